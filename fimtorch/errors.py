@@ -1,0 +1,42 @@
+"""The error raised for a user's mistake, and checks of single values."""
+
+import difflib
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A value, file or configuration is wrong. The message names it and says what was expected."""
+
+
+def check_integer(name: str, value: object, low: int, high: int | None = None) -> None:
+    """Refuse anything but a whole number in [low, high]."""
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not whole or int(value) < low or (high is not None and int(value) > high):  # type: ignore[call-overload]
+        span = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+        raise InputError(f"{name}: found {value!r}, expected a whole number {span}")
+
+
+def check_number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> None:
+    """Refuse anything but a finite number in [low, high]."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and low <= number <= high):
+        span = f" from {low:g} to {high:g}" if high < math.inf else f" of at least {low:g}"
+        span = "" if low == -math.inf else span
+        raise InputError(f"{name}: found {value!r}, expected a finite number{span}")
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if not any(value == choice for choice in choices):
+        raise InputError(f"{name}: found {value!r}, expected one of {', '.join(map(str, choices))}")
+
+
+def check_keys(prefix: str, keys: Iterable[object], known: Collection[str]) -> None:
+    """Refuse a key that is not `known`, and suggest the nearest one."""
+    for key in keys:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, n=1)
+            hint = f"did you mean {close[0]}?" if close else f"expected one of {', '.join(known)}"
+            raise InputError(f"{prefix}{key}: unknown key; {hint}")

@@ -1,0 +1,49 @@
+"""Where the packaged configuration lives, and writing that never leaves half a file."""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from fimtorch.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parent
+# A wheel holds the checkout's top-level conf/ as fimtorch/conf/.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+PARTIAL = ".partial"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[BinaryIO]:
+    """Open a file that appears under `path` only once it is complete and on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        error.filename = str(path)
+        raise
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Write strict JSON atomically."""
+    with atomic(path) as file:
+        file.write(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
+
+
+def check_version(path: Path, found: object, supported: int) -> None:
+    """Refuse a file whose format this release does not read."""
+    if found != supported:
+        raise InputError(
+            f"{path}: found format_version {found}, expected {supported};"
+            " a higher number needs a newer fimtorch"
+        )

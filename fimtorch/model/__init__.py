@@ -1,0 +1,1 @@
+"""The physics: steering vectors, channels, rates, and the problem and solution records."""

@@ -1,0 +1,74 @@
+"""The named axes of a problem's arrays, their size limits, and the checks that follow from them."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from jaxtyping import Bool
+from torch import Tensor
+
+from fimtorch.errors import InputError
+
+AXES = {
+    "direct": "BLLKM",
+    "in_gain": "BLQ",
+    "in_azimuth": "BLQ",
+    "in_elevation": "BLQ",
+    "bs_angle": "BLQ",
+    "out_gain": "BLKP",
+    "out_azimuth": "BLKP",
+    "out_elevation": "BLKP",
+    "movable": "BN",
+    "G": "BLNM",
+    "hr": "BLKN",
+    "power": "BL",
+    "noise": "BLK",
+    "weights": "BLK",
+    "theta0": "BN",
+    "keys": "B",
+    "W": "BLKM",
+    "theta": "BN",
+    "d": "BN",
+    "wsr": "B",
+    "rates": "BLK",
+    "iterations": "B",
+    "converged": "B",
+}
+LIMITS = {"B": 10**7, "L": 64, "K": 256, "M": 1024, "N": 10**6, "P": 4096, "Q": 4096}
+MAX_DROP_ENTRIES = 2 * 10**8
+MAX_RANGE = 1000.0  # of d_max, in wavelengths
+
+
+def match_axes(shapes: Mapping[str, Sequence[int]], known: Mapping[str, int] | None = None) -> dict[str, int]:
+    """Check that the named arrays agree on every axis, and return the axes' lengths."""
+    sizes = dict(known or {})
+    for name, shape in shapes.items():
+        axes = AXES[name]
+        expected = ", ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes)
+        if len(shape) != len(axes) or any(sizes.setdefault(a, n) != n for a, n in zip(axes, shape, strict=True)):
+            raise InputError(f"{name}: found shape {list(shape)}, expected [{expected}]")
+        for axis in axes:
+            if not 1 <= sizes[axis] <= LIMITS[axis]:
+                raise InputError(f"{name}: found {axis} = {sizes[axis]:,}, expected 1 to {LIMITS[axis]:,}")
+    return sizes
+
+
+def drop_entries(sizes: Mapping[str, int]) -> int:
+    """About how many complex numbers one drop needs while it is solved."""
+    cells, users = sizes["L"], sizes["L"] * sizes["K"]
+    paths = users * sizes.get("P", 1) + cells * sizes.get("Q", sizes["M"])
+    return paths * sizes["N"] + cells * (users + sizes["M"]) * (sizes["K"] + sizes["M"])
+
+
+def check_drop_size(sizes: Mapping[str, int]) -> None:
+    """Refuse sizes at which a single drop would not fit in memory."""
+    if drop_entries(sizes) > MAX_DROP_ENTRIES:
+        found = ", ".join(f"{axis}={n}" for axis, n in sizes.items() if axis != "B")
+        raise InputError(f"one drop with {found} needs {drop_entries(sizes):,} entries; the limit is {MAX_DROP_ENTRIES:,}")
+
+
+def require(name: str, values: Tensor, good: Bool[Tensor, "..."], expected: str) -> None:
+    """Name the first entry of `values` where `good` fails."""
+    if not good.all():
+        index = torch.nonzero(~good)[0].tolist()
+        place = f" at index {index}" if values.numel() > 1 else ""
+        raise InputError(f"{name}: found {values[tuple(index)].item():g}{place}, expected {expected}")

@@ -1,0 +1,61 @@
+"""Frozen dataclasses whose tensors all have the drops as their first axis."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from jaxtyping import Bool, Int
+from torch import Tensor
+
+from fimtorch.model.tensors import cast, choose
+
+
+def _walk(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+    if isinstance(first, Tensor):
+        return function(first, *others)
+    if isinstance(first, Record):
+        fields = {k: _walk(function, v, *(vars(o)[k] for o in others)) for k, v in vars(first).items()}
+        return type(first)(**fields)
+    if isinstance(first, tuple):
+        return tuple(_walk(function, *items) for items in zip(first, *others, strict=True))
+    return first
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Fields are tensors, records, tuples of those, or settings that all drops share."""
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply `function` to each tensor, along with its counterparts in `others`."""
+        result: Self = _walk(function, self, *others)
+        return result
+
+    def __getitem__(self, drops: slice | Int[Tensor, " B"]) -> Self:
+        if isinstance(drops, slice):
+            return self.map(lambda x: x[drops])
+        return self.map(lambda x: _take(x, drops))
+
+    def where(self, mask: Bool[Tensor, " B"], other: Self) -> Self:
+        """Per drop: this record where `mask` holds, else `other`."""
+        return self.map(lambda a, b: a if a is b else choose(mask, a, b), other)
+
+    def cast(self, real: torch.dtype) -> Self:
+        """This record in another precision."""
+        return self.map(lambda x: cast(x, real))
+
+    def repeat(self, times: int) -> Self:
+        """Each drop `times` times in a row."""
+        return self if times == 1 else self.map(lambda x: x.repeat_interleave(times, 0))
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        """The drops of `parts`, one after another."""
+        return parts[0] if len(parts) == 1 else parts[0].map(lambda *x: torch.cat(x), *parts[1:])
+
+
+def _take(x: Tensor, drops: Tensor) -> Tensor:
+    if x.ndim > 1 and x.stride(0) == 1:  # keep the order of `drops_innermost`
+        rows = x.movedim(0, -1).reshape(-1, len(x))
+        return rows.index_select(1, drops).view(*x.shape[1:], len(drops)).movedim(-1, 0)
+    return x.index_select(0, drops)

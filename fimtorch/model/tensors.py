@@ -1,0 +1,68 @@
+"""Tensor primitives, in the forms that measured fastest on batches of tiny arrays."""
+
+from functools import reduce
+
+import torch
+from jaxtyping import Bool, Complex, Float, Inexact, Shaped
+from torch import Tensor
+
+# Up to this length, adding slices beats `Tensor.sum`, and it keeps the memory order.
+SHORT_AXIS = 16
+
+
+def phasor(angle: Float[Tensor, "*S"]) -> Complex[Tensor, "*S"]:
+    """exp(j·angle), several times faster than `torch.exp` on a CPU."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def abs2(x: Complex[Tensor, "*S"]) -> Float[Tensor, "*S"]:
+    """|x|², with a finite gradient at 0."""
+    return torch.addcmul(x.real.square(), x.imag, x.imag)
+
+
+def floor(x: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
+    """A non-negative `x`, raised just enough to divide by it or take its logarithm."""
+    return x.clamp_min(torch.finfo(x.dtype).tiny ** 0.75)
+
+
+def unit(x: Complex[Tensor, "*S"]) -> Complex[Tensor, "*S"]:
+    """x / |x|, and 1 where x is 0."""
+    return torch.sgn(x) + (x == 0)
+
+
+def total(x: Inexact[Tensor, "..."], dim: int) -> Inexact[Tensor, "..."]:
+    """The sum over an axis that is usually short."""
+    return reduce(torch.add, x.unbind(dim)) if x.shape[dim] <= SHORT_AXIS else x.sum(dim)
+
+
+def contract(a: Inexact[Tensor, "..."], b: Inexact[Tensor, "..."], dim: int) -> Inexact[Tensor, "..."]:
+    """The sum of a·b over a short axis, without forming the broadcast product."""
+    first, *rest = zip(a.unbind(dim), b.unbind(dim), strict=True)
+    result = first[0] * first[1]
+    for x, y in rest:
+        result.addcmul_(x, y)
+    return result
+
+
+def drops_innermost(x: Shaped[Tensor, "B *S"], dtype: torch.dtype | None = None) -> Shaped[Tensor, "B *S"]:
+    """The same array, stored so that neighbours in memory belong to neighbouring drops.
+
+    Element-wise operations keep this order and then vectorise across drops, which is several
+    times faster than looping over axes of length 2 or 4.
+    """
+    moved = x.movedim(0, -1).to(dtype or x.dtype, memory_format=torch.contiguous_format)
+    return moved.contiguous().movedim(-1, 0)
+
+
+def choose(
+    mask: Bool[Tensor, " B"], a: Shaped[Tensor, "B *S"], b: Shaped[Tensor, "B *S"]
+) -> Shaped[Tensor, "B *S"]:
+    """Per drop: `a` where `mask` holds, else `b`."""
+    return torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
+
+
+def cast(x: Shaped[Tensor, "*S"], real: torch.dtype) -> Shaped[Tensor, "*S"]:
+    """Change precision. Complex stays complex; integers and masks stay as they are."""
+    if x.is_complex():
+        return x.to(real.to_complex())
+    return x.to(real) if x.is_floating_point() else x

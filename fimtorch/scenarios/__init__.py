@@ -1,0 +1,1 @@
+"""Drawing problems: layouts, fading and estimation error."""

@@ -1,0 +1,162 @@
+"""Random drops of a multi-cell downlink."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+import yaml
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_choice, check_integer
+from fimtorch.files import CONF
+from fimtorch.model import draws
+from fimtorch.model.axes import LIMITS, MAX_RANGE, check_drop_size, require
+from fimtorch.model.channel import PathChannel
+from fimtorch.model.problem import Problem
+from fimtorch.scenarios.estimation import estimate
+from fimtorch.scenarios.layout import REGIONS, path_gain, scatter_users
+
+# A number, nested lists of numbers, or a tensor, which may require gradients. Checked on entry.
+Values = Any
+
+_COUNTS = {"users": "K", "antennas": "M", "ny": "N", "nz": "N", "out_paths": "P", "in_paths": "Q"}
+_WEIGHTINGS = ("inverse_loss", "equal")
+_ANGLE_POWER = math.pi**2 / 12  # of an angle uniform on [−π/2, π/2)
+
+
+def watts(dbm: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
+    """From dBm."""
+    return torch.pow(10, dbm / 10 - 3)
+
+
+def as_values(name: str, value: Values, shapes: list[list[int]], low: float, high: float) -> Float[Tensor, "..."]:
+    """A setting as a tensor of one of `shapes`, where −1 stands for any length."""
+    wanted = " or ".join(f"shape {s}".replace("-1", "n") if s else "a number" for s in shapes)
+    try:
+        x = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name}: found {value!r}, expected {wanted}") from None
+    fits = (x.ndim == len(s) and all(n in (-1, m) for n, m in zip(s, x.shape, strict=True)) for s in shapes)
+    if isinstance(value, bool) or not any(fits):
+        raise InputError(f"{name}: found {value!r}, expected {wanted}")
+    require(name, x, (x >= low) & (x <= high), f"{low:g} to {high:g}")
+    return x
+
+
+def preset_changes(name: str) -> dict[str, Any]:
+    """What a scenario of `conf/scenario` sets."""
+    files = {path.stem: path for path in sorted((CONF / "scenario").glob("*.yaml"))}
+    check_choice("scenario", name, files)
+    changes: dict[str, Any] = yaml.safe_load(files[name].read_text(encoding="utf-8"))
+    changes.pop("defaults", None)
+    return changes
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A layout with Rayleigh path gains and uniform angles. The defaults are `paper`.
+
+    conf/scenario/paper.yaml describes each field. Positions, powers, losses and weights may be
+    tensors that require gradients; `draw` is differentiable in them.
+    """
+
+    stations: Values = ((0, 200, 30), (0, 400, 30))
+    surface: Values = (0, 300, 30)
+    user_centres: Values = ((0, 280, 30), (0, 320, 30))
+    user_radius: Values = 10
+    user_region: str = "disc"
+    users: int = 2
+    antennas: int = 4
+    ny: int = 15
+    nz: int = 2
+    out_paths: int = 2
+    in_paths: int = 2
+    d_max: float = 1.0
+    carrier_ghz: float = 29.9792458
+    power_dbm: Values = 30
+    noise_dbm: Values = -80
+    gain_at_1m_db: Values = -30
+    in_exponent: Values = 2.2
+    out_exponent: Values = 2.2
+    direct_exponent: Values = 3.67
+    weights: Values = "inverse_loss"
+
+    def __post_init__(self) -> None:
+        for name, axis in _COUNTS.items():
+            check_integer(f"scenario.{name}", getattr(self, name), 1, LIMITS[axis])
+        check_integer("scenario.ny × scenario.nz", self.ny * self.nz, 1, LIMITS["N"])
+        check_choice("scenario.user_region", self.user_region, REGIONS)
+        check_integer("the number of scenario.stations", len(self._values()["stations"]), 1, LIMITS["L"])
+        check_drop_size(self.sizes)
+
+    @classmethod
+    def named(cls, name: str, **changes: Any) -> Self:
+        """`paper`, `paper_fitted` or `four_cell`, with some fields changed."""
+        return cls(**(preset_changes(name) | changes))
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The lengths of a drop's axes."""
+        counts = {axis: getattr(self, name) for name, axis in _COUNTS.items()}
+        return {"L": len(self.stations), **counts, "N": self.ny * self.nz}
+
+    def _values(self) -> dict[str, Tensor]:
+        cells = len(as_values("scenario.stations", self.stations, [[-1, 3]], -1e8, 1e8))
+        rules: dict[str, tuple[list[list[int]], float, float]] = {
+            "stations": ([[cells, 3]], -1e8, 1e8),
+            "surface": ([[3]], -1e8, 1e8),
+            "user_centres": ([[cells, 3]], -1e8, 1e8),
+            "user_radius": ([[]], 0, 1e8),
+            "d_max": ([[]], 0, MAX_RANGE),
+            "carrier_ghz": ([[]], 1e-3, 1e4),
+            "power_dbm": ([[], [cells]], -200, 200),
+            "noise_dbm": ([[], [cells, self.users]], -250, 200),
+            "gain_at_1m_db": ([[]], -300, 100),
+            **{f"{link}_exponent": ([[]], 0, 100) for link in ("in", "out", "direct")},
+        }
+        if isinstance(self.weights, str):
+            check_choice("scenario.weights", self.weights, _WEIGHTINGS)
+        else:
+            rules["weights"] = ([[cells, self.users]], 0, 1e30)
+        return {name: as_values(f"scenario.{name}", getattr(self, name), *rule) for name, rule in rules.items()}
+
+    def user_positions(self, keys: Int[Tensor, " B"]) -> Float[Tensor, "B L K 3"]:
+        """Where the users stand, in metres, in the drops with these `Problem.keys`."""
+        v = self._values()
+        return scatter_users(keys.cpu(), v["user_centres"], v["user_radius"], self.users, self.user_region)
+
+    def mean_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Float[Tensor, "..."]]:
+        """E|x|² of `direct`, `in_gain` and `out_gain`, shaped to broadcast against them."""
+        v, users = self._values(), self.user_positions(keys)
+        links = {
+            "direct": (v["stations"][:, None, None] - users[:, None], v["direct_exponent"]),
+            "in_gain": (v["stations"] - v["surface"], v["in_exponent"]),
+            "out_gain": (users - v["surface"], v["out_exponent"]),
+        }
+        return {name: path_gain(x, v["gain_at_1m_db"], exponent)[..., None] for name, (x, exponent) in links.items()}
+
+    def draw(self, drops: int, seed: int = 0, *, first: int = 0) -> Problem:
+        """Drops `first` to `first + drops − 1`. Drop i depends on `seed` and i alone."""
+        check_integer("drops", drops, 1, LIMITS["B"])
+        check_integer("seed", seed, 0, draws.MAX_SEED)
+        check_integer("first", first, 0, 2**62)
+        keys, v = draws.drop_keys(drops, seed, first), self._values()
+        gains, cells = self.mean_gains(keys), len(v["stations"])
+        inward, outward = (cells, self.in_paths), (cells, self.users, self.out_paths)
+        shapes = {"direct": (cells, cells, self.users, self.antennas), "in_gain": inward, "out_gain": outward}
+        arrays = {name: gains[name].sqrt() * draws.complex_normal(keys, name, *shapes[name]) for name in shapes}
+        for name in ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation"):
+            arrays[name] = math.pi * (draws.uniform(keys, name, *(outward if "out" in name else inward)) - 0.5)
+        weights = v.get("weights", 1.0)
+        if isinstance(self.weights, str) and self.weights == "inverse_loss":
+            inverse = 1 / gains["direct"][..., 0].diagonal(dim1=1, dim2=2).mT
+            weights = inverse / inverse.mean((1, 2), keepdim=True)
+        channel = PathChannel(**arrays, ny=self.ny, nz=self.nz, d_max=self.d_max)
+        return Problem(channel, power=watts(v["power_dbm"]), noise=watts(v["noise_dbm"]), weights=weights, keys=keys)
+
+    def estimate(self, problem: Problem, nmse: float) -> Problem:
+        """Imperfect CSI of drawn drops, equation (71), with this scenario's exact E|x|²."""
+        direct = self.mean_gains(problem.keys)["direct"].to(problem.device)
+        return estimate(problem, nmse, direct_power=direct, angle_power=_ANGLE_POWER)
