@@ -10,6 +10,14 @@ class InputError(ValueError):
     """A value, file or configuration is wrong. The message names it and says what was expected."""
 
 
+class NewerFormatError(InputError):
+    """A file is whole, but of a format version that this release does not read."""
+
+
+class InputWarning(UserWarning):
+    """An input is allowed, but may not be what was meant."""
+
+
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> None:
     """Refuse anything but a whole number in [low, high]."""
     whole = isinstance(value, Integral) and not isinstance(value, bool)

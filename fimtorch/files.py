@@ -8,7 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from fimtorch.errors import InputError
+import yaml
+
+from fimtorch.errors import NewerFormatError, check_choice
 
 _PACKAGE = Path(__file__).resolve().parent
 # A wheel holds the checkout's top-level conf/ as fimtorch/conf/.
@@ -40,10 +42,19 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
         file.write(json.dumps(content, indent=2, allow_nan=False).encode() + b"\n")
 
 
+def preset(group: str, name: object) -> dict[str, Any]:
+    """What one file of a folder of `conf/` sets, without the files that it builds on."""
+    paths = {path.stem: path for path in sorted((CONF / group).glob("*.yaml"))}
+    check_choice(group, name, paths)
+    settings: dict[str, Any] = yaml.safe_load(paths[str(name)].read_text(encoding="utf-8"))
+    settings.pop("defaults", None)
+    return settings
+
+
 def check_version(path: Path, found: object, supported: int) -> None:
     """Refuse a file whose format this release does not read."""
     if found != supported:
-        raise InputError(
+        raise NewerFormatError(
             f"{path}: found format_version {found}, expected {supported};"
             " a higher number needs a newer fimtorch"
         )

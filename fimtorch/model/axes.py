@@ -44,7 +44,9 @@ def match_axes(shapes: Mapping[str, Sequence[int]], known: Mapping[str, int] | N
     for name, shape in shapes.items():
         axes = AXES[name]
         expected = ", ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes)
-        if len(shape) != len(axes) or any(sizes.setdefault(a, n) != n for a, n in zip(axes, shape, strict=True)):
+        if len(shape) != len(axes) or any(
+            sizes.setdefault(a, n) != n for a, n in zip(axes, shape, strict=True)
+        ):
             raise InputError(f"{name}: found shape {list(shape)}, expected [{expected}]")
         for axis in axes:
             if not 1 <= sizes[axis] <= LIMITS[axis]:
@@ -63,7 +65,9 @@ def check_drop_size(sizes: Mapping[str, int]) -> None:
     """Refuse sizes at which a single drop would not fit in memory."""
     if drop_entries(sizes) > MAX_DROP_ENTRIES:
         found = ", ".join(f"{axis}={n}" for axis, n in sizes.items() if axis != "B")
-        raise InputError(f"one drop with {found} needs {drop_entries(sizes):,} entries; the limit is {MAX_DROP_ENTRIES:,}")
+        raise InputError(
+            f"one drop with {found} needs {drop_entries(sizes):,} entries; the limit is {MAX_DROP_ENTRIES:,}"
+        )
 
 
 def require(name: str, values: Tensor, good: Bool[Tensor, "..."], expected: str) -> None:

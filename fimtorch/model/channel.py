@@ -43,6 +43,11 @@ class Channel(nn.Module):
         """The arrays, under their names in a case file."""
         return {name: getattr(self, name) for name in self._names}
 
+    @property
+    def grid(self) -> tuple[int, int]:
+        """(ny, nz). A matrix channel's elements count as one row."""
+        return self.settings.get("ny", self.sizes["N"]), self.settings.get("nz", 1)
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         return type(self)(**{**self.arrays(), **self.settings, **changes})

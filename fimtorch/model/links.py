@@ -5,6 +5,7 @@ acts as a path that no displacement changes.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -26,23 +27,29 @@ class Links(Record):
     in_rate: Float[Tensor, "B L Q"]
     array: Complex[Tensor, "B L Q M"]  # conj(ula), the base station's side of each path
 
+    @cached_property
+    def merged(self) -> Complex[Tensor, "B U N"]:
+        """hr: each user's paths, summed."""
+        return total(self.outgoing, 2)
+
     def displaced(self, shape: Float[Tensor, "B N"]) -> Self:
         """The links after each element has moved by `shape` wavelengths, (6)."""
         shape = shape[:, None, None]
         return replace(
             self,
-            outgoing=self.outgoing * phasor(self.out_rate[..., None] * shape),
-            incoming=self.incoming * phasor(self.in_rate[..., None] * shape),
+            outgoing=phasor(self.out_rate[..., None] * shape).mul_(self.outgoing),
+            incoming=phasor(self.in_rate[..., None] * shape).mul_(self.incoming),
         )
 
     def frozen(self) -> Self:
         """The same channel for a surface that will not move: each user's paths are merged."""
-        merged = total(self.outgoing, 2)[:, :, None]
-        return replace(self, outgoing=merged, out_rate=torch.zeros_like(self.out_rate[:, :, :1]))
+        return replace(
+            self, outgoing=self.merged[:, :, None], out_rate=torch.zeros_like(self.out_rate[:, :, :1])
+        )
 
     def reflected(self, phases: Complex[Tensor, "B N"]) -> Complex[Tensor, "B U LQ"]:
         """What each user receives of each incoming path, summed over the elements."""
-        return total(self.outgoing, 2) @ (self.incoming.flatten(1, 2) * phases[:, None]).mT
+        return self.merged @ (self.incoming.flatten(1, 2) * phases[:, None]).mT
 
     def effective(self, phases: Complex[Tensor, "B N"]) -> Complex[Tensor, "B L U M"]:
         """h = direct + (hr ⊙ theta)·G, equation (10), in the precision of `direct`."""

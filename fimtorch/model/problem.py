@@ -14,7 +14,7 @@ from fimtorch.model.channel import Channel
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.links import Links
 from fimtorch.model.rates import user_rates
-from fimtorch.model.tensors import cast
+from fimtorch.model.tensors import cast, digest
 
 _WATTS = "; it is in watts, so convert it if this is dBm: 10^(dBm/10 − 3)"
 
@@ -101,6 +101,17 @@ class Problem:
         """A copy in double precision."""
         return self.map(lambda x: cast(x, torch.float64))
 
+    def digest(self) -> str:
+        """A hash of everything in the problem."""
+        hardware = self.hardware.phase_bits, self.hardware.shape_levels
+        return digest(
+            self.arrays().values(),
+            sorted(self.sizes.items()),
+            self.channel.grid,
+            self.channel.d_max,
+            hardware,
+        )
+
     def check(self) -> None:
         """Refuse values that have no meaning. Solvers and file readers call this."""
         for name, x in self.arrays().items():
@@ -112,7 +123,10 @@ class Problem:
         require("theta0", self.theta0, on_circle, "complex numbers of modulus 1, exp(j·phase)")
 
     def rates(
-        self, W: Complex[Tensor, "B L K M"], theta: Complex[Tensor, "B N"], d: Float[Tensor, "B N"] | None = None
+        self,
+        W: Complex[Tensor, "B L K M"],
+        theta: Complex[Tensor, "B N"],
+        d: Float[Tensor, "B N"] | None = None,
     ) -> Float[Tensor, "B L K"]:
         """Each user's rate in bit/s/Hz, equation (14). Differentiable in every input and array.
 
@@ -129,7 +143,10 @@ class Problem:
         return (self.weights * rates).sum((1, 2))
 
     def wsr(
-        self, W: Complex[Tensor, "B L K M"], theta: Complex[Tensor, "B N"], d: Float[Tensor, "B N"] | None = None
+        self,
+        W: Complex[Tensor, "B L K M"],
+        theta: Complex[Tensor, "B N"],
+        d: Float[Tensor, "B N"] | None = None,
     ) -> Float[Tensor, " B"]:
         """The weighted sum rate in bit/s/Hz. Arguments as for `rates`."""
         return self.weigh(self.rates(W, theta, d))

@@ -11,7 +11,9 @@ from fimtorch.model.tensors import abs2, contract, total
 NATS_PER_BIT = math.log(2)
 
 
-def amplitudes(channel: Complex[Tensor, "B L U M"], beams: Complex[Tensor, "B L K M"]) -> Complex[Tensor, "B L U K"]:
+def amplitudes(
+    channel: Complex[Tensor, "B L U M"], beams: Complex[Tensor, "B L K M"]
+) -> Complex[Tensor, "B L U K"]:
     """h[b,u]·W[b,k]: the amplitude of base station b's stream k at user u."""
     return contract(channel[:, :, :, None], beams[:, :, None], 4)
 
@@ -21,14 +23,16 @@ def served(x: Tensor) -> Tensor:
     return x.unflatten(2, (x.shape[1], -1)).diagonal(dim1=1, dim2=2).movedim(-1, 1)
 
 
-def wanted(power: Float[Tensor, "B L U K"]) -> Float[Tensor, "L U K"]:
-    """1 where stream (b, k) is meant for user u, else 0."""
+def wanted(power: Float[Tensor, "B L U K"]) -> Float[Tensor, "B L U K"]:
+    """1 where stream (b, k) is meant for user u, else 0, stored in the order of `power`."""
     _, cells, users, _ = power.shape
     eye = torch.eye(users, dtype=power.dtype, device=power.device)
-    return eye.view(users, cells, -1).transpose(0, 1)
+    return torch.empty_like(power).copy_(eye.view(users, cells, -1).transpose(0, 1))
 
 
-def signal_and_disturbance(power: Float[Tensor, "B L U K"]) -> tuple[Float[Tensor, "B U"], Float[Tensor, "B U"]]:
+def signal_and_disturbance(
+    power: Float[Tensor, "B L U K"],
+) -> tuple[Float[Tensor, "B U"], Float[Tensor, "B U"]]:
     """Each user's wanted power, and its interference plus noise.
 
     The interference is summed, not found as total minus signal, which cancels at high SNR.
@@ -42,6 +46,8 @@ def rate(signal: Float[Tensor, "B U"], disturbance: Float[Tensor, "B U"]) -> Flo
     return torch.log1p(signal / disturbance) / NATS_PER_BIT
 
 
-def user_rates(channel: Complex[Tensor, "B L U M"], beams: Complex[Tensor, "B L K M"]) -> Float[Tensor, "B U"]:
+def user_rates(
+    channel: Complex[Tensor, "B L U M"], beams: Complex[Tensor, "B L K M"]
+) -> Float[Tensor, "B U"]:
     """Each user's rate in bit/s/Hz."""
     return rate(*signal_and_disturbance(abs2(amplitudes(channel, beams))))

@@ -15,8 +15,8 @@ def _walk(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
     if isinstance(first, Tensor):
         return function(first, *others)
     if isinstance(first, Record):
-        fields = {k: _walk(function, v, *(vars(o)[k] for o in others)) for k, v in vars(first).items()}
-        return type(first)(**fields)
+        columns = ([getattr(x, name) for x in (first, *others)] for name in first.__dataclass_fields__)
+        return type(first)(*(_walk(function, *column) for column in columns))
     if isinstance(first, tuple):
         return tuple(_walk(function, *items) for items in zip(first, *others, strict=True))
     return first

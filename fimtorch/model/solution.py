@@ -9,6 +9,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.model.record import Record
+from fimtorch.model.tensors import digest
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,10 @@ class Solution(Record):
     def __len__(self) -> int:
         return len(self.wsr)
 
+    def digest(self) -> str:
+        """A hash of the variables and their WSR."""
+        return digest([self.W, self.theta, self.d, self.wsr])
+
     def to(self, device: str | torch.device) -> Self:
         """A copy on another device."""
         return self.map(lambda x: x.to(device))
@@ -34,7 +39,9 @@ class Solution(Record):
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         length = max(0 if part.history is None else part.history.shape[1] for part in parts)
-        return super().join([p if p.history is None else replace(p, history=hold(p.history, length)) for p in parts])
+        return super().join(
+            [p if p.history is None else replace(p, history=hold(p.history, length)) for p in parts]
+        )
 
 
 def hold(history: Float[Tensor, "B T"], length: int) -> Float[Tensor, "B length"]:

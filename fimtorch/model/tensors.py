@@ -1,5 +1,7 @@
 """Tensor primitives, in the forms that measured fastest on batches of tiny arrays."""
 
+import hashlib
+from collections.abc import Iterable
 from functools import reduce
 
 import torch
@@ -59,6 +61,14 @@ def choose(
 ) -> Shaped[Tensor, "B *S"]:
     """Per drop: `a` where `mask` holds, else `b`."""
     return torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
+
+
+def digest(tensors: Iterable[Tensor], *settings: object) -> str:
+    """A hash of tensors' values and of settings' text."""
+    state = hashlib.sha256(repr(settings).encode())
+    for x in tensors:
+        state.update(x.numpy(force=True).tobytes())
+    return state.hexdigest()
 
 
 def cast(x: Shaped[Tensor, "*S"], real: torch.dtype) -> Shaped[Tensor, "*S"]:

@@ -1,16 +1,15 @@
 """Random drops of a multi-cell downlink."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
-import yaml
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_choice, check_integer
-from fimtorch.files import CONF
+from fimtorch.errors import InputError, check_choice, check_integer, check_number
+from fimtorch.files import preset
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE, check_drop_size, require
 from fimtorch.model.channel import PathChannel
@@ -31,7 +30,9 @@ def watts(dbm: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
     return torch.pow(10, dbm / 10 - 3)
 
 
-def as_values(name: str, value: Values, shapes: list[list[int]], low: float, high: float) -> Float[Tensor, "..."]:
+def as_values(
+    name: str, value: Values, shapes: list[list[int]], low: float, high: float
+) -> Float[Tensor, "..."]:
     """A setting as a tensor of one of `shapes`, where −1 stands for any length."""
     wanted = " or ".join(f"shape {s}".replace("-1", "n") if s else "a number" for s in shapes)
     try:
@@ -45,13 +46,8 @@ def as_values(name: str, value: Values, shapes: list[list[int]], low: float, hig
     return x
 
 
-def preset_changes(name: str) -> dict[str, Any]:
-    """What a scenario of `conf/scenario` sets."""
-    files = {path.stem: path for path in sorted((CONF / "scenario").glob("*.yaml"))}
-    check_choice("scenario", name, files)
-    changes: dict[str, Any] = yaml.safe_load(files[name].read_text(encoding="utf-8"))
-    changes.pop("defaults", None)
-    return changes
+def _serving(gain: Float[Tensor, "B L L K 1"]) -> Float[Tensor, "B L K"]:
+    return gain[..., 0].diagonal(dim1=1, dim2=2).mT
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +90,7 @@ class Scenario:
     @classmethod
     def named(cls, name: str, **changes: Any) -> Self:
         """`paper`, `paper_fitted` or `four_cell`, with some fields changed."""
-        return cls(**(preset_changes(name) | changes))
+        return cls(**(preset("scenario", name) | changes))
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -120,7 +116,9 @@ class Scenario:
             check_choice("scenario.weights", self.weights, _WEIGHTINGS)
         else:
             rules["weights"] = ([[cells, self.users]], 0, 1e30)
-        return {name: as_values(f"scenario.{name}", getattr(self, name), *rule) for name, rule in rules.items()}
+        return {
+            name: as_values(f"scenario.{name}", getattr(self, name), *rule) for name, rule in rules.items()
+        }
 
     def user_positions(self, keys: Int[Tensor, " B"]) -> Float[Tensor, "B L K 3"]:
         """Where the users stand, in metres, in the drops with these `Problem.keys`."""
@@ -135,7 +133,21 @@ class Scenario:
             "in_gain": (v["stations"] - v["surface"], v["in_exponent"]),
             "out_gain": (users - v["surface"], v["out_exponent"]),
         }
-        return {name: path_gain(x, v["gain_at_1m_db"], exponent)[..., None] for name, (x, exponent) in links.items()}
+        return {
+            name: path_gain(x, v["gain_at_1m_db"], exponent)[..., None]
+            for name, (x, exponent) in links.items()
+        }
+
+    def at_snr(self, snr_db: float) -> Self:
+        """This scenario with the power at which a serving direct link has this SNR per antenna.
+
+        The SNR is the mean in dB over the users' positions.
+        """
+        check_number("snr_db", snr_db, -100, 150)
+        gain = _serving(self.mean_gains(draws.drop_keys(4096, seed=0))["direct"])
+        return replace(
+            self, power_dbm=snr_db + (self._values()["noise_dbm"] - 10 * gain.log10()).mean().item()
+        )
 
     def draw(self, drops: int, seed: int = 0, *, first: int = 0) -> Problem:
         """Drops `first` to `first + drops − 1`. Drop i depends on `seed` and i alone."""
@@ -146,15 +158,21 @@ class Scenario:
         gains, cells = self.mean_gains(keys), len(v["stations"])
         inward, outward = (cells, self.in_paths), (cells, self.users, self.out_paths)
         shapes = {"direct": (cells, cells, self.users, self.antennas), "in_gain": inward, "out_gain": outward}
-        arrays = {name: gains[name].sqrt() * draws.complex_normal(keys, name, *shapes[name]) for name in shapes}
+        arrays = {
+            name: gains[name].sqrt() * draws.complex_normal(keys, name, *shapes[name]) for name in shapes
+        }
         for name in ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation"):
-            arrays[name] = math.pi * (draws.uniform(keys, name, *(outward if "out" in name else inward)) - 0.5)
+            arrays[name] = math.pi * (
+                draws.uniform(keys, name, *(outward if "out" in name else inward)) - 0.5
+            )
         weights = v.get("weights", 1.0)
         if isinstance(self.weights, str) and self.weights == "inverse_loss":
-            inverse = 1 / gains["direct"][..., 0].diagonal(dim1=1, dim2=2).mT
+            inverse = 1 / _serving(gains["direct"])
             weights = inverse / inverse.mean((1, 2), keepdim=True)
         channel = PathChannel(**arrays, ny=self.ny, nz=self.nz, d_max=self.d_max)
-        return Problem(channel, power=watts(v["power_dbm"]), noise=watts(v["noise_dbm"]), weights=weights, keys=keys)
+        return Problem(
+            channel, power=watts(v["power_dbm"]), noise=watts(v["noise_dbm"]), weights=weights, keys=keys
+        )
 
     def estimate(self, problem: Problem, nmse: float) -> Problem:
         """Imperfect CSI of drawn drops, equation (71), with this scenario's exact E|x|²."""

@@ -1,0 +1,1 @@
+"""Solvers: the blocks, the batched loop that they share, and the schemes."""

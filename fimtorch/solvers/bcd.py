@@ -1,0 +1,98 @@
+"""Algorithm 3: the paper's block coordinate descent."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.errors import check_integer, check_number
+from fimtorch.model.tensors import choose
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.beams import update_beams, zero_forcing
+from fimtorch.solvers.loop import SolverState, run
+from fimtorch.solvers.phases import PhaseCost, update_phases
+from fimtorch.solvers.search import Search
+from fimtorch.solvers.shape import Surface, update_shape
+from fimtorch.solvers.system import Design, Outcome, System, best_of
+from fimtorch.solvers.wmmse import Receivers, SurfaceCost
+
+
+@dataclass(frozen=True, eq=False)
+class BCDState(SolverState):
+    beams: Complex[Tensor, "B L K M"]
+    phases: Complex[Tensor, "B N"]
+    surface: Surface
+    channel: Complex[Tensor, "B L U M"]
+    receivers: Receivers
+    wsr: Float[Tensor, " B"]
+
+    def current(self) -> Design:
+        return Design(self.beams, self.phases, self.surface.shape)
+
+    def value(self) -> Float[Tensor, " B"]:
+        return self.wsr
+
+
+class BCD(Solver):
+    """WMMSE with block coordinate descent, as published: the baseline.
+
+    Args:
+        tolerance: A drop stops when an iteration raises its WSR by less than this fraction.
+        max_iterations: Of the outer loop.
+        block_tolerance: ε₁ and ε₂ of Algorithms 1 and 2.
+        max_block_steps: Of those two algorithms.
+        starts, precision, chunk: See `Solver`.
+    """
+
+    def __init__(
+        self,
+        *,
+        starts: int = 1,
+        tolerance: float = 1e-4,
+        max_iterations: int = 500,
+        block_tolerance: float = 1e-4,
+        max_block_steps: int = 500,
+        precision: str = "single",
+        chunk: int | None = None,
+    ) -> None:
+        super().__init__(starts=starts, precision=precision, chunk=chunk)
+        check_number("solver.tolerance", tolerance, 0, 1)
+        check_number("solver.block_tolerance", block_tolerance, 0, 1)
+        check_integer("solver.max_iterations", max_iterations, 0)
+        check_integer("solver.max_block_steps", max_block_steps, 1)
+        self.tolerance, self.max_iterations = tolerance, max_iterations
+        self.block_tolerance, self.max_block_steps = block_tolerance, max_block_steps
+
+    def optimise(self, system: System, history: bool) -> Outcome:
+        system = system.scattered(self.starts)
+        outcome = run(self.step, self.begin(system), self.max_iterations, history)
+        return outcome if self.starts == 1 else outcome[best_of(system.wsr(outcome.design), self.starts)]
+
+    def begin(self, system: System) -> BCDState:
+        """Line 1 of Algorithm 3."""
+        surface = Surface(system.shape, system.at(system.shape))
+        channel = surface.links.effective(system.phases)
+        beams = zero_forcing(channel) if system.beams is None else system.beams
+        receivers = Receivers.optimal(channel, beams, system.weights)
+        none = torch.zeros_like(system.keys)
+        wsr = system.weigh(receivers.rates)
+        return BCDState(none.bool(), system, none, beams, system.phases, surface, channel, receivers, wsr)
+
+    def step(self, state: BCDState, _: int) -> BCDState:
+        """Lines 3 to 8: the beamformers, the phases, the shape, then u and v for the next pass."""
+        system, done, phases, surface = state.system, state.done, state.phases, state.surface
+        beams = choose(done, state.beams, update_beams(state.channel, state.receivers))
+        if system.free_phases or system.free_shape:
+            cost = SurfaceCost.build(surface.links, beams, state.receivers)
+            search = Search.begin(system.shape[:, 0], self.block_tolerance, self.max_block_steps)
+        if system.free_phases:
+            phases = update_phases(PhaseCost.build(cost, surface.links), phases, done, search)
+        if system.free_shape:
+            surface = update_shape(cost, system.links, system.reach, phases, surface, done, search)
+        channel = surface.links.effective(phases)
+        receivers = Receivers.optimal(channel, beams, system.weights)
+        wsr = system.weigh(receivers.rates)
+        settled = wsr - state.wsr <= self.tolerance * wsr
+        iterations = state.iterations + ~done
+        return BCDState(done | settled, system, iterations, beams, phases, surface, channel, receivers, wsr)

@@ -1,0 +1,140 @@
+"""Search over discrete phases and displacements, one element at a time with the exact WSR."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.model.links import Links
+from fimtorch.model.tensors import contract, drops_innermost, phasor, unit
+from fimtorch.solvers.following import Allocation, Following
+from fimtorch.solvers.hop import hop_grid
+from fimtorch.solvers.loop import State, iterate
+from fimtorch.solvers.position import start_allocation
+from fimtorch.solvers.system import Design, System, best_of
+
+MAX_SWEEPS = 12
+TOLERANCE = 1e-4
+ALL_LEVELS_UP_TO = 16
+PHASE_OPTIONS = 4
+FINE_MOVE = 0.04  # wavelengths: the neighbours of a continuous displacement
+# Tiny surfaces have few elements to make up for a poor local optimum, and cost little: they get
+# at least this many starts divided by N.
+STARTS_TIMES_ELEMENTS = 48
+ROWS_AT_ONCE = 512  # drops times starts; each row holds every option of an element
+
+
+@dataclass(frozen=True, eq=False)
+class SearchState(State):
+    system: System
+    design: Design
+
+
+class DiscreteSearch:
+    """Alternates sweeps over the elements with `refit`, which optimises what is continuous."""
+
+    def __init__(self, refit: Callable[[System], Design]) -> None:
+        self.refit = refit
+
+    def __call__(self, system: System, design: Design, starts: int) -> Design:
+        """Improve on a feasible `design`."""
+        starts = max(starts, STARTS_TIMES_ELEMENTS // design.shape.shape[1])
+        system, size = system.starting_at(design), max(1, ROWS_AT_ONCE // starts)
+        parts = [self._search(system[first : first + size], starts) for first in range(0, len(system), size)]
+        return system.better(Design.join(parts), design)
+
+    def _search(self, system: System, starts: int) -> Design:
+        system = system.scattered(starts)
+        assert system.beams is not None
+        design = system.rounded(Design(system.beams, system.phases, system.shape))
+        cold = self.refit(replace(_held(system, design), beams=None))
+        state = SearchState(
+            torch.zeros_like(system.keys, dtype=torch.bool), system, system.better(cold, design)
+        )
+        design = iterate(self._step, state, lambda s: s.design, MAX_SWEEPS)
+        return design[best_of(system.wsr(design), starts)]
+
+    def _step(self, state: SearchState, _: int) -> SearchState:
+        system = state.system
+        design = self.refit(_held(system, sweep(system.starting_at(state.design))))
+        before, after = system.wsr(state.design), system.wsr(design)
+        design = design.where((after > before) & ~state.done, state.design)
+        return replace(state, design=design, done=state.done | (after - before <= TOLERANCE * after))
+
+
+def _held(system: System, design: Design) -> System:
+    """The system that starts at `design` and leaves its discrete variables alone."""
+    held = replace(system.starting_at(design), free_phases=system.free_phases and not system.discrete_phases)
+    return held.with_fixed_shape() if system.discrete_shape else held
+
+
+def sweep(system: System) -> Design:
+    """From the system's start, give each element in turn the best of its options."""
+    allocation, phases, shape = start_allocation(system), system.phases.clone(), system.shape.clone()
+    channel = system.at(shape).effective(phases)
+    rows = torch.arange(len(system), device=shape.device)
+    for n in range(shape.shape[1]):
+        new_shape = _shape_options(system, shape[:, n], system.reach[:, n])
+        response = _element_response(system, n, new_shape)
+        new_phases = _phase_options(system, phases[:, n], response)
+        # Option 0 is the element's present state, so no step goes downhill.
+        options = (new_phases[..., None, None, None] * response[:, :, None]).flatten(1, 2)
+        trials = (channel - options[:, 0])[:, None] + options
+        best = _wsr_of_options(system.weights, allocation, trials).argmax(1)
+        channel = trials[rows, best]
+        phases[:, n] = new_phases.flatten(1)[rows, best]
+        shape[:, n] = new_shape[rows, best // new_phases.shape[2]]
+    return Design(Following(drops_innermost(channel), system.weights, allocation).beams(), phases, shape)
+
+
+def _shape_options(
+    system: System, now: Float[Tensor, " B"], reach: Float[Tensor, " B"]
+) -> Float[Tensor, "B G"]:
+    now, reach, levels = now[:, None], reach[:, None], system.hardware.shape_levels
+    if not system.free_shape:
+        return now
+    if levels is not None and levels <= ALL_LEVELS_UP_TO:
+        others = reach * torch.linspace(-1, 1, levels, dtype=now.dtype, device=now.device)
+    else:
+        near = FINE_MOVE if levels is None else 2 * system.d_max / (levels - 1)
+        others = torch.cat([now - near, now + near, hop_grid(system).expand(len(now), -1)], 1)
+        others = system.hardware.round_shape(others, system.d_max).clamp(-reach, reach)
+    return torch.cat([now, others], 1)
+
+
+def _element_response(system: System, n: int, shape: Float[Tensor, "B G"]) -> Complex[Tensor, "B G L U M"]:
+    """What element n adds to the effective channel at each displacement, for theta_n = 1."""
+    links: Links = system.links
+    links = replace(links, outgoing=links.outgoing[..., n, None], incoming=links.incoming[..., n, None])
+    if system.free_shape:
+        links = links.displaced(shape)
+    sent = contract(links.incoming[..., None].to(links.array.dtype), links.array[:, :, :, None], 2)
+    return sent.transpose(1, 2)[:, :, :, None] * links.merged.mT[:, :, None, :, None]
+
+
+def _phase_options(
+    system: System, now: Complex[Tensor, " B"], response: Complex[Tensor, "B G L U M"]
+) -> Complex[Tensor, "B G T"]:
+    """For each displacement: the phases nearest to the one that keeps the element's present effect."""
+    if not system.free_phases:
+        return now[:, None, None].expand(-1, response.shape[1], 1)
+    overlap = unit((response[:, :1] * response.conj()).sum((2, 3, 4))).to(now.dtype)
+    count = 2 ** (system.hardware.phase_bits or 5)
+    offsets = torch.arange(min(count, PHASE_OPTIONS), dtype=system.shape.dtype, device=now.device)
+    offsets = (offsets + 1) % len(offsets) - 1  # 0, 1, 2, −1
+    return system.hardware.round_phases(
+        (now[:, None] * overlap)[..., None] * phasor(offsets * math.tau / count)
+    )
+
+
+def _wsr_of_options(
+    weights: Float[Tensor, "B U"], allocation: Allocation, channels: Complex[Tensor, "B C L U M"]
+) -> Float[Tensor, "B C"]:
+    count = channels.shape[1]
+    weights, allocation = weights.repeat_interleave(count, 0), allocation.repeat(count).map(drops_innermost)
+    return Following(drops_innermost(channels.flatten(0, 1)), drops_innermost(weights), allocation).wsr.view(
+        -1, count
+    )

@@ -1,0 +1,173 @@
+"""Beamformers that follow the channel, with the WSR's gradient through them.
+
+Every stationary point of the WSR has w[b,k] ∝ (I + Σ_u λ[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H. With λ
+and the powers as variables in place of W, the interference nulls move along with the surface.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.model.rates import NATS_PER_BIT, amplitudes, rate, served, signal_and_disturbance, wanted
+from fimtorch.model.record import Record
+from fimtorch.model.tensors import abs2, contract, drops_innermost, floor, total
+
+ELIMINATION_UP_TO = 8  # antennas; beyond, LAPACK is faster than elimination across the batch
+SLACK_MULTIPLIER = 1e-3
+LOG_PRICE_RANGE = (-40.0, 9.0)
+MAX_LOADING = 1e12  # of λ·‖h‖²: past it, the identity would be lost in double precision
+LOG_POWER_RANGE = (-40.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Margins(Record):
+    """What received power is worth to the WSR."""
+
+    worth: Float[Tensor, "B U"]  # gained per unit of a user's signal
+    cost: Float[Tensor, "B U"]  # lost per unit of its interference
+    useful: Float[Tensor, "B L K"]  # gained at a stream's own user, per unit of its log power
+    harm: Float[Tensor, "B L K"]  # lost at all other users
+
+    @classmethod
+    def of(
+        cls,
+        power: Float[Tensor, "B L U K"],
+        signal: Float[Tensor, "B U"],
+        disturbance: Float[Tensor, "B U"],
+        weights: Float[Tensor, "B U"],
+    ) -> Self:
+        worth = weights / NATS_PER_BIT / (signal + disturbance)
+        useful = worth * signal
+        cost = useful / disturbance
+        harm = contract(cost[:, None, :, None], power * (1 - wanted(power)), 2)
+        return cls(worth, cost, useful.unflatten(1, harm.shape[1:]), harm)
+
+    def fixed_price(self, level: Float[Tensor, "B L"]) -> Float[Tensor, "B L U"]:
+        """log λ at a stationary point: the cost of interference over the budget's multiplier."""
+        useful = total(self.useful, 2)
+        # The multiplier is 0 where the budget is slack, and then only the ratios of λ matter.
+        multiplier = (
+            floor(torch.maximum(useful - total(self.harm, 2), SLACK_MULTIPLIER * useful)).log() - level
+        )
+        return (floor(self.cost).log()[:, None] - multiplier[..., None]).clamp(*LOG_PRICE_RANGE)
+
+
+@dataclass(frozen=True, eq=False)
+class Allocation(Record):
+    """The variables that stand for W."""
+
+    share: Float[Tensor, "B L K"]  # logits of each user's share of its base station's power
+    level: Float[Tensor, "B L"]  # log of the fraction of the budget that is spent
+    price: Float[Tensor, "B L U"]  # log λ
+
+    @classmethod
+    def from_weights(cls, weights: Float[Tensor, "B U"], cells: int) -> Self:
+        """Full power, shared and priced by the weights: the optimum at high SNR if M ≥ LK."""
+        own = floor(weights).unflatten(1, (cells, -1))
+        cell = total(own, 2).log()
+        price = (floor(weights).log()[:, None] - cell[..., None]).clamp(*LOG_PRICE_RANGE)
+        share = (own.log() - cell[..., None]).clamp(*LOG_POWER_RANGE)
+        return cls(share, torch.zeros_like(cell), price).map(drops_innermost)
+
+    @classmethod
+    def from_beams(
+        cls,
+        channel: Complex[Tensor, "B L U M"],
+        weights: Float[Tensor, "B U"],
+        beams: Complex[Tensor, "B L K M"],
+    ) -> Self:
+        """The allocation that reproduces `beams` if they are stationary."""
+        sent, power = floor(total(abs2(beams), 3)), abs2(amplitudes(channel, beams))
+        spent = total(sent, 2).log()
+        share, level = (x.clamp(*LOG_POWER_RANGE) for x in (sent.log() - spent[..., None], spent))
+        price = Margins.of(power, *signal_and_disturbance(power), weights).fixed_price(level)
+        return cls(share, level, price).map(drops_innermost)
+
+    def shares(self) -> Float[Tensor, "B L K"]:
+        """The softmax of `share`."""
+        raw = self.share.exp()
+        return raw / total(raw, 2)[..., None]
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives(Record):
+    """Of the WSR, with the beamformers following."""
+
+    channel: Complex[Tensor, "B L U M"]  # a change dh adds Re Σ channel·dh
+    allocation: Allocation
+    margins: Margins
+
+
+def hermitian_solver(matrix: Complex[Tensor, "B L M M"]) -> Callable[[Tensor], Tensor]:
+    """Factorise positive definite matrices; the result solves for rows [B, L, K, M]."""
+    size = matrix.shape[-1]
+    if size > ELIMINATION_UP_TO:
+        factor = torch.linalg.cholesky_ex(matrix).L
+        return lambda rows: drops_innermost(torch.cholesky_solve(rows.mT, factor).mT)
+
+    # Gauss-Jordan: step m adds `columns[m]` times row m to the other rows.
+    eye, columns, pivots = torch.eye(size, dtype=matrix.dtype, device=matrix.device), [], []
+    for m in range(size):
+        inverse = matrix[:, :, m, :1].real.reciprocal()
+        columns.append(matrix[..., 0] * (eye[m] - 1) * inverse)
+        pivots.append(inverse)
+        matrix = torch.addcmul(matrix[..., 1:], columns[m][..., None], matrix[:, :, m, None, 1:])
+    scale = drops_innermost(torch.cat(pivots, 2), matrix.dtype)[:, :, None]
+
+    def solve(rows: Tensor) -> Tensor:
+        for m, column in enumerate(columns):
+            rows = torch.addcmul(rows, column[:, :, None], rows[..., m, None])
+        return rows * scale
+
+    return solve
+
+
+class Following:
+    """The beamformers of an allocation on a channel, and their WSR."""
+
+    def __init__(
+        self, channel: Complex[Tensor, "B L U M"], weights: Float[Tensor, "B U"], allocation: Allocation
+    ) -> None:
+        self.channel, self.weights, self.allocation = channel, weights, allocation
+        self.conjugate = channel.conj().resolve_conj()
+        self.price = allocation.price.exp().to(channel.dtype)[..., None]
+        matrix = contract((self.conjugate * self.price)[..., None], channel[:, :, :, None], 2)
+        diagonal = matrix.diagonal(dim1=2, dim2=3)
+        diagonal += 1 + total(diagonal.real, 2)[..., None] / MAX_LOADING
+        self.solve = hermitian_solver(matrix)
+        self.directions = self.solve(served(self.conjugate))
+        self.length = floor(total(abs2(self.directions), 3))
+        self.shares = allocation.shares()
+        self.boost = self.shares * allocation.level.exp()[..., None] / self.length
+        self.response = amplitudes(channel, self.directions)
+        self.power = abs2(self.response) * self.boost[:, :, None]
+        self.signal, self.disturbance = signal_and_disturbance(self.power)
+        self.wsr = total(weights * rate(self.signal, self.disturbance), 1)
+
+    def beams(self) -> Complex[Tensor, "B L K M"]:
+        """W, in units of the power budget."""
+        return self.directions * self.boost.sqrt()[..., None]
+
+    def derivatives(self) -> Derivatives:
+        """Back-propagate by hand: autograd takes several times as long on arrays this small."""
+        margins = Margins.of(self.power, self.signal, self.disturbance, self.weights)
+        own, net = wanted(self.power), margins.useful - margins.harm
+        by_power = margins.worth[:, None, :, None] * own + margins.cost[:, None, :, None] * (own - 1)
+        by_response = by_power * self.boost[:, :, None] * self.response
+        by_direction = contract(by_response[..., None], self.conjugate[:, :, :, None], 2)
+        adjoint = self.solve(by_direction - self.directions * (net / self.length)[..., None])
+
+        echo = amplitudes(self.channel, adjoint) * self.price
+        response = self.response.conj().resolve_conj()
+        by_channel = contract(
+            (by_response - echo).conj().resolve_conj()[..., None], self.directions[:, :, None], 3
+        )
+        by_channel += contract((own - response * self.price)[..., None], adjoint[:, :, None], 3)
+        by_level = total(net, 2)
+        by_price = -2 * contract(echo, response, 3).real
+        gradient = Allocation(net - self.shares * by_level[..., None], by_level, by_price)
+        return Derivatives(2 * by_channel, gradient, margins)

@@ -1,0 +1,102 @@
+"""The batched loop that every iteration runs on: each drop stops by its own rule and leaves."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from fimtorch.model.record import Record
+from fimtorch.solvers.system import Design, Outcome, System
+
+# Reading `done` stalls a GPU, so there it is read only every few steps.
+GPU_STEPS_PER_CHECK = 4
+# Copying the state costs about one step, so finished drops leave once enough have gathered.
+LEAVE_BELOW = 0.87
+
+
+@dataclass(frozen=True, eq=False)
+class State(Record):
+    """A step must leave the result of a drop that is `done` unchanged."""
+
+    done: Bool[Tensor, " B"]
+
+
+@dataclass(frozen=True, eq=False)
+class SolverState(State):
+    """The state of a solver's outermost loop."""
+
+    system: System
+    iterations: Int[Tensor, " B"]
+
+    def current(self) -> Design:
+        """The best design so far."""
+        raise NotImplementedError
+
+    def value(self) -> Float[Tensor, " B"]:
+        """Its WSR as the solver sees it."""
+        raise NotImplementedError
+
+    def true_wsr(self) -> Float[Tensor, " B"]:
+        """Its WSR on the true channel, in bit/s/Hz."""
+        system = self.system
+        return self.value() * system.wsr_unit if system.truth is None else system.true_wsr(self.current())
+
+
+S = TypeVar("S", bound=State)
+R = TypeVar("R", bound=Record)
+Outer = TypeVar("Outer", bound=SolverState)
+
+
+def count_running(done: Bool[Tensor, " B"]) -> int:
+    """The loop's only synchronisation with the host."""
+    return len(done) - int(done.sum())
+
+
+def iterate(
+    step: Callable[[S, int], S],
+    state: S,
+    result: Callable[[S], R],
+    limit: int | None = None,
+    watch: Callable[[S, Tensor], None] | None = None,
+) -> R:
+    """Repeat `step(state, count)` until every drop is done, and gather `result` in drop order.
+
+    `watch` sees the state after each step, with the original indices of its drops.
+    """
+    index = torch.arange(len(state.done), device=state.done.device)
+    period = 1 if state.done.device.type == "cpu" else GPU_STEPS_PER_CHECK
+    parts, places = [], []
+    for count in itertools.islice(itertools.count(), limit):
+        state = step(state, count)
+        if watch is not None:
+            watch(state, index)
+        if (count + 1) % period:
+            continue
+        running = count_running(state.done)
+        if running == 0:
+            break
+        if running <= LEAVE_BELOW * len(index):
+            order = state.done.to(torch.uint8).argsort(stable=True)
+            stay, leave = order[:running], order[running:]
+            parts.append(result(state[leave]))
+            places.append(index[leave])
+            state, index = state[stay], index[stay]
+    last = result(state)
+    return type(last).join([*parts, last])[torch.cat([*places, index]).argsort()] if parts else last
+
+
+def run(step: Callable[[Outer, int], Outer], state: Outer, limit: int, history: bool) -> Outcome:
+    """Iterate a solver, recording the true WSR after each iteration if `history` is set."""
+    curve = [state.true_wsr()] if history else []
+
+    def record(now: Outer, index: Tensor) -> None:
+        curve.append(curve[-1].index_copy(0, index, now.true_wsr()))
+
+    outcome = iterate(
+        step, state, lambda s: Outcome(s.current(), s.iterations, s.done), limit, record if history else None
+    )
+    return replace(outcome, history=torch.stack(curve, 1)) if history else outcome

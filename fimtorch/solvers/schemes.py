@@ -1,0 +1,43 @@
+"""A scheme says which variables are free. Any solver solves any scheme."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from fimtorch.errors import InputError, check_choice
+from fimtorch.model.channel import PathChannel
+from fimtorch.model.problem import Problem
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """How the phases and the shape are chosen. The beamformers are always free."""
+
+    phases: Literal["free", "random", "off"]
+    shape: Literal["free", "flat", "random"]
+
+
+SCHEMES = {
+    "fim": Scheme("free", "free"),
+    "ris": Scheme("free", "flat"),
+    "random_shape": Scheme("free", "random"),
+    "random_phase": Scheme("random", "free"),
+    "none": Scheme("off", "flat"),
+}
+_NEED_PATHS = ("fim", "random_shape")
+
+
+def schemes_for(problem: Problem) -> list[str]:
+    """The schemes that apply. A matrix channel does not say how it changes with the shape."""
+    return [name for name in SCHEMES if isinstance(problem.channel, PathChannel) or name not in _NEED_PATHS]
+
+
+def find_scheme(name: str | None, problem: Problem) -> Scheme:
+    """The named scheme, or the freest one that applies."""
+    names = schemes_for(problem)
+    name = names[0] if name is None else name
+    check_choice("schemes", name, SCHEMES)
+    if name not in names:
+        raise InputError(
+            f"schemes: {name} needs channels in path form; for G and hr choose from {', '.join(names)}"
+        )
+    return SCHEMES[name]

@@ -1,0 +1,47 @@
+"""Armijo backtracking and the stop rule of Algorithms 1 and 2, for a batch.
+
+Each pass of a block tries one step size per drop. A drop that fails the Armijo test halves its
+step on the next pass while the others move on, so the line search needs no loop of its own.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from fimtorch.model.record import Record
+
+SUFFICIENT_DECREASE = 1e-4
+SMALLEST_SHRINK = 2.0**-20
+
+
+@dataclass(frozen=True, eq=False)
+class Search(Record):
+    """Each drop's progress in one block."""
+
+    shrink: Float[Tensor, " B"]  # 1 on a fresh direction, halved by each failed trial
+    steps: Int[Tensor, " B"]  # accepted so far
+    tolerance: float
+    max_steps: int
+
+    @classmethod
+    def begin(cls, like: Float[Tensor, " B"], tolerance: float, max_steps: int) -> Self:
+        return cls(torch.ones_like(like), torch.zeros_like(like, dtype=torch.int64), tolerance, max_steps)
+
+    def judge(
+        self,
+        done: Bool[Tensor, " B"],
+        cost: Float[Tensor, " B"],
+        change: Float[Tensor, " B"],
+        predicted: Float[Tensor, " B"],
+    ) -> tuple[Self, Bool[Tensor, " B"], Bool[Tensor, " B"]]:
+        """Return the next search, which trials are accepted, and which drops are done."""
+        accept = (change <= SUFFICIENT_DECREASE * predicted) & ~done
+        shrink, steps = torch.where(accept, 1, self.shrink / 2), self.steps + accept
+        # The printed rule divides by the cost itself, which is usually negative.
+        small = self.tolerance * cost.abs()
+        settled = torch.where(accept, change.abs(), predicted.abs()) <= small
+        done = done | settled | (steps >= self.max_steps) | (shrink < SMALLEST_SHRINK)
+        return type(self)(shrink, steps, self.tolerance, self.max_steps), accept, done

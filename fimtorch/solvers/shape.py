@@ -1,0 +1,89 @@
+"""Algorithm 2: projected gradient descent on the surface's shape."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Bool, Complex, Float
+from torch import Tensor
+
+from fimtorch.model.links import Links
+from fimtorch.model.record import Record
+from fimtorch.model.tensors import choose, floor
+from fimtorch.solvers.loop import State, iterate
+from fimtorch.solvers.search import Search
+from fimtorch.solvers.sensitivity import element_terms
+from fimtorch.solvers.wmmse import SurfaceCost, cost_and_change, inner
+
+FALLBACK_MOVE = 0.25  # wavelengths: where the line search starts if the curvature is not positive
+
+
+@dataclass(frozen=True, eq=False)
+class Surface(Record):
+    """A shape, and the links at that shape."""
+
+    shape: Float[Tensor, "B N"]
+    links: Links
+
+
+@dataclass(frozen=True, eq=False)
+class ShapeState(State):
+    cost: SurfaceCost
+    search: Search
+    flat: Links
+    reach: Float[Tensor, "B N"]
+    phases: Complex[Tensor, "B N"]
+    surface: Surface
+    cascade: Complex[Tensor, "B U U"]
+
+
+def shape_derivatives(
+    state: ShapeState,
+) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B N"], Float[Tensor, " B"]]:
+    """The gradient (51), the feasible descent direction, and the exact curvature along it."""
+    cost, shape, links = state.cost, state.surface.shape, state.surface.links
+    pull = (2 * cost.scale * (cost.offset + state.cascade).conj()) @ cost.feed.mT
+    _, first, second = element_terms(links, state.phases, pull, order=2)
+    gradient = -first.imag
+    direction = -gradient * ((shape.abs() < state.reach) | (shape * gradient > 0))
+
+    velocity = state.phases * direction
+    faster_out = replace(links, outgoing=links.outgoing * links.out_rate[..., None])
+    faster_in = links.reflected(velocity) * links.in_rate.flatten(1)[:, None]
+    change = cost.cascade(faster_out.reflected(velocity) + faster_in)
+    return gradient, direction, 2 * inner(change, change) - (direction.square() * second.real).sum(1)
+
+
+def shape_step(state: ShapeState, _: int) -> ShapeState:
+    """One trial step of Algorithm 2."""
+    gradient, direction, curvature = shape_derivatives(state)
+    newton = direction.square().sum(1) / floor(curvature)  # in place of (64) to (68)
+    fallback = FALLBACK_MOVE / floor(direction.abs().amax(1))
+    step = state.search.shrink * torch.where(curvature > 0, newton, fallback)
+
+    old = state.surface
+    shape = (old.shape + step[:, None] * direction).clamp(-state.reach, state.reach)  # (58), (69)
+    links = state.flat.displaced(shape)
+    cascade = state.cost.cascade(links.reflected(state.phases))
+    cost, change = cost_and_change(state.cost.offset, state.cascade, cascade)
+    search, accept, done = state.search.judge(
+        state.done, cost, change, (gradient * (shape - old.shape)).sum(1)
+    )
+    surface = Surface(shape, links).where(accept, old)
+    return replace(
+        state, done=done, search=search, surface=surface, cascade=choose(accept, cascade, state.cascade)
+    )
+
+
+def update_shape(
+    cost: SurfaceCost,
+    flat: Links,
+    reach: Float[Tensor, "B N"],
+    phases: Complex[Tensor, "B N"],
+    surface: Surface,
+    done: Bool[Tensor, " B"],
+    search: Search,
+) -> Surface:
+    """Minimise `cost` from `surface`, except in drops that are `done`."""
+    cascade = cost.cascade(surface.links.reflected(phases))
+    state = ShapeState(done, cost, search, flat, reach, phases, surface, cascade)
+    return iterate(shape_step, state, lambda s: s.surface)

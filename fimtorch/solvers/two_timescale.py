@@ -1,0 +1,58 @@
+"""One shape for a group of fading blocks, with W and theta chosen anew in each block."""
+
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_integer
+from fimtorch.model.problem import Problem
+from fimtorch.model.tensors import unit
+from fimtorch.solvers.base import PRECISIONS, Solver
+from fimtorch.solvers.hop import hop_grid, landscape
+from fimtorch.solvers.point import evaluate
+from fimtorch.solvers.position import Position
+from fimtorch.solvers.schemes import Scheme, find_scheme
+from fimtorch.solvers.system import System
+
+# Each round moves the elements that gain more than this fraction of the most.
+THRESHOLDS = (0.1, 0.2, 0.3, 0.5, 0.5, 0.7)
+
+
+@torch.no_grad()
+def shared_shape(solver: Solver, problem: Problem, blocks: int) -> Float[Tensor, "G N"]:
+    """The shape that serves each group of `blocks` consecutive drops best on average.
+
+    Each round solves every block at the present shape, sums the blocks' linearised gains, and
+    moves the elements that gain most. A group keeps the move only if its mean WSR rises.
+    """
+    check_integer("blocks", blocks, 1)
+    if len(problem) % blocks:
+        raise InputError(f"blocks: found {len(problem)} drops, expected a multiple of {blocks}")
+    scheme = find_scheme("fim", problem)
+    size = blocks * max(1, solver.chunk_size(problem) // (4 * blocks))
+    return torch.cat(
+        [_share(solver, problem[i : i + size], scheme, blocks) for i in range(0, len(problem), size)]
+    )
+
+
+def _share(solver: Solver, problem: Problem, scheme: Scheme, blocks: int) -> Float[Tensor, "G N"]:
+    flat = System.build(problem, scheme, PRECISIONS[solver.precision])
+    shape = flat.hardware.round_shape(flat.shape, flat.d_max) * (flat.reach > 0)
+    best = solver(problem, "ris", shape=shape)
+    for threshold in THRESHOLDS if flat.free_shape else ():
+        system = System.build(problem, scheme, PRECISIONS[solver.precision], best)
+        point, grid = evaluate(system, Position.start(system)), hop_grid(system)
+        grid = system.hardware.round_shape(grid, system.d_max)
+        terms, worth = landscape(system.links, point.pull, grid), system.wsr_unit[:, None, None]
+        gains = ((terms.abs() - point.term.abs()[:, None]) * worth).unflatten(0, (-1, blocks)).sum(1)
+        gain, choice = (x.repeat_interleave(blocks, 0) for x in gains.max(1))
+        go = (gain > threshold * gain.amax(1, keepdim=True).clamp_min(0)) & (system.reach > 0)
+        theta = torch.where(go, unit(terms.gather(1, choice[:, None])[:, 0]).conj(), best.theta)
+        start = replace(best, theta=theta)
+        trial = solver(problem, "ris", shape=torch.where(go, grid[choice], best.d), start=start)
+        best = trial.where(
+            ((trial.wsr - best.wsr).view(-1, blocks).sum(1) > 0).repeat_interleave(blocks), best
+        )
+    return best.d[::blocks]

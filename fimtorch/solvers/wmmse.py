@@ -1,0 +1,80 @@
+"""The weighted-MSE problem (20) that the paper's algorithm minimises in place of the WSR."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.model.links import Links
+from fimtorch.model.rates import amplitudes, rate, served, signal_and_disturbance
+from fimtorch.model.record import Record
+from fimtorch.model.tensors import abs2, contract, unit
+
+
+@dataclass(frozen=True, eq=False)
+class Receivers(Record):
+    """The optimal receivers for given beamformers."""
+
+    decoder: Complex[Tensor, "B U"]  # u, equation (21)
+    mse_weight: Float[Tensor, "B U"]  # ω·v, equation (22)
+    rates: Float[Tensor, "B U"]
+
+    @classmethod
+    def optimal(
+        cls,
+        channel: Complex[Tensor, "B L U M"],
+        beams: Complex[Tensor, "B L K M"],
+        weights: Float[Tensor, "B U"],
+    ) -> Self:
+        received = amplitudes(channel, beams)
+        signal, disturbance = signal_and_disturbance(abs2(received))
+        own, power = served(received).diagonal(dim1=2, dim2=3).flatten(1), signal + disturbance
+        return cls(own / power, weights * power / disturbance, rate(signal, disturbance))
+
+    @property
+    def price(self) -> Float[Tensor, "B U"]:
+        """ω·v·|u|²: the cost of one unit of interference at each user, in nats."""
+        return self.mse_weight * abs2(self.decoder)
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceCost(Record):
+    """The weighted MSE as a function of the surface, for fixed W, u and v.
+
+    It is ‖offset + cascade‖² − ‖offset‖², where cascade[u, j] is stream j's reflected amplitude at
+    user u, times √(ω·v·|u|²). This equals both f of (31a) and 𝓕 of (50a), without their N × N and
+    NQ × NQ matrices.
+    """
+
+    offset: Complex[Tensor, "B U U"]
+    scale: Complex[Tensor, "B U 1"]  # √(ω·v·|u|²)
+    feed: Complex[Tensor, "B LQ U"]  # the amplitude that each stream sends down each incoming path
+
+    @classmethod
+    def build(cls, links: Links, beams: Complex[Tensor, "B L K M"], receivers: Receivers) -> Self:
+        scale = receivers.price.sqrt()[..., None]
+        direct = amplitudes(links.direct, beams).transpose(1, 2).flatten(2)
+        offset = scale * direct - torch.diag_embed(receivers.mse_weight.sqrt() * unit(receivers.decoder))
+        feed = contract(links.array[:, :, :, None], beams[:, :, None], 4)
+        same_station = torch.eye(beams.shape[1], device=beams.device)[:, None, :, None]
+        feed = (feed[:, :, :, None] * same_station).flatten(3).flatten(1, 2)
+        return cls(*(x.to(links.outgoing.dtype).contiguous() for x in (offset, scale, feed)))
+
+    def cascade(self, reflected: Complex[Tensor, "B U LQ"]) -> Complex[Tensor, "B U U"]:
+        """From `Links.reflected` to the scaled amplitudes."""
+        return (reflected * self.scale) @ self.feed
+
+
+def inner(a: Complex[Tensor, "B U V"], b: Complex[Tensor, "B U V"]) -> Float[Tensor, " B"]:
+    """Re⟨a, b⟩."""
+    return (torch.view_as_real(a) * torch.view_as_real(b)).sum((1, 2, 3))
+
+
+def cost_and_change(
+    offset: Complex[Tensor, "B U U"], old: Complex[Tensor, "B U U"], new: Complex[Tensor, "B U U"]
+) -> tuple[Float[Tensor, " B"], Float[Tensor, " B"]]:
+    """The cost at cascade `new`, and its change from `old`, written so that nothing cancels."""
+    shifted = new.add(offset, alpha=2)
+    return inner(shifted, new), inner(shifted + old, new - old)

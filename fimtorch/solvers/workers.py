@@ -1,0 +1,49 @@
+"""Solving several chunks at once on a CPU."""
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+# Each worker holds Python's lock between operations, so more of them mostly wait. Cores beyond
+# these go to each worker's own operations.
+MAX_WORKERS = 4
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def worker_count(device: torch.device) -> int:
+    """How many chunks may run side by side."""
+    return min(torch.get_num_threads(), MAX_WORKERS) if device.type == "cpu" else 1
+
+
+def split(drops: int, most: int) -> list[slice]:
+    """Equal chunks of at most `most` drops: one, or an even number so that no worker idles."""
+    count = 1 if drops <= most else 2 * math.ceil(drops / (2 * most))
+    size = math.ceil(drops / count)
+    return [slice(first, min(first + size, drops)) for first in range(0, drops, size)]
+
+
+def map_chunks(function: Callable[[Item], Result], chunks: Sequence[Item], workers: int) -> list[Result]:
+    """`function` of each chunk, in order.
+
+    Most operations on a chunk are too small for torch to split among threads, so one thread per
+    chunk uses the cores better.
+    """
+    workers, threads = min(workers, len(chunks)), torch.get_num_threads()
+    if workers == 1:
+        return [function(chunk) for chunk in chunks]
+
+    def limit_threads() -> None:
+        torch.get_num_threads()  # a new thread's first use of torch would reset the count
+        torch.set_num_threads(threads // workers)
+
+    pool = ThreadPoolExecutor(workers, initializer=limit_threads)
+    try:
+        return list(pool.map(function, chunks))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
