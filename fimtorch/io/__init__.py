@@ -1,0 +1,1 @@
+"""Files in and out. Everything that comes from outside is checked here."""

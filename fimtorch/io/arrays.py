@@ -1,0 +1,210 @@
+"""Named numeric arrays in `.npz` and `.mat` files. Shapes are read and limited before any data."""
+
+import math
+import zipfile
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import ArrayLike, NDArray
+
+from fimtorch.errors import InputError, check_choice
+from fimtorch.files import atomic
+
+Array = NDArray[Any]
+Shapes = dict[str, tuple[int, ...]]
+
+SUFFIXES = (".npz", ".mat")
+MAX_ENTRIES = 2**28  # in one file: 4 GiB of complex doubles, or two million `paper` drops
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MATLAB_NUMBERS = (
+    "double",
+    "single",
+    "logical",
+    *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)),
+)
+
+
+@dataclass(frozen=True)
+class ArrayFile:
+    """The wanted arrays of a file, by their declared shapes."""
+
+    path: Path
+    kind: str  # npz, mat or hdf5
+    shapes: Shapes
+
+    @property
+    def from_matlab(self) -> bool:
+        return self.kind != "npz"
+
+    def load(self) -> dict[str, Array]:
+        with _reading():
+            return _LOADERS[self.kind](self.path, list(self.shapes))
+
+
+def existing_file(path: Path) -> Path:
+    """Refuse a path that is not a file."""
+    if not path.is_file():
+        raise InputError("is a folder, expected a file" if path.is_dir() else "no such file")
+    return path
+
+
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Put the file's name in front of any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        raise InputError(message if message.startswith(f"{path}:") else f"{path}: {message}") from None
+
+
+def inspect_arrays(path: Path, names: Collection[str]) -> ArrayFile:
+    """Find which of `names` a file holds. The content tells the format, not the suffix."""
+    with existing_file(path).open("rb") as file:
+        head = file.read(520)
+    if head.startswith(b"PK"):
+        kind = "npz"
+    elif _HDF5 in (head[:8], head[512:]):
+        kind = "hdf5"
+    elif head[126:128] in (b"IM", b"MI"):
+        kind = "mat"
+    elif head.startswith(b"# Created by Octave"):
+        raise InputError("found Octave's text format, expected a MAT-file: write it with save -v7")
+    else:
+        found = (
+            "an empty file"
+            if not head
+            else "one array (.npy)"
+            if head.startswith(b"\x93NUMPY")
+            else "another format"
+        )
+        raise InputError(f"found {found}, expected a NumPy .npz or a MATLAB .mat of version 5, 7 or 7.3")
+    with _reading():
+        shapes = _INSPECTORS[kind](path, names)
+    if sum(map(math.prod, shapes.values())) > MAX_ENTRIES:
+        name = max(shapes, key=lambda name: math.prod(shapes[name]))
+        raise InputError(
+            f"{name}: declares shape {list(shapes[name])}; the limit is {MAX_ENTRIES:,} entries per file"
+        )
+    return ArrayFile(path, kind, shapes)
+
+
+def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
+    """Write atomically, in the format that the suffix names."""
+    check_choice(f"{path}: suffix", path.suffix.lower(), SUFFIXES)
+    with atomic(path) as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, allow_pickle=False, **arrays)
+        else:
+            import scipy.io
+
+            # MATLAB's arithmetic rounds to an integer operand's type, so counts go as doubles.
+            values = {name: np.asarray(x) for name, x in arrays.items()}
+            doubles = {name: x.astype(float) if x.dtype.kind in "iu" else x for name, x in values.items()}
+            scipy.io.savemat(file, doubles, oned_as="column")
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:  # damage surfaces as whichever error the parser meets first
+        raise InputError(f"is cut short or damaged ({str(error)[:100] or type(error).__name__})") from None
+
+
+def _not_numbers(name: str, found: object) -> InputError:
+    return InputError(f"{name}: found {found}, expected a plain array of numbers")
+
+
+def _inspect_npz(path: Path, names: Collection[str]) -> Shapes:
+    shapes = {}
+    with zipfile.ZipFile(path) as archive:
+        for name in (name for name in names if f"{name}.npy" in archive.namelist()):
+            with archive.open(f"{name}.npy") as member:
+                read_header = (
+                    npy.read_array_header_1_0
+                    if npy.read_magic(member) == (1, 0)
+                    else npy.read_array_header_2_0
+                )
+                shapes[name], _, dtype = read_header(member)
+            if dtype.kind not in "biufc":
+                raise _not_numbers(
+                    name, "Python objects, which are never unpickled" if dtype.hasobject else f"type {dtype}"
+                )
+    return shapes
+
+
+def _load_npz(path: Path, names: list[str]) -> dict[str, Array]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        return {name: archive[name] for name in names}
+
+
+def _inspect_mat(path: Path, names: Collection[str]) -> Shapes:
+    import scipy.io
+
+    _check_mat_length(path)
+    shapes = {}
+    for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
+        if name in names:
+            if kind not in _MATLAB_NUMBERS:
+                raise _not_numbers(name, f"a MATLAB {kind}")
+            shapes[name] = shape
+    return shapes
+
+
+def _check_mat_length(path: Path) -> None:
+    """SciPy lists a cut file's first variables without complaint, and the rest would seem missing."""
+    size, position = path.stat().st_size, 128
+    with path.open("rb") as file:
+        little = file.read(128).endswith(b"IM")
+        while position < size:
+            file.seek(position + 4)
+            position += 8 + int.from_bytes(file.read(4), "little" if little else "big")
+    if position > size:
+        raise EOFError(f"{size:,} bytes of at least {position:,}")
+
+
+def _load_mat(path: Path, names: list[str]) -> dict[str, Array]:
+    import scipy.io
+
+    content = scipy.io.loadmat(path, appendmat=False, variable_names=names)
+    return {name: content[name] for name in names}
+
+
+def _inspect_hdf5(path: Path, names: Collection[str]) -> Shapes:
+    import h5py
+
+    shapes = {}
+    with h5py.File(path, "r") as file:
+        for name in (name for name in names if name in file):
+            if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+                raise _not_numbers(name, "a link")
+            data = file[name]
+            if not isinstance(data, h5py.Dataset) or data.external or data.is_virtual:
+                raise _not_numbers(name, "a struct, a sparse matrix or data in another file")
+            kind = np.bytes_(data.attrs.get("MATLAB_class", "double")).decode()
+            if kind not in _MATLAB_NUMBERS or not (
+                data.dtype.kind in "biufc" or data.dtype.names == ("real", "imag")
+            ):
+                raise _not_numbers(name, f"a MATLAB {kind} of type {data.dtype}")
+            shapes[name] = (0, 0) if data.attrs.get("MATLAB_empty") else data.shape[::-1]
+    return shapes
+
+
+def _load_hdf5(path: Path, names: list[str]) -> dict[str, Array]:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        raw = {name: np.asarray(file[name][()]).T for name in names}
+    return {name: x["real"] + 1j * x["imag"] if x.dtype.names else x for name, x in raw.items()}
+
+
+_INSPECTORS = {"npz": _inspect_npz, "mat": _inspect_mat, "hdf5": _inspect_hdf5}
+_LOADERS = {"npz": _load_npz, "mat": _load_mat, "hdf5": _load_hdf5}

@@ -1,0 +1,115 @@
+"""From a Sionna RT scene to a `Problem`. Needs the `sionna` extra."""
+
+import importlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.errors import InputError
+from fimtorch.io.site import Rays, Site, direction
+from fimtorch.model.problem import Problem
+from fimtorch.scenarios.scenario import Values, as_values
+
+
+def import_sionna() -> Any:
+    """The module `sionna.rt`. On a CPU it aborts with Debian's default LLVM, so 19 is preferred."""
+    for library in Path("/usr/lib").glob("*/libLLVM-19.so"):
+        os.environ.setdefault("DRJIT_LIBLLVM_PATH", str(library))
+    try:
+        return importlib.import_module("sionna.rt")
+    except ImportError as error:
+        raise InputError(
+            f'cannot import Sionna RT ({error}); install it with pip install ".[sionna]"'
+        ) from None
+
+
+def trace_problem(
+    scene: Any, site: Site, *, stations: Values, surface: Values, users: Values, seed: int = 0, **tracing: Any
+) -> Problem:
+    """Trace the three kinds of link in `scene`, at its frequency. The scene is left as it was.
+
+    Antennas and elements are isotropic and vertically polarised, and the surface casts no shadow.
+
+    Args:
+        scene: A `sionna.rt.Scene`.
+        site: The arrays, their orientation and the powers. `site.reference` says which point of
+            each array the positions give.
+        stations: [L, 3] metres.
+        surface: [3] metres.
+        users: [L, K, 3] metres, or [B, L, K, 3] for B drops.
+        seed: Draws the start phases.
+        **tracing: Passed to `sionna.rt.PathSolver`, such as `max_depth=3`.
+    """
+    stations = as_values("stations", stations, [[-1, 3]], -1e8, 1e8)
+    surface = as_values("surface", surface, [[3]], -1e8, 1e8)[None]
+    users = as_values("users", users, [[len(stations), -1, 3], [-1, len(stations), -1, 3]], -1e8, 1e8)
+    users = users.reshape(-1, *users.shape[-3:])
+    drops = users.shape[:3]
+    incoming = _trace(scene, stations, surface, tracing)
+    outgoing = _trace(scene, surface, users.flatten(0, 2), tracing)
+    direct = _trace(scene, stations, users.flatten(0, 2), tracing)
+    return site.problem(
+        Rays(*(x.expand(len(users), *x.shape[1:]) for x in incoming)),
+        Rays(*(x[:, 0].unflatten(0, drops) for x in outgoing)),
+        Rays(*(x.unflatten(0, drops).movedim(3, 1) for x in direct)),
+        seed,
+    )
+
+
+def _trace(
+    scene: Any, senders: Float[Tensor, "T 3"], receivers: Float[Tensor, "R 3"], tracing: dict[str, Any]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Gains [R, T, paths] and the directions of departure and arrival."""
+    rt = import_sionna()
+    with _without_devices(scene):
+        scene.tx_array = scene.rx_array = rt.PlanarArray(
+            num_rows=1, num_cols=1, pattern="iso", polarization="V"
+        )
+        for kind, places in ((rt.Transmitter, senders), (rt.Receiver, receivers)):
+            for index, place in enumerate(places.tolist()):
+                scene.add(kind(f"fimtorch-{kind.__name__}-{index}", position=place))
+        paths = rt.PathSolver()(scene, **tracing, synthetic_array=True)
+    # `Paths.a` lacks the carrier's phase, and normalised delays would shift each link's.
+    gain = paths.cir(normalize_delays=False, out_type="numpy")[0]
+    shape = (len(receivers), len(senders), gain.shape[-2])
+    raw = [
+        gain * np.array(paths.valid).reshape(gain.shape),
+        paths.phi_t,
+        paths.theta_t,
+        paths.phi_r,
+        paths.theta_r,
+    ]
+    # One empty path stands in where there is none at all.
+    arrays = [np.pad(np.array(x).reshape(shape), ((0, 0), (0, 0), (0, int(shape[2] == 0)))) for x in raw]
+    out_azimuth, out_zenith, in_azimuth, in_zenith = (torch.from_numpy(x).double() for x in arrays[1:])
+    return (
+        torch.from_numpy(arrays[0]).cdouble(),
+        direction(out_azimuth, torch.pi / 2 - out_zenith),
+        direction(in_azimuth, torch.pi / 2 - in_zenith),
+    )
+
+
+@contextmanager
+def _without_devices(scene: Any) -> Iterator[None]:
+    def clear() -> list[Any]:
+        devices = [*scene.transmitters.values(), *scene.receivers.values()]
+        for device in devices:
+            scene.remove(device.name)
+        return devices
+
+    arrays, devices = {name: getattr(scene, name) for name in ("tx_array", "rx_array")}, clear()
+    try:
+        yield
+    finally:
+        clear()
+        scene.add(devices)
+        for name, array in arrays.items():
+            if array is not None:  # Sionna does not let an array be unset
+                setattr(scene, name, array)
