@@ -1,0 +1,92 @@
+"""The LightningDataModule."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from fimtorch.errors import check_integer
+from fimtorch.learning.examples import Batch, Group
+from fimtorch.learning.labels import labels
+from fimtorch.solvers.base import Solver
+
+# Given the total, opens a progress display and yields the function that advances it.
+Progress = Callable[[int], AbstractContextManager[Callable[[int], object]]]
+EVALUATION_BATCH = 1024
+
+
+class Batches(Dataset[Batch]):
+    """Whole batches, each from one group, since the groups' sizes differ."""
+
+    def __init__(self, groups: Sequence[Batch], size: int) -> None:
+        self.items = [group.part(drops) for group in groups for drops in torch.arange(len(group)).split(size)]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.items[index]
+
+
+class LabelledDrops(LightningDataModule):
+    """Groups of drops, labelled by `teacher`.
+
+    Args:
+        groups: Each maps `train`, `val` and `test` to its drops.
+        teacher: The solver that labels. With imperfect CSI it sees the truth.
+        cache: The folder of the labels.
+        batch_size: Drops per training step and device.
+        seed: Of the order of the batches.
+        device: Where the teacher runs.
+        progress: Shows the labelling.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[dict[str, Group]],
+        teacher: Solver,
+        cache: Path,
+        batch_size: int,
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+        progress: Progress = lambda _: nullcontext(lambda _: None),
+    ) -> None:
+        super().__init__()
+        check_integer("data.batch_size", batch_size, 1)
+        self.groups, self.teacher, self.cache, self.batch_size = groups, teacher, cache, batch_size
+        self.seed, self.teacher_device, self.progress = seed, device, progress
+        self.batches: dict[str, Batches] = {}
+
+    def prepare_data(self) -> None:
+        """Fill the cache. Under DDP one process per machine does this."""
+        parts = [group[split] for group in self.groups for split in ("train", "val")]
+        with self.progress(sum(len(part.seen) for part in parts)) as advance:
+            for part in parts:
+                labels(part.actual.to(self.teacher_device), part.scheme, self.teacher, self.cache, advance)
+
+    def setup(self, stage: str) -> None:
+        for split, size in (("train", self.batch_size), ("val", EVALUATION_BATCH)):
+            parts = [group[split] for group in self.groups]
+            solved = [
+                Batch.of(part, labels(part.actual, part.scheme, self.teacher, self.cache)) for part in parts
+            ]
+            self.batches[split] = Batches(solved, size)
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        # This sampler's order depends on the seed and the epoch alone, so a resumed run is exact.
+        world, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
+        sampler: DistributedSampler[int] = DistributedSampler(
+            self.batches["train"], world, rank, seed=self.seed
+        )
+        return DataLoader(self.batches["train"], batch_size=None, sampler=sampler, collate_fn=_as_it_is)
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return DataLoader(self.batches["val"], batch_size=None, collate_fn=_as_it_is)
+
+
+def _as_it_is(batch: Any) -> Any:
+    return batch

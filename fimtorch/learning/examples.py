@@ -1,0 +1,113 @@
+"""Training, validation and test drops, which never overlap."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+
+from fimtorch.errors import InputError, check_integer, check_number
+from fimtorch.model import draws
+from fimtorch.model.problem import Problem
+from fimtorch.model.solution import Solution
+from fimtorch.scenarios.estimation import check_nmse
+from fimtorch.scenarios.source import Source
+from fimtorch.solvers.schemes import find_scheme, schemes_for
+from fimtorch.solvers.system import Design, System
+
+SPLITS = ("train", "val", "test")
+# Drawn splits start this far along the seed's drops, so they also miss every drop of solve.py.
+_SPLIT_STRIDE = 2**40
+
+
+@dataclass(frozen=True)
+class Group:
+    """Drops of one size, solved under one scheme."""
+
+    seen: Problem
+    truth: Problem | None  # if `seen` is an estimate
+    scheme: str
+
+    @property
+    def actual(self) -> Problem:
+        return self.seen if self.truth is None else self.truth
+
+
+@dataclass(frozen=True)
+class Splits:
+    """How many drops each split has in each group, and how they are varied.
+
+    Args:
+        train, val, test: Drops. A case file is shuffled and divided in these proportions.
+        power_spread_db: Each drop's power is offset by up to this much, either way.
+        csi_error: ς of equation (71).
+        seed: Of the drops.
+    """
+
+    train: int
+    val: int
+    test: int
+    power_spread_db: float = 0.0
+    csi_error: float = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for split in SPLITS:
+            check_integer(f"data.{split}", getattr(self, split), 1, 10**7)
+        check_number("data.power_spread_db", self.power_spread_db, 0, 100)
+        check_nmse("data.csi_error", self.csi_error)
+        check_integer("data.seed", self.seed, 0, draws.MAX_SEED)
+
+    def groups(self, source: Source, scheme: str | None, number: int = 0) -> dict[str, Group]:
+        """The three splits of a source. Groups with different `number`s share no drawn drop."""
+        result = {}
+        for split, problem in zip(SPLITS, self._problems(source, number), strict=True):
+            find_scheme(scheme, problem)
+            offset = self.power_spread_db * (2 * draws.uniform(problem.keys, "power spread", 1) - 1)
+            truth = problem.replace(power=problem.power * 10 ** (offset / 10))
+            seen = source.estimate(truth, self.csi_error)
+            result[split] = Group(seen, truth if self.csi_error else None, scheme or schemes_for(problem)[0])
+        return result
+
+    def _problems(self, source: Source, number: int) -> list[Problem]:
+        counts = [self.train, self.val, self.test]
+        if source.case is None:
+            return [source.take((3 * number + i + 1) * _SPLIT_STRIDE, n) for i, n in enumerate(counts)]
+        drops = len(source)
+        if drops < len(SPLITS):
+            raise InputError(
+                f"channels: found {drops} drops, expected at least one for each of {', '.join(SPLITS)}"
+            )
+        held_out = [max(1, min(drops * n // sum(counts), (drops - 1) // 2)) for n in counts[1:]]
+        order = draws.drop_keys(drops, self.seed).argsort()
+        return [
+            source.take(0, drops)[part] for part in torch.split(order, [drops - sum(held_out), *held_out])
+        ]
+
+
+class Batch:
+    """Drops ready for a network, with their labels.
+
+    Not a dataclass: Lightning would walk into one, and fail on the frozen records.
+    """
+
+    def __init__(self, system: System, label: Design) -> None:
+        self.system, self.label = system, label
+
+    @classmethod
+    def of(cls, group: Group, solution: Solution) -> Self:
+        scheme = find_scheme(group.scheme, group.seen)
+        system = System.build(group.seen, scheme, torch.float32, truth=group.truth)
+        beams = solution.W / group.seen.power.clamp_min(1e-300).sqrt()[..., None, None]
+        surface = Design(beams, solution.theta, solution.d).cast(torch.float32)
+        return cls(system, replace(surface, beams=beams))
+
+    def __len__(self) -> int:
+        return len(self.system)
+
+    def part(self, drops: torch.Tensor) -> Self:
+        """Some of the drops."""
+        return type(self)(self.system[drops], self.label[drops])
+
+    def to(self, device: torch.device, **_: object) -> Self:
+        """A copy on another device."""
+        return type(self)(self.system.map(lambda x: x.to(device)), self.label.map(lambda x: x.to(device)))

@@ -1,0 +1,52 @@
+"""A trained network as a solver."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+import torch
+
+from fimtorch.learning.checkpoint import SHIPPED, load_network
+from fimtorch.learning.network import Network
+from fimtorch.model.problem import Problem
+from fimtorch.model.tensors import digest
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.system import Outcome, System
+
+
+class Learned(Solver):
+    """One pass of a network. It has no stop rule, so `converged` is always false.
+
+    Args:
+        checkpoint: A file written by `train.py`, or a network. Default: the shipped `unfolded`.
+        precision, chunk: See `Solver`. The network's own weights are always single.
+    """
+
+    def __init__(
+        self,
+        checkpoint: str | PathLike[str] | Network | None = None,
+        *,
+        precision: str = "single",
+        chunk: int | None = None,
+    ) -> None:
+        super().__init__(precision=precision, chunk=chunk)
+        if not isinstance(checkpoint, Network):
+            checkpoint = load_network(SHIPPED if checkpoint is None else Path(checkpoint).expanduser())
+        self.network = checkpoint.eval()
+
+    def settings(self) -> dict[str, object]:
+        return super().settings() | {
+            "checkpoint": digest(self.network.state_dict().values(), self.network.settings)
+        }
+
+    def entries(self, problem: Problem) -> int:
+        return super().entries(problem) + 16 * problem.sizes["N"]  # the hidden layer of each element
+
+    def optimise(self, system: System, history: bool) -> Outcome:
+        prediction = self.network.to(system.keys.device)(system, trace=history)
+        depth = torch.full_like(system.keys, self.network.depth)
+        outcome = Outcome(prediction.design, depth, torch.zeros_like(depth, dtype=torch.bool))
+        if not history:
+            return outcome
+        designs = [*prediction.layers[:-1], prediction.design]
+        return replace(outcome, history=torch.stack([system.true_wsr(design) for design in designs], 1))

@@ -1,0 +1,89 @@
+"""Losses. Each returns named terms, and the training minimises their sum."""
+
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from fimtorch.errors import check_number
+from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
+from fimtorch.model.tensors import abs2, floor, total
+from fimtorch.solvers.system import Design, System
+
+Terms = dict[str, Float[Tensor, ""]]
+
+
+class Loss(nn.Module):
+    """Called with the true channel, the network's design, the label and the progress in [0, 1]."""
+
+    def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
+        raise NotImplementedError
+
+
+class Rate(Loss):
+    """−log WSR, so that a weak drop counts as much as a strong one. It ignores the label."""
+
+    def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
+        return {"rate": -floor(system.wsr(design) * system.wsr_unit).log().mean()}
+
+
+class Supervised(Loss):
+    """The distance from the label, in quantities that equivalent optima share.
+
+    Each beamformer has a free phase, and many (theta, d) give nearly the same channel, so a squared
+    error on the variables would teach their useless average. The surface is compared through the
+    powers that it delivers. The arguments weigh the terms.
+
+    Args:
+        user_rates: The weighted relative error of each user's rate.
+        received: The error of log(1 + power) of every stream at every user.
+        powers: The error of each stream's amplitude.
+        directions: 1 − |w^H·ŵ|² of unit beamformers, weighted by the label's power.
+    """
+
+    def __init__(
+        self, user_rates: float = 1.0, received: float = 0.1, powers: float = 0.1, directions: float = 0.02
+    ) -> None:
+        super().__init__()
+        self.factors = {
+            "user_rates": user_rates,
+            "received": received,
+            "powers": powers,
+            "directions": directions,
+        }
+        for name, factor in self.factors.items():
+            check_number(f"loss.{name}", factor, 0)
+
+    def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
+        power, true_power = (
+            abs2(amplitudes(system.at(x.shape).effective(x.phases), x.beams)) for x in (design, label)
+        )
+        rates, true_rates = (rate(*signal_and_disturbance(x)) for x in (power, true_power))
+        sent, true_sent = (floor(total(abs2(x.beams), 3)) for x in (design, label))
+        overlap = abs2((design.beams * label.beams.conj()).sum(3)) / sent
+        levels, true_levels = power.log1p().flatten(1), true_power.log1p().flatten(1)
+        errors = {
+            "user_rates": system.weigh((rates - true_rates).abs()) / floor(system.weigh(true_rates)),
+            "received": (levels - true_levels).abs().sum(1) / floor(true_levels.sum(1)),
+            "powers": (sent.sqrt() - true_sent.sqrt()).square().sum(2),
+            "directions": (true_sent - overlap).sum(2),
+        }
+        return {name: self.factors[name] * error.mean() for name, error in errors.items()}
+
+
+class Hybrid(Loss):
+    """`Supervised` at first, then `Rate`, so that the network can pass its teacher.
+
+    Args:
+        switch: The fraction of the training that is supervised.
+        **factors: As for `Supervised`.
+    """
+
+    def __init__(self, switch: float = 0.1, **factors: float) -> None:
+        super().__init__()
+        check_number("loss.switch", switch, 0, 1)
+        self.switch, self.supervised, self.rate = switch, Supervised(**factors), Rate()
+
+    def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
+        terms: Terms = (self.supervised if progress < self.switch else self.rate)(
+            system, design, label, progress
+        )
+        return terms

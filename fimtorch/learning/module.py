@@ -1,0 +1,107 @@
+"""The LightningModule: the training step, the optimiser, and what TensorBoard shows."""
+
+import math
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+from torch.utils.tensorboard.summary import hparams
+
+from fimtorch.errors import check_number
+from fimtorch.learning.checkpoint import stamp
+from fimtorch.learning.examples import Batch
+from fimtorch.learning.losses import Loss
+from fimtorch.learning.network import Network, Prediction
+from fimtorch.learning.pictures import compare_surfaces
+
+MONITOR = "val/wsr_ratio"
+WARM_UP = 0.05  # of the training
+
+
+class Imitation(LightningModule):
+    """Trains `network` under `loss`, with Adam and a cosine schedule.
+
+    Args:
+        grid: (ny, nz) for the picture of the first validation drop.
+        shown: The hyperparameters for TensorBoard.
+    """
+
+    def __init__(
+        self, network: Network, loss: Loss, learning_rate: float, grid: tuple[int, int], shown: dict[str, Any]
+    ) -> None:
+        super().__init__()
+        check_number("learning_rate", learning_rate, 0, 10)
+        self.network, self.loss, self.learning_rate, self.grid = network, loss, learning_rate, grid
+        self.shown = shown
+        self._scores: list[Tensor] = []
+
+    @property
+    def progress(self) -> float:
+        """The fraction of the training that is done."""
+        return self.global_step / max(1, self.trainer.estimated_stepping_batches)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+
+    def on_train_start(self) -> None:
+        if isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero:
+            # Written by hand: `log_hyperparams` would also log a made-up first value of the metric.
+            shown = {key: x if isinstance(x, int | float) else str(x) for key, x in self.shown.items()}
+            for part in hparams(shown, {MONITOR: 0}):  # type: ignore[no-untyped-call]
+                self.logger.experiment.file_writer.add_summary(part)
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # Set from the step count, so the schedule has no state and a resumed run may be longer.
+        factor = min(1, 0.1 + self.progress / WARM_UP) * (1 + math.cos(math.pi * self.progress)) / 2
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = factor * self.learning_rate
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        terms = self.loss(
+            batch.system.actual(), self.network(batch.system).design, batch.label, self.progress
+        )
+        loss = torch.stack(list(terms.values())).sum()
+        self.log_dict(
+            {f"loss/{name}": x for name, x in (terms | {"total": loss}).items()}, batch_size=len(batch)
+        )
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for parameter in self.parameters():  # one degenerate drop must not end a long run
+            if parameter.grad is not None:
+                parameter.grad.nan_to_num_(0, 0, 0)
+
+    def validation_step(self, batch: Batch, index: int) -> None:
+        prediction = self.network(batch.system, trace=True)
+        designs = [batch.label, prediction.design, *prediction.layers]
+        self._scores.append(torch.stack([batch.system.true_wsr(design) for design in designs]))
+        if index == 0:
+            self._show(batch, prediction)
+
+    def on_validation_epoch_end(self) -> None:
+        # Each batch counts by its drops, not by its level: a mix of SNRs is not ruled by the highest.
+        drops = sum(x.shape[1] for x in self._scores)
+        ratios = sum(x.sum(1) / x[0].sum().clamp_min(1e-300) * x.shape[1] / drops for x in self._scores)
+        assert isinstance(ratios, Tensor)
+        # Every process scores the whole validation set, so the reduction changes nothing.
+        self.log(MONITOR, ratios[1], prog_bar=True, sync_dist=True)
+        self.log_dict({f"wsr_ratio_by_layer/{i:02}": x for i, x in enumerate(ratios[2:])}, sync_dist=True)
+        label, answer = torch.cat(self._scores, 1)[:2]
+        if isinstance(self.logger, TensorBoardLogger) and (label > 0).any():
+            self.logger.experiment.add_histogram(
+                "val/ratio_per_drop", (answer / label)[label > 0], self.global_step, 60
+            )
+        self._scores.clear()
+
+    def _show(self, batch: Batch, prediction: Prediction) -> None:
+        sizes = {f"step_size_{name}": x for name, x in prediction.step_sizes.items()}
+        self.log_dict(sizes, batch_size=len(batch), sync_dist=True)
+        if isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero:
+            figure = compare_surfaces(prediction.design, batch.label, self.grid, batch.system.d_max)
+            self.logger.experiment.add_figure("val/surface", figure, self.global_step, close=False)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stamp(checkpoint, self.network)

@@ -1,0 +1,53 @@
+"""Fitting a network: the Trainer, its checkpoints and its log."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from fimtorch.errors import InputError, check_integer
+from fimtorch.learning.checkpoint import read_checkpoint
+from fimtorch.learning.data import LabelledDrops
+from fimtorch.learning.module import MONITOR, Imitation
+
+BEST, LAST = "best.ckpt", "last.ckpt"
+
+
+def make_trainer(out: Path, arguments: dict[str, Any], patience: int | None) -> Trainer:
+    """A Trainer that keeps the best weights, and the whole last state for resuming. Writes nothing."""
+    common: dict[str, Any] = {"dirpath": out, "enable_version_counter": False}
+    best = ModelCheckpoint(
+        filename=Path(BEST).stem, monitor=MONITOR, mode="max", save_weights_only=True, **common
+    )
+    callbacks: list[Callback] = [best, ModelCheckpoint(filename=Path(LAST).stem, **common)]
+    if patience is not None:
+        check_integer("patience", patience, 1)
+        callbacks.append(EarlyStopping(MONITOR, patience=patience, mode="max"))
+    logger = TensorBoardLogger(out, name="tensorboard", version="", default_hp_metric=False)
+    # The data module shards the training batches itself, and every process validates on all drops.
+    fixed = {
+        "logger": logger,
+        "callbacks": callbacks,
+        "default_root_dir": out,
+        "use_distributed_sampler": False,
+    }
+    try:
+        return Trainer(**arguments, **fixed)  # type: ignore[arg-type]
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+
+
+def fit(trainer: Trainer, module: Imitation, data: LabelledDrops, out: Path) -> None:
+    """Train, continuing from `out`'s last checkpoint if there is one."""
+    last = out / LAST if (out / LAST).exists() else None
+    if last is not None:
+        read_checkpoint(last)
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=last, weights_only=True)
+    except MisconfigurationException as error:
+        raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
+    if trainer.is_global_zero and not (out / BEST).exists():  # stopped before any validation
+        raise InputError("trainer: the run ended before its first validation, so it saved no network")
