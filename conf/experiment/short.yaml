@@ -1,0 +1,4 @@
+# @package _global_
+# About a minute: the budget of the comparison in docs/learning.md.
+data: {train: 3072, val: 256, test: 512, batch_size: 64}
+trainer: {max_epochs: 5}

@@ -1,0 +1,1 @@
+_target_: fimtorch.learning.losses.Rate

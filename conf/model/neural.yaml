@@ -1,0 +1,3 @@
+_target_: fimtorch.learning.models.neural.Neural
+hidden: 48
+rounds: 3

@@ -1,0 +1,16 @@
+# How a path table becomes channels. See docs/channels.md.
+site:
+  facing_azimuth_deg: null  # of the surface's normal, from x towards y; a table needs it
+  facing_elevation_deg: 0
+  roll_deg: 0
+  array_axis: [0, 1, 0]  # of the base stations; or one per base station
+  reference: first  # the paths were traced to each array's first element, or to its centre
+  keep_behind: false
+  traced_power_dbm: null  # the power that was sent, if the table has power_dbm
+  ny: ${scenario.ny}
+  nz: ${scenario.nz}
+  antennas: ${scenario.antennas}
+  d_max: ${scenario.d_max}
+  power_dbm: ${scenario.power_dbm}
+  noise_dbm: ${scenario.noise_dbm}
+  weights: 1

@@ -1,0 +1,36 @@
+defaults:
+  - _self_
+  - scenario: paper
+  - solver: bcd
+  - site
+  - quiet_hydra
+
+drops: 200
+seed: 0
+channels: null  # a case file or a path table, in place of the scenario; all its drops are solved
+theta0: null  # a file whose array theta0 replaces the start phases of `channels`
+schemes: null  # a list of fim, ris, random_shape, random_phase, none; null takes all that apply
+start: null  # a warm start: a solution file, or the folder of an earlier run
+csi_error: 0  # the normalised MSE of the CSI that the solver sees, in [0, 1)
+
+hardware:
+  phase_bits: null
+  shape_levels: null
+  preset: null  # ni2022, bai2021 or niu2022: sets d_max at scenario.carrier_ghz
+
+study: null  # fig4 ... fig11, all, quantisation, devices, timescale, or the path of a YAML file
+redraw: null  # a study's CSV: draw its figure again and solve nothing
+
+device: auto  # cpu, cuda, cuda:1
+precision: single  # or double
+out: null  # null takes outputs/DATE/TIME
+format: npz  # or mat, for the solutions and the case
+save_case: false  # also write the drops as OUT/case.npz
+piece_drops: null  # drops per saved piece; null takes two chunks
+
+cluster:
+  executor: none  # local or slurm
+  workers: 2
+  options:  # submitit's; add others as +cluster.options.slurm_partition=gpu
+    timeout_min: 240
+    cpus_per_task: 2

@@ -1,0 +1,8 @@
+# The paper's Algorithms 1 to 3.
+name: bcd
+starts: 1
+tolerance: 1.0e-4  # stop when an iteration gains less than this fraction of the WSR
+max_iterations: 500
+block_tolerance: 1.0e-4  # of Algorithms 1 and 2
+max_block_steps: 500
+chunk: null  # drops solved at once; null fits a memory budget

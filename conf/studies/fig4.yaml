@@ -1,0 +1,2 @@
+# Convergence of the five schemes.
+plot: convergence

@@ -1,0 +1,46 @@
+defaults:
+  - _self_
+  - scenario: paper
+  - solver: bcd  # the teacher
+  - model: unfolded
+  - loss: hybrid
+  - site
+  - experiment: null
+  - quiet_hydra
+
+seed: 0  # of the weights and the order of the batches
+channels: null  # a case file or a path table, in place of the scenario
+out: null  # null takes outputs/DATE/TIME; the folder of an unfinished run resumes it
+learning_rate: 1.0e-2
+patience: 6  # validations without a new best before stopping; null never stops early
+
+data:
+  train: 12288  # drops per group; a file is divided in these proportions
+  val: 1024
+  test: 1024
+  batch_size: 96
+  seed: 0  # of the drops
+  scheme: null  # null takes fim, or ris for matrices
+  mix: null  # a list of changes to the scenario or scheme; each makes a group of drops
+  power_spread_db: 0  # each drop's power is offset by up to this much
+  csi_error: 0  # the network sees an estimate and is scored on the truth
+  cache: outputs/labels
+
+trainer:  # Lightning's Trainer; add others as +trainer.NAME=VALUE
+  max_epochs: 16
+  max_steps: -1
+  max_time: null
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+  strategy: auto
+  gradient_clip_val: 0.05
+  accumulate_grad_batches: 1
+  limit_train_batches: null
+  limit_val_batches: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: 0
+  log_every_n_steps: 10
+  deterministic: null
+  enable_progress_bar: true
+  enable_model_summary: false

@@ -1,0 +1,89 @@
+"""What both commands share: Hydra, the output folder, and errors without tracebacks."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any, NoReturn, cast
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from fimtorch.errors import InputError, InputWarning, check_keys
+from fimtorch.files import CONF
+from fimtorch.studies.settings import Settings, as_path
+
+
+def run_command(name: str, job: Callable[[Settings], object]) -> None:
+    """Compose conf/NAME.yaml with the command line, and hand it to `job` as plain values."""
+
+    @hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")
+    def main(config: DictConfig) -> None:
+        _show_warnings_plainly()
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a parent shell may have disabled it
+        try:
+            job(_resolve(name, config))
+        except InputError as error:
+            _fail(str(error))
+        except OSError as error:
+            _fail(f"{error.filename or 'out'}: {error.strerror or error}. What was finished is kept")
+        except KeyboardInterrupt:
+            _fail("interrupted. What was finished is kept; the same command with the same out resumes", 130)
+
+    main()
+
+
+def _resolve(name: str, composed: DictConfig) -> Settings:
+    try:
+        config = cast("Settings", OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    declared = yaml.safe_load((CONF / f"{name}.yaml").read_text(encoding="utf-8"))
+    groups = [
+        key for entry in declared.pop("defaults") for key in (entry if isinstance(entry, dict) else [entry])
+    ]
+    known = [
+        key for key in (*declared, *groups) if key not in ("hydra", "_self_", "quiet_hydra", "experiment")
+    ]
+    check_keys("", config, known)
+    if missing := [key for key in known if key not in config]:
+        raise InputError(f"{missing[0]}: missing; it cannot be removed")
+    runtime = HydraConfig.get()
+    if config["out"] is None:
+        dated = datetime.now().strftime("outputs/%Y-%m-%d/%H-%M-%S")
+        config["out"] = runtime.runtime.output_dir if runtime.mode == RunMode.MULTIRUN else dated
+    elif runtime.mode == RunMode.MULTIRUN:
+        config["out"] = str(as_path("out", config["out"]) / str(runtime.job.num))
+    return config
+
+
+def _fail(message: str, status: int = 1) -> NoReturn:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)
+
+
+def _show_warnings_plainly() -> None:
+    usual = warnings.formatwarning
+
+    def plain(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> str:
+        return (
+            f"warning: {message}\n" if category is InputWarning else usual(message, category, *rest, **more)
+        )
+
+    warnings.formatwarning = plain
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    """The first column left-aligned, the others right-aligned."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for first, *rest in (header, ["-" * width for width in widths], *rows):
+        print(
+            first.ljust(widths[0]),
+            *(cell.rjust(w) for cell, w in zip(rest, widths[1:], strict=True)),
+            sep="  ",
+        )

@@ -1,0 +1,165 @@
+"""`python train.py` and `fimtorch-train`."""
+
+import copy
+import inspect
+import logging
+import os
+import shlex
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import hydra
+from lightning import Trainer, seed_everything
+from tqdm import tqdm
+
+from fimtorch.cli.command import print_table, run_command
+from fimtorch.errors import InputError, check_integer
+from fimtorch.files import write_json
+from fimtorch.io.folder import claim
+from fimtorch.learning import report
+from fimtorch.learning.checkpoint import load_network
+from fimtorch.learning.data import LabelledDrops
+from fimtorch.learning.examples import Group, Splits
+from fimtorch.learning.losses import Loss
+from fimtorch.learning.module import Imitation
+from fimtorch.learning.network import Network
+from fimtorch.learning.training import BEST, LAST, fit, make_trainer
+from fimtorch.studies.settings import (
+    Settings,
+    as_path,
+    find_device,
+    make_solver,
+    make_source,
+    section,
+    with_changes,
+)
+from fimtorch.studies.summary import versions
+
+# Lightning starts each further process by running the command again, which would date a new folder.
+_SHARED_OUT = "FIMTORCH_DDP_OUT"
+_NOISE = (
+    ".*does not have many workers.*",
+    ".*exists and is not empty.*",
+    ".*LeafSpec.*",
+    ".*smaller than the logging interval.*",
+)
+
+
+def main() -> None:
+    run_command("train", train)
+
+
+def train(config: Settings) -> None:
+    """Check everything, label, fit, and report on the test drops."""
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    for pattern in _NOISE:
+        warnings.filterwarnings("ignore", pattern)
+    check_integer("seed", config["seed"], 0, 2**32 - 1)
+    seed_everything(config["seed"], verbose=False)
+    out = Path(os.environ.get(_SHARED_OUT) or as_path("out", config["out"]))
+    data = section(
+        config, "data", [*inspect.signature(Splits).parameters, "batch_size", "scheme", "mix", "cache"]
+    )
+    groups, teacher = _groups(config, data), make_solver(config | {"precision": "single"})
+    overrides = {"keep_best": False} if data["csi_error"] and "keep_best" in config["model"] else {}
+    network, loss = _build(config, "model", Network, overrides), _build(config, "loss", Loss, {})
+    untrained, sample = copy.deepcopy(network), groups[0]["val"].seen
+    module = Imitation(network, loss, config["learning_rate"], sample.channel.grid, _hyperparameters(config))
+    trainer = make_trainer(out, _trainer_arguments(config), config["patience"])
+    device, cache = trainer.strategy.root_device, as_path("data.cache", data["cache"])
+    drops = LabelledDrops(groups, teacher, cache, data["batch_size"], config["seed"], device, _labelling)
+
+    identity = {key: config[key] for key in ("scenario", "model", "loss", "seed", "learning_rate")}
+    identity |= {"data": data | {"cache": None}, "solver": teacher.settings(), "drops": sample.digest()}
+    claim(out, {"command": "train", **identity}, [BEST, LAST, "report.json"])
+    os.environ[_SHARED_OUT] = str(out)
+    try:
+        fit(trainer, module, drops, out)
+    finally:
+        del os.environ[_SHARED_OUT]
+    if trainer.is_global_zero:
+        rows = report.compare(
+            load_network(out / BEST), untrained, [group["test"] for group in groups], device
+        )
+        content = {"solvers": rows, "steps": trainer.global_step, "config": config, "versions": versions()}
+        write_json(out / "report.json", {"format_version": report.FORMAT_VERSION, **content})
+        _print_report(rows, out)
+
+
+def _groups(config: Settings, data: Settings) -> list[dict[str, Group]]:
+    splits = Splits(**{name: data[name] for name in inspect.signature(Splits).parameters})
+    mix = data["mix"] or [{}]
+    if not isinstance(mix, list) or not all(isinstance(changes, dict) for changes in mix):
+        raise InputError(
+            f"data.mix: found {mix!r}, expected a list of changes such as [{{ny: 8}}, {{scheme: ris}}]"
+        )
+    if config["channels"] is not None and any(changes.keys() - {"scheme"} for changes in mix):
+        raise InputError("data.mix: with channels=FILE, only the scheme can vary")
+    groups = []
+    for number, changes in enumerate(mix):
+        scenario = {
+            key if key == "scenario" else f"scenario.{key}": x
+            for key, x in changes.items()
+            if key != "scheme"
+        }
+        source = make_source(with_changes(config | {"drops": 1, "seed": splits.seed}, scenario))
+        groups.append(splits.groups(source, changes.get("scheme", data["scheme"]), number))
+    return groups
+
+
+def _build(config: Settings, key: str, base: type, overrides: Settings) -> Any:
+    """The object that a `model` or `loss` file describes."""
+    target = config[key].get("_target_")
+    try:
+        cls = hydra.utils.get_class(str(target))
+    except (ImportError, ValueError):
+        cls = object
+    if not issubclass(cls, base):
+        raise InputError(
+            f"{key}._target_: found {target!r}, expected an importable subclass of {base.__name__}"
+        )
+    try:
+        return cls(**{name: x for name, x in config[key].items() if name != "_target_"} | overrides)
+    except TypeError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _trainer_arguments(config: Settings) -> Settings:
+    ours = {"logger", "callbacks", "default_root_dir", "use_distributed_sampler", "precision"}
+    arguments = section(config, "trainer", sorted(inspect.signature(Trainer).parameters.keys() - ours))
+    if arguments.get("accelerator") == "auto":  # Lightning's own choice includes MPS
+        arguments["accelerator"] = find_device("auto").type
+    # A setting of None leaves Lightning's default.
+    return {name: x for name, x in arguments.items() if x is not None}
+
+
+def _hyperparameters(config: Settings) -> Settings:
+    names = {key: config[key]["_target_"].rsplit(".", 1)[-1] for key in ("model", "loss")}
+    nested = {
+        f"{key}.{name}": x for key in ("model", "loss", "data", "trainer") for name, x in config[key].items()
+    }
+    shown = {
+        key: x
+        for key, x in nested.items()
+        if not key.endswith(("_target_", "cache", "mix")) and x is not None
+    }
+    return names | shown | {"seed": config["seed"], "learning_rate": config["learning_rate"]}
+
+
+@contextmanager
+def _labelling(total: int) -> Iterator[Callable[[int], object]]:
+    with tqdm(total=total, desc="Labelling", unit=" drops") as bar:
+        yield bar.update
+
+
+def _print_report(rows: dict[str, dict[str, float]], out: Path) -> None:
+    formats = {"mean_wsr": "#.5g", "p5_wsr": "#.4g", "ratio": ".4f", "p5_ratio": ".4f", "ms_per_drop": ".3f"}
+    header = ["on the test drops", "mean WSR", "5th pct", "ratio to bcd", "5th pct of ratio", "ms per drop"]
+    print_table(
+        header,
+        [[name, *(format(row[key], spec) for key, spec in formats.items())] for name, row in rows.items()],
+    )
+    print(f"Results are in {out}; see them with: tensorboard --logdir {shlex.quote(str(out))}")

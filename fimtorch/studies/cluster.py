@@ -1,0 +1,90 @@
+"""Pieces on Slurm, or in local processes, through submitit. Needs the `cluster` extra."""
+
+import shutil
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from fimtorch.errors import InputError, check_choice, check_integer
+from fimtorch.studies.pieces import Piece, work
+
+LOGS = "cluster"
+POLL_SECONDS = 0.5
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Where pieces are solved. Workers and this process must share a file system.
+
+    Args:
+        executor: `none` for this process, `local` or `slurm`.
+        workers: The number of jobs, among which the pieces are dealt out.
+        options: For submitit's `update_parameters`, such as `timeout_min` or `slurm_partition`.
+    """
+
+    executor: str = "none"
+    workers: int = 2
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_choice("cluster.executor", self.executor, ("none", "local", "slurm"))
+        check_integer("cluster.workers", self.workers, 1, 10_000)
+        if self.executor == "slurm" and shutil.which("sbatch") is None:
+            raise InputError("cluster.executor: found slurm, but this machine has no sbatch")
+        if self.executor != "none":
+            self._executor(Path(LOGS))
+
+    def _executor(self, logs: Path) -> Any:
+        try:
+            import submitit
+        except ImportError:
+            raise InputError(
+                'cluster.executor: needs submitit; install it with pip install ".[cluster]"'
+            ) from None
+        executor = submitit.AutoExecutor(folder=logs, cluster=self.executor)
+        try:
+            executor.update_parameters(name="fimtorch", **self.options)
+        except (NameError, TypeError, ValueError, AssertionError) as error:
+            raise InputError(f"cluster.options: {str(error).splitlines()[0]}") from None
+        return executor
+
+    def solve(
+        self, pieces: Sequence[Piece], device: str, out: Path, advance: Callable[[int], object]
+    ) -> None:
+        """Return once every piece is saved."""
+        if self.executor == "none" or not pieces:
+            work(pieces, device, advance)
+            return
+        from submitit.core.utils import FailedJobError
+
+        for piece in pieces:
+            piece.path.unlink(missing_ok=True)  # a damaged file would pass for a finished one
+        shares = [pieces[i :: self.workers] for i in range(min(self.workers, len(pieces)))]
+        try:
+            jobs = self._executor(out / LOGS).map_array(work, shares, [device] * len(shares))
+        except FailedJobError as error:
+            raise InputError(f"cluster: the jobs were refused: {str(error).strip()[:300]}") from None
+        try:
+            missing = _wait(jobs, list(pieces), advance)
+        except BaseException:
+            for job in jobs:
+                job.cancel(check=False)
+            raise
+        if missing:
+            raise InputError(
+                f"cluster: the jobs ended with {len(missing)} pieces unsolved; see the logs in {out / LOGS}."
+                " The same command solves the rest"
+            )
+
+
+def _wait(jobs: Sequence[Any], missing: list[Piece], advance: Callable[[int], object]) -> list[Piece]:
+    while True:
+        ended = all(job.done() for job in jobs)
+        saved = {piece.path for piece in missing if piece.path.exists()}
+        advance(sum(piece.count for piece in missing if piece.path in saved))
+        missing = [piece for piece in missing if piece.path not in saved]
+        if ended:
+            return missing
+        time.sleep(POLL_SECONDS)

@@ -1,0 +1,174 @@
+"""One scheme on one set of drops with one solver: a row of a table, or a point of a curve."""
+
+import dataclasses
+import time
+from typing import Any
+
+import torch
+
+from fimtorch.errors import InputError, check_choice, check_integer, check_number
+from fimtorch.io.solution import load_solution
+from fimtorch.model.problem import Problem
+from fimtorch.model.solution import Solution
+from fimtorch.scenarios.blocks import fading_blocks
+from fimtorch.scenarios.estimation import check_nmse
+from fimtorch.solvers.base import check_start
+from fimtorch.solvers.schemes import find_scheme
+from fimtorch.solvers.two_timescale import shared_shape
+from fimtorch.studies.results import Result
+from fimtorch.studies.settings import Settings, as_path, make_solver, make_source
+
+# What determines the numbers, of the keys in conf/solve.yaml.
+KEYS = (
+    "scenario",
+    "channels",
+    "site",
+    "theta0",
+    "drops",
+    "seed",
+    "solver",
+    "precision",
+    "start",
+    "csi_error",
+    "hardware",
+)
+# Keys that only a study sets, because their results are not one solution per drop.
+STUDY_KEYS: Settings = {
+    "snr_db": None,
+    "fading": {"blocks": None, "correlation": 0.0, "shared_shape": False},
+    "single_element": False,
+}
+CHUNKS_PER_PIECE = 2
+
+
+def run_settings(config: Settings) -> Settings:
+    """The part of a configuration that a `Run` takes."""
+    return {key: config[key] for key in KEYS} | STUDY_KEYS
+
+
+class Run:
+    """Building one checks all its settings and files, and solves nothing.
+
+    Args:
+        settings: As `run_settings` gives them.
+        scheme: Its name.
+        history: Whether to keep the convergence curve.
+        designs: Whether to keep W, theta and d.
+    """
+
+    def __init__(self, settings: Settings, scheme: str, history: bool, designs: bool) -> None:
+        self.settings, self.scheme, self.history, self.designs = settings, scheme, history, designs
+        self.solver, self.source = make_solver(settings), make_source(settings)
+        check_nmse("csi_error", settings["csi_error"])
+        self._check_study_keys()
+        if settings["snr_db"] is not None:
+            self.source = dataclasses.replace(
+                self.source, scenario=self.source.scenario.at_snr(settings["snr_db"])
+            )
+        self.sample = self.source.take(0, 1)
+        find_scheme(scheme, self.sample)
+        self.start = None
+        if settings["start"] is not None:
+            path = as_path("start", settings["start"])
+            if path.is_dir():
+                path = next((p for p in (path / f"{scheme}.mat",) if p.exists()), path / f"{scheme}.npz")
+            self.start = load_solution(path)
+            if len(self.start) != len(self.source):
+                raise InputError(
+                    f"start: found {len(self.start)} drops in {path}, expected {len(self.source)}"
+                )
+            check_start(self.start[:1], self.sample)
+
+    def _check_study_keys(self) -> None:
+        settings, fading = self.settings, self.settings["fading"]
+        check_choice("single_element", settings["single_element"], (True, False))
+        check_choice("fading.shared_shape", fading["shared_shape"], (True, False))
+        check_number("fading.correlation", fading["correlation"], 0, 1)
+        if fading["blocks"] is not None or fading["shared_shape"]:
+            check_integer("fading.blocks", fading["blocks"], 1, 4096)
+        used = {"fading.blocks": fading["blocks"], "single_element": settings["single_element"]}
+        if any(used.values()) and (
+            all(used.values()) or settings["start"] is not None or settings["csi_error"]
+        ):
+            raise InputError(
+                "fading.blocks and single_element go with neither each other, start nor csi_error"
+            )
+        if (settings["single_element"] or fading["shared_shape"]) and self.scheme != "fim":
+            raise InputError(
+                f"single_element and fading.shared_shape need the scheme fim, found {self.scheme}"
+            )
+        if self.source.case is not None and (fading["blocks"] or settings["snr_db"] is not None):
+            raise InputError("fading.blocks and snr_db need a scenario, found channels=FILE")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A cluster's worker builds the run again from its settings."""
+        return type(self), (self.settings, self.scheme, self.history, self.designs)
+
+    def __len__(self) -> int:
+        """The number of results: one per drop, or one per element of the first drop."""
+        return self.sample.sizes["N"] if self.settings["single_element"] else len(self.source)
+
+    @property
+    def piece_size(self) -> int:
+        """Results per saved piece. It depends on no machine, so that any machine can resume."""
+        return max(
+            1,
+            CHUNKS_PER_PIECE
+            * self.solver.chunk_size(self.sample)
+            // (self.settings["fading"]["blocks"] or 1),
+        )
+
+    def files(self) -> Settings:
+        """A hash of each file that the run reads."""
+        case, start = self.source.case, self.start
+        hashes = {"channels": case and case.digest(), "start": start and start.digest()}
+        hashes["solver.checkpoint"] = str(self.solver.settings().get("checkpoint", ""))
+        return {key: value for key, value in hashes.items() if value}
+
+    def identity(self) -> Settings:
+        """The settings, with each file's content in place of its name."""
+        return (
+            self.settings
+            | {"solver": self.solver.settings(), "theta0": None, "drops": len(self)}
+            | self.files()
+        )
+
+    def solve(self, first: int, count: int, device: torch.device) -> Result:
+        """Results `first` to `first + count − 1`."""
+        single, blocks = self.settings["single_element"], self.settings["fading"]["blocks"]
+        problem = (self.sample if single else self.source.take(first, count)).to(device)
+        began = time.perf_counter()
+        if single:
+            solution = self._move_one_element(problem, first, count)
+        elif blocks:
+            solution = self._fresh_blocks(problem, blocks)
+        else:
+            nmse, start = self.settings["csi_error"], self.start and self.start[first : first + count]
+            seen = self.source.estimate(problem, nmse)
+            solution = self.solver(
+                seen, self.scheme, start=start, truth=problem if nmse else None, history=self.history
+            )
+        solution = solution.to("cpu")  # also waits for a GPU
+        return Result.of(solution, time.perf_counter() - began, blocks or 1, self.designs)
+
+    def _move_one_element(self, problem: Problem, first: int, count: int) -> Solution:
+        """One copy of the drop per element, each continuing from the rigid surface's solution."""
+        rigid, copies = self.solver(problem, "ris"), problem[[0] * count]
+        elements = torch.arange(problem.sizes["N"], device=problem.device)
+        copies = copies.replace(
+            channel=copies.channel.replace(movable=elements[first : first + count, None] == elements)
+        )
+        solution: Solution = self.solver(copies, "fim", start=rigid.repeat(count), history=self.history)
+        return solution
+
+    def _fresh_blocks(self, problem: Problem, blocks: int) -> Solution:
+        """Score on blocks that had no part in the choice of a shared shape."""
+        fading, scenario, shape = self.settings["fading"], self.source.scenario, None
+        if fading["shared_shape"]:
+            known = fading_blocks(scenario, problem, blocks, fading["correlation"], "known")
+            shape = shared_shape(self.solver, known, blocks).repeat_interleave(blocks, 0)
+        fresh = fading_blocks(scenario, problem, blocks, fading["correlation"], "fresh")
+        solution: Solution = self.solver(
+            fresh, self.scheme if shape is None else "ris", shape=shape, history=self.history
+        )
+        return solution

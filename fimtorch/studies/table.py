@@ -1,0 +1,89 @@
+"""A study's tidy table, which holds all that its figure needs."""
+
+import csv
+import io
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from fimtorch.errors import InputError, check_choice
+from fimtorch.files import atomic, check_version
+from fimtorch.io.arrays import naming
+from fimtorch.io.text import Table, as_text, read_text
+from fimtorch.solvers.schemes import SCHEMES
+from fimtorch.studies.study import PLOTS
+
+FORMAT_VERSION = 1
+METRICS = (
+    "wsr",
+    "gain_percent",
+    "iterations",
+    "ms_per_drop",
+    "wsr_at_iteration",
+    "user_rate",
+    "edge_user_rate",
+    "element_wsr",
+)
+
+
+@dataclass(frozen=True)
+class Row:
+    """One estimate. docs/studies.md explains the columns."""
+
+    plot: str  # the panel that draws it; empty if none does
+    metric: str
+    curve: str
+    scheme: str
+    parameter: str
+    value: float | str
+    x: float | None
+    y: float | None
+    mean: float
+    ci_low: float | None
+    ci_high: float | None
+    drops: int
+
+
+COLUMNS = [field.name for field in fields(Row)]
+
+
+def write_table(path: Path, rows: list[Row]) -> None:
+    """UTF-8 with a byte-order mark, without which Excel misreads λ."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*COLUMNS, "format_version"])
+    writer.writerows(
+        [*(as_text(x) if isinstance(x, str) else x for x in astuple(row)), FORMAT_VERSION] for row in rows
+    )
+    with atomic(path) as file:
+        file.write(text.getvalue().encode("utf-8-sig"))
+
+
+def read_table(path: Path) -> list[Row]:
+    """Read a study's table, also after a spreadsheet has saved it."""
+    with naming(path):
+        table = Table(read_text(path), ["metric", "curve"])
+        if missing := [name for name in (*COLUMNS, "format_version") if name not in table.columns]:
+            raise InputError(f"missing the columns {', '.join(missing)}, expected a study's CSV")
+        rows = [_row(path, table, line, cells) for line, cells in table.rows()]
+        if not any(row.plot for row in rows):
+            raise InputError("found no row to plot")
+        return rows
+
+
+def _row(path: Path, table: Table, line: int, cells: dict[str, str]) -> Row:
+    check_version(path, int(table.number(line, "format_version", cells["format_version"])), FORMAT_VERSION)
+    row: dict[str, Any] = {name: cells[name].removeprefix("'") for name in ("curve", "parameter", "value")}
+    for name, choices in (("plot", (*PLOTS, "")), ("metric", METRICS), ("scheme", tuple(SCHEMES))):
+        row[name] = cells[name].lower()
+        check_choice(f"line {line}, {name}", row[name], choices)
+    needed = (
+        "mean",
+        "drops",
+        *{"wsr_at_iteration": "x", "user_rate": "xy", "element_wsr": "xy"}.get(row["metric"], ""),
+    )
+    for name in ("x", "y", "mean", "ci_low", "ci_high", "drops"):
+        row[name] = table.number(line, name, cells[name]) if cells[name] or name in needed else None
+    if table.is_number(cells["value"]):
+        row["value"] = table.number(line, "value", cells["value"])
+    return Row(**row | {"drops": int(row["drops"])})
