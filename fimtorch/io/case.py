@@ -58,7 +58,8 @@ def load_case(path: str | PathLike[str], seed: int = 0) -> Problem:
         problem = Problem(channel, keys=draws.drop_keys(sizes["B"], seed), **given)
         problem.check()
     if large := [name for name in _ANGLES if has_paths and tensors[name].abs().max() > _LARGEST_RADIANS]:
-        message = f"{path}: {', '.join(large)}: found values beyond 4π, which look like degrees; they are read as radians"
+        message = f"{path}: {', '.join(large)}: found values beyond 4π, which look like degrees"
+        message += "; they are read as radians"
         warnings.warn(message, InputWarning, stacklevel=2)
     return problem
 

@@ -36,7 +36,8 @@ def claim(folder: Path, identity: dict[str, Any], outputs: Iterable[str]) -> Non
     check_version(record, version, FORMAT_VERSION)
     if changes := list(_differences(before, identity, "")):
         raise InputError(
-            f"out: {folder} holds a run with another configuration ({'; '.join(changes[:3])}); choose another folder"
+            f"out: {folder} holds a run with another configuration ({'; '.join(changes[:3])});"
+            " choose another folder"
         )
 
 

@@ -164,7 +164,8 @@ def _gather(paths: list[_Path], antennas: int, source: object) -> tuple[Rays, Ra
     for name in ("drop", "cell", "user"):
         axis = _AXIS[name]
         if used[axis] and len(used[axis]) < sizes[axis]:
-            message = f"{source}: {name} runs from {first[axis]} to {max(used[axis])}, but only {len(used[axis])} of those have paths; the others get no channel"
+            message = f"{source}: {name} runs from {first[axis]} to {max(used[axis])},"
+            message += f" but only {len(used[axis])} of those have paths; the others get no channel"
             warnings.warn(message, InputWarning, stacklevel=3)
     return rays[0], rays[1], rays[2]
 

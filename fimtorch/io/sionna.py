@@ -90,7 +90,7 @@ def _trace(
     arrays = [np.pad(np.array(x).reshape(shape), ((0, 0), (0, 0), (0, int(shape[2] == 0)))) for x in raw]
     out_azimuth, out_zenith, in_azimuth, in_zenith = (torch.from_numpy(x).double() for x in arrays[1:])
     return (
-        torch.from_numpy(arrays[0]).cdouble(),
+        torch.from_numpy(arrays[0]).to(torch.complex128),
         direction(out_azimuth, torch.pi / 2 - out_zenith),
         direction(in_azimuth, torch.pi / 2 - in_zenith),
     )

@@ -140,7 +140,8 @@ class Site:
         kept = in_gain * (in_front >= -1e-9), out_gain * (out_front >= -1e-9)
         before, after = (sum(int(x.count_nonzero()) for x in pair) for pair in ((in_gain, out_gain), kept))
         if after < before:
-            message = f"dropped {before - after} of {before} surface paths: they lie behind it; site.keep_behind=true keeps them"
+            message = f"dropped {before - after} of {before} surface paths: they lie behind it;"
+            message += " site.keep_behind=true keeps them"
             warnings.warn(message, InputWarning, stacklevel=4)
         return kept
 

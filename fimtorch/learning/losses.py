@@ -33,7 +33,7 @@ class Supervised(Loss):
     powers that it delivers. The arguments weigh the terms.
 
     Args:
-        user_rates: The weighted relative error of each user's rate.
+        user_rates: Each user's weighted shortfall from its labelled rate. A higher rate is no error.
         received: The error of log(1 + power) of every stream at every user.
         powers: The error of each stream's amplitude.
         directions: 1 − |w^H·ŵ|² of unit beamformers, weighted by the label's power.
@@ -61,7 +61,7 @@ class Supervised(Loss):
         overlap = abs2((design.beams * label.beams.conj()).sum(3)) / sent
         levels, true_levels = power.log1p().flatten(1), true_power.log1p().flatten(1)
         errors = {
-            "user_rates": system.weigh((rates - true_rates).abs()) / floor(system.weigh(true_rates)),
+            "user_rates": system.weigh((true_rates - rates).relu()) / floor(system.weigh(true_rates)),
             "received": (levels - true_levels).abs().sum(1) / floor(true_levels.sum(1)),
             "powers": (sent.sqrt() - true_sent.sqrt()).square().sum(2),
             "directions": (true_sent - overlap).sum(2),

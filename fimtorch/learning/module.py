@@ -50,7 +50,7 @@ class Imitation(LightningModule):
         if isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero:
             # Written by hand: `log_hyperparams` would also log a made-up first value of the metric.
             shown = {key: x if isinstance(x, int | float) else str(x) for key, x in self.shown.items()}
-            for part in hparams(shown, {MONITOR: 0}):  # type: ignore[no-untyped-call]
+            for part in hparams(shown, {MONITOR: 0}):
                 self.logger.experiment.file_writer.add_summary(part)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:

@@ -80,7 +80,7 @@ class Channel(nn.Module):
             pairs = fn(torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).real
             return torch.view_as_complex(pairs.contiguous()) if x.is_complex() else pairs
 
-        super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
+        super()._apply(convert, recurse)
         return self
 
 

@@ -81,7 +81,8 @@ class Problem:
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         kept: dict[str, Any] = {"channel": self.channel, "hardware": self.hardware}
-        return type(self)(**(kept | self._own_arrays() | changes))
+        kept |= self._own_arrays() | changes
+        return type(self)(**kept)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """A copy with `function` applied to each array."""

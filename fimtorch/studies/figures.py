@@ -104,8 +104,8 @@ def _convergence(axes: Axes, rows: list[Row], styles: dict[str, tuple[str, int]]
             style["linestyle"] = line_style("fim", values.index(value))["linestyle"]
         every = max(1, end // 7)
         axes.plot(_column(points, "mean")[held], markevery=(index * every // len(curves), every), **style)
-        bounds = (_column(points, name)[held] for name in ("ci_low", "ci_high"))
-        axes.fill_between(range(end + 1), *bounds, color=style["color"], alpha=0.1, linewidth=0)
+        low, high = (_column(points, name)[held] for name in ("ci_low", "ci_high"))
+        axes.fill_between(range(end + 1), low, high, color=style["color"], alpha=0.1, linewidth=0)
     if len(values) > 1:
         handles = [
             Line2D([], [], color="k", linestyle=line_style("fim", i)["linestyle"]) for i in range(len(values))

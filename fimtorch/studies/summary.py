@@ -56,12 +56,12 @@ def report_convergence(results: dict[str, Result], out: Path) -> None:
 
     rows = []
     for scheme, result in results.items():
-        curve = [mean_from_sums(*sums, count=len(result.wsr)) for sums in result.history.T]
+        curve = [mean_from_sums(total, squares, len(result.wsr)) for total, squares in result.history.T]
         rows += [
             Row("convergence", "", SCHEME_LABELS[scheme], scheme, "", "", i, None, *x)
             for i, x in enumerate(curve)
         ]
-        with SummaryWriter(out / "tensorboard" / scheme, purge_step=0) as writer:  # type: ignore[no-untyped-call]
+        with SummaryWriter(out / "tensorboard" / scheme, purge_step=0) as writer:
             for iteration, estimate in enumerate(curve):
                 writer.add_scalar("convergence/mean_wsr", estimate.mean, iteration)
     draw_study(rows, out / "convergence.png")

@@ -86,4 +86,5 @@ def _row(path: Path, table: Table, line: int, cells: dict[str, str]) -> Row:
         row[name] = table.number(line, name, cells[name]) if cells[name] or name in needed else None
     if table.is_number(cells["value"]):
         row["value"] = table.number(line, "value", cells["value"])
-    return Row(**row | {"drops": int(row["drops"])})
+    row["drops"] = int(row["drops"])
+    return Row(**row)

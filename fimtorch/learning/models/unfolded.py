@@ -127,7 +127,8 @@ class Unfolded(Network):
         self.layers = nn.ModuleList(Layer(hidden, hops[i] if i < len(hops) else None) for i in range(layers))
 
     def forward(self, system: System, trace: bool = False) -> Prediction:
-        position, past, designs, sizes = Position.start(system), None, [], {}
+        position, past, designs = Position.start(system), None, []
+        sizes: dict[str, Tensor] = {}
         best, best_wsr = position, torch.full_like(system.wsr_unit, -math.inf)
         for index, layer in enumerate(self.layers):
             point, following = evaluate_in_full(system, position)
@@ -144,7 +145,7 @@ class Unfolded(Network):
             position, steps = layer(system, point, following, past, plain)
             past = Past(point, plain, memory)
             if position.vector.requires_grad:
-                position.vector.register_hook(_cap_outliers)  # type: ignore[no-untyped-call]
+                position.vector.register_hook(_cap_outliers)
             if trace:
                 sizes |= {f"{name}/{index + 1:02}": FIRST_STEP + x.mean() for name, x in steps.items()}
         design = position.design(system)
