@@ -11,7 +11,7 @@ defaults:
 seed: 0  # of the weights and the order of the batches
 channels: null  # a case file or a path table, in place of the scenario
 out: null  # null takes outputs/DATE/TIME; the folder of an unfinished run resumes it
-learning_rate: 1.0e-2
+learning_rate: 5.0e-3
 patience: 6  # validations without a new best before stopping; null never stops early
 
 data:

@@ -1,6 +1,7 @@
 # @package _global_
 # The network that solver=learned uses: many sizes, SNRs and schemes.
 patience: null
+learning_rate: 3.0e-3
 data:
   train: 768
   val: 128
@@ -26,4 +27,4 @@ data:
     - {power_dbm: 10, scheme: ris, out_paths: 4, in_paths: 4}
     - {power_dbm: 20, scheme: random_phase}
     - {power_dbm: 25, scheme: none, users: 3}
-trainer: {max_epochs: 26}
+trainer: {max_epochs: 22}

@@ -9,6 +9,8 @@ from os import PathLike
 from pathlib import Path
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from fimtorch.errors import InputError, InputWarning, check_number
 from fimtorch.io.arrays import MAX_ENTRIES, naming
@@ -160,49 +162,67 @@ def _gather(paths: list[_Path], antennas: int, source: object) -> tuple[Rays, Ra
     sizes = {axis: max(seen, default=0) - first[axis] + 1 for axis, seen in used.items()}
     if sizes["L"] > 1 and any(None in p.indices for p in paths):
         raise InputError(f"found {sizes['L']} cells, expected both of the columns bs and cell")
-    rays = [_rays([p for p in paths if p.link == link], link, first, sizes, antennas) for link in LINKS]
+    # Every link's size is checked before any is allocated.
+    layouts = [
+        [
+            _layout(
+                [p for p in paths if p.link == link and (p.drop is None) == shared],
+                link,
+                first,
+                sizes,
+                antennas,
+            )
+            for shared in (True, False)
+        ]
+        for link in LINKS
+    ]
     for name in ("drop", "cell", "user"):
         axis = _AXIS[name]
         if used[axis] and len(used[axis]) < sizes[axis]:
             message = f"{source}: {name} runs from {first[axis]} to {max(used[axis])},"
             message += f" but only {len(used[axis])} of those have paths; the others get no channel"
             warnings.warn(message, InputWarning, stacklevel=3)
-    return rays[0], rays[1], rays[2]
+    incoming, outgoing, direct = (_rays(*pair) for pair in layouts)
+    return incoming, outgoing, direct
 
 
-def _rays(paths: list[_Path], link: str, first: dict[str, int], sizes: dict[str, int], antennas: int) -> Rays:
-    axes = [_AXIS[name] for name in LINKS[link][0]]
-    blocks = []
-    for shared in (True, False):
-        chosen, places, count = (
-            [p for p in paths if (p.drop is None) == shared],
-            [],
-            Counter[tuple[int, ...]](),
-        )
-        for p in chosen:
-            place = tuple(
-                0 if i is None else i - first[a]
-                for a, i in zip("B" + "".join(axes), (p.drop, *p.indices), strict=True)
-            )
-            places.append((*place, count[place]))
-            count[place] += 1
-        shape = [
-            sizes["B"],
-            *(sizes[axis] for axis in axes),
-            max(count.values(), default=int(not paths and shared)),
-        ]
-        if shape[-1] > LIMITS["P"] or math.prod(shape) * max(8, antennas) > MAX_ENTRIES:
-            raise InputError(f"{link}: the indices and paths span {shape}, which is past the limits on sizes")
-        values = torch.zeros(1 if shared else shape[0], *shape[1:], 6, dtype=torch.float64)
+@dataclass(frozen=True)
+class _Layout:
+    """Where some paths of one kind of link go in a padded array."""
+
+    paths: list[_Path]
+    places: list[tuple[int, ...]]
+    shape: list[int]  # drops, the link's indices, paths
+
+    def values(self, least: int = 0) -> Float[Tensor, "B ... 6"]:
+        """`_Path.values`, with room for at least `least` paths. Padding has no power."""
+        values = torch.zeros(*self.shape[:-1], max(self.shape[-1], least), 6, dtype=torch.float64)
         values[..., 0] = -math.inf
-        if chosen:
-            values[tuple(torch.tensor(places).T)] = torch.tensor(
-                [p.values for p in chosen], dtype=torch.float64
-            )
-        blocks.append(values.expand(*shape, 6))
-    power, phase, aod_azimuth, aod_elevation, aoa_azimuth, aoa_elevation = torch.cat(blocks, -2).unbind(-1)
-    return Rays(
-        10 ** (power / 20) * phasor(phase),
-        direction(aod_azimuth, aod_elevation),
-        direction(aoa_azimuth, aoa_elevation),
-    )
+        if self.paths:
+            values[tuple(torch.tensor(self.places).T)] = values.new_tensor([p.values for p in self.paths])
+        return values
+
+
+def _layout(
+    paths: list[_Path], link: str, first: dict[str, int], sizes: dict[str, int], antennas: int
+) -> _Layout:
+    axes, places, count = ["B", *(_AXIS[name] for name in LINKS[link][0])], [], Counter[tuple[int, ...]]()
+    for p in paths:
+        place = tuple(
+            0 if i is None else i - first[a] for a, i in zip(axes, (p.drop, *p.indices), strict=True)
+        )
+        places.append((*place, count[place]))
+        count[place] += 1
+    shape = [*(sizes[axis] for axis in axes), max(count.values(), default=0)]
+    if shape[-1] > LIMITS["P"] or math.prod(shape[:-1]) * max(shape[-1], 1) * max(8, antennas) > MAX_ENTRIES:
+        raise InputError(f"{link}: the indices and paths span {shape}, which is past the limits on sizes")
+    return _Layout(paths, places, shape)
+
+
+def _rays(shared: _Layout, own: _Layout) -> Rays:
+    """The paths that are in every drop, then each drop's own."""
+    common = shared.values(least=int(not own.paths))
+    values = torch.cat([common[:1].expand_as(common), own.values()], -2)
+    power, phase, aod_azimuth, aod_elevation, aoa_azimuth, aoa_elevation = values.unbind(-1)
+    gain = 10 ** (power / 20) * phasor(phase)
+    return Rays(gain, direction(aod_azimuth, aod_elevation), direction(aoa_azimuth, aoa_elevation))

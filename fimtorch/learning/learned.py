@@ -43,7 +43,7 @@ class Learned(Solver):
         return super().entries(problem) + 16 * problem.sizes["N"]  # the hidden layer of each element
 
     def optimise(self, system: System, history: bool) -> Outcome:
-        prediction = self.network.to(system.keys.device)(system, trace=history)
+        prediction = self.network(system, trace=history)
         depth = torch.full_like(system.keys, self.network.depth)
         outcome = Outcome(prediction.design, depth, torch.zeros_like(depth, dtype=torch.bool))
         if not history:

@@ -70,9 +70,20 @@ class Imitation(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for parameter in self.parameters():  # one degenerate drop must not end a long run
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0, 0, 0)
+        """One degenerate drop must not end a long run, so its batch's gradient is dropped, and counted."""
+        gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
+        broken = ~torch.nn.utils.get_total_norm(gradients).isfinite()
+        for gradient in gradients:
+            gradient.masked_fill_(broken, 0)
+        self.log(
+            "train/dropped_batches",
+            broken.float(),
+            on_step=False,
+            on_epoch=True,
+            reduce_fx="sum",
+            batch_size=1,
+            sync_dist=True,
+        )
 
     def validation_step(self, batch: Batch, index: int) -> None:
         prediction = self.network(batch.system, trace=True)

@@ -104,6 +104,8 @@ class Solver(nn.Module):
         if start is not None:
             check_start(start, problem)
             start = start.to(problem.device).cast(torch.float64)
+        if any(weight.device != problem.device for weight in self.parameters()):
+            self.to(problem.device)
         track_gradients = torch.is_grad_enabled()
 
         def solve(drops: slice) -> Solution:

@@ -13,7 +13,7 @@ from fimtorch.model.record import Record
 from fimtorch.solvers.system import Design, Outcome, System
 
 # Reading `done` stalls a GPU, so there it is read only every few steps.
-GPU_STEPS_PER_CHECK = 4
+CPU_STEPS_PER_CHECK, GPU_STEPS_PER_CHECK = 1, 4
 # Copying the state costs about one step, so finished drops leave once enough have gathered.
 LEAVE_BELOW = 0.87
 
@@ -68,7 +68,7 @@ def iterate(
     `watch` sees the state after each step, with the original indices of its drops.
     """
     index = torch.arange(len(state.done), device=state.done.device)
-    period = 1 if state.done.device.type == "cpu" else GPU_STEPS_PER_CHECK
+    period = CPU_STEPS_PER_CHECK if state.done.device.type == "cpu" else GPU_STEPS_PER_CHECK
     parts, places = [], []
     for count in itertools.islice(itertools.count(), limit):
         state = step(state, count)

@@ -69,11 +69,14 @@ class Position(Record):
         )
         return type(self)(vector, (self.price + price_step).clamp(*LOG_PRICE_RANGE))
 
+    def following(self, system: System) -> Following:
+        """The beamformers at this position, with their WSR."""
+        phases, shape = self.surface(system)
+        return Following(system.at(shape).effective(phases), system.weights, self.allocation(system))
+
     def design(self, system: System) -> Design:
         """(W, theta, d) at this position."""
-        phases, shape = self.surface(system)
-        channel = system.at(shape).effective(phases)
-        return Design(Following(channel, system.weights, self.allocation(system)).beams(), phases, shape)
+        return Design(self.following(system).beams(), *self.surface(system))
 
 
 def start_allocation(system: System) -> Allocation:

@@ -20,8 +20,10 @@ from fimtorch.solvers.system import System
 
 # An untrained layer takes this fraction of the plain step, and nothing else.
 FIRST_STEP = 0.1
-# Through a dozen layers a few drops' gradients explode; each is cut to this many medians.
-GRADIENT_CAP = 4.0
+# Through a dozen layers a few drops' gradients explode; each is cut to this many upper quartiles.
+GRADIENT_CAP = 3.0
+# Of each factor and of each step in a log power. Without it, long trainings diverge.
+BOUND = 2.5
 
 
 @dataclass
@@ -52,7 +54,7 @@ class Layer(nn.Module):
         self.threshold = threshold
         self.summary = nn.Sequential(nn.Linear(13, 2 * hidden), nn.SiLU(), nn.Linear(2 * hidden, 2 * hidden))
         self.element_in, self.element_out = nn.Linear(10, hidden, bias=False), quiet_linear(hidden, 7)
-        self.stream_in, self.stream_out = nn.Linear(12, hidden, bias=False), quiet_linear(2 * hidden, 9)
+        self.stream_in, self.stream_out = nn.Linear(12, hidden, bias=False), quiet_linear(2 * hidden, 8)
 
     def forward(
         self, system: System, point: Point, following: Following, past: Past, plain: Vector
@@ -81,7 +83,7 @@ class Layer(nn.Module):
               for other in (own[1], own[2], old)),
         )  # fmt: skip
         element = self.element_out((self.element_in(seen) + for_elements[:, None]).relu())
-        element = element.movedim(2, 0).contiguous()
+        element = _bounded(element.movedim(2, 0).contiguous())
         angle, shape = _mix(element[:3], angles), _mix(element[3:6], shapes)
         # An element that changes lobe needs its whole turn; one that stays may take a part.
         angle = torch.lerp(angle, turn * (1 + element[6] * (move.abs() < 0.15)), go)
@@ -97,11 +99,12 @@ class Layer(nn.Module):
         stream = self.stream_out(
             torch.cat([hidden, hidden.mean(2, keepdim=True).expand_as(hidden)], 3)
         ).movedim(3, 0)
+        stream = _bounded(stream)
         cell = stream[4:].mean(3, keepdim=True)
-        share, level = _mix(stream[:3], shares) + stream[3], _mix(cell[:3], levels) + cell[3]
+        share, level = _bounded(_mix(stream[:3], shares) + stream[3]), _bounded(_mix(cell[:3], levels))
 
         step = pack(system, angle, torch.lerp(shape, move, go), share, level[..., 0])
-        position = point.position.moved(system, step, point.price_step * (FIRST_STEP + cell[4]))
+        position = point.position.moved(system, step, point.price_step * (FIRST_STEP + cell[3]))
         return position, {"phase": element[0], "shape": element[3], "power": stream[0]}
 
 
@@ -146,13 +149,14 @@ class Unfolded(Network):
             past = Past(point, plain, memory)
             if position.vector.requires_grad:
                 position.vector.register_hook(_cap_outliers)
+                position.price.register_hook(_cap_outliers)
             if trace:
                 sizes |= {f"{name}/{index + 1:02}": FIRST_STEP + x.mean() for name, x in steps.items()}
-        design = position.design(system)
-        designs += [design] * trace
+        if trace:
+            designs.append(position.design(system))
         if self.keep_best and not self.training:
-            design = system.better(design, best.design(system))
-        return Prediction(design, designs, sizes)
+            position = position.where(position.following(system).wsr > best_wsr, best)
+        return Prediction(position.design(system), designs, sizes)
 
 
 def _mix(factors: Float[Tensor, "3 ..."], directions: Sequence[Float[Tensor, "..."]]) -> Float[Tensor, "..."]:
@@ -189,7 +193,11 @@ def _summary(
     )
 
 
-def _cap_outliers(gradient: Vector) -> Vector:
+def _bounded(x: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
+    return BOUND * (x / BOUND).tanh()
+
+
+def _cap_outliers(gradient: Float[Tensor, "B *S"]) -> Float[Tensor, "B *S"]:
     gradient = gradient.nan_to_num(0, 0, 0)
-    size = floor(gradient.norm(dim=1, keepdim=True))
-    return gradient * (GRADIENT_CAP * size.median() / size).clamp_max(1)
+    size = floor(torch.linalg.vector_norm(gradient, dim=tuple(range(1, gradient.ndim)), keepdim=True))
+    return gradient * (GRADIENT_CAP * size.quantile(0.75) / size).clamp_max(1)

@@ -1,0 +1,26 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run train test lint sionna
+
+run: .venv/installed
+	$(BIN)/python solve.py $(ARGS)
+
+train: .venv/installed
+	$(BIN)/python train.py $(ARGS)
+
+test: .venv/installed
+	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+sionna: .venv/installed
+	$(BIN)/python -m pip install -q -c pins.txt -e ".[sionna]"
+
+.venv/installed: pins.txt pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install -q -c pins.txt -e ".[test,lint]"
+	touch $@

@@ -1,0 +1,50 @@
+"""The model's equations as literal loops. It shares no code with the package."""
+
+import cmath
+import math
+
+import numpy as np
+
+
+def steering(azimuth, elevation, d, ny, nz):
+    s = np.zeros(ny * nz, complex)
+    for iz in range(nz):
+        for iy in range(ny):
+            n = iz * ny + iy
+            length = math.cos(azimuth) * math.cos(elevation) * d[n]
+            length += math.sin(azimuth) * math.cos(elevation) * iy / 2 + math.sin(elevation) * iz / 2
+            s[n] = cmath.exp(2j * math.pi * length)
+    return s
+
+
+def matrices(problem, drop, d):
+    """hr [L, K, N] and G [L, N, M]."""
+    a = {name: x[drop].numpy() for name, x in problem.arrays().items()}
+    size, grid = problem.sizes, problem.channel.grid
+    hr = np.zeros((size["L"], size["K"], size["N"]), complex)
+    G = np.zeros((size["L"], size["N"], size["M"]), complex)
+    for i in np.ndindex(a["out_gain"].shape):
+        hr[i[:2]] += a["out_gain"][i] * steering(a["out_azimuth"][i], a["out_elevation"][i], d, *grid).conj()
+    for i in np.ndindex(a["in_gain"].shape):
+        ula = np.array([cmath.exp(1j * math.pi * m * math.sin(a["bs_angle"][i])) for m in range(size["M"])])
+        G[i[0]] += a["in_gain"][i] * np.outer(
+            steering(a["in_azimuth"][i], a["in_elevation"][i], d, *grid), ula.conj()
+        )
+    return hr, G
+
+
+def channel(problem, drop, theta, d):
+    hr, G = matrices(problem, drop, d)
+    h = problem.channel.direct[drop].numpy().copy()
+    for b, cell, k in np.ndindex(h.shape[:3]):
+        h[b, cell, k] += hr[cell, k] @ np.diag(theta) @ G[b]
+    return h
+
+
+def rates(problem, drop, W, theta, d):
+    h, result = channel(problem, drop, theta, d), np.zeros(W.shape[:2])
+    for user in np.ndindex(result.shape):
+        heard = {stream: abs(h[stream[0]][user] @ W[stream]) ** 2 for stream in np.ndindex(result.shape)}
+        signal = heard.pop(user)
+        result[user] = math.log2(1 + signal / (sum(heard.values()) + problem.noise[drop][user].item()))
+    return result

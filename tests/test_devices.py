@@ -1,0 +1,75 @@
+"""Device placement. Fake tensors have no values, so a step that reads one also fails here."""
+
+import pytest
+import torch
+from helpers import as_matrices, small
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from fimtorch import BCD, Hardware, InputError, Joint, Learned, Problem
+from fimtorch.learning.models.neural import Neural
+from fimtorch.learning.models.unfolded import Unfolded
+from fimtorch.solvers import loop
+from fimtorch.studies.settings import find_device
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+@needs_gpu
+@pytest.mark.parametrize("solver", [BCD, Joint, Learned])
+@pytest.mark.parametrize("scheme", ["fim", "random_shape"])
+def test_cuda_agrees_with_the_cpu(solver, scheme):
+    problem = small(32)
+    on_gpu = solver(precision="double")(problem.to("cuda"), scheme)
+    assert on_gpu.W.is_cuda
+    torch.testing.assert_close(
+        on_gpu.wsr.cpu(), solver(precision="double")(problem, scheme).wsr, rtol=1e-3, atol=0
+    )
+
+
+# A CPU build cannot index fake CUDA tensors, so there the fake tensors live on `meta`. Either way,
+# mixing one with a tensor on the CPU is an error.
+FAKE = "cuda" if torch.backends.cuda.is_built() else "meta"
+SOLVERS = {
+    "bcd": lambda: BCD(max_iterations=1, starts=2),
+    "joint": lambda: Joint(max_iterations=7, starts=2),
+    "unfolded": lambda: Learned(Unfolded(2, hops=[0.5])),
+    "neural": lambda: Learned(Neural(8, 1)),
+}
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("form", ["paths", "matrices", "discrete"])
+def test_every_tensor_stays_on_the_device(name, form, monkeypatch):
+    answers = iter([1, 0] * 1000)  # so that drops leave the batch, and then each loop ends
+    monkeypatch.setattr(loop, "count_running", lambda done: next(answers))
+    monkeypatch.setattr(loop, "GPU_STEPS_PER_CHECK", 1 if name == "bcd" or form == "discrete" else 4)
+    monkeypatch.setattr(Problem, "check", lambda self: None)
+    problem = small(2, ny=1)
+    problem = {
+        "paths": problem,
+        "matrices": as_matrices(problem),
+        "discrete": problem.replace(hardware=Hardware(2, 4)),
+    }[form]
+    with FakeTensorMode():
+        problem = problem.map(lambda x: torch.empty(x.shape, dtype=x.dtype, device=FAKE))
+        with torch.device(FAKE):
+            solver = SOLVERS[name]()
+        with torch.no_grad():
+            solution = solver(problem, history=True)
+    assert {x.device.type for x in vars(solution).values()} == {FAKE}
+
+
+def test_drops_are_solved_alike_when_checks_are_rare(monkeypatch):
+    problem = small(8, noise_dbm=-60)
+    expected = [solver(precision="double")(problem) for solver in (BCD, Joint)]
+    monkeypatch.setattr(loop, "CPU_STEPS_PER_CHECK", loop.GPU_STEPS_PER_CHECK)
+    for solver, solution in zip((BCD, Joint), expected, strict=True):
+        torch.testing.assert_close(vars(solver(precision="double")(problem)), vars(solution))
+
+
+def test_auto_takes_a_gpu_where_there_is_one(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    assert find_device("auto").type == "cuda"
+    with pytest.raises(InputError, match="found cuda:1, but this machine has 1"):
+        find_device("cuda:1")

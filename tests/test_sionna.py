@@ -1,0 +1,94 @@
+import dataclasses
+import importlib.util
+import math
+import os
+
+import numpy as np
+import pytest
+import torch
+
+from examples.street_canyon import compare
+from fimtorch import Site, import_sionna, trace_problem
+
+pytestmark = pytest.mark.skipif(
+    importlib.util.find_spec("sionna") is None and not os.environ.get("FIMTORCH_NEEDS_SIONNA"),
+    reason="no Sionna RT",
+)
+STATIONS, SURFACE = [[-30.0, 3.0, 12.0], [35.0, -2.0, 9.0]], [0.0, 7.0, 8.0]
+USERS = [[[-8.0, -4.0, 1.5], [4.0, 1.0, 1.5]], [[15.0, -5.0, 1.5], [22.0, 3.0, 2.0]]]
+SITE = Site(
+    ny=4,
+    nz=3,
+    antennas=3,
+    power_dbm=30,
+    noise_dbm=-90,
+    facing_azimuth_deg=250,
+    facing_elevation_deg=-15,
+    roll_deg=25,
+    reference="centre",
+    keep_behind=True,
+)
+TRACING = {"max_depth": 2, "refraction": False, "samples_per_src": 10**5}
+
+
+def canyon():
+    rt = import_sionna()
+    scene = rt.load_scene(rt.scene.simple_street_canyon)
+    scene.frequency = 3.5e9
+    return scene
+
+
+def sionna_channel(senders, sending, receivers, receiving):
+    """Sionna's own array channel [receiver, its element, sender, its element], for offsets in wavelengths."""
+    import mitsuba as mi
+
+    rt, scene = import_sionna(), canyon()
+    pattern = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V").antenna_pattern
+    scene.tx_array, scene.rx_array = (
+        rt.AntennaArray(pattern, mi.Point3f(np.float32(x).T)) for x in (sending, receiving)
+    )
+    scene.add([rt.Transmitter(f"t{i}", position=place) for i, place in enumerate(senders)])
+    scene.add([rt.Receiver(f"r{i}", position=place) for i, place in enumerate(receivers)])
+    return rt.PathSolver()(scene, **TRACING).cir(normalize_delays=False, out_type="numpy")[0].sum((4, 5))
+
+
+@pytest.mark.parametrize("displaced", [False, True])
+def test_channels_match_sionnas_own_arrays(displaced):
+    problem = trace_problem(canyon(), SITE, stations=STATIONS, surface=SURFACE, users=USERS, **TRACING)
+    import mitsuba as mi
+
+    d = displaced * (2 * torch.rand(1, 12, dtype=torch.float64) - 1)
+    local = np.stack([d[0], (np.arange(12) % 4 - 1.5) / 2, (np.arange(12) // 4 - 1) / 2], 1)
+    rotation = import_sionna().utils.rotation_matrix(mi.Point3f(*map(math.radians, (250, 15, 25))))
+    elements, antennas = local @ rotation.numpy().reshape(3, 3).T, np.outer([-0.5, 0, 0.5], [0, 1, 0])
+    users, point = [user for cell in USERS for user in cell], np.zeros((1, 3))
+    links = problem.channel.links().displaced(d)
+    pairs = [
+        (
+            links.incoming[0].mT @ links.array[0],
+            sionna_channel(STATIONS, antennas, [SURFACE], elements)[0].swapaxes(0, 1),
+        ),
+        (links.merged[0], sionna_channel([SURFACE], elements, users, point)[:, 0, 0]),
+        (links.direct[0], sionna_channel(STATIONS, antennas, users, point)[:, 0].swapaxes(0, 1)),
+    ]
+    assert problem.sizes["P"] > 2
+    for ours, theirs in pairs:
+        assert np.linalg.norm(ours.numpy() - theirs) < 1e-4 * np.linalg.norm(theirs)
+
+
+def test_a_scene_keeps_its_devices_and_links_may_be_empty():
+    scene = canyon()
+    scene.add(import_sionna().Transmitter("mine", position=[0, 0, 5]))
+    site = dataclasses.replace(SITE, keep_behind=False)
+    problem = trace_problem(
+        scene, site, stations=STATIONS, surface=SURFACE, users=USERS, max_depth=0, los=False
+    )
+    assert not problem.channel.direct.any()
+    assert (list(scene.transmitters), list(scene.receivers)) == (["mine"], [])
+
+
+@pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
+def test_the_example_runs(tmp_path):
+    wsr = compare(tmp_path / "canyon.png", drops=3)
+    assert wsr["fim"].mean() > wsr["ris"].mean() > wsr["none"].mean()
+    assert (tmp_path / "canyon.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,130 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import as_matrices, configure, run, small
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from fimtorch import BCD, InputError, Learned, Scenario, save_case
+from fimtorch.cli.train import train
+from fimtorch.learning.examples import Splits
+from fimtorch.learning.labels import labels
+from fimtorch.learning.module import Imitation
+from fimtorch.scenarios.source import Source
+
+TINY = ["experiment=smoke", "solver.max_iterations=10", "trainer.enable_progress_bar=false"]
+
+
+def trained(*overrides):
+    config = configure("train", *TINY, *overrides)
+    train(config)
+    return json.loads(Path(config["out"], "report.json").read_text())
+
+
+def weights(path):
+    return torch.load(path, weights_only=True)["state_dict"]
+
+
+@pytest.mark.parametrize(
+    "model", [["model.layers=3"], ["model=neural", "model.hidden=16"]], ids=["unfolded", "neural"]
+)
+def test_supervision_alone_improves_the_network(model):
+    rows = trained(*model, "loss=supervised", "data.train=256", "data.test=64")["solvers"]
+    assert rows["network"]["ratio"] > rows["untrained"]["ratio"] + 0.02
+
+
+def test_the_event_files_and_the_report():
+    report = trained("model.layers=2")
+    events = EventAccumulator("out/tensorboard").Reload()
+    tags = events.Tags()
+    terms = {f"loss/{name}" for name in ("total", "rate", "user_rates", "received", "powers", "directions")}
+    assert terms | {"wsr_ratio_by_layer/02", "step_size_phase/01"} <= set(tags["scalars"])
+    assert (tags["histograms"], tags["images"]) == (["val/ratio_per_drop"], ["val/surface"])
+    assert b"model.layers" in b"".join(events.PluginTagToContent("hparams").values())
+    assert [0.5 < event.value < 1.5 for event in events.Scalars("val/wsr_ratio")] == [True, True]
+    assert {"network", "bcd", "bcd_same_depth", "joint_same_depth"} <= report["solvers"].keys()
+    assert Learned("out/best.ckpt")(small()).iterations.tolist() == [2] * 4
+
+
+def test_a_resumed_run_ends_where_an_undisturbed_one_does(monkeypatch):
+    def fail_in_the_second_epoch(self):
+        if self.current_epoch == 1:
+            raise ZeroDivisionError
+
+    trained("model.layers=2", "out=whole")
+    with monkeypatch.context() as patch:
+        patch.setattr(Imitation, "on_train_epoch_start", fail_in_the_second_epoch)
+        with pytest.raises(ZeroDivisionError):
+            trained("model.layers=2")
+    assert torch.load("out/last.ckpt", weights_only=True)["global_step"] == 4
+    assert trained("model.layers=2")["steps"] == 8
+    torch.testing.assert_close(weights("out/last.ckpt"), weights("whole/last.ckpt"), rtol=0, atol=0)
+    with pytest.raises(InputError, match=r"model\.layers: 2 there, 3 now"):
+        trained("model.layers=3")
+
+
+def test_early_stopping():
+    assert trained("model=neural", "learning_rate=0", "patience=1", "trainer.max_epochs=9")["steps"] == 8
+
+
+def test_two_processes_share_the_batches():
+    done = run("train", *TINY, "model.layers=2", "trainer.devices=2", "trainer.accelerator=cpu", timeout=600)
+    assert done.returncode == 0, done.stderr
+    (out,) = Path().glob("outputs/2*/*")
+    assert json.loads((out / "report.json").read_text())["steps"] == 4
+    assert done.stdout.count("Results are in") == 1
+
+
+def test_training_on_a_case_file_with_imperfect_csi():
+    save_case("case.npz", as_matrices(small(40)))
+    perfect = trained("model.layers=2", "channels=case.npz", "out=perfect")["solvers"]
+    noisy = trained("model.layers=2", "channels=case.npz", "data.csi_error=0.7")["solvers"]
+    assert noisy["network"]["mean_wsr"] < 0.9 * perfect["network"]["mean_wsr"]
+    assert not Learned("out/best.ckpt").network.keep_best
+
+
+@pytest.mark.parametrize("case", [None, small(20)], ids=["drawn", "file"])
+def test_splits_are_disjoint(case):
+    groups = Splits(12, 4, 4).groups(Source(Scenario(), 1, case=case), None)
+    assert [len(group.seen) for group in groups.values()] == [12, 4, 4]
+    assert len(torch.cat([group.seen.channel.bs_angle[:, 0, 0] for group in groups.values()]).unique()) == 20
+
+
+def test_labels_are_cached_under_all_that_determines_them(monkeypatch):
+    cache, solver = Path("labels"), BCD(max_iterations=2)
+    first = labels(small(), "fim", solver, cache)
+    with monkeypatch.context() as patch:
+        patch.setattr(BCD, "forward", None)
+        assert labels(small(), "fim", solver, cache).digest() == first.digest()
+    next(cache.iterdir()).write_bytes(b"cut")
+    assert labels(small(), "fim", solver, cache).digest() == first.digest()
+    for others in (
+        (small(d_max=0.5), "fim", solver),
+        (small(), "ris", solver),
+        (small(), "fim", BCD(max_iterations=3)),
+    ):
+        labels(*others, cache)
+    assert len(list(cache.iterdir())) == 4
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "model.layers=0",
+        "+model.width=3",
+        "loss.switch=2",
+        "data.train=0",
+        "data.batch_size=0",
+        "data.csi_error=1",
+        "+trainer.max_epoch=3",
+        "trainer.accelerator=abacus",
+        "trainer.max_epochs=many",
+        "learning_rate=fast",
+        "data.mix=3",
+    ],
+)
+def test_settings_are_checked_before_any_output(override):
+    with pytest.raises(InputError, match=override.lstrip("+").split("=")[0].split(".")[0]):
+        trained(override)
+    assert not list(Path().iterdir())
