@@ -51,7 +51,7 @@ def compare(picture: Path, drops: int = 64) -> dict[str, torch.Tensor]:
         for name, (x, y, _), marker in (("Base station", STATION, "k^"), ("Surface", SURFACE, "ks")):
             plan.plot(x, y, marker, label=name)
         plan.set(xlabel="x (m)", ylabel="y (m)")
-        plan.legend(loc="lower right")
+        plan.legend(loc="lower right", frameon=True)
         for scheme, x in wsr.items():
             share = torch.arange(1, drops + 1) / drops
             curves.plot(

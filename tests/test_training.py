@@ -64,6 +64,11 @@ def test_a_resumed_run_ends_where_an_undisturbed_one_does(monkeypatch):
         trained("model.layers=3")
 
 
+def test_a_run_shorter_than_an_epoch_still_saves_its_network():
+    assert trained("model=neural", "trainer.max_steps=1")["steps"] == 1
+    assert weights("out/best.ckpt")
+
+
 def test_early_stopping():
     assert trained("model=neural", "learning_rate=0", "patience=1", "trainer.max_epochs=9")["steps"] == 8
 

@@ -1,6 +1,6 @@
 """The LightningDataModule."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,14 @@ class Batches(Dataset[Batch]):
 
     def __getitem__(self, index: int) -> Batch:
         return self.items[index]
+
+
+class EpochSampler(DistributedSampler[int]):
+    """An order that depends on the seed and the epoch alone, so that a resumed run is exact."""
+
+    def __iter__(self) -> Iterator[int]:
+        # A generator, because on resuming Lightning opens the loader before it sets the epoch.
+        yield from super().__iter__()
 
 
 class LabelledDrops(LightningDataModule):
@@ -77,11 +85,8 @@ class LabelledDrops(LightningDataModule):
             self.batches[split] = Batches(solved, size)
 
     def train_dataloader(self) -> DataLoader[Any]:
-        # This sampler's order depends on the seed and the epoch alone, so a resumed run is exact.
         world, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
-        sampler: DistributedSampler[int] = DistributedSampler(
-            self.batches["train"], world, rank, seed=self.seed
-        )
+        sampler = EpochSampler(self.batches["train"], world, rank, seed=self.seed)
         return DataLoader(self.batches["train"], batch_size=None, sampler=sampler, collate_fn=_as_it_is)
 
     def val_dataloader(self) -> DataLoader[Any]:

@@ -18,6 +18,17 @@ BEST, LAST = "best.ckpt", "last.ckpt"
 
 def make_trainer(out: Path, arguments: dict[str, Any], patience: int | None) -> Trainer:
     """A Trainer that keeps the best weights, and the whole last state for resuming. Writes nothing."""
+    for name in arguments.keys() & {
+        "max_epochs",
+        "max_steps",
+        "log_every_n_steps",
+        "accumulate_grad_batches",
+    }:
+        check_integer(f"trainer.{name}", arguments[name], -1 if name.startswith("max") else 1)
+    if max(arguments.get("max_epochs", -1), arguments.get("max_steps", -1)) < 0:
+        raise InputError(
+            "trainer.max_epochs: set it or trainer.max_steps; the schedules need the run's length"
+        )
     common: dict[str, Any] = {"dirpath": out, "enable_version_counter": False}
     best = ModelCheckpoint(
         filename=Path(BEST).stem, monitor=MONITOR, mode="max", save_weights_only=True, **common
@@ -25,7 +36,7 @@ def make_trainer(out: Path, arguments: dict[str, Any], patience: int | None) -> 
     callbacks: list[Callback] = [best, ModelCheckpoint(filename=Path(LAST).stem, **common)]
     if patience is not None:
         check_integer("patience", patience, 1)
-        callbacks.append(EarlyStopping(MONITOR, patience=patience, mode="max"))
+        callbacks.append(EarlyStopping(MONITOR, patience=patience, mode="max", strict=False))
     logger = TensorBoardLogger(out, name="tensorboard", version="", default_hp_metric=False)
     # The data module shards the training batches itself, and every process validates on all drops.
     fixed = {
@@ -49,5 +60,5 @@ def fit(trainer: Trainer, module: Imitation, data: LabelledDrops, out: Path) -> 
         trainer.fit(module, datamodule=data, ckpt_path=last, weights_only=True)
     except MisconfigurationException as error:
         raise InputError(f"trainer: {str(error).splitlines()[0]}") from None
-    if trainer.is_global_zero and not (out / BEST).exists():  # stopped before any validation
-        raise InputError("trainer: the run ended before its first validation, so it saved no network")
+    if not trainer.strategy.broadcast((out / BEST).exists()):  # it stopped before any validation
+        trainer.save_checkpoint(out / BEST, weights_only=True)

@@ -73,7 +73,9 @@ def read_table(path: Path) -> list[Row]:
 
 def _row(path: Path, table: Table, line: int, cells: dict[str, str]) -> Row:
     check_version(path, int(table.number(line, "format_version", cells["format_version"])), FORMAT_VERSION)
-    row: dict[str, Any] = {name: cells[name].removeprefix("'") for name in ("curve", "parameter", "value")}
+    row: dict[str, Any] = {
+        name: " ".join(cells[name].removeprefix("'").split()) for name in ("curve", "parameter", "value")
+    }
     for name, choices in (("plot", (*PLOTS, "")), ("metric", METRICS), ("scheme", tuple(SCHEMES))):
         row[name] = cells[name].lower()
         check_choice(f"line {line}, {name}", row[name], choices)
