@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from helpers import ENVIRONMENT, ROOT, command, configure
 
-from fimtorch import InputError, Joint, Scenario, load_solution
+from fimtorch import InputError, Joint, Scenario, load_solution, save_case
 from fimtorch.cli.solve import solve
 from fimtorch.files import CONF
 from fimtorch.studies.run import Run, run_settings
@@ -162,6 +162,14 @@ def test_maps():
     (rigid,) = (row.mean for row in rows if (row.metric, row.scheme) == ("wsr", "ris"))
     assert len(elements) == 400
     assert min(elements.values()) >= rigid * (1 - 1e-6)
+
+
+def test_a_study_sweeps_a_case_files_power(undisturbed):
+    save_case("case.npz", Scenario(ny=2, power_dbm=-7).draw(6))
+    study("channels=case.npz", "scenario.ny=15")
+    assert numbers("out") == numbers(undisturbed)
+    with pytest.raises(InputError, match=r"scenario\.out_paths: has no effect"):
+        study("channels=case.npz", "scenario.ny=15", "study=fig9", "out=other")
 
 
 def test_study_only_keys():

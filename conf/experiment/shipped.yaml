@@ -1,7 +1,7 @@
 # @package _global_
 # The network that solver=learned uses: many sizes, SNRs and schemes.
 patience: null
-learning_rate: 3.0e-3
+learning_rate: 4.0e-3
 data:
   train: 768
   val: 128

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import torch
 
-from fimtorch._version import __version__
 from fimtorch.files import atomic
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
@@ -14,6 +13,7 @@ from fimtorch.model.tensors import digest
 from fimtorch.solvers.base import Solver
 
 FORMAT_VERSION = 1
+REVISION = 1  # raise it when a correction changes what a solver answers
 PIECE = 2048  # drops per file, so that an interrupted run keeps most of its work
 
 
@@ -28,7 +28,7 @@ def labels(
     parts = []
     for first in range(0, len(problem), PIECE):
         piece = problem[first : first + PIECE]
-        key = digest([], FORMAT_VERSION, __version__, piece.digest(), scheme, solver.settings())
+        key = digest([], FORMAT_VERSION, REVISION, piece.digest(), scheme, solver.settings())
         path = cache / f"{key[:32]}.pt"
         solution = _read(path)
         if solution is None:

@@ -80,15 +80,12 @@ def evaluate_in_full(system: System, position: Position) -> tuple[Point, Followi
     level_compliance = (POWER_STEP / floor(cell)).clamp_max(MAX_COMPLIANCE)
     level_compliance = level_compliance * ((allocation.level < 0) | (by.allocation.level < 0))
     gap = (by.margins.fixed_price(allocation.level) - allocation.price).clamp(-PRICE_STEP, PRICE_STEP)
-    # Training treats the scales as constants: their own gradients overflow at weak elements.
     point = Point(
         position=position,
         wsr=following.wsr,
         gradient=pack(system, -imag, by_shape, by.allocation.share, by.allocation.level),
-        compliance=pack(
-            system, phase_compliance, shape_compliance, share_compliance, level_compliance
-        ).detach(),
-        drift=drift.detach(),
+        compliance=pack(system, phase_compliance, shape_compliance, share_compliance, level_compliance),
+        drift=drift,
         price_step=gap * (gap * by.allocation.price >= 0),
         pull=pull,
         term=term,

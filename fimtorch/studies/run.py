@@ -37,6 +37,7 @@ STUDY_KEYS: Settings = {
     "snr_db": None,
     "fading": {"blocks": None, "correlation": 0.0, "shared_shape": False},
     "single_element": False,
+    "case": {"power_dbm": None, "noise_dbm": None, "d_max": None},  # in place of a case file's own
 }
 CHUNKS_PER_PIECE = 2
 

@@ -22,7 +22,7 @@ from fimtorch.model.axes import LIMITS
 from fimtorch.model.channel import PathChannel
 from fimtorch.model.hardware import Hardware, device_range
 from fimtorch.model.problem import Problem
-from fimtorch.scenarios.scenario import Scenario
+from fimtorch.scenarios.scenario import Scenario, as_values, watts
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
@@ -110,16 +110,24 @@ def make_source(settings: Settings) -> Source:
         site = section(settings, "site", [*inspect.signature(Site).parameters, "traced_power_dbm"])
         changed = path.stat().st_mtime_ns if path.exists() else 0
         case = _read_channels(path, changed, json.dumps(site), settings["seed"])
-        if d_max is not None:
-            if not isinstance(case.channel, PathChannel):
-                raise InputError("hardware.preset: needs channels in path form, found G and hr")
-            case = case.replace(channel=case.channel.replace(d_max=d_max))
+        case = _changed_case(case, settings.get("case", {}) | ({} if d_max is None else {"d_max": d_max}))
     if settings.get("theta0") is not None:
         if case is None:
             raise InputError("theta0: needs channels=FILE; drawn drops have their own start phases")
         case = case.replace(theta0=load_start_phases(as_path("theta0", settings["theta0"])))
         case.check()
     return Source(scenario, settings["drops"], settings["seed"], case, Hardware(**hardware))
+
+
+def _changed_case(case: Problem, changes: Settings) -> Problem:
+    for name in ("power", "noise"):
+        if (dbm := changes.get(f"{name}_dbm")) is not None:
+            case = case.replace(**{name: watts(as_values(f"{name}_dbm", dbm, [[]], -250, 200))})
+    if changes.get("d_max") is None:
+        return case
+    if not isinstance(case.channel, PathChannel):
+        raise InputError("hardware.preset and d_max need channels in path form, found G and hr")
+    return case.replace(channel=case.channel.replace(d_max=changes["d_max"]))
 
 
 def is_table(channels: object) -> bool:

@@ -10,7 +10,7 @@ from fimtorch.files import CONF
 from fimtorch.io.arrays import naming
 from fimtorch.io.text import read_yaml
 from fimtorch.solvers.schemes import SCHEMES
-from fimtorch.studies.run import Run
+from fimtorch.studies.run import STUDY_KEYS, Run
 from fimtorch.studies.settings import Settings, is_table, with_changes
 
 PAPER = tuple(f"fig{number}" for number in range(4, 12))
@@ -82,16 +82,15 @@ class Study:
 
 
 def _for_channels(changes: Settings, channels: object) -> Settings:
-    """With a path table, the sizes and powers of a scenario stand for those of the site."""
+    """With channels from a file, a change to the scenario goes to the file's counterpart, if any."""
     if channels is None:
         return changes
-    result = {}
-    for key, value in changes.items():
-        group, _, name = str(key).partition(".")
-        if group == "scenario" and not (is_table(channels) and name in _FIELDS_OF_A_SITE):
+    target, names = ("site", _FIELDS_OF_A_SITE) if is_table(channels) else ("case", STUDY_KEYS["case"])
+    moved = {f"scenario.{name}": f"{target}.{name}" for name in names}
+    for key in changes:
+        if str(key).split(".")[0] == "scenario" and key not in (*moved, "scenario.carrier_ghz"):
             raise InputError(f"{key}: has no effect on the channels in {channels}")
-        result[f"site.{name}" if group == "scenario" else key] = value
-    return result
+    return {moved.get(key, key): value for key, value in changes.items()}
 
 
 def load_studies(names: object) -> list[Study]:

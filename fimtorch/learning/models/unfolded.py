@@ -54,7 +54,7 @@ class Layer(nn.Module):
         self.threshold = threshold
         self.summary = nn.Sequential(nn.Linear(13, 2 * hidden), nn.SiLU(), nn.Linear(2 * hidden, 2 * hidden))
         self.element_in, self.element_out = nn.Linear(10, hidden, bias=False), quiet_linear(hidden, 7)
-        self.stream_in, self.stream_out = nn.Linear(12, hidden, bias=False), quiet_linear(2 * hidden, 8)
+        self.stream_in, self.stream_out = nn.Linear(12, hidden, bias=False), quiet_linear(2 * hidden, 9)
 
     def forward(
         self, system: System, point: Point, following: Following, past: Past, plain: Vector
@@ -101,10 +101,13 @@ class Layer(nn.Module):
         ).movedim(3, 0)
         stream = _bounded(stream)
         cell = stream[4:].mean(3, keepdim=True)
-        share, level = _bounded(_mix(stream[:3], shares) + stream[3]), _bounded(_mix(cell[:3], levels))
+        share, level = (
+            _bounded(_mix(stream[:3], shares) + stream[3]),
+            _bounded(_mix(cell[:3], levels) + cell[3]),
+        )
 
         step = pack(system, angle, torch.lerp(shape, move, go), share, level[..., 0])
-        position = point.position.moved(system, step, point.price_step * (FIRST_STEP + cell[3]))
+        position = point.position.moved(system, step, point.price_step * (FIRST_STEP + cell[4]))
         return position, {"phase": element[0], "shape": element[3], "power": stream[0]}
 
 
