@@ -154,13 +154,15 @@ def test_all_is_the_papers_figures():
 
 
 def test_maps():
-    study("study=[fig10,fig11]", "drops=2", "piece_drops=null", "solver.max_iterations=3")
+    study("study=[fig10,fig11]", "drops=2", "piece_drops=null", "solver.max_iterations=15")
     rates = [row for row in numbers("out", "fig10") if row.metric == "user_rate" and row.scheme == "fim"]
     assert 16 < len(rates) <= 32
     rows = numbers("out", "fig11")
     elements = {(row.x, row.y): row.mean for row in rows if row.metric == "element_wsr"}
     (rigid,) = (row.mean for row in rows if (row.metric, row.scheme) == ("wsr", "ris"))
+    (control,) = (row.mean for row in rows if row.metric == "control_wsr")
     assert len(elements) == 400
+    assert max(elements.values()) > control >= rigid * (1 - 1e-6)
     assert min(elements.values()) >= rigid * (1 - 1e-6)
 
 

@@ -48,5 +48,6 @@ class Learned(Solver):
         outcome = Outcome(prediction.design, depth, torch.zeros_like(depth, dtype=torch.bool))
         if not history:
             return outcome
-        designs = [*prediction.layers[:-1], prediction.design]
-        return replace(outcome, history=torch.stack([system.true_wsr(design) for design in designs], 1))
+        return replace(
+            outcome, history=torch.stack([*prediction.layer_wsr, system.true_wsr(prediction.design)], 1)
+        )

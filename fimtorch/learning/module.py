@@ -87,8 +87,8 @@ class Imitation(LightningModule):
 
     def validation_step(self, batch: Batch, index: int) -> None:
         prediction = self.network(batch.system, trace=True)
-        designs = [batch.label, prediction.design, *prediction.layers]
-        self._scores.append(torch.stack([batch.system.true_wsr(design) for design in designs]))
+        label, answer = (batch.system.true_wsr(design) for design in (batch.label, prediction.design))
+        self._scores.append(torch.stack([label, *prediction.layer_wsr, answer]))
         if index == 0:
             self._show(batch, prediction)
 
@@ -98,9 +98,9 @@ class Imitation(LightningModule):
         ratios = sum(x.sum(1) / x[0].sum().clamp_min(1e-300) * x.shape[1] / drops for x in self._scores)
         assert isinstance(ratios, Tensor)
         # Every process scores the whole validation set, so the reduction changes nothing.
-        self.log(MONITOR, ratios[1], prog_bar=True, sync_dist=True)
-        self.log_dict({f"wsr_ratio_by_layer/{i:02}": x for i, x in enumerate(ratios[2:])}, sync_dist=True)
-        label, answer = torch.cat(self._scores, 1)[:2]
+        self.log(MONITOR, ratios[-1], prog_bar=True, sync_dist=True)
+        self.log_dict({f"wsr_ratio_by_layer/{i:02}": x for i, x in enumerate(ratios[1:])}, sync_dist=True)
+        label, answer = torch.cat(self._scores, 1)[[0, -1]]
         if isinstance(self.logger, TensorBoardLogger) and (label > 0).any():
             self.logger.experiment.add_histogram(
                 "val/ratio_per_drop", (answer / label)[label > 0], self.global_step, 60

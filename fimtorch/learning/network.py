@@ -16,10 +16,10 @@ from fimtorch.solvers.system import Design, System
 
 @dataclass
 class Prediction:
-    """A network's answer, and what it passed through if asked to `trace`."""
+    """A network's answer, and its progress if asked to `trace`. Only the answer is required."""
 
     design: Design
-    layers: list[Design] = field(default_factory=list)  # the start, then each layer's output
+    layer_wsr: list[Float[Tensor, " B"]] = field(default_factory=list)  # true, of each layer's input
     step_sizes: dict[str, Float[Tensor, ""]] = field(default_factory=dict)
 
 

@@ -112,7 +112,7 @@ class Solver(nn.Module):
             with torch.set_grad_enabled(track_gradients):  # the setting is per thread
                 seen = problem[drops].double()
                 actual = seen if truth is None else truth[drops].double()
-                with torch.no_grad():
+                with torch.inference_mode():
                     system = System.build(
                         seen,
                         free,
@@ -122,7 +122,7 @@ class Solver(nn.Module):
                         shape=None if shape is None else shape[drops],
                     )
                     outcome = self._solve(system, history)
-                return _score(outcome, actual)
+                return _score(outcome.map(torch.clone), actual)  # clones may enter autograd
 
         return Solution.join(
             map_chunks(solve, split(len(problem), self.chunk_size(problem)), worker_count(problem.device))

@@ -153,5 +153,7 @@ def _element_map(figure: Figure, rows: list[Row]) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     levels = [f"{row.curve} {row.mean:.3f}" for row in rows if row.metric == "wsr"]
-    figure.suptitle(f"{', '.join(levels)},\nbest single element (×) {best.mean:.3f} bit/s/Hz", fontsize=9)
+    single = [f"No element {row.mean:.3f}" for row in rows if row.metric == "control_wsr"]
+    single.append(f"Best element (×) {best.mean:.3f} bit/s/Hz")
+    figure.suptitle(f"{', '.join(levels)}\n{', '.join(single)}", fontsize=9)
     axes.set(xlabel="Element along y", ylabel="Element along z")

@@ -21,6 +21,7 @@ _PLOT_OF = {
     "user_rate": ("rate_map",),
     "edge_user_rate": ("rate_map",),
     "element_wsr": ("element_map",),
+    "control_wsr": ("element_map",),
 }
 Measure = tuple[str, float | None, float | None, Estimate]
 
@@ -45,7 +46,10 @@ def _measures(study: Study, point: Point, result: Result, baseline: Result | Non
     count = len(result.wsr)
     if point.run.settings["single_element"]:
         ny = point.run.sample.channel.grid[0]
-        yield from (("element_wsr", n % ny, n // ny, mean_of(result.wsr[n : n + 1])) for n in range(count))
+        yield from (
+            ("element_wsr", n % ny, n // ny, mean_of(result.wsr[n : n + 1])) for n in range(count - 1)
+        )
+        yield "control_wsr", None, None, mean_of(result.wsr[-1:])
         return
     yield "wsr", None, None, mean_of(result.wsr)
     yield "iterations", None, None, mean_of(result.arrays["iterations"])

@@ -23,6 +23,7 @@ METRICS = (
     "user_rate",
     "edge_user_rate",
     "element_wsr",
+    "control_wsr",
 )
 
 

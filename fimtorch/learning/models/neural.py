@@ -81,8 +81,7 @@ class Neural(Network):
             nn.functional.logsigmoid(4 + served(level).mean(2)),
             price.clamp(*LOG_PRICE_RANGE),
         )
-        design = Design(Following(channel, system.weights, allocation).beams(), phases, shape)
-        return Prediction(design, [design] * trace)
+        return Prediction(Design(Following(channel, system.weights, allocation).beams(), phases, shape))
 
 
 def _direction(channel: Complex[Tensor, "B L U M"]) -> Complex[Tensor, "B L U M"]:

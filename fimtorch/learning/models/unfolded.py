@@ -133,7 +133,7 @@ class Unfolded(Network):
         self.layers = nn.ModuleList(Layer(hidden, hops[i] if i < len(hops) else None) for i in range(layers))
 
     def forward(self, system: System, trace: bool = False) -> Prediction:
-        position, past, designs = Position.start(system), None, []
+        position, past, curve = Position.start(system), None, []
         sizes: dict[str, Tensor] = {}
         best, best_wsr = position, torch.full_like(system.wsr_unit, -math.inf)
         for index, layer in enumerate(self.layers):
@@ -147,7 +147,10 @@ class Unfolded(Network):
                 Past(past.point, past.plain, memory) if past else Past(point, torch.zeros_like(plain), memory)
             )
             if trace:
-                designs.append(position.design(system))
+                exact = system.truth is None
+                curve.append(
+                    point.wsr * system.wsr_unit if exact else system.true_wsr(position.design(system))
+                )
             position, steps = layer(system, point, following, past, plain)
             past = Past(point, plain, memory)
             if position.vector.requires_grad:
@@ -155,11 +158,9 @@ class Unfolded(Network):
                 position.price.register_hook(_cap_outliers)
             if trace:
                 sizes |= {f"{name}/{index + 1:02}": FIRST_STEP + x.mean() for name, x in steps.items()}
-        if trace:
-            designs.append(position.design(system))
         if self.keep_best and not self.training:
             position = position.where(position.following(system).wsr > best_wsr, best)
-        return Prediction(position.design(system), designs, sizes)
+        return Prediction(position.design(system), curve, sizes)
 
 
 def _mix(factors: Float[Tensor, "3 ..."], directions: Sequence[Float[Tensor, "..."]]) -> Float[Tensor, "..."]:
