@@ -1,5 +1,6 @@
 """What both commands share: Hydra, the output folder, and errors without tracebacks."""
 
+import errno
 import signal
 import sys
 import warnings
@@ -18,6 +19,8 @@ from fimtorch.errors import InputError, InputWarning, check_keys
 from fimtorch.files import CONF
 from fimtorch.studies.settings import Settings, as_path
 
+_RESUME = "What was finished is kept; the same command with the same out resumes"
+
 
 def run_command(name: str, job: Callable[[Settings], object]) -> None:
     """Compose conf/NAME.yaml with the command line, and hand it to `job` as plain values."""
@@ -31,9 +34,10 @@ def run_command(name: str, job: Callable[[Settings], object]) -> None:
         except InputError as error:
             _fail(str(error))
         except OSError as error:
-            _fail(f"{error.filename or 'out'}: {error.strerror or error}. What was finished is kept")
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            _fail(f"{error.filename or 'out'}: {error.strerror or error}" + f". {_RESUME}" * full)
         except KeyboardInterrupt:
-            _fail("interrupted. What was finished is kept; the same command with the same out resumes", 130)
+            _fail(f"interrupted. {_RESUME}", 130)
 
     main()
 

@@ -28,7 +28,7 @@ ROUND = 4  # steps: one hop, then polishing
 SETBACK_PER_GAIN = 10.0
 MAX_SETBACK = 0.05
 BEAMS_ONLY_TOLERANCE = 0.02  # of `tolerance`: these steps are cheap, and a baseline must be tight
-START_SPREAD = 1.5  # of the log powers of a random start
+START_SPREAD = 2.5  # of the log powers of a random start
 NEGLIGIBLE_POWER = 1e-3
 
 
