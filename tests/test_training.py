@@ -1,9 +1,10 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import as_matrices, configure, run, small
+from helpers import ROOT, as_matrices, configure, run, small
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from fimtorch import BCD, InputError, Learned, Scenario, save_case
@@ -32,6 +33,16 @@ def weights(path):
 def test_supervision_alone_improves_the_network(model):
     rows = trained(*model, "loss=supervised", "data.train=256", "data.test=64")["solvers"]
     assert rows["network"]["ratio"] > rows["untrained"]["ratio"] + 0.02
+
+
+def test_the_model_that_the_manual_adds_learns(monkeypatch):
+    manual = (ROOT / "docs" / "learning.md").read_text(encoding="utf-8")
+    Path("steps.py").write_text(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], encoding="utf-8")
+    monkeypatch.syspath_prepend(Path.cwd())
+    train(configure("train", *TINY) | {"model": {"_target_": "steps.Steps", "layers": 3}})
+    rows = json.loads(Path("out/report.json").read_text())["solvers"]
+    assert rows["network"]["ratio"] > rows["untrained"]["ratio"]
+    assert Learned("out/best.ckpt")(small()).iterations.tolist() == [3] * 4
 
 
 def test_the_event_files_and_the_report():
