@@ -18,6 +18,7 @@ CASES = {
 def main() -> None:
     solvers = {
         "joint": fimtorch.Joint(),
+        "joint, tolerance 1e-4": fimtorch.Joint(tolerance=1e-4),
         "joint, 8 starts": fimtorch.Joint(starts=8),
         "learned": fimtorch.Learned(),
         "joint, 12 iterations": fimtorch.Joint(max_iterations=12),

@@ -27,7 +27,7 @@ data:
   cache: outputs/labels
 
 trainer:  # Lightning's Trainer; add others as +trainer.NAME=VALUE
-  max_epochs: 16
+  max_epochs: 10
   max_steps: -1
   max_time: null
   accelerator: auto

@@ -46,6 +46,11 @@ def test_joint_beats_bcd(fields):
     assert Joint()(problem).wsr.mean() > 1.005 * BCD(max_iterations=60)(problem).wsr.mean()
 
 
+def test_the_default_tolerance_does_not_stop_a_large_surface_early():
+    problem = Scenario(ny=16, nz=16).draw(12)
+    assert Joint()(problem).wsr.mean() > 0.975 * Joint(tolerance=1e-4)(problem).wsr.mean()
+
+
 def best_rate_of_two_links(gain, weights):
     """The best WSR of two one-antenna links, where one of them always spends its full power."""
     level = torch.cat([torch.zeros(1), torch.logspace(-4, 0, 30)]).double()

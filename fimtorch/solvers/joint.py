@@ -28,6 +28,9 @@ ROUND = 4  # steps: one hop, then polishing
 SETBACK_PER_GAIN = 10.0
 MAX_SETBACK = 0.05
 BEAMS_ONLY_TOLERANCE = 0.02  # of `tolerance`: these steps are cheap, and a baseline must be tight
+# A larger surface gains less per round but for more rounds, so beyond this many elements the
+# tolerance shrinks as 1 / N. A fixed one would stop large surfaces early and bias sweeps over N.
+FULL_TOLERANCE_UP_TO = 32
 START_SPREAD = 2.5  # of the log powers of a random start
 NEGLIGIBLE_POWER = 1e-3
 
@@ -53,7 +56,8 @@ class Joint(Solver):
     """Optimises phases, shape and powers together, with beamformers that follow the channel.
 
     Args:
-        tolerance: A drop stops after two rounds in a row that each gain less than this fraction.
+        tolerance: A drop stops after two rounds in a row that each gain less than this fraction,
+            or 32 / N of it on a surface of more than 32 elements.
         max_iterations: An iteration is one evaluation of the WSR and its gradient.
         discrete_search: On discrete hardware, search the discrete sets instead of only rounding.
         starts, precision, chunk: See `Solver`.
@@ -123,7 +127,8 @@ class Joint(Solver):
             return state
         best = state.best()
         gain = (best.wsr - state.anchor.wsr) / floor(best.wsr)
-        tolerance = self.tolerance * (1 if moves_surface else BEAMS_ONLY_TOLERANCE)
+        by_size = min(1, FULL_TOLERANCE_UP_TO / system.shape.shape[1])
+        tolerance = self.tolerance * (by_size if moves_surface else BEAMS_ONLY_TOLERANCE)
         done = state.done | (torch.maximum(gain, state.gain) <= tolerance)
         return replace(state, done=done, point=best, anchor=best, gain=gain)
 
