@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from matplotlib.ticker import LogLocator
+
 from benchmarks.measure import timed
 from fimtorch import BCD, Joint, Learned, Scenario
 from fimtorch.studies.style import column_figure
@@ -26,6 +28,7 @@ def main() -> None:
                     [1e3 * s / DROPS for _, s in runs], [x.wsr.mean() for x, _ in runs], style, label=label
                 )
             axes.set(title=name, xlabel="Time per drop (ms)", ylabel="Weighted sum rate (bit/s/Hz)")
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axes.xaxis.set_major_formatter("{x:g}")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     print(f"Drew {PICTURE}")

@@ -154,16 +154,23 @@ def test_all_is_the_papers_figures():
 
 
 def test_maps():
-    study("study=[fig10,fig11]", "drops=2", "piece_drops=null", "solver.max_iterations=15")
+    study("study=[fig10,fig11]", "drops=2", "piece_drops=null", "scenario.power_dbm=-20")
     rates = [row for row in numbers("out", "fig10") if row.metric == "user_rate" and row.scheme == "fim"]
     assert 16 < len(rates) <= 32
     rows = numbers("out", "fig11")
     elements = {(row.x, row.y): row.mean for row in rows if row.metric == "element_wsr"}
     (rigid,) = (row.mean for row in rows if (row.metric, row.scheme) == ("wsr", "ris"))
-    (control,) = (row.mean for row in rows if row.metric == "control_wsr")
+    (control,) = (row.mean for row in rows if row.metric == "no_element_wsr")
+    (every,) = (row.mean for row in rows if row.metric == "all_elements_wsr")
     assert len(elements) == 400
-    assert max(elements.values()) > control >= rigid * (1 - 1e-6)
+    assert every > max(elements.values()) > control >= rigid * (1 - 1e-6)
     assert min(elements.values()) >= rigid * (1 - 1e-6)
+
+
+def test_the_table_tells_whether_the_solver_converged():
+    Path("sweep.yaml").write_text("sweep: {key: solver.max_iterations, values: [2, 500]}\ncurves: [ris]")
+    study()
+    assert [row.mean for row in numbers("out") if row.metric == "converged_percent"] == [0, 100]
 
 
 def test_a_study_sweeps_a_case_files_power(undisturbed):

@@ -2,6 +2,6 @@
 set: {scenario.ny: 20, scenario.nz: 20, drops: 1}
 curves:
   - ris
-  - {label: All elements, scheme: fim}
+  - fim
   - {label: One element, scheme: fim, set: {single_element: true}}
 plot: element_map

@@ -49,7 +49,7 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
             _rate_maps(figure, panels["rate_map"])
         return
     if "element_map" in panels:
-        with column_figure(3.1, *paths) as figure:
+        with column_figure(3.25, *paths) as figure:
             _element_map(figure, panels["element_map"])
         return
     styles, seen = {}, Counter[str]()
@@ -153,7 +153,9 @@ def _element_map(figure: Figure, rows: list[Row]) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     levels = [f"{row.curve} {row.mean:.3f}" for row in rows if row.metric == "wsr"]
-    single = [f"No element {row.mean:.3f}" for row in rows if row.metric == "control_wsr"]
-    single.append(f"Best element (×) {best.mean:.3f} bit/s/Hz")
-    figure.suptitle(f"{', '.join(levels)}\n{', '.join(single)}", fontsize=9)
+    none, every = ([row for row in rows if row.metric == x] for x in ("no_element_wsr", "all_elements_wsr"))
+    cases = (("none", none), ("the best (×)", [best]), ("all", every))
+    moving = [f"{name} {row.mean:.3f}" for name, found in cases for row in found]
+    lines = (", ".join(levels), "Continuing from the rigid surface, elements that move:", ", ".join(moving))
+    figure.suptitle("\n".join(lines).strip(), fontsize=9)
     axes.set(xlabel="Element along y", ylabel="Element along z")

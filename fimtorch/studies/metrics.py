@@ -16,12 +16,14 @@ _PLOT_OF = {
     "wsr": ("wsr", "element_map"),
     "gain_percent": ("gain",),
     "iterations": ("iterations",),
+    "converged_percent": (),
     "ms_per_drop": ("time",),
     "wsr_at_iteration": ("convergence",),
     "user_rate": ("rate_map",),
     "edge_user_rate": ("rate_map",),
     "element_wsr": ("element_map",),
-    "control_wsr": ("element_map",),
+    "no_element_wsr": ("element_map",),
+    "all_elements_wsr": ("element_map",),
 }
 Measure = tuple[str, float | None, float | None, Estimate]
 
@@ -47,12 +49,19 @@ def _measures(study: Study, point: Point, result: Result, baseline: Result | Non
     if point.run.settings["single_element"]:
         ny = point.run.sample.channel.grid[0]
         yield from (
-            ("element_wsr", n % ny, n // ny, mean_of(result.wsr[n : n + 1])) for n in range(count - 1)
+            ("element_wsr", n % ny, n // ny, mean_of(result.wsr[n : n + 1])) for n in range(count - 2)
         )
-        yield "control_wsr", None, None, mean_of(result.wsr[-1:])
+        yield "no_element_wsr", None, None, mean_of(result.wsr[-2:-1])
+        yield "all_elements_wsr", None, None, mean_of(result.wsr[-1:])
         return
     yield "wsr", None, None, mean_of(result.wsr)
     yield "iterations", None, None, mean_of(result.arrays["iterations"])
+    yield (
+        "converged_percent",
+        None,
+        None,
+        Estimate(100 * float(result.arrays["converged"].mean()), None, None, count),
+    )
     yield "ms_per_drop", None, None, Estimate(1e3 * result.seconds / count, None, None, count)
     if (
         baseline is not None

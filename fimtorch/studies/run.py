@@ -106,8 +106,8 @@ class Run:
         return type(self), (self.settings, self.scheme, self.history, self.designs)
 
     def __len__(self) -> int:
-        """The number of results: one per drop, or one per element of the first drop and a control."""
-        return self.sample.sizes["N"] + 1 if self.settings["single_element"] else len(self.source)
+        """The number of results: one per drop, or one per element of the first drop and two controls."""
+        return self.sample.sizes["N"] + 2 if self.settings["single_element"] else len(self.source)
 
     @property
     def piece_size(self) -> int:
@@ -155,11 +155,13 @@ class Run:
     def _move_one_element(self, problem: Problem, first: int, count: int) -> Solution:
         """One copy of the drop per element, each continuing from the rigid surface's solution.
 
-        In one more copy no element moves. It shows what the further iterations gain by themselves.
+        In two more copies no element moves, and all do. The first shows what the further
+        iterations gain by themselves.
         """
         rigid, copies = self.solver(problem, "ris"), problem[[0] * count]
-        elements = torch.arange(problem.sizes["N"] + 1, device=problem.device)
-        movable = elements[first : first + count, None] == elements[:-1]
+        n = problem.sizes["N"]
+        rows = torch.arange(first, first + count, device=problem.device)[:, None]
+        movable = (rows == torch.arange(n, device=problem.device)) | (rows == n + 1)
         copies = copies.replace(channel=copies.channel.replace(movable=movable))
         solution: Solution = self.solver(copies, "fim", start=rigid.repeat(count), history=self.history)
         return solution

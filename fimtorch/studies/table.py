@@ -18,12 +18,14 @@ METRICS = (
     "wsr",
     "gain_percent",
     "iterations",
+    "converged_percent",
     "ms_per_drop",
     "wsr_at_iteration",
     "user_rate",
     "edge_user_rate",
     "element_wsr",
-    "control_wsr",
+    "no_element_wsr",
+    "all_elements_wsr",
 )
 
 
