@@ -153,6 +153,8 @@ def _element_map(figure: Figure, rows: list[Row]) -> None:
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     levels = [f"{row.curve} {row.mean:.3f}" for row in rows if row.metric == "wsr"]
+    if any(row.metric == "converged_percent" and row.mean < 100 for row in rows):
+        levels.append("not converged")
     none, every = ([row for row in rows if row.metric == x] for x in ("no_element_wsr", "all_elements_wsr"))
     cases = (("none", none), ("the best (×)", [best]), ("all", every))
     moving = [f"{name} {row.mean:.3f}" for name, found in cases for row in found]

@@ -16,7 +16,7 @@ _PLOT_OF = {
     "wsr": ("wsr", "element_map"),
     "gain_percent": ("gain",),
     "iterations": ("iterations",),
-    "converged_percent": (),
+    "converged_percent": ("element_map",),
     "ms_per_drop": ("time",),
     "wsr_at_iteration": ("convergence",),
     "user_rate": ("rate_map",),
