@@ -3,7 +3,8 @@
 It is what the benchmarks measure against, and shares no solver code with the package.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -38,22 +39,25 @@ def drops_of(problem: Problem) -> list[Drop]:
     return [Drop(*(x[i].numpy() for x in arrays), problem.channel.d_max) for i in range(len(problem))]
 
 
-def hops(drop: Drop, d: Array, order: int = 0) -> tuple[Array, Array]:
-    """hr [U, N] and G [L, N, M], or their derivatives in d."""
+def hops(drop: Drop, d: Array) -> Iterator[tuple[Array, Array]]:
+    """hr [U, N] and G [L, N, M], then each of their derivatives in d in turn."""
     leaving, arriving = 1j * drop.out_rate[..., None], 1j * drop.in_rate[..., None]
-    hr = np.sum(leaving**order * drop.outgoing * np.exp(leaving * d), 1)
-    return hr, (arriving**order * drop.incoming * np.exp(arriving * d)).mT @ drop.array
+    outgoing, incoming = drop.outgoing * np.exp(leaving * d), drop.incoming * np.exp(arriving * d)
+    while True:
+        yield outgoing.sum(1), incoming.mT @ drop.array
+        outgoing, incoming = leaving * outgoing, arriving * incoming
 
 
 def per_stream(x: Array, W: Array) -> Array:
     """From [L, rows, M] to [rows, streams]."""
-    return np.hstack(x @ W.mT)
+    return (x @ W.mT).swapaxes(0, 1).reshape(x.shape[1], -1)
 
 
 def backtrack(
     cost: Callable, move: Callable, step: float, now: float, slope: Callable
 ) -> tuple[Array, float] | None:
-    for size in step * 0.5 ** np.arange(25):
+    for halvings in range(25):
+        size = step / 2**halvings
         point = move(size)
         value = cost(point)
         if value <= now + 1e-4 * slope(size, point):
@@ -69,7 +73,7 @@ def beams(h: Array, price: Array, gain: Array) -> Array:
     bounds = [0.0, np.sqrt(energy.sum())]
     for _ in range(40):
         middle = sum(bounds) / 2
-        bounds[int(np.sum(energy / (eigenvalues + middle) ** 2) <= 1)] = middle
+        bounds[int(energy @ (eigenvalues + middle) ** -2 <= 1)] = middle
     return projected / (eigenvalues + bounds[1]) @ basis.T
 
 
@@ -80,7 +84,7 @@ def phases(Z: Array, nu: Array, theta: Array) -> Array:
         return np.vdot(x, Z @ x + 2 * nu).real
 
     def project(x: Array) -> Array:
-        return 1j * theta * (x / theta).imag
+        return 1j * theta * (x * theta.conj()).imag
 
     value, old, eta = cost(theta), None, 0 * theta
     for _ in range(LIMIT):
@@ -106,17 +110,16 @@ def phases(Z: Array, nu: Array, theta: Array) -> Array:
 def shape(drop: Drop, W: Array, theta: Array, d: Array, price: Array, offset: Array) -> Array:
     """Algorithm 2. With the reflected amplitudes C, the cost is Σ price·|C|² + 2·Re(conj(offset)·C)."""
 
-    def factors(x: Array, order: int = 0) -> tuple[Array, Array]:
-        hr, G = hops(drop, x, order)
-        return hr * theta, per_stream(G, W)
+    def factors(x: Array) -> Iterator[tuple[Array, Array]]:
+        return ((hr * theta, per_stream(G, W)) for hr, G in hops(drop, x))
 
     def cost(x: Array) -> float:
-        C = np.matmul(*factors(x))
+        C = np.matmul(*next(factors(x)))
         return np.vdot(price[:, None] * C + 2 * offset, C).real
 
     value = cost(d)
     for _ in range(LIMIT):
-        (a, b), (da, db), (dda, ddb) = (factors(d, order) for order in range(3))
+        (a, b), (da, db), (dda, ddb) = islice(factors(d), 3)
         pull = 2 * (price[:, None] * (a @ b) + offset).conj()
         grad = np.sum(da * (pull @ b.T) + a * (pull @ db.T), 0).real
         bend = np.sum(dda * (pull @ b.T) + 2 * da * (pull @ db.T) + a * (pull @ ddb.T), 0).real
@@ -142,7 +145,7 @@ def solve(drop: Drop) -> float:
     theta, d, previous, W = drop.theta0, np.zeros(len(drop.theta0)), -np.inf, None
     cells = np.split(np.arange(len(drop.weights)), len(drop.direct))
     for iteration in range(LIMIT + 1):
-        hr, G = hops(drop, d)
+        hr, G = next(hops(drop, d))
         h = drop.direct + (hr * theta) @ G
         if W is None:
             W = np.array([np.linalg.pinv(h[b, own]).T for b, own in enumerate(cells)])

@@ -30,6 +30,7 @@ def main() -> None:
             axes.set(title=name, xlabel="Time per drop (ms)", ylabel="Weighted sum rate (bit/s/Hz)")
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_minor_formatter("")
         figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     print(f"Drew {PICTURE}")
 
