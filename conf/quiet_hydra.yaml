@@ -4,5 +4,6 @@ defaults:
   - override hydra/hydra_logging: none
 
 hydra:
+  help: {app_name: fimtorch}
   run: {dir: .}
   output_subdir: null

@@ -41,10 +41,15 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
         raise InputError(f"{name}: found {value!r}, expected one of {', '.join(map(str, choices))}")
 
 
+def unknown_key(prefix: str, key: object, known: Collection[str]) -> str:
+    """The message for a key that is not `known`. It suggests the nearest one."""
+    close = difflib.get_close_matches(str(key), known, n=1)
+    hint = f"did you mean {close[0]}?" if close else f"expected one of {', '.join(known)}"
+    return f"{prefix}{key}: unknown key; {hint}"
+
+
 def check_keys(prefix: str, keys: Iterable[object], known: Collection[str]) -> None:
-    """Refuse a key that is not `known`, and suggest the nearest one."""
+    """Refuse a key that is not `known`."""
     for key in keys:
         if key not in known:
-            close = difflib.get_close_matches(str(key), known, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"expected one of {', '.join(known)}"
-            raise InputError(f"{prefix}{key}: unknown key; {hint}")
+            raise InputError(unknown_key(prefix, key, known))

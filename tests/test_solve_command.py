@@ -45,13 +45,19 @@ def test_the_command_writes_every_output():
 
 @pytest.mark.parametrize(
     ("override", "named"),
-    [("drops=-1", "drops: found -1"), ("+dorps=3", "did you mean drops"), ("dorps=3", "dorps")],
+    [
+        ("drops=-1", "drops: found -1"),
+        ("+dorps=3", "did you mean drops"),
+        ("scenario.nyy=3", "scenario.nyy: unknown key; did you mean ny?"),
+        ("solver=fast", "solver: found 'fast', expected one of bcd, joint, learned"),
+        ("out=a (2)", "out=a (2): unreadable"),
+    ],
 )
 def test_a_mistake_ends_with_a_message_and_no_output(override, named):
     done = run("solve", override)
     assert done.returncode != 0
     assert named in done.stderr
-    assert "Traceback" not in done.stderr
+    assert len(done.stderr.splitlines()) == 1
     assert not list(Path().iterdir())
 
 

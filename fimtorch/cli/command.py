@@ -1,6 +1,7 @@
 """What both commands share: Hydra, the output folder, and errors without tracebacks."""
 
 import errno
+import os
 import signal
 import sys
 import warnings
@@ -15,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from fimtorch.cli.overrides import explain_refusal
 from fimtorch.errors import InputError, InputWarning, check_keys
 from fimtorch.files import CONF
 from fimtorch.studies.settings import Settings, as_path
@@ -25,8 +27,12 @@ _RESUME = "What was finished is kept; the same command with the same out resumes
 def run_command(name: str, job: Callable[[Settings], object]) -> None:
     """Compose conf/NAME.yaml with the command line, and hand it to `job` as plain values."""
 
+    composed = False
+
     @hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")
     def main(config: DictConfig) -> None:
+        nonlocal composed
+        composed = True
         _show_warnings_plainly()
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a parent shell may have disabled it
         try:
@@ -39,7 +45,13 @@ def run_command(name: str, job: Callable[[Settings], object]) -> None:
         except KeyboardInterrupt:
             _fail(f"interrupted. {_RESUME}", 130)
 
-    main()
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print its errors itself, at length
+    try:
+        main()
+    except Exception as error:
+        if composed:
+            raise
+        _fail(explain_refusal(error))
 
 
 def _resolve(name: str, composed: DictConfig) -> Settings:
