@@ -2,7 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from numbers import Integral, Real
 
 
@@ -16,6 +18,16 @@ class NewerFormatError(InputError):
 
 class InputWarning(UserWarning):
     """An input is allowed, but may not be what was meant."""
+
+
+@contextmanager
+def naming(subject: object) -> Iterator[None]:
+    """Put the name of a file or setting in front of any complaint about it."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        raise InputError(message if message.startswith(f"{subject}:") else f"{subject}: {message}") from None
 
 
 def check_integer(name: str, value: object, low: int, high: int | None = None) -> None:
@@ -39,6 +51,13 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse a value that is not one of `choices`."""
     if not any(value == choice for choice in choices):
         raise InputError(f"{name}: found {value!r}, expected one of {', '.join(map(str, choices))}")
+
+
+def warn_of_degrees(source: object, largest: Mapping[str, float]) -> None:
+    """Warn of angles in radians whose largest magnitude suggests degrees."""
+    if large := [name for name, x in largest.items() if x > 4 * math.pi]:
+        message = f"{source}: {', '.join(large)}: found values beyond 4π, which look like degrees"
+        warnings.warn(f"{message}; they are read as radians", InputWarning, stacklevel=3)
 
 
 def unknown_key(prefix: str, key: object, known: Collection[str]) -> str:

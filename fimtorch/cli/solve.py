@@ -153,7 +153,7 @@ def _run_studies(config: Settings, schemes: list[str], cluster: Cluster, out: Pa
         **Run(settings, schemes[0], history=False, designs=False).identity(),
         "definition": {study.name: repr(study.definition) for study in studies},
         "files": {
-            point.name: point.run.files() for some in points.values() for point in some if point.run.files()
+            point.name: files for some in points.values() for point in some if (files := point.run.files())
         },
     }
     outputs = [f"{name}.{kind}" for name in points for kind in ("csv", "png", "pdf")]

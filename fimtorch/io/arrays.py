@@ -53,16 +53,6 @@ def existing_file(path: Path) -> Path:
     return path
 
 
-@contextmanager
-def naming(path: object) -> Iterator[None]:
-    """Put the file's name in front of any complaint about it."""
-    try:
-        yield
-    except InputError as error:
-        message = str(error)
-        raise InputError(message if message.startswith(f"{path}:") else f"{path}: {message}") from None
-
-
 def inspect_arrays(path: Path, names: Collection[str]) -> ArrayFile:
     """Find which of `names` a file holds. The content tells the format, not the suffix."""
     with existing_file(path).open("rb") as file:

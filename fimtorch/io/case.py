@@ -1,7 +1,6 @@
 """Case files: a batch of problems in a `.npz` or `.mat`. docs/files.md gives the format."""
 
 import math
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,9 @@ from typing import Any
 from jaxtyping import Complex
 from torch import Tensor
 
-from fimtorch.errors import InputError, InputWarning, check_integer
+from fimtorch.errors import InputError, check_integer, naming, warn_of_degrees
 from fimtorch.files import check_version
-from fimtorch.io.arrays import ArrayFile, inspect_arrays, naming, write_arrays
+from fimtorch.io.arrays import ArrayFile, inspect_arrays, write_arrays
 from fimtorch.io.tensors import full_shape, require_arrays, to_scalar, to_tensor
 from fimtorch.model import draws
 from fimtorch.model.axes import AXES, match_axes
@@ -25,7 +24,6 @@ _SURFACE = ("ny", "nz", "d_max")
 _MATRICES = ("G", "hr")
 _LEVELS = ("power", "noise", "weights")
 _ALWAYS = ("direct", *_LEVELS, "theta0", "format_version")
-_LARGEST_RADIANS = 4 * math.pi
 
 
 def load_case(path: str | PathLike[str], seed: int = 0) -> Problem:
@@ -57,10 +55,7 @@ def load_case(path: str | PathLike[str], seed: int = 0) -> Problem:
         channel = PathChannel(**tensors, **surface) if has_paths else MatrixChannel(**tensors)  # type: ignore[arg-type]
         problem = Problem(channel, keys=draws.drop_keys(sizes["B"], seed), **given)
         problem.check()
-    if large := [name for name in _ANGLES if has_paths and tensors[name].abs().max() > _LARGEST_RADIANS]:
-        message = f"{path}: {', '.join(large)}: found values beyond 4π, which look like degrees"
-        message += "; they are read as radians"
-        warnings.warn(message, InputWarning, stacklevel=2)
+    warn_of_degrees(path, {name: tensors[name].abs().max().item() for name in _ANGLES if has_paths})
     return problem
 
 

@@ -12,8 +12,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.errors import InputError, InputWarning, check_number
-from fimtorch.io.arrays import MAX_ENTRIES, naming
+from fimtorch.errors import InputError, InputWarning, check_number, naming, warn_of_degrees
+from fimtorch.io.arrays import MAX_ENTRIES
 from fimtorch.io.site import Rays, Site, direction
 from fimtorch.io.text import Table, column_name, read_text
 from fimtorch.model.axes import LIMITS
@@ -58,7 +58,7 @@ def load_path_table(
         paths = [reader.read(line, row) for line, row in table.rows()]
         if not paths:
             raise InputError("found a header and no paths")
-        reader.warn_of_units(path)
+        warn_of_degrees(path, {name: x for name, x in reader.largest.items() if "azimuth_rad" in name})
         return site.problem(*_gather(paths, site.antennas, path), seed=seed)
 
 
@@ -145,11 +145,6 @@ class _RowReader:
                 f"line {line}, {name}: found {value:g}, expected {expected}; is the column named rightly?"
             )
         return elevation
-
-    def warn_of_units(self, path: object) -> None:
-        if large := [name for name, x in self.largest.items() if "azimuth_rad" in name and x > 4 * math.pi]:
-            message = f"{path}: {', '.join(large)}: found values beyond 4π, which look like degrees"
-            warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _gather(paths: list[_Path], antennas: int, source: object) -> tuple[Rays, Rays, Rays]:

@@ -3,8 +3,9 @@
 from os import PathLike
 from pathlib import Path
 
+from fimtorch.errors import naming
 from fimtorch.files import check_version
-from fimtorch.io.arrays import inspect_arrays, naming, write_arrays
+from fimtorch.io.arrays import inspect_arrays, write_arrays
 from fimtorch.io.tensors import full_shape, require_arrays, to_scalar, to_tensor
 from fimtorch.model.axes import match_axes
 from fimtorch.model.solution import Solution

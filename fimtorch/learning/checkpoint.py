@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from fimtorch.errors import InputError
+from fimtorch.errors import InputError, naming
 from fimtorch.files import check_version
 from fimtorch.learning.network import Network, find_network
 
@@ -51,14 +51,12 @@ def load_network(path: Path) -> Network:
     content = read_checkpoint(path)
     try:
         recipe = content["fimtorch_network"]
-        with torch.random.fork_rng(devices=[]):  # building draws initial weights
+        with naming(path), torch.random.fork_rng(devices=[]):  # building draws initial weights
             network = find_network(recipe["class"])(**recipe["settings"])
         weights = {
             k.removeprefix(_PREFIX): v for k, v in content["state_dict"].items() if k.startswith(_PREFIX)
         }
         network.load_state_dict(weights)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, AttributeError, RuntimeError):
         raise InputError(f"{path}: its weights do not fit the network that it names") from None
     if not all(x.isfinite().all() for x in network.parameters()):

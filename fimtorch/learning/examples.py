@@ -12,7 +12,7 @@ from fimtorch.model.solution import Solution
 from fimtorch.scenarios.estimation import check_nmse
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.schemes import find_scheme, schemes_for
-from fimtorch.solvers.system import Design, System
+from fimtorch.solvers.system import Design, System, unit_beams
 
 SPLITS = ("train", "val", "test")
 # Drawn splits start this far along the seed's drops, so they also miss every drop of solve.py.
@@ -78,10 +78,8 @@ class Splits:
                 f"channels: found {drops} drops, expected at least one for each of {', '.join(SPLITS)}"
             )
         held_out = [max(1, min(drops * n // sum(counts), (drops - 1) // 2)) for n in counts[1:]]
-        order = draws.drop_keys(drops, self.seed).argsort()
-        return [
-            source.take(0, drops)[part] for part in torch.split(order, [drops - sum(held_out), *held_out])
-        ]
+        order, case = draws.drop_keys(drops, self.seed).argsort(), source.take(0, drops)
+        return [case[part] for part in torch.split(order, [drops - sum(held_out), *held_out])]
 
 
 class Batch:
@@ -97,7 +95,7 @@ class Batch:
     def of(cls, group: Group, solution: Solution) -> Self:
         scheme = find_scheme(group.scheme, group.seen)
         system = System.build(group.seen, scheme, torch.float32, truth=group.truth)
-        beams = solution.W / group.seen.power.clamp_min(1e-300).sqrt()[..., None, None]
+        beams = unit_beams(solution.W, group.seen.power)
         surface = Design(beams, solution.theta, solution.d).cast(torch.float32)
         return cls(system, replace(surface, beams=beams))
 

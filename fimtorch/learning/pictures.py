@@ -17,14 +17,13 @@ def draw_elements(
     grid: tuple[int, int],
     label: str,
     colours: str,
-    limit: float | None,
+    limit: float,
 ) -> None:
-    """One value per element of an (ny, nz) surface, on a scale of ±`limit` if given."""
-    low = None if limit is None else -limit
+    """One value per element of an (ny, nz) surface, on a scale of ±`limit`."""
     image = axes.imshow(
         values.numpy(force=True).reshape(grid[::-1]),
         colours,
-        vmin=low,
+        vmin=-limit,
         vmax=limit,
         origin="lower",
         aspect="auto",

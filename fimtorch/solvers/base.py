@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from fimtorch.errors import InputError, check_choice, check_integer
+from fimtorch.errors import InputError, check_choice, check_integer, naming
 from fimtorch.model.axes import drop_entries, match_axes, require
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
@@ -134,19 +134,17 @@ class Solver(nn.Module):
         if system.discrete_phases or system.discrete_shape:
             design = self.quantise(system, design)
         if system.beams is not None:
-            design = system.better(design, system.rounded(Design(system.beams, system.phases, system.shape)))
+            design = system.better(design, system.rounded_start())
         return replace(outcome, design=design)
 
 
 def check_start(start: Solution, problem: Problem) -> None:
     """Refuse a warm start that belongs to another problem."""
     arrays = {"W": start.W, "theta": start.theta, "d": start.d}
-    try:
+    with naming("start"):
         match_axes({name: x.shape for name, x in arrays.items()}, problem.sizes)
         for name, x in arrays.items():
             require(name, x, x.isfinite(), "finite numbers")
-    except InputError as error:
-        raise InputError(f"start: {error}") from None
 
 
 def _score(outcome: Outcome, problem: Problem) -> Solution:

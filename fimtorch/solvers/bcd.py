@@ -83,7 +83,7 @@ class BCD(Solver):
         """Lines 3 to 8: the beamformers, the phases, the shape, then u and v for the next pass."""
         system, done, phases, surface = state.system, state.done, state.phases, state.surface
         beams = choose(done, state.beams, update_beams(state.channel, state.receivers))
-        if system.free_phases or system.free_shape:
+        if system.free_surface:
             cost = SurfaceCost.build(surface.links, beams, state.receivers)
             search = Search.begin(system.shape[:, 0], self.block_tolerance, self.max_block_steps)
         if system.free_phases:

@@ -48,8 +48,7 @@ class DiscreteSearch:
 
     def _search(self, system: System, starts: int) -> Design:
         system = system.scattered(starts)
-        assert system.beams is not None
-        design = system.rounded(Design(system.beams, system.phases, system.shape))
+        design = system.rounded_start()
         cold = self.refit(replace(_held(system, design), beams=None))
         state = SearchState(
             torch.zeros_like(system.keys, dtype=torch.bool), system, system.better(cold, design)

@@ -113,8 +113,7 @@ class Joint(Solver):
         """One hop or one polishing step, and at the end of a round the stop rule."""
         system, old, memory = state.system, state.point, state.memory
         place = count - len(OPENING)
-        moves_surface = system.free_phases or system.free_shape
-        if moves_surface and (place < 0 or place % ROUND == 0):
+        if system.free_surface and (place < 0 or place % ROUND == 0):
             new = evaluate(system, hop(system, old, OPENING[count] if place < 0 else THRESHOLD))
             accept = new.wsr > old.wsr * (1 - (SETBACK_PER_GAIN * state.gain).clamp_max(MAX_SETBACK))
         else:
@@ -128,7 +127,7 @@ class Joint(Solver):
         best = state.best()
         gain = (best.wsr - state.anchor.wsr) / floor(best.wsr)
         by_size = min(1, FULL_TOLERANCE_UP_TO / system.shape.shape[1])
-        tolerance = self.tolerance * (by_size if moves_surface else BEAMS_ONLY_TOLERANCE)
+        tolerance = self.tolerance * (by_size if system.free_surface else BEAMS_ONLY_TOLERANCE)
         done = state.done | (torch.maximum(gain, state.gain) <= tolerance)
         return replace(state, done=done, point=best, anchor=best, gain=gain)
 

@@ -84,7 +84,7 @@ class System(Record):
         if scheme.phases != "free":
             phases = hardware.round_phases(phases) * (scheme.phases != "off")
         if start is not None:
-            beams = limit_power(start.W / floor(problem.power).sqrt()[..., None, None])
+            beams = limit_power(unit_beams(start.W, problem.power))
             if scheme.phases == "free":
                 phases = torch.where(start.theta == 0, phases, unit(start.theta))
             if scheme.shape == "free":
@@ -178,6 +178,15 @@ class System(Record):
             )
         return design
 
+    def rounded_start(self) -> Design:
+        """The warm start, as the hardware can set it."""
+        assert self.beams is not None
+        return self.rounded(Design(self.beams, self.phases, self.shape))
+
+    @property
+    def free_surface(self) -> bool:
+        return self.free_phases or self.free_shape
+
     @property
     def discrete_phases(self) -> bool:
         return self.free_phases and self.hardware.phase_bits is not None
@@ -185,6 +194,11 @@ class System(Record):
     @property
     def discrete_shape(self) -> bool:
         return self.free_shape and self.hardware.shape_levels is not None
+
+
+def unit_beams(W: Complex[Tensor, "B L K M"], power: Float[Tensor, "B L"]) -> Complex[Tensor, "B L K M"]:
+    """From √W to units of the power budget."""
+    return W / floor(power).sqrt()[..., None, None]
 
 
 def limit_power(beams: Complex[Tensor, "B L K M"]) -> Complex[Tensor, "B L K M"]:

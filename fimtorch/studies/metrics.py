@@ -6,25 +6,12 @@ import numpy as np
 
 from fimtorch.model import draws
 from fimtorch.studies.results import Result
-from fimtorch.studies.statistics import Estimate, mean_from_sums, mean_of, paired_gain, ratio_of
+from fimtorch.studies.statistics import Estimate, mean_of, paired_gain, ratio_of
 from fimtorch.studies.study import Point, Study
-from fimtorch.studies.table import Row
+from fimtorch.studies.table import METRICS, Row
 
 MAP_BINS = 24  # across the longer side
 EDGE_METRES = 75.0  # the paper's edge users are at least this far from their base station
-_PLOT_OF = {
-    "wsr": ("wsr", "element_map"),
-    "gain_percent": ("gain",),
-    "iterations": ("iterations",),
-    "converged_percent": ("element_map",),
-    "ms_per_drop": ("time",),
-    "wsr_at_iteration": ("convergence",),
-    "user_rate": ("rate_map",),
-    "edge_user_rate": ("rate_map",),
-    "element_wsr": ("element_map",),
-    "no_element_wsr": ("element_map",),
-    "all_elements_wsr": ("element_map",),
-}
 Measure = tuple[str, float | None, float | None, Estimate]
 
 
@@ -36,7 +23,7 @@ def tabulate(study: Study, results: list[tuple[Point, Result]]) -> list[Row]:
         number = isinstance(point.value, int | float) and not isinstance(point.value, bool)
         value = point.value if number else "" if study.key is None else str(point.value)
         for metric, x, y, estimate in _measures(study, point, result, baselines.get(str(point.value))):
-            plot = next((plot for plot in _PLOT_OF[metric] if plot in study.plots), "")
+            plot = next((plot for plot in METRICS[metric] if plot in study.plots), "")
             rows.append(
                 Row(plot, metric, point.curve.label, point.curve.scheme, study.label, value, x, y, *estimate)
             )
@@ -70,8 +57,8 @@ def _measures(study: Study, point: Point, result: Result, baseline: Result | Non
     ):
         yield "gain_percent", None, None, gain
     if point.run.history:
-        for iteration, (total, squares) in enumerate(result.history.T):
-            yield "wsr_at_iteration", iteration, None, mean_from_sums(total, squares, count)
+        for iteration, estimate in enumerate(result.convergence()):
+            yield "wsr_at_iteration", iteration, None, estimate
     if "rate_map" in study.plots:
         yield from _rate_map(point, result)
 

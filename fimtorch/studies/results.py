@@ -8,11 +8,13 @@ from typing import Self
 import numpy as np
 import torch
 
+from fimtorch.errors import naming
 from fimtorch.files import check_version
-from fimtorch.io.arrays import Array, inspect_arrays, naming, write_arrays
+from fimtorch.io.arrays import Array, inspect_arrays, write_arrays
 from fimtorch.io.solution import ARRAYS
 from fimtorch.io.tensors import require_arrays
 from fimtorch.model.solution import Solution, hold
+from fimtorch.studies.statistics import Estimate, mean_from_sums
 
 FORMAT_VERSION = 1
 _DESIGN = ("W", "theta", "d")
@@ -50,6 +52,10 @@ class Result:
     @property
     def wsr(self) -> Array:
         return self.arrays["wsr"]
+
+    def convergence(self) -> list[Estimate]:
+        """The mean WSR at the start and after each iteration."""
+        return [mean_from_sums(total, squares, len(self.wsr)) for total, squares in self.history.T]
 
     def solution(self) -> Solution:
         """Needs a run that kept its designs."""

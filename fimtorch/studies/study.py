@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fimtorch.errors import InputError, check_choice, check_keys
+from fimtorch.errors import InputError, check_choice, check_keys, naming
 from fimtorch.files import CONF
-from fimtorch.io.arrays import naming
 from fimtorch.io.text import read_yaml
 from fimtorch.solvers.schemes import SCHEMES
 from fimtorch.studies.run import STUDY_KEYS, Run

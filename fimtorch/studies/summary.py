@@ -11,7 +11,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 from fimtorch.studies.figures import draw_study
 from fimtorch.studies.results import Result
-from fimtorch.studies.statistics import Estimate, mean_from_sums, mean_of, paired_gain
+from fimtorch.studies.statistics import Estimate, mean_of, paired_gain
 from fimtorch.studies.study import SCHEME_LABELS
 from fimtorch.studies.style import column_figure
 from fimtorch.studies.table import Row
@@ -56,7 +56,7 @@ def report_convergence(results: dict[str, Result], out: Path) -> None:
 
     rows = []
     for scheme, result in results.items():
-        curve = [mean_from_sums(total, squares, len(result.wsr)) for total, squares in result.history.T]
+        curve = result.convergence()
         rows += [
             Row("convergence", "", SCHEME_LABELS[scheme], scheme, "", "", i, None, *x)
             for i, x in enumerate(curve)

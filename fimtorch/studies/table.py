@@ -6,27 +6,27 @@ from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from fimtorch.errors import InputError, check_choice
+from fimtorch.errors import InputError, check_choice, naming
 from fimtorch.files import atomic, check_version
-from fimtorch.io.arrays import naming
 from fimtorch.io.text import Table, as_text, read_text
 from fimtorch.solvers.schemes import SCHEMES
 from fimtorch.studies.study import PLOTS
 
 FORMAT_VERSION = 1
-METRICS = (
-    "wsr",
-    "gain_percent",
-    "iterations",
-    "converged_percent",
-    "ms_per_drop",
-    "wsr_at_iteration",
-    "user_rate",
-    "edge_user_rate",
-    "element_wsr",
-    "no_element_wsr",
-    "all_elements_wsr",
-)
+# Each metric, and the plots that draw it.
+METRICS = {
+    "wsr": ("wsr", "element_map"),
+    "gain_percent": ("gain",),
+    "iterations": ("iterations",),
+    "converged_percent": ("element_map",),
+    "ms_per_drop": ("time",),
+    "wsr_at_iteration": ("convergence",),
+    "user_rate": ("rate_map",),
+    "edge_user_rate": ("rate_map",),
+    "element_wsr": ("element_map",),
+    "no_element_wsr": ("element_map",),
+    "all_elements_wsr": ("element_map",),
+}
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class Neural(Network):
     def forward(self, system: System, trace: bool = False) -> Prediction:
         phases, shape, links = system.phases, system.shape, system.at(system.shape)
         channel = links.effective(phases)
-        if system.free_phases or system.free_shape:
+        if system.free_surface:
             references = torch.stack([_direction(channel), _direction(links.direct)], 4)
             pull = path_pull(links, (references.conj() * self.surface(system, channel)[:, :, :, None]).sum(4))
             term, move = best_terms(

@@ -68,7 +68,7 @@ class Layer(nn.Module):
         )
 
         turn = move = gain = go = torch.zeros_like(system.shape)
-        if self.threshold is not None and (system.free_phases or system.free_shape):
+        if self.threshold is not None and system.free_surface:
             jumps = best_jumps(system, point)
             turn, move, gain, go = (
                 jumps.turn,
@@ -136,23 +136,23 @@ class Unfolded(Network):
         position, past, curve = Position.start(system), None, []
         sizes: dict[str, Tensor] = {}
         best, best_wsr = position, torch.full_like(system.wsr_unit, -math.inf)
+        always = torch.ones_like(system.keys, dtype=torch.bool)
         for index, layer in enumerate(self.layers):
             point, following = evaluate_in_full(system, position)
             best, best_wsr = position.where(point.wsr > best_wsr, best), torch.maximum(point.wsr, best_wsr)
             plain = precondition(system, point, point.gradient)
-            with torch.no_grad():
-                always = torch.ones_like(system.keys, dtype=torch.bool)
-                memory = past.memory.learn(system, past.point, point, always) if past else Memory.empty(point)
-            past = (
-                Past(past.point, past.plain, memory) if past else Past(point, torch.zeros_like(plain), memory)
-            )
+            if past is None:
+                past = Past(point, torch.zeros_like(plain), Memory.empty(point))
+            else:
+                with torch.no_grad():
+                    past.memory = past.memory.learn(system, past.point, point, always)
             if trace:
                 exact = system.truth is None
                 curve.append(
                     point.wsr * system.wsr_unit if exact else system.true_wsr(position.design(system))
                 )
             position, steps = layer(system, point, following, past, plain)
-            past = Past(point, plain, memory)
+            past = Past(point, plain, past.memory)
             if position.vector.requires_grad:
                 position.vector.register_hook(_cap_outliers)
                 position.price.register_hook(_cap_outliers)
