@@ -92,6 +92,15 @@ def test_global_optimum_of_two_interfering_users(seed):
     assert Joint(starts=8)(problem).wsr.item() >= 0.999 * best
 
 
+def test_global_optimum_of_two_users_and_two_elements():
+    """In some of these drops it takes a silent base station, which no start at full power finds."""
+    fields = {"users": 1, "antennas": 1, "ny": 2, "nz": 1, "d_max": 0.5, "direct_exponent": 4.2}
+    for problem in (small(1, seed, **fields, noise_dbm=-85) for seed in range(12)):
+        weights = problem.weights.flatten()
+        best = exhaustive(problem, 16, 11, lambda gain, w=weights: best_rate_of_two_links(gain[..., 0], w))
+        assert Joint(starts=8)(problem).wsr.item() >= 0.999 * best
+
+
 def test_power_is_left_unspent_and_users_unserved_where_that_is_better():
     solution = Joint()(small(32, users=1, antennas=1, power_dbm=60))
     assert (solution.W.abs().square().flatten(1).amin(1) < 100).any()

@@ -133,10 +133,11 @@ class Joint(Solver):
 
 
 def _random_allocation(system: System) -> Allocation:
-    """Uneven powers make the first hops serve different users in different starts."""
+    """Uneven powers make different starts serve different users, and silence different cells."""
     even = Allocation.from_weights(system.weights, system.links.direct.shape[1])
     noise = START_SPREAD * draws.normal(system.keys, "powers", *even.share.shape[1:])
-    return replace(even, share=even.share + noise)
+    level = START_SPREAD * draws.normal(system.keys, "levels", even.level.shape[1])
+    return replace(even, share=even.share + noise, level=level - level.amax(1, keepdim=True))
 
 
 def _switch_off_idle(system: System, design: Design) -> tuple[Design, Float[Tensor, " B"]]:
