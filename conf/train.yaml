@@ -23,7 +23,7 @@ data:
   batch_size: 96
   seed: 0  # of the drops
   scheme: null  # null takes fim, or ris for matrices
-  mix: null  # a list of changes to the scenario or scheme; each makes a group of drops
+  mix: null  # a list of changes to the scenario or to these keys, but seed and cache; each makes a group of drops
   power_spread_db: 0  # each drop's power is offset by up to this much
   csi_error: 0  # the network sees an estimate and is scored on the truth
   cache: outputs/labels

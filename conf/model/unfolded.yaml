@@ -1,5 +1,7 @@
 _target_: fimtorch.learning.models.unfolded.Unfolded
-layers: 12
+layers: 7
 hidden: 16
-hops: [0.2, 0.4, 0.5, 0.5, 0.6, 0.6, 0.7, 0.7]  # thresholds from the first layer on; null for no hop
+hops: [null, null, 0.7]  # thresholds from the first of those layers on; null for no jump
 keep_best: true  # return the best layer's output; switched off under imperfect CSI
+averaging: 6  # layers before those, each of which sets the whole surface
+select_users: true  # outside training, search for a better set of users between the two kinds

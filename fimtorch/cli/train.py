@@ -8,6 +8,7 @@ import shlex
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 from lightning import Trainer, seed_everything
@@ -20,7 +21,7 @@ from fimtorch.io import folder
 from fimtorch.learning import report
 from fimtorch.learning.checkpoint import load_network
 from fimtorch.learning.data import LabelledDrops
-from fimtorch.learning.examples import Group, Splits
+from fimtorch.learning.examples import SPLITS, Group, Splits
 from fimtorch.learning.losses import Loss
 from fimtorch.learning.module import Imitation
 from fimtorch.learning.network import Network
@@ -37,6 +38,7 @@ from fimtorch.studies.summary import versions
 
 # Lightning starts each further process by running the command again, which would date a new folder.
 _SHARED_OUT = "FIMTORCH_DDP_OUT"
+_PER_GROUP = (*SPLITS, "scheme", "batch_size", "power_spread_db", "csi_error")  # of data; the rest is the scenario
 _NOISE = (
     ".*does not have many workers.*",
     ".*exists and is not empty.*",
@@ -61,7 +63,7 @@ def train(config: Settings) -> None:
         config, "data", [*inspect.signature(Splits).parameters, "batch_size", "scheme", "mix", "cache"]
     )
     groups, teacher = _groups(config, data), make_solver(config | {"precision": "single"})
-    overrides = {"keep_best": False} if data["csi_error"] and "keep_best" in config["model"] else {}
+    overrides = {"keep_best": False} if any(group["val"].truth for group in groups) and "keep_best" in config["model"] else {}
     network = instantiate({"model": section(config, "model") | overrides}, "model", Network)
     loss = instantiate(config, "loss", Loss)
     for group in groups:
@@ -115,23 +117,22 @@ def _check_effects(config: Settings) -> None:
 
 
 def _groups(config: Settings, data: Settings) -> list[dict[str, Group]]:
-    splits = Splits(**{name: data[name] for name in inspect.signature(Splits).parameters})
     mix = data["mix"] or [{}]
     if not isinstance(mix, list) or not all(isinstance(changes, dict) for changes in mix):
         raise InputError(
             f"data.mix: found {mix!r}, expected a list of changes such as [{{ny: 8}}, {{scheme: ris}}]"
         )
-    if config["channels"] is not None and any(changes.keys() - {"scheme"} for changes in mix):
-        raise InputError("data.mix: with channels=FILE, only the scheme can vary")
     groups = []
     for number, changes in enumerate(mix):
-        scenario = {
-            key if key == "scenario" else f"scenario.{key}": x
-            for key, x in changes.items()
-            if key != "scheme"
-        }
+        own = data | {key: x for key, x in changes.items() if key in _PER_GROUP}
+        scenario = {key if key == "scenario" else f"scenario.{key}": x for key, x in changes.items() if key not in _PER_GROUP}
+        if config["channels"] is not None and (scenario or changes.keys() & set(SPLITS)):
+            raise InputError("data.mix: with channels=FILE, neither the scenario nor the splits can vary")
+        check_integer("data.batch_size", own["batch_size"], 1)
+        splits = Splits(**{name: own[name] for name in inspect.signature(Splits).parameters})
         source = make_source(with_changes(config | {"drops": 1, "seed": splits.seed}, scenario))
-        groups.append(splits.groups(source, changes.get("scheme", data["scheme"]), number))
+        parts = splits.groups(source, own["scheme"], number)
+        groups.append({split: replace(x, batch_size=own["batch_size"]) for split, x in parts.items()})
     return groups
 
 

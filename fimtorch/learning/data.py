@@ -1,6 +1,6 @@
 """The LightningDataModule."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -23,8 +23,8 @@ EVALUATION_BATCH = 1024
 class Batches(Dataset[Batch]):
     """Whole batches, each from one group, since the groups' sizes differ."""
 
-    def __init__(self, groups: Sequence[Batch], size: int) -> None:
-        self.items = [group.part(drops) for group in groups for drops in torch.arange(len(group)).split(size)]
+    def __init__(self, groups: Iterable[tuple[Batch, int]]) -> None:
+        self.items = [group.part(drops) for group, size in groups for drops in torch.arange(len(group)).split(size)]
 
     def __len__(self) -> int:
         return len(self.items)
@@ -80,13 +80,13 @@ class LabelledDrops(LightningDataModule):
     def setup(self, stage: str) -> None:
         module = None if self.trainer is None else self.trainer.lightning_module
         physical = any(isinstance(x, Network) and x.by_design for x in (module.children() if module else ()))
-        for split, size in (("train", self.batch_size), ("val", EVALUATION_BATCH)):
-            parts = [group[split] for group in self.groups]
-            solved = [
-                Batch.of(part, labels(part.actual, part.scheme, self.teacher, self.cache), physical)
-                for part in parts
-            ]
-            self.batches[split] = Batches(solved, size)
+
+        def solved(part: Group) -> Batch:
+            return Batch.of(part, labels(part.actual, part.scheme, self.teacher, self.cache), physical)
+
+        train, val = ([group[split] for group in self.groups] for split in ("train", "val"))
+        self.batches["train"] = Batches((solved(x), x.batch_size or self.batch_size) for x in train)
+        self.batches["val"] = Batches((solved(x), EVALUATION_BATCH) for x in val)
 
     def train_dataloader(self) -> DataLoader[Any]:
         world, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)

@@ -26,6 +26,7 @@ class Group:
     seen: Problem
     truth: Problem | None  # if `seen` is an estimate
     scheme: str
+    batch_size: int | None = None  # in training, if not the common one
 
     @property
     def actual(self) -> Problem:

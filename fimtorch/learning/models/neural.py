@@ -1,107 +1,131 @@
 """A graph network with no solver iterations: it never sees the WSR or its gradient."""
 
-from typing import cast
-
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
 from fimtorch.errors import check_integer
-from fimtorch.learning.network import Network, Prediction, features, quiet_linear
-from fimtorch.model.links import Links
-from fimtorch.model.rates import amplitudes, served
-from fimtorch.model.tensors import abs2, floor, total, unit
+from fimtorch.learning import graph
+from fimtorch.learning.graph import LinkNetwork, Surface, direction
+from fimtorch.learning.network import Network, Prediction, features
+from fimtorch.model.rates import served, wanted
+from fimtorch.model.tensors import abs2, contract, floor, total
 from fimtorch.solvers.joint.following import LOG_MULTIPLIER_RANGE, Allocation, Following
-from fimtorch.solvers.joint.jumps import best_terms
 from fimtorch.solvers.system import Design, System
 
-
-class LinkNetwork(nn.Module):
-    """Message passing on the links from base stations to users.
-
-    Each link hears the mean of the links that share its base station, its user or its pair of
-    cells, and its user's serving link.
-    """
-
-    def __init__(self, hidden: int, rounds: int, outputs: int) -> None:
-        super().__init__()
-        self.embed = nn.Linear(8, hidden)
-        self.rounds = nn.ModuleList(nn.Linear(5 * hidden, hidden) for _ in range(rounds))
-        self.out = quiet_linear(hidden, outputs)
-
-    def forward(self, system: System, channel: Complex[Tensor, "B L U M"]) -> Float[Tensor, "B L U F"]:
-        x = nn.functional.silu(self.embed(_link_features(system, channel)))
-        for layer in self.rounds:
-            by_cell = x.unflatten(2, (x.shape[1], -1))
-            cell_pair = by_cell.mean(3, keepdim=True).expand_as(by_cell).flatten(2, 3)
-            heard = (
-                x,
-                x.mean(1, keepdim=True),
-                x.mean(2, keepdim=True),
-                cell_pair,
-                served(x).flatten(1, 2)[:, None],
-            )
-            x = x + nn.functional.silu(layer(torch.cat(torch.broadcast_tensors(*heard), 3)))
-        result: Tensor = self.out(x)
-        return result.double()
+Rows = Complex[Tensor, "B L U M"]
+REFERENCES = 5
 
 
 class Neural(Network):
-    """One pass for the surface and one for the beamformers.
+    """Passes that set the surface, each followed by one that sets the beamformers.
 
-    The first network says how much to strengthen or cancel each link. Every element then takes
-    the displacement and phase that serve this mix best. The second network sets the powers and
-    the regularisation of the beamformers. Neither outputs a raw phase, because the right phase
-    turns with the channel's.
+    A network says how much to strengthen or cancel each link. Every element then takes the
+    displacement and phase that serve this mix best. Another sets the powers and the regularisation
+    of the beamformers. None outputs a raw phase, because the right phase turns with the channel's.
 
     Args:
         hidden: The width.
-        rounds: Of message passing, in each network.
+        rounds: Of message passing, in the first two networks.
+        stages: Further passes, which also see the beamformers so far and correct the mix.
     """
 
-    def __init__(self, hidden: int = 48, rounds: int = 3) -> None:
+    def __init__(self, hidden: int = 48, rounds: int = 3, stages: int = 0) -> None:
         check_integer("model.hidden", hidden, 1, 1024)
         check_integer("model.rounds", rounds, 1, 64)
-        super().__init__(hidden=hidden, rounds=rounds)
-        self.surface, self.beams = LinkNetwork(hidden, rounds, 2), LinkNetwork(hidden, rounds, 3)
+        check_integer("model.stages", stages, 0, 64)
+        super().__init__(hidden=hidden, rounds=rounds, **{"stages": stages} if stages else {})
+        self.surface, self.beams = (LinkNetwork(8, hidden, rounds, outputs) for outputs in (2, 3))
+        self.stages = nn.ModuleList(LinkNetwork(13 + 2 * REFERENCES, hidden, 2, REFERENCES + 5) for _ in range(stages))
+        self.last = LinkNetwork(13, hidden, 2, 3) if stages else None
+        self.depth = 1 + stages
 
     def forward(self, system: System, trace: bool = False) -> Prediction:
-        phases, shape, links = system.phases, system.shape, system.at(system.shape)
-        channel = links.effective(phases)
+        surface = Surface.start(system)
+        channel = surface.channel()
+        mix = torch.zeros_like(channel)
         if system.free_surface:
-            references = torch.stack([_direction(channel), _direction(links.direct)], 4)
-            by_path = links.path_gradient(
-                (references.conj() * self.surface(system, channel)[:, :, :, None]).sum(4)
-            )
-            term, move = best_terms(
-                system, by_path, links.element_terms(phases, by_path, order=0)[0], phases, shape
-            )
-            phases, shape = phases * unit(term).conj() if system.free_phases else phases, shape + move
-            channel = system.at(shape).effective(phases)
-        share, level, multiplier = self.beams(system, channel).unbind(3)
-        allocation = Allocation(
-            10 * (served(share) / 5).tanh(),
-            nn.functional.logsigmoid(4 + served(level).mean(2)),
-            multiplier.clamp(*LOG_MULTIPLIER_RANGE),
-        )
-        return Prediction(Design(Following(channel, system.weights, allocation).beams(), phases, shape))
+            factors = self.surface(features(*_link_features(system, channel)))[0].double()
+            mix = _combined([direction(channel).conj(), direction(system.links.direct).conj()], factors)
+            channel = (surface := surface.steered(system, system.links.path_gradient(mix))).channel()
+        logits, memory = self.beams(features(*_link_features(system, channel)))
+        following = Following(channel, system.weights, _allocation(logits))
+        for stage in self.stages:
+            mix, references = _normalised(mix), _references(system, following)
+            out, memory = stage(features(*_state(system, following), *_alignment(mix, references)), memory)
+            logits, out = logits + out[..., :3], graph.bounded(out[..., 3:]).double()
+            if system.free_surface:
+                mix = mix * out[..., :1].exp() + _combined(references, out[..., 2:] * out[..., 1:2].exp())
+                graph.cap_outliers(mix)
+                channel = (surface := surface.steered(system, system.links.path_gradient(mix))).channel()
+            following = Following(channel, system.weights, _allocation(logits))
+        if self.last is not None:
+            logits = logits + self.last(features(*_state(system, following)), memory)[0]
+            following = Following(channel, system.weights, _allocation(logits))
+        return Prediction(Design(following.beams(), surface.phases, surface.shape))
 
 
-def _direction(channel: Complex[Tensor, "B L U M"]) -> Complex[Tensor, "B L U M"]:
-    return channel * floor(total(abs2(channel), 3)).rsqrt()[..., None]
+def _allocation(logits: Float[Tensor, "B L U 3"]) -> Allocation:
+    share, level, multiplier = logits.double().unbind(3)
+    return Allocation(
+        10 * (served(share) / 5).tanh(),
+        nn.functional.logsigmoid(4 + served(level).mean(2)),
+        multiplier.clamp(*LOG_MULTIPLIER_RANGE),
+    )
+
+
+def _combined(references: list[Rows], factors: Float[Tensor, "B L U R"]) -> Rows:
+    return (torch.stack(references, 4) * factors[:, :, :, None]).sum(4)
+
+
+def _normalised(mix: Rows) -> Rows:
+    return mix * floor(abs2(mix).sum(3).mean((1, 2))).rsqrt()[:, None, None, None]
 
 
 @torch.no_grad()
-def _link_features(system: System, channel: Complex[Tensor, "B L U M"]) -> Float[Tensor, "B L U 8"]:
+def _references(system: System, following: Following) -> list[Rows]:
+    """Unit changes of each link: along itself, along its direct part, along its MMSE filter, against
+    the streams that leak into it, and away from the other users' beams."""
+    filters, beams = direction(following.solve(following.conjugate)), following.beams()
+    others = 1 - wanted(following.power)
+    leaks = following.response.conj() * following.scale2.sqrt()[:, :, None] * others
+    cosines = contract(filters[:, :, :, None], beams.conj()[:, :, None], 4) * others
+    return [
+        direction(following.conjugate),
+        direction(system.links.direct).conj(),
+        filters,
+        *(direction(contract(x[..., None], beams[:, :, None], 3)) for x in (leaks, cosines)),
+    ]
+
+
+@torch.no_grad()
+def _alignment(mix: Rows, references: list[Rows]) -> list[Tensor]:
+    products = [contract(mix, x.conj(), 3) for x in references]
+    return [*(x.real for x in products), *(x.imag.abs() for x in products[1:]), (abs2(mix).sum(3) + 1e-4).log() / 3]
+
+
+@torch.no_grad()
+def _link_features(system: System, channel: Rows) -> list[Tensor]:
     """Strengths and overlaps, which no common phase or ordering changes."""
-    links, (_, cells, users, _) = cast("Links", system.links), channel.shape
-    own = torch.eye(cells, device=channel.device).repeat_interleave(users // cells, 1)
-    sent = (abs2(links.incoming).sum(3) * abs2(links.array).sum(3)).sum(2)
-    reflected = sent[..., None] * abs2(links.merged).sum(2)[:, None]
-    strength = total(abs2(channel), 3)
-    direction = _direction(channel)
-    overlap = abs2(amplitudes(direction, served(direction).conj())).sum(3) - own
-    weight = floor(system.weights / floor(system.weights.mean(1, keepdim=True))).log()[:, None]
-    relative = (floor(x / floor(x.mean((1, 2), keepdim=True))).log() / 2 for x in (strength, reflected))
-    absolute = (x.log1p() / 4 for x in (strength, reflected, total(abs2(links.direct), 3)))
-    return features(*absolute, *relative, overlap, own, weight)
+    strength, reflected = total(abs2(channel), 3), graph.scattered_power(system)
+    return [
+        *(x.log1p() / 4 for x in (strength, reflected, total(abs2(system.links.direct), 3))),
+        *(graph.log_ratio(x) / 2 for x in (strength, reflected)),
+        graph.overlap(system, channel),
+        graph.is_serving(system),
+        graph.log_weight(system),
+    ]
+
+
+@torch.no_grad()
+def _state(system: System, following: Following) -> list[Tensor]:
+    """With what each link carries under the beamformers so far."""
+    allocation, kept = following.allocation, served(following.gains()).diagonal(dim1=2, dim2=3)
+    of_users = kept.flatten(1).log1p() / 4, floor(following.shares).log().flatten(1) / 3
+    return [
+        *_link_features(system, following.channel),
+        *(x[:, None] for x in of_users),
+        total(following.power * (1 - wanted(following.power)), 3).log1p() / 2,
+        allocation.level[..., None] / 3,
+        allocation.multiplier / 4,
+    ]

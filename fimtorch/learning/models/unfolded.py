@@ -8,23 +8,25 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
-from fimtorch.errors import check_integer, check_number
+from fimtorch.errors import check_choice, check_integer, check_number
+from fimtorch.learning.averaging import Averaging, Dual
+from fimtorch.learning.graph import bounded, cap_outliers, constants
 from fimtorch.learning.network import Network, Prediction, features, quiet_linear
 from fimtorch.model.tensors import floor
 from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
 from fimtorch.solvers.joint.following import Following
 from fimtorch.solvers.joint.jumps import best_jumps
 from fimtorch.solvers.joint.polish import Memory, dot
+from fimtorch.solvers.joint.selection import Stage, improve, only, ranked, rates_alone
+from fimtorch.solvers.loop import only_where
 from fimtorch.solvers.joint.variables import Variables, Vector, pack, unpack
 from fimtorch.solvers.system import System
 
 # An untrained layer takes this fraction of the plain step, and nothing else.
 FIRST_STEP = 0.1
-# Through a dozen layers a few drops' gradients explode; each is cut to this many upper quartiles.
-GRADIENT_CAP = 3.0
-# Of each factor and of each step in a log power. Without it, long trainings diverge.
-BOUND = 2.5
 PAIRS = 3  # that L-BFGS remembers
+CONTESTED_BELOW = 2.0  # an SINR; where no user's is lower, nobody is worth dropping
+AFTER_SELECTION = 1.02  # what another set of users must gain
 
 
 @dataclass
@@ -84,7 +86,7 @@ class Layer(nn.Module):
               for other in (own[1], own[2], old)),
         )  # fmt: skip
         element = self.element_out((self.element_in(seen) + for_elements[:, None]).relu())
-        element = _bounded(element.movedim(2, 0).contiguous())
+        element = bounded(element.movedim(2, 0).contiguous())
         angle, shape = _mix(element[:3], angles), _mix(element[3:6], shapes)
         # An element that changes lobe needs its whole turn; one that stays may take a part.
         angle = torch.lerp(angle, turn * (1 + element[6] * (move.abs() < 0.15)), go)
@@ -100,11 +102,11 @@ class Layer(nn.Module):
         stream = self.stream_out(
             torch.cat([hidden, hidden.mean(2, keepdim=True).expand_as(hidden)], 3)
         ).movedim(3, 0)
-        stream = _bounded(stream)
+        stream = bounded(stream)
         cell = stream[4:].mean(3, keepdim=True)
         share, level = (
-            _bounded(_mix(stream[:3], shares) + stream[3]),
-            _bounded(_mix(cell[:3], levels) + cell[3]),
+            bounded(_mix(stream[:3], shares) + stream[3]),
+            bounded(_mix(cell[:3], levels) + cell[3]),
         )
 
         step = pack(system, angle, torch.lerp(shape, move, go), share, level[..., 0])
@@ -116,52 +118,107 @@ class Unfolded(Network):
     """Each layer evaluates the WSR's gradient once, as an iteration of `joint` does.
 
     Args:
-        layers: The depth.
-        hidden: The width of the small networks.
+        layers: The layers that step.
+        hidden: The width of their small networks. That of the averaging layers is twice this.
         hops: Per layer from the first: the threshold of its jump, or None for no jump.
         keep_best: Outside training, return the best layer's output rather than the last one's.
+        averaging: The layers that come before them, and set the whole surface at once.
+        select_users: Outside training, search for a better set of users before the first step.
     """
 
     def __init__(
-        self, layers: int = 12, hidden: int = 16, hops: Sequence[float | None] = (), keep_best: bool = True
+        self,
+        layers: int = 12,
+        hidden: int = 16,
+        hops: Sequence[float | None] = (),
+        keep_best: bool = True,
+        averaging: int = 0,
+        select_users: bool = False,
     ) -> None:
         check_integer("model.layers", layers, 1, 256)
         check_integer("model.hidden", hidden, 1, 512)
+        check_integer("model.averaging", averaging, 0, 256)
+        check_choice("model.keep_best", keep_best, (True, False))
+        check_choice("model.select_users", select_users, (True, False))
         for threshold in hops:
             check_number("model.hops", 0 if threshold is None else threshold, 0, 1)
-        super().__init__(layers=layers, hidden=hidden, hops=list(hops), keep_best=keep_best)
-        self.depth, self.keep_best = layers, keep_best
+        later = {"averaging": averaging, "select_users": select_users}  # a stored study's hash lacks them
+        super().__init__(
+            layers=layers,
+            hidden=hidden,
+            hops=list(hops),
+            keep_best=keep_best,
+            **{name: x for name, x in later.items() if x},
+        )
+        self.depth, self.keep_best, self.select_users = averaging + layers, keep_best, select_users
         self.layers = nn.ModuleList(Layer(hidden, hops[i] if i < len(hops) else None) for i in range(layers))
+        self.averaging = nn.ModuleList(Averaging(2 * hidden, i, averaging) for i in range(averaging))
 
     def forward(self, system: System, trace: bool = False) -> Prediction:
-        variables, past, curve = Variables.start(system), None, []
+        variables, past = Variables.start(system), None
+        visits = Visits(system, self.keep_best and not self.training, trace)
         sizes: dict[str, Tensor] = {}
-        best, best_wsr = variables, torch.full_like(system.wsr_unit, -math.inf)
+        if self.averaging:
+            dual = Dual.start(system)
+            for layer in self.averaging:
+                visits.add(variables, dual.following.wsr)
+                dual = layer(system, dual)
+                variables = dual.variables(system)
+        if self.select_users and not self.training:
+            variables = _with_best_users(system, variables)
         always = torch.ones_like(system.keys, dtype=torch.bool)
         for index, layer in enumerate(self.layers):
             point, following = evaluate_in_full(system, variables)
-            best, best_wsr = variables.where(point.wsr > best_wsr, best), torch.maximum(point.wsr, best_wsr)
+            visits.add(variables, point.wsr)
             plain = precondition(system, point, point.gradient)
             if past is None:
                 past = Past(point, torch.zeros_like(plain), Memory.empty(point, PAIRS))
             else:
                 with torch.no_grad():
                     past.memory = past.memory.learn(system, past.point, point, always)
-            if trace:
-                exact = system.truth is None
-                curve.append(
-                    point.wsr * system.wsr_unit if exact else system.true_wsr(variables.design(system))
-                )
             variables, steps = layer(system, point, following, past, plain)
             past = Past(point, plain, past.memory)
-            if variables.vector.requires_grad:
-                variables.vector.register_hook(_cap_outliers)
-                variables.multiplier.register_hook(_cap_outliers)
+            cap_outliers(variables.vector, variables.multiplier)
             if trace:
                 sizes |= {f"{name}/{index + 1:02}": FIRST_STEP + x.mean() for name, x in steps.items()}
-        if self.keep_best and not self.training:
-            variables = variables.where(variables.following(system).wsr > best_wsr, best)
-        return Prediction(variables.design(system), curve, sizes)
+        return Prediction(visits.best_with(variables).design(system), visits.curve, sizes)
+
+
+class Visits:
+    """The layers' inputs: the best of them if it is `wanted`, and their true WSR if asked to `trace`."""
+
+    def __init__(self, system: System, wanted: bool, trace: bool) -> None:
+        self.system, self.wanted, self.trace = system, wanted, trace
+        self.best: Variables | None = None
+        self.wsr = torch.full_like(system.wsr_unit, -math.inf)
+        self.curve: list[Float[Tensor, " B"]] = []
+
+    def add(self, variables: Variables, wsr: Float[Tensor, " B"]) -> None:
+        system = self.system
+        if self.wanted:
+            self.best = variables.where(wsr > self.wsr, self.best or variables)
+            self.wsr = torch.fmax(wsr, self.wsr)
+        if self.trace:
+            exact = system.truth is None
+            self.curve.append(wsr * system.wsr_unit if exact else system.true_wsr(variables.design(system)))
+
+    def best_with(self, last: Variables) -> Variables:
+        return last if self.best is None else last.where(last.following(self.system).wsr > self.wsr, self.best)
+
+
+def _with_best_users(system: System, variables: Variables) -> Variables:
+    """No network that treats all users alike can choose between two with the same channel. A search can."""
+
+    def search(part: Variables, system: System) -> Variables:
+        now = part.following(system)
+        stage = Stage(now.channel, system.goal, torch.zeros_like(now.wsr))
+        found = improve(stage, only(ranked(rates_alone(stage), 1)[0], now.rates.shape[1]))
+        other = part.with_allocation(system, stage.serving(found.users))
+        return other.where(found.wsr > AFTER_SELECTION * now.wsr, part)
+
+    now = variables.following(system)
+    contested = ((now.signal < CONTESTED_BELOW * now.disturbance) & (system.weights > 0)).any(1)
+    return only_where(contested, search, variables, system)
 
 
 def _mix(factors: Float[Tensor, "3 ..."], directions: Sequence[Float[Tensor, "..."]]) -> Float[Tensor, "..."]:
@@ -182,11 +239,9 @@ def _summary(
     system: System, point: Evaluation, following: Following, past: Past, directions: Sequence[Vector]
 ) -> Float[Tensor, "B 13"]:
     """How the drop is getting on, in numbers that depend on no unit and no ordering."""
-    wsr, (_, cells, users, antennas) = floor(point.wsr), system.links.direct.shape
+    wsr = floor(point.wsr)
     slopes = [(100 * dot(point.gradient, x)[:, 0] / wsr).asinh() / 3 for x in directions]
     promised = dot(past.point.gradient, directions[2])[:, 0]
-    constants = (math.log(system.shape.shape[1] / 30), math.log(users / antennas), math.log(cells),
-                 system.free_phases, system.free_shape)  # fmt: skip
     return features(
         *slopes,
         (100 * (1 - past.point.wsr / wsr)).asinh() / 3,
@@ -194,15 +249,5 @@ def _summary(
         past.memory.scale[:, 0].log() / 2,
         (following.signal / following.disturbance).log1p().mean(1) / 3,
         following.disturbance.log().mean(1) / 3,
-        *(torch.full_like(wsr, value) for value in constants),
+        *constants(system),
     )
-
-
-def _bounded(x: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
-    return BOUND * (x / BOUND).tanh()
-
-
-def _cap_outliers(gradient: Float[Tensor, "B *S"]) -> Float[Tensor, "B *S"]:
-    gradient = gradient.nan_to_num(0, 0, 0)
-    size = floor(torch.linalg.vector_norm(gradient, dim=tuple(range(1, gradient.ndim)), keepdim=True))
-    return gradient * (GRADIENT_CAP * size.quantile(0.75) / size).clamp_max(1)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import floor, total
-from fimtorch.solvers.joint.following import Following
+from fimtorch.solvers.joint.following import Derivatives, Following
 from fimtorch.solvers.joint.objectives import follow
 from fimtorch.solvers.joint.variables import Variables, Vector, pack
 from fimtorch.solvers.system import System
@@ -50,7 +50,7 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
     phases, shape = variables.surface(system)
     links = system.at(shape)
     following = follow(links.effective(phases), system.goal, variables.allocation(system))
-    allocation, by = following.allocation, following.derivatives()
+    by = following.derivatives()
     by_path = links.path_gradient(by.channel)
     term, *first = links.element_terms(phases, by_path, order=int(system.free_shape))
 
@@ -69,28 +69,35 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
         inside = (system.reach - shape * uphill.sign()).sign() * system.reach.sign()
         shape_scale = phase_scale * inside / stiffness
 
-    # These scales turn a gradient step in the log powers into a water-filling iteration.
-    sensitivity = by.power.useful.abs() + by.power.harm.abs()
-    cell = total(sensitivity, 2)
-    share_scale = (POWER_STEP / floor(sensitivity + following.shares * cell[..., None])).clamp_max(
-        MAX_STEP_SCALE
-    )
-    level_scale = (POWER_STEP / floor(cell)).clamp_max(MAX_STEP_SCALE)
-    level_scale = level_scale * ((allocation.level < 0) | (by.allocation.level < 0))
-    gap = (by.power.stationary_multipliers(allocation.level) - allocation.multiplier).clamp(
-        -MULTIPLIER_STEP, MULTIPLIER_STEP
-    )
+    share_scale, level_scale, multiplier_step = allocation_steps(following, by)
     point = Evaluation(
         variables=variables,
         wsr=following.wsr,
         gradient=pack(system, -imag, by_shape, by.allocation.share, by.allocation.level),
         step_scale=pack(system, phase_scale, shape_scale, share_scale, level_scale),
         phase_slope=phase_slope,
-        multiplier_step=gap * (gap * by.allocation.multiplier >= 0),
+        multiplier_step=multiplier_step,
         by_path=by_path,
         term=term,
     )
     return point, following
+
+
+def allocation_steps(
+    following: Following, by: Derivatives
+) -> tuple[Float[Tensor, "B L K"], Float[Tensor, "B L"], Float[Tensor, "B L U"]]:
+    """The scales that turn a gradient step in the shares and levels into water-filling, and λ's step."""
+    allocation, sensitivity = following.allocation, by.power.useful.abs() + by.power.harm.abs()
+    cell = total(sensitivity, 2)
+    share_scale = POWER_STEP / floor(sensitivity + following.shares * cell[..., None])
+    level_scale = (POWER_STEP / floor(cell)).clamp_max(MAX_STEP_SCALE)
+    gap = by.power.stationary_multipliers(allocation.level) - allocation.multiplier
+    gap = gap.clamp(-MULTIPLIER_STEP, MULTIPLIER_STEP)
+    return (
+        share_scale.clamp_max(MAX_STEP_SCALE),
+        level_scale * ((allocation.level < 0) | (by.allocation.level < 0)),
+        gap * (gap * by.allocation.multiplier >= 0),
+    )
 
 
 def precondition(system: System, point: Evaluation, vector: Vector) -> Vector:

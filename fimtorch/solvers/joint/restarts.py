@@ -81,7 +81,7 @@ def search(ascent: Ascent, system: System, start: Variables) -> Progress:
     drops = Drops(system, Progress.before(system, start))
     interfering = system.free_surface and system.links.direct.shape[1] > 1
     if interfering and system.beams is None and not sets_powers(system.goal):
-        backoff = _backoff(system, system.weights > 0)
+        backoff = annealing_backoff(system, system.weights > 0)
         strong = backoff < ANNEAL_FIRST_BELOW
         drops = only_where(strong, partial(_anneal, ascent), drops, start, backoff)
         drops = only_where(~strong, partial(_climb, ascent), drops, start)
@@ -153,7 +153,7 @@ def _best_focused(drops: Drops) -> Candidate:
     def focus_on(best: Candidate, drops: Drops, user: Tensor, present: Tensor) -> Candidate:
         system, old = drops.system, drops.progress.best
         phases, shape = focus(system, user)
-        surface = Variables.start(replace(system, phases=phases, shape=shape), old.allocation(system))
+        surface = Variables.at(system, phases, shape, old.allocation(system))
         stage = drops.stage(system.at(shape).effective(phases))
         selection = improve(stage, only(user, present.shape[1]))
         new = drops.candidate(surface, stage, selection, drops.is_promising(selection, present))
@@ -178,11 +178,11 @@ def _separate_cells(ascent: Ascent, drops: Drops) -> Drops:
     selection = improve(stage, present)
     bar = torch.where((selection.users & ~present).any(1), MORE_USERS_ISOLATED, ANY_SET_ISOLATED)
     candidate = drops.candidate(progress.best, stage, selection, selection.wsr > bar * progress.wsr)
-    backoff = _backoff(system, selection.users)
+    backoff = annealing_backoff(system, selection.users)
     return only_where(candidate.score > 0, partial(_anneal, ascent), drops, candidate.start, backoff)
 
 
-def _backoff(system: System, users: Bool[Tensor, "B U"]) -> Float[Tensor, " B"]:
+def annealing_backoff(system: System, users: Bool[Tensor, "B U"]) -> Float[Tensor, " B"]:
     """The log of the fraction of the power at which these users' annealing begins."""
     log_snr = (system.links.snr_bound(system.free_shape).log1p() * users).sum(1) / users.sum(1).clamp_min(1)
     return (ANNEAL_FROM - log_snr).clamp_max(0)

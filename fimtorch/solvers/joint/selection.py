@@ -87,7 +87,7 @@ def select(stage: Stage, users: Bool[Tensor, "B U"]) -> Selection:
 
     def from_seeds(state: SelectionState) -> SelectionState:
         best, seeds = state.selection, max(1, min(MAX_SEEDS, MAX_VISITS // count))
-        for user in ranked(_rates_alone(state), seeds):
+        for user in ranked(rates_alone(state.stage), seeds):
             best = best.or_better(improve(state.stage, only(user, count)))
         return replace(state, selection=best)
 
@@ -96,10 +96,10 @@ def select(stage: Stage, users: Bool[Tensor, "B U"]) -> Selection:
     return only_where(~everyone, from_seeds, SelectionState(everyone, stage, first)).selection
 
 
-def _rates_alone(state: SelectionState) -> Float[Tensor, "B U"]:
+def rates_alone(stage: Stage) -> Float[Tensor, "B U"]:
     """Each user's weighted rate if it alone were served."""
-    signal = abs2(served(state.stage.channel)).sum(3).flatten(1)
-    return state.stage.goal.weights * rate(signal, torch.ones_like(signal))
+    signal = abs2(served(stage.channel)).sum(3).flatten(1)
+    return stage.goal.weights * rate(signal, torch.ones_like(signal))
 
 
 def _swap(state: SelectionState, added: Selection) -> SelectionState:
@@ -117,7 +117,7 @@ def _pass(state: SelectionState, _: int) -> SelectionState:
     """Visit first the users who fall furthest short of their rate alone."""
     stage, best = state.stage, state.selection
     _, cells, count, _ = stage.channel.shape
-    for user in ranked(_rates_alone(state) - best.weighted_rates, MAX_VISITS):
+    for user in ranked(rates_alone(state.stage) - best.weighted_rates, MAX_VISITS):
         toggled = Selection.of(stage, best.users ^ only(user, count))
         refused = (toggled.users & ~best.users).any(1) & (toggled.wsr <= IMPROVEMENT * best.wsr)
         best = only_where(

@@ -47,8 +47,13 @@ class Variables(Record):
     def start(cls, system: System, allocation: Allocation | None = None) -> Self:
         """The system's start, with the allocation of its warm start if it has one."""
         allocation = start_allocation(system) if allocation is None else allocation
-        vector = pack(system, system.phases.angle(), system.shape, allocation.share, allocation.level)
-        return cls(vector, allocation.multiplier)
+        return cls.at(system, system.phases, system.shape, allocation)
+
+    @classmethod
+    def at(
+        cls, system: System, phases: Complex[Tensor, "B N"], shape: Float[Tensor, "B N"], allocation: Allocation
+    ) -> Self:
+        return cls(pack(system, phases.angle(), shape, allocation.share, allocation.level), allocation.multiplier)
 
     def surface(self, system: System) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
         """theta and d."""

@@ -1,0 +1,135 @@
+"""The graph of links from base stations to users, and the surface that follows from values on it."""
+
+import math
+from dataclasses import dataclass
+from typing import Self, cast
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from fimtorch.learning.network import quiet_linear
+from fimtorch.model.links import Links
+from fimtorch.model.rates import amplitudes, served
+from fimtorch.model.tensors import abs2, floor, total, unit
+from fimtorch.solvers.joint.jumps import best_terms
+from fimtorch.solvers.system import System
+
+PerLink = Float[Tensor, "B L U"]
+
+
+class LinkNetwork(nn.Module):
+    """Message passing on the links.
+
+    Each link hears the mean of the links that share its base station, its user or its pair of
+    cells, and its user's serving link.
+    """
+
+    def __init__(self, inputs: int, hidden: int, rounds: int, outputs: int) -> None:
+        super().__init__()
+        self.embed = nn.Linear(inputs, hidden)
+        self.rounds = nn.ModuleList(nn.Linear(5 * hidden, hidden) for _ in range(rounds))
+        self.out = quiet_linear(hidden, outputs)
+
+    def forward(
+        self, seen: Float[Tensor, "B L U F"], memory: Float[Tensor, "B L U H"] | None = None
+    ) -> tuple[Float[Tensor, "B L U O"], Float[Tensor, "B L U H"]]:
+        """The outputs, and the state that a later network may take as its `memory`."""
+        x = self.embed(seen)
+        x = nn.functional.silu(x if memory is None else x + memory / 2)
+        for layer in cast("list[nn.Linear]", self.rounds):
+            # Each mean is transformed before it is spread over its links, which is the cheaper order.
+            own, user, station, cell_pair, serving = layer.weight.T.chunk(5)
+            by_cell = x.unflatten(2, (x.shape[1], -1))
+            of_pairs = by_cell.mean(3)
+            to_cells = of_pairs @ cell_pair + of_pairs.mean(2, keepdim=True) @ station + layer.bias
+            to_users = x.mean(1) @ user + served(x).flatten(1, 2) @ serving
+            heard = (by_cell @ own + to_cells[:, :, :, None]).flatten(2, 3) + to_users[:, None]
+            x = x + nn.functional.silu(heard)
+        return self.out(x), x
+
+
+def direction(rows: Complex[Tensor, "B L U M"]) -> Complex[Tensor, "B L U M"]:
+    """Each row at unit length, or 0."""
+    return rows * floor(total(abs2(rows), 3)).rsqrt()[..., None]
+
+
+def is_serving(system: System) -> Float[Tensor, "L U"]:
+    """1 on the link from each user's own base station."""
+    _, cells, users, _ = system.links.direct.shape
+    return torch.eye(cells, device=system.keys.device).repeat_interleave(users // cells, 1)
+
+
+def log_weight(system: System) -> Float[Tensor, "B 1 U"]:
+    """Of each user, over the mean."""
+    return floor(system.weights / floor(system.weights.mean(1, keepdim=True))).log()[:, None]
+
+
+def log_ratio(x: PerLink) -> PerLink:
+    """Of each link, over the mean."""
+    return floor(x / floor(x.mean((1, 2), keepdim=True))).log()
+
+
+def scattered_power(system: System) -> PerLink:
+    """What the surface reflects along each link under random phases, times the number of elements."""
+    links = cast("Links", system.links)
+    sent = (abs2(links.incoming).sum(3) * abs2(links.array).sum(3)).sum(2)
+    return sent[..., None] * abs2(links.merged).sum(2)[:, None]
+
+
+def overlap(system: System, channel: Complex[Tensor, "B L U M"]) -> PerLink:
+    """The squared cosines between a link and those of its base station's other users, summed."""
+    rows = direction(channel)
+    return abs2(amplitudes(rows, served(rows).conj())).sum(3) - is_serving(system)
+
+
+def constants(system: System) -> list[Tensor]:
+    """The sizes and the scheme, as features."""
+    _, cells, users, antennas = system.links.direct.shape
+    sizes = math.log(system.shape.shape[1] / 30), math.log(users / antennas), math.log(cells)
+    return list(system.wsr_unit.new_tensor([*sizes, system.free_phases, system.free_shape]))
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Phases and a shape, with the links at that shape."""
+
+    phases: Complex[Tensor, "B N"]
+    shape: Float[Tensor, "B N"]
+    links: Links
+
+    @classmethod
+    def start(cls, system: System) -> Self:
+        return cls(system.phases, system.shape, system.at(system.shape))
+
+    def channel(self) -> Complex[Tensor, "B L U M"]:
+        return self.links.effective(self.phases)
+
+    def steered(self, system: System, by_path: Complex[Tensor, "B U LQ"], morph: bool = True) -> Self:
+        """The surface that maximises Re Σ by_path ⊙ `reflected`. Only with `morph` does its shape change."""
+        phases, shape, links = self.phases, self.shape, self.links
+        if morph and system.free_shape:
+            with torch.no_grad():
+                shape = shape + best_terms(system, by_path, torch.zeros_like(phases), phases, shape)[1]
+            links = system.at(shape)
+        if system.free_phases:
+            phases = phases * unit(links.element_terms(phases, by_path, order=0)[0]).conj()
+        return type(self)(phases, shape, links)
+
+
+def bounded(x: Float[Tensor, "*S"], bound: float = 2.5) -> Float[Tensor, "*S"]:
+    """For factors, and for steps in a log power. Without it, long trainings diverge."""
+    return bound * (x / bound).tanh()
+
+
+def cap_outliers(*tensors: Tensor) -> None:
+    """Through a dozen layers a few drops' gradients explode. Cut each to three upper quartiles."""
+
+    def cap(gradient: Tensor) -> Tensor:
+        gradient = gradient.resolve_conj().nan_to_num(0, 0, 0)
+        size = floor(torch.linalg.vector_norm(gradient, dim=tuple(range(1, gradient.ndim)), keepdim=True))
+        return gradient * (3 * size.quantile(0.75) / size).clamp_max(1)
+
+    for x in tensors:
+        if x.requires_grad:
+            x.register_hook(lambda gradient: None if gradient is None else cap(gradient))
