@@ -29,7 +29,9 @@ def trace(name: str, seed: int = 0) -> fimtorch.Problem:
     rt = fimtorch.import_sionna()
     scene = rt.load_scene(getattr(rt.scene, file))
     scene.frequency = ghz * 1e9
-    spread = torch.rand(DROPS, len(sites["stations"]), count, 3, generator=torch.Generator().manual_seed(seed))
+    spread = torch.rand(
+        DROPS, len(sites["stations"]), count, 3, generator=torch.Generator().manual_seed(seed)
+    )
     site = fimtorch.Site(
         ny=ny, nz=nz, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=270, array_axis=[1, 0, 0]
     )
@@ -43,7 +45,9 @@ def main() -> None:
     print("| Scene | `bcd`, bit/s/Hz | joint | learned | Its `fim` over its `ris` |\n|---|---|---|---|---|")
     for name in SCENES:
         problem = trace(name)
-        bcd, joint, learned = (x()(problem).wsr.mean() for x in (fimtorch.BCD, fimtorch.Joint, fimtorch.Learned))
+        bcd, joint, learned = (
+            x()(problem).wsr.mean() for x in (fimtorch.BCD, fimtorch.Joint, fimtorch.Learned)
+        )
         ratios = joint / bcd, learned / bcd, learned / fimtorch.Learned()(problem, "ris").wsr.mean()
         print(f"| {name} | {bcd:#.4g} |", " | ".join(f"{x:.3f}" for x in ratios), "|", flush=True)
 

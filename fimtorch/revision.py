@@ -11,7 +11,10 @@ from types import CodeType, FunctionType, ModuleType
 
 _PACKAGE = Path(__file__).resolve().parent
 _SOLVING = ("model/**/*.py", "scenarios/*.py", "solvers/**/*.py", "studies/run.py")
-_LEARNED = ("learning/learned.py", "learning/network.py", "learning/models/*.py")
+_LEARNED = (
+    *(f"learning/{name}.py" for name in ("learned", "network", "graph", "averaging", "moments", "models/*")),
+    "learning/robust.ckpt",  # `Learned.settings` hashes only the network that it was built with
+)
 _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 
 

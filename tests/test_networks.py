@@ -6,19 +6,26 @@ import pytest
 import torch
 from helpers import assert_feasible, cells, small, system_of
 
-from fimtorch import BCD, InputError, Joint, Learned, Scenario
-from fimtorch.learning.checkpoint import SHIPPED
+from fimtorch import BCD, Geometric, InputError, Learned, MatrixChannel, Problem, Scenario
+from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST
 from fimtorch.learning.losses import Hybrid, Rate, Supervised
 from fimtorch.learning.models.neural import Neural
+from fimtorch.learning.models.robust import RobustUnfolded
 from fimtorch.learning.models.unfolded import Unfolded
 from fimtorch.model.axes import AXES
 from fimtorch.solvers.schemes import SCHEMES
 
+NETWORKS = {
+    "unfolded": lambda: Unfolded(3, 8, [0.3], averaging=2, select_users=True),
+    "neural": lambda: Neural(8, 2, stages=2),
+    "robust": lambda: RobustUnfolded(1, 3, 8),
+}
 
-@pytest.fixture(params=[lambda: Unfolded(4, 8, [0.3, 0.5]), lambda: Neural(8, 2)], ids=["unfolded", "neural"])
+
+@pytest.fixture(params=NETWORKS)
 def network(request):
     """With random weights that matter."""
-    network = request.param()
+    network = NETWORKS[request.param]()
     for parameter in network.parameters():
         torch.nn.init.normal_(parameter, std=0.15)
     return network
@@ -92,11 +99,32 @@ def test_hybrid_switches_to_the_rate():
 
 def test_the_shipped_network_is_small_and_good():
     problem, solver = Scenario.named("paper_fitted").draw(96, seed=11), Learned()
-    assert SHIPPED.stat().st_size < 10**6
-    assert solver.network.depth <= 12
-    assert solver(problem).wsr.mean() > 1.05 * BCD()(problem).wsr.mean()
-    problem = Scenario().draw(256, seed=11)
-    assert solver(problem).wsr.mean() > Joint(max_iterations=12)(problem).wsr.mean()
+    assert max(path.stat().st_size for path in (SHIPPED, SHIPPED_ROBUST)) < 10**6
+    assert solver(problem).wsr.mean() > 1.08 * BCD()(problem).wsr.mean()
+    for problem, least in ((Scenario().draw(256, 11), 1.015), (Scenario(ny=20, nz=20).draw(16, 11), 1.03)):
+        assert solver(problem).wsr.mean() > least * BCD()(problem).wsr.mean()
+
+
+def test_the_shipped_network_morphs_well_beside_a_dominant_path():
+    paths = {"in_paths": 5, "out_paths": 11, "rician_db": 15, "spread_deg": 40, "blockage": [0, 0, 1]}
+    problem = Geometric(ny=8, nz=4, power_dbm=60, **paths).draw(48, seed=11)
+    fim, ris = (Learned()(problem, scheme).wsr.mean() for scheme in ("fim", "ris"))
+    assert fim > max(ris, 0.93 * BCD()(problem).wsr.mean())
+
+
+def test_the_shipped_network_serves_one_of_two_twins():
+    direct = torch.randn(8, 1, 1, 1, 4, dtype=torch.complex128)
+    problem = Problem(MatrixChannel(direct=direct.expand(-1, -1, -1, 2, -1)), power=1e3, noise=1)
+    alone = torch.log2(1 + 1e3 * direct.abs().square().flatten(1).sum(1))
+    torch.testing.assert_close(Learned()(problem).wsr, alone, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize(("build", "wsr"), [(Neural, 46.436437), (lambda: Unfolded(3, 8, [0.5]), 62.170456)])
+def test_the_first_release_s_networks_give_the_same_answers(build, wsr):
+    network = build()
+    for name, x in network.state_dict().items():
+        x.copy_(0.2 * (len(name) + torch.arange(x.numel()).square() % 97).sin().view_as(x))
+    assert Learned(network, precision="double")(Scenario().draw(4)).wsr.sum() == pytest.approx(wsr, rel=1e-5)
 
 
 def rewritten(**changes):

@@ -2,9 +2,11 @@ import math
 
 import pytest
 import torch
+from helpers import as_matrices
 
 import fimtorch
-from fimtorch import BCD, CsiError, Hardware, InputError, Joint, MinPower, Scenario, Transmit
+from fimtorch import BCD, CsiError, Hardware, InputError, Joint, Learned, MinPower, Scenario, Transmit
+from fimtorch.learning.checkpoint import SHIPPED
 
 SMALL = Scenario(ny=6)
 
@@ -17,19 +19,86 @@ def test_allowing_for_the_error_raises_the_true_rate(scheme):
     assert robust > {"fim": 1.05, "ris": 1.02}[scheme] * trusting
 
 
-def test_the_answer_depends_on_the_estimate_alone_and_keeps_the_hardware(monkeypatch):
-    monkeypatch.setattr("fimtorch.solvers.joint.robust.STEPS", 20)
+@pytest.mark.parametrize("engine", ["compiled", "torch"])
+def test_the_answer_depends_on_the_estimate_alone_and_keeps_the_hardware(engine):
+    solver = Joint(robust_steps=16, max_iterations=12, engine=engine)
     seen, other = (Transmit().draw(3, seed).replace(hardware=Hardware(None, 9, 0.5)) for seed in (0, 1))
-    first, second = (Joint()(seen, truth=truth, robust=0.01) for truth in (None, other))
+    first, second = (solver(seen, truth=truth, robust=0.01) for truth in (None, other))
     assert all(torch.equal(getattr(first, name), getattr(second, name)) for name in ("W", "theta", "d"))
     torch.testing.assert_close(second.wsr, other.wsr(second.W, second.theta, second.d))
     assert (first.d * 8 - (first.d * 8).round()).abs().max() < 1e-6
     assert (first.d[:, 0] - first.d[:, 1]).abs().max() <= 0.25 + 1e-6
 
 
-def test_no_error_changes_nothing():
+@pytest.mark.parametrize(
+    ("problem", "scheme", "error"),
+    [
+        (SMALL.draw(3), "fim", CsiError(0.02, 3, 0.05)),
+        (SMALL.draw(3), "random_phase", CsiError(angle_deg=5)),
+        (SMALL.draw(3), "none", CsiError(0.1)),
+        (as_matrices(SMALL.draw(3)), "ris", CsiError(0.02, gain_nmse=0.1)),
+        (SMALL.draw(3).replace(hardware=Hardware(3, 17, 0.5)), "fim", CsiError(0.02)),
+        (Transmit().draw(3), "fim", CsiError(0.02, gain_nmse=0.05)),
+    ],
+)
+def test_the_engines_take_the_same_steps(problem, scheme, error):
+    found, defined = (
+        Joint(max_iterations=0, robust_steps=10, precision="double", engine=engine)(
+            problem, scheme, robust=error, history=True
+        )
+        for engine in ("compiled", "torch")
+    )
+    assert (found.history[:, 5] != found.history[:, 0]).all()
+    torch.testing.assert_close(found.history, defined.history, rtol=1e-5, atol=0)
+    torch.testing.assert_close(found.history[:, -1], found.wsr)
+    assert found.iterations.tolist() == defined.iterations.tolist() == [found.history.shape[1] - 1] * 3
+
+
+def test_a_robust_answer_does_not_depend_on_its_batch():
+    problem, solver = SMALL.draw(5), Joint(robust_steps=20)
+    assert solver(problem, robust=0.05)[3:].digest() == solver(problem[3:], robust=0.05).digest()
+
+
+def test_one_user_keeps_maximum_ratio_which_is_the_optimum_under_white_errors():
+    seen = Scenario(stations=[[0, 200, 30]], user_centres=[[0, 280, 30]], users=1).draw(8)
+    robust, trusting = (Joint()(seen, "none", robust=x).wsr for x in (0.2, None))
+    torch.testing.assert_close(robust, trusting, rtol=1e-3, atol=0)
+
+
+def test_under_a_large_error_morphing_is_no_loss_and_the_network_comes_close():
+    scenario, error = Scenario(), CsiError(0.1, angle_power=Scenario.angle_power)
+    truth = scenario.draw(192, seed=3)
+    seen = scenario.estimate(truth, error.nmse)
+    fim, ris = (Joint()(seen, x, truth=truth, robust=error).wsr.mean() for x in ("fim", "ris"))
+    learned = Learned()(seen, truth=truth, robust=error)
+    assert fim > 0.985 * ris
+    assert learned.wsr.mean() > 0.96 * fim
+    assert torch.equal(learned.W, Learned()(seen, robust=error).W)
+
+
+def test_other_objectives_allow_for_the_error_too():
+    truth, error = SMALL.draw(24).replace(objective=fimtorch.MaxMin()), CsiError(0.05)
+    solver = Joint(max_iterations=15, robust_steps=30)
+    trusting, robust = (solver(error.estimate(truth), "ris", truth=truth, robust=x) for x in (None, error))
+    assert robust.value.mean() > 1.03 * trusting.value.mean()
+
+
+def test_a_slow_shape_goes_with_an_error(tmp_path):
+    slow = {"fading": {"blocks": 4, "correlation": 0.9, "shared_shape": True}}
+    errors = {"Exact": {}, "Trusting": {"csi_error": 0.03}, "Robust": {"csi_error": 0.03, "robust": True}}
+    study = {
+        "curves": [{"label": label, "set": slow | x} for label, x in errors.items()],
+        "baseline": "Exact",
+    }
+    rows = fimtorch.run_study(study, "solver=joint", "drops=8", "scenario.ny=6", out=tmp_path / "out")
+    mean = {row["curve"]: row["mean"] for row in rows if row["metric"] == "wsr"}
+    assert mean["Exact"] > mean["Robust"] > 1.03 * mean["Trusting"]
+
+
+@pytest.mark.parametrize("solver", [Joint, Learned])
+def test_no_error_changes_nothing(solver):
     problem = SMALL.draw(3)
-    assert Joint()(problem, robust=0).digest() == Joint()(problem).digest()
+    assert solver()(problem, robust=0).digest() == solver()(problem).digest()
 
 
 def test_errors_have_their_stated_size():
@@ -55,7 +124,10 @@ def test_what_cannot_be_robust_is_refused():
     mistakes = {
         "BCD trusts its estimate": lambda: BCD()(problem, robust=0.1),
         "no design meets the targets": lambda: Joint()(problem.replace(objective=MinPower()), robust=0.1),
-        "no kernels for robust": lambda: Joint(engine="compiled")(problem, robust=0.1),
+        "does not allow for gain_error": lambda: Learned()(problem, robust=CsiError(gain_nmse=0.1)),
+        "morphing transmitter": lambda: Learned()(Transmit().draw(1), robust=0.1),
+        "Unfolded trusts its estimate": lambda: Learned(SHIPPED)(problem, robust=0.1),
+        "robust_steps": lambda: Joint(robust_steps=0),
         "angle_error_deg: needs": lambda: Joint()(rigid, robust=CsiError(angle_deg=1)),
         "gain_error: found 1": lambda: CsiError(gain_nmse=1),
     }

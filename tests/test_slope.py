@@ -34,7 +34,15 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("solver", [Joint, BCD, Learned])
+SOLVERS = {
+    "joint": Joint(starts=2),
+    "joint on torch": Joint(engine="torch", max_iterations=6, discrete_search=False),
+    "bcd": BCD(),
+    "learned": Learned(),
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_answer_keeps_every_limit(solver, name):
     problem = PROBLEMS[name]()
@@ -42,13 +50,29 @@ def test_every_answer_keeps_every_limit(solver, name):
     steep = Joint()(problem.replace(hardware=Hardware()))
     for scheme in ("fim", "random_shape", *["random_phase"] * (not problem.channel.transmits)):
         for start in (None, steep)[: 1 + (scheme == "fim")]:
-            found = solver()(problem, scheme, start=start)
+            found = SOLVERS[solver](problem, scheme, start=start)
             assert steepest(problem, found.d) <= hardware.max_slope + 1e-6 * bool(hardware.shape_levels)
             free = torch.ones_like(found.d).bool() if movable is None else movable
             assert not found.d[~free].any()
             on_levels = hardware.round_shape(found.d, problem.channel.d_max)
             torch.testing.assert_close(on_levels[free], found.d[free], atol=1e-6, rtol=0)
             torch.testing.assert_close(problem.wsr(found.W, found.theta, found.d), found.wsr)
+
+
+@pytest.mark.parametrize(
+    "name", ["wide", "tall and pinned", "even levels, pinned", "transmitters", "a whole sheet"]
+)
+def test_the_engines_bend_alike(name):
+    problem = PROBLEMS[name]()
+    found, defined = (
+        Joint(engine=engine, precision="double")(problem, history=True) for engine in ("compiled", "torch")
+    )
+    assert found.wsr.sum() == pytest.approx(defined.wsr.sum().item(), rel=2e-3)
+    for solution in (found, defined):
+        assert (solution.history.diff() >= 0).all()
+        assert solution.history.shape[1] == solution.iterations.max() + 1
+        torch.testing.assert_close(solution.history[:, -1], solution.wsr, rtol=1e-3, atol=0)
+    assert Joint(precision="double")(problem[2:], history=True).d.equal(found.d[2:])
 
 
 def test_one_user_on_one_row_matches_exhaustive_search():

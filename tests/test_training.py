@@ -18,6 +18,7 @@ from fimtorch.learning.module import Imitation
 from fimtorch.scenarios.source import Source
 
 TINY = ["experiment=smoke", "solver.max_iterations=10", "trainer.enable_progress_bar=false"]
+SHALLOW = ["model.layers=1", "model.averaging=1"]
 
 
 def trained(*overrides):
@@ -31,7 +32,9 @@ def weights(path):
 
 
 @pytest.mark.parametrize(
-    "model", [["model.layers=3"], ["model=neural", "model.hidden=16"]], ids=["unfolded", "neural"]
+    "model",
+    [["model.layers=2", "model.averaging=0"], ["model=neural", "model.hidden=16"]],
+    ids=["unfolded", "neural"],
 )
 def test_supervision_alone_improves_the_network(model):
     rows = trained(*model, "loss=supervised", "data.train=256", "data.test=64")["solvers"]
@@ -49,12 +52,25 @@ def test_the_model_that_the_manual_adds_learns(monkeypatch):
 
 
 def test_the_event_files_and_the_report():
-    report = trained("model.layers=2")
+    report = trained(*SHALLOW)
     events = EventAccumulator("out/tensorboard").Reload()
     tags = events.Tags()
     terms = {f"loss/{name}" for name in ("total", "rate", "user_rates", "received", "powers", "directions")}
-    assert terms | {"wsr_ratio_by_layer/02", "step_size_phase/01"} <= set(tags["scalars"])
-    assert (tags["histograms"], tags["images"]) == (["val/ratio_per_drop"], ["val/surface"])
+    others = {
+        "0_results/val_wsr",
+        "0_results/learning_rate",
+        "val/wsr_ratio",
+        "train/dropped_batches",
+        "epoch",
+    }
+    assert set(tags["scalars"]) == terms | others
+    assert (tags["histograms"], set(tags["images"])) == (
+        ["val/ratio_per_drop"],
+        {"0_results/test", "val/layers", "val/surface"},
+    )
+    teacher = EventAccumulator("out/tensorboard/teacher").Reload().Scalars("0_results/val_wsr")
+    ratios = [a.value / b.value for a, b in zip(events.Scalars("0_results/val_wsr"), teacher, strict=True)]
+    assert ratios == pytest.approx([event.value for event in events.Scalars("val/wsr_ratio")], rel=1e-5)
     assert b"model.layers" in b"".join(events.PluginTagToContent("hparams").values())
     assert [0.5 < event.value < 1.5 for event in events.Scalars("val/wsr_ratio")] == [True, True]
     assert {"network", "bcd", "bcd_same_depth", "joint_same_depth"} <= report["solvers"].keys()
@@ -66,16 +82,37 @@ def test_a_resumed_run_ends_where_an_undisturbed_one_does(monkeypatch):
         if self.current_epoch == 1:
             raise ZeroDivisionError
 
-    trained("model.layers=2", "out=whole")
+    trained(*SHALLOW, "out=whole")
     with monkeypatch.context() as patch:
         patch.setattr(Imitation, "on_train_epoch_start", fail_in_the_second_epoch)
         with pytest.raises(ZeroDivisionError):
-            trained("model.layers=2")
+            trained(*SHALLOW)
     assert torch.load("out/last.ckpt", weights_only=True)["global_step"] == 4
-    assert trained("model.layers=2")["steps"] == 8
+    assert trained(*SHALLOW)["steps"] == 8
     torch.testing.assert_close(weights("out/last.ckpt"), weights("whole/last.ckpt"), rtol=0, atol=0)
-    with pytest.raises(InputError, match=r"model\.layers: 2 there, 3 now"):
-        trained("model.layers=3")
+    with pytest.raises(InputError, match=r"model\.layers: 1 there, 3 now"):
+        trained(*SHALLOW, "model.layers=3")
+
+
+def test_a_run_of_the_first_release_resumes_with_its_own_model():
+    config = configure("train", *TINY)
+    released = {
+        "_target_": config["model"]["_target_"],
+        "layers": 2,
+        "hidden": 16,
+        "hops": [0.2],
+        "keep_best": True,
+    }
+    train(config | {"model": released})
+    assert trained("trainer.max_epochs=3")["steps"] == 12
+    assert Learned("out/last.ckpt").network.depth == 2
+
+
+def test_a_robust_network_trains_on_groups_with_their_own_errors_and_sizes():
+    mix = "data.mix=[{csi_error: 0.01, batch_size: 8}, {csi_error: 0.1, train: 32}]"
+    report = trained("model=robust", "model.layers=2", "loss=rate", mix)
+    assert report["steps"] == 2 * (8 + 2)
+    assert report["solvers"]["joint_robust"]["ratio"] > 1
 
 
 def test_a_copied_folder_keeps_its_best_network(monkeypatch):
@@ -112,7 +149,7 @@ def test_early_stopping():
 
 
 def test_two_processes_share_the_batches():
-    done = run("train", *TINY, "model.layers=2", "trainer.devices=2", "trainer.accelerator=cpu", timeout=600)
+    done = run("train", *TINY, *SHALLOW, "trainer.devices=2", "trainer.accelerator=cpu", timeout=600)
     assert done.returncode == 0, done.stderr
     (out,) = Path().glob("outputs/2*/*")
     assert json.loads((out / "report.json").read_text())["steps"] == 4
@@ -121,8 +158,8 @@ def test_two_processes_share_the_batches():
 
 def test_training_on_a_case_file_with_imperfect_csi():
     save_case("case.npz", as_matrices(small(40)))
-    perfect = trained("model.layers=2", "channels=case.npz", "out=perfect")["solvers"]
-    noisy = trained("model.layers=2", "channels=case.npz", "data.csi_error=0.7")["solvers"]
+    perfect = trained(*SHALLOW, "channels=case.npz", "out=perfect")["solvers"]
+    noisy = trained(*SHALLOW, "channels=case.npz", "data.csi_error=0.7")["solvers"]
     assert noisy["network"]["mean_wsr"] < 0.9 * perfect["network"]["mean_wsr"]
     assert not Learned("out/best.ckpt").network.keep_best
 

@@ -25,6 +25,7 @@ data:
     - {ny: 20, nz: 20, batch_size: 16, train: 1536, val: 32, test: 32}
     - {ny: 16, nz: 16, scheme: ris, batch_size: 24, train: 768}
     - {ny: 32, nz: 32, power_dbm: 15, batch_size: 8, train: 128, val: 16, test: 16}
+    - {ny: 16, nz: 16, users: 1, antennas: 1, power_dbm: 60, stations: [[0, 200, 30]], user_centres: [[0, 280, 30]], batch_size: 24, train: 384}
     # Crowded cells.
     - {power_dbm: 30, users: 4, batch_size: 32, train: 1024}
     - {power_dbm: 30, users: 3, antennas: 1, ny: 8, batch_size: 32, train: 768}

@@ -19,6 +19,7 @@ from fimtorch.errors import InputError, check_integer
 from fimtorch.files import write_json
 from fimtorch.io import folder
 from fimtorch.learning import report
+from fimtorch.learning.board import add_test_results
 from fimtorch.learning.checkpoint import load_network
 from fimtorch.learning.data import LabelledDrops
 from fimtorch.learning.examples import SPLITS, Group, Splits
@@ -27,7 +28,7 @@ from fimtorch.learning.module import Imitation
 from fimtorch.learning.network import Network
 from fimtorch.learning.training import BEST, LAST, fit, make_trainer
 from fimtorch.studies import effects
-from fimtorch.studies.composition import Settings, instantiate, section, with_changes
+from fimtorch.studies.composition import TARGET, Settings, instantiate, option, section, with_changes
 from fimtorch.studies.settings import (
     as_path,
     find_device,
@@ -38,7 +39,13 @@ from fimtorch.studies.summary import versions
 
 # Lightning starts each further process by running the command again, which would date a new folder.
 _SHARED_OUT = "FIMTORCH_DDP_OUT"
-_PER_GROUP = (*SPLITS, "scheme", "batch_size", "power_spread_db", "csi_error")  # of data; the rest is the scenario
+_PER_GROUP = (
+    *SPLITS,
+    "scheme",
+    "batch_size",
+    "power_spread_db",
+    "csi_error",
+)  # of data; the rest is the scenario
 _NOISE = (
     ".*does not have many workers.*",
     ".*exists and is not empty.*",
@@ -59,11 +66,16 @@ def train(config: Settings) -> None:
     check_integer("seed", config["seed"], 0, 2**32 - 1)
     seed_everything(config["seed"], verbose=False)
     out = Path(os.environ.get(_SHARED_OUT) or as_path("out", config["out"]))
+    config = config | {"model": _model_as_begun(section(config, "model"), out)}
     data = section(
         config, "data", [*inspect.signature(Splits).parameters, "batch_size", "scheme", "mix", "cache"]
     )
     groups, teacher = _groups(config, data), make_solver(config | {"precision": "single"})
-    overrides = {"keep_best": False} if any(group["val"].truth for group in groups) and "keep_best" in config["model"] else {}
+    overrides = (
+        {"keep_best": False}
+        if any(group["val"].truth for group in groups) and "keep_best" in config["model"]
+        else {}
+    )
     network = instantiate({"model": section(config, "model") | overrides}, "model", Network)
     loss = instantiate(config, "loss", Loss)
     for group in groups:
@@ -103,7 +115,23 @@ def train(config: Settings) -> None:
                 "versions": versions(),
             }
             write_json(out / "report.json", {"format_version": report.FORMAT_VERSION, **content})
+            if writer := module.writer:
+                add_test_results(writer, rows, trainer.global_step)
             _print_report(rows, out)
+
+
+def _model_as_begun(model: Settings, out: Path) -> Settings:
+    """A run that an earlier release began keeps that release's defaults, which fit its checkpoints."""
+    record = folder.inspect_folder(out, {}, [])
+    begun = record["identity"].get("model") if record else None
+    for usual in (option("model", name) for name in ("unfolded", "neural")):
+        if (
+            begun
+            and begun.get(TARGET) == model.get(TARGET) == usual[TARGET]
+            and not begun.keys() >= usual.keys()
+        ):
+            return begun | {key: x for key, x in model.items() if x != usual.get(key)}
+    return model
 
 
 def _check_effects(config: Settings) -> None:
@@ -125,7 +153,11 @@ def _groups(config: Settings, data: Settings) -> list[dict[str, Group]]:
     groups = []
     for number, changes in enumerate(mix):
         own = data | {key: x for key, x in changes.items() if key in _PER_GROUP}
-        scenario = {key if key == "scenario" else f"scenario.{key}": x for key, x in changes.items() if key not in _PER_GROUP}
+        scenario = {
+            key if key == "scenario" else f"scenario.{key}": x
+            for key, x in changes.items()
+            if key not in _PER_GROUP
+        }
         if config["channels"] is not None and (scenario or changes.keys() & set(SPLITS)):
             raise InputError("data.mix: with channels=FILE, neither the scenario nor the splits can vary")
         check_integer("data.batch_size", own["batch_size"], 1)

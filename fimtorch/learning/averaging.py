@@ -18,14 +18,19 @@ from fimtorch.learning.network import features
 from fimtorch.model.rates import served
 from fimtorch.model.tensors import abs2, drops_innermost, floor, total
 from fimtorch.solvers.joint.evaluation import allocation_steps
-from fimtorch.solvers.joint.following import LOG_MULTIPLIER_RANGE, LOG_POWER_RANGE, Allocation, Derivatives, Following
+from fimtorch.solvers.joint.following import (
+    LOG_MULTIPLIER_RANGE,
+    LOG_POWER_RANGE,
+    Allocation,
+    Derivatives,
+    Following,
+)
 from fimtorch.solvers.joint.restarts import annealing_backoff
 from fimtorch.solvers.joint.variables import MAX_LOGIT, Variables, start_allocation
 from fimtorch.solvers.system import System
 
 PerPath = Complex[Tensor, "B L U Q"]
 PACE = 0.6  # an untrained layer t gives the new gradient this weight over t
-RIGID_LAYERS = 0  # the first gradients are too rough to be worth a search over the shape
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,9 @@ class Dual:
         backoff = annealing_backoff(system, system.weights > 0) * system.free_surface
         allocation = start_allocation(system).amplified(backoff)
         links, following = surface.links, Following(surface.channel(), system.weights, allocation)
-        strength = abs2(links.incoming).mean(3)[:, :, None] * abs2(links.outgoing).mean(3).sum(2)[:, None, :, None]
+        strength = (
+            abs2(links.incoming).mean(3)[:, :, None] * abs2(links.outgoing).mean(3).sum(2)[:, None, :, None]
+        )
         powers = graph.scattered_power(system), total(abs2(links.direct), 3)
         constant = [
             *(x.log1p() / 6 for x in powers),
@@ -58,9 +65,7 @@ class Dual:
             *graph.constants(system),
         ]
         nothing = torch.zeros_like(strength, dtype=system.phases.dtype)
-        return cls(
-            surface, following, nothing, nothing, following.wsr, None, backoff, strength, constant
-        )
+        return cls(surface, following, nothing, nothing, following.wsr, None, backoff, strength, constant)
 
     def variables(self, system: System) -> Variables:
         return Variables.at(system, self.surface.phases, self.surface.shape, self.following.allocation)
@@ -83,7 +88,7 @@ class Averaging(nn.Module):
     def __init__(self, hidden: int, index: int, count: int) -> None:
         super().__init__()
         self.network, self.pace = LinkNetwork(27, hidden, 1, 10), PACE / (1 + index)
-        self.morphs, self.rise = index >= min(RIGID_LAYERS, count - 1), 1 / count
+        self.rise, self.is_last = 1 / count, index == count - 1
 
     def forward(self, system: System, old: Dual) -> Dual:
         following, by = old.following, old.following.derivatives()
@@ -93,7 +98,9 @@ class Averaging(nn.Module):
         cosine = old.inner(gradient, old.average) * (new_size * old_size).rsqrt()
         steps = plain_steps(following, by)
         with torch.no_grad():
-            again = old.inner(gradient, old.gradient).real * (new_size * (old.size(old.gradient) + 1e-6)).rsqrt()
+            again = (
+                old.inner(gradient, old.gradient).real * (new_size * (old.size(old.gradient) + 1e-6)).rsqrt()
+            )
             seen = features(
                 cosine.real, cosine.imag.abs(), again, old_size.log() / 3, new_size.log() / 3,
                 (30 * (1 - old.wsr / floor(following.wsr))).asinh()[:, None, None] / 2,
@@ -102,6 +109,8 @@ class Averaging(nn.Module):
         out, memory = self.network(seen, old.memory)
         out = bounded(out.movedim(3, 0).contiguous())
         allocation = moved(following.allocation, steps, out[4:]).amplified(-self.rise * old.backoff)
+        if self.is_last:  # raising all powers alike harms nobody
+            allocation = allocation.amplified(-allocation.level.amax(1))
         average, surface, channel = old.average, old.surface, following.channel
         if system.free_surface:
             kept = torch.complex((1 - self.pace) * out[0].exp().to(cosine.real), out[1] * cosine.imag)
@@ -109,11 +118,13 @@ class Averaging(nn.Module):
             average = kept[..., None] * average + fresh[..., None] * gradient
             average = old.normalised(average + (self.pace * out[3])[..., None] * old.gradient)
             graph.cap_outliers(average)
-            surface = surface.steered(system, average.transpose(1, 2).flatten(2), self.morphs or not system.free_phases)
+            surface = surface.steered(system, average.transpose(1, 2).flatten(2))
             channel = surface.channel()
         graph.cap_outliers(*vars(allocation).values())
         new = Following(channel, system.weights, allocation)
-        return Dual(surface, new, average, gradient, following.wsr, memory, old.backoff, old.strength, old.constant)
+        return Dual(
+            surface, new, average, gradient, following.wsr, memory, old.backoff, old.strength, old.constant
+        )
 
 
 def plain_steps(following: Following, by: Derivatives) -> Allocation:

@@ -13,6 +13,7 @@ from fimtorch.learning.network import Network, find_network
 
 FORMAT_VERSION = 1
 SHIPPED = Path(__file__).with_name("unfolded.ckpt")
+SHIPPED_ROBUST = SHIPPED.with_name("robust.ckpt")
 MAX_BYTES = 2**31
 _PREFIX = "network."
 

@@ -24,7 +24,9 @@ class Batches(Dataset[Batch]):
     """Whole batches, each from one group, since the groups' sizes differ."""
 
     def __init__(self, groups: Iterable[tuple[Batch, int]]) -> None:
-        self.items = [group.part(drops) for group, size in groups for drops in torch.arange(len(group)).split(size)]
+        self.items = [
+            group.part(drops) for group, size in groups for drops in torch.arange(len(group)).split(size)
+        ]
 
     def __len__(self) -> int:
         return len(self.items)

@@ -9,7 +9,7 @@ from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.model import draws
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
-from fimtorch.scenarios.estimation import check_nmse
+from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.schemes import find_scheme, schemes_for
 from fimtorch.solvers.system import Design, System, unit_beams
@@ -26,6 +26,7 @@ class Group:
     seen: Problem
     truth: Problem | None  # if `seen` is an estimate
     scheme: str
+    error: CsiError | None = None  # of that estimate
     batch_size: int | None = None  # in training, if not the common one
 
     @property
@@ -65,8 +66,12 @@ class Splits:
             find_scheme(scheme, problem)
             offset = self.power_spread_db * (2 * draws.uniform(problem.keys, "power spread", 1) - 1)
             truth = problem.replace(power=problem.power * 10 ** (offset / 10))
-            seen = source.estimate(truth, self.csi_error)
-            result[split] = Group(seen, truth if self.csi_error else None, scheme or schemes_for(problem)[0])
+            error, name = source.known(CsiError(self.csi_error)), scheme or schemes_for(problem)[0]
+            result[split] = (
+                Group(source.estimate(truth, error), truth, name, error)
+                if error
+                else Group(truth, None, name)
+            )
         return result
 
     def _problems(self, source: Source, number: int) -> list[Problem]:
@@ -97,6 +102,9 @@ class Batch:
         scheme = find_scheme(group.scheme, group.seen)
         system = System.build(group.seen, scheme, torch.float32, truth=group.truth)
         system = replace(system, problem=group.seen.double()) if with_problem else system
+        system = (
+            replace(system, posterior=group.error.posterior(group.seen.double())) if group.error else system
+        )
         beams = unit_beams(solution.W, group.seen.power)
         surface = Design(beams, solution.theta, solution.d).cast(torch.float32)
         return cls(system, replace(surface, beams=beams))

@@ -105,10 +105,10 @@ class Surface:
     def channel(self) -> Complex[Tensor, "B L U M"]:
         return self.links.effective(self.phases)
 
-    def steered(self, system: System, by_path: Complex[Tensor, "B U LQ"], morph: bool = True) -> Self:
-        """The surface that maximises Re Σ by_path ⊙ `reflected`. Only with `morph` does its shape change."""
+    def steered(self, system: System, by_path: Complex[Tensor, "B U LQ"]) -> Self:
+        """The surface that maximises Re Σ by_path ⊙ `reflected`."""
         phases, shape, links = self.phases, self.shape, self.links
-        if morph and system.free_shape:
+        if system.free_shape:
             with torch.no_grad():
                 shape = shape + best_terms(system, by_path, torch.zeros_like(phases), phases, shape)[1]
             links = system.at(shape)

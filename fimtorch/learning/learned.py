@@ -1,24 +1,35 @@
 """A trained network as a solver."""
 
+import functools
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import torch
 
-from fimtorch.learning.checkpoint import SHIPPED, load_network
+from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST, load_network
 from fimtorch.learning.network import Network
 from fimtorch.model.problem import Problem
+from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import digest
+from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.system import Outcome, System
+from fimtorch.solvers.task import Task
+
+
+@functools.cache
+def _shipped_robust() -> Network:
+    with torch.inference_mode(False):
+        return load_network(SHIPPED_ROBUST)
 
 
 class Learned(Solver):
     """One pass of a network. It has no stop rule, so `converged` is always false.
 
     Args:
-        checkpoint: A file written by `train.py`, or a network. Default: the shipped `unfolded`.
+        checkpoint: A file written by `train.py`, or a network. Default: the shipped `unfolded`, or
+            in a call with `robust` the shipped `robust`.
         network: The class of the checkpoint's network, if it is your own.
         precision, chunk, engine: See `Solver`. A network runs on torch, with single-precision weights.
     """
@@ -33,6 +44,7 @@ class Learned(Solver):
         engine: str = "auto",
     ) -> None:
         super().__init__(precision=precision, chunk=chunk, engine=engine)
+        self._shipped = checkpoint is None
         if not isinstance(checkpoint, Network):
             checkpoint = load_network(
                 SHIPPED if checkpoint is None else Path(checkpoint).expanduser(), network
@@ -50,6 +62,22 @@ class Learned(Solver):
     def check(self, problem: Problem) -> None:
         self.network.check(problem)
 
+    def check_robust(self, problem: Problem, error: CsiError | None) -> None:
+        if error:
+            network = self._for(error).network
+            network.check_robust(error)
+            network.check(problem)
+            error.check(problem)
+
+    def _for(self, error: CsiError | None) -> "Learned":
+        """The solver whose network a call uses."""
+        if not (error and self._shipped):
+            return self
+        return Learned(_shipped_robust(), precision=self.precision, chunk=self.chunk, engine=self.engine)
+
+    def _on_hardware(self, task: Task) -> Solution:
+        return Solver._on_hardware(self._for(task.error), task)
+
     def prepare(self, system: System, problem: Problem) -> System:
         return replace(system, problem=problem.double()) if self.network.by_design else system
 
@@ -59,7 +87,7 @@ class Learned(Solver):
         }
 
     def entries(self, problem: Problem) -> int:
-        return super().entries(problem) + 16 * problem.sizes["N"]  # the hidden layer of each element
+        return super().entries(problem) + self.network.entries(problem)
 
     def optimise(self, system: System, history: bool) -> Outcome:
         prediction = self.network.predict(system, trace=history)

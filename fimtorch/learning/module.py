@@ -8,13 +8,15 @@ from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from fimtorch.errors import check_number
+from fimtorch.learning.board import RESULTS, add_beside_teacher, draw_layers
 from fimtorch.learning.checkpoint import stamp
 from fimtorch.learning.examples import Batch
 from fimtorch.learning.losses import Loss
-from fimtorch.learning.network import Network, Prediction
+from fimtorch.learning.network import Network
 from fimtorch.learning.pictures import compare_surfaces
 
 MONITOR = "val/wsr_ratio"
@@ -37,6 +39,17 @@ class Imitation(LightningModule):
         self.network, self.loss, self.learning_rate, self.grid = network, loss, learning_rate, grid
         self.shown = shown
         self._scores: list[Tensor] = []
+        self._step_sizes: dict[str, float] = {}
+
+    @property
+    def writer(self) -> SummaryWriter | None:
+        """TensorBoard's, in the one process that writes."""
+        logger = self.logger
+        return (
+            logger.experiment
+            if isinstance(logger, TensorBoardLogger) and self.trainer.is_global_zero
+            else None
+        )
 
     @property
     def progress(self) -> float:
@@ -47,15 +60,16 @@ class Imitation(LightningModule):
         return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
 
     def on_train_start(self) -> None:
-        if isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero:
+        if writer := self.writer:
             # Written by hand: `log_hyperparams` would also log a made-up first value of the metric.
             shown = {key: x if isinstance(x, int | float) else str(x) for key, x in self.shown.items()}
             for part in hparams(shown, {MONITOR: 0}):
-                self.logger.experiment.file_writer.add_summary(part)
+                writer.file_writer.add_summary(part)  # type: ignore[attr-defined]
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # Set from the step count, so the schedule has no state and a resumed run may be longer.
         factor = min(1, 0.1 + self.progress / WARM_UP) * (1 + math.cos(math.pi * self.progress)) / 2
+        self.log(f"{RESULTS}/learning_rate", factor * self.learning_rate)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = factor * self.learning_rate
 
@@ -89,8 +103,10 @@ class Imitation(LightningModule):
         prediction = self.network.predict(batch.system, trace=True)
         label, answer = (batch.system.true_wsr(design) for design in (batch.label, prediction.design))
         self._scores.append(torch.stack([label, *prediction.layer_wsr, answer]))
-        if index == 0:
-            self._show(batch, prediction)
+        if index == 0 and (writer := self.writer):
+            self._step_sizes = {name: x.item() for name, x in prediction.step_sizes.items()}
+            figure = compare_surfaces(prediction.design, batch.label, self.grid, batch.system.d_max)
+            writer.add_figure("val/surface", figure, self.global_step, close=False)
 
     def on_validation_epoch_end(self) -> None:
         # Each batch counts by its drops, not by its level: a mix of SNRs is not ruled by the highest.
@@ -99,20 +115,14 @@ class Imitation(LightningModule):
         assert isinstance(ratios, Tensor)
         # Every process scores the whole validation set, so the reduction changes nothing.
         self.log(MONITOR, ratios[-1], prog_bar=True, sync_dist=True)
-        self.log_dict({f"wsr_ratio_by_layer/{i:02}": x for i, x in enumerate(ratios[1:])}, sync_dist=True)
         label, answer = torch.cat(self._scores, 1)[[0, -1]]
-        if isinstance(self.logger, TensorBoardLogger) and (label > 0).any():
-            self.logger.experiment.add_histogram(
-                "val/ratio_per_drop", (answer / label)[label > 0], self.global_step, 60
-            )
         self._scores.clear()
-
-    def _show(self, batch: Batch, prediction: Prediction) -> None:
-        sizes = {f"step_size_{name}": x for name, x in prediction.step_sizes.items()}
-        self.log_dict(sizes, batch_size=len(batch), sync_dist=True)
-        if isinstance(self.logger, TensorBoardLogger) and self.trainer.is_global_zero:
-            figure = compare_surfaces(prediction.design, batch.label, self.grid, batch.system.d_max)
-            self.logger.experiment.add_figure("val/surface", figure, self.global_step, close=False)
+        if writer := self.writer:
+            step, layers = self.global_step, draw_layers(ratios[1:].tolist(), self._step_sizes)
+            add_beside_teacher(writer, f"{RESULTS}/val_wsr", answer.mean().item(), label.mean().item(), step)
+            writer.add_figure("val/layers", layers, step, close=False)
+            if (label > 0).any():
+                writer.add_histogram("val/ratio_per_drop", (answer / label)[label > 0], step, 60)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stamp(checkpoint, self.network)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from fimtorch.errors import InputError, naming
 from fimtorch.learning import models
 from fimtorch.model.problem import Problem
+from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import require_the_papers_model
 from fimtorch.solvers.feasible import as_design
 from fimtorch.solvers.system import Design, System, unit_beams
@@ -77,6 +78,18 @@ class Network(nn.Module):
         """Refuse a problem that this network cannot be trained for or run on."""
         if not self.by_design or not problem.objective.budgeted:
             require_the_papers_model("learned", problem)
+
+    def check_robust(self, error: CsiError) -> None:
+        """Refuse an error that this network cannot allow for. One that can reads `System.posterior`."""
+        raise InputError(f"robust: {type(self).__name__} trusts its estimate; train one with model=robust")
+
+    @property
+    def is_robust(self) -> bool:
+        return type(self).check_robust is not Network.check_robust
+
+    def entries(self, problem: Problem) -> int:
+        """Its own working memory per drop, as in `Solver.entries`: here the hidden layer of each element."""
+        return 16 * problem.sizes["N"]
 
 
 def find_network(name: object) -> type[Network]:

@@ -33,12 +33,20 @@ def compare(
     }
     if not all(is_the_papers_model(group.seen) for group in groups):
         solvers = {"joint": Joint()} | {name: x for name, x in solvers.items() if not name.startswith("bcd")}
+    if network.is_robust:
+        solvers["joint_robust"] = Joint()
     rows, results, first = {}, {}, next(iter(solvers))
     for name, solver in solvers.items():
         solver.warm_up(groups[0].seen.to(device))
+        robust = name == "joint_robust" or (isinstance(solver, Learned) and network.is_robust)
         start = time.perf_counter()
         results[name] = [
-            solver(g.seen.to(device), g.scheme, truth=g.truth and g.truth.to(device)).value.cpu()
+            solver(
+                g.seen.to(device),
+                g.scheme,
+                truth=g.truth and g.truth.to(device),
+                robust=g.error if robust else None,
+            ).value.cpu()
             for g in groups
         ]
         seconds = time.perf_counter() - start

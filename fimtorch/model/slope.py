@@ -11,12 +11,13 @@ from torch.nn.functional import pad
 
 from fimtorch.errors import InputError
 from fimtorch.model.problem import Problem
+from fimtorch.model.record import Record
 
 ROUNDING = 1e-9  # wavelengths
 
 
-@dataclass(frozen=True)
-class Slope:
+@dataclass(frozen=True, eq=False)
+class Slope(Record):
     """The shapes that a problem's slope limit, levels and pinned elements allow together."""
 
     limit: float  # wavelengths between neighbours
@@ -62,15 +63,21 @@ class Slope:
         sheets = d.reshape(self.bound.shape)
         return torch.cat([pad(sheets.diff(dim=axis).abs().flatten(1), (0, 1)) for axis in (2, 3)], 1).amax(1)
 
-    def flatten(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
-        """Midway between the allowed shapes just below and just above `d`, which must be on the levels."""
+    def smooth(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
+        """Midway between the highest shape below `d` and the lowest above it with no larger steps."""
         sheets, bound = d.reshape(self.bound.shape), self.bound.to(d)
-        middle = ((_below(sheets, self.step) - _below(-sheets, self.step)) / 2).clamp(-bound, bound)
-        if self.level is not None:  # halves all go the same way, so that no step grows
-            rounded = ((middle + self.d_max) / self.level + 0.25).round() * self.level - self.d_max
-            middle = middle + (rounded - middle).detach()
+        return ((_below(sheets, self.step) - _below(-sheets, self.step)) / 2).clamp(-bound, bound).flatten(1)
+
+    def on_levels(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
+        """Round a `smooth` shape. Halves all go the same way, so that no step grows."""
+        if self.level is not None:
+            d = d + (((d + self.d_max) / self.level + 0.25).round() * self.level - self.d_max - d).detach()
+        return d * self.movable
+
+    def flatten(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
+        """An allowed shape near `d`, which must be on the levels."""
         allowed = self.steepest(d.detach()) <= (self.step if self.level is None else self.limit) + ROUNDING
-        return torch.where(allowed[:, None], d, middle.flatten(1) * self.movable)
+        return torch.where(allowed[:, None], d, self.on_levels(self.smooth(d)))
 
 
 def _down(x: float, spacing: float) -> float:

@@ -1,7 +1,7 @@
 """Base stations that morph, with no reflecting surface."""
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer
@@ -10,6 +10,11 @@ from fimtorch.model.channel import PathSum
 from fimtorch.model.links import Links
 from fimtorch.model.steering import morph_rate, path_response
 from fimtorch.model.tensors import TensorLike, phasor
+
+
+def by_user(x: Shaped[Tensor, "B L L K P"]) -> Shaped[Tensor, "B U LP"]:
+    """Each user's paths, base station by base station."""
+    return x.flatten(2, 3).transpose(1, 2).flatten(2)
 
 
 class TransmitChannel(PathSum):
@@ -78,17 +83,10 @@ class TransmitChannel(PathSum):
     def link_sizes(self) -> dict[str, int]:
         return self.sizes | {"P": self.sizes["L"] * self.sizes["P"]}
 
-    def by_user(self) -> tuple[Complex[Tensor, "B U LP"], Float[Tensor, "B U LP"], Float[Tensor, "B U LP"]]:
-        """Gains, azimuths and elevations of each user's paths, base station by base station."""
-        gain, azimuth, elevation = (
-            x.flatten(2, 3).transpose(1, 2).flatten(2)
-            for x in (self.tx_gain, self.tx_azimuth, self.tx_elevation)
-        )
-        return gain, azimuth, elevation
-
     def links(self) -> Links:
         """A surface with one feed per element, whose paths each leave one base station's part of it."""
-        (gain, azimuth, elevation), (B, L, _, _, M) = self.by_user(), self.direct.shape
+        gain, azimuth, elevation = map(by_user, (self.tx_gain, self.tx_azimuth, self.tx_elevation))
+        B, L, _, _, M = self.direct.shape
         own = torch.eye(L, device=gain.device).repeat_interleave(self.sizes["P"], 0)
         outgoing = path_response(gain, -azimuth, -elevation, self.ny, self.nz)[..., None, :] * own[..., None]
         feeds = torch.eye(L * M, dtype=gain.dtype, device=gain.device).view(L, M, -1).expand(B, -1, -1, -1)

@@ -1,8 +1,10 @@
 """Imperfect channel state information, equation (71)."""
 
+import functools
 import math
 from dataclasses import dataclass
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -10,7 +12,10 @@ from fimtorch.errors import InputError, check_number
 from fimtorch.model import draws
 from fimtorch.model.channel import Channel, PathChannel
 from fimtorch.model.problem import Problem
+from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2
+
+Spreads = dict[str, Tensor]  # standard deviations that broadcast against the arrays of these names
 
 
 def check_nmse(name: str, nmse: float) -> None:
@@ -45,19 +50,44 @@ def estimate(
     check_nmse("csi_error", nmse)
     if nmse == 0:
         return problem
-    channel, ratio = problem.channel, nmse / (1 - nmse)
+    spreads = _spreads(problem.channel, nmse, direct_power, angle_power)
+    return _disturbed(problem, spreads, "error")
+
+
+def _angles(channel: Channel) -> list[str]:
+    return [f"{side}_{name}" for side in _sides(channel) for name in ("azimuth", "elevation")]
+
+
+def _gains(channel: Channel) -> list[str]:
+    return [name for name in ("in_gain", "out_gain", "tx_gain", "G", "hr") if name in channel.arrays()]
+
+
+def _mean_of_live(x: Tensor, live: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """A gain of 0 pads, and is no path."""
+    return (live * x).sum(axes, keepdim=True) / live.sum(axes, keepdim=True).clamp_min(1)
+
+
+def _spreads(
+    channel: Channel, nmse: float, direct_power: Tensor | None, angle_power: float | None
+) -> Spreads:
+    """Of equation (71)."""
+    ratio = nmse / (1 - nmse)
     power = abs2(channel.direct).mean(-1, keepdim=True) if direct_power is None else direct_power
-    error = draws.complex_normal(problem.keys, "direct error", *channel.direct.shape[1:])
-    changes = {"direct": channel.direct + (ratio * power).sqrt() * error}
-    for side in _sides(channel):
-        live = getattr(channel, f"{side}_gain") != 0
-        axes = tuple(range(1, live.ndim))
-        for name in (f"{side}_azimuth", f"{side}_elevation"):
-            x = getattr(channel, name)
-            own = (live * x.square()).sum(axes, keepdim=True) / live.sum(axes, keepdim=True).clamp_min(1)
-            spread = (ratio * (own if angle_power is None else angle_power)) ** 0.5
-            changes[name] = x + spread * draws.normal(problem.keys, f"{name} error", *x.shape[1:])
-    return problem.replace(channel=channel.replace(**changes))
+    spreads = {"direct": (ratio * power).sqrt()}
+    for name in _angles(channel):
+        x, live = getattr(channel, name), getattr(channel, f"{name.partition('_')[0]}_gain") != 0
+        own = _mean_of_live(x.square(), live, tuple(range(1, live.ndim)))
+        spreads[name] = (ratio * (own if angle_power is None else torch.full_like(own, angle_power))).sqrt()
+    return spreads
+
+
+def _disturbed(problem: Problem, spreads: Spreads, stream: str) -> Problem:
+    changes = {}
+    for name, spread in spreads.items():
+        x = getattr(problem.channel, name)
+        normal = draws.complex_normal if x.is_complex() else draws.normal
+        changes[name] = x + spread * normal(problem.keys, f"{name} {stream}", *x.shape[1:])
+    return problem.replace(channel=problem.channel.replace(**changes)) if changes else problem
 
 
 @dataclass(frozen=True)
@@ -94,36 +124,85 @@ class CsiError:
 
     def estimate(self, problem: Problem) -> Problem:
         """The problem as a solver sees it."""
-        return self.beyond_nmse(estimate(problem, self.nmse, angle_power=self.angle_power))
-
-    def beyond_nmse(self, problem: Problem) -> Problem:
-        """With the errors that (71) does not have."""
         self.check(problem)
-        channel, changes = problem.channel, {}
-        for side in _sides(channel) if self.angle_deg else ():
-            for name in (f"{side}_azimuth", f"{side}_elevation"):
-                x = getattr(channel, name)
-                error = draws.normal(problem.keys, f"{name} degrees", *x.shape[1:])
-                changes[name] = x + math.radians(self.angle_deg) * error
-        for name in _gains(channel) if self.gain_nmse else ():
-            x = getattr(channel, name)
-            live = x != 0
-            power = abs2(x).sum(-1, keepdim=True) / live.sum(-1, keepdim=True).clamp_min(1)
-            error = draws.complex_normal(problem.keys, f"{name} error", *x.shape[1:])
-            changes[name] = x + live * (self.gain_nmse / (1 - self.gain_nmse) * power).sqrt() * error
-        return problem.replace(channel=channel.replace(**changes)) if changes else problem
+        problem = estimate(problem, self.nmse, angle_power=self.angle_power)
+        problem = _disturbed(problem, self._of_angles(problem.channel), "degrees")
+        return _disturbed(problem, self._of_gains(problem.channel), "error")
 
-    def possible(self, seen: Problem) -> Problem:
-        """A channel that may lie behind the estimate, drawn by its keys.
+    def _of_angles(self, channel: Channel) -> Spreads:
+        spread = channel.direct.real.new_tensor(math.radians(self.angle_deg))
+        return dict.fromkeys(_angles(channel) if self.angle_deg else (), spread)
+
+    def _of_gains(self, channel: Channel) -> Spreads:
+        ratio, gains = (
+            self.gain_nmse / (1 - self.gain_nmse),
+            {name: getattr(channel, name) for name in _gains(channel)},
+        )
+        return {
+            name: (x != 0) * (ratio * _mean_of_live(abs2(x), x != 0, (-1,))).sqrt()
+            for name, x in gains.items()
+            if ratio
+        }
+
+    def posterior(self, seen: Problem) -> "Posterior":
+        """The channels that may lie behind an estimate.
 
         A Rayleigh gain is (1 − ς) times its estimate on average, with the variance ς·E|x|². Of the
         angles nothing is assumed, so they scatter about their estimates.
         """
-        channel = seen.channel
-        shrunk = {"direct": self.nmse} | dict.fromkeys(_gains(channel), self.gain_nmse)
-        means = {name: (1 - nmse) * getattr(channel, name) for name, nmse in shrunk.items() if nmse}
-        return self.estimate(seen.replace(channel=channel.replace(**means)))
+        shrunk = {"direct": self.nmse} | dict.fromkeys(_gains(seen.channel), self.gain_nmse)
+        channel = seen.channel.replace(
+            **{name: (1 - x) * getattr(seen.channel, name) for name, x in shrunk.items()}
+        )
+        spreads = _spreads(channel, self.nmse, None, self.angle_power) | self._of_gains(channel)
+        spreads |= {name: spreads[name].hypot(x) for name, x in self._of_angles(channel).items()}
+        names = tuple(name for name in spreads if name != "direct" or not channel.transmits)
+        full = tuple(spreads[name].expand(getattr(channel, name).shape) for name in names)
+        return Posterior(seen.replace(channel=channel), names, full)
 
 
-def _gains(channel: Channel) -> list[str]:
-    return [name for name in ("in_gain", "out_gain", "tx_gain", "G", "hr") if name in channel.arrays()]
+@dataclass(frozen=True, eq=False)
+class Posterior(Record):
+    """Independent Gaussian errors about a mean problem."""
+
+    mean: Problem
+    names: tuple[str, ...]  # of the channel's uncertain arrays
+    spreads: tuple[Tensor, ...]  # their standard deviations
+
+    def real_spreads(self) -> dict[str, Tensor]:
+        """The standard deviations of the real numbers, in each array's own type."""
+        means = self.mean.channel.arrays()
+        pairs = zip(self.names, self.spreads, strict=True)
+        return {name: x * (1 + 1j) / math.sqrt(2) if means[name].is_complex() else x for name, x in pairs}
+
+    @property
+    def entries(self) -> int:
+        """The uncertain real numbers of one drop."""
+        return sum(x[0].numel() * (1 + x.is_complex()) for x in self.real_spreads().values())
+
+    def sample(self, noise: Float[Tensor, " pool"], first: int, count: int) -> Problem:
+        """Samples `first` to `first + count − 1` of each drop in turn.
+
+        Sample 2i reads `noise` from entry i on, and sample 2i + 1 is its opposite.
+        """
+        numbers = torch.arange(first, first + count, device=noise.device)
+        rows = noise.unfold(0, self.entries, 1)[numbers // 2] * (1 - 2 * (numbers % 2))[:, None]
+        errors = {}
+        for name, spread in self.real_spreads().items():
+            real = torch.view_as_real(spread) if spread.is_complex() else spread
+            own, rows = rows[:, : real[0].numel()], rows[:, real[0].numel() :]
+            error = (real[:, None] * own.reshape(count, *real.shape[1:])).flatten(0, 1).contiguous()
+            errors[name] = torch.view_as_complex(error) if spread.is_complex() else error
+        copies = self.mean.map(lambda x: x.repeat_interleave(count, 0))
+        return copies.replace(
+            channel=copies.channel.replace(
+                **{name: getattr(copies.channel, name) + x for name, x in errors.items()}
+            )
+        )
+
+
+@functools.lru_cache(4)
+def noise_pool(samples: int, entries: int) -> Float[Tensor, " pool"]:
+    """Standard normal numbers for `Posterior.sample`. All drops share them, so none depends on its batch."""
+    with torch.inference_mode(False):
+        return draws.normal(draws.drop_keys(1, seed=0), "possible", samples // 2 + entries)[0]

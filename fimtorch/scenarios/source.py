@@ -8,7 +8,7 @@ from fimtorch.model.channel import Channel
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
-from fimtorch.scenarios.estimation import estimate
+from fimtorch.scenarios.estimation import CsiError, estimate
 from fimtorch.scenarios.scenario import Scenario
 
 
@@ -46,6 +46,11 @@ class Source:
             objective=problem.objective if type(self.objective) is SumRate else self.objective,
         )
 
-    def estimate(self, problem: Problem, nmse: float) -> Problem:
+    def estimate(self, problem: Problem, error: CsiError) -> Problem:
         """Imperfect CSI of drops that were taken from here."""
-        return self.scenario.estimate(problem, nmse) if self.case is None else estimate(problem, nmse)
+        with_nmse = self.scenario.estimate if self.case is None else estimate
+        return replace(error, nmse=0).estimate(with_nmse(problem, error.nmse))
+
+    def known(self, error: CsiError) -> CsiError:
+        """The error, with what a solver may know of these drops' angles."""
+        return replace(error, angle_power=self.scenario.angle_power if self.case is None else None)

@@ -1,5 +1,7 @@
 """What every solver shares: checks, chunks, warm starts, and the hardware's limits."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -172,47 +174,45 @@ class Solver(nn.Module):
                 them and `fim` starts from them.
             truth: The problem on which the answer is scored, if `problem` is an estimate.
             history: Whether to record the objective after each iteration.
-            robust: The error of `problem` that `Joint` allows for; a number is its ς.
+            robust: The error of `problem` that `Joint` or `Learned` allows for; a number is its ς.
         """
         start = None if start is None else start.to(problem.device).cast(torch.float64)
         given = None if shape is None else as_tensor("shape", shape).to(problem.device)
-        task = Task(problem, find_scheme(scheme, problem), start, given, truth, history)
+        error = (robust if robust is None or isinstance(robust, CsiError) else CsiError(robust)) or None
+        task = Task(problem, find_scheme(scheme, problem), start, given, truth, history, error)
         task.check()
         self.check(problem)
-        error = robust if robust is None or isinstance(robust, CsiError) else CsiError(robust)
         self.check_robust(problem, error)
-        return absorb_phases(problem, self._robustly(task, error) if error else self._on_hardware(task))
+        return absorb_phases(problem, self._on_hardware(task))
 
     def check_robust(self, problem: Problem, error: CsiError | None) -> None:
         """Raise `InputError` if this solver cannot allow for the error."""
         if error:
-            raise InputError(f"robust: {type(self).__name__} trusts its estimate; use joint")
-
-    def _robustly(self, task: Task, error: CsiError) -> Solution:
-        raise NotImplementedError
+            raise InputError(f"robust: {type(self).__name__} trusts its estimate; use joint or learned")
 
     def _on_hardware(self, task: Task) -> Solution:
-        """The engines know no slope limit. They fit the other variables to a shape that keeps it."""
-        if task.scheme.shape == "flat" or self.by_design or Slope.of(task.problem) is None:
+        """Under a slope limit, a shape that is not free is made to keep it, and then held."""
+        slope = None if task.scheme.shape == "flat" or self.by_design else Slope.of(task.problem)
+        if slope is None:
             return self._on_engine(task)
-        held = replace(task, scheme=task.scheme.held)
-        if task.scheme.shape == "random":
-            return self._on_engine(replace(held, shape=start_surface(task.problem.double(), task.scheme)[1]))
+        if task.scheme.shape == "free":
+            return self._bend(task, slope)
+        shape = start_surface(task.problem.double(), task.scheme)[1]
+        return self._on_engine(replace(task, scheme=task.scheme.held, shape=shape))
+
+    def _bend(self, task: Task, slope: Slope) -> Solution:
+        """The baseline: flatten the free answer, or else the warm start, and fit the rest again."""
+        seen = replace(task, problem=task.problem.double().map(torch.detach), truth=None, history=False)
+
+        def held(task: Task, start: Solution) -> Solution:
+            shape = project(seen.problem, start.W, start.theta, start.d, task.scheme)[2]
+            return self._on_engine(replace(task, scheme=task.scheme.held, start=start, shape=shape))
+
         with torch.no_grad():
-            seen = replace(task, problem=task.problem.double().map(torch.detach), truth=None, history=False)
-            size = max(1, CHUNK_ENTRIES["cpu"] // drop_entries(task.problem.channel.link_sizes) // 2)
-            best = Solution.join([self._bend(seen[drops]) for drops in split(len(task.problem), size)])
-        return self._on_engine(replace(held, start=best, shape=best.d))
-
-    def _fit(self, task: Task, start: Solution) -> Solution:
-        """The other variables, on the allowed shape near that of `start`."""
-        shape = project(task.problem, start.W, start.theta, start.d, task.scheme)[2]
-        return self._on_engine(replace(task, scheme=task.scheme.held, start=start, shape=shape))
-
-    def _bend(self, task: Task) -> Solution:
-        """The baseline under a slope limit: flatten the free answer, or else the warm start."""
-        best = self._fit(task, self._on_engine(task))
-        return best if task.start is None else better(task.problem, best, self._fit(task, task.start))
+            best = held(seen, self._on_engine(seen))
+            if task.start is not None and task.error is None:
+                best = better(seen.problem, best, held(seen, task.start))
+        return held(task, best)
 
     def _on_engine(self, task: Task) -> Solution:
         problem = task.problem
@@ -238,7 +238,9 @@ class Solver(nn.Module):
         from fimtorch.solvers.compiled.engine import solve  # importing Numba takes time
 
         solution, actual = solve(self, task), task.actual
-        if not (torch.is_grad_enabled() and any(x.requires_grad for x in actual.arrays().values())):
+        if task.error or not (
+            torch.is_grad_enabled() and any(x.requires_grad for x in actual.arrays().values())
+        ):
             return solution
         actual = actual.double()
         beams = unit_beams(solution.W, actual.power.detach())
@@ -254,13 +256,17 @@ class Solver(nn.Module):
         actual, seen = task.actual.double(), task.problem
         truth = actual if task.history and task.truth is not None else None
         # Any other channel or objective is differentiated by autograd, which inference mode forbids.
-        with torch.inference_mode() if is_the_papers_model(seen) else torch.no_grad():
-            seen = seen.map(torch.detach)
+        with torch.inference_mode() if is_the_papers_model(seen) and not task.error else _for_autograd():
+            seen = seen.map(lambda x: x.detach().clone() if task.error else x.detach())
             real = PRECISIONS[self.precision_for(seen)]
             system = System.build(seen, task.scheme, real, task.start, truth, task.shape)
+            posterior = None if task.error is None else task.error.posterior(seen.double())
+            system = replace(system, slope=task.slope, posterior=posterior)
             outcome = self._solve(self.prepare(system, seen), task.history)
         power = actual.power if seen.objective.budgeted else system.goal.power
-        return score_outcome(outcome.map(torch.clone), actual, power)  # clones may enter autograd
+        # Clones may enter autograd. A robust design is no optimum of this channel, so it has no gradient.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and not task.error):
+            return score_outcome(outcome.map(torch.clone), actual, power)
 
     def prepare(self, system: System, problem: Problem) -> System:
         """A last word on the system that `optimise` gets."""
@@ -283,6 +289,12 @@ class Solver(nn.Module):
         if system.beams is not None:
             design = system.better(design, system.rounded_start())
         return replace(outcome, design=design)
+
+
+@contextmanager
+def _for_autograd() -> Iterator[None]:
+    with torch.inference_mode(False), torch.no_grad():
+        yield
 
 
 def is_the_papers_model(problem: Problem) -> bool:

@@ -14,8 +14,10 @@ from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import served, user_rates
 from fimtorch.model.record import Record
+from fimtorch.model.slope import Slope
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import abs2, cast, choose, floor, total, unit
+from fimtorch.scenarios.estimation import Posterior
 from fimtorch.solvers.feasible import random_shape, reach_of, start_surface
 from fimtorch.solvers.goal import Goal
 from fimtorch.solvers.schemes import Scheme
@@ -64,6 +66,8 @@ class System(Record):
     hardware: Hardware
     scheme: Scheme
     problem: Problem | None = None  # for a network that works in physical units
+    slope: Slope | None = None  # if the solver itself must keep a free shape within it
+    posterior: Posterior | None = None  # if it must allow for an error in `links`
 
     @classmethod
     def build(
@@ -127,7 +131,7 @@ class System(Record):
         if not self.free_shape:
             return self
         truth = None if self.truth is None else self.truth.displaced(self.shape).frozen()
-        return replace(self, links=self.at(self.shape).frozen(), truth=truth, free_shape=False)
+        return replace(self, links=self.at(self.shape).frozen(), truth=truth, free_shape=False, slope=None)
 
     def starting_at(self, design: Design) -> Self:
         """This system with a warm start."""
@@ -142,7 +146,7 @@ class System(Record):
         own, phases, shape = system.is_first_of(starts), system.phases, system.shape
         if self.free_phases:
             phases = choose(own, phases, draws.circle(keys, "phases", elements).to(phases.dtype))
-        if self.free_shape:
+        if self.morphs:
             shape = choose(own, shape, random_shape(keys, system.reach))
         return replace(system, phases=phases, shape=shape)
 
@@ -183,8 +187,8 @@ class System(Record):
         return self.score(self.at(design.shape).effective(design.phases), design.beams)
 
     def better(self, first: Design, second: Design) -> Design:
-        """Per drop, the design with the higher WSR."""
-        return first.where(self.wsr(first) >= self.wsr(second), second)
+        """Per drop, the design with the higher WSR. On an estimate that says nothing, and the first stays."""
+        return first if self.posterior else first.where(self.wsr(first) >= self.wsr(second), second)
 
     def actual(self) -> Self:
         """This system on the true channel."""
@@ -218,6 +222,11 @@ class System(Record):
     @property
     def free_surface(self) -> bool:
         return self.free_phases or self.free_shape
+
+    @property
+    def morphs(self) -> bool:
+        """Whether each element may move regardless of its neighbours."""
+        return self.free_shape and self.slope is None
 
     @property
     def discrete_phases(self) -> bool:

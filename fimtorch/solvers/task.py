@@ -9,7 +9,9 @@ from torch import Tensor
 from fimtorch.errors import InputError, naming
 from fimtorch.model.axes import match_axes, require
 from fimtorch.model.problem import Problem
+from fimtorch.model.slope import Slope
 from fimtorch.model.solution import Solution
+from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.feasible import require_slope
 from fimtorch.solvers.schemes import Scheme
 
@@ -24,6 +26,8 @@ class Task:
     shape: Float[Tensor, "B N"] | None
     truth: Problem | None
     history: bool
+    error: CsiError | None = None  # `robust`
+    slope: Slope | None = None  # if the engine is to keep a free shape within it
 
     @property
     def actual(self) -> Problem:
@@ -52,7 +56,7 @@ class Task:
             check_start(self.start, problem)
 
     def __getitem__(self, drops: slice | Int[Tensor, " B"]) -> Self:
-        parts = {name: getattr(self, name) for name in ("problem", "start", "shape", "truth")}
+        parts = {name: getattr(self, name) for name in ("problem", "start", "shape", "truth", "slope")}
         return replace(self, **{name: x[drops] for name, x in parts.items() if x is not None})
 
 

@@ -86,6 +86,8 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
         kept = _without(kept, "scenario.power_dbm", "site.power_dbm", "case.power_dbm", "snr_db", "precision")
     if settings["robust"] is True and not any(settings[key] for key in ERROR_KEYS):
         kept = _without(kept, "robust")
+    if not kept.get("robust"):
+        kept = _without(kept, "solver.robust_steps")
     draws_at_random = (
         free.shape == "random"
         or solver.starts > 1

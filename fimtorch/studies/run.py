@@ -122,14 +122,10 @@ class Run:
             check_start(self.start[:1], self.sample)
 
     def _allowed_error(self) -> CsiError | None:
-        robust, drawn = self.settings["robust"], self.source.case is None
+        robust = self.settings["robust"]
         if not isinstance(robust, bool):
             check_nmse("robust", robust)
-        error = self.error if robust is True else CsiError(float(robust))
-        return (
-            dataclasses.replace(error, angle_power=self.source.scenario.angle_power if drawn else None)
-            or None
-        )
+        return self.source.known(self.error if robust is True else CsiError(float(robust))) or None
 
     def _check_study_keys(self) -> None:
         settings, fading = self.settings, self.settings["fading"]
@@ -139,12 +135,10 @@ class Run:
         if fading["blocks"] is not None or fading["shared_shape"]:
             check_integer("fading.blocks", fading["blocks"], 1, 4096)
         used = {"fading.blocks": fading["blocks"], "single_element": settings["single_element"]}
-        if any(used.values()) and (
-            all(used.values()) or settings["start"] is not None or self.error or self.robust
-        ):
-            raise InputError(
-                "fading.blocks and single_element go with neither each other, start, robust nor a CSI error"
-            )
+        if any(used.values()) and (all(used.values()) or settings["start"] is not None):
+            raise InputError("fading.blocks and single_element go with neither each other nor start")
+        if settings["single_element"] and (self.error or self.robust):
+            raise InputError("single_element goes with neither robust nor a CSI error")
         if settings["single_element"] and self.source.objective.method != "weights":
             raise InputError(
                 f"single_element: found the objective {self.source.objective}, expected the sum rate"
@@ -226,7 +220,7 @@ class Run:
         """Results `first` to `first + count − 1`."""
         single, blocks = self.settings["single_element"], self.settings["fading"]["blocks"]
         problem = (self.sample if single else self.source.take(first, count)).to(device)
-        engine = "torch" if self.robust else self.solver.engine_for(problem)
+        engine = self.solver.engine_for(problem)
         self.solver.warm_up(problem)
         began = time.perf_counter()
         if single:
@@ -235,15 +229,21 @@ class Run:
             solution = self._fresh_blocks(problem, blocks)
         else:
             start = self.start and self.start[first : first + count]
-            seen = self.error.beyond_nmse(self.source.estimate(problem, self.error.nmse))
-            truth, robust = problem if self.error else None, {"robust": self.robust} if self.robust else {}
-            solution = self.solver(
-                seen, self.scheme, start=start, truth=truth, history=self.history, **robust
+            solution = self._call(
+                self.source.estimate(problem, self.error), problem, self.scheme, start=start
             )
         solution = solution.to("cpu")  # also waits for a GPU
         return Result.of(
             solution, time.perf_counter() - began, blocks or 1, self.designs, engine, problem.objective
         )
+
+    def _call(self, seen: Problem, truth: Problem, scheme: str, **options: Any) -> Solution:
+        """A solver of an earlier release may not know the argument `robust`."""
+        options |= {"robust": self.robust} if self.robust else {}
+        solution: Solution = self.solver(
+            seen, scheme, truth=truth if self.error else None, history=self.history, **options
+        )
+        return solution
 
     def _move_one_element(self, problem: Problem, first: int, count: int) -> Solution:
         """One copy of the drop per element, each continuing from the rigid surface's solution.
@@ -262,11 +262,11 @@ class Run:
     def _fresh_blocks(self, problem: Problem, blocks: int) -> Solution:
         """Score on blocks that had no part in the choice of a shared shape."""
         fading, scenario, shape = self.settings["fading"], self.source.scenario, None
+        estimate = self.source.known(self.error).estimate  # a block's key does not tell its path losses
         if fading["shared_shape"]:
             known = scenario.fading_blocks(problem, blocks, fading["correlation"], "known")
-            shape = shared_shape(self.solver, known, blocks).repeat_interleave(blocks, 0)
+            shape = shared_shape(self.solver, estimate(known), blocks).repeat_interleave(blocks, 0)
         fresh = scenario.fading_blocks(problem, blocks, fading["correlation"], "fresh")
-        solution: Solution = self.solver(
-            fresh, self.scheme if shape is None else flat_scheme(fresh), shape=shape, history=self.history
+        return self._call(
+            estimate(fresh), fresh, self.scheme if shape is None else flat_scheme(fresh), shape=shape
         )
-        return solution

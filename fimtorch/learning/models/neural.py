@@ -36,7 +36,9 @@ class Neural(Network):
         check_integer("model.stages", stages, 0, 64)
         super().__init__(hidden=hidden, rounds=rounds, **{"stages": stages} if stages else {})
         self.surface, self.beams = (LinkNetwork(8, hidden, rounds, outputs) for outputs in (2, 3))
-        self.stages = nn.ModuleList(LinkNetwork(13 + 2 * REFERENCES, hidden, 2, REFERENCES + 5) for _ in range(stages))
+        self.stages = nn.ModuleList(
+            LinkNetwork(13 + 2 * REFERENCES, hidden, 2, REFERENCES + 5) for _ in range(stages)
+        )
         self.last = LinkNetwork(13, hidden, 2, 3) if stages else None
         self.depth = 1 + stages
 
@@ -101,7 +103,11 @@ def _references(system: System, following: Following) -> list[Rows]:
 @torch.no_grad()
 def _alignment(mix: Rows, references: list[Rows]) -> list[Tensor]:
     products = [contract(mix, x.conj(), 3) for x in references]
-    return [*(x.real for x in products), *(x.imag.abs() for x in products[1:]), (abs2(mix).sum(3) + 1e-4).log() / 3]
+    return [
+        *(x.real for x in products),
+        *(x.imag.abs() for x in products[1:]),
+        (abs2(mix).sum(3) + 1e-4).log() / 3,
+    ]
 
 
 @torch.no_grad()

@@ -18,8 +18,8 @@ from fimtorch.solvers.joint.following import Following
 from fimtorch.solvers.joint.jumps import best_jumps
 from fimtorch.solvers.joint.polish import Memory, dot
 from fimtorch.solvers.joint.selection import Stage, improve, only, ranked, rates_alone
-from fimtorch.solvers.loop import only_where
 from fimtorch.solvers.joint.variables import Variables, Vector, pack, unpack
+from fimtorch.solvers.loop import only_where
 from fimtorch.solvers.system import System
 
 # An untrained layer takes this fraction of the plain step, and nothing else.
@@ -203,7 +203,9 @@ class Visits:
             self.curve.append(wsr * system.wsr_unit if exact else system.true_wsr(variables.design(system)))
 
     def best_with(self, last: Variables) -> Variables:
-        return last if self.best is None else last.where(last.following(self.system).wsr > self.wsr, self.best)
+        return (
+            last if self.best is None else last.where(last.following(self.system).wsr > self.wsr, self.best)
+        )
 
 
 def _with_best_users(system: System, variables: Variables) -> Variables:

@@ -29,6 +29,7 @@ class Batch(Struct):
     shape = given(float, "N")
     has_start = setting(bool)
     has_shape = setting(bool)
+    trusted = setting(bool)  # whether designs may be compared on `seen`
     free_phases = setting(bool)
     surface_off = setting(bool)
     free_shape = setting(bool)
@@ -139,7 +140,9 @@ def end_drop(batch: Batch, drop: int) -> None:
     """Never end below a warm start; then return to physical units."""
     s, c = batch.system, batch.truth
     free_as_the_scheme(batch)
-    if batch.has_start and s.budgeted:  # else the first beamformers were the best for its surface
+    if (
+        batch.has_start and s.budgeted and batch.trusted
+    ):  # else the first beamformers were the best for its surface
         round_surface(s, batch.first_start, s.free_phases, s.free_shape)
         keep_better(s, batch.answer, batch.first_start, batch.answer)
     score_exactly(s, batch.answer)

@@ -1,7 +1,7 @@
 """From tensors to the kernels and back: workspaces, threads and Ctrl-C."""
 
 import importlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from fimtorch.model.axes import AXES, drop_entries
-from fimtorch.model.channel import MatrixChannel
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution, hold
-from fimtorch.model.transmit import TransmitChannel
 from fimtorch.solvers.compiled.base import Batch
-from fimtorch.solvers.compiled.case import Case
+from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
+from fimtorch.solvers.compiled.joint.jumps import HALF_GRID_BLOCKS
 from fimtorch.solvers.compiled.language.jit import Entry, entry
-from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct
+from fimtorch.solvers.compiled.language.structs import NARROW, WIDE
+from fimtorch.solvers.joint.viterbi import slope_grid
 from fimtorch.solvers.task import Task
 
 Arrays = dict[str, Any]
@@ -34,7 +34,9 @@ _REAL = {"single": "float32", "double": "float64"}
 _idle: dict[tuple[Any, ...], list[Any]] = {}
 
 
-def _sizes(problem: Problem, history: int) -> dict[str, int]:
+def _sizes(task: Task, history: int) -> dict[str, int]:
+    problem, points = task.problem, 1 if task.slope is None else len(slope_grid(task.slope)[0])
+    GB = max(HALF_GRID_BLOCKS, -(-points // WIDE))
     L, K, M, N = (problem.sizes[axis] for axis in "LKMN")
     U, Q = L * K, problem.sizes.get("Q", M)
     LB, UB, MB, NB = (-(-n // lanes) for n, lanes in ((L, NARROW), (U, NARROW), (M, NARROW), (N, WIDE)))
@@ -55,6 +57,8 @@ def _sizes(problem: Problem, history: int) -> dict[str, int]:
         "R": U if few_users else M,
         "RB": UB if few_users else MB,
         "RU": U if few_users else 1,
+        "GB": GB,
+        "GP": points,
         "FEW": int(few_users),
     }
     return {
@@ -70,25 +74,6 @@ def _sizes(problem: Problem, history: int) -> dict[str, int]:
     } | blocks
 
 
-def _as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> Arrays:
-    """In the types that the struct declares, without a copy where they have them already."""
-    return {
-        name: np.ascontiguousarray(x.numpy(force=True), struct.fields[name].kind)
-        for name, x in tensors.items()
-    }
-
-
-def _case_arrays(problem: Problem) -> Arrays:
-    arrays = problem.arrays()
-    if isinstance(problem.channel, MatrixChannel) and not problem.channel.has_surface:
-        arrays["G"], arrays["hr"] = problem.channel.matrices()
-    if isinstance(problem.channel, TransmitChannel):
-        for name, x in zip(("gain", "azimuth", "elevation"), problem.channel.by_user(), strict=True):
-            del arrays[f"tx_{name}"]
-            arrays[f"out_{name}"] = x
-    return _as_given(Case, arrays)
-
-
 def load(solver: Any, problem: Problem) -> tuple[Any, Entry]:
     """The module of the solver's kernels, and their entry point."""
     module = importlib.import_module(f"{__package__}.{solver.kernel}.solver")
@@ -101,12 +86,12 @@ class _Call:
     def __init__(self, solver: Any, task: Task) -> None:
         self.solver, self.task, problem = solver, task, task.problem
         (self.module, self.solve), self.real = load(solver, problem), _REAL[solver.precision_for(problem)]
-        self.seen = _case_arrays(problem)
-        self.truth = self.seen if task.truth is None else _case_arrays(task.truth)
+        self.seen = case_arrays(problem)
+        self.truth = self.seen if task.truth is None else case_arrays(task.truth)
         inputs = {} if task.shape is None else {"shape": task.shape}
         if task.start is not None:
             inputs |= {"start_W": task.start.W, "start_theta": task.start.theta, "start_d": task.start.d}
-        self.inputs = _as_given(Batch, inputs)
+        self.inputs = as_given(Batch, inputs)
         self.outputs = {
             name: np.empty([problem.sizes[axis] for axis in AXES[name]], Batch.fields[name].kind)
             for name in ("W", "theta", "d", "wsr", "rates", "iterations", "converged")
@@ -141,7 +126,7 @@ class _Call:
     @contextmanager
     def _workspace(self, history: int) -> Iterator[Any]:
         problem = self.task.problem
-        sizes = _sizes(problem, history)
+        sizes = _sizes(self.task, history)
         key = (self.module, self.real, type(problem.channel), *sizes.values())
         try:
             job = _idle[key].pop()
@@ -149,8 +134,7 @@ class _Call:
             job = self.module.Job(sizes, self.real)
         self._configure(job)
         yield job
-        for struct in (job.batch, job.batch.seen, job.batch.truth):
-            struct.release()
+        job.release()
         if drop_entries(problem.sizes) <= KEEP_WORKSPACES_UP_TO:
             if key not in _idle and len(_idle) >= KEPT_SIZES:
                 _idle.clear()
@@ -162,19 +146,14 @@ class _Call:
             (batch.seen, problem, self.seen),
             (batch.truth, task.actual, self.truth),
         ):
-            channel = source.channel
             case.give(len(problem), arrays)
-            case.set(
-                has_paths="out_gain" in arrays,
-                has_movable="movable" in arrays,
-                ny=channel.grid[0],
-                d_max=channel.d_max,
-            )
+            describe(case, source)
         batch.give(len(problem), self.inputs | self.outputs)
         batch.set(
             has_start=task.start is not None,
             has_shape=task.shape is not None,
             has_history=task.history,
+            trusted=task.error is None,
             free_phases=task.scheme.phases == "free",
             surface_off=task.scheme.phases == "off",
             free_shape=task.scheme.shape == "free",
@@ -190,7 +169,7 @@ class _Call:
             budgeted=problem.objective.budgeted,
             has_truth=task.truth is not None,
         )
-        self.module.configure(job, self.solver, problem)
+        self.module.configure(job, self.solver, task)
 
     def solution(self) -> Solution:
         history = None

@@ -1,9 +1,9 @@
 """The channel as sums of paths, and the effective channel of a surface."""
 
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes, after
-from fimtorch.solvers.compiled.language.functions import minimum, phasor, totals
+from fimtorch.solvers.compiled.language.functions import absolute, minimum, phasor, total, totals
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct, array, narrow, wide
+from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct, array, narrow, variable, wide
 from fimtorch.solvers.compiled.rows import combine
 
 
@@ -17,7 +17,10 @@ class Links(Struct):
     out_rate = array(float, "U P", double=False)
     incoming = wide(complex, "NB IW")  # see `paths_at`
     in_rate = array(float, "I", double=False)
+    out_size = variable(float)  # what `balance` took out of each side
+    in_size = variable(float)
     # At the shape of the last `displace`:
+    shape = wide(float, "NB")
     merged = wide(complex, "NB U")  # hr
     merged_1 = wide(complex, "NB U")  # with each path times its rate
     merged_2 = wide(complex, "NB U")  # times its rate squared
@@ -40,7 +43,7 @@ def paths_at(s: Struct, n: int) -> tuple[int, int]:
 def displace(s: Links, shape: Array) -> None:
     """Move each element by `shape` wavelengths."""
     for n in range(s.NB):
-        d = shape[n]
+        s.shape[n] = d = shape[n]
         for u in range(s.U):
             merged = first = second = s.merged.zero
             for p in range(s.P):
@@ -50,6 +53,16 @@ def displace(s: Links, shape: Array) -> None:
             s.merged[n, u], s.merged_1[n, u], s.merged_2[n, u] = merged, first, second
         for i in range(s.IW):  # a feed's rate is 0
             s.arriving[n, i] = s.incoming[n, i] * phasor(d * s.in_rate[i])
+
+
+@inline
+def displace_if_moved(s: Links, shape: Array) -> None:
+    """For links whose paths have not changed since the last `displace`."""
+    moved = shape.zero
+    for n in range(s.NB):
+        moved += absolute(shape[n] - s.shape[n])
+    if total(moved) > 0:
+        displace(s, shape)
 
 
 @kernel

@@ -71,6 +71,7 @@ class System(Struct):
     key = variable(int)
     free_phases = variable(bool)
     free_shape = variable(bool)
+    bending = variable(bool)  # the shape is not free, but variables may differ in it
     budgeted = setting(bool)  # else the unit of power is no limit, and the score is its inverse
     d_max = setting(float)
     phase_count = setting(int)  # 0 if continuous
@@ -91,7 +92,7 @@ class System(Struct):
 
 @inline
 def free_surface(s: System) -> bool:
-    return s.free_phases or s.free_shape
+    return s.free_phases or s.free_shape or s.bending
 
 
 @kernel

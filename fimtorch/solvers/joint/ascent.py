@@ -93,14 +93,14 @@ class Ascent:
     may_pause: bool = True
 
     def __call__(self, system: System, progress: Progress, start: Variables) -> Progress:
-        point, spent = self._evaluate(system, start), progress.iterations >= self.max_iterations
+        point, spent = self.evaluate(system, start), progress.iterations >= self.max_iterations
         progress = replace(
             progress.seen(point, torch.ones_like(spent)), converged=progress.converged & ~spent
         )
         state = AscentState(
             spent, system, progress, point, point, Memory.empty(point, PAIRS), torch.ones_like(point.wsr)
         )
-        self._record(state)
+        self.record(state.system, state.progress)
         rounds = self.held_rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
         return iterate(self._step, state, self._result, self._opening_steps + ROUND * rounds)
 
@@ -116,15 +116,15 @@ class Ascent:
         system, old, memory, running = state.system, state.point, state.memory, ~state.done
         place = count - self._opening_steps
         if system.free_surface and (place < 0 or place % ROUND == 0):
-            new = self._evaluate(system, jump(system, old, OPENING[count] if place < 0 else THRESHOLD))
+            new = self.evaluate(system, jump(system, old, OPENING[count] if place < 0 else THRESHOLD))
             accept = new.wsr > old.wsr * (1 - (SETBACK_PER_GAIN * state.gain).clamp_max(MAX_SETBACK))
         else:
-            new = self._evaluate(system, memory.propose(system, old))
+            new = self.evaluate(system, memory.propose(system, old))
             accept = new.wsr > old.wsr
             memory = memory.learn(system, old, new, accept)
         progress = replace(state.progress.seen(new, running), iterations=state.progress.iterations + running)
         state = replace(state, point=new.where(accept & running, old), memory=memory, progress=progress)
-        self._record(state)
+        self.record(state.system, state.progress)
         if place >= 0 and place % ROUND == ROUND - 1:
             state = self._end_round(state)
         cut = ~state.done & (progress.iterations >= self.max_iterations)
@@ -144,19 +144,19 @@ class Ascent:
         stop = (level | (gain + state.gain <= STALLED * tolerance)) & (self.held_rounds == 0)
         return replace(state, done=state.done | stop, point=best, anchor=best, gain=gain)
 
-    def _evaluate(self, system: System, variables: Variables) -> Evaluation:
-        """With a step scale of 0 for the powers that are held."""
+    def evaluate(self, system: System, variables: Variables) -> Evaluation:
+        """With a step scale of 0 for the variables that are held."""
         point, following = evaluate_in_full(system, variables)
         angle, shape, share, level = unpack(system, point.step_scale)
         _, _, by_share, by_level = unpack(system, point.gradient)
         free = self.held_rounds == 0 and not sets_powers(system.goal)
         share = share * (((following.shares.flatten(1) > IDLE_SHARE) | (by_share > 0)) & free)
         level = level * (((following.allocation.level > IDLE_LEVEL) | (by_level > 0)) & free)
-        return replace(point, step_scale=pack(system, angle, shape, share, level))
+        return replace(point, step_scale=pack(system, angle, shape * system.morphs, share, level))
 
-    def _record(self, state: AscentState) -> None:
+    def record(self, system: System, progress: Progress) -> None:
+        """Note the best WSR so far in the history."""
         if self.history is not None:
-            system, progress = state.system, state.progress
             exact = system.truth is None and system.goal.is_sum_rate
             wsr = progress.wsr * system.wsr_unit if exact else system.true_wsr(progress.best.design(system))
             self.history.record(progress.rows, progress.iterations, wsr)

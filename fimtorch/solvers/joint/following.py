@@ -114,6 +114,7 @@ class Derivatives(Record):
     channel: Complex[Tensor, "B L U M"]  # a change dh adds Re Σ channel·dh
     allocation: Allocation
     power: PowerGradients
+    adjoint: Complex[Tensor, "B L K M"]  # the gradient in the directions, through the inverse matrix
 
 
 def hermitian_solver(matrix: Complex[Tensor, "B L M M"]) -> Callable[[Tensor], Tensor]:
@@ -146,7 +147,7 @@ class Directions:
     def __init__(self, channel: Complex[Tensor, "B L U M"], multiplier: Float[Tensor, "B L U"]) -> None:
         self.channel, self.conjugate = channel, channel.conj().resolve_conj()
         self.multiplier = multiplier.exp().to(channel.dtype)[..., None]
-        matrix = contract((self.conjugate * self.multiplier)[..., None], channel[:, :, :, None], 2)
+        matrix = self.covariance()
         diagonal = matrix.diagonal(dim1=2, dim2=3)
         diagonal += 1 + total(diagonal.real, 2)[..., None] / MAX_LOADING
         self.solve = hermitian_solver(matrix)
@@ -154,9 +155,21 @@ class Directions:
         self.norm2 = floor(total(abs2(self.directions), 3))
         self.response = amplitudes(channel, self.directions)
 
+    def covariance(self) -> Complex[Tensor, "B L M M"]:
+        """Σ_u λ[b,u]·h[b,u]^H·h[b,u]."""
+        return contract((self.conjugate * self.multiplier)[..., None], self.channel[:, :, :, None], 2)
+
+    def heard(self) -> Float[Tensor, "B L U K"]:
+        """The power that each user hears of each direction."""
+        return abs2(self.response)
+
+    def by_direction(self, by_heard: Float[Tensor, "B L U K"]) -> Complex[Tensor, "B L K M"]:
+        """Carry a gradient in `heard` back to the conjugate directions."""
+        return contract((by_heard * self.response)[..., None], self.conjugate[:, :, :, None], 2)
+
     def gains(self) -> Float[Tensor, "B L U K"]:
         """The power that each user hears of each stream, per unit that is sent."""
-        return abs2(self.response) / self.norm2[:, :, None]
+        return self.heard() / self.norm2[:, :, None]
 
 
 class Following(Directions):
@@ -173,7 +186,7 @@ class Following(Directions):
         """Give the directions the allocation's powers."""
         self.allocation, self.shares = allocation, allocation.shares()
         self.scale2 = self.shares * allocation.level.exp()[..., None] / self.norm2  # |w|² / |direction|²
-        self.power = abs2(self.response) * self.scale2[:, :, None]
+        self.power = self.heard() * self.scale2[:, :, None]
         self.signal, self.disturbance = signal_and_disturbance(self.power)
         self.rates = rate(self.signal, self.disturbance)
 
@@ -186,17 +199,18 @@ class Following(Directions):
         by = PowerGradients.of(self.power, self.signal, self.disturbance, self.weights)
         own, net = wanted(self.power), by.useful - by.harm
         by_power = by.by_signal[:, None, :, None] * own + by.interference_cost[:, None, :, None] * (own - 1)
-        by_response = by_power * self.scale2[:, :, None] * self.response
-        by_direction = contract(by_response[..., None], self.conjugate[:, :, :, None], 2)
-        adjoint = self.solve(by_direction - self.directions * (net / self.norm2)[..., None])
+        by_heard = by_power * self.scale2[:, :, None]
+        adjoint = self.solve(self.by_direction(by_heard) - self.directions * (net / self.norm2)[..., None])
 
         adjoint_response = amplitudes(self.channel, adjoint) * self.multiplier
         response = self.response.conj().resolve_conj()
         by_channel = contract(
-            (by_response - adjoint_response).conj().resolve_conj()[..., None], self.directions[:, :, None], 3
+            (by_heard * self.response - adjoint_response).conj().resolve_conj()[..., None],
+            self.directions[:, :, None],
+            3,
         )
         by_channel += contract((own - response * self.multiplier)[..., None], adjoint[:, :, None], 3)
         by_level = total(net, 2)
         by_multiplier = -2 * contract(adjoint_response, response, 3).real
         gradient = Allocation(net - self.shares * by_level[..., None], by_level, by_multiplier)
-        return Derivatives(2 * by_channel, gradient, by)
+        return Derivatives(2 * by_channel, gradient, by, adjoint)

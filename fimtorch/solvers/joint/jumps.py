@@ -66,7 +66,7 @@ def best_terms(
     density: int = POINTS_PER_WAVELENGTH,
 ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
     """Each element's term at its best displacement, the present one included, and the move there."""
-    if not system.free_shape:
+    if not system.morphs:
         return term, torch.zeros_like(shape)
     grid, merit = jump_grid(system, density), abs2 if system.free_phases else torch.real
     best, peak = _peaks(system, by_path, phases, grid)
@@ -87,7 +87,7 @@ def jump(system: System, point: Evaluation, threshold: float) -> Variables:
     """Move the elements that gain more than `threshold` times the most."""
     jumps = best_jumps(system, point)
     go = (jumps.gain > threshold).to(jumps.gain.dtype)
-    move = jumps.move + OVERREACH * (point.variables.surface(system)[1] + jumps.move)
+    move = jumps.move + OVERREACH * system.morphs * (point.variables.surface(system)[1] + jumps.move)
     _, _, share, level = unpack(system, torch.zeros_like(point.gradient))
     step = pack(system, jumps.turn * go, move * go, share, level)
     return point.variables.moved(system, step, point.multiplier_step / 2)

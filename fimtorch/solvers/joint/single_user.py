@@ -37,9 +37,7 @@ def _focus_step(state: FocusState, _: int) -> FocusState:
     by_path = links.path_gradient(channel.conj() * floor(snr).rsqrt()[:, None, None, None])
     term = links.element_terms(phases, by_path, order=0)[0]
     term, move = best_terms(system, by_path, term, phases, shape, FOCUS_DENSITY)
-    shape = (
-        ((shape + move) * (1 + OVERREACH)).clamp(-system.reach, system.reach) if system.free_shape else shape
-    )
+    shape = ((shape + move) * (1 + OVERREACH)).clamp(-system.reach, system.reach) if system.morphs else shape
     moved = replace(system, phases=phases * unit(term).conj() if system.free_phases else phases, shape=shape)
     done = state.done | (snr <= (1 + FOCUS_TOLERANCE) * state.snr)
     return FocusState(done, system.where(done, moved), snr)

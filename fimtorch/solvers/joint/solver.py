@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import torch
 from jaxtyping import Float
@@ -15,9 +14,9 @@ from fimtorch.model.slope import Slope
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import abs2, choose, drops_innermost, floor
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.base import PRECISIONS, Solver
+from fimtorch.solvers.base import Solver
 from fimtorch.solvers.chunks import split
-from fimtorch.solvers.feasible import better, start_surface
+from fimtorch.solvers.feasible import reach_of, start_surface
 from fimtorch.solvers.joint.ascent import Ascent
 from fimtorch.solvers.joint.balancing import POWER_CAP, best_allocation
 from fimtorch.solvers.joint.bending import bend
@@ -25,10 +24,10 @@ from fimtorch.solvers.joint.discrete import DiscreteSearch
 from fimtorch.solvers.joint.following import Allocation, Following
 from fimtorch.solvers.joint.objectives import sets_powers
 from fimtorch.solvers.joint.restarts import search
-from fimtorch.solvers.joint.robust import SAMPLES, allow_for
 from fimtorch.solvers.joint.variables import Variables, start_allocation
+from fimtorch.solvers.joint.viterbi import slope_grid
 from fimtorch.solvers.loop import History, only_where
-from fimtorch.solvers.scoring import score_design
+from fimtorch.solvers.robust import STEPS, Robust
 from fimtorch.solvers.system import Design, Outcome, System, best_of, power_without_interference
 from fimtorch.solvers.task import Task
 
@@ -47,6 +46,7 @@ class Joint(Solver):
             √(32 / N) of it on a surface of more than 32 elements, and their gains are falling.
         max_iterations: An iteration is one step, with one evaluation of the WSR and its gradient.
         discrete_search: On discrete hardware, search the discrete sets instead of only rounding.
+        robust_steps: The stochastic steps that follow if a call has `robust`.
         starts, precision, chunk, engine: See `Solver`.
     """
 
@@ -59,6 +59,7 @@ class Joint(Solver):
         tolerance: float = 5e-3,
         max_iterations: int = 500,
         discrete_search: bool = True,
+        robust_steps: int = STEPS,
         precision: str = "single",
         chunk: int | None = None,
         engine: str = "auto",
@@ -68,7 +69,8 @@ class Joint(Solver):
         check_integer("solver.max_iterations", max_iterations, 0)
         check_choice("solver.discrete_search", discrete_search, (True, False))
         self.tolerance, self.max_iterations = tolerance, max_iterations
-        self.discrete_search = discrete_search
+        check_integer("solver.robust_steps", robust_steps, 1, 10**6)
+        self.discrete_search, self.robust_steps = discrete_search, robust_steps
 
     def optimise(self, system: System, history: bool) -> Outcome:
         return self._optimise(
@@ -76,6 +78,10 @@ class Joint(Solver):
         )
 
     def quantise(self, system: System, design: Design) -> Design:
+        if system.slope is not None:  # the shape is on the levels already
+            system = replace(system, shape=design.shape).with_fixed_shape()
+            if not system.discrete_phases:
+                return design
         design = super().quantise(system, design)
         if not self.discrete_search:
             return design
@@ -84,31 +90,41 @@ class Joint(Solver):
     def check_robust(self, problem: Problem, error: CsiError | None) -> None:
         if error and not problem.objective.budgeted:
             raise InputError(f"robust: no design meets the targets of {problem.objective} on every channel")
-        if error and self.engine == "compiled":
-            raise InputError(
-                "engine: found compiled, which has no kernels for robust; expected auto or torch"
-            )
         if error:
             error.check(problem)
 
-    def _robustly(self, task: Task, error: CsiError) -> Solution:
-        parts, size = [], max(1, self.chunk_size(task.problem) // (2 * SAMPLES))
-        for drops in split(len(task.problem), size):
-            part = task[drops]
-            with torch.inference_mode(False), torch.no_grad():
-                trusting = self._on_hardware(replace(part, truth=None, history=False))
-                design = allow_for(error, part.problem, task.scheme, trusting, PRECISIONS[self.precision])
-            parts.append(replace(score_design(part, design), converged=trusting.converged))
-        return Solution.join(parts)
+    def settings(self) -> dict[str, object]:
+        """Stored labels are found under these, so a later setting counts only if it was changed."""
+        return {name: x for name, x in super().settings().items() if (name, x) != ("robust_steps", STEPS)}
 
-    def _bend(self, task: Task) -> Solution:
-        slope = Slope.of(task.problem)
-        assert slope is not None
-        free, flat = (self._on_engine(replace(task, scheme=x)) for x in (task.scheme, task.scheme.held))
-        best = bend(task.problem, task.scheme, slope, (free, flat), partial(self._fit, task))
-        for other in (free, flat, *filter(None, [task.start])):
-            best = better(task.problem, self._fit(task, other), best)
-        return best
+    def _on_hardware(self, task: Task) -> Solution:
+        if task.error is None:
+            return super()._on_hardware(task)
+        with torch.no_grad():
+            trusting = super()._on_hardware(replace(task, truth=None, history=False, error=None))
+        free, held = task.scheme.shape == "free", replace(task, scheme=task.scheme.held, shape=trusting.d)
+        task = replace(task, slope=Slope.of(task.problem)) if free else held
+        found = Robust(self, self.robust_steps)._on_engine(replace(task, start=trusting))
+        return replace(found, converged=trusting.converged)
+
+    def _bend(self, task: Task, slope: Slope) -> Solution:
+        problem, start = task.problem, task.start
+        shape = task.shape if start is None else start.d
+        if shape is not None or slope.level is not None:
+            reach = reach_of(problem.double())
+            shape = (0 * reach if shape is None else shape.to(reach)).clamp(-reach, reach)
+            shape = slope.flatten(problem.hardware.round_shape(shape, slope.d_max) * slope.movable)
+            start = start and replace(start, d=shape)
+        return self._on_engine(replace(task, start=start, shape=shape, slope=slope))
+
+    def entries(self, problem: Problem) -> int:
+        """With the terms on the grid of a slope limit."""
+        slope = problem.hardware.max_slope is not None and Slope.of(problem[:1])
+        points = len(slope_grid(slope)[0]) if slope else 0
+        return (
+            super().entries(problem)
+            + self.starts * points * problem.sizes["N"] * problem.weights[0].numel() // 4
+        )
 
     def _on_kernels(self, task: Task) -> Solution:
         """The kernels ascend only from a start that meets the targets. Torch takes the other drops."""
@@ -144,7 +160,9 @@ class Joint(Solver):
         record = History() if history else None
         start = Variables.start(system, allocation.map(drops_innermost))
         tolerance = self.tolerance * (UNKNOWN_CURVATURE if system.goal.objective.method == "gradient" else 1)
-        progress = search(Ascent(tolerance, self.max_iterations, record), system, start)
+        progress = (bend if system.slope else search)(
+            Ascent(tolerance, self.max_iterations, record), system, start
+        )
         finish = _exact_beams if sets_powers(system.goal) else _switch_off_idle
         design, wsr = finish(system, progress.best.design(system))
         curves = None if record is None else record.curves(progress.iterations)

@@ -1,10 +1,9 @@
 """One shape for a group of fading blocks, with W and theta chosen anew in each block."""
 
 from dataclasses import replace
-from itertools import cycle
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer
@@ -14,15 +13,17 @@ from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import unit
 from fimtorch.solvers.base import PRECISIONS, Solver
 from fimtorch.solvers.feasible import absorb_phases, within_slope
-from fimtorch.solvers.joint.bending import INERTIA, propose
 from fimtorch.solvers.joint.evaluation import evaluate
 from fimtorch.solvers.joint.jumps import jump_grid
 from fimtorch.solvers.joint.variables import Variables
+from fimtorch.solvers.joint.viterbi import best_shape, slope_grid
 from fimtorch.solvers.schemes import Scheme, find_scheme, flat_scheme
 from fimtorch.solvers.system import System
 
 # Each round moves the elements that gain more than this fraction of the most.
 THRESHOLDS = (0.1, 0.2, 0.3, 0.5, 0.5, 0.7)
+# Under a slope limit: the part of its merit that an element gains by staying.
+INERTIA = (0.0, 0.0, 0.02, 0.05, 0.0, 0.0)
 
 
 @torch.no_grad()
@@ -51,11 +52,13 @@ def _share(solver: Solver, problem: Problem, scheme: Scheme, blocks: int) -> Flo
     shape = flat.hardware.round_shape(flat.shape, flat.d_max) * (flat.reach > 0)
     slope = Slope.of(problem)
     best = solver(problem, flat_scheme(problem), shape=within_slope(problem, shape))
-    for threshold, inertia in zip(THRESHOLDS if flat.free_shape else (), cycle(INERTIA[-4:])):
-        if slope is None:
-            start = _jumps(solver, problem, scheme, best, threshold, blocks)
-        else:
-            start = propose(problem, scheme, slope, best, inertia, blocks)
+    for threshold, inertia in zip(THRESHOLDS, INERTIA, strict=True) if flat.free_shape else ():
+        system = System.build(problem, scheme, PRECISIONS[solver.precision], best)
+        start = (
+            _jumps(system, best, threshold, blocks)
+            if slope is None
+            else _bent(system, slope, best, inertia, blocks)
+        )
         trial = solver(problem, flat_scheme(problem), shape=start.d, start=absorb_phases(problem, start))
         best = trial.where(
             ((trial.wsr - best.wsr).view(-1, blocks).sum(1) > 0).repeat_interleave(blocks), best
@@ -63,18 +66,44 @@ def _share(solver: Solver, problem: Problem, scheme: Scheme, blocks: int) -> Flo
     return best.d[::blocks]
 
 
-def _jumps(
-    solver: Solver, problem: Problem, scheme: Scheme, best: Solution, threshold: float, blocks: int
-) -> Solution:
-    system = System.build(problem, scheme, PRECISIONS[solver.precision], best)
-    point, grid = evaluate(system, Variables.start(system)), jump_grid(system)
-    grid = system.hardware.round_shape(grid, system.d_max)
-    terms, wsr_unit = (
-        system.links.terms_on_grid(system.phases, point.by_path, grid),
-        system.wsr_unit[:, None, None],
+def _linearised(
+    system: System, grid: Float[Tensor, " G"], blocks: int
+) -> tuple[Complex[Tensor, "B G N"], Float[Tensor, "B G N"], Float[Tensor, "B 1 N"]]:
+    """Each block's terms on the grid, and its group's merit there and where the elements stand."""
+    point = evaluate(system, Variables.start(system))
+    terms = system.links.terms_on_grid(system.phases, point.by_path, grid.to(system.shape))
+    merit, present = (
+        (x.abs() * system.wsr_unit[:, None, None])
+        .unflatten(0, (-1, blocks))
+        .sum(1)
+        .repeat_interleave(blocks, 0)
+        for x in (terms, point.term[:, None])
     )
-    gains = ((terms.abs() - point.term.abs()[:, None]) * wsr_unit).unflatten(0, (-1, blocks)).sum(1)
-    gain, choice = (x.repeat_interleave(blocks, 0) for x in gains.max(1))
-    go = (gain > threshold * gain.amax(1, keepdim=True).clamp_min(0)) & (system.reach > 0)
+    return terms, merit, present
+
+
+def _moved(
+    best: Solution, terms: Tensor, grid: Tensor, choice: Int[Tensor, "B N"], go: Bool[Tensor, "B N"]
+) -> Solution:
     theta = torch.where(go, unit(terms.gather(1, choice[:, None])[:, 0]).conj(), best.theta)
     return replace(best, theta=theta, d=torch.where(go, grid[choice], best.d))
+
+
+def _jumps(system: System, best: Solution, threshold: float, blocks: int) -> Solution:
+    grid = system.hardware.round_shape(jump_grid(system), system.d_max)
+    terms, merit, present = _linearised(system, grid, blocks)
+    gain, choice = (merit - present).max(1)
+    go = (gain > threshold * gain.amax(1, keepdim=True).clamp_min(0)) & (system.reach > 0)
+    return _moved(best, terms, grid, choice, go)
+
+
+def _bent(system: System, slope: Slope, best: Solution, inertia: float, blocks: int) -> Solution:
+    grid = slope_grid(slope)[0]
+    terms, merit, present = _linearised(system, grid, blocks)
+    choice = best_shape(
+        slope,
+        merit.scatter_add(
+            1, (grid[:, None] - best.d[:, None]).abs().argmin(1, keepdim=True), inertia * present
+        ),
+    )
+    return _moved(best, terms, grid, choice, (grid[choice] != best.d) & slope.movable)

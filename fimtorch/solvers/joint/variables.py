@@ -51,9 +51,15 @@ class Variables(Record):
 
     @classmethod
     def at(
-        cls, system: System, phases: Complex[Tensor, "B N"], shape: Float[Tensor, "B N"], allocation: Allocation
+        cls,
+        system: System,
+        phases: Complex[Tensor, "B N"],
+        shape: Float[Tensor, "B N"],
+        allocation: Allocation,
     ) -> Self:
-        return cls(pack(system, phases.angle(), shape, allocation.share, allocation.level), allocation.multiplier)
+        return cls(
+            pack(system, phases.angle(), shape, allocation.share, allocation.level), allocation.multiplier
+        )
 
     def surface(self, system: System) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
         """theta and d."""

@@ -12,7 +12,9 @@ from fimtorch.solvers.joint.jumps import WIDEST_SEARCH
 
 SPACING = 1 / 16  # wavelengths, at most
 MOST_POINTS = 256  # to either side; a smaller limit than they resolve moves the sheet as a whole
-PASSES = 2
+# A row is chosen with this much of the next row's best merit within reach, and of its merit at the same
+# place. The sum is below 1 because that row must also follow its own neighbours.
+NEXT_ROW, NEXT_ROW_UNBENT = 0.56, 0.24
 
 
 def slope_grid(slope: Slope) -> tuple[Float[Tensor, " G"], int]:
@@ -20,19 +22,19 @@ def slope_grid(slope: Slope) -> tuple[Float[Tensor, " G"], int]:
     if slope.level is not None:
         levels = round(2 * slope.d_max / slope.level) + 1
         grid = torch.linspace(-slope.d_max, slope.d_max, levels, dtype=torch.float64)
-        return grid.to(slope.bound), round(slope.step / slope.level)
+        return grid.to(slope.bound), min(round(slope.step / slope.level), levels - 1)
     span = min(slope.d_max, WIDEST_SEARCH)
     widest = min(SPACING, span / 4)
     window = math.ceil(slope.step / widest) if slope.step * MOST_POINTS >= span else 0
     spacing = slope.step / window if window else widest
     half = math.ceil(span / spacing - 1e-3)
-    return (torch.arange(-half, half + 1).to(slope.bound) * spacing).clamp(-span, span), window
+    return (torch.arange(-half, half + 1).to(slope.bound) * spacing).clamp(-span, span), min(window, 2 * half)
 
 
 def _best_path(merit: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n"]:
     """Viterbi's algorithm along each row."""
     rows = merit.flatten(0, -3)
-    window, total, origins = min(window, rows.shape[2] - 1), rows[:, 0], []
+    total, origins = rows[:, 0], []
     for column in rows.unbind(1)[1:]:
         best, origin = max_pool1d(total[None], 2 * window + 1, 1, window, return_indices=True)
         total = best[0] + column
@@ -43,34 +45,31 @@ def _best_path(merit: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n
     return torch.cat(path[::-1], 1).view(merit.shape[:-1])
 
 
-def _improve_rows(
-    merit: Float[Tensor, "B S nz ny G"], index: Int[Tensor, "B S nz ny"], window: int
-) -> Int[Tensor, "B S nz ny"]:
-    """Every other row at once, with the rows between as bounds."""
-    index, points = index.clone(), torch.arange(merit.shape[4], device=merit.device)
-    rows = torch.arange(index.shape[2], device=merit.device)
-    for own in (rows[::2], rows[1::2]) if len(rows) > 1 else ():
-        before, after = (
-            index[:, :, (own - 1).abs()],
-            index[:, :, torch.where(own < rows[-1], own + 1, own - 1)],
-        )
-        low, high = torch.maximum(before, after) - window, torch.minimum(before, after) + window
-        outside = (points < low[..., None]) | (points > high[..., None])
-        index[:, :, own] = _best_path(merit[:, :, own].masked_fill(outside, -torch.inf), window)
-    return index
+def margins(slope: Slope) -> Int[Tensor, "B S nz ny"]:
+    """The points at either end of `slope_grid` that pinned elements put out of each element's reach."""
+    return torch.searchsorted(slope_grid(slope)[0], -slope.bound.contiguous() - ROUNDING)
 
 
 def best_shape(slope: Slope, merit: Float[Tensor, "B G N"]) -> Int[Tensor, "B N"]:
     """Each element's place in `slope_grid`. It is the optimum for a single row.
 
-    The rows along the longer side first bend as one, since a row cannot go far from its neighbours.
+    The rows run along the longer side. Each is chosen within reach of the one before, and with a
+    look at those to come.
     """
-    grid, window = slope_grid(slope)
-    sheets = (merit * slope.movable[:, None]).mT.reshape(*slope.bound.shape, -1)
-    sheets = sheets.masked_fill(grid.abs() > slope.bound[..., None] + ROUNDING, -torch.inf)
+    window, points = slope_grid(slope)[1], torch.arange(merit.shape[1], device=merit.device)
+    sheets, margin = (
+        (merit * slope.movable[:, None]).mT.reshape(*slope.bound.shape, -1),
+        margins(slope)[..., None],
+    )
+    barred = (points < margin) | (points.flip(0) < margin)
     tall = sheets.shape[2] > sheets.shape[3]
-    sheets = sheets.transpose(2, 3) if tall else sheets
-    index = _best_path(sheets.sum(2, keepdim=True), window).expand(sheets.shape[:4])
-    for _ in range(PASSES):
-        index = _improve_rows(sheets, index, window)
-    return (index.mT if tall else index).flatten(1)
+    rows = list(sheets.unbind(2 + tall))
+    nearby, unbent = (NEXT_ROW, NEXT_ROW_UNBENT) if window else (1.0, 0.0)
+    for i in reversed(range(1, len(rows))):
+        best = max_pool1d(rows[i].flatten(0, 1), 2 * window + 1, 1, window).view_as(rows[i])
+        rows[i - 1] = rows[i - 1] + nearby * best + unbent * rows[i]
+    chosen: list[Tensor] = []
+    for row, outside in zip(rows, barred.unbind(2 + tall), strict=True):
+        outside = outside | ((points - chosen[-1][..., None]).abs() > window) if chosen else outside
+        chosen.append(_best_path(row.masked_fill(outside, -torch.inf), window))
+    return torch.stack(chosen, 2 + tall).flatten(1)

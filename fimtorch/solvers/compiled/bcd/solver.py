@@ -2,7 +2,6 @@
 
 import math
 
-from fimtorch.model.problem import Problem
 from fimtorch.solvers.bcd.solver import BCD
 from fimtorch.solvers.compiled.base import (
     Batch,
@@ -32,6 +31,7 @@ from fimtorch.solvers.compiled.system import (
     scatter,
     score_exactly,
 )
+from fimtorch.solvers.task import Task
 
 
 class Job(Struct):
@@ -43,7 +43,7 @@ class Job(Struct):
     block = part(Block)
 
 
-def configure(job: Job, solver: BCD, problem: Problem) -> None:
+def configure(job: Job, solver: BCD, task: Task) -> None:
     """Hand the solver's settings to the kernels."""
     job.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
     job.block.search.set(tolerance=solver.block_tolerance, max_steps=min(solver.max_block_steps, 2**62))

@@ -34,7 +34,7 @@ from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 class Ascent(Struct):
     """The settings, the working memory, and the drop's `Progress`."""
 
-    tolerance = setting(float)
+    tolerance = variable(float)
     max_iterations = setting(int)
     following = part(Following)
     jumps = part(Jumps)
@@ -64,7 +64,7 @@ def _spare(ascent: Ascent, point: Evaluation, anchor: Evaluation) -> Evaluation:
 
 
 @kernel
-def _visit(s: System, ascent: Ascent, point: Evaluation) -> None:
+def visit(s: System, ascent: Ascent, point: Evaluation) -> None:
     """Find the point's WSR, and keep it if it is the best so far."""
     point.wsr = follow_at(s, ascent.following, point.variables, point.phases)
     if point.wsr > ascent.wsr:
@@ -97,7 +97,7 @@ def ascend(
     f, memory, free_powers = ascent.following, ascent.memory, held_rounds == 0
     point = anchor = ascent.first
     copy_variables(start, point.variables)
-    _visit(s, ascent, point)
+    visit(s, ascent, point)
     add_gradient(s, f, point, free_powers)
     memory.count, memory.scale, memory.trust = 0, 1.0, 1.0
     if s.free_shape:
@@ -125,7 +125,7 @@ def ascend(
         else:
             propose(s, memory, point, new.variables)
         ascent.iterations += 1
-        _visit(s, ascent, new)
+        visit(s, ascent, new)
         accept = new.wsr > point.wsr * (1 - minimum(SETBACK_PER_GAIN * last_gain, MAX_SETBACK) * jumping)
         if accept or not jumping:
             add_gradient(s, f, new, free_powers)

@@ -21,6 +21,7 @@ from fimtorch.solvers.compiled.language.functions import (
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import WIDE, Struct, variable, wide
 from fimtorch.solvers.compiled.links import paths_at
+from fimtorch.solvers.compiled.rows import copy_row
 from fimtorch.solvers.compiled.system import System
 from fimtorch.solvers.joint.jumps import OVERREACH, WIDEST_SEARCH
 from fimtorch.solvers.joint.single_user import FOCUS_DENSITY
@@ -32,11 +33,12 @@ class Jumps(Struct):
     """Each element's best move if all others stay."""
 
     # exp(j·rate·d) on the half of the grid where d ≥ 0; the other half is its conjugate.
-    out_waves = wide(complex, f"{HALF_GRID_BLOCKS} U P")
-    in_waves = wide(complex, f"{HALF_GRID_BLOCKS} IW")
+    out_waves = wide(complex, "GB U P")
+    in_waves = wide(complex, "GB IW")
     half = variable(int)  # the number of positive grid points
     spacing = variable(float)
-    weighted = wide(complex, "U IW")  # scratch
+    places = wide(float, "GB")
+    weighted = wide(complex, "U IW")  # from `weigh_paths`
     term = wide(complex, "NB")  # at the best displacement
     move = wide(float, "NB")
     gain = wide(float, "NB")
@@ -44,17 +46,31 @@ class Jumps(Struct):
 
 
 @kernel
+def _turn_paths(s: System, jumps: Jumps, count: int) -> None:
+    for block in range((count - 1) // WIDE + 1):
+        d = jumps.places[block]
+        for k in range(s.U * s.P):
+            jumps.out_waves[block, 0, k] = phasor(d * s.links.out_rate[0, k])
+        for i in range(s.IW):
+            jumps.in_waves[block, i] = phasor(d * s.links.in_rate[i])
+
+
+@inline
+def lay_waves(s: System, jumps: Jumps, places: Array, count: int) -> None:
+    """Each path's turn at `count` places."""
+    copy_row(places, jumps.places.at, count)
+    _turn_paths(s, jumps, count)
+
+
+@kernel
 def lay_grid(s: System, jumps: Jumps, density: int) -> None:
     """`jump_grid`, with each path's turn along it."""
-    span, links = minimum(s.d_max, WIDEST_SEARCH), s.links
+    span = minimum(s.d_max, WIDEST_SEARCH)
     jumps.half = math.ceil(span * density)
     jumps.spacing = span / maximum(jumps.half, 1)
     for block in range(jumps.half // WIDE + 1):
-        d = (lane_numbers(jumps.move.zero) + WIDE * block) * jumps.spacing
-        for k in range(s.U * s.P):
-            jumps.out_waves[block, 0, k] = phasor(d * links.out_rate[0, k])
-        for i in range(s.IW):
-            jumps.in_waves[block, i] = phasor(d * links.in_rate[i])
+        jumps.places[block] = (lane_numbers(jumps.move.zero) + WIDE * block) * jumps.spacing
+    _turn_paths(s, jumps, jumps.half + 1)
 
 
 @inline
@@ -68,6 +84,30 @@ def _both_ways(paths: Array, waves: Array, count: int, lane: int) -> tuple[Lanes
 
 
 @inline
+def weigh_paths(
+    s: System, jumps: Jumps, by_path: Array, phases: Array, n: int, first: int, last: int
+) -> None:
+    """Prepare block n for `terms_both_ways`."""
+    skipped, paths = paths_at(s, n)
+    for i in range(paths):
+        turned = s.links.incoming[n, i] * phases[n]
+        for u in range(first, last):
+            jumps.weighted[u, i] = turned * by_path.at[skipped + i, u]
+
+
+@inline
+def terms_both_ways(s: System, jumps: Jumps, n: int, g: int, first: int, last: int) -> tuple[Lanes, Lanes]:
+    """The terms of block n at place g, and at its opposite."""
+    block, lane, paths = g // WIDE, g % WIDE, paths_at(s, n)[1]
+    above = below = jumps.term.zero
+    for u in range(first, last):
+        out_up, out_down = _both_ways(s.links.outgoing[n, u], jumps.out_waves[block, u], s.P, lane)
+        in_up, in_down = _both_ways(jumps.weighted[u], jumps.in_waves[block], paths, lane)
+        above, below = above + out_up * in_up, below + out_down * in_down
+    return above, below
+
+
+@inline
 def _merit(s: System, term: Lanes) -> Lanes:
     return abs2(term) if s.free_phases else term.real
 
@@ -76,24 +116,14 @@ def _merit(s: System, term: Lanes) -> Lanes:
 def best_terms(s: System, jumps: Jumps, point: Evaluation, first: int, last: int) -> None:
     """Each element's term at its best displacement, and the move there. Only users `first` to
     `last` − 1 have a gradient."""
-    links = s.links
     for n in range(s.NB):
         term, shape = point.term[n], shape_of(s, point.variables.vector)[n]
         peak, place = term, shape
         if s.free_shape:
-            skipped, paths = paths_at(s, n)
-            for i in range(paths):
-                turned = links.incoming[n, i] * point.phases[n]
-                for u in range(first, last):
-                    jumps.weighted[u, i] = turned * point.by_path.at[skipped + i, u]
+            weigh_paths(s, jumps, point.by_path, point.phases, n, first, last)
             merit = where(s.reach[n] > 0, _merit(s, term), math.inf)
             for g in range(jumps.half + 1):
-                block, lane = g // WIDE, g % WIDE
-                above = below = jumps.term.zero
-                for u in range(first, last):
-                    out_up, out_down = _both_ways(links.outgoing[n, u], jumps.out_waves[block, u], s.P, lane)
-                    in_up, in_down = _both_ways(jumps.weighted[u], jumps.in_waves[block], paths, lane)
-                    above, below = above + out_up * in_up, below + out_down * in_down
+                above, below = terms_both_ways(s, jumps, n, g, first, last)
                 lower = _merit(s, below) >= _merit(s, above)
                 new, d = where(lower, below, above), g * jumps.spacing
                 better = _merit(s, new) > merit

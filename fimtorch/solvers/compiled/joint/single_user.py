@@ -70,7 +70,7 @@ def focus(s: System, ascent: Ascent, user: int, point: Evaluation) -> None:
         lay_grid(s, jumps, FOCUS_DENSITY)
     fill_row(by_channel_t[0, 0], s.L * s.MP * s.UB, 0.0)
     for step in range(FOCUS_STEPS + 1):
-        if s.free_shape:
+        if s.free_shape or (s.bending and step == 0):
             displace(links, shape)
         effective(links, point.phases)
         snr = squared_norm(links.channel[b, user], s.MB)

@@ -1,6 +1,7 @@
 """The `joint` solver of one drop after another."""
 
-from fimtorch.model.problem import Problem
+import numpy as np
+
 from fimtorch.solvers.compiled.base import (
     Batch,
     begin_drop,
@@ -10,6 +11,7 @@ from fimtorch.solvers.compiled.base import (
     hold_rounded,
     keep_best,
 )
+from fimtorch.solvers.compiled.joint.bending import Bending, bend
 from fimtorch.solvers.compiled.joint.discrete import Sweep, sweep
 from fimtorch.solvers.compiled.joint.following import (
     Following,
@@ -39,6 +41,8 @@ from fimtorch.solvers.compiled.system import (
 )
 from fimtorch.solvers.joint.discrete import MAX_SWEEPS, STARTS_TIMES_ELEMENTS, TOLERANCE
 from fimtorch.solvers.joint.solver import NEGLIGIBLE_POWER, TIE, Joint
+from fimtorch.solvers.joint.viterbi import margins, slope_grid
+from fimtorch.solvers.task import Task
 
 
 class Job(Struct):
@@ -46,16 +50,31 @@ class Job(Struct):
     discrete_search = setting(bool)
     restarts = part(Restarts)
     sweep = part(Sweep)
+    has_slope = setting(bool)
+    bending = part(Bending)
     # Of the discrete search:
     design = part(Design)
     best = part(Design)
 
 
-def configure(job: Job, solver: Joint, problem: Problem) -> None:
+def configure(job: Job, solver: Joint, task: Task) -> None:
     """Hand the solver's settings to the kernels."""
-    job.set(discrete_search=solver.discrete_search)
-    job.restarts.ascent.following.targets.set(sinr=getattr(problem.objective, "sinr", 0.0))
+    job.set(discrete_search=solver.discrete_search, has_slope=task.slope is not None)
+    job.restarts.ascent.following.targets.set(sinr=getattr(task.problem.objective, "sinr", 0.0))
     job.restarts.ascent.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
+    if task.slope is not None:
+        (grid, window), (*_, nz, ny) = slope_grid(task.slope), task.slope.bound.shape
+        rows = (
+            {"rows": ny, "length": nz, "along": ny, "across": 1}
+            if nz > ny
+            else {"rows": nz, "length": ny, "along": 1, "across": ny}
+        )
+        job.batch.set(free_shape=False)
+        job.bending.give_flat(grid=grid.numpy())
+        job.bending.viterbi.give(
+            len(task.problem), {"margins": np.ascontiguousarray(margins(task.slope).numpy())}
+        )
+        job.bending.viterbi.set(points=len(grid), window=window, **rows)
 
 
 @inline
@@ -81,7 +100,7 @@ def _switch_off_idle(s: System, f: Following, design: Design, spare: Design) -> 
 
 
 @kernel
-def _optimise(job: Job, starts: int) -> None:
+def _optimise(job: Job, starts: int, bends: bool) -> None:
     """From the system's start to `batch.best`."""
     batch, s, r = job.batch, job.batch.system, job.restarts
     f, trial = r.ascent.following, batch.trial
@@ -101,8 +120,12 @@ def _optimise(job: Job, starts: int) -> None:
             copy_row(s.log_levels, f.level.at, s.L)
         pack_surface(s.start, r.start)
         pack_allocation(f, r.start)
-        search(s, r)
+        if bends:
+            bend(s, job.bending, r)
+        else:
+            search(s, r)
         trial.wsr = design_at(s, f, r.ascent.best, trial.design)
+        s.bending = False
         if s.budgeted:
             trial.wsr = _switch_off_idle(s, f, trial.design, r.ascent.design)
         else:
@@ -123,7 +146,7 @@ def _refit(job: Job, warm: bool) -> None:
         s.free_phases and s.phase_count == 0,
         s.free_shape and s.shape_levels == 0,
     )
-    _optimise(job, 1)
+    _optimise(job, 1, False)
     free_as_the_scheme(job.batch)
 
 
@@ -164,10 +187,11 @@ def solve(job: Job, first: int, last: int) -> None:
         if s.interrupted[0]:
             break
         begin_drop(batch, drop)
-        _optimise(job, batch.starts)
+        job.bending.drop = drop
+        _optimise(job, batch.starts, job.has_slope)
         if end_iterations(batch, drop, drop - first):
             hold_rounded(batch)
-            _optimise(job, batch.starts)
+            _optimise(job, batch.starts, False)
             keep_better(s, batch.best.design, batch.answer, batch.answer)
             if job.discrete_search:
                 free_as_the_scheme(batch)

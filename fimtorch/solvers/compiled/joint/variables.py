@@ -17,7 +17,7 @@ from fimtorch.solvers.compiled.language.arrays import Array, after
 from fimtorch.solvers.compiled.language.functions import angle_of, clamp, lane_numbers, phasor, where
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import WIDE, Struct, narrow, wide
-from fimtorch.solvers.compiled.links import displace, effective
+from fimtorch.solvers.compiled.links import displace, displace_if_moved, effective
 from fimtorch.solvers.compiled.rows import copy_row, fill_row
 from fimtorch.solvers.compiled.system import Design, System, free_surface
 from fimtorch.solvers.joint.variables import MAX_LOGIT
@@ -86,6 +86,8 @@ def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
     expand(f)
     if s.free_shape:
         displace(s.links, shape_of(s, x.vector))
+    elif s.bending:
+        displace_if_moved(s.links, shape_of(s, x.vector))
     for n in range(s.NB):
         phases[n] = phasor(x.vector[n]) if s.free_phases else s.start.phases[n]
     if free_surface(s):

@@ -17,7 +17,7 @@ from numba.extending import (
 )
 
 from fimtorch.solvers.compiled.language.lanes import LanesType, llvm_type, part_of, unwrap, wrap
-from fimtorch.solvers.compiled.language.structs import NARROW, SIZES, Struct
+from fimtorch.solvers.compiled.language.structs import NARROW, SIZES, WIDE, Struct
 from fimtorch.solvers.compiled.language.values import Complex, Real
 
 # For the annotations of kernels:
@@ -124,7 +124,7 @@ def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name:
 
 @infer_getattr
 class _Views(AttributeTemplate):
-    """`at` indexes single lanes, `narrow` regroups a real row, and `zero` is an entry of zeros."""
+    """`at` indexes single lanes, `narrow` and `wide` regroup a real row, and `zero` is an entry of zeros."""
 
     key = ArrayType
 
@@ -132,6 +132,7 @@ class _Views(AttributeTemplate):
         views = {
             "at": ArrayType(kind.scalar, kind.lanes, kind.ndim, by_lane=True),
             "narrow": ArrayType(kind.scalar, NARROW, kind.ndim),
+            "wide": ArrayType(kind.scalar, WIDE, kind.ndim),
             "zero": kind.entry,
         }
         return views.get(name)

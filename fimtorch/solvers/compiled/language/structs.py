@@ -33,7 +33,7 @@ SIZES: tuple[str, ...] = (
     "MP",
     "T",
 )
-SIZES += ("IW", "AB", "R", "RB", "RU")
+SIZES += ("IW", "AB", "R", "RB", "RU", "GB", "GP")
 FLAGS = ("FED", "FEW")  # 0 or 1; they follow the sizes, which are never 0
 Sizes = Mapping[str, int]
 
@@ -118,6 +118,8 @@ class Struct:
     R: int  # the order of a `Hermitian` matrix: U if `FEW`, and else M
     RB: int
     RU: int  # U if `FEW`, and else 1
+    GB: int  # of the grid of displacements
+    GP: int
     address: int
 
     def __init_subclass__(cls) -> None:
@@ -139,10 +141,13 @@ class Struct:
         self.set(**sizes)
         for name, start in zip(own, ends, strict=False):
             self._words[self._places[name]] = self.address + start
+        self._parts: list[Struct] = []  # those with given arrays
         for name, field in self.fields.items():
             if issubclass(field.kind, Struct):
                 setattr(self, name, field.kind(sizes, "float64" if field.double else real))
                 self._words[self._places[name]] = getattr(self, name).address
+                if getattr(self, name)._parts or any(x.given for x in field.kind.fields.values()):
+                    self._parts.append(getattr(self, name))
 
     def _entries(self, field: Field) -> int:
         return math.prod(int(self._sizes.get(axis, axis)) for axis in field.axes[field.given :])
@@ -164,6 +169,13 @@ class Struct:
                 raise ValueError(f"{name}: an array of {x.dtype} {x.shape} does not fit its kernel")
             self._held[name], self._words[self._places[name]] = x, x.__array_interface__["data"][0]
 
+    def give_flat(self, **arrays: Any) -> None:
+        """`give`, for fields of one axis whose lengths the kernel learns in another way."""
+        for name, x in arrays.items():
+            self.give(x.size, {name: x})
+
     def release(self) -> None:
-        """Let go of the given arrays."""
+        """Let go of the given arrays, in the parts too."""
         self._held.clear()
+        for own in self._parts:
+            own.release()

@@ -1,0 +1,52 @@
+"""What TensorBoard shows beyond the logged numbers. It sorts by name, so `RESULTS` opens first."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch.utils.tensorboard import SummaryWriter
+
+RESULTS = "0_results"
+
+
+def add_beside_teacher(writer: SummaryWriter, tag: str, network: float, teacher: float, step: int) -> None:
+    """Two curves share a chart only if they are of different runs, so the teacher has a folder of its own."""
+    writer.add_scalar(tag, network, step)
+    with SummaryWriter(str(Path(writer.log_dir, "teacher"))) as other:
+        other.add_scalar(tag, teacher, step)
+
+
+def draw_layers(ratios: Sequence[float], step_sizes: Mapping[str, float]) -> Figure:
+    """The WSR after each layer, and the step sizes, whose names are `curve/layer`."""
+    curves: dict[str, list[float]] = {}
+    for name, size in step_sizes.items():
+        curves.setdefault(name.partition("/")[0], []).append(size)
+    figure = Figure(figsize=(9, 3.5), layout="constrained")
+    panels = figure.subplots(1, 1 + bool(curves), squeeze=False)[0]
+    panels[0].plot(ratios, "o-")
+    panels[0].axhline(1, color="0.5", linestyle=":")
+    panels[0].set_ylabel("WSR over the teacher's")
+    for name, sizes in curves.items():
+        panels[1].plot(range(len(ratios) - len(sizes), len(ratios)), sizes, "o-", label=name)
+    if curves:
+        panels[1].set_ylabel("Mean factor of the plain step")
+        panels[1].legend()
+    for axes in panels:
+        axes.set_xlabel("Layer")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def add_test_results(writer: SummaryWriter, rows: Mapping[str, Mapping[str, float]], step: int) -> None:
+    """The rows of `report.compare`, as a picture."""
+    figure = Figure(figsize=(6, 3.5), layout="constrained")
+    axes, ratios = figure.subplots(), [row["ratio"] for row in rows.values()]
+    bars = axes.barh(list(rows), ratios, color=["C1" if name == "network" else "0.7" for name in rows])
+    axes.bar_label(
+        bars, [f"{row['ratio']:.3f}, mean {row['mean_wsr']:.4g}" for row in rows.values()], padding=3
+    )
+    axes.set(xlabel=f"On the test drops, over {next(iter(rows))}", xlim=(0, 1.55 * max(ratios)))
+    axes.invert_yaxis()
+    writer.add_figure(f"{RESULTS}/test", figure, step, close=False)
+    writer.flush()

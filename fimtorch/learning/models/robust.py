@@ -1,0 +1,179 @@
+"""An unfolded ascent of the WSR that an estimate and its error level lead one to expect."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor, nn
+
+from fimtorch.errors import InputError, check_integer
+from fimtorch.learning import graph
+from fimtorch.learning.averaging import moved, plain_steps, power_features
+from fimtorch.learning.graph import LinkNetwork, bounded
+from fimtorch.learning.moments import Expected, Moments, Uncertainty
+from fimtorch.learning.network import Network, Prediction, features, quiet_linear
+from fimtorch.model.problem import Problem
+from fimtorch.model.tensors import abs2, floor, phasor, total, unit
+from fimtorch.scenarios.estimation import CsiError
+from fimtorch.solvers.joint.following import Allocation
+from fimtorch.solvers.joint.jumps import jump_grid
+from fimtorch.solvers.joint.variables import start_allocation
+from fimtorch.solvers.system import Design, System
+
+PerElement = Float[Tensor, "B N"]
+
+
+@dataclass(frozen=True)
+class State:
+    """What one layer hands to the next."""
+
+    phases: Complex[Tensor, "B N"]
+    shape: PerElement
+    allocation: Allocation
+    average: Complex[Tensor, "B U LQ"] | None = None  # of the gradients, for the jumps
+    plain: Float[Tensor, "2 B N"] | None = None  # the last plain steps in the angles and the shape
+    last: Float[Tensor, "2 B N"] | None = None  # and those that were taken
+    link_memory: Float[Tensor, "B L U H"] | None = None
+    element_memory: Float[Tensor, "B N H"] | None = None
+
+
+class Layer(nn.Module):
+    """A graph network moves the powers and reweighs the gradient. The elements then jump, or step."""
+
+    def __init__(self, hidden: int, pace: float | None) -> None:
+        super().__init__()
+        self.pace, self.links = pace, LinkNetwork(19, 2 * hidden, 1, 8)
+        if pace is None:
+            self.summary, self.element_in = nn.Linear(2 * hidden, hidden), nn.Linear(12, hidden, bias=False)
+            self.element_out = quiet_linear(hidden, 7)
+
+    def forward(self, system: System, moments: Moments, following: Expected, old: State) -> State:
+        by, by_variance = following.all_derivatives()
+        steps, uncertainty = plain_steps(following, by), moments.uncertainty
+        with torch.no_grad():
+            seen = features(
+                *power_features(system, following, steps),
+                total(moments.variance * total(abs2(moments.links.array), 3)[:, :, None], 3).log1p() / 4,
+                uncertainty.direct_variance.log1p() / 3,
+                total(abs2(uncertainty.links.direct), 3).log1p() / 6,
+                (uncertainty.variances[:, :1, None] + 1e-4).log() / 3 + 1,
+                uncertainty.coherence().mean(1)[:, None, None],
+                graph.is_serving(system),
+                graph.log_weight(system),
+                graph.constants(system)[0],
+            )
+        out, memory = self.links(seen, old.link_memory)
+        out = bounded(out.movedim(3, 0).contiguous())
+        allocation = moved(old.allocation, steps, out[2:])
+        if not system.free_surface:
+            return State(old.phases, old.shape, allocation, link_memory=memory)
+        by_path = moments.links.path_gradient(by.channel * out[0, ..., None].exp())
+        if self.pace is None:
+            terms = moments.element_terms(by_path, by_variance * out[1, ..., None].exp())
+            return self._step(system, uncertainty, terms, old, allocation, memory)
+        average = by_path / (by_path.norm(dim=(1, 2), keepdim=True) + 1e-20)
+        average = average if old.average is None else torch.lerp(old.average, average, self.pace)
+        return State(*_jump(system, uncertainty, average, old), allocation, average, link_memory=memory)
+
+    def _step(
+        self,
+        system: System,
+        uncertainty: Uncertainty,
+        terms: tuple[Tensor, Tensor, Tensor],
+        old: State,
+        allocation: Allocation,
+        memory: Tensor,
+    ) -> State:
+        mean, spread, by_shape = terms
+        size = abs2(mean) + abs2(spread)
+        typical = floor(size.mean(1, keepdim=True))
+        scale = (size + typical / 4).rsqrt()
+        plain = torch.stack([-(mean + spread).imag * scale, by_shape * scale / 6])
+        before, last = (torch.zeros_like(plain) if x is None else x for x in (old.plain, old.last))
+        with torch.no_grad():
+            seen = features(
+                mean.real * scale, spread.real * scale, (mean + spread).imag.abs() * scale,
+                (size / typical + 1e-3).log() / 3, uncertainty.coherence(), old.shape.abs(),
+                *(4 * plain * before), *(4 * plain * last), 3 * plain[1] * old.shape.sign(),
+                mean.imag * spread.imag * scale.square(),
+            )  # fmt: skip
+        hidden = self.element_in(seen) + self.summary(memory.mean((1, 2)))[:, None]
+        hidden = (hidden if old.element_memory is None else hidden.add(old.element_memory, alpha=0.5)).relu()
+        out = bounded(self.element_out(hidden).movedim(2, 0).contiguous())
+        step = (0.4 + out[:2]) * plain + (0.5 + out[2:4]) * last + out[4:6] * (plain - before)
+        phases = old.phases * phasor(step[0]) if system.free_phases else old.phases
+        shape = old.shape
+        if system.free_shape:
+            shape = (shape * (1 + out[6] / 4) + step[1]).clamp(-system.reach, system.reach)
+        return State(phases, shape, allocation, None, plain, step, memory, hidden)
+
+
+def _jump(
+    system: System, uncertainty: Uncertainty, by_path: Complex[Tensor, "B U LQ"], old: State
+) -> tuple[Complex[Tensor, "B N"], PerElement]:
+    """The surface that is best for the linearised mean."""
+    links, phases, shape = uncertainty.mean(uncertainty.links), old.phases, old.shape
+    if system.free_shape:
+        with torch.no_grad():
+            grid = jump_grid(system)
+            terms = links.terms_on_grid(phases, by_path, grid)
+            merit = terms.abs() if system.free_phases else (terms * phases[:, None]).real
+            shape = grid[(merit * uncertainty.shape_coherence(grid[None])[..., None]).argmax(1)] * (
+                system.reach > 0
+            )
+        links = links.displaced(shape)
+    if system.free_phases:
+        phases = phases * unit(links.element_terms(phases, by_path, order=0)[0]).conj()
+    return phases, shape
+
+
+class RobustUnfolded(Network):
+    """Each layer evaluates the expected WSR's gradient once, from the channel's mean and variance.
+
+    Args:
+        jumps: The first layers, which set the whole surface from an average of the gradients.
+        layers: Those that follow, and step.
+        hidden: The width of the elements' networks. That of the graph networks is twice this.
+    """
+
+    def __init__(self, jumps: int = 2, layers: int = 18, hidden: int = 16) -> None:
+        check_integer("model.jumps", jumps, 0, 256)
+        check_integer("model.layers", layers, 1, 256)
+        check_integer("model.hidden", hidden, 1, 512)
+        super().__init__(jumps=jumps, layers=layers, hidden=hidden)
+        self.depth = jumps + layers
+        self.layers = nn.ModuleList(
+            Layer(hidden, 0.8 / (1 + i) if i < jumps else None) for i in range(self.depth)
+        )
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.channel.transmits:
+            raise InputError("robust: learned knows no errors of a morphing transmitter; use joint")
+
+    def check_robust(self, error: CsiError) -> None:
+        if error.gain_nmse:
+            raise InputError("robust: learned does not allow for gain_error; use joint")
+
+    def entries(self, problem: Problem) -> int:
+        """With every pair of paths at every element."""
+        n = {"P": 1, "Q": problem.sizes["M"]} | problem.sizes
+        pairs = n["L"] ** 2 * n["K"] * n["P"] * n["Q"]
+        return super().entries(problem) + pairs * n["N"] + problem.channel.grid[0] ** 2
+
+    def forward(self, system: System, trace: bool = False) -> Prediction:
+        uncertainty, state = (
+            Uncertainty.of(system),
+            State(system.phases, system.shape, start_allocation(system)),
+        )
+        curve, moments = [], None
+        for layer in (*self.layers, None):
+            if moments is None or system.free_surface:
+                moments = Moments(system, uncertainty, state.phases, state.shape)
+            following = Expected(moments, system.weights, state.allocation)
+            if layer is not None:
+                if trace:
+                    curve.append(system.true_wsr(Design(following.beams(), state.phases, state.shape)))
+                state = layer(system, moments, following, state)
+                graph.cap_outliers(state.phases, state.shape, *vars(state.allocation).values())
+        return Prediction(Design(following.beams(), state.phases, state.shape), curve)

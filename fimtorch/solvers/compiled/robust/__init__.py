@@ -1,0 +1,1 @@
+"""The kernels of `solvers.robust`."""

@@ -1,0 +1,108 @@
+"""One possible channel after another, with the gradient of a fixed design's WSR on each."""
+
+import numpy as np
+
+from fimtorch.scenarios.estimation import Posterior, noise_pool
+from fimtorch.solvers.compiled.case import Case, case_arrays, describe, read_direct, read_paths
+from fimtorch.solvers.compiled.joint.following import Following, power_gradients
+from fimtorch.solvers.compiled.language.arrays import after
+from fimtorch.solvers.compiled.language.functions import conj, where
+from fimtorch.solvers.compiled.language.jit import kernel
+from fimtorch.solvers.compiled.language.structs import (
+    NARROW,
+    Struct,
+    array,
+    given,
+    narrow,
+    part,
+    setting,
+    wide,
+)
+from fimtorch.solvers.compiled.links import element_terms, path_gradient
+from fimtorch.solvers.compiled.rates import receive, wanted
+from fimtorch.solvers.compiled.rows import combine
+from fimtorch.solvers.compiled.system import Design, System, free_surface, place
+
+
+class Sampler(Struct):
+    """A `Posterior`. Each drop's arrays are one row of real numbers, the uncertain ones first."""
+
+    mean = given(float)
+    spread = given(float)
+    noise = given(float)
+    numbers = given(float)  # one row, of which the arrays of `case` are parts
+    length = setting(int)
+    uncertain = setting(int)
+    surface_off = setting(bool)
+    case = part(Case)
+    following = part(Following)  # only its reception and its derivatives
+    by_path = array(complex, "I UB", NARROW, double=False)
+
+
+class Gradient(Struct):
+    beams = narrow(complex, "U MB")
+    angle = wide(float, "NB")
+    shape = wide(float, "NB")
+
+
+def give_posterior(sampler: Sampler, posterior: Posterior, samples: int) -> None:
+    """Lay it out for this many samples."""
+    mean, spread = case_arrays(posterior.mean), case_arrays(posterior.mean, posterior.real_spreads())
+    names = [*spread, *(name for name, x in mean.items() if name not in spread and x.dtype.kind in "fc")]
+    means, spreads = (
+        [x.reshape(len(x), -1).view(float) for x in arrays]
+        for arrays in (map(mean.__getitem__, names), spread.values())
+    )
+    ends = np.cumsum([x.shape[1] for x in means])
+    numbers, noise = np.zeros(ends[-1]), noise_pool(samples, posterior.entries).numpy()
+    parts = zip(names, np.split(numbers, ends[:-1]), strict=True)
+    sampler.case.give(1, {name: x.view(mean[name].dtype) for name, x in parts})
+    describe(sampler.case, posterior.mean)
+    sampler.give_flat(mean=np.hstack(means), spread=np.hstack(spreads), numbers=numbers, noise=noise)
+    sampler.set(length=len(numbers), uncertain=posterior.entries)
+
+
+@kernel
+def draw(s: System, sampler: Sampler, drop: int, sample: int) -> None:
+    """`Posterior.sample`, into the links."""
+    mean, spread = after(sampler.mean, drop * sampler.length), after(sampler.spread, drop * sampler.uncertain)
+    sign, noise = 1.0 - 2 * (sample % 2), after(sampler.noise, sample // 2)
+    for k in range(sampler.uncertain):
+        sampler.numbers[k] = mean[k] + spread[k] * noise[k] * sign
+    read_direct(sampler.case, 0, s.links)
+    if not sampler.surface_off:
+        read_paths(sampler.case, 0, s.links, s.links.out_size, s.links.in_size)
+
+
+@kernel
+def wsr_of(s: System, sampler: Sampler, design: Design) -> float:
+    """On the channel that was drawn last."""
+    place(s.links, design)
+    return receive(sampler.following.reception, s.links.channel_t, design.beams, s.weights)
+
+
+@kernel
+def add_gradient(s: System, sampler: Sampler, design: Design, out: Gradient) -> None:
+    """Of the last `wsr_of`, without a factor of 2."""
+    f, links = sampler.following, s.links
+    power_gradients(f, s.weights)
+    for j in range(s.U):
+        for v in range(s.UB):
+            by_power = where(wanted(f.by_signal[v], j, v), f.by_signal[v], -f.interference_cost[v])
+            f.by_response[j, v] = conj(f.reception.response[j, v]) * by_power
+        for a in range(s.MB):
+            out.beams[j, a] += conj(combine(f.by_response[j], s.UB, links.channel[j // s.K], a))
+    if not free_surface(s):
+        return
+    for b in range(s.L):
+        for v in range(s.UB):
+            for m in range(s.M):
+                x = f.by_channel_t.zero
+                for j in range(b * s.K, (b + 1) * s.K):
+                    x += f.by_response[j, v] * design.beams.at[j, m]
+                f.by_channel_t[b, m, v] = x
+    path_gradient(links, f.by_channel_t, sampler.by_path)
+    for n in range(s.NB):
+        term, first, _ = element_terms(links, sampler.by_path, n)
+        out.angle[n] -= (term * design.phases[n]).imag
+        out.shape[n] -= (first * design.phases[n]).imag

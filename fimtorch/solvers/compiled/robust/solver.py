@@ -1,0 +1,181 @@
+"""`Robust`, one drop after another."""
+
+import numpy as np
+
+from fimtorch.solvers.compiled.base import Batch, begin_drop, end_drop
+from fimtorch.solvers.compiled.language.arrays import Array, Lanes
+from fimtorch.solvers.compiled.language.functions import (
+    angle_of,
+    clamp,
+    floor,
+    inner,
+    maximum,
+    phasor,
+    sqrt,
+    total,
+)
+from fimtorch.solvers.compiled.language.jit import inline, kernel
+from fimtorch.solvers.compiled.language.structs import Struct, array, given, part, setting
+from fimtorch.solvers.compiled.rates import limit_power
+from fimtorch.solvers.compiled.robust.sampling import (
+    Gradient,
+    Sampler,
+    add_gradient,
+    draw,
+    give_posterior,
+    wsr_of,
+)
+from fimtorch.solvers.compiled.robust.slope import Sheets, put_on_levels, smooth
+from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
+from fimtorch.solvers.compiled.system import Design, copy_design, record, round_surface, score_exactly
+from fimtorch.solvers.robust import (
+    BEAM_RATE,
+    BINDING,
+    MEMORY,
+    MOMENTUM,
+    PHASE_RATE,
+    SAMPLES,
+    SHAPE_RATE,
+    Robust,
+    checks_after,
+    schedule,
+)
+from fimtorch.solvers.task import Task
+
+
+class Job(Struct):
+    batch = part(Batch)
+    steps = setting(int)
+    checks = setting(int)
+    schedule = given(float)
+    sampler = part(Sampler)
+    sheets = part(Sheets)
+    x = part(Gradient)  # the variables
+    gradient = part(Gradient)
+    first = part(Gradient)  # Adam's moments
+    second = part(Gradient)
+    second_of_beams = array(float, "L")
+
+
+def configure(job: Job, solver: Robust, task: Task) -> None:
+    """Hand the posterior and the settings to the kernels."""
+    assert task.error is not None
+    steps = solver.max_iterations
+    give_posterior(job.sampler, task.error.posterior(task.problem), SAMPLES * (steps + checks_after(steps)))
+    job.sampler.set(surface_off=task.scheme.phases == "off")
+    job.give_flat(schedule=np.array([schedule(step, steps) for step in range(steps)], float))
+    job.set(steps=steps, checks=checks_after(steps))
+    job.sheets.set(limited=task.slope is not None)
+    if task.slope is not None:
+        job.sheets.give(len(task.problem), {"bound": np.ascontiguousarray(task.slope.bound.numpy())})
+        job.sheets.set(step=task.slope.step, ny=task.slope.bound.shape[3], nz=task.slope.bound.shape[2])
+
+
+@kernel
+def _clear(x: Gradient) -> None:
+    fill_row(x.beams[0], x.U * x.MB, 0.0)
+    fill_row(x.angle, x.NB, 0.0)
+    fill_row(x.shape, x.NB, 0.0)
+
+
+@inline
+def _adam(gradient: Array, first: Array, second: Array, n: int) -> Lanes:
+    first[n] = first[n] * MOMENTUM + gradient[n] * (1 - MOMENTUM)
+    second[n] = second[n] * MEMORY + gradient[n] * gradient[n] * (1 - MEMORY)
+    return first[n] / sqrt(floor(second[n]))
+
+
+@inline
+def _step_beams(job: Job, b: int, rate: float) -> None:
+    blocks, beams, gradient = job.K * job.MB, job.x.beams[b * job.K], job.gradient.beams[b * job.K]
+    first, along = job.first.beams[b * job.K], beams.zero.real
+    for a in range(blocks):
+        along += inner(gradient[a], beams[a])
+    outward = maximum(total(along), 0.0) if squared_norm(beams, blocks) > BINDING else 0.0
+    for a in range(blocks):
+        gradient[a] -= beams[a] * outward
+    job.second_of_beams[b] = MEMORY * job.second_of_beams[b] + (1 - MEMORY) * squared_norm(gradient, blocks)
+    for a in range(blocks):
+        first[a] = first[a] * MOMENTUM + gradient[a] * (1 - MOMENTUM)
+        beams[a] += first[a] * (rate / sqrt(floor(job.second_of_beams[b])))
+
+
+@inline
+def _step(job: Job, drop: int, fraction: float) -> None:
+    s, x, gradient, first, second = job.batch.system, job.x, job.gradient, job.first, job.second
+    for b in range(s.L):
+        _step_beams(job, b, BEAM_RATE * fraction)
+    limit_power(s, x.beams)
+    for n in range(s.NB):
+        if s.free_phases:
+            x.angle[n] += _adam(gradient.angle, first.angle, second.angle, n) * (PHASE_RATE * fraction)
+        if s.free_shape:
+            d = x.shape[n] + _adam(gradient.shape, first.shape, second.shape, n) * (SHAPE_RATE * fraction)
+            x.shape[n] = clamp(d, -s.reach[n], s.reach[n])
+    if job.sheets.limited:
+        smooth(s, job.sheets, drop, x.shape)
+
+
+@kernel
+def _write_design(job: Job, design: Design) -> None:
+    """The variables, on the hardware."""
+    s = job.batch.system
+    copy_row(job.x.beams[0], design.beams[0], s.U * s.MB)
+    for n in range(s.NB):
+        design.phases[n] = phasor(job.x.angle[n]) if s.free_phases else s.start.phases[n]
+        design.shape[n] = job.x.shape[n]
+    round_surface(s, design, s.free_phases, s.free_shape and not job.sheets.limited)
+    if job.sheets.limited:
+        put_on_levels(s, design.shape)
+
+
+@kernel
+def _improve(job: Job, drop: int, number: int) -> None:
+    """One round, from `batch.answer`."""
+    s, sampler, best, design = job.batch.system, job.sampler, job.batch.answer, job.batch.trial.design
+    copy_row(best.beams[0], job.x.beams[0], s.U * s.MB)
+    for n in range(s.NB):
+        job.x.angle[n], job.x.shape[n] = angle_of(best.phases[n]), best.shape[n] * (1.0 - number)
+    _clear(job.first)
+    _clear(job.second)
+    fill_row(job.second_of_beams, s.L, 0.0)
+    for step in range(job.steps):
+        if s.interrupted[0]:
+            return
+        _write_design(job, design)
+        if s.recording:
+            record(s, number * job.steps + step, score_exactly(s, design))
+        _clear(job.gradient)
+        for sample in range(SAMPLES * step, SAMPLES * (step + 1)):
+            draw(s, sampler, drop, sample)
+            wsr_of(s, sampler, design)
+            add_gradient(s, sampler, design, job.gradient)
+        _step(job, drop, job.schedule[step])
+    _write_design(job, design)
+    gain = 0.0
+    for sample in range(SAMPLES * job.steps, SAMPLES * (job.steps + job.checks)):
+        draw(s, sampler, drop, sample)
+        gain += wsr_of(s, sampler, design) - wsr_of(s, sampler, best)
+    if gain > 0:
+        copy_design(design, best)
+
+
+@kernel
+def solve(job: Job, first: int, last: int) -> None:
+    """Drops `first` to `last` − 1."""
+    batch, s, sampler = job.batch, job.batch.system, job.sampler
+    for drop in range(first, last):
+        if s.interrupted[0]:
+            break
+        begin_drop(batch, drop)
+        for k in range(sampler.length):
+            sampler.numbers[k] = sampler.mean[drop * sampler.length + k]
+        copy_design(batch.first_start, batch.answer)
+        rounds = 1 + s.free_shape
+        for number in range(rounds):
+            _improve(job, drop, number)
+        batch.iterations[drop], batch.converged[drop] = rounds * job.steps, False
+        if s.recording:
+            record(s, rounds * job.steps, score_exactly(s, batch.answer))
+            copy_row(s.curve, batch.history[drop - first], s.T)
+        end_drop(batch, drop)

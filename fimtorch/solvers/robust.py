@@ -1,0 +1,119 @@
+"""The objective's expectation over the channels that an estimate leaves possible, by stochastic ascent."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.model.problem import Problem
+from fimtorch.model.tensors import abs2, floor, phasor
+from fimtorch.scenarios.estimation import noise_pool
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.system import Design, Outcome, System, limit_power
+
+STEPS, SAMPLES = 400, 4  # fresh channels per step, in opposite pairs
+BEAM_RATE, PHASE_RATE, SHAPE_RATE = 0.15, 0.3, 0.06  # Adam's first steps: in √budget, radians and wavelengths
+MOMENTUM, MEMORY, WARM_UP = 0.8, 0.98, 8
+BINDING = 0.999  # of a budget
+CHECK_EVERY = 8  # steps, for one further batch of channels on which the result must beat the start
+
+
+def checks_after(steps: int) -> int:
+    return -(-steps // CHECK_EVERY)
+
+
+def schedule(step: int, steps: int) -> float:
+    """The fraction of each rate, with Adam's correction for its first steps."""
+    fraction = min(1, (step + 1) / WARM_UP) * (1 + math.cos(math.pi * step / steps)) / 2
+    return fraction * math.sqrt(1 - MEMORY ** (step + 1)) / (1 - MOMENTUM ** (step + 1))
+
+
+class Robust(Solver):
+    """Adam from a warm start, as the second stage of `Joint`. Of the truth, it sees nothing."""
+
+    kernel = "robust"
+
+    def __init__(self, first: Solver, steps: int) -> None:
+        super().__init__(precision=first.precision, chunk=first.chunk, engine=first.engine)
+        self.max_iterations = steps
+
+    def entries(self, problem: Problem) -> int:
+        return 2 * SAMPLES * super().entries(problem)
+
+    def quantise(self, system: System, design: Design) -> Design:
+        return design
+
+    def optimise(self, system: System, history: bool) -> Outcome:
+        """A free shape gets a second round, from flat: large errors leave it in a poor optimum."""
+        best = system.rounded_start()
+        curve: list[Tensor] | None = [] if history else None
+        rounds, steps = 1 + system.free_shape, self.max_iterations
+        for number in range(rounds):
+            end = _ascend(system, replace(best, shape=0 * best.shape) if number else best, steps, curve)
+            gain = torch.zeros_like(system.wsr_unit)
+            for batch in range(steps, steps + checks_after(steps)):
+                gain += _mean_value(system, end, batch, steps) - _mean_value(system, best, batch, steps)
+            best = end.where(gain > 0, best)
+        count = torch.full_like(system.keys, rounds * steps)
+        curves = None if curve is None else torch.stack([*curve, system.true_wsr(best)], 1)
+        return Outcome(best, count, count < 0, curves)
+
+
+def _ascend(system: System, start: Design, steps: int, curve: list[Tensor] | None) -> Design:
+    """A base station's beamformers share one second moment, so that scaling them down is a projection."""
+    x = [start.beams, start.phases.angle(), start.shape]
+    first, second = ([system.shape.new_zeros(())] * len(x) for _ in range(2))
+    rates = BEAM_RATE, PHASE_RATE * system.free_phases, SHAPE_RATE * system.free_shape
+    for step in range(steps):
+        if curve is not None:
+            curve.append(system.true_wsr(_design(system, x)))
+        for i, gradient in enumerate(_gradients(system, x, step, steps)):
+            size = abs2(gradient).sum((2, 3), keepdim=True) if i == 0 else gradient.square()
+            first[i] = MOMENTUM * first[i] + (1 - MOMENTUM) * gradient
+            second[i] = MEMORY * second[i] + (1 - MEMORY) * size
+            x[i] = x[i] + rates[i] * schedule(step, steps) * first[i] * floor(second[i]).rsqrt()
+        shape = x[2].clamp(-system.reach, system.reach)
+        x = [limit_power(x[0]), x[1], system.slope.smooth(shape) if system.slope else shape]
+    return _design(system, x)
+
+
+def _design(system: System, variables: Sequence[Tensor]) -> Design:
+    """On the hardware. Gradients pass straight through the rounding."""
+    beams, angle, shape = variables
+    if system.free_phases:
+        angle = angle + (system.hardware.round_phases(phasor(angle)).angle() - angle).detach()
+    if system.free_shape:
+        levels = (
+            system.slope.on_levels(shape)
+            if system.slope
+            else system.hardware.round_shape(shape, system.d_max)
+        )
+        shape = shape + (levels * (system.reach > 0) - shape).detach()
+    return Design(beams, phasor(angle) if system.free_phases else system.phases, shape)
+
+
+def _mean_value(system: System, design: Design, batch: int, steps: int) -> Float[Tensor, " B"]:
+    """Over one batch of possible channels."""
+    posterior = system.posterior
+    assert posterior is not None
+    noise = noise_pool(SAMPLES * (steps + checks_after(steps)), posterior.entries).to(design.shape.device)
+    possible, design = posterior.sample(noise, SAMPLES * batch, SAMPLES), design.repeat(SAMPLES)
+    W = design.beams * floor(possible.power).sqrt()[..., None, None]
+    return possible.value(W, design.phases, design.shape).view(-1, SAMPLES).mean(1) / system.goal.typical
+
+
+def _gradients(system: System, variables: Sequence[Tensor], step: int, steps: int) -> list[Tensor]:
+    """That of the beamformers loses the part which a binding budget would undo."""
+    with torch.enable_grad():
+        leaves = [x.detach().requires_grad_() for x in variables]
+        value = _mean_value(system, _design(system, leaves), step, steps).sum()
+        by_beams, *others = (
+            x.resolve_conj().nan_to_num(0, 0, 0)
+            for x in torch.autograd.grad(value, leaves, materialize_grads=True)
+        )
+    beams = variables[0]
+    outward = (by_beams * beams.conj()).real.sum((2, 3), keepdim=True).clamp_min(0)
+    return [by_beams - outward * (abs2(beams).sum((2, 3), keepdim=True) > BINDING) * beams, *others]
