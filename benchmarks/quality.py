@@ -7,7 +7,16 @@ CASES = {
     "paper": (Scenario(), 1000),
     "paper_fitted": (Scenario.named("paper_fitted"), 1000),
     "four_cell": (Scenario.named("four_cell"), 64),
-    **{f"N = {n * n}": (Scenario(ny=n, nz=n), drops) for n, drops in ((4, 128), (10, 128), (20, 32))},
+    "geometric": (Scenario.named("geometric"), 128),
+    "transmit": (Scenario.named("transmit"), 256),
+    "Blocked, 60 dBm, Rician 15 dB": (
+        Scenario.named("geometric", blockage=[0, 0, 1], power_dbm=60, rician_db=15),
+        128,
+    ),
+    **{
+        f"N = {n * n}": (Scenario(ny=n, nz=n), drops)
+        for n, drops in ((4, 128), (10, 128), (20, 64), (32, 16))
+    },
     **{f"K = {k}": (Scenario(users=k), 128) for k in (1, 4)},
     "K = 4, M = 2": (Scenario(users=4, antennas=2), 128),
     **{f"P = {p}": (Scenario(out_paths=p), 128) for p in (1, 6)},
@@ -21,8 +30,8 @@ def main() -> None:
         "joint, tolerance 1e-4": fimtorch.Joint(tolerance=1e-4),
         "joint, 8 starts": fimtorch.Joint(starts=8),
         "learned": fimtorch.Learned(),
-        "joint, 12 iterations": fimtorch.Joint(max_iterations=12),
-        "bcd, 12 iterations": fimtorch.BCD(max_iterations=12),
+        "joint, 13 iterations": fimtorch.Joint(max_iterations=13),
+        "bcd, 13 iterations": fimtorch.BCD(max_iterations=13),
     }
     print("| Case | Drops | `bcd`, bit/s/Hz |", " | ".join(solvers), "|")
     print("|---" * (3 + len(solvers)) + "|")

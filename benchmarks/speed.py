@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks.measure import baseline_seconds_per_drop, timed
+from benchmarks.measure import baseline_seconds_per_drop, fastest
 from fimtorch import BCD, Hardware, Joint, Learned, Problem, Scenario, Solver
 
 
@@ -10,8 +10,7 @@ def seconds_per_drop(solver: Solver, problem: Problem, alone: bool = False) -> f
     """The faster of two runs. With `alone`, each drop has a call of its own."""
     batches = [problem[i] for i in range(len(problem))] if alone else [problem]
     solver(problem[:2])  # loads the kernels
-    runs = (timed(lambda: [solver(batch).wsr.sum().item() for batch in batches])[1] for _ in range(2))
-    return min(runs) / len(problem)
+    return fastest(lambda: [solver(batch).wsr.sum().item() for batch in batches], 2)[1] / len(problem)
 
 
 def main() -> None:

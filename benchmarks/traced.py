@@ -43,13 +43,20 @@ def trace(name: str, seed: int = 0) -> fimtorch.Problem:
 
 def main() -> None:
     print("| Scene | `bcd`, bit/s/Hz | joint | learned | Its `fim` over its `ris` |\n|---|---|---|---|---|")
-    for name in SCENES:
-        problem = trace(name)
+    traced = {name: trace(name) for name in SCENES}
+    # With 50 dB more power and no direct link, all depends on the surface.
+    blocked = {
+        f"{name}, blocked": x.replace(
+            power=1e5 * x.power, channel=x.channel.replace(direct=0 * x.channel.direct)
+        )
+        for name, x in traced.items()
+    }
+    for name, problem in (traced | blocked).items():
         bcd, joint, learned = (
             x()(problem).wsr.mean() for x in (fimtorch.BCD, fimtorch.Joint, fimtorch.Learned)
         )
         ratios = joint / bcd, learned / bcd, learned / fimtorch.Learned()(problem, "ris").wsr.mean()
-        print(f"| {name} | {bcd:#.4g} |", " | ".join(f"{x:.3f}" for x in ratios), "|", flush=True)
+        print(f"| {name} | {bcd:#.4g} |", " | ".join(f"{x:.4f}" for x in ratios), "|", flush=True)
 
 
 if __name__ == "__main__":

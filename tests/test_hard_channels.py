@@ -8,7 +8,7 @@ import torch
 from channels import best_single_user, best_zero_forcing, fading, from_matrices, random_family
 from helpers import changed
 
-from fimtorch import BCD, Joint, Scenario
+from fimtorch import BCD, Joint, Learned, Scenario
 
 both_engines = pytest.mark.parametrize("engine", ["compiled", "torch"])
 families = pytest.mark.parametrize("seed", range(40))
@@ -74,6 +74,13 @@ def test_no_answer_is_below_the_best_single_user(seed):
     problem = random_family(seed)
     for scheme in ("fim", "ris", "none"):
         assert (Joint()(problem, scheme).wsr >= 0.99 * best_single_user(problem, scheme)).all(), scheme
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_shipped_network_comes_near_the_best_single_user_anywhere(seed):
+    problem = random_family(seed)
+    for scheme in ("fim", "none"):
+        assert Learned()(problem, scheme).wsr.mean() >= 0.9 * best_single_user(problem, scheme).mean(), scheme
 
 
 @families

@@ -35,7 +35,7 @@ site: {
   facing_azimuth_deg: 5, facing_elevation_deg: 5, roll_deg: 40, array_axis: [1, 1, 0], reference: centre,
   traced_power_dbm: 20, ny: 3, nz: 1, antennas: 3, d_max: 0.1, power_dbm: 21, noise_dbm: -71, weights: 2}
 hardware: {phase_bits: 1, shape_levels: 2, preset: niu2022, max_slope: 0.2}
-solver: {starts: 4, tolerance: 0.5, max_iterations: 1, discrete_search: false}
+solver: {starts: 4, tolerance: 0.5, max_iterations: 1, discrete_search: false, robust_steps: 9}
 drops: 3
 seed: 1
 csi_error: 0.1

@@ -9,10 +9,13 @@ from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.model.problem import Problem
+from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import abs2, floor, phasor
 from fimtorch.scenarios.estimation import noise_pool
 from fimtorch.solvers.base import Solver
+from fimtorch.solvers.chunks import split
 from fimtorch.solvers.system import Design, Outcome, System, limit_power
+from fimtorch.solvers.task import Task
 
 STEPS, SAMPLES = 400, 4  # fresh channels per step, in opposite pairs
 BEAM_RATE, PHASE_RATE, SHAPE_RATE = 0.15, 0.3, 0.06  # Adam's first steps: in √budget, radians and wavelengths
@@ -42,6 +45,11 @@ class Robust(Solver):
 
     def entries(self, problem: Problem) -> int:
         return 2 * SAMPLES * super().entries(problem)
+
+    def _on_kernels(self, task: Task) -> Solution:
+        """A chunk at a time, because each thread lays out the posterior of all that it is given."""
+        chunks = split(len(task.problem), max(self.chunk_size(task.problem), torch.get_num_threads()))
+        return Solution.join([Solver._on_kernels(self, task[drops]) for drops in chunks])
 
     def quantise(self, system: System, design: Design) -> Design:
         return design

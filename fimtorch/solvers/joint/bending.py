@@ -7,6 +7,8 @@ alone would send the surface to and fro.
 from dataclasses import replace
 
 import torch
+from jaxtyping import Complex
+from torch import Tensor
 
 from fimtorch.model.tensors import floor, unit
 from fimtorch.solvers.joint.ascent import Ascent, Progress
@@ -16,7 +18,7 @@ from fimtorch.solvers.joint.viterbi import best_shape, slope_grid
 from fimtorch.solvers.system import System
 
 WALKS = 3  # from the held shape's answer, from the free one, and then from the best so far
-WALK_STEPS = 10
+WALK_STEPS = 8
 PACE = 0.7  # step t gives its gradient this weight over t
 POWER_PACE = 0.25  # the fraction of their plain step that the powers take
 ROUGH = 4.0  # times the tolerance, for the free answer, which is only a start
@@ -59,5 +61,5 @@ def _walk(ascent: Ascent, system: System, progress: Progress, start: Variables) 
     return replace(progress, last=point.variables.where(running, progress.best))
 
 
-def _normalised(by_path: torch.Tensor) -> torch.Tensor:
+def _normalised(by_path: Complex[Tensor, "B U LQ"]) -> Complex[Tensor, "B U LQ"]:
     return by_path / floor(by_path.norm(dim=(1, 2), keepdim=True))

@@ -1,5 +1,6 @@
 """`joint` under a slope limit. Ascents hold the shape, and walks between them bend it."""
 
+from fimtorch.model.slope import Slope
 from fimtorch.solvers.compiled.joint.ascent import Ascent, ascend, visit
 from fimtorch.solvers.compiled.joint.evaluation import Evaluation, add_gradient
 from fimtorch.solvers.compiled.joint.jumps import Jumps, lay_waves, terms_both_ways, weigh_paths
@@ -23,6 +24,7 @@ from fimtorch.solvers.compiled.links import displace
 from fimtorch.solvers.compiled.rows import scale_row, squared_norm
 from fimtorch.solvers.compiled.system import System
 from fimtorch.solvers.joint.bending import PACE, POWER_PACE, ROUGH, WALK_STEPS, WALKS
+from fimtorch.solvers.joint.viterbi import margins, slope_grid
 
 
 class Bending(Struct):
@@ -33,7 +35,19 @@ class Bending(Struct):
     free = part(Variables)  # the answer without the limit
     average = array(complex, "I UB", NARROW, double=False)
     terms = wide(complex, "GP NB")
+    power_step = wide(float, "DB")  # 0 for the surface
     merit = wide(float, "1")  # scratch
+
+
+def give_slope(b: Bending, slope: Slope) -> None:
+    """Lay out its grid, with the rows along the longer side."""
+    (grid, window), (drops, _, nz, ny) = slope_grid(slope), slope.bound.shape
+    along, across = (ny, 1) if nz > ny else (1, ny)
+    b.give_flat(grid=grid.numpy())
+    b.viterbi.give(drops, {"margins": margins(slope).numpy()})
+    b.viterbi.set(
+        points=len(grid), window=window, rows=min(ny, nz), length=max(ny, nz), along=along, across=across
+    )
 
 
 @inline
@@ -60,9 +74,9 @@ def _step(s: System, b: Bending, jumps: Jumps, point: Evaluation) -> None:
             _note(s, b, n, v.points - 1 - g, below)
             _note(s, b, n, g, above)
     best_shape(v, b.drop)
-    for k in range(s.DB):
-        jumps.step[k] = point.gradient[k] * point.step_scale[k] * POWER_PACE if k >= s.NB else jumps.step.zero
-    move(s, x, jumps.step, 1.0, point.multiplier_step, 0.5, x)
+    for k in range(s.NB, s.NB + s.PB):
+        b.power_step[k] = point.gradient[k] * point.step_scale[k]
+    move(s, x, b.power_step, POWER_PACE, point.multiplier_step, 0.5, x)
     for e in range(s.N):
         g = v.index[e] if s.reach.at[e] > 0 else (v.points - 1) // 2
         jumps.term.at[e] = b.terms.at[g, e]

@@ -1,7 +1,5 @@
 """The `joint` solver of one drop after another."""
 
-import numpy as np
-
 from fimtorch.solvers.compiled.base import (
     Batch,
     begin_drop,
@@ -11,7 +9,7 @@ from fimtorch.solvers.compiled.base import (
     hold_rounded,
     keep_best,
 )
-from fimtorch.solvers.compiled.joint.bending import Bending, bend
+from fimtorch.solvers.compiled.joint.bending import Bending, bend, give_slope
 from fimtorch.solvers.compiled.joint.discrete import Sweep, sweep
 from fimtorch.solvers.compiled.joint.following import (
     Following,
@@ -41,7 +39,6 @@ from fimtorch.solvers.compiled.system import (
 )
 from fimtorch.solvers.joint.discrete import MAX_SWEEPS, STARTS_TIMES_ELEMENTS, TOLERANCE
 from fimtorch.solvers.joint.solver import NEGLIGIBLE_POWER, TIE, Joint
-from fimtorch.solvers.joint.viterbi import margins, slope_grid
 from fimtorch.solvers.task import Task
 
 
@@ -63,18 +60,8 @@ def configure(job: Job, solver: Joint, task: Task) -> None:
     job.restarts.ascent.following.targets.set(sinr=getattr(task.problem.objective, "sinr", 0.0))
     job.restarts.ascent.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
     if task.slope is not None:
-        (grid, window), (*_, nz, ny) = slope_grid(task.slope), task.slope.bound.shape
-        rows = (
-            {"rows": ny, "length": nz, "along": ny, "across": 1}
-            if nz > ny
-            else {"rows": nz, "length": ny, "along": 1, "across": ny}
-        )
         job.batch.set(free_shape=False)
-        job.bending.give_flat(grid=grid.numpy())
-        job.bending.viterbi.give(
-            len(task.problem), {"margins": np.ascontiguousarray(margins(task.slope).numpy())}
-        )
-        job.bending.viterbi.set(points=len(grid), window=window, **rows)
+        give_slope(job.bending, task.slope)
 
 
 @inline
