@@ -25,7 +25,7 @@ def main() -> None:
             error = fimtorch.CsiError(nmse, angle_power=scenario.angle_power)
             (trusting, _), (wsr, seconds) = (solved(seen, truth=problem, robust=x) for x in (None, error))
             print(
-                f"{name}, ς = {nmse}: {wsr / trusting:.3f} of the rate in {seconds / plain:.0f} times the time"
+                f"{name}, ς = {nmse}: {wsr / trusting:.3f} of the rate, {seconds / plain:.0f} times as long"
             )
 
 

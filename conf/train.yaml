@@ -14,6 +14,7 @@ seed: 0  # of the weights and the order of the batches
 channels: null  # a case file or a path table, in place of the scenario
 out: null  # null takes outputs/DATE/TIME; the folder of an unfinished run resumes it
 learning_rate: 5.0e-3
+layer_loss: 0  # the weight of the inner layers' own rates in the loss; it keeps long trainings of deep networks stable
 patience: 6  # validations without a new best before stopping; null never stops early
 
 data:

@@ -9,6 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, Problem
 from fimtorch.learning.models.neural import Neural
+from fimtorch.learning.models.robust import RobustUnfolded
 from fimtorch.learning.models.unfolded import Unfolded
 from fimtorch.solvers import loop
 from fimtorch.solvers.joint import discrete, restarts, selection, single_user
@@ -40,8 +41,9 @@ ONCE += [(single_user, "FOCUS_STEPS"), (discrete, "MAX_SWEEPS"), (discrete, "STA
 SOLVERS = {
     "bcd": lambda: BCD(max_iterations=1, starts=2),
     "joint": lambda: Joint(max_iterations=1, starts=2),
-    "unfolded": lambda: Learned(Unfolded(2, hops=[0.5])),
-    "neural": lambda: Learned(Neural(8, 1)),
+    "unfolded": lambda: Learned(Unfolded(2, hops=[0.5], averaging=1)),
+    "robust": lambda: Learned(RobustUnfolded(1, 1)),
+    "neural": lambda: Learned(Neural(8, 1, stages=1)),
 }
 
 

@@ -63,7 +63,7 @@ def test_python_blocks(page, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_commands(page):
-    """On few drops and on this machine. A multirun takes the first of each list."""
+    """On few drops, for few iterations and on this machine. A multirun takes the first of each list."""
     shutil.copytree(ROOT / "examples", "examples")
     shutil.copytree(ROOT / "examples" / "own", ".", dirs_exist_ok=True)
     shutil.copytree(CONF, "conf", dirs_exist_ok=True)  # one folder stands for ours and --config-dir
@@ -74,6 +74,8 @@ def test_commands(page):
             config = OmegaConf.to_container(
                 compose(name, [f"out=out{number}", *words, *SMALL[name]]), resolve=True
             )
+            if "max_iterations" in config["solver"]:
+                config["solver"]["max_iterations"] = 4
             {"solve": solve, "train": train}[name](config)
         assert (
             config.get("redraw")

@@ -16,7 +16,7 @@ from fimtorch.model.axes import AXES
 from fimtorch.solvers.schemes import SCHEMES
 
 NETWORKS = {
-    "unfolded": lambda: Unfolded(3, 8, [0.3], averaging=2, select_users=True),
+    "unfolded": lambda: Unfolded(3, 8, [0.3], averaging=2),
     "neural": lambda: Neural(8, 2, stages=2),
     "robust": lambda: RobustUnfolded(1, 3, 8),
 }

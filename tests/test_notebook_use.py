@@ -53,7 +53,7 @@ def test_a_repr_is_short_and_shows_the_settings():
     shown = {
         "tolerance=0.01": Joint(tolerance=0.01),
         "starts=3": BCD(starts=3),
-        "12 layers": Learned(),
+        "13 layers": Learned(),
         "phase_bits=2": problem,
         "d_max=1.0": problem.channel,
         "power_dbm=17": Scenario(power_dbm=17),

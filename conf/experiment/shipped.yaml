@@ -1,7 +1,8 @@
 # @package _global_
 # The network that solver=learned uses: drawn channels of many kinds, sizes, SNRs and schemes.
 patience: null
-learning_rate: 4.0e-3
+learning_rate: 2.5e-3
+layer_loss: 0.3
 data:
   train: 1536
   val: 96
@@ -45,4 +46,4 @@ data:
     # Base stations that morph.
     - {scenario: transmit}
     - {scenario: transmit, ny: 4, nz: 2, users: 3, out_paths: 8, power_dbm: 10, batch_size: 32, train: 768}
-trainer: {max_epochs: 8}
+trainer: {max_epochs: 4}

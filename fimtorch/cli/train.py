@@ -83,12 +83,21 @@ def train(config: Settings) -> None:
         teacher.check(group["val"].seen)
     _check_effects(config)
     untrained, sample = copy.deepcopy(network), groups[0]["val"].seen
-    module = Imitation(network, loss, config["learning_rate"], sample.channel.grid, _hyperparameters(config))
+    module = Imitation(
+        network,
+        loss,
+        config["learning_rate"],
+        sample.channel.grid,
+        _hyperparameters(config),
+        config["layer_loss"],
+    )
     trainer = make_trainer(out, _trainer_arguments(config), config["patience"])
     device, cache = trainer.strategy.root_device, as_path("data.cache", data["cache"])
     drops = LabelledDrops(groups, teacher, cache, data["batch_size"], config["seed"], device, _labelling)
 
-    identity = {key: config[key] for key in ("scenario", "model", "loss", "seed", "learning_rate")}
+    identity = {
+        key: config[key] for key in ("scenario", "model", "loss", "seed", "learning_rate", "layer_loss")
+    }
     built_in = type(teacher).__module__.startswith("fimtorch.")
     identity |= {
         "data": data | {"cache": None},

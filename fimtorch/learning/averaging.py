@@ -5,7 +5,7 @@ surface, every element therefore answers to one and the same gradient in those s
 that gradient, the dual variable, takes as few steps at N = 1,024 as at N = 30.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -44,7 +44,8 @@ class Dual:
     wsr: Float[Tensor, " B"]  # where it was taken
     memory: Float[Tensor, "B L U H"] | None
     backoff: Float[Tensor, " B"]  # of the first log powers: at full power a null is too narrow to find
-    strength: Float[Tensor, "B L U Q"]  # each path's weight in a norm
+    user_power: Float[Tensor, "B 1 U"]  # at a typical element
+    path_products: Tensor  # of the incoming paths, [B, L, Q, Q]; only the diagonal [B, L, 1, Q] if they move
     constant: list[Tensor]  # the features that never change
 
     @classmethod
@@ -53,10 +54,14 @@ class Dual:
         backoff = annealing_backoff(system, system.weights > 0) * system.free_surface
         allocation = start_allocation(system).amplified(backoff)
         links, following = surface.links, Following(surface.channel(), system.weights, allocation)
-        strength = (
-            abs2(links.incoming).mean(3)[:, :, None] * abs2(links.outgoing).mean(3).sum(2)[:, None, :, None]
+        user_power, incoming = abs2(links.outgoing).mean(3).sum(2)[:, None], links.incoming
+        products = (
+            abs2(incoming).mean(3)[:, :, None]
+            if system.free_shape
+            else incoming @ incoming.mH / incoming.shape[3]
         )
-        powers = graph.scattered_power(system), total(abs2(links.direct), 3)
+        sent = abs2(incoming.to(links.array).mT @ links.array).sum((2, 3))
+        powers = sent[..., None] * abs2(links.merged).sum(2)[:, None], total(abs2(links.direct), 3)
         constant = [
             *(x.log1p() / 6 for x in powers),
             graph.log_ratio(powers[0]) / 3,
@@ -64,18 +69,22 @@ class Dual:
             graph.log_weight(system),
             *graph.constants(system),
         ]
-        nothing = torch.zeros_like(strength, dtype=system.phases.dtype)
-        return cls(surface, following, nothing, nothing, following.wsr, None, backoff, strength, constant)
+        nothing = incoming.new_zeros(*links.direct.shape[:3], incoming.shape[2])
+        return cls(
+            surface, following, nothing, nothing, following.wsr, None, backoff, user_power, products, constant
+        )
 
     def variables(self, system: System) -> Variables:
         return Variables.at(system, self.surface.phases, self.surface.shape, self.following.allocation)
 
     def inner(self, a: PerPath, b: PerPath) -> Complex[Tensor, "B L U"]:
-        return total(a * b.conj() * self.strength, 3)
+        """Of the terms that the two give the elements. It is the same for a rigid surface's paths and matrices."""
+        weighted = a @ self.path_products if self.path_products.is_complex() else a * self.path_products
+        return total(weighted * b.conj(), 3) * self.user_power
 
     def size(self, x: PerPath) -> PerLink:
         """Each link's squared norm."""
-        return total(abs2(x) * self.strength, 3)
+        return self.inner(x, x).real.clamp_min(0)
 
     def normalised(self, x: PerPath) -> PerPath:
         """With a mean `size` of 1."""
@@ -122,8 +131,14 @@ class Averaging(nn.Module):
             channel = surface.channel()
         graph.cap_outliers(*vars(allocation).values())
         new = Following(channel, system.weights, allocation)
-        return Dual(
-            surface, new, average, gradient, following.wsr, memory, old.backoff, old.strength, old.constant
+        return replace(
+            old,
+            surface=surface,
+            following=new,
+            average=average,
+            gradient=gradient,
+            wsr=following.wsr,
+            memory=memory,
         )
 
 

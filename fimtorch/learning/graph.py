@@ -22,12 +22,13 @@ class LinkNetwork(nn.Module):
     """Message passing on the links.
 
     Each link hears the mean of the links that share its base station, its user or its pair of
-    cells, and its user's serving link.
+    cells, and its user's serving link. One of a `chained` series normalises its state, which
+    would otherwise grow from one network to the next until training collapses.
     """
 
-    def __init__(self, inputs: int, hidden: int, rounds: int, outputs: int) -> None:
+    def __init__(self, inputs: int, hidden: int, rounds: int, outputs: int, chained: bool = True) -> None:
         super().__init__()
-        self.embed = nn.Linear(inputs, hidden)
+        self.chained, self.embed = chained, nn.Linear(inputs, hidden)
         self.rounds = nn.ModuleList(nn.Linear(5 * hidden, hidden) for _ in range(rounds))
         self.out = quiet_linear(hidden, outputs)
 
@@ -36,7 +37,7 @@ class LinkNetwork(nn.Module):
     ) -> tuple[Float[Tensor, "B L U O"], Float[Tensor, "B L U H"]]:
         """The outputs, and the state that a later network may take as its `memory`."""
         x = self.embed(seen)
-        x = nn.functional.silu(x if memory is None else x + memory / 2)
+        x = nn.functional.silu(x if memory is None else x + memory)
         for layer in cast("list[nn.Linear]", self.rounds):
             # Each mean is transformed before it is spread over its links, which is the cheaper order.
             own, user, station, cell_pair, serving = layer.weight.T.chunk(5)
@@ -46,6 +47,7 @@ class LinkNetwork(nn.Module):
             to_users = x.mean(1) @ user + served(x).flatten(1, 2) @ serving
             heard = (by_cell @ own + to_cells[:, :, :, None]).flatten(2, 3) + to_users[:, None]
             x = x + nn.functional.silu(heard)
+        x = nn.functional.layer_norm(x, x.shape[3:]) / 4 if self.chained else x
         return self.out(x), x
 
 
@@ -70,13 +72,6 @@ def log_ratio(x: PerLink) -> PerLink:
     return floor(x / floor(x.mean((1, 2), keepdim=True))).log()
 
 
-def scattered_power(system: System) -> PerLink:
-    """What the surface reflects along each link under random phases, times the number of elements."""
-    links = cast("Links", system.links)
-    sent = (abs2(links.incoming).sum(3) * abs2(links.array).sum(3)).sum(2)
-    return sent[..., None] * abs2(links.merged).sum(2)[:, None]
-
-
 def overlap(system: System, channel: Complex[Tensor, "B L U M"]) -> PerLink:
     """The squared cosines between a link and those of its base station's other users, summed."""
     rows = direction(channel)
@@ -87,7 +82,7 @@ def constants(system: System) -> list[Tensor]:
     """The sizes and the scheme, as features."""
     _, cells, users, antennas = system.links.direct.shape
     sizes = math.log(system.shape.shape[1] / 30), math.log(users / antennas), math.log(cells)
-    return list(system.wsr_unit.new_tensor([*sizes, system.free_phases, system.free_shape]))
+    return [system.wsr_unit.new_full((), x) for x in (*sizes, system.free_phases, system.free_shape)]
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from fimtorch.errors import check_number
+from fimtorch.errors import InputError, check_number
 from fimtorch.learning.board import RESULTS, add_beside_teacher, draw_layers
 from fimtorch.learning.checkpoint import stamp
 from fimtorch.learning.examples import Batch
 from fimtorch.learning.losses import Loss
 from fimtorch.learning.network import Network
 from fimtorch.learning.pictures import compare_surfaces
+from fimtorch.model.tensors import floor
 
 MONITOR = "val/wsr_ratio"
 WARM_UP = 0.05  # of the training
@@ -28,16 +29,24 @@ class Imitation(LightningModule):
 
     Args:
         grid: (ny, nz) for the picture of the first validation drop.
+        layer_loss: The weight of the layers' own mean −log WSR in the loss.
         shown: The hyperparameters for TensorBoard.
     """
 
     def __init__(
-        self, network: Network, loss: Loss, learning_rate: float, grid: tuple[int, int], shown: dict[str, Any]
+        self,
+        network: Network,
+        loss: Loss,
+        learning_rate: float,
+        grid: tuple[int, int],
+        shown: dict[str, Any],
+        layer_loss: float = 0.0,
     ) -> None:
         super().__init__()
         check_number("learning_rate", learning_rate, 0, 10)
         self.network, self.loss, self.learning_rate, self.grid = network, loss, learning_rate, grid
-        self.shown = shown
+        check_number("layer_loss", layer_loss, 0)
+        self.shown, self.layer_loss = shown, layer_loss
         self._scores: list[Tensor] = []
         self._step_sizes: dict[str, float] = {}
 
@@ -74,9 +83,12 @@ class Imitation(LightningModule):
             group["lr"] = factor * self.learning_rate
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        terms = self.loss(
-            batch.system.actual(), self.network.predict(batch.system).design, batch.label, self.progress
-        )
+        prediction = self.network.predict(batch.system)
+        terms = self.loss(batch.system.actual(), prediction.design, batch.label, self.progress)
+        if self.layer_loss:
+            if not prediction.layer_scores:
+                raise InputError(f"layer_loss: has no effect on {type(self.network).__name__}")
+            terms |= {"layers": -self.layer_loss * floor(torch.stack(prediction.layer_scores)).log().mean()}
         loss = torch.stack(list(terms.values())).sum()
         self.log_dict(
             {f"loss/{name}": x for name, x in (terms | {"total": loss}).items()}, batch_size=len(batch)

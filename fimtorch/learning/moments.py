@@ -68,7 +68,7 @@ class Uncertainty:
         out_coherence, in_coherence = (_gaussian(x[..., :2] @ places) for x in sides)
         return cls(links, variance, out_coherence, in_coherence, shared, along_y, along_z)
 
-    def shape_coherence(self, shape: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
+    def shape_coherence(self, shape: Float[Tensor, "#B N"]) -> Float[Tensor, "B N"]:
         return _gaussian(self.variances[:, 2:] * shape.square())
 
     def coherence(self) -> Float[Tensor, "B N"]:

@@ -26,6 +26,7 @@ class Prediction:
     design: Design
     layer_wsr: list[Float[Tensor, " B"]] = field(default_factory=list)  # true, of each layer's input
     step_sizes: dict[str, Float[Tensor, ""]] = field(default_factory=dict)
+    layer_scores: list[Float[Tensor, " B"]] = field(default_factory=list)  # as seen; for `layer_loss`
 
 
 class Network(nn.Module):

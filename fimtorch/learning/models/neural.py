@@ -1,5 +1,7 @@
 """A graph network with no solver iterations: it never sees the WSR or its gradient."""
 
+from typing import cast
+
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
@@ -8,6 +10,7 @@ from fimtorch.errors import check_integer
 from fimtorch.learning import graph
 from fimtorch.learning.graph import LinkNetwork, Surface, direction
 from fimtorch.learning.network import Network, Prediction, features
+from fimtorch.model.links import Links
 from fimtorch.model.rates import served, wanted
 from fimtorch.model.tensors import abs2, contract, floor, total
 from fimtorch.solvers.joint.following import LOG_MULTIPLIER_RANGE, Allocation, Following
@@ -35,7 +38,7 @@ class Neural(Network):
         check_integer("model.rounds", rounds, 1, 64)
         check_integer("model.stages", stages, 0, 64)
         super().__init__(hidden=hidden, rounds=rounds, **{"stages": stages} if stages else {})
-        self.surface, self.beams = (LinkNetwork(8, hidden, rounds, outputs) for outputs in (2, 3))
+        self.surface, self.beams = (LinkNetwork(8, hidden, rounds, outputs, False) for outputs in (2, 3))
         self.stages = nn.ModuleList(
             LinkNetwork(13 + 2 * REFERENCES, hidden, 2, REFERENCES + 5) for _ in range(stages)
         )
@@ -50,7 +53,7 @@ class Neural(Network):
             factors = self.surface(features(*_link_features(system, channel)))[0].double()
             mix = _combined([direction(channel).conj(), direction(system.links.direct).conj()], factors)
             channel = (surface := surface.steered(system, system.links.path_gradient(mix))).channel()
-        logits, memory = self.beams(features(*_link_features(system, channel)))
+        logits, memory = self.beams(features(*_link_features(system, channel)))[0], None
         following = Following(channel, system.weights, _allocation(logits))
         for stage in self.stages:
             mix, references = _normalised(mix), _references(system, following)
@@ -113,7 +116,9 @@ def _alignment(mix: Rows, references: list[Rows]) -> list[Tensor]:
 @torch.no_grad()
 def _link_features(system: System, channel: Rows) -> list[Tensor]:
     """Strengths and overlaps, which no common phase or ordering changes."""
-    strength, reflected = total(abs2(channel), 3), graph.scattered_power(system)
+    links = cast("Links", system.links)
+    sent = (abs2(links.incoming).sum(3) * abs2(links.array).sum(3)).sum(2)
+    strength, reflected = total(abs2(channel), 3), sent[..., None] * abs2(links.merged).sum(2)[:, None]
     return [
         *(x.log1p() / 4 for x in (strength, reflected, total(abs2(system.links.direct), 3))),
         *(graph.log_ratio(x) / 2 for x in (strength, reflected)),

@@ -34,7 +34,7 @@ class State:
     plain: Float[Tensor, "2 B N"] | None = None  # the last plain steps in the angles and the shape
     last: Float[Tensor, "2 B N"] | None = None  # and those that were taken
     link_memory: Float[Tensor, "B L U H"] | None = None
-    element_memory: Float[Tensor, "B N H"] | None = None
+    element_memory: Float[Tensor, "B N E"] | None = None
 
 
 class Layer(nn.Module):
@@ -166,14 +166,17 @@ class RobustUnfolded(Network):
             Uncertainty.of(system),
             State(system.phases, system.shape, start_allocation(system)),
         )
-        curve, moments = [], None
+        curve, scores, moments = [], [], None
         for layer in (*self.layers, None):
             if moments is None or system.free_surface:
                 moments = Moments(system, uncertainty, state.phases, state.shape)
             following = Expected(moments, system.weights, state.allocation)
             if layer is not None:
+                scores.append(following.wsr)
                 if trace:
                     curve.append(system.true_wsr(Design(following.beams(), state.phases, state.shape)))
                 state = layer(system, moments, following, state)
                 graph.cap_outliers(state.phases, state.shape, *vars(state.allocation).values())
-        return Prediction(Design(following.beams(), state.phases, state.shape), curve)
+        return Prediction(
+            Design(following.beams(), state.phases, state.shape), curve, layer_scores=scores[1:]
+        )

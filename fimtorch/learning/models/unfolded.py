@@ -155,7 +155,7 @@ class Unfolded(Network):
         self.averaging = nn.ModuleList(Averaging(2 * hidden, i, averaging) for i in range(averaging))
 
     def forward(self, system: System, trace: bool = False) -> Prediction:
-        variables, past = Variables.start(system), None
+        variables, past, scores = Variables.start(system), None, []
         visits = Visits(system, self.keep_best and not self.training, trace)
         sizes: dict[str, Tensor] = {}
         if self.averaging:
@@ -170,6 +170,7 @@ class Unfolded(Network):
         for index, layer in enumerate(self.layers):
             point, following = evaluate_in_full(system, variables)
             visits.add(variables, point.wsr)
+            scores.append(point.wsr)
             plain = precondition(system, point, point.gradient)
             if past is None:
                 past = Past(point, torch.zeros_like(plain), Memory.empty(point, PAIRS))
@@ -181,7 +182,7 @@ class Unfolded(Network):
             cap_outliers(variables.vector, variables.multiplier)
             if trace:
                 sizes |= {f"{name}/{index + 1:02}": FIRST_STEP + x.mean() for name, x in steps.items()}
-        return Prediction(visits.best_with(variables).design(system), visits.curve, sizes)
+        return Prediction(visits.best_with(variables).design(system), visits.curve, sizes, scores)
 
 
 class Visits:
