@@ -16,7 +16,7 @@ start: null  # a warm start: a solution file, or the folder of an earlier run
 csi_error: 0  # the normalised MSE of the CSI that the solver sees, in [0, 1)
 angle_error_deg: 0  # a further error of the elements' angles: its standard deviation
 gain_error: 0  # the normalised MSE of the path gains, or of G and hr, in [0, 1)
-robust: false  # true lets joint allow for these errors; a number is the csi_error of channels that are estimates already
+robust: false  # true lets joint or learned allow for these errors; a number is the csi_error of channels that are estimates already
 check_with_joint: true  # after any other solver, compare with joint on a sample of the drops
 
 hardware:

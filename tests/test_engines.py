@@ -119,7 +119,7 @@ def test_mean_wsr_agrees_at_the_default_settings(solver, name, hardware, drops):
 
 
 @pytest.mark.parametrize("solver", [BCD, Joint])
-@pytest.mark.parametrize("hardware", [Hardware(), Hardware(2, 4)], ids=str)
+@pytest.mark.parametrize("hardware", [Hardware(), Hardware(2, 4), Hardware(max_slope=0.5)], ids=str)
 @pytest.mark.parametrize("seed", range(6))
 def test_a_drop_is_the_same_to_the_bit_in_any_batch_and_on_any_threads(solver, hardware, seed):
     problem = random_family(seed, 9).replace(hardware=hardware)

@@ -78,7 +78,7 @@ class Dual:
         return Variables.at(system, self.surface.phases, self.surface.shape, self.following.allocation)
 
     def inner(self, a: PerPath, b: PerPath) -> Complex[Tensor, "B L U"]:
-        """Of the terms that the two give the elements. It is the same for a rigid surface's paths and matrices."""
+        """Of the terms that the two give the elements: the same for paths as for their matrices."""
         weighted = a @ self.path_products if self.path_products.is_complex() else a * self.path_products
         return total(weighted * b.conj(), 3) * self.user_power
 
