@@ -39,5 +39,5 @@ def test_the_expected_rate_s_gradient_is_autograd_s():
     expected = Expected(moments, system.weights, allocation)
     exact = torch.autograd.grad(expected.wsr.sum(), (angle, shape, *vars(allocation).values()))
     by, by_variance = expected.all_derivatives()
-    mean, spread, by_shape = moments.element_terms(moments.links.path_gradient(by.channel), by_variance)
+    mean, spread, by_shape, _ = moments.element_terms(moments.links.path_gradient(by.channel), by_variance)
     torch.testing.assert_close((-(mean + spread).imag, by_shape, *vars(by.allocation).values()), exact)

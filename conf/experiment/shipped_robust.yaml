@@ -5,7 +5,7 @@ defaults:
   - override /loss: rate
 
 patience: null
-learning_rate: 2.0e-3
+learning_rate: 1.0e-3
 layer_loss: 0.5
 data:
   train: 6144
@@ -29,4 +29,4 @@ data:
     - {ny: 4, nz: 4, in_paths: 3, out_paths: 3, users: 1, csi_error: 0.02, train: 3072}
     - {direct_exponent: 10, weights: equal, stations: [[0, 200, 30]], user_centres: [[0, 280, 30]], users: 3, in_paths: 3, csi_error: 0.003, train: 3072}
     - {scenario: geometric, ny: 6, nz: 6, in_paths: 2, out_paths: 2, power_dbm: 40, batch_size: 32, train: 1536}
-trainer: {max_epochs: 2}
+trainer: {max_epochs: 1}

@@ -8,14 +8,15 @@ use one V for all of a drop's paths, and keep only the diagonal and the rank-one
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import NamedTuple, Self, cast
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from fimtorch.learning.graph import direction
 from fimtorch.model.links import Links
-from fimtorch.model.rates import amplitudes, wanted
+from fimtorch.model.rates import amplitudes, served, wanted
 from fimtorch.model.tensors import abs2, contract, drops_innermost, floor
 from fimtorch.solvers.joint.following import Allocation, Derivatives, Following
 from fimtorch.solvers.system import System
@@ -92,6 +93,15 @@ def _gaussian(variance: Tensor) -> Tensor:
     return (-variance / 2).clamp_min(-12).exp()
 
 
+class Terms(NamedTuple):
+    """Each element's part of the linearised expected WSR."""
+
+    mean: Complex[Tensor, "B N"]  # through the channel's mean
+    spread: Complex[Tensor, "B N"]  # and through its variance
+    by_shape: Float[Tensor, "B N"]  # the gradient
+    phase_slope: Float[Tensor, "B 1"]  # radians by which the terms turn per wavelength
+
+
 class Moments:
     """Of the channel, on one surface."""
 
@@ -124,19 +134,17 @@ class Moments:
 
     def element_terms(
         self, by_path: Complex[Tensor, "B U LQ"], by_variance: Float[Tensor, "B L U Q"]
-    ) -> tuple[Complex[Tensor, "B N"], Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
-        """Each element's terms through the mean and the variance, and the gradient in its displacement."""
+    ) -> Terms:
+        """Carry the gradients in the mean and the variance back to the elements."""
         links, by_pair = self.links, by_variance.transpose(1, 2).flatten(2).to(self.shape)
         term, first = links.element_terms(self.phases, by_path, order=1)
         rates = links.out_rate[..., None] + links.in_rate.flatten(1)[:, None, None]
         weights = 2 * by_pair[:, :, None] * torch.stack([torch.ones_like(rates), rates])
         spread, spread_first = (self.parts @ weights.flatten(2).permute(1, 2, 0).to(self.parts)).unbind(2)
         lost = 2 * self.coherent * (by_pair * self.pair_power).sum((1, 2))[:, None] - (term + spread).real
-        return (
-            term,
-            spread,
-            lost * self.uncertainty.variances[:, 2:] * self.shape - (first + spread_first).imag,
-        )
+        by_shape = lost * self.uncertainty.variances[:, 2:] * self.shape - (first + spread_first).imag
+        turn = (first * term.conj()).real.sum(1, keepdim=True) / floor(abs2(term).sum(1, keepdim=True))
+        return Terms(term, spread, by_shape, turn)
 
 
 class Expected(Following):
@@ -168,6 +176,15 @@ class Expected(Following):
         loading = contract(by_spread, self.direct_variance[..., None], 2)
         extra = contract(by_path[..., None], self.array.conj()[:, :, :, None], 2)
         return super().by_direction(by_heard) + extra + loading[..., None] * self.directions
+
+    def spread_beams(self) -> Complex[Tensor, "B L K M"]:
+        """`beams`, after one power iteration towards each user's useful power, which the mean understates."""
+        own = served(self.variance) * contract(self.array[:, :, None], self.directions[:, :, :, None], 4)
+        spread = contract(own[..., None], self.array.conj()[:, :, None], 3)
+        spread = spread + served(self.direct_variance)[..., None] * self.directions
+        mean = served(self.conjugate) * served(self.response).diagonal(dim1=2, dim2=3)[..., None]
+        power = self.scale2 * self.norm2
+        return direction(self.solve(mean + USEFUL_SPREAD * spread)) * power.sqrt()[..., None]
 
     def all_derivatives(self) -> tuple[Derivatives, Float[Tensor, "B L U Q"]]:
         """With that by `Moments.variance`."""

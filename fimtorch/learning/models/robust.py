@@ -10,7 +10,7 @@ from fimtorch.errors import InputError, check_integer
 from fimtorch.learning import graph
 from fimtorch.learning.averaging import moved, plain_steps, power_features
 from fimtorch.learning.graph import LinkNetwork, bounded
-from fimtorch.learning.moments import Expected, Moments, Uncertainty
+from fimtorch.learning.moments import Expected, Moments, Terms, Uncertainty
 from fimtorch.learning.network import Network, Prediction, features, quiet_linear
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor, total, unit
@@ -21,6 +21,8 @@ from fimtorch.solvers.joint.variables import start_allocation
 from fimtorch.solvers.system import Design, System
 
 PerElement = Float[Tensor, "B N"]
+FIRST_STEP, MOMENTUM = 0.35, 0.7  # of an untrained layer
+STIFFNESS = 8.0  # the curvature in a displacement over that in a phase
 
 
 @dataclass(frozen=True)
@@ -79,20 +81,25 @@ class Layer(nn.Module):
         self,
         system: System,
         uncertainty: Uncertainty,
-        terms: tuple[Tensor, Tensor, Tensor],
+        terms: Terms,
         old: State,
         allocation: Allocation,
         memory: Tensor,
     ) -> State:
-        mean, spread, by_shape = terms
+        """As in `joint`, phases are measured relative to the turn that a displacement gives them."""
+        mean, spread, by_shape, phase_slope = terms
+        by_angle, turn = (
+            -(mean + spread).imag,
+            phase_slope.detach() * (system.free_phases and system.free_shape),
+        )
         size = abs2(mean) + abs2(spread)
         typical = floor(size.mean(1, keepdim=True))
         scale = (size + typical / 4).rsqrt()
-        plain = torch.stack([-(mean + spread).imag * scale, by_shape * scale / 6])
+        plain = torch.stack([by_angle * scale, (by_shape - turn * by_angle) * scale / STIFFNESS])
         before, last = (torch.zeros_like(plain) if x is None else x for x in (old.plain, old.last))
         with torch.no_grad():
             seen = features(
-                mean.real * scale, spread.real * scale, (mean + spread).imag.abs() * scale,
+                mean.real * scale, spread.real * scale, by_angle.abs() * scale,
                 (size / typical + 1e-3).log() / 3, uncertainty.coherence(), old.shape.abs(),
                 *(4 * plain * before), *(4 * plain * last), 3 * plain[1] * old.shape.sign(),
                 mean.imag * spread.imag * scale.square(),
@@ -100,11 +107,12 @@ class Layer(nn.Module):
         hidden = self.element_in(seen) + self.summary(memory.mean((1, 2)))[:, None]
         hidden = (hidden if old.element_memory is None else hidden.add(old.element_memory, alpha=0.5)).relu()
         out = bounded(self.element_out(hidden).movedim(2, 0).contiguous())
-        step = (0.4 + out[:2]) * plain + (0.5 + out[2:4]) * last + out[4:6] * (plain - before)
-        phases = old.phases * phasor(step[0]) if system.free_phases else old.phases
-        shape = old.shape
+        step = (FIRST_STEP + out[:2]) * plain + (MOMENTUM + out[2:4]) * last + out[4:6] * (plain - before)
+        phases, shape = old.phases, old.shape
         if system.free_shape:
             shape = (shape * (1 + out[6] / 4) + step[1]).clamp(-system.reach, system.reach)
+        if system.free_phases:
+            phases = phases * phasor(step[0] - turn * (shape - old.shape))
         return State(phases, shape, allocation, None, plain, step, memory, hidden)
 
 
@@ -136,7 +144,7 @@ class RobustUnfolded(Network):
         hidden: The width of the elements' networks. That of the graph networks is twice this.
     """
 
-    def __init__(self, jumps: int = 2, layers: int = 18, hidden: int = 16) -> None:
+    def __init__(self, jumps: int = 4, layers: int = 26, hidden: int = 16) -> None:
         check_integer("model.jumps", jumps, 0, 256)
         check_integer("model.layers", layers, 1, 256)
         check_integer("model.hidden", hidden, 1, 512)
@@ -178,5 +186,5 @@ class RobustUnfolded(Network):
                 state = layer(system, moments, following, state)
                 graph.cap_outliers(state.phases, state.shape, *vars(state.allocation).values())
         return Prediction(
-            Design(following.beams(), state.phases, state.shape), curve, layer_scores=scores[1:]
+            Design(following.spread_beams(), state.phases, state.shape), curve, layer_scores=scores[1:]
         )
