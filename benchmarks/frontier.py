@@ -1,10 +1,11 @@
 """WSR against time for every solver: python -m benchmarks.frontier"""
 
+from functools import partial
 from pathlib import Path
 
 from matplotlib.ticker import LogLocator
 
-from benchmarks.measure import timed
+from benchmarks.measure import fastest
 from fimtorch import BCD, Joint, Learned, Scenario
 from fimtorch.studies.style import column_figure
 
@@ -25,7 +26,7 @@ def main() -> None:
         for axes, name in zip(figure.subplots(1, 2), ("paper", "paper_fitted"), strict=True):
             problem = Scenario.named(name).draw(DROPS, seed=1)
             for label, (style, solvers) in curves.items():
-                runs = [timed(solver, problem) for solver in solvers]
+                runs = [fastest(partial(solver, problem), 5) for solver in solvers]
                 axes.semilogx(
                     [1e3 * s / DROPS for _, s in runs], [x.wsr.mean() for x, _ in runs], style, label=label
                 )

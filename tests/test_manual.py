@@ -63,12 +63,13 @@ def test_python_blocks(page, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_commands(page):
-    """On few drops, for few iterations and on this machine. A multirun takes the first of each list."""
+    """On few drops, for few iterations and on this machine. A multirun takes each list's first."""
     shutil.copytree(ROOT / "examples", "examples")
     shutil.copytree(ROOT / "examples" / "own", ".", dirs_exist_ok=True)
     shutil.copytree(CONF, "conf", dirs_exist_ok=True)  # one folder stands for ours and --config-dir
     for number, (name, words) in enumerate(commands(page)):
         words = [word.partition(",")[0] for word in words if word != "-m"] if "-m" in words else words
+        words = ["study=fig4" if x == "study=all" and page != "reproduction.md" else x for x in words]
         words = words[2:] if words[:1] == ["--config-dir"] else words
         with initialize_config_dir(str(Path("conf").absolute()), version_base="1.3"):
             config = OmegaConf.to_container(

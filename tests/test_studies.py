@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from helpers import ENVIRONMENT, ROOT, command, configure
 
-from fimtorch import InputError, Joint, Scenario, load_solution, save_case
+from fimtorch import InputError, Joint, Scenario, load_solution, run_study, save_case
 from fimtorch.cli.solve import solve
 from fimtorch.files import CONF
 from fimtorch.studies.run import Run, run_settings
@@ -176,6 +176,19 @@ def test_the_table_tells_whether_the_solver_converged():
     assert [row.mean for row in numbers("out") if row.metric == "converged_percent"] == [0, 100]
 
 
+def test_named_steps_set_several_keys_and_pair_their_own_curves():
+    steps = {"Plain": None, "Weak": {"scenario": {"power_dbm": 0, "ny": 3}}}
+    stepped, plain = (
+        {
+            (row["value"], row["curve"]): row["mean"]
+            for row in run_study(x | {"curves": ["fim", "ris"], "plot": "gain"}, "drops=3", out="out")
+            if row["metric"] == "gain_percent"
+        }
+        for x in ({"sweep": {"steps": steps}}, {"set": steps["Weak"]})
+    )
+    assert stepped["Plain", "FIM"] != stepped["Weak", "FIM"] == plain["", "FIM"]
+
+
 def test_a_study_sweeps_a_case_files_power(undisturbed):
     save_case("case.npz", Scenario(ny=2, power_dbm=-7).draw(6))
     study("channels=case.npz", "scenario.ny=15")
@@ -198,6 +211,9 @@ def test_study_only_keys():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("sweep: {key: drops, steps: {A: {}}}", "sweep.steps: goes with neither"),
+        ("sweep: {steps: {A: 3}}", "sweep.steps.A: found '3'"),
+        ("sweep: {steps: {A: {}, B: {scenario.power: 1}}}", "did you mean power_dbm"),
         ("swep: {}", "did you mean sweep"),
         ("sweep: {key: scenario.power, values: [1]}", "did you mean power_dbm"),
         ("sweep: {key: scenario.ny, values: [2, -1]}", "scenario.ny: found -1"),

@@ -30,7 +30,7 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
             point.value
             if number and np.isfinite(point.value)
             else ""
-            if study.key is None
+            if point.value is None and not any(study.steps)
             else str(point.value)
         )
         objective = point.run.sample.objective

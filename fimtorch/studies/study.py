@@ -58,9 +58,9 @@ class Point:
 @dataclass(frozen=True)
 class Study:
     name: str
-    key: str | None  # the swept setting
-    label: str  # of its axis
-    values: list[Any]
+    label: str  # of the sweep's axis
+    values: list[Any]  # on that axis; one None without a sweep
+    steps: list[Settings]  # what each value sets
     changes: Settings
     curves: list[Curve]  # empty: one per scheme of the configuration
     plots: list[str]
@@ -78,15 +78,14 @@ class Study:
             return with_changes(settings, routed, options), routed, routed.keys() != changes.keys()
 
         with naming(f"study {self.name}"):
-            sweeps = [{} if self.key is None else {self.key: value} for value in self.values]
             curves = self.curves or [
                 _curve(scheme)
                 for scheme in schemes
-                or schemes_for(make_source(changed(self.changes, sweeps[0])[0]).take(0, 1))
+                or schemes_for(make_source(changed(self.changes, self.steps[0])[0]).take(0, 1))
             ]
             if "gain" in self.plots:
                 check_choice("baseline", self.baseline, [curve.label for curve in curves])
-            for i, (value, swept) in enumerate(zip(self.values, sweeps, strict=True)):
+            for i, (value, swept) in enumerate(zip(self.values, self.steps, strict=True)):
                 history = "convergence" in self.plots and value in self.convergence_at
                 for j, curve in enumerate(curves):
                     own, changes, rerouted = changed(self.changes, swept, curve.changes)
@@ -100,7 +99,7 @@ class Study:
                         )
                     )
                     asked.append(changes)
-            self._check_effects(points, asked, sweeps)
+            self._check_effects(points, asked)
             self._check_plots(points)
             return points
 
@@ -112,9 +111,10 @@ class Study:
         }
         return changes | {key: str(x) for key, x in beside.items() if x.exists()}
 
-    def _check_effects(self, points: list[Point], asked: list[Settings], sweeps: list[Settings]) -> None:
+    def _check_effects(self, points: list[Point], asked: list[Settings]) -> None:
         """A key that reaches no run is refused. One that no curve's scheme depends on gets a warning."""
-        context, swept = effects.source_name(points[0].run.settings), flatten(sweeps[0]).keys()
+        context = effects.source_name(points[0].run.settings)
+        swept = [key for step in self.steps for key in flatten(step)]
         for key in swept:
             if all(key in flatten(point.curve.changes) for point in points):
                 raise InputError(f"sweep.key: {key} has no effect, because every curve sets it")
@@ -203,12 +203,8 @@ def parse_study(name: str, content: Any) -> Study:
     content = _mapping(
         "the study", content, "", ["sweep", "set", "curves", "plot", "baseline", "convergence_at"]
     )
-    sweep = _mapping("sweep", content.get("sweep", {}), "sweep.", ["key", "values", "label"])
-    values = _items("sweep.values", sweep.get("values")) if sweep else [None]
-    if sweep and not isinstance(sweep.get("key"), str):
-        raise InputError(
-            f"sweep.key: found {sweep.get('key')!r}, expected a setting such as scenario.power_dbm"
-        )
+    sweep = _mapping("sweep", content.get("sweep", {}), "sweep.", ["key", "values", "steps", "label"])
+    values, steps = _sweep(sweep) if sweep else ([None], [{}])
     plots = _items("plot", content.get("plot", "wsr" if sweep else "convergence"))
     plots = ["wsr" if plot == "value" else plot for plot in plots]
     for plot in plots:
@@ -231,9 +227,9 @@ def parse_study(name: str, content: Any) -> Study:
     baseline = _text(content.get("baseline", "rigid" if any(c.scheme == "rigid" for c in curves) else "ris"))
     return Study(
         name=name,
-        key=sweep.get("key"),
         label=_text(sweep.get("label", sweep.get("key", ""))),
         values=values,
+        steps=steps,
         changes=_mapping("set", content.get("set", {})),
         curves=curves,
         plots=plots,
@@ -242,6 +238,20 @@ def parse_study(name: str, content: Any) -> Study:
         else baseline,
         convergence_at=convergence_at,
     )
+
+
+def _sweep(sweep: Settings) -> tuple[list[Any], list[Settings]]:
+    """The values on the axis, and what each sets: one key's values, or named steps."""
+    if "steps" in sweep:
+        if sweep.keys() & {"key", "values"}:
+            raise InputError("sweep.steps: goes with neither sweep.key nor sweep.values")
+        steps = _mapping("sweep.steps", sweep["steps"])
+        names = _items("sweep.steps", [_text(name) for name in steps])
+        return names, [_mapping(f"sweep.steps.{name}", {} if x is None else x) for name, x in steps.items()]
+    values, key = _items("sweep.values", sweep.get("values")), sweep.get("key")
+    if not isinstance(key, str):
+        raise InputError(f"sweep.key: found {key!r}, expected a setting such as scenario.power_dbm")
+    return values, [{key: value} for value in values]
 
 
 SCHEME_LABELS = dict(
