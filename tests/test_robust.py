@@ -65,6 +65,19 @@ def test_one_user_keeps_maximum_ratio_which_is_the_optimum_under_white_errors():
     torch.testing.assert_close(robust, trusting, rtol=1e-3, atol=0)
 
 
+@pytest.mark.parametrize("engine", ["compiled", "torch"])
+def test_it_turns_from_a_user_whose_link_is_uncertain_to_one_that_the_estimate_left_idle(engine):
+    """One antenna serves one user. The first is reached by a reflection alone, and looks stronger."""
+    direct, G, hr = torch.tensor([0, 1.0]), torch.tensor([1.0]), torch.tensor([1.2, 0])
+    channel = fimtorch.MatrixChannel(
+        direct=direct.view(1, 1, 1, 2, 1), G=G.view(1, 1, 1, 1), hr=hr.view(1, 1, 2, 1)
+    )
+    problem, solver = fimtorch.Problem(channel, power=3, noise=1), Joint(engine=engine, robust_steps=100)
+    assert solver(problem).rates.flatten()[1] == 0
+    found = solver(problem, robust=CsiError(gain_nmse=0.5))
+    assert found.rates.flatten().tolist() == pytest.approx([0, 2], abs=1e-2)
+
+
 def test_under_a_large_error_morphing_is_no_loss_and_the_network_comes_close():
     scenario, error = Scenario(), CsiError(0.1, angle_power=Scenario.angle_power)
     truth = scenario.draw(192, seed=3)

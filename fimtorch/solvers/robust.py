@@ -13,11 +13,13 @@ from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import abs2, floor, phasor
 from fimtorch.scenarios.estimation import noise_pool
 from fimtorch.solvers.base import Solver
+from fimtorch.solvers.beamformers import maximum_ratio
 from fimtorch.solvers.chunks import split
-from fimtorch.solvers.system import Design, Outcome, System, limit_power
+from fimtorch.solvers.system import Design, Outcome, System, limit_power, unit_beams
 from fimtorch.solvers.task import Task
 
 STEPS, SAMPLES = 400, 4  # fresh channels per step, in opposite pairs
+ROUNDS = 2  # from the design that trusts the estimate, and afresh
 BEAM_RATE, PHASE_RATE, SHAPE_RATE = 0.15, 0.3, 0.06  # Adam's first steps: in √budget, radians and wavelengths
 MOMENTUM, MEMORY, WARM_UP = 0.8, 0.98, 8
 BINDING = 0.999  # of a budget
@@ -55,19 +57,31 @@ class Robust(Solver):
         return design
 
     def optimise(self, system: System, history: bool) -> Outcome:
-        """A free shape gets a second round, from flat: large errors leave it in a poor optimum."""
         best = system.rounded_start()
         curve: list[Tensor] | None = [] if history else None
-        rounds, steps = 1 + system.free_shape, self.max_iterations
-        for number in range(rounds):
-            end = _ascend(system, replace(best, shape=0 * best.shape) if number else best, steps, curve)
+        steps = self.max_iterations
+        for number in range(ROUNDS):
+            end = _ascend(system, _afresh(system, best, steps) if number else best, steps, curve)
             gain = torch.zeros_like(system.wsr_unit)
             for batch in range(steps, steps + checks_after(steps)):
                 gain += _mean_value(system, end, batch, steps) - _mean_value(system, best, batch, steps)
             best = end.where(gain > 0, best)
-        count = torch.full_like(system.keys, rounds * steps)
+        count = torch.full_like(system.keys, ROUNDS * steps)
         curves = None if curve is None else torch.stack([*curve, system.true_wsr(best)], 1)
         return Outcome(best, count, count < 0, curves)
+
+
+def _afresh(system: System, design: Design, steps: int) -> Design:
+    """A flat shape, and maximum ratio for every user.
+
+    Large errors leave the trusting shape in a poor optimum. They also change whom it pays to serve, and
+    no gradient wakes a beam that is 0.
+    """
+    design = replace(design, shape=0 * design.shape) if system.free_shape else design
+    built = _design(system, [design.beams, design.phases.angle(), design.shape])
+    possible = _possible(system, 0, 1, steps)
+    beams = unit_beams(maximum_ratio(possible, built.phases, built.shape), possible.power)
+    return replace(design, beams=beams * (possible.weights > 0)[..., None])
 
 
 def _ascend(system: System, start: Design, steps: int, curve: list[Tensor] | None) -> Design:
@@ -103,12 +117,17 @@ def _design(system: System, variables: Sequence[Tensor]) -> Design:
     return Design(beams, phasor(angle) if system.free_phases else system.phases, shape)
 
 
-def _mean_value(system: System, design: Design, batch: int, steps: int) -> Float[Tensor, " B"]:
-    """Over one batch of possible channels."""
+def _possible(system: System, first: int, count: int, steps: int) -> Problem:
+    """Some of the channels that the estimate leaves possible."""
     posterior = system.posterior
     assert posterior is not None
-    noise = noise_pool(SAMPLES * (steps + checks_after(steps)), posterior.entries).to(design.shape.device)
-    possible, design = posterior.sample(noise, SAMPLES * batch, SAMPLES), design.repeat(SAMPLES)
+    noise = noise_pool(SAMPLES * (steps + checks_after(steps)), posterior.entries)
+    return posterior.sample(noise.to(system.shape.device), first, count)
+
+
+def _mean_value(system: System, design: Design, batch: int, steps: int) -> Float[Tensor, " B"]:
+    """Over one batch of possible channels."""
+    possible, design = _possible(system, SAMPLES * batch, SAMPLES, steps), design.repeat(SAMPLES)
     W = design.beams * floor(possible.power).sqrt()[..., None, None]
     return possible.value(W, design.phases, design.shape).view(-1, SAMPLES).mean(1) / system.goal.typical
 

@@ -7,6 +7,7 @@ from fimtorch.solvers.compiled.language.arrays import Array, Lanes
 from fimtorch.solvers.compiled.language.functions import (
     angle_of,
     clamp,
+    conj,
     floor,
     inner,
     maximum,
@@ -27,13 +28,14 @@ from fimtorch.solvers.compiled.robust.sampling import (
 )
 from fimtorch.solvers.compiled.robust.slope import Sheets, put_on_levels, smooth
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
-from fimtorch.solvers.compiled.system import Design, copy_design, record, round_surface, score_exactly
+from fimtorch.solvers.compiled.system import Design, copy_design, place, record, round_surface, score_exactly
 from fimtorch.solvers.robust import (
     BEAM_RATE,
     BINDING,
     MEMORY,
     MOMENTUM,
     PHASE_RATE,
+    ROUNDS,
     SAMPLES,
     SHAPE_RATE,
     Robust,
@@ -130,12 +132,30 @@ def _write_design(job: Job, design: Design) -> None:
 
 
 @kernel
+def _start_afresh(job: Job, drop: int) -> None:
+    """Of `job.x`."""
+    s, x, design = job.batch.system, job.x, job.batch.trial.design
+    if s.free_shape:
+        fill_row(x.shape, s.NB, 0.0)
+    _write_design(job, design)
+    draw(s, job.sampler, drop, 0)
+    place(s.links, design)
+    for j in range(s.U):
+        row = s.links.channel[j // s.K, j]
+        scale = 1 / sqrt(floor(s.K * squared_norm(row, s.MB))) if s.weights.at[j] > 0 else 0.0
+        for a in range(s.MB):
+            x.beams[j, a] = conj(row[a]) * scale
+
+
+@kernel
 def _improve(job: Job, drop: int, number: int) -> None:
     """One round, from `batch.answer`."""
     s, sampler, best, design = job.batch.system, job.sampler, job.batch.answer, job.batch.trial.design
     copy_row(best.beams[0], job.x.beams[0], s.U * s.MB)
     for n in range(s.NB):
-        job.x.angle[n], job.x.shape[n] = angle_of(best.phases[n]), best.shape[n] * (1.0 - number)
+        job.x.angle[n], job.x.shape[n] = angle_of(best.phases[n]), best.shape[n]
+    if number > 0:
+        _start_afresh(job, drop)
     _clear(job.first)
     _clear(job.second)
     fill_row(job.second_of_beams, s.L, 0.0)
@@ -171,11 +191,10 @@ def solve(job: Job, first: int, last: int) -> None:
         for k in range(sampler.length):
             sampler.numbers[k] = sampler.mean[drop * sampler.length + k]
         copy_design(batch.first_start, batch.answer)
-        rounds = 1 + s.free_shape
-        for number in range(rounds):
+        for number in range(ROUNDS):
             _improve(job, drop, number)
-        batch.iterations[drop], batch.converged[drop] = rounds * job.steps, False
+        batch.iterations[drop], batch.converged[drop] = ROUNDS * job.steps, False
         if s.recording:
-            record(s, rounds * job.steps, score_exactly(s, batch.answer))
+            record(s, ROUNDS * job.steps, score_exactly(s, batch.answer))
             copy_row(s.curve, batch.history[drop - first], s.T)
         end_drop(batch, drop)
