@@ -19,8 +19,10 @@ from fimtorch.solvers.system import Design, Outcome, System, limit_power, unit_b
 from fimtorch.solvers.task import Task
 
 STEPS, SAMPLES = 400, 4  # fresh channels per step, in opposite pairs
-ROUNDS = 2  # from the design that trusts the estimate, and afresh
-BEAM_RATE, PHASE_RATE, SHAPE_RATE = 0.15, 0.3, 0.06  # Adam's first steps: in √budget, radians and wavelengths
+BEAM_RATE, PHASE_RATE = 0.15, 0.3  # Adam's first steps, in √budget and in radians
+# And in wavelengths, for each round. In the second, noise would undo a shape that is best left nearly flat.
+SHAPE_RATES = (0.06, 0.025)
+ROUNDS = len(SHAPE_RATES)
 MOMENTUM, MEMORY, WARM_UP = 0.8, 0.98, 8
 BINDING = 0.999  # of a budget
 CHECK_EVERY = 8  # steps, for one further batch of channels on which the result must beat the start
@@ -61,7 +63,7 @@ class Robust(Solver):
         curve: list[Tensor] | None = [] if history else None
         steps = self.max_iterations
         for number in range(ROUNDS):
-            end = _ascend(system, _afresh(system, best, steps) if number else best, steps, curve)
+            end = _ascend(system, _afresh(system, best, steps) if number else best, number, steps, curve)
             gain = torch.zeros_like(system.wsr_unit)
             for batch in range(steps, steps + checks_after(steps)):
                 gain += _mean_value(system, end, batch, steps) - _mean_value(system, best, batch, steps)
@@ -84,11 +86,11 @@ def _afresh(system: System, design: Design, steps: int) -> Design:
     return replace(design, beams=beams * (possible.weights > 0)[..., None])
 
 
-def _ascend(system: System, start: Design, steps: int, curve: list[Tensor] | None) -> Design:
+def _ascend(system: System, start: Design, number: int, steps: int, curve: list[Tensor] | None) -> Design:
     """A base station's beamformers share one second moment, so that scaling them down is a projection."""
     x = [start.beams, start.phases.angle(), start.shape]
     first, second = ([system.shape.new_zeros(())] * len(x) for _ in range(2))
-    rates = BEAM_RATE, PHASE_RATE * system.free_phases, SHAPE_RATE * system.free_shape
+    rates = BEAM_RATE, PHASE_RATE * system.free_phases, SHAPE_RATES[number] * system.free_shape
     for step in range(steps):
         if curve is not None:
             curve.append(system.true_wsr(_design(system, x)))

@@ -37,7 +37,7 @@ from fimtorch.solvers.robust import (
     PHASE_RATE,
     ROUNDS,
     SAMPLES,
-    SHAPE_RATE,
+    SHAPE_RATES,
     Robust,
     checks_after,
     schedule,
@@ -50,6 +50,7 @@ class Job(Struct):
     steps = setting(int)
     checks = setting(int)
     schedule = given(float)
+    shape_rates = given(float)
     sampler = part(Sampler)
     sheets = part(Sheets)
     x = part(Gradient)  # the variables
@@ -66,6 +67,7 @@ def configure(job: Job, solver: Robust, task: Task) -> None:
     give_posterior(job.sampler, task.error.posterior(task.problem), SAMPLES * (steps + checks_after(steps)))
     job.sampler.set(surface_off=task.scheme.phases == "off")
     job.give_flat(schedule=np.array([schedule(step, steps) for step in range(steps)], float))
+    job.give_flat(shape_rates=np.array(SHAPE_RATES))
     job.set(steps=steps, checks=checks_after(steps))
     job.sheets.set(limited=task.slope is not None)
     if task.slope is not None:
@@ -103,7 +105,7 @@ def _step_beams(job: Job, b: int, rate: float) -> None:
 
 
 @inline
-def _step(job: Job, drop: int, fraction: float) -> None:
+def _step(job: Job, drop: int, fraction: float, shape_rate: float) -> None:
     s, x, gradient, first, second = job.batch.system, job.x, job.gradient, job.first, job.second
     for b in range(s.L):
         _step_beams(job, b, BEAM_RATE * fraction)
@@ -112,7 +114,7 @@ def _step(job: Job, drop: int, fraction: float) -> None:
         if s.free_phases:
             x.angle[n] += _adam(gradient.angle, first.angle, second.angle, n) * (PHASE_RATE * fraction)
         if s.free_shape:
-            d = x.shape[n] + _adam(gradient.shape, first.shape, second.shape, n) * (SHAPE_RATE * fraction)
+            d = x.shape[n] + _adam(gradient.shape, first.shape, second.shape, n) * (shape_rate * fraction)
             x.shape[n] = clamp(d, -s.reach[n], s.reach[n])
     if job.sheets.limited:
         smooth(s, job.sheets, drop, x.shape)
@@ -170,7 +172,7 @@ def _improve(job: Job, drop: int, number: int) -> None:
             draw(s, sampler, drop, sample)
             wsr_of(s, sampler, design)
             add_gradient(s, sampler, design, job.gradient)
-        _step(job, drop, job.schedule[step])
+        _step(job, drop, job.schedule[step], job.shape_rates[number])
     _write_design(job, design)
     gain = 0.0
     for sample in range(SAMPLES * job.steps, SAMPLES * (job.steps + job.checks)):
