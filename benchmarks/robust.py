@@ -7,10 +7,10 @@ from fimtorch import CsiError, Geometric, Joint, Learned, Scenario, Solver
 from fimtorch.studies.style import column_figure
 
 PICTURE = Path(__file__).resolve().parent.parent / "docs" / "figures" / "robust_frontier.png"
-DROPS = 1024
+DROPS = 1024  # in the picture
 CASES = {
-    **{f"`paper`, ς = {nmse}": (Scenario(), nmse, DROPS) for nmse in (0.001, 0.01, 0.1)},
-    **{f"`paper_fitted`, ς = {nmse}": (Scenario.named("paper_fitted"), nmse, DROPS) for nmse in (0.01, 0.1)},
+    **{f"`paper`, ς = {nmse}": (Scenario(), nmse, 4096) for nmse in (0.001, 0.01, 0.1)},
+    **{f"`paper_fitted`, ς = {nmse}": (Scenario.named("paper_fitted"), nmse, 4096) for nmse in (0.01, 0.1)},
     "`geometric`, ς = 0.01": (Geometric(), 0.01, 128),
     "N = 400, ς = 0.001": (Scenario(ny=20, nz=20), 0.001, 128),
     "K = 4, M = 2, ς = 0.01": (Scenario(users=4, antennas=2), 0.01, 256),
@@ -37,10 +37,10 @@ def main() -> None:
 
     curves = {
         "Trusting joint": ("ks", False, [Joint()]),
-        "Robust joint: 8, 16, 32, 100, 400 steps": (
+        "Robust joint: 8, 16, 32, 100, 300 steps": (
             "C0o-",
             True,
-            [Joint(robust_steps=n) for n in (8, 16, 32, 100, 400)],
+            [Joint(robust_steps=n) for n in (8, 16, 32, 100, 300)],
         ),
         "On torch: 8, 16, 32 steps": (
             "C0^--",

@@ -5,5 +5,5 @@ starts: 1  # the usual one, then random ones; the best wins
 tolerance: 5.0e-3  # stop once rounds gain less than this fraction, times √(32 / N) if N > 32
 max_iterations: 500  # per start
 discrete_search: true  # on discrete hardware; false only rounds
-robust_steps: 400  # the stochastic steps of robust; time grows in proportion
+robust_steps: 300  # in each of the two rounds of robust; time grows in proportion
 chunk: null  # drops solved at once; null fits a memory budget

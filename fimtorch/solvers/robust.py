@@ -18,7 +18,7 @@ from fimtorch.solvers.chunks import split
 from fimtorch.solvers.system import Design, Outcome, System, limit_power, unit_beams
 from fimtorch.solvers.task import Task
 
-STEPS, SAMPLES = 400, 4  # fresh channels per step, in opposite pairs
+STEPS, SAMPLES = 300, 4  # fresh channels per step, in opposite pairs
 BEAM_RATE, PHASE_RATE = 0.15, 0.3  # Adam's first steps, in √budget and in radians
 # And in wavelengths, for each round. In the second, noise would undo a shape that is best left nearly flat.
 SHAPE_RATES = (0.06, 0.025)
