@@ -135,7 +135,7 @@ def _write_design(job: Job, design: Design) -> None:
 
 @kernel
 def _start_afresh(job: Job, drop: int) -> None:
-    """Of `job.x`."""
+    """`_afresh`, in `job.x`."""
     s, x, design = job.batch.system, job.x, job.batch.trial.design
     if s.free_shape:
         fill_row(x.shape, s.NB, 0.0)
