@@ -20,8 +20,6 @@ def main() -> None:
         "joint: 2, 8 starts": ("C0^--", [Joint(starts=n) for n in (2, 8)]),
         "learned": ("C1D", [Learned()]),
     }
-    for solver in (BCD(), Joint()):
-        solver(Scenario().draw(1))  # loads the kernels
     with column_figure(2.8, PICTURE, columns=2) as figure:
         for axes, name in zip(figure.subplots(1, 2), ("paper", "paper_fitted"), strict=True):
             problem = Scenario.named(name).draw(DROPS, seed=1)

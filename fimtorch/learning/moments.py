@@ -18,6 +18,7 @@ from fimtorch.learning.graph import direction
 from fimtorch.model.links import Links
 from fimtorch.model.rates import amplitudes, served, wanted
 from fimtorch.model.tensors import abs2, contract, drops_innermost, floor
+from fimtorch.solvers.joint.evaluation import fit_phase_slope
 from fimtorch.solvers.joint.following import Allocation, Derivatives, Following
 from fimtorch.solvers.system import System
 
@@ -143,7 +144,7 @@ class Moments:
         spread, spread_first = (self.parts @ weights.flatten(2).permute(1, 2, 0).to(self.parts)).unbind(2)
         lost = 2 * self.coherent * (by_pair * self.pair_power).sum((1, 2))[:, None] - (term + spread).real
         by_shape = lost * self.uncertainty.variances[:, 2:] * self.shape - (first + spread_first).imag
-        turn = (first * term.conj()).real.sum(1, keepdim=True) / floor(abs2(term).sum(1, keepdim=True))
+        turn = fit_phase_slope(term, first, floor(abs2(term).mean(1, keepdim=True)))
         return Terms(term, spread, by_shape, turn)
 
 
@@ -179,7 +180,7 @@ class Expected(Following):
 
     def spread_beams(self) -> Complex[Tensor, "B L K M"]:
         """`beams`, after one power iteration towards each user's useful power, which the mean understates."""
-        own = served(self.variance) * contract(self.array[:, :, None], self.directions[:, :, :, None], 4)
+        own = served(self.variance) * self.along_paths.mT
         spread = contract(own[..., None], self.array.conj()[:, :, None], 3)
         spread = spread + served(self.direct_variance)[..., None] * self.directions
         mean = served(self.conjugate) * served(self.response).diagonal(dim1=2, dim2=3)[..., None]

@@ -62,8 +62,7 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
     by_shape, shape_scale, phase_slope = imag, imag, torch.zeros_like(typical)
     if system.free_shape:
         by_shape = -first[0].imag
-        phase_slope = (torch.view_as_real(first[0]) * torch.view_as_real(term)).sum((1, 2))[:, None]
-        phase_slope = phase_slope / (typical * shape.shape[1])
+        phase_slope = fit_phase_slope(term, first[0], typical)
         uphill = torch.addcmul(by_shape, phase_slope, imag) if system.free_phases else by_shape
         stiffness = RATE_VARIANCE if system.free_phases else RATE_VARIANCE + phase_slope.square()
         inside = (system.reach - shape * uphill.sign()).sign() * system.reach.sign()
@@ -81,6 +80,14 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
         term=term,
     )
     return point, following
+
+
+def fit_phase_slope(
+    term: Complex[Tensor, "B N"], first: Complex[Tensor, "B N"], typical: Float[Tensor, "B 1"]
+) -> Float[Tensor, "B 1"]:
+    """By least squares, from `Links.element_terms` of orders 0 and 1. `typical` is the mean of |term|²."""
+    overlap = (torch.view_as_real(first) * torch.view_as_real(term)).sum((1, 2))[:, None]
+    return overlap / (typical * term.shape[1])
 
 
 def allocation_steps(
