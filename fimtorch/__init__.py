@@ -29,7 +29,7 @@ from fimtorch.solvers.feasible import project, start_surface
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.joint.two_timescale import shared_shape
 from fimtorch.studies.api import run_study
-from fimtorch.studies.pictures import plot_beam_pattern, plot_rate_cdf, plot_surface
+from fimtorch.studies.report.pictures import plot_beam_pattern, plot_rate_cdf, plot_surface
 
 __all__ = [
     "BCD",

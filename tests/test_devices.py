@@ -15,7 +15,7 @@ from fimtorch.solvers import loop
 from fimtorch.solvers.joint import discrete, restarts, selection, single_user
 from fimtorch.solvers.joint import solver as joint
 from fimtorch.solvers.joint.ascent import Progress
-from fimtorch.studies.settings import find_device
+from fimtorch.studies.config.settings import find_device
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 

@@ -15,9 +15,9 @@ from examples.own.own_solver import AdamSolver
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, PathChannel, Scenario
 from fimtorch.cli.train import train
 from fimtorch.solvers.schemes import SCHEMES
-from fimtorch.studies.pictures import beam_pattern
+from fimtorch.studies.report.pictures import beam_pattern
+from fimtorch.studies.report.table import read_table
 from fimtorch.studies.style import line_styles
-from fimtorch.studies.table import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
 

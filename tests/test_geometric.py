@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from fimtorch import Geometric, InputError, Joint, Scenario, run_study
-from fimtorch.studies.composition import compose, with_changes
-from fimtorch.studies.settings import make_source
-from fimtorch.studies.table import read_table
+from fimtorch.studies.config.composition import compose, with_changes
+from fimtorch.studies.config.settings import make_source
+from fimtorch.studies.report.table import read_table
 
 CLEAR = {"blockage": 0, "element_pattern": "isotropic"}
 ALONE = {"stations": [[60, -40, 20]], "user_centres": [[14, 5, 1.5]], "users": 1}

@@ -17,9 +17,9 @@ from fimtorch import BCD, InputError, InputWarning, Joint, Scenario, load_soluti
 from fimtorch.cli.solve import solve
 from fimtorch.io.folder import locked
 from fimtorch.learning.labels import labels
-from fimtorch.studies import cluster, pieces
-from fimtorch.studies.run import Run, run_settings
-from fimtorch.studies.table import read_table
+from fimtorch.studies.report.table import read_table
+from fimtorch.studies.running import cluster, pieces
+from fimtorch.studies.running.run import Run, run_settings
 
 pytestmark = pytest.mark.filterwarnings("error::fimtorch.InputWarning")
 

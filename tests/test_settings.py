@@ -18,12 +18,12 @@ from fimtorch.cli.solve import solve
 from fimtorch.files import CONF
 from fimtorch.solvers.schemes import schemes_for
 from fimtorch.studies import style
-from fimtorch.studies.composition import flatten
-from fimtorch.studies.job import Job
-from fimtorch.studies.run import KEYS, Run
-from fimtorch.studies.settings import make_source
+from fimtorch.studies.config.composition import flatten
+from fimtorch.studies.config.settings import make_source
+from fimtorch.studies.report.table import read_table
+from fimtorch.studies.running.job import Job
+from fimtorch.studies.running.run import KEYS, Run
 from fimtorch.studies.study import parse_study
-from fimtorch.studies.table import read_table
 
 OTHER_VALUES = yaml.safe_load("""
 scenario: {

@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from fimtorch import InputError, InputWarning, load_case, load_solution
 from fimtorch.cli.solve import solve
 from fimtorch.files import preset
-from fimtorch.studies.settings import SOLVERS, make_solver
+from fimtorch.studies.config.settings import SOLVERS, make_solver
 from fimtorch.studies.statistics import paired_gain
 
 QUICK = ["drops=6", "scenario.ny=2", "solver=joint", "solver.max_iterations=7"]

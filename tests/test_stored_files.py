@@ -10,8 +10,8 @@ from helpers import ROOT, assert_feasible, configure
 from fimtorch import BCD, Hardware, InputWarning, Learned, Scenario, load_case, load_solution
 from fimtorch.cli.solve import solve
 from fimtorch.learning.labels import labels
-from fimtorch.studies.results import Result
-from fimtorch.studies.table import read_table
+from fimtorch.studies.report.table import read_table
+from fimtorch.studies.running.results import Result
 
 
 @pytest.fixture(autouse=True)

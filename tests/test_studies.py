@@ -11,9 +11,9 @@ from helpers import ENVIRONMENT, ROOT, command, configure
 from fimtorch import InputError, Joint, Scenario, load_solution, run_study, save_case
 from fimtorch.cli.solve import solve
 from fimtorch.files import CONF
-from fimtorch.studies.run import Run, run_settings
+from fimtorch.studies.report.table import read_table
+from fimtorch.studies.running.run import Run, run_settings
 from fimtorch.studies.study import PAPER, load_studies
-from fimtorch.studies.table import read_table
 
 SWEEP = """
 sweep: {key: scenario.power_dbm, values: [1e1, 20, 30], label: "Power in $\\\\x$"}

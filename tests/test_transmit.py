@@ -7,9 +7,9 @@ import torch
 
 import fimtorch
 from fimtorch import BCD, Hardware, InputError, Joint, MaxMin, MinPower, Scenario, Site, Transmit
-from fimtorch.studies.composition import compose
-from fimtorch.studies.pictures import beam_pattern
-from fimtorch.studies.settings import make_source
+from fimtorch.studies.config.composition import compose
+from fimtorch.studies.config.settings import make_source
+from fimtorch.studies.report.pictures import beam_pattern
 
 SITE = {"ny": 2, "nz": 2, "antennas": None, "power_dbm": 20, "noise_dbm": -90, "facing_azimuth_deg": 90}
 TWO_CELLS = {"stations": [[0, 0, 5], [60, 0, 5]], "user_centres": [[20, 0, 0], [40, 0, 0]], "users": 2}

@@ -20,9 +20,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fimtorch.errors import InputError, InputWarning, check_keys
 from fimtorch.files import CONF
-from fimtorch.studies.composition import Settings
-from fimtorch.studies.overrides import explain_refusal
-from fimtorch.studies.settings import as_path
+from fimtorch.studies.config.composition import Settings
+from fimtorch.studies.config.overrides import explain_refusal
+from fimtorch.studies.config.settings import as_path
 
 _RESUME = "What was finished is kept; the same command with the same out resumes"
 

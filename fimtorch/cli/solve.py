@@ -8,16 +8,18 @@ from fimtorch.io.case import save_case
 from fimtorch.io.solution import save_solution
 from fimtorch.model.objectives import Objective
 from fimtorch.solvers.schemes import ALL_SCHEMES, flat_scheme, schemes_for
-from fimtorch.studies import effects, quality, summary
-from fimtorch.studies.composition import Settings
-from fimtorch.studies.figures import draw_study
-from fimtorch.studies.job import Job
-from fimtorch.studies.run import Run, identity_of
-from fimtorch.studies.settings import as_path, make_source
+from fimtorch.studies.config import effects
+from fimtorch.studies.config.composition import Settings
+from fimtorch.studies.config.settings import as_path, make_source
+from fimtorch.studies.report import summary
+from fimtorch.studies.report.figures import draw_study
+from fimtorch.studies.report.table import read_table
+from fimtorch.studies.running import quality
+from fimtorch.studies.running.job import Job
+from fimtorch.studies.running.run import Run, identity_of
 from fimtorch.studies.statistics import reported_unit
 from fimtorch.studies.study import load_studies
 from fimtorch.studies.sweeps import run_studies
-from fimtorch.studies.table import read_table
 
 
 def main() -> None:

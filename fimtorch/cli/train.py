@@ -27,15 +27,15 @@ from fimtorch.learning.losses import Loss
 from fimtorch.learning.module import Imitation
 from fimtorch.learning.network import Network
 from fimtorch.learning.training import BEST, LAST, fit, make_trainer
-from fimtorch.studies import effects
-from fimtorch.studies.composition import TARGET, Settings, instantiate, option, section, with_changes
-from fimtorch.studies.settings import (
+from fimtorch.studies.config import effects
+from fimtorch.studies.config.composition import TARGET, Settings, instantiate, option, section, with_changes
+from fimtorch.studies.config.settings import (
     as_path,
     find_device,
     make_solver,
     make_source,
 )
-from fimtorch.studies.summary import versions
+from fimtorch.studies.report.summary import versions
 
 # Lightning starts each further process by running the command again, which would date a new folder.
 _SHARED_OUT = "FIMTORCH_DDP_OUT"

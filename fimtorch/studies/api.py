@@ -20,9 +20,9 @@ def run_study(
     from hydra.errors import HydraException
 
     from fimtorch.errors import InputError
-    from fimtorch.studies.composition import compose
-    from fimtorch.studies.job import Job
-    from fimtorch.studies.overrides import explain_refusal
+    from fimtorch.studies.config.composition import compose
+    from fimtorch.studies.config.overrides import explain_refusal
+    from fimtorch.studies.running.job import Job
     from fimtorch.studies.study import load_studies, parse_study
     from fimtorch.studies.sweeps import run_studies
 

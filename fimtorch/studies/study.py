@@ -10,10 +10,10 @@ from fimtorch.errors import InputError, check_choice, check_keys, naming
 from fimtorch.files import CONF
 from fimtorch.io.text import read_yaml
 from fimtorch.solvers.schemes import ALL_SCHEMES, schemes_for
-from fimtorch.studies import effects
-from fimtorch.studies.composition import GROUPS, Settings, flatten, option, with_changes
-from fimtorch.studies.run import Run
-from fimtorch.studies.settings import is_table, make_source
+from fimtorch.studies.config import effects
+from fimtorch.studies.config.composition import GROUPS, Settings, flatten, option, with_changes
+from fimtorch.studies.config.settings import is_table, make_source
+from fimtorch.studies.running.run import Run
 
 PAPER = tuple(f"fig{number}" for number in range(4, 12))
 PLOTS = (

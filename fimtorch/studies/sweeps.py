@@ -1,14 +1,14 @@
 """Running studies: from their definitions to tables and figures."""
 
 from fimtorch.errors import InputError
-from fimtorch.studies import pieces, quality
-from fimtorch.studies.composition import Settings
-from fimtorch.studies.figures import draw_study
-from fimtorch.studies.job import Job
-from fimtorch.studies.metrics import DESIGN_PLOTS, tabulate
-from fimtorch.studies.run import Run, identity_of
+from fimtorch.studies.config.composition import Settings
+from fimtorch.studies.report.figures import draw_study
+from fimtorch.studies.report.metrics import DESIGN_PLOTS, tabulate
+from fimtorch.studies.report.table import Row, write_table
+from fimtorch.studies.running import pieces, quality
+from fimtorch.studies.running.job import Job
+from fimtorch.studies.running.run import Run, identity_of
 from fimtorch.studies.study import Study
-from fimtorch.studies.table import Row, write_table
 
 
 def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:

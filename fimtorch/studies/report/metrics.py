@@ -7,12 +7,12 @@ import numpy as np
 from fimtorch.model import draws
 from fimtorch.model.solution import Solution
 from fimtorch.solvers.schemes import ALL_SCHEMES
-from fimtorch.studies.pictures import beam_pattern, rate_cdf, surface_of
-from fimtorch.studies.quality import Finding
-from fimtorch.studies.results import Result
+from fimtorch.studies.report.pictures import beam_pattern, rate_cdf, surface_of
+from fimtorch.studies.report.table import METRICS, Row
+from fimtorch.studies.running.quality import Finding
+from fimtorch.studies.running.results import Result
 from fimtorch.studies.statistics import Estimate, axis_label, mean_of, ratio_of
 from fimtorch.studies.study import Point, Study
-from fimtorch.studies.table import METRICS, Row
 
 MAP_BINS = 24  # across the longer side
 EDGE_METRES = 75.0  # the paper's edge users are at least this far from their base station

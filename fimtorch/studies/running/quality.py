@@ -8,9 +8,9 @@ import numpy as np
 
 from fimtorch.errors import InputWarning
 from fimtorch.solvers.joint import Joint
-from fimtorch.studies.composition import TARGET
-from fimtorch.studies.results import Result
-from fimtorch.studies.run import Run
+from fimtorch.studies.config.composition import TARGET
+from fimtorch.studies.running.results import Result
+from fimtorch.studies.running.run import Run
 from fimtorch.studies.statistics import Estimate, ratio_of
 
 SAMPLE_RANGE, SAMPLE_FRACTION = (32, 256), 0.01

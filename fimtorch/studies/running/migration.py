@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fimtorch.errors import InputError
-from fimtorch.studies import pieces
-from fimtorch.studies.composition import Settings
-from fimtorch.studies.run import Run
+from fimtorch.studies.config.composition import Settings
+from fimtorch.studies.running import pieces
+from fimtorch.studies.running.run import Run
 from fimtorch.studies.study import parse_study
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fimtorch.errors import InputError, check_choice, check_integer
-from fimtorch.studies.pieces import Piece, work
+from fimtorch.studies.running.pieces import Piece, work
 
 LOGS = "cluster"
 POLL_SECONDS = 0.5

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fimtorch.errors import InputError, InputWarning, NewerFormatError
-from fimtorch.studies.results import Result
-from fimtorch.studies.run import Run
-from fimtorch.studies.settings import find_device
+from fimtorch.studies.config.settings import find_device
+from fimtorch.studies.running.results import Result
+from fimtorch.studies.running.run import Run
 
 FOLDER = "pieces"
 UNRECORDED = "v1"  # the revision of pieces from a folder of format version 1

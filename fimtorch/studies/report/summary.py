@@ -10,13 +10,13 @@ from fimtorch.learning.pictures import draw_surface
 from fimtorch.model.objectives import Objective
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
-from fimtorch.studies.figures import draw_study
-from fimtorch.studies.quality import Finding
-from fimtorch.studies.results import Result
+from fimtorch.studies.report.figures import draw_study
+from fimtorch.studies.report.table import Row
+from fimtorch.studies.running.quality import Finding
+from fimtorch.studies.running.results import Result
 from fimtorch.studies.statistics import Estimate, axis_label
 from fimtorch.studies.study import SCHEME_LABELS
 from fimtorch.studies.style import column_figure
-from fimtorch.studies.table import Row
 
 FORMAT_VERSION = 1
 

@@ -14,9 +14,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from fimtorch.errors import InputWarning
-from fimtorch.studies.pictures import AXIS_LABELS, draw_shape
+from fimtorch.studies.report.pictures import AXIS_LABELS, draw_shape
+from fimtorch.studies.report.table import Row
 from fimtorch.studies.style import DASHES, column_figure, line_styles
-from fimtorch.studies.table import Row
 
 WSR_LABEL = "Weighted sum rate (bit/s/Hz)"
 _Y_LABELS = {

@@ -17,8 +17,8 @@ from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.schemes import ALL_SCHEMES
-from fimtorch.studies.composition import Settings, compose, flatten
-from fimtorch.studies.settings import is_table, solver_class
+from fimtorch.studies.config.composition import Settings, compose, flatten
+from fimtorch.studies.config.settings import is_table, solver_class
 
 # A path table's site takes these from the scenario, and a study may change these in a case file.
 SITE_FIELDS = ("ny", "nz", "antennas", "d_max", "power_dbm", "noise_dbm")

@@ -27,7 +27,7 @@ from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import ENGINES, PRECISIONS, Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
-from fimtorch.studies.composition import TARGET, Settings, construct, find_class, instantiate, section
+from fimtorch.studies.config.composition import TARGET, Settings, construct, find_class, instantiate, section
 
 SOLVERS: dict[str, type[Solver]] = {"bcd": BCD, "joint": Joint, "learned": Learned}
 

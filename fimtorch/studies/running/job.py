@@ -13,12 +13,14 @@ from fimtorch.errors import InputError, InputWarning, check_choice, check_intege
 from fimtorch.files import write_json
 from fimtorch.io import folder
 from fimtorch.solvers.schemes import ALL_SCHEMES
-from fimtorch.studies import effects, pieces, quality, summary
-from fimtorch.studies.cluster import Cluster
-from fimtorch.studies.composition import Settings, flatten, section
-from fimtorch.studies.migration import rename_pieces
-from fimtorch.studies.run import KEYS, Run, run_settings
-from fimtorch.studies.settings import as_path, check_device_name, find_device, is_table
+from fimtorch.studies.config import effects
+from fimtorch.studies.config.composition import Settings, flatten, section
+from fimtorch.studies.config.settings import as_path, check_device_name, find_device, is_table
+from fimtorch.studies.report import summary
+from fimtorch.studies.running import pieces, quality
+from fimtorch.studies.running.cluster import Cluster
+from fimtorch.studies.running.migration import rename_pieces
+from fimtorch.studies.running.run import KEYS, Run, run_settings
 
 
 class Job:

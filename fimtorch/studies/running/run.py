@@ -21,10 +21,10 @@ from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.solvers.joint.two_timescale import shared_shape
 from fimtorch.solvers.schemes import find_scheme, flat_scheme
 from fimtorch.solvers.task import check_start
-from fimtorch.studies import effects
-from fimtorch.studies.composition import GROUPS, TARGET, Settings, flatten
-from fimtorch.studies.results import Result
-from fimtorch.studies.settings import as_path, make_solver, make_source
+from fimtorch.studies.config import effects
+from fimtorch.studies.config.composition import GROUPS, TARGET, Settings, flatten
+from fimtorch.studies.config.settings import as_path, make_solver, make_source
+from fimtorch.studies.running.results import Result
 
 # What determines the numbers, of the keys in conf/solve.yaml.
 KEYS = (
