@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run train test lint docs sionna
+.PHONY: run train test test-all lint docs sionna
 
 run: .venv/installed
 	$(BIN)/python solve.py $(ARGS)
@@ -10,6 +10,9 @@ train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
 
 test: .venv/installed
+	$(BIN)/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+
+test-all: .venv/installed
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
 
 lint: .venv/installed

@@ -54,13 +54,13 @@ def per_stream(x: Array, W: Array) -> Array:
 
 
 def backtrack(
-    cost: Callable, move: Callable, step: float, now: float, slope: Callable
+    cost: Callable, move: Callable, step: float, now: float, derivative: Callable
 ) -> tuple[Array, float] | None:
     for halvings in range(25):
         size = step / 2**halvings
         point = move(size)
         value = cost(point)
-        if value <= now + 1e-4 * slope(size, point):
+        if value <= now + 1e-4 * derivative(size, point):
             return point, value
     return None
 
@@ -97,7 +97,7 @@ def phases(Z: Array, nu: Array, theta: Array) -> Array:
             lambda size, at=theta, eta=eta: np.sign(at + size * eta),
             1 / abs(eta).max(),
             value,
-            lambda size, _, slope=np.vdot(eta, grad).real: size * slope,  # noqa: B008
+            lambda size, _, derivative=np.vdot(eta, grad).real: size * derivative,  # noqa: B008
         )
         if not found:
             break

@@ -36,8 +36,8 @@ def main() -> None:
         for nmse in (0.001, 0.01, 0.1):
             seen = scenario.estimate(problem, nmse)
             error = fimtorch.CsiError(nmse, angle_power=scenario.angle_power)
-            (trusting, _), (wsr, cost) = (solved(seen, problem, robust=x) for x in (None, error))
-            print(f"{name}, ς = {nmse}: {wsr / trusting:.3f} of the rate, {cost:.0f} times as long")
+            (nominal, _), (wsr, cost) = (solved(seen, problem, robust=x) for x in (None, error))
+            print(f"{name}, ς = {nmse}: {wsr / nominal:.3f} of the rate, {cost:.0f} times as long")
 
 
 if __name__ == "__main__":

@@ -4,8 +4,8 @@ import torch
 
 from benchmarks.measure import timed
 from fimtorch import Joint, MaxMin, Objective, Problem, ProportionalFair, Scenario, Solution
+from fimtorch.model.schemes import SCHEMES
 from fimtorch.solvers.joint.variables import Variables
-from fimtorch.solvers.schemes import SCHEMES
 from fimtorch.solvers.system import System
 
 DROPS, STEPS, LEARNING_RATE = 96, 500, 0.1

@@ -29,14 +29,14 @@ def solved(solver: Solver, scenario: Scenario, nmse: float, drops: int, robust: 
 
 
 def main() -> None:
-    print("| Case | Robust `joint`, bit/s/Hz | Network over it | Over trusting `joint` |\n|---|---|---|---|")
+    print("| Case | Robust `joint`, bit/s/Hz | Network over it | Over nominal `joint` |\n|---|---|---|---|")
     for name, case in CASES.items():
         runs = (Joint(), True), (Joint(), False), (Learned(), True)
-        robust, trusting, network = (solved(solver, *case, allows)[1] for solver, allows in runs)
-        print(f"| {name} | {robust:#.4g} | {network / robust:.3f} | {network / trusting:.3f} |", flush=True)
+        robust, nominal, network = (solved(solver, *case, allows)[1] for solver, allows in runs)
+        print(f"| {name} | {robust:#.4g} | {network / robust:.3f} | {network / nominal:.3f} |", flush=True)
 
     curves = {
-        "Trusting joint": ("ks", False, [Joint()]),
+        "Nominal joint": ("ks", False, [Joint()]),
         "Robust joint: 8, 16, 32, 100, 300 steps": (
             "C0o-",
             True,

@@ -13,6 +13,7 @@ from fimtorch.io.solution import load_solution, save_solution
 from fimtorch.learning.learned import Learned
 from fimtorch.learning.network import Network
 from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
+from fimtorch.model.feasible import project, start_surface
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MaxMin, MinPower, Objective, ProportionalFair, SumRate
 from fimtorch.model.problem import Problem
@@ -24,10 +25,9 @@ from fimtorch.scenarios.scenario import Scenario
 from fimtorch.scenarios.transmit import Transmit
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
-from fimtorch.solvers.beamformers import maximum_ratio, wmmse, zero_forcing
-from fimtorch.solvers.feasible import project, start_surface
+from fimtorch.solvers.beams.textbook import maximum_ratio, wmmse, zero_forcing
 from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.joint.two_timescale import shared_shape
+from fimtorch.solvers.shared_shape import shared_shape
 from fimtorch.studies.api import run_study
 from fimtorch.studies.report.pictures import plot_beam_pattern, plot_rate_cdf, plot_surface
 

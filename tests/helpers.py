@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from fimtorch import MatrixChannel, Scenario
 from fimtorch.files import CONF
-from fimtorch.solvers.schemes import SCHEMES
+from fimtorch.model.schemes import SCHEMES
 from fimtorch.solvers.system import System
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -18,6 +18,8 @@ from fimtorch.solvers.bcd.phases import PhaseCost, update_phases
 from fimtorch.solvers.bcd.shape import ShapeState, Surface, shape_derivatives, update_shape
 from fimtorch.solvers.bcd.wmmse import SurfaceCost, cost_and_change
 
+pytestmark = pytest.mark.shapes
+
 
 def begin(problem):
     system = system_of(problem)

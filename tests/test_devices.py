@@ -37,7 +37,7 @@ def test_cuda_agrees_with_the_cpu(solver, scheme):
 FAKE = "cuda" if torch.backends.cuda.is_built() else "meta"
 ONCE = [(selection, name) for name in ("MAX_PASSES", "MAX_VISITS", "RIVALS_TIMES_USERS")]
 ONCE += [(restarts, name) for name in ("MAX_VISITS", "MAX_RESELECTIONS", "ANNEAL_STAGES")]
-ONCE += [(single_user, "FOCUS_STEPS"), (discrete, "MAX_SWEEPS"), (discrete, "STARTS_TIMES_ELEMENTS")]
+ONCE += [(single_user, "ALIGN_STEPS"), (discrete, "MAX_SWEEPS"), (discrete, "STARTS_TIMES_ELEMENTS")]
 SOLVERS = {
     "bcd": lambda: BCD(max_iterations=1, starts=2),
     "joint": lambda: Joint(max_iterations=1, starts=2),

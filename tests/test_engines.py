@@ -13,9 +13,9 @@ from channels import random_family
 from helpers import ENVIRONMENT, ROOT, as_matrices, changed, small, uneven
 
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, MinPower, PathChannel, Scenario, Transmit
+from fimtorch.model.schemes import SCHEMES
 from fimtorch.solvers.bcd import beams
 from fimtorch.solvers.compiled import engine
-from fimtorch.solvers.schemes import SCHEMES
 
 # Rounding errors grow along an ascent, so step by step the engines are compared on short ones.
 SHORT = {
@@ -163,7 +163,7 @@ def test_auto_falls_back_on_torch_for_what_the_kernels_would_ignore():
         (Joint, problem.to("meta")),
     ):
         assert solver().engine_for(case) == "torch"
-        with pytest.raises(InputError, match="engine: found compiled, which"):
+        with pytest.raises(InputError, match="engine: found compiled, but there are no kernels"):
             solver(engine="compiled").engine_for(case)
 
 
@@ -194,6 +194,7 @@ for ny in (3, 20):
 """
 
 
+@pytest.mark.slow
 def test_a_generic_processor_compiles_once_beside_an_unwritable_install():
     shutil.copytree(ROOT / "fimtorch", "site/fimtorch", ignore=shutil.ignore_patterns("__pycache__"))
     Path("site/fimtorch/solvers/compiled/language/__pycache__").touch()  # not even root can write there

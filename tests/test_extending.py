@@ -14,7 +14,7 @@ from examples.own.near_field import NearFieldScenario
 from examples.own.own_solver import AdamSolver
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, PathChannel, Scenario
 from fimtorch.cli.train import train
-from fimtorch.solvers.schemes import SCHEMES
+from fimtorch.model.schemes import SCHEMES
 from fimtorch.studies.report.pictures import beam_pattern
 from fimtorch.studies.report.table import read_table
 from fimtorch.studies.style import line_styles
@@ -173,6 +173,7 @@ def test_a_study_calls_nothing_but_the_right_subclass(group, target):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_a_changed_solver_or_helper_is_solved_again(capsys):
     Path("own.py").write_text(
         "import fimtorch, helper\nclass Own(fimtorch.Solver):\n  def design(self, p,"

@@ -8,6 +8,8 @@ from fimtorch.studies.config.composition import compose, with_changes
 from fimtorch.studies.config.settings import make_source
 from fimtorch.studies.report.table import read_table
 
+pytestmark = pytest.mark.shapes
+
 CLEAR = {"blockage": 0, "element_pattern": "isotropic"}
 ALONE = {"stations": [[60, -40, 20]], "user_centres": [[14, 5, 1.5]], "users": 1}
 

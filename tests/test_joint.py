@@ -8,7 +8,6 @@ from helpers import cells, changed, small, system_of, uneven
 from examples.place_surface import place_surface
 from fimtorch import BCD, Joint, Scenario
 from fimtorch.solvers.joint.evaluation import evaluate
-from fimtorch.solvers.joint.jumps import jump_grid
 from fimtorch.solvers.joint.variables import Variables
 
 
@@ -24,7 +23,7 @@ def test_hand_written_gradient_matches_autograd(problem, scheme):
     variables = random_variables(system)
     variables = Variables(variables.vector.requires_grad_(), variables.multiplier.requires_grad_())
     expected = torch.autograd.grad(
-        system.wsr(variables.design(system)).sum(), [variables.vector, variables.multiplier]
+        system.score_of(variables.design(system)).sum(), [variables.vector, variables.multiplier]
     )
     following = variables.following(system)
     torch.testing.assert_close(evaluate(system, variables).gradient, expected[0], rtol=1e-6, atol=1e-10)
@@ -35,7 +34,7 @@ def test_hand_written_gradient_matches_autograd(problem, scheme):
 
 def test_the_terms_on_the_grid_are_the_linearised_wsr():
     system = system_of(uneven())
-    by_path, grid = evaluate(system, random_variables(system)).by_path, jump_grid(system)
+    by_path, grid = evaluate(system, random_variables(system)).by_path, system.allowed.grid(5)
     for g in (0, 3):
         links = system.at(torch.full_like(system.shape, grid[g].item()))
         terms = system.links.terms_on_grid(system.phases, by_path, grid)[:, g] * system.phases

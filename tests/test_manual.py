@@ -62,6 +62,7 @@ def test_python_blocks(page, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+@pytest.mark.slow
 def test_commands(page):
     """On few drops, for few iterations and on this machine. A multirun takes each list's first."""
     shutil.copytree(ROOT / "examples", "examples")
@@ -93,6 +94,7 @@ def test_the_study_in_the_manual():
     }
 
 
+@pytest.mark.slow
 def test_the_tutorial(monkeypatch):
     for name in ("OMP_NUM_THREADS", "PYTHONPATH"):
         monkeypatch.setenv(name, ENVIRONMENT[name])

@@ -6,6 +6,8 @@ from helpers import as_matrices, changed, random_design, small, uneven
 
 from fimtorch import InputError, Problem
 
+pytestmark = pytest.mark.shapes
+
 
 def test_channel_and_rates_match_the_loops():
     problem = uneven()

@@ -9,6 +9,8 @@ from fimtorch.learning.moments import Expected, Moments, Uncertainty
 from fimtorch.model.tensors import abs2, phasor
 from fimtorch.solvers.joint.variables import start_allocation
 
+pytestmark = pytest.mark.shapes
+
 
 def uncertain(drops):
     seen = Scenario(ny=6, nz=3).draw(drops)

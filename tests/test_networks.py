@@ -13,7 +13,9 @@ from fimtorch.learning.models.neural import Neural
 from fimtorch.learning.models.robust import RobustUnfolded
 from fimtorch.learning.models.unfolded import Unfolded
 from fimtorch.model.axes import AXES
-from fimtorch.solvers.schemes import SCHEMES
+from fimtorch.model.schemes import SCHEMES
+
+pytestmark = pytest.mark.shapes
 
 NETWORKS = {
     "unfolded": lambda: Unfolded(3, 8, [0.3], averaging=2),

@@ -8,6 +8,8 @@ from helpers import random_design, small, uneven
 
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, PathChannel, Problem, Scenario
 
+pytestmark = pytest.mark.shapes
+
 
 def test_numpy_arrays_and_scalars_serve_as_tensors():
     problem = small().replace(hardware=Hardware(8))

@@ -29,7 +29,7 @@ from fimtorch import (
     run_study,
 )  # fmt: skip
 from fimtorch.cli.solve import solve
-from fimtorch.solvers.schemes import SCHEMES
+from fimtorch.model.schemes import SCHEMES
 
 FAIR = [ProportionalFair(), MaxMin(), MinPower(3)]
 

@@ -31,6 +31,7 @@ def installed(tmp_path_factory):
     return command
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_runs_the_examples_outside_the_checkout(installed):
     shutil.copytree(ROOT / "examples" / "own", ".", dirs_exist_ok=True)
 

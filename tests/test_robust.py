@@ -15,8 +15,8 @@ SMALL = Scenario(ny=6)
 def test_allowing_for_the_error_raises_the_true_rate(scheme):
     truth, error = SMALL.draw(32), CsiError(0.03)
     seen = error.estimate(truth)
-    trusting, robust = (Joint()(seen, scheme, truth=truth, robust=x).wsr.mean() for x in (None, error))
-    assert robust > {"fim": 1.05, "ris": 1.02}[scheme] * trusting
+    nominal, robust = (Joint()(seen, scheme, truth=truth, robust=x).wsr.mean() for x in (None, error))
+    assert robust > {"fim": 1.05, "ris": 1.02}[scheme] * nominal
 
 
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
@@ -61,8 +61,8 @@ def test_a_robust_answer_does_not_depend_on_its_batch():
 
 def test_one_user_keeps_maximum_ratio_which_is_the_optimum_under_white_errors():
     seen = Scenario(stations=[[0, 200, 30]], user_centres=[[0, 280, 30]], users=1).draw(8)
-    robust, trusting = (Joint()(seen, "none", robust=x).wsr for x in (0.2, None))
-    torch.testing.assert_close(robust, trusting, rtol=1e-3, atol=0)
+    robust, nominal = (Joint()(seen, "none", robust=x).wsr for x in (0.2, None))
+    torch.testing.assert_close(robust, nominal, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
@@ -92,20 +92,20 @@ def test_under_a_large_error_morphing_is_no_loss_and_the_network_comes_close():
 def test_other_objectives_allow_for_the_error_too():
     truth, error = SMALL.draw(24).replace(objective=fimtorch.MaxMin()), CsiError(0.05)
     solver = Joint(max_iterations=15, robust_steps=30)
-    trusting, robust = (solver(error.estimate(truth), "ris", truth=truth, robust=x) for x in (None, error))
-    assert robust.value.mean() > 1.03 * trusting.value.mean()
+    nominal, robust = (solver(error.estimate(truth), "ris", truth=truth, robust=x) for x in (None, error))
+    assert robust.value.mean() > 1.03 * nominal.value.mean()
 
 
 def test_a_slow_shape_goes_with_an_error(tmp_path):
     slow = {"fading": {"blocks": 4, "correlation": 0.9, "shared_shape": True}}
-    errors = {"Exact": {}, "Trusting": {"csi_error": 0.03}, "Robust": {"csi_error": 0.03, "robust": True}}
+    errors = {"Exact": {}, "Nominal": {"csi_error": 0.03}, "Robust": {"csi_error": 0.03, "robust": True}}
     study = {
         "curves": [{"label": label, "set": slow | x} for label, x in errors.items()],
         "baseline": "Exact",
     }
     rows = fimtorch.run_study(study, "solver=joint", "drops=8", "scenario.ny=6", out=tmp_path / "out")
     mean = {row["curve"]: row["mean"] for row in rows if row["metric"] == "wsr"}
-    assert mean["Exact"] > mean["Robust"] > 1.03 * mean["Trusting"]
+    assert mean["Exact"] > mean["Robust"] > 1.03 * mean["Nominal"]
 
 
 @pytest.mark.parametrize("solver", [Joint, Learned])
@@ -124,8 +124,8 @@ def test_errors_have_their_stated_size():
 
 
 def test_a_study_compares_trusting_and_robust_designs(tmp_path):
-    curves = [{"label": "Trusting"}, {"label": "Robust", "set": {"robust": True}}]
-    study = {"curves": curves, "baseline": "Trusting", "plot": "gain", "set": {"angle_error_deg": 5}}
+    curves = [{"label": "Nominal"}, {"label": "Robust", "set": {"robust": True}}]
+    study = {"curves": curves, "baseline": "Nominal", "plot": "gain", "set": {"angle_error_deg": 5}}
     rows = fimtorch.run_study(study, "solver=joint", "drops=16", "scenario.ny=6", out=tmp_path / "out")
     (gain,) = (row["mean"] for row in rows if row["metric"] == "gain_percent" and row["curve"] == "Robust")
     assert gain > 3
@@ -135,11 +135,11 @@ def test_what_cannot_be_robust_is_refused():
     problem = SMALL.draw(1)
     rigid = problem.replace(channel=fimtorch.MatrixChannel(direct=problem.channel.direct), theta0=None)
     mistakes = {
-        "BCD trusts its estimate": lambda: BCD()(problem, robust=0.1),
+        "BCD takes its estimate as exact": lambda: BCD()(problem, robust=0.1),
         "no design meets the targets": lambda: Joint()(problem.replace(objective=MinPower()), robust=0.1),
         "does not allow for gain_error": lambda: Learned()(problem, robust=CsiError(gain_nmse=0.1)),
         "morphing transmitter": lambda: Learned()(Transmit().draw(1), robust=0.1),
-        "Unfolded trusts its estimate": lambda: Learned(SHIPPED)(problem, robust=0.1),
+        "Unfolded takes its estimate as exact": lambda: Learned(SHIPPED)(problem, robust=0.1),
         "robust_steps": lambda: Joint(robust_steps=0),
         "angle_error_deg: needs": lambda: Joint()(rigid, robust=CsiError(angle_deg=1)),
         "gain_error: found 1": lambda: CsiError(gain_nmse=1),

@@ -9,6 +9,8 @@ from scipy import stats
 from fimtorch import InputError, Scenario
 from fimtorch.files import preset
 
+pytestmark = pytest.mark.shapes
+
 
 def test_a_drop_depends_on_seed_and_index_alone():
     whole, part = Scenario().draw(40, seed=3), Scenario().draw(5, seed=3, first=17)

@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 from fimtorch import InputError, InputWarning, Scenario, save_case
 from fimtorch.cli.solve import solve
 from fimtorch.files import CONF
-from fimtorch.solvers.schemes import schemes_for
+from fimtorch.model.schemes import schemes_for
 from fimtorch.studies import style
 from fimtorch.studies.config.composition import flatten
 from fimtorch.studies.config.settings import make_source
@@ -178,6 +178,7 @@ def test_a_missing_font_gets_one_warning(monkeypatch):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_help_explains_the_keys_and_a_multirun_labels_its_tables():
     text = run("solve", "--help").stdout
     assert all(

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fimtorch import BCD, InputError, Joint, Learned, Scenario
-from fimtorch.solvers.schemes import SCHEMES
+from fimtorch.model.schemes import SCHEMES
 
 QUICK = {
     "bcd": lambda **options: BCD(max_iterations=8, max_block_steps=10, **options),

@@ -82,6 +82,7 @@ def test_a_figure_is_redrawn_from_its_table_as_a_spreadsheet_saves_it(undisturbe
     assert b"/Subtype /Image" not in Path("copy.pdf").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_and_interrupted_resumes_to_the_same_numbers(undisturbed):
     for stop, pieces in ((signal.SIGKILL, 2), (signal.SIGINT, 9)):
         with subprocess.Popen(
@@ -117,6 +118,7 @@ def test_a_full_disk_leaves_what_was_finished(undisturbed, monkeypatch):
     assert numbers("out") == numbers(undisturbed)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_numbers(undisturbed, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     study("study=null", "schemes=[fim]", "out=here")

@@ -129,6 +129,7 @@ def test_a_copied_folder_keeps_its_best_network(monkeypatch):
         torch.testing.assert_close(weights(f"{folder}/best.ckpt"), best, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_sigterm_ends_training_with_a_message():
     arguments = command("train", *TINY, "model=neural", "trainer.max_epochs=9999", "patience=null", "out=out")
     with subprocess.Popen(arguments, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as process:
@@ -148,6 +149,7 @@ def test_early_stopping():
     assert trained("model=neural", "learning_rate=0", "patience=1", "trainer.max_epochs=9")["steps"] == 8
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_batches():
     done = run("train", *TINY, *SHALLOW, "trainer.devices=2", "trainer.accelerator=cpu", timeout=600)
     assert done.returncode == 0, done.stderr

@@ -6,8 +6,8 @@ from typing import Any
 from fimtorch.cli.command import print_table, run_command
 from fimtorch.io.case import save_case
 from fimtorch.io.solution import save_solution
-from fimtorch.model.objectives import Objective
-from fimtorch.solvers.schemes import ALL_SCHEMES, flat_scheme, schemes_for
+from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme, schemes_for
+from fimtorch.solvers.engines import Log, describe, engines_in
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings
 from fimtorch.studies.config.settings import as_path, make_source
@@ -17,7 +17,7 @@ from fimtorch.studies.report.table import read_table
 from fimtorch.studies.running import quality
 from fimtorch.studies.running.job import Job
 from fimtorch.studies.running.run import Run, identity_of
-from fimtorch.studies.statistics import reported_unit
+from fimtorch.studies.statistics import Scale
 from fimtorch.studies.study import load_studies
 from fimtorch.studies.sweeps import run_studies
 
@@ -41,10 +41,7 @@ def solve(config: Settings) -> None:
 
 def _redraw(config: Settings) -> None:
     table = as_path("redraw", config["redraw"])
-    given = effects.changed_settings(config, "solve").keys() - {
-        "redraw",
-        "out",
-    }
+    given = effects.changed_settings(config, "solve").keys() - {"redraw", "out"}
     effects.report_unused(sorted(given), "with redraw, which solves nothing", refused=False)
     draw_study(read_table(table), table.with_suffix(".png"), table.with_suffix(".pdf"))
     print(f"Drew {table.with_suffix('.png')} and {table.with_suffix('.pdf')}")
@@ -76,35 +73,33 @@ def _solve_schemes(job: Job) -> None:
             if scheme == min(schemes, key=list(ALL_SCHEMES).index) and first.sample.channel.has_surface:
                 summary.picture_surface(first.sample, scheme, solution, out)
             findings[scheme] = replace(finding, result=finding.result.without_designs())
-        objective, flat = first.sample.objective, flat_scheme(first.sample)
-        table = {
-            name: row | {"revision": solved.revision(name)}
-            for name, row in summary.summarise(findings, objective, flat).items()
-        }
-        summary.report_convergence({name: x.result for name, x in findings.items()}, objective, out)
-        engine = ", ".join(sorted({name for row in table.values() for name in row["engine"].split(", ")}))
-        described = {"name": objective.label, "unit": reported_unit(objective)}
-        job.write_summary(objective=described, engine=engine, schemes=table)
-    _print_summary(table, objective, flat)
-    print(f"Engine: {engine}")
+        scale, flat = first.scale, flat_scheme(first.sample)
+        rows, ran = (
+            summary.summarise(findings, scale, flat),
+            sum((x.result.ran for x in findings.values()), Log()),
+        )
+        table = {name: row | {"revision": solved.revision(name)} for name, row in rows.items()}
+        summary.report_convergence({name: x.result for name, x in findings.items()}, scale, out)
+        described = {"name": scale.objective.label, "unit": scale.unit}
+        job.write_summary(objective=described, engine=engines_in(ran), schemes=table)
+    _print_summary(table, scale, flat)
+    print(describe(ran))
     quality.warn_of_poor_answers(list(findings.values()))
 
 
-def _print_summary(table: dict[str, dict[str, Any]], objective: Objective, flat: str) -> None:
-    name = "WSR" if objective.method == "weights" else objective.label
-    gain, unit = (f"gain_over_{flat}_percent", "%") if objective.budgeted else (f"gain_over_{flat}_db", " dB")
+def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str) -> None:
+    name = "WSR" if scale.objective.is_sum_rate else scale.objective.label
+    gain, unit = f"gain_over_{flat}_{scale.gain_key}", scale.gain_unit
 
     def gain_cell(row: dict[str, Any]) -> str:
         spread = f" +/- {row['gain_ci95'][1] - row[gain]:.1f}" if row["gain_ci95"] else ""
         return "" if row[gain] is None else f"{row[gain]:+.1f}{unit}{spread}"
 
     columns = {
-        f"{name} {reported_unit(objective)}".strip(): lambda row: (
-            "-" if row["mean"] is None else f"{row['mean']:#.5g}"
-        ),
+        f"{name} {scale.unit}".strip(): lambda row: "-" if row["mean"] is None else f"{row['mean']:#.5g}",
         "95% interval": lambda row: "{:#.4g} to {:#.4g}".format(*row["ci95"]) if row["ci95"] else "",
         f"gain over {flat}": gain_cell,
-        "infeasible": lambda row: "" if objective.budgeted else str(row["infeasible"]),
+        "infeasible": lambda row: "" if scale.objective.budgeted else str(row["infeasible"]),
         "ratio to joint": lambda row: "" if row["ratio_to_joint"] is None else f"{row['ratio_to_joint']:.2f}",
         "iterations": lambda row: f"{row['iterations']:.1f}",
         "time": lambda row: f"{row['seconds']:.2f} s",

@@ -17,14 +17,14 @@ from fimtorch.learning.graph import LinkNetwork, PerLink, Surface, bounded
 from fimtorch.learning.network import features
 from fimtorch.model.rates import served
 from fimtorch.model.tensors import abs2, drops_innermost, floor, total
-from fimtorch.solvers.joint.evaluation import allocation_steps
-from fimtorch.solvers.joint.following import (
+from fimtorch.solvers.beams.following import (
     LOG_MULTIPLIER_RANGE,
     LOG_POWER_RANGE,
     Allocation,
     Derivatives,
     Following,
 )
+from fimtorch.solvers.joint.evaluation import allocation_steps
 from fimtorch.solvers.joint.restarts import annealing_backoff
 from fimtorch.solvers.joint.variables import MAX_LOGIT, Variables, start_allocation
 from fimtorch.solvers.system import System
@@ -41,7 +41,7 @@ class Dual:
     following: Following
     average: PerPath  # of the gradients in `Links.reflected`
     gradient: PerPath  # the last one
-    wsr: Float[Tensor, " B"]  # where it was taken
+    score: Float[Tensor, " B"]  # where it was taken
     memory: Float[Tensor, "B L U H"] | None
     backoff: Float[Tensor, " B"]  # of the first log powers: at full power a null is too narrow to find
     user_power: Float[Tensor, "B 1 U"]  # at a typical element
@@ -71,7 +71,16 @@ class Dual:
         ]
         nothing = incoming.new_zeros(*links.direct.shape[:3], incoming.shape[2])
         return cls(
-            surface, following, nothing, nothing, following.wsr, None, backoff, user_power, products, constant
+            surface,
+            following,
+            nothing,
+            nothing,
+            following.score,
+            None,
+            backoff,
+            user_power,
+            products,
+            constant,
         )
 
     def variables(self, system: System) -> Variables:
@@ -112,7 +121,7 @@ class Averaging(nn.Module):
             )
             seen = features(
                 cosine.real, cosine.imag.abs(), again, old_size.log() / 3, new_size.log() / 3,
-                (30 * (1 - old.wsr / floor(following.wsr))).asinh()[:, None, None] / 2,
+                (30 * (1 - old.score / floor(following.score))).asinh()[:, None, None] / 2,
                 *power_features(system, following, steps), *old.constant,
             )  # fmt: skip
         out, memory = self.network(seen, old.memory)
@@ -137,7 +146,7 @@ class Averaging(nn.Module):
             following=new,
             average=average,
             gradient=gradient,
-            wsr=following.wsr,
+            score=following.score,
             memory=memory,
         )
 

@@ -44,7 +44,7 @@ def add_test_results(writer: SummaryWriter, rows: Mapping[str, Mapping[str, floa
     axes, ratios = figure.subplots(), [row["ratio"] for row in rows.values()]
     bars = axes.barh(list(rows), ratios, color=["C1" if name == "network" else "0.7" for name in rows])
     axes.bar_label(
-        bars, [f"{row['ratio']:.3f}, mean {row['mean_wsr']:.4g}" for row in rows.values()], padding=3
+        bars, [f"{row['ratio']:.3f}, mean {row['mean_value']:.4g}" for row in rows.values()], padding=3
     )
     axes.set(xlabel=f"On the test drops, over {next(iter(rows))}", xlim=(0, 1.55 * max(ratios)))
     axes.invert_yaxis()

@@ -7,12 +7,13 @@ import torch
 
 from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.model import draws
+from fimtorch.model.feasible import unit_beams
 from fimtorch.model.problem import Problem
+from fimtorch.model.schemes import find_scheme, schemes_for
 from fimtorch.model.solution import Solution
 from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.source import Source
-from fimtorch.solvers.schemes import find_scheme, schemes_for
-from fimtorch.solvers.system import Design, System, unit_beams
+from fimtorch.solvers.system import Design, System
 
 SPLITS = ("train", "val", "test")
 # Drawn splits start this far along the seed's drops, so they also miss every drop of solve.py.

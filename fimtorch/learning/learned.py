@@ -10,12 +10,10 @@ import torch
 from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST, load_network
 from fimtorch.learning.network import Network
 from fimtorch.model.problem import Problem
-from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import digest
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.system import Outcome, System
-from fimtorch.solvers.task import Task
 
 
 @functools.cache
@@ -64,19 +62,13 @@ class Learned(Solver):
 
     def check_robust(self, problem: Problem, error: CsiError | None) -> None:
         if error:
-            network = self._for(error).network
-            network.check_robust(error)
-            network.check(problem)
-            error.check(problem)
+            self.for_csi_error().network.check_robust(error)
+            self.for_csi_error().check(problem)
 
-    def _for(self, error: CsiError | None) -> "Learned":
-        """The solver whose network a call uses."""
-        if not (error and self._shipped):
+    def for_csi_error(self) -> "Learned":
+        if not self._shipped:
             return self
         return Learned(_shipped_robust(), precision=self.precision, chunk=self.chunk, engine=self.engine)
-
-    def _on_hardware(self, task: Task) -> Solution:
-        return Solver._on_hardware(self._for(task.error), task)
 
     def prepare(self, system: System, problem: Problem) -> System:
         return replace(system, problem=problem.double()) if self.network.by_design else system
@@ -96,5 +88,5 @@ class Learned(Solver):
         if not history:
             return outcome
         return replace(
-            outcome, history=torch.stack([*prediction.layer_wsr, system.true_wsr(prediction.design)], 1)
+            outcome, history=torch.stack([*prediction.layer_wsr, system.true_value(prediction.design)], 1)
         )

@@ -23,7 +23,7 @@ class Rate(Loss):
 
     def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
         return {
-            "rate": -floor(system.wsr(design) * (system.wsr_unit if system.goal.is_sum_rate else 1))
+            "rate": -floor(system.score_of(design) * (system.wsr_unit if system.goal.is_sum_rate else 1))
             .log()
             .mean()
         }

@@ -113,7 +113,8 @@ class Imitation(LightningModule):
 
     def validation_step(self, batch: Batch, index: int) -> None:
         prediction = self.network.predict(batch.system, trace=True)
-        label, answer = (batch.system.true_wsr(design) for design in (batch.label, prediction.design))
+        label, answer = (batch.system.true_value(design) for design in (batch.label, prediction.design))
+        self._quantity = "wsr" if batch.system.goal.is_sum_rate else "value"
         self._scores.append(torch.stack([label, *prediction.layer_wsr, answer]))
         if index == 0 and (writer := self.writer):
             self._step_sizes = {name: x.item() for name, x in prediction.step_sizes.items()}
@@ -131,7 +132,9 @@ class Imitation(LightningModule):
         self._scores.clear()
         if writer := self.writer:
             step, layers = self.global_step, draw_layers(ratios[1:].tolist(), self._step_sizes)
-            add_beside_teacher(writer, f"{RESULTS}/val_wsr", answer.mean().item(), label.mean().item(), step)
+            add_beside_teacher(
+                writer, f"{RESULTS}/val_{self._quantity}", answer.mean().item(), label.mean().item(), step
+            )
             writer.add_figure("val/layers", layers, step, close=False)
             if (label > 0).any():
                 writer.add_histogram("val/ratio_per_drop", (answer / label)[label > 0], step, 60)

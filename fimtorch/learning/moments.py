@@ -18,8 +18,8 @@ from fimtorch.learning.graph import direction
 from fimtorch.model.links import Links
 from fimtorch.model.rates import amplitudes, served, wanted
 from fimtorch.model.tensors import abs2, contract, drops_innermost, floor
-from fimtorch.solvers.joint.evaluation import fit_phase_slope
-from fimtorch.solvers.joint.following import Allocation, Derivatives, Following
+from fimtorch.solvers.beams.following import Allocation, Derivatives, Following
+from fimtorch.solvers.joint.evaluation import fit_phase_rate
 from fimtorch.solvers.system import System
 
 USEFUL_SPREAD = 0.5  # the part of a user's own fluctuating power that counts as signal
@@ -28,8 +28,8 @@ USEFUL_SPREAD = 0.5  # the part of a user's own fluctuating power that counts as
 def _phase_variances(azimuth: Tensor, elevation: Tensor, spread: Tensor) -> Float[Tensor, "*S 3"]:
     """Of a path's phase, per element along y, per element along z and per wavelength of displacement."""
     sin_a, cos_a, sin_e, cos_e = (x.square() for a in (azimuth, elevation) for x in (a.sin(), a.cos()))
-    slopes = cos_a * cos_e + sin_a * sin_e, cos_e, 4 * (sin_a * cos_e + cos_a * sin_e)
-    return torch.stack(slopes, -1) * (math.pi * spread[..., None]).square()
+    derivatives = cos_a * cos_e + sin_a * sin_e, cos_e, 4 * (sin_a * cos_e + cos_a * sin_e)
+    return torch.stack(derivatives, -1) * (math.pi * spread[..., None]).square()
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class Terms(NamedTuple):
     mean: Complex[Tensor, "B N"]  # through the channel's mean
     spread: Complex[Tensor, "B N"]  # and through its variance
     by_shape: Float[Tensor, "B N"]  # the gradient
-    phase_slope: Float[Tensor, "B 1"]  # radians by which the terms turn per wavelength
+    phase_rate: Float[Tensor, "B 1"]  # radians by which the terms turn per wavelength
 
 
 class Moments:
@@ -144,7 +144,7 @@ class Moments:
         spread, spread_first = (self.parts @ weights.flatten(2).permute(1, 2, 0).to(self.parts)).unbind(2)
         lost = 2 * self.coherent * (by_pair * self.pair_power).sum((1, 2))[:, None] - (term + spread).real
         by_shape = lost * self.uncertainty.variances[:, 2:] * self.shape - (first + spread_first).imag
-        turn = fit_phase_slope(term, first, floor(abs2(term).mean(1, keepdim=True)))
+        turn = fit_phase_rate(term, first, floor(abs2(term).mean(1, keepdim=True)))
         return Terms(term, spread, by_shape, turn)
 
 

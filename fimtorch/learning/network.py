@@ -12,11 +12,12 @@ from torch import Tensor, nn
 
 from fimtorch.errors import InputError, naming
 from fimtorch.learning import models
+from fimtorch.model.feasible import as_design, unit_beams
+from fimtorch.model.features import BEYOND_THE_PAPER, Feature, features_of
 from fimtorch.model.problem import Problem
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.base import require_the_papers_model
-from fimtorch.solvers.feasible import as_design
-from fimtorch.solvers.system import Design, System, unit_beams
+from fimtorch.solvers.plan import refuse_lacking
+from fimtorch.solvers.system import Design, System
 
 
 @dataclass
@@ -24,7 +25,9 @@ class Prediction:
     """A network's answer, and its progress if asked to `trace`. Only the answer is required."""
 
     design: Design
-    layer_wsr: list[Float[Tensor, " B"]] = field(default_factory=list)  # true, of each layer's input
+    layer_wsr: list[Float[Tensor, " B"]] = field(
+        default_factory=list
+    )  # the true objective of each layer's input
     step_sizes: dict[str, Float[Tensor, ""]] = field(default_factory=dict)
     layer_scores: list[Float[Tensor, " B"]] = field(default_factory=list)  # as seen; for `layer_loss`
 
@@ -75,18 +78,22 @@ class Network(nn.Module):
         prediction: Prediction = self(system, trace=trace)
         return replace(prediction, design=system.feasible(prediction.design))
 
+    @property
+    def lacks(self) -> Feature:
+        """What the plan refuses."""
+        return Feature.TARGETS | Feature.ROBUST if self.by_design else BEYOND_THE_PAPER
+
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this network cannot be trained for or run on."""
-        if not self.by_design or not problem.objective.budgeted:
-            require_the_papers_model("learned", problem)
+        refuse_lacking(type(self).__name__, self.lacks & features_of(problem), problem)
 
     def check_robust(self, error: CsiError) -> None:
         """Refuse an error that this network cannot allow for. One that can reads `System.posterior`."""
-        raise InputError(f"robust: {type(self).__name__} trusts its estimate; train one with model=robust")
+        refuse_lacking(type(self).__name__, self.lacks & error.features, None)
 
     @property
     def is_robust(self) -> bool:
-        return type(self).check_robust is not Network.check_robust
+        return Feature.ROBUST not in self.lacks or type(self).check_robust is not Network.check_robust
 
     def entries(self, problem: Problem) -> int:
         """Its own working memory per drop, as in `Solver.entries`: here the hidden layer of each element."""

@@ -8,7 +8,8 @@ import torch
 from fimtorch.learning.examples import Group
 from fimtorch.learning.learned import Learned
 from fimtorch.learning.network import Network
-from fimtorch.solvers.base import Solver, is_the_papers_model
+from fimtorch.model.features import features_of
+from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
 
@@ -18,11 +19,11 @@ FORMAT_VERSION = 1
 def compare(
     network: Network, untrained: Network, groups: Sequence[Group], device: torch.device
 ) -> dict[str, dict[str, float]]:
-    """Per solver: the WSR on the true channel, its ratio to converged `bcd`, and the time.
+    """Per solver: the WSR and the objective on the true channel, its ratio to converged `bcd`, and the time.
 
     Every solver sees the same CSI as the network. The ratio is that of the means, averaged over
-    the groups; the percentiles are over drops. Under another objective or channel its value stands
-    for the WSR, and `joint` for `bcd`.
+    the groups; the percentiles are over drops. Under another objective or channel `joint` stands
+    for `bcd`.
     """
     solvers: dict[str, Solver] = {
         "bcd": BCD(),
@@ -31,36 +32,40 @@ def compare(
         "bcd_same_depth": BCD(max_iterations=network.depth),
         "joint_same_depth": Joint(max_iterations=network.depth),
     }
-    if not all(is_the_papers_model(group.seen) for group in groups):
+    if any(BCD.lacks & features_of(group.seen) for group in groups):
         solvers = {"joint": Joint()} | {name: x for name, x in solvers.items() if not name.startswith("bcd")}
     if network.is_robust:
         solvers["joint_robust"] = Joint()
-    rows, results, first = {}, {}, next(iter(solvers))
+    rows, reference = {}, list[torch.Tensor]()
     for name, solver in solvers.items():
-        solver.warm_up(groups[0].seen.to(device))
         robust = name == "joint_robust" or (isinstance(solver, Learned) and network.is_robust)
-        start = time.perf_counter()
-        results[name] = [
-            solver(
+        plans = [
+            solver.plan(
                 g.seen.to(device),
                 g.scheme,
                 truth=g.truth and g.truth.to(device),
                 robust=g.error if robust else None,
-            ).value.cpu()
+            )
             for g in groups
         ]
-        seconds = time.perf_counter() - start
-        wsr, reference = torch.cat(results[name]), torch.cat(results[first])
-        means = [_ratio(a.mean(), b.mean()) for a, b in zip(results[name], results[first], strict=True)]
+        for plan in plans:
+            plan.warm_up()
+        start = time.perf_counter()
+        found = [plan.run().to("cpu") for plan in plans]
+        seconds, reference = time.perf_counter() - start, reference or [x.value for x in found]
+        means = [_ratio(x.value.mean(), y.mean()) for x, y in zip(found, reference, strict=True)]
+        wsr, value = torch.cat([x.wsr for x in found]), torch.cat([x.value for x in found])
         rows[name] = {
             "mean_wsr": wsr.mean().item(),
             "p5_wsr": wsr.quantile(0.05).item(),
+            "mean_value": value.mean().item(),
+            "p5_value": value.quantile(0.05).item(),
             "ratio": torch.stack(means).mean().item(),
-            "p5_ratio": _ratio(wsr, reference).quantile(0.05).item(),
-            "ms_per_drop": 1e3 * seconds / len(wsr),
+            "p5_ratio": _ratio(value, torch.cat(reference)).quantile(0.05).item(),
+            "ms_per_drop": 1e3 * seconds / len(value),
         }
     return rows
 
 
-def _ratio(wsr: torch.Tensor, reference: torch.Tensor) -> torch.Tensor:
-    return torch.where(reference > 0, wsr / reference, 1)
+def _ratio(value: torch.Tensor, reference: torch.Tensor) -> torch.Tensor:
+    return torch.where(reference > 0, value / reference, 1)

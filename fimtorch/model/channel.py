@@ -36,6 +36,8 @@ class Channel(nn.Module):
     movable: Bool[Tensor, "B N"] | None
     d_max: float
     transmits = False  # whether the elements are the base stations' own antennas
+    sides: tuple[str, ...] = ()  # the prefixes of the arrays of paths that meet the elements
+    derived: tuple[str, ...] = ()  # the arrays that it fills in itself
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__()
@@ -110,13 +112,33 @@ class Channel(nn.Module):
         self, theta: Shaped[TensorLike, "B N"], d: Shaped[TensorLike, "B N"] | None = None
     ) -> Complex[Tensor, "B L L K M"]:
         """`forward`, of tensors or NumPy arrays. The surface is flat if `d` is omitted."""
-        phases = as_tensor("theta", theta).to(self.direct)
-        shape = torch.zeros_like(phases.real) if d is None else as_tensor("d", d).to(phases.real)
-        channel = super().__call__(phases, shape)
+        channel = super().__call__(*self.as_surface(theta, d))
         if channel.shape[1:] != self.direct.shape[1:]:
             found, expected = list(channel.shape), list(self.direct.shape)
             raise InputError(f"{type(self).__name__}.forward: found shape {found}, expected {expected}")
         return channel
+
+    def as_surface(
+        self, theta: Shaped[TensorLike, "B N"], d: Shaped[TensorLike, "B N"] | None
+    ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
+        phases = as_tensor("theta", theta).to(self.direct)
+        return phases, torch.zeros_like(phases.real) if d is None else as_tensor("d", d).to(phases.real)
+
+    def absorb_phases(
+        self, W: Complex[Tensor, "B L K M"], theta: Complex[Tensor, "B N"]
+    ) -> tuple[Complex[Tensor, "B L K M"], Complex[Tensor, "B N"]]:
+        """The same design, with W doing what the hardware has no phase shifters for."""
+        return W, theta
+
+    @classmethod
+    def arguments_from(cls, other: "Channel") -> dict[str, Any]:
+        """What builds a channel of this class on the arrays and settings of another."""
+        if other.transmits != cls.transmits:
+            base = "TransmitChannel" if other.transmits else "Channel that reflects"
+            raise InputError(f"found {cls.__name__}, expected a {base} for these drops")
+        grid = {} if issubclass(cls, MatrixChannel) else dict(zip(("ny", "nz"), other.grid, strict=True))
+        arrays = {name: x for name, x in other.arrays().items() if name not in cls.derived}
+        return arrays | grid | other.settings
 
     @property
     def has_surface(self) -> bool:
@@ -139,8 +161,8 @@ class Channel(nn.Module):
 
     @property
     def link_sizes(self) -> dict[str, int]:
-        """The sizes that solvers work with."""
-        return self.sizes
+        """The sizes that solvers work with. FED is 1 if each incoming path feeds one element alone."""
+        return {"P": 1, "Q": self.sizes["M"], "FED": 0} | self.sizes
 
     def arrays(self) -> dict[str, Tensor]:
         """The arrays, under their names in a case file."""
@@ -220,6 +242,7 @@ class PathChannel(PathSum):
     out_elevation: Float[Tensor, "B L K P"]
     ny: int
     nz: int
+    sides = ("in", "out")
 
     def __init__(
         self,

@@ -77,7 +77,9 @@ class MappedLinks(Record):
     def path_gradient(self, by_channel: Complex[Tensor, "B L U M"]) -> Complex[Tensor, "B U LQ"]:
         return by_channel.transpose(1, 2).flatten(2)
 
-    def _slopes(self, phases: Tensor, by_path: Tensor) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
+    def _derivatives(
+        self, phases: Tensor, by_path: Tensor
+    ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
         """Each element's term, and the derivative of Re Σ by_path·h by its displacement."""
         with torch.enable_grad():
             theta, d = phases.detach().to(self.direct).requires_grad_(), self.shape.detach().requires_grad_()
@@ -91,18 +93,18 @@ class MappedLinks(Record):
         self, phases: Complex[Tensor, "B N"], by_path: Complex[Tensor, "B U LQ"], order: int
     ) -> list[Complex[Tensor, "B N"]]:
         """Up to order 1. How fast a term turns only scales the steps, so a finite difference serves."""
-        term, by_d = self._slopes(phases, by_path)
+        term, by_d = self._derivatives(phases, by_path)
         if order == 0:
             return [term.to(phases)]
         turn = (
-            self.displaced(torch.full_like(self.shape, NUDGE))._slopes(phases, by_path)[0] - term
+            self.displaced(torch.full_like(self.shape, NUDGE))._derivatives(phases, by_path)[0] - term
         ).imag / NUDGE
         return [term.to(phases), torch.complex(turn, -by_d).to(phases)]
 
     def terms_on_grid(
         self, phases: Complex[Tensor, "B N"], by_path: Complex[Tensor, "B U LQ"], grid: Float[Tensor, " G"]
     ) -> Complex[Tensor, "B G N"]:
-        terms = [self.displaced(d.expand_as(self.shape))._slopes(phases, by_path)[0] for d in grid]
+        terms = [self.displaced(d.expand_as(self.shape))._derivatives(phases, by_path)[0] for d in grid]
         return torch.stack(terms, 1).to(phases) * phases.conj()[:, None]
 
     def element_effects(

@@ -22,10 +22,17 @@ class Objective:
 
     label: ClassVar[str] = "Objective"
     unit: ClassVar[str] = ""
-    # How `joint` finds the powers: by their gradient, or in closed form by `balance` or `targets`.
-    method: ClassVar[str] = "gradient"
-    serves_everyone: ClassVar[bool] = False  # if so, there are no users to select
-    budgeted: ClassVar[bool] = True  # if not, `value` is the power in watts, and is minimised
+    rule: ClassVar[str] = "smooth"  # how `joint` finds W: a name in `solvers.beams.RULES`
+    serves_everyone: ClassVar[bool] = False  # the value is positive just if every user has a rate
+
+    @property
+    def budgeted(self) -> bool:
+        """If not, the base stations have no budget, and `value` is their power, to be minimised."""
+        return self.rule != "targeted"
+
+    @property
+    def is_sum_rate(self) -> bool:
+        return self.rule == "weighted"
 
     def value(
         self, rates: Float[Tensor, "B L K"], power: Float[Tensor, "B L"], weights: Float[Tensor, "B L K"]
@@ -50,7 +57,7 @@ class Objective:
 class SumRate(Objective):
     """The weighted sum rate, equation (16)."""
 
-    label, unit, method = "Weighted sum rate", "bit/s/Hz", "weights"
+    label, unit, rule = "Weighted sum rate", "bit/s/Hz", "weighted"
 
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         return (weights * rates).sum((1, 2))
@@ -69,7 +76,7 @@ class ProportionalFair(Objective):
 class MaxMin(Objective):
     """The smallest rate of the users whose weight is not 0."""
 
-    label, unit, method, serves_everyone = "Smallest rate", "bit/s/Hz", "balance", True
+    label, unit, rule, serves_everyone = "Smallest rate", "bit/s/Hz", "balanced", True
 
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         return _smallest(rates, weights)
@@ -83,7 +90,7 @@ class MinPower(Objective):
         sinr_db: Every such user's target.
     """
 
-    label, unit, method, serves_everyone, budgeted = "Transmit power", "W", "targets", True, False
+    label, unit, rule, serves_everyone = "Transmit power", "W", "targeted", True
     sinr_db: float = 5.0
 
     def __post_init__(self) -> None:

@@ -16,9 +16,12 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.links import Links
 from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.objectives import Objective, SumRate
-from fimtorch.model.rates import user_rates
+from fimtorch.model.rates import amplitudes
+from fimtorch.model.reception import Reception
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
 
+Beams = Shaped[TensorLike, "B L K M"]
+Surface = Shaped[TensorLike, "B N"]
 _WATTS = "; it is in watts, so convert it if this is dBm: 10^(dBm/10 − 3)"
 
 
@@ -161,42 +164,33 @@ class Problem:
         on_circle = (self.theta0.abs() - 1).abs() < 1e-2
         require("theta0", self.theta0, on_circle, "complex numbers of modulus 1, exp(j·phase)")
 
-    def rates(
-        self,
-        W: Shaped[TensorLike, "B L K M"],
-        theta: Shaped[TensorLike, "B N"],
-        d: Shaped[TensorLike, "B N"] | None = None,
-    ) -> Float[Tensor, "B L K"]:
-        """Each user's rate in bit/s/Hz, equation (14). Differentiable in every input and array.
+    def receive(self, W: Beams, theta: Surface, d: Surface | None = None) -> Reception:
+        """What a design produces, equations (12) to (15). Differentiable in every input and array.
 
         Args:
             W: Beamformers in √W.
             theta: Reflection coefficients; zeros switch the surface off.
             d: Displacements in wavelengths; flat if omitted.
         """
+        theta, d = self.channel.as_surface(theta, d)
         channel = self.channel(theta, d) * self.noise.rsqrt()[:, None, :, :, None]
-        return user_rates(channel.flatten(2, 3), as_tensor("W", W).to(channel)).reshape(self.weights.shape)
+        W = as_tensor("W", W).to(channel)
+        return Reception(W, theta, d, self.weights, abs2(amplitudes(channel.flatten(2, 3), W)))
+
+    def rates(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, "B L K"]:
+        """Each user's rate in bit/s/Hz. Arguments as for `receive`."""
+        return self.receive(W, theta, d).rates
 
     def weigh(self, rates: Shaped[TensorLike, "B L K"]) -> Float[Tensor, " B"]:
         """The weighted sum of `rates`."""
         return (self.weights * as_tensor("rates", rates).to(self.device)).sum((1, 2))
 
-    def wsr(
-        self,
-        W: Shaped[TensorLike, "B L K M"],
-        theta: Shaped[TensorLike, "B N"],
-        d: Shaped[TensorLike, "B N"] | None = None,
-    ) -> Float[Tensor, " B"]:
-        """The weighted sum rate in bit/s/Hz. Arguments as for `rates`."""
+    def wsr(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, " B"]:
+        """The weighted sum rate in bit/s/Hz. Arguments as for `receive`."""
         return self.weigh(self.rates(W, theta, d))
 
-    def value(
-        self,
-        W: Shaped[TensorLike, "B L K M"],
-        theta: Shaped[TensorLike, "B N"],
-        d: Shaped[TensorLike, "B N"] | None = None,
-    ) -> Float[Tensor, " B"]:
-        """The objective in its own unit. Arguments as for `rates`."""
+    def value(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, " B"]:
+        """The objective in its own unit. Arguments as for `receive`."""
         spent = abs2(as_tensor("W", W).to(self.theta0)).sum((2, 3))
         return self.objective.value(self.rates(W, theta, d), spent, self.weights)
 

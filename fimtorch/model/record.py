@@ -11,17 +11,17 @@ from torch import Tensor
 from fimtorch.model.tensors import cast, choose
 
 
-def _walk(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+def _apply(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
     if isinstance(first, Tensor):
         return function(first, *others)
     if isinstance(first, Record):
         names: tuple[str, ...] = first.__match_args__
         columns = ([getattr(x, name) for x in (first, *others)] for name in names)
-        return type(first)(*(_walk(function, *column) for column in columns))
+        return type(first)(*(_apply(function, *column) for column in columns))
     if hasattr(first, "arrays"):  # a channel or a problem
         return first.map(function, *others)
     if isinstance(first, tuple):
-        return tuple(_walk(function, *items) for items in zip(first, *others, strict=True))
+        return tuple(_apply(function, *items) for items in zip(first, *others, strict=True))
     return first
 
 
@@ -31,7 +31,7 @@ class Record:
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, along with its counterparts in `others`."""
-        result: Self = _walk(function, self, *others)
+        result: Self = _apply(function, self, *others)
         return result
 
     def __getitem__(self, drops: slice | Int[Tensor, " B"]) -> Self:

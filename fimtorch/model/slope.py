@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -14,6 +14,9 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
 
 ROUNDING = 1e-9  # wavelengths
+WIDEST_SEARCH = 4.0  # wavelengths that a grid spans to either side; gradient steps may go further
+SPACING = 1 / 16  # wavelengths, at most, of the grid
+MOST_POINTS = 256  # to either side; a smaller limit than they resolve moves the sheet as a whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,16 +71,26 @@ class Slope(Record):
         sheets, bound = d.reshape(self.bound.shape), self.bound.to(d)
         return ((_below(sheets, self.step) - _below(-sheets, self.step)) / 2).clamp(-bound, bound).flatten(1)
 
-    def on_levels(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
-        """Round a `smooth` shape. Halves all go the same way, so that no step grows."""
-        if self.level is not None:
-            d = d + (((d + self.d_max) / self.level + 0.25).round() * self.level - self.d_max - d).detach()
-        return d * self.movable
+    def allows(self, d: Float[Tensor, "B N"]) -> Bool[Tensor, " B"]:
+        return self.steepest(d) <= (self.step if self.level is None else self.limit) + ROUNDING
 
-    def flatten(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
-        """An allowed shape near `d`, which must be on the levels."""
-        allowed = self.steepest(d.detach()) <= (self.step if self.level is None else self.limit) + ROUNDING
-        return torch.where(allowed[:, None], d, self.on_levels(self.smooth(d)))
+    def grid(self) -> tuple[Float[Tensor, " G"], int]:
+        """The displacements that a search compares, and by how many of them neighbours may differ."""
+        if self.level is not None:
+            levels = round(2 * self.d_max / self.level) + 1
+            grid = torch.linspace(-self.d_max, self.d_max, levels, dtype=torch.float64)
+            return grid.to(self.bound), min(round(self.step / self.level), levels - 1)
+        span = min(self.d_max, WIDEST_SEARCH)
+        widest = min(SPACING, span / 4)
+        window = math.ceil(self.step / widest) if self.step * MOST_POINTS >= span else 0
+        spacing = self.step / window if window else widest
+        half = math.ceil(span / spacing - 1e-3)
+        points = torch.arange(-half, half + 1).to(self.bound) * spacing
+        return points.clamp(-span, span), min(window, 2 * half)
+
+    def margins(self) -> Int[Tensor, "B S nz ny"]:
+        """The points at either end of the grid that pinned elements put out of each element's reach."""
+        return torch.searchsorted(self.grid()[0], -self.bound.contiguous() - ROUNDING)
 
 
 def _down(x: float, spacing: float) -> float:

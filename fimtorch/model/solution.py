@@ -61,14 +61,18 @@ class Solution(Record):
         """A copy on another device or in another precision."""
         return self.map(lambda x: placed(x, device, dtype))
 
+    def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
+        rows = torch.arange(len(self), device=drops.device)
+        return self.join([self, new])[rows.index_put((drops,), len(self) + rows[: len(new)])]
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         length = max(0 if part.history is None else part.history.shape[1] for part in parts)
         return super().join(
-            [p if p.history is None else replace(p, history=hold(p.history, length)) for p in parts]
+            [p if p.history is None else replace(p, history=pad_history(p.history, length)) for p in parts]
         )
 
 
-def hold(history: Float[Tensor, "B T"], length: int) -> Float[Tensor, "B length"]:
+def pad_history(history: Float[Tensor, "B T"], length: int) -> Float[Tensor, "B length"]:
     """Extend each curve to `length` with its last value."""
     return history[:, torch.arange(length, device=history.device).clamp_max(history.shape[1] - 1)]

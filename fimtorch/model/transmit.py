@@ -31,7 +31,7 @@ class TransmitChannel(PathSum):
     tx_elevation: Float[Tensor, "B L L K P"]
     ny: int
     nz: int
-    transmits = True
+    transmits, sides, derived = True, ("tx",), ("direct",)
 
     def __init__(
         self,
@@ -70,6 +70,10 @@ class TransmitChannel(PathSum):
             paths = paths * phasor(-rate[..., None] * d.reshape(by_station)[..., None, :])
         return paths.sum(4) * theta.reshape(by_station)
 
+    def absorb_phases(self, W: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Solvers keep theta free, so that an antenna can jump to another displacement in phase."""
+        return W * theta.unflatten(1, (self.sizes["L"], 1, -1)), torch.ones_like(theta)
+
     @property
     def is_path_sum(self) -> bool:
         return type(self).forward is TransmitChannel.forward
@@ -81,7 +85,7 @@ class TransmitChannel(PathSum):
 
     @property
     def link_sizes(self) -> dict[str, int]:
-        return self.sizes | {"P": self.sizes["L"] * self.sizes["P"]}
+        return super().link_sizes | {"P": self.sizes["L"] * self.sizes["P"], "FED": 1}
 
     def links(self) -> Links:
         """A surface with one feed per element, whose paths each leave one base station's part of it."""

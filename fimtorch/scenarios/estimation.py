@@ -1,6 +1,5 @@
 """Imperfect channel state information, equation (71)."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -10,11 +9,13 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_number
 from fimtorch.model import draws
-from fimtorch.model.channel import Channel, PathChannel
+from fimtorch.model.channel import Channel
+from fimtorch.model.ensemble import Posterior
+from fimtorch.model.features import Feature
 from fimtorch.model.problem import Problem
-from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2
 
+SAMPLES = 4  # possible channels in a batch, in opposite pairs
 Spreads = dict[str, Tensor]  # standard deviations that broadcast against the arrays of these names
 
 
@@ -23,11 +24,6 @@ def check_nmse(name: str, nmse: float) -> None:
     check_number(name, nmse, 0, 1)
     if nmse == 1:
         raise InputError(f"{name}: found 1, expected less than 1: the error would be infinite")
-
-
-def _sides(channel: Channel) -> tuple[str, ...]:
-    """The prefixes of the paths' arrays."""
-    return ("tx",) if channel.transmits else ("in", "out") if isinstance(channel, PathChannel) else ()
 
 
 def estimate(
@@ -55,7 +51,7 @@ def estimate(
 
 
 def _angles(channel: Channel) -> list[str]:
-    return [f"{side}_{name}" for side in _sides(channel) for name in ("azimuth", "elevation")]
+    return [f"{side}_{name}" for side in channel.sides for name in ("azimuth", "elevation")]
 
 
 def _gains(channel: Channel) -> list[str]:
@@ -115,9 +111,13 @@ class CsiError:
     def __bool__(self) -> bool:
         return bool(self.nmse or self.angle_deg or self.gain_nmse)
 
+    @property
+    def features(self) -> Feature:
+        return Feature.ROBUST | Feature.GAIN_ERROR if self.gain_nmse else Feature.ROBUST
+
     def check(self, problem: Problem) -> None:
         """Refuse an error in something that the channel lacks."""
-        if self.angle_deg and not _sides(problem.channel):
+        if self.angle_deg and not problem.channel.sides:
             raise InputError("angle_error_deg: needs channels in path form")
         if self.gain_nmse and not _gains(problem.channel):
             raise InputError("gain_error: needs the built-in paths or matrices of a surface")
@@ -144,7 +144,7 @@ class CsiError:
             if ratio
         }
 
-    def posterior(self, seen: Problem) -> "Posterior":
+    def posterior(self, seen: Problem) -> Posterior:
         """The channels that may lie behind an estimate.
 
         A Rayleigh gain is (1 − ς) times its estimate on average, with the variance ς·E|x|². Of the
@@ -156,53 +156,6 @@ class CsiError:
         )
         spreads = _spreads(channel, self.nmse, None, self.angle_power) | self._of_gains(channel)
         spreads |= {name: spreads[name].hypot(x) for name, x in self._of_angles(channel).items()}
-        names = tuple(name for name in spreads if name != "direct" or not channel.transmits)
+        names = tuple(name for name in spreads if name not in channel.derived)
         full = tuple(spreads[name].expand(getattr(channel, name).shape) for name in names)
-        return Posterior(seen.replace(channel=channel), names, full)
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior(Record):
-    """Independent Gaussian errors about a mean problem."""
-
-    mean: Problem
-    names: tuple[str, ...]  # of the channel's uncertain arrays
-    spreads: tuple[Tensor, ...]  # their standard deviations
-
-    def real_spreads(self) -> dict[str, Tensor]:
-        """The standard deviations of the real numbers, in each array's own type."""
-        means = self.mean.channel.arrays()
-        pairs = zip(self.names, self.spreads, strict=True)
-        return {name: x * (1 + 1j) / math.sqrt(2) if means[name].is_complex() else x for name, x in pairs}
-
-    @property
-    def entries(self) -> int:
-        """The uncertain real numbers of one drop."""
-        return sum(x[0].numel() * (1 + x.is_complex()) for x in self.real_spreads().values())
-
-    def sample(self, noise: Float[Tensor, " pool"], first: int, count: int) -> Problem:
-        """Samples `first` to `first + count − 1` of each drop in turn.
-
-        Sample 2i reads `noise` from entry i on, and sample 2i + 1 is its opposite.
-        """
-        numbers = torch.arange(first, first + count, device=noise.device)
-        rows = noise.unfold(0, self.entries, 1)[numbers // 2] * (1 - 2 * (numbers % 2))[:, None]
-        errors = {}
-        for name, spread in self.real_spreads().items():
-            real = torch.view_as_real(spread) if spread.is_complex() else spread
-            own, rows = rows[:, : real[0].numel()], rows[:, real[0].numel() :]
-            error = (real[:, None] * own.reshape(count, *real.shape[1:])).flatten(0, 1).contiguous()
-            errors[name] = torch.view_as_complex(error) if spread.is_complex() else error
-        copies = self.mean.map(lambda x: x.repeat_interleave(count, 0))
-        return copies.replace(
-            channel=copies.channel.replace(
-                **{name: getattr(copies.channel, name) + x for name, x in errors.items()}
-            )
-        )
-
-
-@functools.lru_cache(4)
-def noise_pool(samples: int, entries: int) -> Float[Tensor, " pool"]:
-    """Standard normal numbers for `Posterior.sample`. All drops share them, so none depends on its batch."""
-    with torch.inference_mode(False):
-        return draws.normal(draws.drop_keys(1, seed=0), "possible", samples // 2 + entries)[0]
+        return Posterior(SAMPLES, seen.replace(channel=channel), names, full)

@@ -1,1 +1,1 @@
-"""Solvers: the blocks, the batched loop that they share, and the schemes."""
+"""Solvers. `plan` turns a call into stages, and `engines` runs each on torch or on the kernels."""

@@ -10,6 +10,8 @@ import torch
 # Each worker holds Python's lock between operations, so more of them mostly wait. Cores beyond
 # these go to each worker's own operations.
 MAX_WORKERS = 4
+# Complex numbers per chunk. The CPU's value is measured; the GPU's is a guess that needs about 2 GB.
+CHUNK_ENTRIES = {"cpu": 2_000_000, "cuda": 16_000_000}
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -18,6 +20,11 @@ Result = TypeVar("Result")
 def worker_count(device: torch.device) -> int:
     """How many chunks may run side by side."""
     return min(torch.get_num_threads(), MAX_WORKERS) if device.type == "cpu" else 1
+
+
+def drops_within_memory(entries: int, device: torch.device) -> int:
+    """How many drops of this size a chunk holds."""
+    return max(1, CHUNK_ENTRIES.get(device.type, CHUNK_ENTRIES["cpu"]) // entries)
 
 
 def split(drops: int, most: int) -> list[slice]:

@@ -3,14 +3,17 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from fimtorch.model.record import Record
-from fimtorch.solvers.system import Design, Outcome, System
+from fimtorch.solvers.design import Design, Outcome
+
+if TYPE_CHECKING:
+    from fimtorch.solvers.system import System
 
 # Reading `done` stalls a GPU, so there it is read only every few steps.
 CPU_STEPS_PER_CHECK, GPU_STEPS_PER_CHECK = 1, 4
@@ -29,7 +32,7 @@ class State(Record):
 class SolverState(State):
     """The state of a solver's outermost loop."""
 
-    system: System
+    system: "System"
     iterations: Int[Tensor, " B"]
 
     def current(self) -> Design:
@@ -37,13 +40,14 @@ class SolverState(State):
         raise NotImplementedError
 
     def value(self) -> Float[Tensor, " B"]:
-        """Its WSR as the solver sees it."""
+        """Its score."""
         raise NotImplementedError
 
-    def true_wsr(self) -> Float[Tensor, " B"]:
-        """Its WSR on the true channel, in bit/s/Hz."""
+    def true_value(self) -> Float[Tensor, " B"]:
+        """Its objective on the true channel, in the objective's own unit."""
         system = self.system
-        return self.value() * system.wsr_unit if system.truth is None else system.true_wsr(self.current())
+        exact = system.truth is None and system.goal.is_sum_rate
+        return self.value() * system.wsr_unit if exact else system.true_value(self.current())
 
 
 S = TypeVar("S", bound=State)
@@ -102,34 +106,34 @@ def only_where(mask: Bool[Tensor, " B"], function: Callable[..., R], record: R, 
 
 
 class History:
-    """Each drop's WSR at the start and after each of its own iterations."""
+    """Each drop's objective at the start and after each of its own iterations."""
 
     def __init__(self) -> None:
         self._entries: list[tuple[Tensor, Tensor, Tensor]] = []
 
     def record(
-        self, rows: Int[Tensor, " B"], iterations: Int[Tensor, " B"], wsr: Float[Tensor, " B"]
+        self, rows: Int[Tensor, " B"], iterations: Int[Tensor, " B"], value: Float[Tensor, " B"]
     ) -> None:
         """A later entry for the same row and iteration replaces an earlier one."""
-        self._entries.append((rows, iterations, wsr))
+        self._entries.append((rows, iterations, value))
 
     def curves(self, iterations: Int[Tensor, " B"]) -> Float[Tensor, "B T"]:
-        """Each held at its last value once its drop has stopped."""
+        """Each keeps its last value once its drop has stopped."""
         steps = torch.arange(len(self._entries), device=iterations.device)
         table = self._entries[0][2].new_zeros(len(iterations), len(steps))
-        for rows, columns, wsr in self._entries:
-            table[rows, columns] = wsr
+        for rows, columns, value in self._entries:
+            table[rows, columns] = value
         length = count_running(steps > iterations.max())
         return table.gather(1, torch.minimum(steps[:length], iterations[:, None]))
 
 
 def run(step: Callable[[Outer, int], Outer], state: Outer, limit: int, history: bool) -> Outcome:
-    """Iterate a solver, recording the true WSR after each iteration if `history` is set."""
+    """Iterate a solver, recording the true objective after each iteration if `history` is set."""
     record = History()
 
     def watch(now: Outer, index: Tensor) -> None:
         if history:
-            record.record(index, now.iterations, now.true_wsr())
+            record.record(index, now.iterations, now.true_value())
 
     watch(state, torch.arange(len(state.done), device=state.done.device))
     outcome = iterate(step, state, lambda s: Outcome(s.current(), s.iterations, s.done), limit, watch)

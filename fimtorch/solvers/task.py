@@ -1,63 +1,100 @@
-"""One call of a solver, checked: what either engine is asked to do."""
+"""One call of a solver, checked: what a stage is asked to do."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jaxtyping import Float, Int
+import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.errors import InputError, naming
 from fimtorch.model.axes import match_axes, require
+from fimtorch.model.ensemble import Ensemble, Posterior
+from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.problem import Problem
-from fimtorch.model.slope import Slope
+from fimtorch.model.record import Record
+from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution
+from fimtorch.model.tensors import TensorLike, as_tensor
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.feasible import require_slope
-from fimtorch.solvers.schemes import Scheme
 
 
-@dataclass(frozen=True)
-class Task:
-    """The fields are the arguments of `Solver.forward`."""
+@dataclass(frozen=True, eq=False)
+class Task(Record):
+    """`Solver.forward` explains the fields. A stage finds the design so far in `start`."""
 
     problem: Problem
-    scheme: Scheme
-    start: Solution | None
-    shape: Float[Tensor, "B N"] | None
-    truth: Problem | None
-    history: bool
-    error: CsiError | None = None  # `robust`
-    slope: Slope | None = None  # if the engine is to keep a free shape within it
+    allowed: FeasibleSet  # in double precision
+    start: Solution | None = None
+    shape: Float[Tensor, "B N"] | None = None
+    truth: Problem | None = None
+    history: bool = False
+    ensemble: Ensemble | None = None
+    error: CsiError | None = None  # that the ensemble stands for
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        scheme: str | Scheme | None = None,
+        *,
+        start: Solution | None = None,
+        shape: TensorLike | None = None,
+        truth: Problem | None = None,
+        history: bool = False,
+        robust: CsiError | float | None = None,
+    ) -> Self:
+        """Refuse arguments that have no meaning, or that belong to another problem."""
+        exact = problem if problem.power.dtype == torch.float64 else problem.double()
+        allowed, given, ensemble = FeasibleSet.of(exact, scheme), None, None
+        problem.check()
+        if truth is not None:
+            _check_truth(truth, problem)
+        if shape is not None:
+            given = as_tensor("shape", shape).to(problem.device)
+            match_axes({"d": given.shape}, problem.sizes)
+            require("shape", given, given.abs() <= allowed.d_max + 1e-6, "no more than d_max in magnitude")
+            FeasibleSet.of(exact, Scheme("free", "free")).check_slope("shape", given)
+        if start is not None:
+            start = start.to(problem.device, torch.float64)
+            check_start(start, problem)
+        if error := (robust if robust is None or isinstance(robust, CsiError) else CsiError(robust)) or None:
+            error.check(problem)
+            ensemble = error.posterior(exact.map(torch.detach))
+        return cls(problem, allowed, start, given, truth, history, ensemble, error)
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.allowed.scheme
 
     @property
     def actual(self) -> Problem:
         """What the answer is scored on."""
         return self.problem if self.truth is None else self.truth
 
-    def check(self) -> None:
-        """Refuse arguments that have no meaning, or that belong to another problem."""
-        problem, truth, shape = self.problem, self.truth, self.shape
-        problem.check()
-        if truth is not None:
-            if truth.sizes != problem.sizes:
-                raise InputError(f"truth: found {truth}, expected the sizes of {problem}")
-            if repr(truth.objective) != repr(problem.objective):
-                raise InputError(
-                    f"truth: found the objective {truth.objective}, expected {problem.objective}"
-                )
-            truth.check()
-        if shape is not None:
-            match_axes({"d": shape.shape}, problem.sizes)
-            require(
-                "shape", shape, shape.abs() <= problem.channel.d_max + 1e-6, "no more than d_max in magnitude"
-            )
-            require_slope("shape", problem, shape)
-        if self.start is not None:
-            check_start(self.start, problem)
+    @property
+    def posterior(self) -> Posterior | None:
+        return self.ensemble if isinstance(self.ensemble, Posterior) else None
 
-    def __getitem__(self, drops: slice | Int[Tensor, " B"]) -> Self:
-        parts = {name: getattr(self, name) for name in ("problem", "start", "shape", "truth", "slope")}
-        return replace(self, **{name: x[drops] for name, x in parts.items() if x is not None})
+    def unscored(self) -> Self:
+        """For a stage whose answer is only the start of the next."""
+        return replace(self, truth=None, history=False)
+
+    def nominal(self) -> Self:
+        """As if the estimate were exact."""
+        return replace(self, ensemble=None, error=None)
+
+    def with_fixed_shape(self, shape: Float[Tensor, "B N"]) -> Self:
+        allowed = replace(self.allowed, scheme=self.scheme.with_fixed_shape, slope=None)
+        return replace(self, allowed=allowed, shape=shape)
+
+
+def _check_truth(truth: Problem, problem: Problem) -> None:
+    if truth.sizes != problem.sizes:
+        raise InputError(f"truth: found {truth}, expected the sizes of {problem}")
+    if repr(truth.objective) != repr(problem.objective):
+        raise InputError(f"truth: found the objective {truth.objective}, expected {problem.objective}")
+    truth.check()
 
 
 def check_start(start: Solution, problem: Problem) -> None:

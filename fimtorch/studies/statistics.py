@@ -1,6 +1,7 @@
 """Means with 95% confidence intervals, over independent drops."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -46,14 +47,50 @@ def paired_gain(wsr: Array, baseline: Array) -> Estimate | None:
     return ratio_of(100 * (wsr - baseline), baseline) if baseline.mean() > 0 else None
 
 
-def reported(objective: Objective, values: Array) -> Array:
-    """An objective's values as tables show them: a power in dBm, since a few drops would rule its mean."""
-    return values if objective.budgeted else 10 * np.log10(np.maximum(values, 1e-30)) + 30
+@dataclass(frozen=True)
+class Scale:
+    """How tables and figures show an objective: as it is, with gains in percent."""
+
+    objective: Objective
+    gain_key, gain_unit, gain_label = "percent", "%", "Gain over {} (%)"
+
+    @property
+    def unit(self) -> str:
+        return self.objective.unit
+
+    @property
+    def metric(self) -> str:
+        return "wsr" if self.objective.is_sum_rate else "value"
+
+    @property
+    def axis(self) -> str:
+        return f"{self.objective.label} ({self.unit})".removesuffix(" ()")
+
+    def shown(self, values: Array) -> Array:
+        return values
+
+    def gain(self, values: Array, baseline: Array) -> Estimate | None:
+        return paired_gain(values, baseline)
+
+    def ratio(self, values: Array, reference: Array) -> Estimate | None:
+        """Below 1 is worse."""
+        return ratio_of(values, reference) if reference.mean() > 0 else None
 
 
-def reported_unit(objective: Objective) -> str:
-    return objective.unit if objective.budgeted else "dBm"
+class PowerScale(Scale):
+    """A power is averaged in dBm, since a few drops would rule its mean. A gain is the power saved."""
+
+    unit, gain_key, gain_unit, gain_label = "dBm", "db", " dB", "Power saved over {} (dB)"
+
+    def shown(self, values: Array) -> Array:
+        return 10 * np.log10(np.maximum(values, 1e-30)) + 30
+
+    def gain(self, values: Array, baseline: Array) -> Estimate:
+        return mean_of(self.shown(baseline) - self.shown(values))
+
+    def ratio(self, values: Array, reference: Array) -> Estimate:
+        return mean_of(reference / np.maximum(values, 1e-300))
 
 
-def axis_label(objective: Objective) -> str:
-    return f"{objective.label} ({reported_unit(objective)})".removesuffix(" ()")
+def scale_of(objective: Objective) -> Scale:
+    return Scale(objective) if objective.budgeted else PowerScale(objective)

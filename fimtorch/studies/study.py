@@ -9,7 +9,7 @@ from typing import Any
 from fimtorch.errors import InputError, check_choice, check_keys, naming
 from fimtorch.files import CONF
 from fimtorch.io.text import read_yaml
-from fimtorch.solvers.schemes import ALL_SCHEMES, schemes_for
+from fimtorch.model.schemes import ALL_SCHEMES, schemes_for
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, Settings, flatten, option, with_changes
 from fimtorch.studies.config.settings import is_table, make_source

@@ -69,6 +69,11 @@ def line_styles(schemes: Sequence[str]) -> list[dict[str, Any]]:
     return styles
 
 
+def line_style(scheme: str, variant: int = 0) -> dict[str, Any]:
+    """One of `line_styles`, under the name that the first release's example imports."""
+    return line_styles([scheme] * (variant + 1))[-1]
+
+
 def _families_for(text: str) -> list[str]:
     """The usual font, then installed ones for the characters that it lacks."""
     families, needed = [], set(text) - set(" \n")

@@ -1,6 +1,7 @@
 """Running studies: from their definitions to tables and figures."""
 
 from fimtorch.errors import InputError
+from fimtorch.solvers.engines import Log, describe, engines_in
 from fimtorch.studies.config.composition import Settings
 from fimtorch.studies.report.figures import draw_study
 from fimtorch.studies.report.metrics import DESIGN_PLOTS, tabulate
@@ -19,7 +20,7 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
     idle = ["format", *["schemes"] * all(study.curves for study in studies)]
     job.check_effects([point.run for some in points.values() for point in some], idle)
     outputs = [f"{name}.{kind}" for name in points for kind in ("csv", "png", "pdf")]
-    tables, computed = {}, Settings()
+    tables, computed, ran = {}, Settings(), Log()
     with job.claim({"study": list(points), **identity_of(job.settings)}, outputs):
         for study in studies:
             print(f"Study {study.name}")
@@ -40,11 +41,15 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
             write_table(job.out / f"{study.name}.csv", rows)
             draw_study(rows, job.out / f"{study.name}.png", job.out / f"{study.name}.pdf")
             quality.warn_of_poor_answers(findings)
+            ran = sum((x.result.ran for x in findings), ran)
             computed[study.name] = {
-                x.name: {"engine": x.result.engine, "revision": solved.revision(x.name)} for x in findings
+                x.name: {
+                    "engine": x.result.engine,
+                    "stages": x.result.stages,
+                    "revision": solved.revision(x.name),
+                }
+                for x in findings
             }
-        engines = {
-            engine for some in computed.values() for x in some.values() for engine in x["engine"].split(", ")
-        }
-        job.write_summary(studies=list(points), engine=", ".join(sorted(engines)), computed=computed)
+        job.write_summary(studies=list(points), engine=engines_in(ran), computed=computed)
+    print(describe(ran))
     return tables

@@ -13,7 +13,7 @@ from fimtorch.learning.network import Network, Prediction, features
 from fimtorch.model.links import Links
 from fimtorch.model.rates import served, wanted
 from fimtorch.model.tensors import abs2, contract, floor, total
-from fimtorch.solvers.joint.following import LOG_MULTIPLIER_RANGE, Allocation, Following
+from fimtorch.solvers.beams.following import LOG_MULTIPLIER_RANGE, Allocation, Following
 from fimtorch.solvers.system import Design, System
 
 Rows = Complex[Tensor, "B L U M"]

@@ -6,17 +6,17 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from fimtorch.errors import InputError, check_integer
+from fimtorch.errors import check_integer
 from fimtorch.learning import graph
 from fimtorch.learning.averaging import moved, plain_steps, power_features
 from fimtorch.learning.graph import LinkNetwork, bounded
 from fimtorch.learning.moments import Expected, Moments, Terms, Uncertainty
 from fimtorch.learning.network import Network, Prediction, features, quiet_linear
+from fimtorch.model.features import Feature
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor, total, unit
-from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.joint.following import Allocation
-from fimtorch.solvers.joint.jumps import jump_grid
+from fimtorch.solvers.beams.following import Allocation
+from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.solvers.joint.variables import start_allocation
 from fimtorch.solvers.system import Design, System
 
@@ -87,10 +87,10 @@ class Layer(nn.Module):
         memory: Tensor,
     ) -> State:
         """As in `joint`, phases are measured relative to the turn that a displacement gives them."""
-        mean, spread, by_shape, phase_slope = terms
+        mean, spread, by_shape, phase_rate = terms
         by_angle, turn = (
             -(mean + spread).imag,
-            phase_slope.detach() * (system.free_phases and system.free_shape),
+            phase_rate.detach() * (system.free_phases and system.free_shape),
         )
         size = abs2(mean) + abs2(spread)
         typical = floor(size.mean(1, keepdim=True))
@@ -123,7 +123,7 @@ def _jump(
     links, phases, shape = uncertainty.mean(uncertainty.links), old.phases, old.shape
     if system.free_shape:
         with torch.no_grad():
-            grid = jump_grid(system)
+            grid = system.allowed.grid(POINTS_PER_WAVELENGTH)
             terms = links.terms_on_grid(phases, by_path, grid)
             merit = terms.abs() if system.free_phases else (terms * phases[:, None]).real
             shape = grid[(merit * uncertainty.shape_coherence(grid[None])[..., None]).argmax(1)] * (
@@ -154,14 +154,9 @@ class RobustUnfolded(Network):
             Layer(hidden, 0.8 / (1 + i) if i < jumps else None) for i in range(self.depth)
         )
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        if problem.channel.transmits:
-            raise InputError("robust: learned knows no errors of a morphing transmitter; use joint")
-
-    def check_robust(self, error: CsiError) -> None:
-        if error.gain_nmse:
-            raise InputError("robust: learned does not allow for gain_error; use joint")
+    @property
+    def lacks(self) -> Feature:
+        return Feature.OBJECTIVE | Feature.CHANNEL | Feature.TRANSMITTER | Feature.GAIN_ERROR
 
     def entries(self, problem: Problem) -> int:
         """With every pair of paths at every element."""
@@ -180,9 +175,9 @@ class RobustUnfolded(Network):
                 moments = Moments(system, uncertainty, state.phases, state.shape)
             following = Expected(moments, system.weights, state.allocation)
             if layer is not None:
-                scores.append(following.wsr)
+                scores.append(following.score)
                 if trace:
-                    curve.append(system.true_wsr(Design(following.beams(), state.phases, state.shape)))
+                    curve.append(system.true_value(Design(following.beams(), state.phases, state.shape)))
                 state = layer(system, moments, following, state)
                 graph.cap_outliers(state.phases, state.shape, *vars(state.allocation).values())
         return Prediction(

@@ -13,11 +13,11 @@ from fimtorch.learning.averaging import Averaging, Dual
 from fimtorch.learning.graph import bounded, cap_outliers, constants
 from fimtorch.learning.network import Network, Prediction, features, quiet_linear
 from fimtorch.model.tensors import floor
+from fimtorch.solvers.beams.following import Following
 from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
-from fimtorch.solvers.joint.following import Following
 from fimtorch.solvers.joint.jumps import best_jumps
 from fimtorch.solvers.joint.polish import Memory, dot
-from fimtorch.solvers.joint.selection import Stage, improve, only, ranked, rates_alone
+from fimtorch.solvers.joint.selection import FixedChannel, improve, only, ranked, rates_alone
 from fimtorch.solvers.joint.variables import Variables, Vector, pack, unpack
 from fimtorch.solvers.loop import only_where
 from fimtorch.solvers.system import System
@@ -161,7 +161,7 @@ class Unfolded(Network):
         if self.averaging:
             dual = Dual.start(system)
             for layer in self.averaging:
-                visits.add(variables, dual.following.wsr)
+                visits.add(variables, dual.following.score)
                 dual = layer(system, dual)
                 variables = dual.variables(system)
         if self.select_users and not self.training:
@@ -169,8 +169,8 @@ class Unfolded(Network):
         always = torch.ones_like(system.keys, dtype=torch.bool)
         for index, layer in enumerate(self.layers):
             point, following = evaluate_in_full(system, variables)
-            visits.add(variables, point.wsr)
-            scores.append(point.wsr)
+            visits.add(variables, point.score)
+            scores.append(point.score)
             plain = precondition(system, point, point.gradient)
             if past is None:
                 past = Past(point, torch.zeros_like(plain), Memory.empty(point, PAIRS))
@@ -191,21 +191,25 @@ class Visits:
     def __init__(self, system: System, wanted: bool, trace: bool) -> None:
         self.system, self.wanted, self.trace = system, wanted, trace
         self.best: Variables | None = None
-        self.wsr = torch.full_like(system.wsr_unit, -math.inf)
+        self.score = torch.full_like(system.wsr_unit, -math.inf)
         self.curve: list[Float[Tensor, " B"]] = []
 
-    def add(self, variables: Variables, wsr: Float[Tensor, " B"]) -> None:
+    def add(self, variables: Variables, score: Float[Tensor, " B"]) -> None:
         system = self.system
         if self.wanted:
-            self.best = variables.where(wsr > self.wsr, self.best or variables)
-            self.wsr = torch.fmax(wsr, self.wsr)
+            self.best = variables.where(score > self.score, self.best or variables)
+            self.score = torch.fmax(score, self.score)
         if self.trace:
             exact = system.truth is None
-            self.curve.append(wsr * system.wsr_unit if exact else system.true_wsr(variables.design(system)))
+            self.curve.append(
+                score * system.wsr_unit if exact else system.true_value(variables.design(system))
+            )
 
     def best_with(self, last: Variables) -> Variables:
         return (
-            last if self.best is None else last.where(last.following(self.system).wsr > self.wsr, self.best)
+            last
+            if self.best is None
+            else last.where(last.following(self.system).score > self.score, self.best)
         )
 
 
@@ -214,10 +218,10 @@ def _with_best_users(system: System, variables: Variables) -> Variables:
 
     def search(part: Variables, system: System) -> Variables:
         now = part.following(system)
-        stage = Stage(now.channel, system.goal, torch.zeros_like(now.wsr))
-        found = improve(stage, only(ranked(rates_alone(stage), 1)[0], now.rates.shape[1]))
-        other = part.with_allocation(system, stage.serving(found.users))
-        return other.where(found.wsr > AFTER_SELECTION * now.wsr, part)
+        fixed = FixedChannel(now.channel, system.goal, torch.zeros_like(now.score))
+        found = improve(fixed, only(ranked(rates_alone(fixed), 1)[0], now.rates.shape[1]))
+        other = part.with_allocation(system, fixed.serving(found.users))
+        return other.where(found.score > AFTER_SELECTION * now.score, part)
 
     now = variables.following(system)
     contested = ((now.signal < CONTESTED_BELOW * now.disturbance) & (system.weights > 0)).any(1)
@@ -242,12 +246,12 @@ def _summary(
     system: System, point: Evaluation, following: Following, past: Past, directions: Sequence[Vector]
 ) -> Float[Tensor, "B 13"]:
     """How the drop is getting on, in numbers that depend on no unit and no ordering."""
-    wsr = floor(point.wsr)
-    slopes = [(100 * dot(point.gradient, x)[:, 0] / wsr).asinh() / 3 for x in directions]
+    score = floor(point.score)
+    derivatives = [(100 * dot(point.gradient, x)[:, 0] / score).asinh() / 3 for x in directions]
     promised = dot(past.point.gradient, directions[2])[:, 0]
     return features(
-        *slopes,
-        (100 * (1 - past.point.wsr / wsr)).asinh() / 3,
+        *derivatives,
+        (100 * (1 - past.point.score / score)).asinh() / 3,
         dot(point.gradient, directions[2])[:, 0] / floor(promised.abs()),
         past.memory.scale[:, 0].log() / 2,
         (following.signal / following.disturbance).log1p().mean(1) / 3,

@@ -68,21 +68,21 @@ def phase_step(state: PhaseState, _: int) -> PhaseState:
     direction = polak_ribiere[:, None] * state.transport * state.direction - gradient  # (36)
     direction = choose(state.search.shrink < 1, state.direction, direction)
     direction = choose((direction * gradient).sum(1) < 0, direction, -gradient)
-    slope = (direction * gradient).sum(1)
+    derivative = (direction * gradient).sum(1)
 
     # Backtracking starts past the minimum of the second-order model, and within 45° per element.
     velocity = 1j * direction * state.phases
     first = state.cost.cascade(velocity)
     curvature = 2 * inner(first, first) - (direction.square() * radial.real).sum(1)
     step = state.search.shrink * torch.minimum(
-        -OVERSHOOT * slope / floor(curvature), 1 / floor(direction.abs().amax(1))
+        -OVERSHOOT * derivative / floor(curvature), 1 / floor(direction.abs().amax(1))
     )
 
     transport = (1 + (step[:, None] * direction).square()).rsqrt()
     trial = (state.phases + step[:, None] * velocity) * transport  # (38)
     cascade = state.cost.cascade(trial)
     cost, change = cost_and_change(state.cost.offset, state.cascade, cascade)
-    search, accept, done = state.search.judge(state.done, cost, change, step * slope)
+    search, accept, done = state.search.judge(state.done, cost, change, step * derivative)
     return replace(
         state,
         done=done,
@@ -102,5 +102,5 @@ def update_phases(
     zero = torch.zeros_like(phases.real)
     state = PhaseState(done, cost, search, phases, cost.cascade(phases), zero, zero, zero)
     result = iterate(phase_step, state, lambda s: Phases(s.phases)).value
-    # The retraction trusts |theta| = 1, so rounding must not build up over the outer iterations.
+    # The retraction assumes |theta| = 1, so rounding must not build up over the outer iterations.
     return choose(done, phases, torch.sgn(result))

@@ -8,10 +8,10 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from fimtorch.errors import check_integer, check_number
+from fimtorch.model.features import BEYOND_THE_PAPER
 from fimtorch.model.links import Links
-from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import choose
-from fimtorch.solvers.base import Solver, require_the_papers_model
+from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd.armijo import Armijo
 from fimtorch.solvers.bcd.beams import update_beams, zero_forcing
 from fimtorch.solvers.bcd.phases import PhaseCost, update_phases
@@ -50,7 +50,7 @@ class BCD(Solver):
         starts, precision, chunk, engine: See `Solver`.
     """
 
-    kernel = "bcd"
+    kernel, lacks = "bcd", BEYOND_THE_PAPER
 
     def __init__(
         self,
@@ -72,15 +72,12 @@ class BCD(Solver):
         self.tolerance, self.max_iterations = tolerance, max_iterations
         self.block_tolerance, self.max_block_steps = block_tolerance, max_block_steps
 
-    def check(self, problem: Problem) -> None:
-        require_the_papers_model("bcd", problem)
-
     def optimise(self, system: System, history: bool) -> Outcome:
         system = (
             system if self.starts == 1 else _with_random_powers(system.scattered(self.starts), self.starts)
         )
         outcome = run(self.step, self.begin(system), self.max_iterations, history)
-        return outcome if self.starts == 1 else outcome[best_of(system.wsr(outcome.design), self.starts)]
+        return outcome if self.starts == 1 else outcome[best_of(system.score_of(outcome.design), self.starts)]
 
     def begin(self, system: System) -> BCDState:
         """Line 1 of Algorithm 3."""

@@ -29,12 +29,13 @@ class Batch(Struct):
     shape = given(float, "N")
     has_start = setting(bool)
     has_shape = setting(bool)
-    trusted = setting(bool)  # whether designs may be compared on `seen`
+    comparable = setting(bool)  # whether designs may be compared on `seen`
     free_phases = setting(bool)
     surface_off = setting(bool)
     free_shape = setting(bool)
     random_shape = setting(bool)
     starts = setting(int)
+    rounds = setting(bool)  # whether the plan has the step `round`
 
     W = given(complex, "U M")
     theta = given(complex, "N")
@@ -106,28 +107,27 @@ def begin_drop(batch: Batch, drop: int) -> None:
 def keep_best(batch: Batch, start: int) -> None:
     """Take in the outcome of one start."""
     trial, best, s = batch.trial, batch.best, batch.system
-    if start == 0 or trial.wsr > best.wsr:
+    if start == 0 or trial.score > best.score:
         copy_design(trial.design, best.design)
-        best.wsr, best.iterations, best.converged = trial.wsr, trial.iterations, trial.converged
+        best.score, best.iterations, best.converged = trial.score, trial.iterations, trial.converged
         if s.recording:
             for t in range(s.T):
                 batch.curve[t] = s.curve[minimum(t, trial.iterations)]
 
 
 @kernel
-def end_iterations(batch: Batch, drop: int, row: int) -> bool:
-    """Report the continuous solve, and say whether the hardware needs its answer rounded."""
+def end_iterations(batch: Batch, drop: int, row: int) -> None:
+    """Report the continuous solve."""
     s = batch.system
     batch.iterations[drop], batch.converged[drop] = batch.best.iterations, batch.best.converged
     if s.recording:
         copy_row(batch.curve, batch.history[row], s.T)
     s.recording = False
     copy_design(batch.best.design, batch.answer)
-    return (s.free_phases and s.phase_count > 0) or (s.free_shape and s.shape_levels > 0)
 
 
 @kernel
-def hold_rounded(batch: Batch) -> None:
+def fix_rounded(batch: Batch) -> None:
     """`Solver.quantise`, up to the refit: round the answer, and start from it with only W free."""
     s = batch.system
     round_surface(s, batch.answer, s.free_phases, s.free_shape)
@@ -140,9 +140,8 @@ def end_drop(batch: Batch, drop: int) -> None:
     """Never end below a warm start; then return to physical units."""
     s, c = batch.system, batch.truth
     free_as_the_scheme(batch)
-    if (
-        batch.has_start and s.budgeted and batch.trusted
-    ):  # else the first beamformers were the best for its surface
+    # Under targets, the first beamformers were the best for the start's surface already.
+    if batch.has_start and s.budgeted and batch.comparable:
         round_surface(s, batch.first_start, s.free_phases, s.free_shape)
         keep_better(s, batch.answer, batch.first_start, batch.answer)
     score_exactly(s, batch.answer)

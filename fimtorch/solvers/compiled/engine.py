@@ -12,13 +12,14 @@ from torch import Tensor
 
 from fimtorch.model.axes import AXES, drop_entries
 from fimtorch.model.problem import Problem
-from fimtorch.model.solution import Solution, hold
+from fimtorch.model.solution import Solution, pad_history
+from fimtorch.solvers.chunks import split
 from fimtorch.solvers.compiled.base import Batch
 from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
 from fimtorch.solvers.compiled.joint.jumps import HALF_GRID_BLOCKS
 from fimtorch.solvers.compiled.language.jit import Entry, entry
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE
-from fimtorch.solvers.joint.viterbi import slope_grid
+from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.task import Task
 
 Arrays = dict[str, Any]
@@ -35,13 +36,17 @@ _idle: dict[tuple[Any, ...], list[Any]] = {}
 
 
 def _sizes(task: Task, history: int) -> dict[str, int]:
-    problem, points = task.problem, 1 if task.slope is None else len(slope_grid(task.slope)[0])
+    sizes, slope = task.problem.channel.link_sizes, task.allowed.slope
+    points = 1 if slope is None else len(slope.grid()[0])
     GB = max(HALF_GRID_BLOCKS, -(-points // WIDE))
-    L, K, M, N = (problem.sizes[axis] for axis in "LKMN")
-    U, Q = L * K, problem.sizes.get("Q", M)
+    L, K, M, N, P, Q = (sizes[axis] for axis in "LKMNPQ")
+    U = L * K
     LB, UB, MB, NB = (-(-n // lanes) for n, lanes in ((L, NARROW), (U, NARROW), (M, NARROW), (N, WIDE)))
     PB = -(-NARROW * (UB + LB) // WIDE)
-    fed, few_users = problem.channel.transmits, max(2 * U, 8) < M
+    fed, few = sizes["FED"], max(2 * U, 8) < M
+    R, RB, RU = (U, UB, U) if few else (M, MB, 1)
+    IW, AB = (min(WIDE, N), 1) if fed else (L * Q, MB)
+    counts = {"L": L, "K": K, "U": U, "M": M, "N": N, "P": P, "Q": Q, "I": L * Q, "T": history, "GP": points}
     blocks = {
         "LB": LB,
         "UB": UB,
@@ -49,43 +54,27 @@ def _sizes(task: Task, history: int) -> dict[str, int]:
         "NB": NB,
         "PB": PB,
         "DB": 2 * NB + PB,
-        "UP": NARROW * UB,
-        "MP": NARROW * MB,
-        "FED": int(fed),
-        "IW": min(WIDE, N) if fed else L * Q,
-        "AB": 1 if fed else MB,
-        "R": U if few_users else M,
-        "RB": UB if few_users else MB,
-        "RU": U if few_users else 1,
         "GB": GB,
-        "GP": points,
-        "FEW": int(few_users),
+        "AB": AB,
+        "IW": IW,
     }
-    return {
-        "L": L,
-        "K": K,
-        "U": U,
-        "M": M,
-        "N": N,
-        "P": problem.channel.link_sizes.get("P", 1),
-        "Q": Q,
-        "I": L * Q,
-        "T": history,
-    } | blocks
+    algebra = {"UP": NARROW * UB, "MP": NARROW * MB, "R": R, "RB": RB, "RU": RU, "FED": fed, "FEW": int(few)}
+    return counts | blocks | algebra
 
 
-def load(solver: Any, problem: Problem) -> tuple[Any, Entry]:
-    """The module of the solver's kernels, and their entry point."""
-    module = importlib.import_module(f"{__package__}.{solver.kernel}.solver")
-    return module, entry(module.solve, module.Job, _REAL[solver.precision_for(problem)], solver.kernel)
+def load(stage: Iterate, problem: Problem) -> tuple[Any, Entry, str]:
+    """The module of the stage's kernels, their entry point, and its precision."""
+    name, real = stage.method.kernel, _REAL[stage.solver.precision_for(problem)]
+    module = importlib.import_module(f"{__package__}.{name}.solver")
+    return module, entry(module.solve, module.Job, real, name), real
 
 
 class _Call:
-    """One call of a solver, whose chunks any number of threads may take."""
+    """One call of a stage, whose chunks any number of threads may take."""
 
-    def __init__(self, solver: Any, task: Task) -> None:
-        self.solver, self.task, problem = solver, task, task.problem
-        (self.module, self.solve), self.real = load(solver, problem), _REAL[solver.precision_for(problem)]
+    def __init__(self, stage: Iterate, task: Task) -> None:
+        self.stage, self.method, self.task, problem = stage, stage.method, task, task.problem
+        self.module, self.solve, self.real = load(stage, problem)
         self.seen = case_arrays(problem)
         self.truth = self.seen if task.truth is None else case_arrays(task.truth)
         inputs = {} if task.shape is None else {"shape": task.shape}
@@ -101,7 +90,7 @@ class _Call:
 
     def run(self, chunks: Iterator[slice]) -> None:
         """Solve chunks until none is left."""
-        length = min(self.solver.max_iterations + 1, FIRST_HISTORY) if self.task.history else 1
+        length = min(self.method.max_iterations + 1, FIRST_HISTORY) if self.task.history else 1
         with self._workspace(length) as job:
             for drops in chunks:
                 needed = self._solve(job, drops, length)
@@ -153,12 +142,13 @@ class _Call:
             has_start=task.start is not None,
             has_shape=task.shape is not None,
             has_history=task.history,
-            trusted=task.error is None,
+            comparable=task.ensemble is None,
+            rounds="round" in self.stage.steps,
             free_phases=task.scheme.phases == "free",
             surface_off=task.scheme.phases == "off",
             free_shape=task.scheme.shape == "free",
             random_shape=task.scheme.shape == "random",
-            starts=self.solver.starts,
+            starts=self.method.starts,
         )
         bits, levels = problem.hardware.phase_bits, problem.hardware.shape_levels
         batch.system.give(1, {"interrupted": self.interrupted})
@@ -169,23 +159,33 @@ class _Call:
             budgeted=problem.objective.budgeted,
             has_truth=task.truth is not None,
         )
-        self.module.configure(job, self.solver, task)
+        self.module.configure(job, self.stage, task)
 
     def solution(self) -> Solution:
         history = None
         if self.task.history:
             length = max(x.shape[1] for x in self.histories.values())
-            history = torch.cat([hold(self.histories[first], length) for first in sorted(self.histories)])
+            history = torch.cat(
+                [pad_history(self.histories[first], length) for first in sorted(self.histories)]
+            )
         return Solution(**{name: torch.from_numpy(x) for name, x in self.outputs.items()}, history=history)
 
 
-def solve(solver: Any, task: Task) -> Solution:
+def solve(stage: Iterate, task: Task) -> Solution:
     """Solve on as many threads as torch would use. The WSR carries no gradient."""
-    call, drops = _Call(solver, task), len(task.problem)
+    if task.ensemble is None:
+        return _solve(stage, task)
+    size = max(stage.method.chunk_size(task.problem), torch.get_num_threads())
+    # Each thread lays out the ensemble of all that it is given.
+    return Solution.join([_solve(stage, task[drops]) for drops in split(len(task.problem), size)])
+
+
+def _solve(stage: Iterate, task: Task) -> Solution:
+    call, drops, method = _Call(stage, task), len(task.problem), stage.method
     threads = min(torch.get_num_threads(), drops)
-    size = solver.chunk or min(MAX_CHUNK, -(-drops // (CHUNKS_PER_THREAD * threads)))
+    size = method.chunk or min(MAX_CHUNK, -(-drops // (CHUNKS_PER_THREAD * threads)))
     chunks = iter([slice(first, min(first + size, drops)) for first in range(0, drops, size)])
-    if threads == 1 and drops * solver.entries(task.problem) * solver.max_iterations <= UNINTERRUPTED_WORK:
+    if threads == 1 and drops * method.entries(task.problem) * method.max_iterations <= UNINTERRUPTED_WORK:
         call.run(chunks)
         return call.solution()
     with ThreadPoolExecutor(threads) as pool:

@@ -54,7 +54,7 @@ class Outcome(Struct):
     """Where a solver stopped."""
 
     design = part(Design)
-    wsr = variable(float)
+    score = variable(float)
     iterations = variable(int)
     converged = variable(bool)
 
@@ -138,10 +138,10 @@ def score_exactly(s: System, design: Design) -> float:
 
 
 @inline
-def record(s: System, iteration: int, wsr: float) -> None:
-    """Note a WSR, in `wsr_unit`, in the history."""
+def record(s: System, iteration: int, score: float) -> None:
+    """Note a score, in `wsr_unit`, in the history."""
     if s.recording and iteration < s.T:
-        s.curve[iteration] = wsr * s.wsr_unit
+        s.curve[iteration] = score * s.wsr_unit
 
 
 @inline

@@ -11,7 +11,6 @@ from fimtorch.model.record import Record
 from fimtorch.model.tensors import floor
 from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
 from fimtorch.solvers.joint.jumps import jump
-from fimtorch.solvers.joint.objectives import sets_powers
 from fimtorch.solvers.joint.polish import Memory, dot
 from fimtorch.solvers.joint.variables import Variables, pack, unpack
 from fimtorch.solvers.loop import History, State, iterate
@@ -21,8 +20,8 @@ OPENING = (0.3, 0.5, 0.6)  # the thresholds of the jumps before the first round
 THRESHOLD = 0.7  # of the jump that opens each round
 ROUND = 4  # steps: one jump, then polishing
 PAIRS = 5  # that L-BFGS remembers
-# A jump breaks nulls that the polishing then restores, so it may lower the WSR at first: by this
-# many times the last round's gain, and by no more than MAX_SETBACK of the WSR.
+# A jump breaks nulls that the polishing then restores, so it may lower the score at first: by this
+# many times the last round's gain, and by no more than MAX_SETBACK of the score.
 SETBACK_PER_GAIN = 10.0
 MAX_SETBACK = 0.05
 BEAMS_ONLY_TOLERANCE = 0.02  # of `tolerance`: these steps are cheap, and a baseline must be tight
@@ -30,9 +29,9 @@ BEAMS_ONLY_TOLERANCE = 0.02  # of `tolerance`: these steps are cheap, and a base
 # tolerance shrinks as 1 / √N. A fixed one would stop large surfaces early and bias sweeps over N.
 FULL_TOLERANCE_UP_TO = 32
 PAUSE_AFTER = 32  # rounds: one slow ascent must not use up the iterations of the discrete moves
-STEEP = 100.0  # tolerances: a plain step that promises more than this shows a slope still to climb
-STALLED = 0.05  # of the tolerance: two rounds that gain less end the ascent whatever the slope
-# A falling power below these is held. Its logarithm would go on falling at full speed, and the
+STEEP = 100.0  # tolerances: a plain step that promises more than this shows that more is to gain
+STALLED = 0.05  # of the tolerance: two rounds that gain less end the ascent whatever the gradient
+# A falling power below these is frozen. Its logarithm would go on falling at full speed, and the
 # limit on a step's length would slow every other variable.
 IDLE_SHARE, IDLE_LEVEL = 1e-3, -14.0
 
@@ -42,7 +41,7 @@ class Progress(Record):
     """What a drop's ascents have reached so far."""
 
     best: Variables
-    wsr: Float[Tensor, " B"]  # at `best`
+    score: Float[Tensor, " B"]  # at `best`
     last: Variables  # where the latest ascent ended
     iterations: Int[Tensor, " B"]
     converged: Bool[Tensor, " B"]  # false once the iteration limit has cut an ascent short
@@ -57,9 +56,9 @@ class Progress(Record):
 
     def seen(self, point: Evaluation, counts: Bool[Tensor, " B"]) -> Self:
         """Keep the point where it `counts` and is the best so far."""
-        better = counts & (point.wsr > self.wsr)
+        better = counts & (point.score > self.score)
         best = point.variables.where(better, self.best)
-        return replace(self, best=best, wsr=torch.where(better, point.wsr, self.wsr))
+        return replace(self, best=best, score=torch.where(better, point.score, self.score))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +68,7 @@ class AscentState(State):
     point: Evaluation
     anchor: Evaluation  # the best point at the end of any round
     memory: Memory
-    gain: Float[Tensor, " B"]  # the last round's, as a fraction of the WSR
+    gain: Float[Tensor, " B"]  # the last round's, as a fraction of the score
 
 
 @dataclass(frozen=True)
@@ -79,9 +78,9 @@ class Ascent:
     Args:
         tolerance: See `Joint`.
         max_iterations: For all of a drop's ascents together.
-        history: Where to record the best WSR after each iteration.
+        history: Where to record the best score after each iteration.
         opening: Whether to begin with the jumps of `OPENING`.
-        held_rounds: If not 0, hold the powers and stop after this many rounds.
+        fixed_power_rounds: If not 0, keep the powers fixed and stop after this many rounds.
         may_pause: Whether to stop after `PAUSE_AFTER` rounds.
     """
 
@@ -89,7 +88,7 @@ class Ascent:
     max_iterations: int
     history: History | None
     opening: bool = True
-    held_rounds: int = 0
+    fixed_power_rounds: int = 0
     may_pause: bool = True
 
     def __call__(self, system: System, progress: Progress, start: Variables) -> Progress:
@@ -98,14 +97,14 @@ class Ascent:
             progress.seen(point, torch.ones_like(spent)), converged=progress.converged & ~spent
         )
         state = AscentState(
-            spent, system, progress, point, point, Memory.empty(point, PAIRS), torch.ones_like(point.wsr)
+            spent, system, progress, point, point, Memory.empty(point, PAIRS), torch.ones_like(point.score)
         )
         self.record(state.system, state.progress)
-        rounds = self.held_rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
+        rounds = self.fixed_power_rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
         return iterate(self._step, state, self._result, self._opening_steps + ROUND * rounds)
 
     def _result(self, state: AscentState) -> Progress:
-        paused = state.progress.paused | (~state.done & (self.held_rounds == 0))
+        paused = state.progress.paused | (~state.done & (self.fixed_power_rounds == 0))
         return replace(state.progress, last=state.anchor.variables, paused=paused)
 
     @property
@@ -117,10 +116,10 @@ class Ascent:
         place = count - self._opening_steps
         if system.free_surface and (place < 0 or place % ROUND == 0):
             new = self.evaluate(system, jump(system, old, OPENING[count] if place < 0 else THRESHOLD))
-            accept = new.wsr > old.wsr * (1 - (SETBACK_PER_GAIN * state.gain).clamp_max(MAX_SETBACK))
+            accept = new.score > old.score * (1 - (SETBACK_PER_GAIN * state.gain).clamp_max(MAX_SETBACK))
         else:
             new = self.evaluate(system, memory.propose(system, old))
-            accept = new.wsr > old.wsr
+            accept = new.score > old.score
             memory = memory.learn(system, old, new, accept)
         progress = replace(state.progress.seen(new, running), iterations=state.progress.iterations + running)
         state = replace(state, point=new.where(accept & running, old), memory=memory, progress=progress)
@@ -135,28 +134,32 @@ class Ascent:
     def _end_round(self, state: AscentState) -> AscentState:
         """Small gains alone do not stop it: they grow on leaving a saddle, and vanish if steps fail."""
         system = state.system
-        best = state.point.where((state.point.wsr >= state.anchor.wsr) & ~state.done, state.anchor)
-        gain = (best.wsr - state.anchor.wsr) / floor(best.wsr)
+        best = state.point.where((state.point.score >= state.anchor.score) & ~state.done, state.anchor)
+        gain = (best.score - state.anchor.score) / floor(best.score)
         by_size = min(1, FULL_TOLERANCE_UP_TO / system.shape.shape[1]) ** 0.5
         tolerance = self.tolerance * (by_size if system.free_surface else BEAMS_ONLY_TOLERANCE)
         promised = dot(best.gradient, precondition(system, best, best.gradient))[:, 0]
-        level = (gain <= state.gain) & (state.gain <= tolerance) & (promised <= STEEP * tolerance * best.wsr)
-        stop = (level | (gain + state.gain <= STALLED * tolerance)) & (self.held_rounds == 0)
+        level = (
+            (gain <= state.gain) & (state.gain <= tolerance) & (promised <= STEEP * tolerance * best.score)
+        )
+        stop = (level | (gain + state.gain <= STALLED * tolerance)) & (self.fixed_power_rounds == 0)
         return replace(state, done=state.done | stop, point=best, anchor=best, gain=gain)
 
     def evaluate(self, system: System, variables: Variables) -> Evaluation:
-        """With a step scale of 0 for the variables that are held."""
+        """With a step scale of 0 for the variables that are fixed."""
         point, following = evaluate_in_full(system, variables)
         angle, shape, share, level = unpack(system, point.step_scale)
         _, _, by_share, by_level = unpack(system, point.gradient)
-        free = self.held_rounds == 0 and not sets_powers(system.goal)
+        free = self.fixed_power_rounds == 0 and not system.goal.sets_powers
         share = share * (((following.shares.flatten(1) > IDLE_SHARE) | (by_share > 0)) & free)
         level = level * (((following.allocation.level > IDLE_LEVEL) | (by_level > 0)) & free)
         return replace(point, step_scale=pack(system, angle, shape * system.morphs, share, level))
 
     def record(self, system: System, progress: Progress) -> None:
-        """Note the best WSR so far in the history."""
+        """Note the best score so far in the history."""
         if self.history is not None:
             exact = system.truth is None and system.goal.is_sum_rate
-            wsr = progress.wsr * system.wsr_unit if exact else system.true_wsr(progress.best.design(system))
-            self.history.record(progress.rows, progress.iterations, wsr)
+            score = (
+                progress.score * system.wsr_unit if exact else system.true_value(progress.best.design(system))
+            )
+            self.history.record(progress.rows, progress.iterations, score)

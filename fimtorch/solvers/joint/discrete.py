@@ -1,4 +1,4 @@
-"""Search over discrete phases and displacements, one element at a time with the exact WSR."""
+"""Search over discrete phases and displacements, one element at a time with the exact score."""
 
 import math
 from collections.abc import Callable
@@ -9,10 +9,9 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from fimtorch.model.tensors import choose, phasor
-from fimtorch.solvers.goal import Goal
-from fimtorch.solvers.joint.following import Allocation, Following
-from fimtorch.solvers.joint.jumps import jump_grid
-from fimtorch.solvers.joint.objectives import follow
+from fimtorch.solvers.beams.following import Allocation, Following
+from fimtorch.solvers.beams.rule import BeamRule
+from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.solvers.joint.variables import start_allocation
 from fimtorch.solvers.loop import State, iterate
 from fimtorch.solvers.system import Design, System, best_of
@@ -24,7 +23,7 @@ PHASE_OPTIONS = 4
 CONTINUOUS_BITS = 5  # the spacing of the options of a continuous phase
 MAX_TRIALS = 16  # of one element's options
 ALL_OPTIONS_UP_TO = 8  # elements
-LEAST_GAIN = 1e-7  # of the WSR; less may be rounding error
+LEAST_GAIN = 1e-7  # of the score; less may be rounding error
 SAME_PLACE = 1e-6  # wavelengths
 FINE_MOVE = 0.04  # wavelengths: the neighbours of a continuous displacement
 # Tiny surfaces have few elements to make up for a poor local optimum, and cost little: they get
@@ -55,25 +54,25 @@ class DiscreteSearch:
     def _search(self, system: System, starts: int) -> Design:
         system = system.scattered(starts)
         design = system.rounded_start()
-        cold = self.refit(replace(_held(system, design), beams=None))
+        cold = self.refit(replace(_with_discrete_fixed(system, design), beams=None))
         state = SearchState(
             torch.zeros_like(system.keys, dtype=torch.bool), system, system.better(cold, design)
         )
         design = iterate(self._step, state, lambda s: s.design, MAX_SWEEPS)
-        return design[best_of(system.wsr(design), starts)]
+        return design[best_of(system.score_of(design), starts)]
 
     def _step(self, state: SearchState, _: int) -> SearchState:
         system = state.system
-        design = self.refit(_held(system, sweep(system.starting_at(state.design))))
-        before, after = system.wsr(state.design), system.wsr(design)
+        design = self.refit(_with_discrete_fixed(system, sweep(system.starting_at(state.design))))
+        before, after = system.score_of(state.design), system.score_of(design)
         design = design.where((after > before) & ~state.done, state.design)
         return replace(state, design=design, done=state.done | (after - before <= TOLERANCE * after))
 
 
-def _held(system: System, design: Design) -> System:
+def _with_discrete_fixed(system: System, design: Design) -> System:
     """The system that starts at `design` and leaves its discrete variables alone."""
-    held = replace(system.starting_at(design), free_phases=system.free_phases and not system.discrete_phases)
-    return held.with_fixed_shape() if system.discrete_shape else held
+    rest = replace(system.starting_at(design), free_phases=system.free_phases and not system.discrete_phases)
+    return rest.with_fixed_shape() if system.discrete_shape else rest
 
 
 def sweep(system: System) -> Design:
@@ -81,16 +80,16 @@ def sweep(system: System) -> Design:
     allocation, phases, shape = start_allocation(system), system.phases.clone(), system.shape.clone()
     channel, rows = system.at(shape).effective(phases), torch.arange(len(system), device=shape.device)
     for n in range(shape.shape[1]):
-        following = follow(channel, system.goal, allocation)
+        following = system.goal.follow(channel, allocation)
         new_phases, new_shape, hopeful = _options(system, following, n, phases[:, n], shape[:, n])
         others = channel[:, None] - _effects(system, n, phases[:, n, None], shape[:, n, None])
         trials = others + _effects(system, n, new_phases, new_shape)
-        wsr, best = (_wsr_of_options(system.goal, allocation, trials) * hopeful).max(1)
-        go = wsr > (1 + LEAST_GAIN) * following.wsr
+        score, best = (_score_options(system.goal, allocation, trials) * hopeful).max(1)
+        go = score > (1 + LEAST_GAIN) * following.score
         channel = choose(go, trials[rows, best], channel)
         phases[:, n] = torch.where(go, new_phases[rows, best], phases[:, n])
         shape[:, n] = torch.where(go, new_shape[rows, best], shape[:, n])
-    return Design(follow(channel, system.goal, allocation).beams(), phases, shape)
+    return Design(system.goal.follow(channel, allocation).beams(), phases, shape)
 
 
 def _effects(
@@ -104,8 +103,8 @@ def _options(
 ) -> tuple[Complex[Tensor, "B T"], Float[Tensor, "B T"], Bool[Tensor, "B T"]]:
     """An element's phases and displacements to try, and which of them may help.
 
-    The WSR is nearly concave in one element's small part of the channel, so only options that
-    raise the linearised WSR can. On a tiny surface, or an unknown channel, all are tried.
+    The score is nearly concave in one element's small part of the channel, so only options that
+    raise the linearised score can. On a tiny surface, or an unknown channel, all are tried.
     """
     places = _shape_options(system, place, system.reach[:, n])
     effects = _effects(system, n, torch.ones_like(places, dtype=phase.dtype), places)
@@ -117,7 +116,7 @@ def _options(
     linear = torch.where(repeated[..., None], -torch.inf, linear).flatten(1)
     every = system.shape.shape[1] <= ALL_OPTIONS_UP_TO or not system.links.linear_in_phase
     gain, options = linear.topk(linear.shape[1] if every else min(linear.shape[1], MAX_TRIALS))
-    hopeful = (gain > LEAST_GAIN * following.wsr[:, None]) | every
+    hopeful = (gain > LEAST_GAIN * following.score[:, None]) | every
     return turns.flatten(1).gather(1, options), places.gather(1, options // turns.shape[2]), hopeful
 
 
@@ -131,7 +130,9 @@ def _shape_options(
         others = reach * torch.linspace(-1, 1, levels, dtype=now.dtype, device=now.device)
     else:
         near = FINE_MOVE if levels is None else 2 * system.d_max / (levels - 1)
-        others = torch.cat([now - near, now + near, jump_grid(system).expand(len(now), -1)], 1)
+        others = torch.cat(
+            [now - near, now + near, system.allowed.grid(POINTS_PER_WAVELENGTH).expand(len(now), -1)], 1
+        )
         others = system.hardware.round_shape(others, system.d_max).clamp(-reach, reach)
     return torch.cat([now, others], 1)
 
@@ -139,7 +140,7 @@ def _shape_options(
 def _phase_options(
     system: System, now: Complex[Tensor, " B"], terms: Complex[Tensor, "B G"]
 ) -> Complex[Tensor, "B G T"]:
-    """For each displacement: the phases nearest to the one that is best under the linearised WSR."""
+    """For each displacement: the phases nearest to the one that is best under the linearised score."""
     if not system.free_phases:
         return now[:, None, None].expand(-1, terms.shape[1], 1)
     count = 2 ** (system.hardware.phase_bits or CONTINUOUS_BITS)
@@ -149,8 +150,8 @@ def _phase_options(
     return phasor(step * ((ideal.floor() if system.discrete_phases else ideal)[..., None] + offsets)).to(now)
 
 
-def _wsr_of_options(
-    goal: Goal, allocation: Allocation, channels: Complex[Tensor, "B C L U M"]
+def _score_options(
+    goal: BeamRule, allocation: Allocation, channels: Complex[Tensor, "B C L U M"]
 ) -> Float[Tensor, "B C"]:
     goal, allocation = goal.repeat(channels.shape[1]), allocation.repeat(channels.shape[1])
-    return follow(channels.flatten(0, 1), goal, allocation).wsr.view(len(channels), -1)
+    return goal.follow(channels.flatten(0, 1), allocation).score.view(len(channels), -1)

@@ -1,6 +1,7 @@
-"""One evaluation of the WSR with all its derivatives: the unit of work of `joint` and `unfolded`."""
+"""One evaluation of the score with all its derivatives: the unit of work of `joint` and `unfolded`."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import torch
 from jaxtyping import Complex, Float
@@ -8,8 +9,7 @@ from torch import Tensor
 
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import floor, total
-from fimtorch.solvers.joint.following import Derivatives, Following
-from fimtorch.solvers.joint.objectives import follow
+from fimtorch.solvers.beams.following import Derivatives, Following
 from fimtorch.solvers.joint.variables import Variables, Vector, pack
 from fimtorch.solvers.system import System
 
@@ -23,25 +23,25 @@ MAX_STEP_SCALE = 1e20
 
 @dataclass(frozen=True, eq=False)
 class Evaluation(Record):
-    """The WSR at some variables, and a local model of it."""
+    """The score at some variables, and a local model of it."""
 
     variables: Variables
-    wsr: Float[Tensor, " B"]
+    score: Float[Tensor, " B"]
     gradient: Vector
     step_scale: Vector  # an estimate of 1 / curvature; 0 where a bound holds the variable
-    phase_slope: Float[Tensor, "B 1"]  # radians by which the elements' terms turn per wavelength
+    phase_rate: Float[Tensor, "B 1"]  # radians by which the elements' terms turn per wavelength
     multiplier_step: Float[Tensor, "B L U"]  # towards the fixed point of log λ, where that is uphill
     by_path: Complex[Tensor, "B U LQ"]  # the gradient in `Links.reflected`
-    term: Complex[Tensor, "B N"]  # theta_n·c_n(d_n): each element's part of the linearised WSR
+    term: Complex[Tensor, "B N"]  # theta_n·c_n(d_n): each element's part of the linearised score
 
-    @property
-    def price_step(self) -> Float[Tensor, "B L U"]:
-        """The released name of `multiplier_step`."""
-        return self.multiplier_step
+    # Released names:
+    price_step = property(attrgetter("multiplier_step"))
+    wsr = property(attrgetter("score"))
+    phase_slope = property(attrgetter("phase_rate"))
 
 
 def evaluate(system: System, variables: Variables) -> Evaluation:
-    """The WSR, its exact gradient, and the scales of a good step."""
+    """The score, its exact gradient, and the scales of a good step."""
     return evaluate_in_full(system, variables)[0]
 
 
@@ -49,7 +49,7 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
     """`evaluate`, along with the beamformers."""
     phases, shape = variables.surface(system)
     links = system.at(shape)
-    following = follow(links.effective(phases), system.goal, variables.allocation(system))
+    following = system.goal.follow(links.effective(phases), variables.allocation(system))
     by = following.derivatives()
     by_path = links.path_gradient(by.channel)
     term, *first = links.element_terms(phases, by_path, order=int(system.free_shape))
@@ -59,22 +59,22 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
     size = torch.addcmul(real.square(), imag, imag)
     typical = floor(size.mean(1, keepdim=True))
     phase_scale = (size + typical).rsqrt()
-    by_shape, shape_scale, phase_slope = imag, imag, torch.zeros_like(typical)
+    by_shape, shape_scale, phase_rate = imag, imag, torch.zeros_like(typical)
     if system.free_shape:
         by_shape = -first[0].imag
-        phase_slope = fit_phase_slope(term, first[0], typical)
-        uphill = torch.addcmul(by_shape, phase_slope, imag) if system.free_phases else by_shape
-        stiffness = RATE_VARIANCE if system.free_phases else RATE_VARIANCE + phase_slope.square()
+        phase_rate = fit_phase_rate(term, first[0], typical)
+        uphill = torch.addcmul(by_shape, phase_rate, imag) if system.free_phases else by_shape
+        stiffness = RATE_VARIANCE if system.free_phases else RATE_VARIANCE + phase_rate.square()
         inside = (system.reach - shape * uphill.sign()).sign() * system.reach.sign()
         shape_scale = phase_scale * inside / stiffness
 
     share_scale, level_scale, multiplier_step = allocation_steps(following, by)
     point = Evaluation(
         variables=variables,
-        wsr=following.wsr,
+        score=following.score,
         gradient=pack(system, -imag, by_shape, by.allocation.share, by.allocation.level),
         step_scale=pack(system, phase_scale, shape_scale, share_scale, level_scale),
-        phase_slope=phase_slope,
+        phase_rate=phase_rate,
         multiplier_step=multiplier_step,
         by_path=by_path,
         term=term,
@@ -82,7 +82,7 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
     return point, following
 
 
-def fit_phase_slope(
+def fit_phase_rate(
     term: Complex[Tensor, "B N"], first: Complex[Tensor, "B N"], typical: Float[Tensor, "B 1"]
 ) -> Float[Tensor, "B 1"]:
     """By least squares, from `Links.element_terms` of orders 0 and 1. `typical` is the mean of |term|²."""
@@ -110,15 +110,15 @@ def allocation_steps(
 def precondition(system: System, point: Evaluation, vector: Vector) -> Vector:
     """Multiply by the estimated inverse Hessian of each element, and of each power, alone.
 
-    A displacement also turns an element's phase. Measuring the phase relative to `phase_slope`
+    A displacement also turns an element's phase. Measuring the phase relative to `phase_rate`
     removes the coupling that slows block coordinate descent.
     """
     if not (system.free_phases and system.free_shape):
         return point.step_scale * vector
     n = system.shape.shape[1]
     sheared = vector.clone()
-    sheared[:, n : 2 * n].addcmul_(point.phase_slope, vector[:, :n], value=-1)
+    sheared[:, n : 2 * n].addcmul_(point.phase_rate, vector[:, :n], value=-1)
     scaled = point.step_scale * sheared
     result = scaled.clone()
-    result[:, :n].addcmul_(point.phase_slope, scaled[:, n : 2 * n], value=-1)
+    result[:, :n].addcmul_(point.phase_rate, scaled[:, n : 2 * n], value=-1)
     return result

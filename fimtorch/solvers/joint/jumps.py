@@ -1,6 +1,5 @@
-"""Elements jump to the displacement and phase that are best under the linearised WSR."""
+"""Elements jump to the displacement and phase that are best under the linearised score."""
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -14,19 +13,10 @@ from fimtorch.solvers.joint.variables import Variables, pack, unpack
 from fimtorch.solvers.system import System
 
 POINTS_PER_WAVELENGTH = 5
-WIDEST_SEARCH = 4.0  # wavelengths to either side; polishing may go further
 # A jump goes this fraction further out, so that rounding leaves no element just short of its bound.
 OVERREACH = 1e-6
 # The terms on the grid are the largest array of all. Blocks of drops bound its memory.
 BLOCK_ENTRIES = {"cpu": 400_000, "cuda": 32_000_000}
-
-
-def jump_grid(system: System, density: int = POINTS_PER_WAVELENGTH) -> Float[Tensor, " G"]:
-    """The displacements that a jump compares, at least `density` per wavelength."""
-    span, like = min(system.d_max, WIDEST_SEARCH), system.shape
-    return torch.linspace(
-        -span, span, 2 * math.ceil(span * density) + 1, dtype=like.dtype, device=like.device
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +25,7 @@ class Jumps(Record):
 
     turn: Float[Tensor, "B N"]  # radians
     move: Float[Tensor, "B N"]  # wavelengths
-    gain: Float[Tensor, "B N"]  # of the linearised WSR, over that of the element that gains most
+    gain: Float[Tensor, "B N"]  # of the linearised score, over that of the element that gains most
 
 
 def _peaks(
@@ -68,7 +58,7 @@ def best_terms(
     """Each element's term at its best displacement, the present one included, and the move there."""
     if not system.morphs:
         return term, torch.zeros_like(shape)
-    grid, merit = jump_grid(system, density), abs2 if system.free_phases else torch.real
+    grid, merit = system.allowed.grid(density), abs2 if system.free_phases else torch.real
     best, peak = _peaks(system, by_path, phases, grid)
     go = (merit(peak) > merit(term)) & (system.reach > 0)
     return torch.where(go, peak, term), (grid[best] - shape) * go

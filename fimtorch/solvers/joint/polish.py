@@ -41,7 +41,7 @@ class Memory(Record):
 
     @classmethod
     def empty(cls, point: Evaluation, capacity: int) -> Self:
-        one = torch.ones_like(point.phase_slope)
+        one = torch.ones_like(point.phase_rate)
         return cls((), one, one, capacity)
 
     def direction(self, system: System, point: Evaluation) -> Vector:

@@ -10,34 +10,33 @@ from torch import Tensor
 
 from fimtorch.model.rates import rate
 from fimtorch.model.record import Record
+from fimtorch.solvers.beams.balanced import Balanced
 from fimtorch.solvers.joint.ascent import Ascent, Progress
-from fimtorch.solvers.joint.balancing import Balanced
-from fimtorch.solvers.joint.objectives import sets_powers
 from fimtorch.solvers.joint.selection import (
     MAX_VISITS,
+    FixedChannel,
     Selection,
-    Stage,
     improve,
     only,
     ranked,
     select,
     served_users,
 )
-from fimtorch.solvers.joint.single_user import focus
+from fimtorch.solvers.joint.single_user import align
 from fimtorch.solvers.joint.variables import Variables
 from fimtorch.solvers.loop import only_where
 from fimtorch.solvers.system import System
 
-# Scores, as multiples of the best WSR so far, at which a set of users is worth an ascent.
+# Scores, as multiples of the best score so far, at which a set of users is worth an ascent.
 OTHER_SET = 0.85  # below 1, because neither the surface nor the powers are fitted to it yet
 ANY_SET = 1.001
 MORE_USERS_ISOLATED = 1.05  # scored without interference between cells
 ANY_SET_ISOLATED = 1.3
 MAX_RESELECTIONS = 3
 REPRICINGS = 2
-# While some user is unserved, a surface is focused on each user whose bound reaches this much.
-FOCUS_ABOVE = 0.5
-ANNEAL_FROM = math.log(100)  # the log SNR of the first stage
+# While some user is unserved, a surface is aligned to each user whose bound reaches this much.
+ALIGN_ABOVE = 0.5
+ANNEAL_FROM = math.log(100)  # the log SNR of the first step
 ANNEAL_FIRST_BELOW = -3.5  # of the backoff: from about 35 dB on, the first ascent is annealed too
 ANNEAL_STAGES, ANNEAL_ROUNDS = 2, 4
 
@@ -57,30 +56,30 @@ class Drops(Record):
     system: System
     progress: Progress
 
-    def stage(self, channel: Complex[Tensor, "B L U M"]) -> Stage:
+    def fixed_channel(self, channel: Complex[Tensor, "B L U M"]) -> FixedChannel:
         """The sum rate is scored at full power, and any other objective at that of the best so far."""
         level = self.progress.best.allocation(self.system).level.amax(1)
-        return Stage(channel, self.system.goal, level * (not self.system.goal.is_sum_rate))
+        return FixedChannel(channel, self.system.goal, level * (not self.system.goal.is_sum_rate))
 
     def candidate(
-        self, surface: Variables, stage: Stage, selection: Selection, worth: Bool[Tensor, " B"]
+        self, surface: Variables, fixed: FixedChannel, selection: Selection, worth: Bool[Tensor, " B"]
     ) -> Candidate:
         """Serve `selection` on the surface of other variables."""
         return Candidate(
-            surface.with_allocation(self.system, stage.serving(selection.users)), selection.wsr * worth
+            surface.with_allocation(self.system, fixed.serving(selection.users)), selection.score * worth
         )
 
     def is_promising(self, selection: Selection, present: Bool[Tensor, "B U"]) -> Bool[Tensor, " B"]:
         """Whether a set of users may end above the best so far, which serves `present`."""
         bar = torch.where((selection.users != present).any(1), OTHER_SET, ANY_SET)
-        return selection.wsr > bar * self.progress.wsr
+        return selection.score > bar * self.progress.score
 
 
 def search(ascent: Ascent, system: System, start: Variables) -> Progress:
     """Ascend from `start`, then from every discrete move that may lead higher."""
     drops = Drops(system, Progress.before(system, start))
     interfering = system.free_surface and system.links.direct.shape[1] > 1
-    if interfering and system.beams is None and not sets_powers(system.goal):
+    if interfering and system.beams is None and not system.goal.sets_powers:
         backoff = annealing_backoff(system, system.weights > 0)
         strong = backoff < ANNEAL_FIRST_BELOW
         drops = only_where(strong, partial(_anneal, ascent), drops, start, backoff)
@@ -89,12 +88,12 @@ def search(ascent: Ascent, system: System, start: Variables) -> Progress:
         drops = _climb(ascent, drops, start)
     if ascent.max_iterations == 0:
         return drops.progress
-    if system.goal.objective.method == "balance" and interfering:
+    if isinstance(system.goal, Balanced) and interfering:
         drops = _reprice(ascent, drops)
     if not system.goal.objective.serves_everyone:
         drops = _reselect(ascent, _separate_cells(ascent, drops) if interfering else drops)
         if system.free_surface:
-            drops = _attempt(ascent, drops, _best_focused(drops), MAX_RESELECTIONS)
+            drops = _attempt(ascent, drops, _best_aligned(drops), MAX_RESELECTIONS)
     resume = partial(_climb, replace(ascent, opening=False, may_pause=False))
     return only_where(drops.progress.paused, resume, drops, drops.progress.best).progress
 
@@ -107,12 +106,10 @@ def _reprice(ascent: Ascent, drops: Drops) -> Drops:
     """Further ascents of `max_min`, whose soft minimum nears the true one as its weights settle."""
     for _ in range(REPRICINGS):
         system, progress = drops.system, drops.progress
-        following = progress.best.following(system)
-        assert isinstance(following, Balanced)
-        system = replace(system, goal=replace(system.goal, log_prices=following.log_prices))
-        fresh = Drops(
-            system, replace(progress, wsr=torch.full_like(progress.wsr, -1))
-        )  # the score has changed
+        assert isinstance(system.goal, Balanced)
+        goal = system.goal.repriced(progress.best.following(system).channel, progress.best.allocation(system))
+        unscored = replace(progress, score=torch.full_like(progress.score, -1))  # the score has changed
+        fresh = Drops(replace(system, goal=goal), unscored)
         drops = _climb(replace(ascent, opening=False), fresh, progress.best)
     return drops
 
@@ -120,7 +117,7 @@ def _reprice(ascent: Ascent, drops: Drops) -> Drops:
 def _attempt(ascent: Ascent, drops: Drops, candidate: Candidate, reselections: int) -> Drops:
     """Ascend from the candidate, and select users again where that gained."""
     after = only_where(candidate.score > 0, partial(_climb, ascent), drops, candidate.start)
-    gained = after.progress.wsr > ANY_SET * drops.progress.wsr
+    gained = after.progress.score > ANY_SET * drops.progress.score
     return only_where(gained, lambda d: _reselect(ascent, d, reselections), after) if reselections else after
 
 
@@ -129,39 +126,39 @@ def _reselect(ascent: Ascent, drops: Drops, times: int = MAX_RESELECTIONS) -> Dr
     system, best = drops.system, drops.progress.best
     following = best.following(system)
     present = served_users(following, system.goal)
-    stage = drops.stage(following.channel)
-    selection = select(stage, present)
+    fixed = drops.fixed_channel(following.channel)
+    selection = select(fixed, present)
     return _attempt(
         ascent,
         drops,
-        drops.candidate(best, stage, selection, drops.is_promising(selection, present)),
+        drops.candidate(best, fixed, selection, drops.is_promising(selection, present)),
         times - 1,
     )
 
 
-def _best_focused(drops: Drops) -> Candidate:
-    """Focus the surface on one user after another, and select users on each such surface."""
+def _best_aligned(drops: Drops) -> Candidate:
+    """Align the surface to one user after another, and select users on each such surface."""
     system, progress = drops.system, drops.progress
     present, snr = (
         served_users(progress.best.following(system), system.goal),
         system.links.snr_bound(system.free_shape),
     )
     bound = system.weights * rate(snr, torch.ones_like(snr))
-    hopeful = bound > (progress.wsr * torch.where(present.all(1), 1, FOCUS_ABOVE))[:, None]
+    hopeful = bound > (progress.score * torch.where(present.all(1), 1, ALIGN_ABOVE))[:, None]
     hopeful = hopeful if system.goal.is_sum_rate else (bound > 0) & ~present.all(1, keepdim=True)
 
-    def focus_on(best: Candidate, drops: Drops, user: Tensor, present: Tensor) -> Candidate:
+    def align_to(best: Candidate, drops: Drops, user: Tensor, present: Tensor) -> Candidate:
         system, old = drops.system, drops.progress.best
-        phases, shape = focus(system, user)
+        phases, shape = align(system, user)
         surface = Variables.at(system, phases, shape, old.allocation(system))
-        stage = drops.stage(system.at(shape).effective(phases))
-        selection = improve(stage, only(user, present.shape[1]))
-        new = drops.candidate(surface, stage, selection, drops.is_promising(selection, present))
+        fixed = drops.fixed_channel(system.at(shape).effective(phases))
+        selection = improve(fixed, only(user, present.shape[1]))
+        new = drops.candidate(surface, fixed, selection, drops.is_promising(selection, present))
         return new.where(new.score > best.score, best)
 
-    best = Candidate(progress.best, torch.zeros_like(progress.wsr))
+    best = Candidate(progress.best, torch.zeros_like(progress.score))
     for user in ranked(bound, MAX_VISITS):
-        best = only_where(hopeful.gather(1, user[:, None])[:, 0], focus_on, best, drops, user, present)
+        best = only_where(hopeful.gather(1, user[:, None])[:, 0], align_to, best, drops, user, present)
     return best
 
 
@@ -174,10 +171,10 @@ def _separate_cells(ascent: Ascent, drops: Drops) -> Drops:
     following = progress.best.following(system)
     present, (_, cells, users, _) = served_users(following, system.goal), following.channel.shape
     own = torch.eye(cells, device=present.device).repeat_interleave(users // cells, 1)[..., None]
-    stage = drops.stage(following.channel * own)
-    selection = improve(stage, present)
+    fixed = drops.fixed_channel(following.channel * own)
+    selection = improve(fixed, present)
     bar = torch.where((selection.users & ~present).any(1), MORE_USERS_ISOLATED, ANY_SET_ISOLATED)
-    candidate = drops.candidate(progress.best, stage, selection, selection.wsr > bar * progress.wsr)
+    candidate = drops.candidate(progress.best, fixed, selection, selection.score > bar * progress.score)
     backoff = annealing_backoff(system, selection.users)
     return only_where(candidate.score > 0, partial(_anneal, ascent), drops, candidate.start, backoff)
 
@@ -189,11 +186,11 @@ def annealing_backoff(system: System, users: Bool[Tensor, "B U"]) -> Float[Tenso
 
 
 def _anneal(ascent: Ascent, drops: Drops, start: Variables, backoff: Float[Tensor, " B"]) -> Drops:
-    """Ascend at held powers that rise in stages. At full power a null is too narrow to find."""
+    """Ascend at fixed powers that rise in steps. At full power a null is too narrow to find."""
     system = drops.system
     start = start.with_allocation(system, start.allocation(system).amplified(backoff))
-    for stage in range(ANNEAL_STAGES):
-        drops = _climb(replace(ascent, opening=stage == 0, held_rounds=ANNEAL_ROUNDS), drops, start)
+    for step in range(ANNEAL_STAGES):
+        drops = _climb(replace(ascent, opening=step == 0, fixed_power_rounds=ANNEAL_ROUNDS), drops, start)
         last = drops.progress.last
         start = last.with_allocation(system, last.allocation(system).amplified(-backoff / ANNEAL_STAGES))
     return _climb(replace(ascent, opening=False), drops, start)

@@ -10,9 +10,8 @@ from torch import Tensor
 from fimtorch.model.rates import rate, served
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2
-from fimtorch.solvers.goal import Goal
-from fimtorch.solvers.joint.following import Allocation, Following
-from fimtorch.solvers.joint.objectives import follow
+from fimtorch.solvers.beams.following import Allocation, Following
+from fimtorch.solvers.beams.rule import BeamRule
 from fimtorch.solvers.loop import State, iterate, only_where
 
 MAX_PASSES = 4
@@ -20,15 +19,15 @@ MAX_VISITS = 24  # users, or cells, per pass: the search must not outgrow the as
 MAX_SEEDS = 3  # searches that start from one user; fewer once there are over MAX_VISITS / 3 users
 RIVALS_TIMES_USERS = 64  # bounds how many swaps an unserved user is offered
 IMPROVEMENT = 1 + 1e-6  # a tie keeps the present set
-SERVED_ABOVE = 1e-3  # of the WSR
+SERVED_ABOVE = 1e-3  # of the score
 
 
 @dataclass(frozen=True, eq=False)
-class Stage(Record):
+class FixedChannel(Record):
     """What sets of users are scored on."""
 
     channel: Complex[Tensor, "B L U M"]
-    goal: Goal
+    goal: BeamRule
     level: Float[Tensor, " B"]  # the log of the fraction of its budget that a base station spends
 
     def serving(self, users: Bool[Tensor, "B U"]) -> Allocation:
@@ -37,30 +36,30 @@ class Stage(Record):
 
 @dataclass(frozen=True, eq=False)
 class Selection(Record):
-    """A set of served users, scored with `Stage.serving`."""
+    """A set of served users, scored with `FixedChannel.serving`."""
 
     users: Bool[Tensor, "B U"]
     weighted_rates: Float[Tensor, "B U"]
-    wsr: Float[Tensor, " B"]
+    score: Float[Tensor, " B"]
 
     @classmethod
-    def of(cls, stage: Stage, users: Bool[Tensor, "B U"]) -> Self:
-        following = follow(stage.channel, stage.goal, stage.serving(users))
-        return cls(users, stage.goal.weights * following.rates, following.wsr)
+    def of(cls, fixed: FixedChannel, users: Bool[Tensor, "B U"]) -> Self:
+        following = fixed.goal.follow(fixed.channel, fixed.serving(users))
+        return cls(users, fixed.goal.weights * following.rates, following.score)
 
     def or_better(self, other: Self) -> Self:
         """Per drop, `other` if it is an improvement."""
-        return other.where(other.wsr > IMPROVEMENT * self.wsr, self)
+        return other.where(other.score > IMPROVEMENT * self.score, self)
 
 
 @dataclass(frozen=True, eq=False)
 class SelectionState(State):
-    stage: Stage
+    fixed: FixedChannel
     selection: Selection
 
 
-def served_users(following: Following, goal: Goal) -> Bool[Tensor, "B U"]:
-    """The users who add to the WSR."""
+def served_users(following: Following, goal: BeamRule) -> Bool[Tensor, "B U"]:
+    """The users who add to the score."""
     weighted = goal.weights * following.rates
     return weighted > SERVED_ABOVE * weighted.sum(1, keepdim=True)
 
@@ -75,31 +74,31 @@ def ranked(merit: Float[Tensor, "B U"], count: int) -> tuple[Int[Tensor, " B"], 
     return merit.argsort(dim=1, descending=True, stable=True)[:, :count].unbind(1)
 
 
-def improve(stage: Stage, users: Bool[Tensor, "B U"]) -> Selection:
+def improve(fixed: FixedChannel, users: Bool[Tensor, "B U"]) -> Selection:
     """From `users`, add, drop or swap a user, or silence a cell, for as long as that helps."""
-    state = SelectionState(torch.zeros_like(users[:, 0]), stage, Selection.of(stage, users))
+    state = SelectionState(torch.zeros_like(users[:, 0]), fixed, Selection.of(fixed, users))
     return iterate(_pass, state, lambda s: s.selection, MAX_PASSES)
 
 
-def select(stage: Stage, users: Bool[Tensor, "B U"]) -> Selection:
+def select(fixed: FixedChannel, users: Bool[Tensor, "B U"]) -> Selection:
     """`improve`, and if that leaves anyone out, also from each of the strongest users alone."""
     count = users.shape[1]
 
     def from_seeds(state: SelectionState) -> SelectionState:
         best, seeds = state.selection, max(1, min(MAX_SEEDS, MAX_VISITS // count))
-        for user in ranked(rates_alone(state.stage), seeds):
-            best = best.or_better(improve(state.stage, only(user, count)))
+        for user in ranked(rates_alone(state.fixed), seeds):
+            best = best.or_better(improve(state.fixed, only(user, count)))
         return replace(state, selection=best)
 
-    first = improve(stage, users)
+    first = improve(fixed, users)
     everyone = first.users.all(1)
-    return only_where(~everyone, from_seeds, SelectionState(everyone, stage, first)).selection
+    return only_where(~everyone, from_seeds, SelectionState(everyone, fixed, first)).selection
 
 
-def rates_alone(stage: Stage) -> Float[Tensor, "B U"]:
+def rates_alone(fixed: FixedChannel) -> Float[Tensor, "B U"]:
     """Each user's weighted rate if it alone were served."""
-    signal = abs2(served(stage.channel)).sum(3).flatten(1)
-    return stage.goal.weights * rate(signal, torch.ones_like(signal))
+    signal = abs2(served(fixed.channel)).sum(3).flatten(1)
+    return fixed.goal.weights * rate(signal, torch.ones_like(signal))
 
 
 def _swap(state: SelectionState, added: Selection) -> SelectionState:
@@ -109,22 +108,22 @@ def _swap(state: SelectionState, added: Selection) -> SelectionState:
     harm = torch.where(old.users, old.weighted_rates - added.weighted_rates, -torch.inf)
     for rival in ranked(harm, max(1, min(count - 1, RIVALS_TIMES_USERS // count))):
         users = added.users & ~(only(rival, count) & old.users)
-        best = best.or_better(Selection.of(state.stage, users))
+        best = best.or_better(Selection.of(state.fixed, users))
     return replace(state, selection=best)
 
 
 def _pass(state: SelectionState, _: int) -> SelectionState:
     """Visit first the users who fall furthest short of their rate alone."""
-    stage, best = state.stage, state.selection
-    _, cells, count, _ = stage.channel.shape
-    for user in ranked(rates_alone(state.stage) - best.weighted_rates, MAX_VISITS):
-        toggled = Selection.of(stage, best.users ^ only(user, count))
-        refused = (toggled.users & ~best.users).any(1) & (toggled.wsr <= IMPROVEMENT * best.wsr)
+    fixed, best = state.fixed, state.selection
+    _, cells, count, _ = fixed.channel.shape
+    for user in ranked(rates_alone(state.fixed) - best.weighted_rates, MAX_VISITS):
+        toggled = Selection.of(fixed, best.users ^ only(user, count))
+        refused = (toggled.users & ~best.users).any(1) & (toggled.score <= IMPROVEMENT * best.score)
         best = only_where(
             refused, _swap, replace(state, selection=best.or_better(toggled)), toggled
         ).selection
     if 1 < cells < count:
-        home = torch.arange(count, device=best.wsr.device) // (count // cells)
+        home = torch.arange(count, device=best.score.device) // (count // cells)
         for cell in range(min(cells, MAX_VISITS)):
-            best = best.or_better(Selection.of(stage, best.users & (home != cell)))
-    return replace(state, selection=best, done=best.wsr <= state.selection.wsr)
+            best = best.or_better(Selection.of(fixed, best.users & (home != cell)))
+    return replace(state, selection=best, done=best.score <= state.selection.score)

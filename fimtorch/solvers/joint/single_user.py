@@ -11,33 +11,33 @@ from fimtorch.solvers.joint.jumps import OVERREACH, best_terms
 from fimtorch.solvers.loop import State, iterate
 from fimtorch.solvers.system import System
 
-FOCUS_STEPS, FOCUS_TOLERANCE = 16, 2e-3
-FOCUS_DENSITY = 10  # grid points per wavelength; no polishing comes before this surface is judged
+ALIGN_STEPS, ALIGN_TOLERANCE = 16, 2e-3
+ALIGN_DENSITY = 10  # grid points per wavelength; no polishing comes before this surface is judged
 
 
 @dataclass(frozen=True, eq=False)
-class FocusState(State):
+class AlignState(State):
     system: System  # of the user alone; its start is the surface so far
     snr: Float[Tensor, " B"]  # before the last step
 
 
-def focus(system: System, user: Int[Tensor, " B"]) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
+def align(system: System, user: Int[Tensor, " B"]) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
     """From the start, alternate maximum-ratio transmission to `user` with every element's best setting."""
     alone = replace(system, links=system.links.of_user(user), truth=None)
-    state = FocusState(torch.zeros_like(user, dtype=torch.bool), alone, torch.zeros_like(system.wsr_unit))
-    alone = iterate(_focus_step, state, lambda s: s.system, FOCUS_STEPS)
+    state = AlignState(torch.zeros_like(user, dtype=torch.bool), alone, torch.zeros_like(system.wsr_unit))
+    alone = iterate(_align_step, state, lambda s: s.system, ALIGN_STEPS)
     return alone.phases, alone.shape
 
 
-def _focus_step(state: FocusState, _: int) -> FocusState:
+def _align_step(state: AlignState, _: int) -> AlignState:
     system, phases, shape = state.system, state.system.phases, state.system.shape
     links = system.at(shape)
     channel = links.effective(phases)
     snr = abs2(channel).sum((1, 2, 3))
     by_path = links.path_gradient(channel.conj() * floor(snr).rsqrt()[:, None, None, None])
     term = links.element_terms(phases, by_path, order=0)[0]
-    term, move = best_terms(system, by_path, term, phases, shape, FOCUS_DENSITY)
-    shape = ((shape + move) * (1 + OVERREACH)).clamp(-system.reach, system.reach) if system.morphs else shape
+    term, move = best_terms(system, by_path, term, phases, shape, ALIGN_DENSITY)
+    shape = system.allowed.clip((shape + move) * (1 + OVERREACH)) if system.morphs else shape
     moved = replace(system, phases=phases * unit(term).conj() if system.free_phases else phases, shape=shape)
-    done = state.done | (snr <= (1 + FOCUS_TOLERANCE) * state.snr)
-    return FocusState(done, system.where(done, moved), snr)
+    done = state.done | (snr <= (1 + ALIGN_TOLERANCE) * state.snr)
+    return AlignState(done, system.where(done, moved), snr)

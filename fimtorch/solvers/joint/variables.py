@@ -1,4 +1,4 @@
-"""The variables of `joint` and `unfolded` as one real vector per drop, and the feasible set."""
+"""The variables of `joint` and `unfolded` as one real vector per drop."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,8 +9,7 @@ from torch import Tensor
 
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import drops_innermost, phasor
-from fimtorch.solvers.joint.following import LOG_MULTIPLIER_RANGE, LOG_POWER_RANGE, Allocation, Following
-from fimtorch.solvers.joint.objectives import allocation_for, follow, sets_powers
+from fimtorch.solvers.beams.following import LOG_MULTIPLIER_RANGE, LOG_POWER_RANGE, Allocation, Following
 from fimtorch.solvers.system import Design, System
 
 Vector = Float[Tensor, "B D"]
@@ -82,16 +81,16 @@ class Variables(Record):
     def moved(self, system: System, step: Vector, multiplier_step: Float[Tensor, "B L U"]) -> Self:
         """Take a step, and project onto the feasible set."""
         angle, shape, share, level = unpack(system, self.vector + step)
-        shape = shape.clamp(-system.reach, system.reach) if system.free_shape else shape
+        shape = system.allowed.clip(shape) if system.free_shape else shape
         vector = torch.cat(
             [angle, shape, share.clamp(-MAX_LOGIT, MAX_LOGIT), level.clamp(*LOG_POWER_RANGE)], 1
         )
         return type(self)(vector, (self.multiplier + multiplier_step).clamp(*LOG_MULTIPLIER_RANGE))
 
     def following(self, system: System) -> Following:
-        """The beamformers that these variables stand for, with their WSR."""
+        """The beamformers that these variables stand for, with their score."""
         phases, shape = self.surface(system)
-        return follow(system.at(shape).effective(phases), system.goal, self.allocation(system))
+        return system.goal.follow(system.at(shape).effective(phases), self.allocation(system))
 
     def design(self, system: System) -> Design:
         """(W, theta, d)."""
@@ -100,6 +99,6 @@ class Variables(Record):
 
 def start_allocation(system: System) -> Allocation:
     """From the warm start's beamformers, or else from the weights."""
-    if system.beams is None and not sets_powers(system.goal):
+    if system.beams is None and not system.goal.sets_powers:
         return Allocation.from_weights(system.weights, system.links.direct.shape[1])
-    return allocation_for(system.at(system.shape).effective(system.phases), system.goal, system.beams)
+    return system.goal.start(system.at(system.shape).effective(system.phases), system.beams)

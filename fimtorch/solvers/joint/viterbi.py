@@ -1,34 +1,15 @@
 """The best shape under a slope limit, for a merit that is a sum of one term per element."""
 
-import math
-
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from fimtorch.model.slope import ROUNDING, Slope
-from fimtorch.solvers.joint.jumps import WIDEST_SEARCH
+from fimtorch.model.slope import Slope
 
-SPACING = 1 / 16  # wavelengths, at most
-MOST_POINTS = 256  # to either side; a smaller limit than they resolve moves the sheet as a whole
 # A row is chosen with this much of the next row's best merit within reach, and of its merit at the same
 # place. The sum is below 1 because that row must also follow its own neighbours.
 NEXT_ROW, NEXT_ROW_UNBENT = 0.56, 0.24
-
-
-def slope_grid(slope: Slope) -> tuple[Float[Tensor, " G"], int]:
-    """The displacements to compare, and by how many of them neighbours may differ."""
-    if slope.level is not None:
-        levels = round(2 * slope.d_max / slope.level) + 1
-        grid = torch.linspace(-slope.d_max, slope.d_max, levels, dtype=torch.float64)
-        return grid.to(slope.bound), min(round(slope.step / slope.level), levels - 1)
-    span = min(slope.d_max, WIDEST_SEARCH)
-    widest = min(SPACING, span / 4)
-    window = math.ceil(slope.step / widest) if slope.step * MOST_POINTS >= span else 0
-    spacing = slope.step / window if window else widest
-    half = math.ceil(span / spacing - 1e-3)
-    return (torch.arange(-half, half + 1).to(slope.bound) * spacing).clamp(-span, span), min(window, 2 * half)
 
 
 def _best_path(merit: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n"]:
@@ -45,21 +26,16 @@ def _best_path(merit: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n
     return torch.cat(path[::-1], 1).view(merit.shape[:-1])
 
 
-def margins(slope: Slope) -> Int[Tensor, "B S nz ny"]:
-    """The points at either end of `slope_grid` that pinned elements put out of each element's reach."""
-    return torch.searchsorted(slope_grid(slope)[0], -slope.bound.contiguous() - ROUNDING)
-
-
 def best_shape(slope: Slope, merit: Float[Tensor, "B G N"]) -> Int[Tensor, "B N"]:
-    """Each element's place in `slope_grid`. It is the optimum for a single row.
+    """Each element's place in `Slope.grid`. It is the optimum for a single row.
 
     The rows run along the longer side. Each is chosen within reach of the one before, and with a
     look at those to come.
     """
-    window, points = slope_grid(slope)[1], torch.arange(merit.shape[1], device=merit.device)
+    window, points = slope.grid()[1], torch.arange(merit.shape[1], device=merit.device)
     sheets, margin = (
         (merit * slope.movable[:, None]).mT.reshape(*slope.bound.shape, -1),
-        margins(slope)[..., None],
+        slope.margins()[..., None],
     )
     barred = (points < margin) | (points.flip(0) < margin)
     tall = sheets.shape[2] > sheets.shape[3]

@@ -11,12 +11,12 @@ from fimtorch.errors import InputError, InputWarning
 from fimtorch.learning.learned import Learned
 from fimtorch.model import draws
 from fimtorch.model.problem import Problem
+from fimtorch.model.schemes import ALL_SCHEMES
 from fimtorch.scenarios.scenario import Scenario
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.schemes import ALL_SCHEMES
 from fimtorch.studies.config.composition import Settings, compose, flatten
 from fimtorch.studies.config.settings import is_table, solver_class
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from fimtorch.errors import InputError, check_choice, check_integer, check_keys
+from fimtorch.errors import InputError, check_choice, check_integer, check_keys, naming
 from fimtorch.io import path_table
 from fimtorch.io.case import load_case, load_start_phases
 from fimtorch.io.site import Site
@@ -18,10 +18,11 @@ from fimtorch.learning.learned import Learned
 from fimtorch.learning.network import Network
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS
-from fimtorch.model.channel import Channel, MatrixChannel
+from fimtorch.model.channel import Channel
 from fimtorch.model.hardware import Hardware, device_range
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
+from fimtorch.model.schemes import schemes_for
 from fimtorch.scenarios.scenario import Scenario, as_values, watts
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import ENGINES, PRECISIONS, Solver
@@ -99,7 +100,7 @@ def make_source(settings: Settings) -> Source:
         case = _read_channels(path, stamp, json.dumps(site if is_table(path) else {}), settings["seed"])
         case = _changed_case(case, settings.get("case", {}) | ({} if d_max is None else {"d_max": d_max}))
     if settings.get("theta0") is not None:
-        if case is None or not case.channel.has_surface or case.channel.transmits:
+        if case is None or "random_phase" not in schemes_for(case):
             raise InputError(
                 "theta0: needs channels=FILE with a reflecting surface; drawn drops have their own phases"
             )
@@ -125,12 +126,9 @@ def _conversion(settings: Settings) -> Callable[[Channel], Channel] | None:
     cls = find_class(f"channel.{TARGET}", own.pop(TARGET, None), Channel)
 
     def convert(channel: Channel) -> Channel:
-        grid = {} if issubclass(cls, MatrixChannel) else dict(zip(("ny", "nz"), channel.grid, strict=True))
-        if channel.transmits != cls.transmits:
-            base = "TransmitChannel" if channel.transmits else "Channel that reflects"
-            raise InputError(f"channel.{TARGET}: found {cls.__name__}, expected a {base} for these drops")
-        arrays = {name: x for name, x in channel.arrays().items() if not (cls.transmits and name == "direct")}
-        return construct("channel", cls, arrays | grid | channel.settings | own)
+        with naming(f"channel.{TARGET}"):
+            arguments = cls.arguments_from(channel)
+        return construct("channel", cls, arguments | own)
 
     return convert
 

@@ -162,9 +162,9 @@ def _convergence(axes: Axes, rows: list[Row], styles: Styles) -> None:
         far = np.flatnonzero(np.abs(mean - mean[-1]) > (1 - _SETTLED) * np.ptp(mean))
         end = max(end, far[-1] + 2 if far.size else 0)
     for points, style, offset in lines:
-        held, every = np.minimum(np.arange(end + 1), len(points) - 1), max(1, end // 7)
-        axes.plot(_column(points, "mean")[held], markevery=(int(offset * every), every), **style)
-        low, high = (_column(points, name)[held] for name in ("ci_low", "ci_high"))
+        shown, every = np.minimum(np.arange(end + 1), len(points) - 1), max(1, end // 7)
+        axes.plot(_column(points, "mean")[shown], markevery=(int(offset * every), every), **style)
+        low, high = (_column(points, name)[shown] for name in ("ci_low", "ci_high"))
         axes.fill_between(range(end + 1), low, high, color=style["color"], alpha=0.1, linewidth=0)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.set(xlabel="Iteration", xlim=(0, end))

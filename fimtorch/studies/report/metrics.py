@@ -1,17 +1,18 @@
 """From a study's results to the rows of its table."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from fimtorch.model import draws
+from fimtorch.model.schemes import ALL_SCHEMES
 from fimtorch.model.solution import Solution
-from fimtorch.solvers.schemes import ALL_SCHEMES
 from fimtorch.studies.report.pictures import beam_pattern, rate_cdf, surface_of
 from fimtorch.studies.report.table import METRICS, Row
 from fimtorch.studies.running.quality import Finding
 from fimtorch.studies.running.results import Result
-from fimtorch.studies.statistics import Estimate, axis_label, mean_of, ratio_of
+from fimtorch.studies.statistics import Estimate, mean_of, ratio_of
 from fimtorch.studies.study import Point, Study
 
 MAP_BINS = 24  # across the longer side
@@ -25,45 +26,27 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
     baselines = {str(point.value): x for point, x in findings if point.curve.label == study.baseline}
     rows = []
     for point, finding in findings:
-        number = isinstance(point.value, int | float) and not isinstance(point.value, bool)
-        value = (
-            point.value
-            if number and np.isfinite(point.value)
-            else ""
-            if point.value is None and not any(study.steps)
-            else str(point.value)
-        )
-        objective = point.run.sample.objective
-        axes = dict.fromkeys(
-            ("wsr", "value", "wsr_at_iteration", "value_at_iteration"), axis_label(objective)
-        )
-        axes |= {
-            "gain_percent": f"Gain over {study.baseline} (%)",
-            "gain_db": f"Power saved over {study.baseline} (dB)",
-        }
+        value, scale = _on_axis(study, point.value), point.run.scale
+        axes = dict.fromkeys(("wsr", "value", "wsr_at_iteration", "value_at_iteration"), scale.axis)
+        axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(study.baseline)
         measures = [*_measures(study, point, finding, baselines.get(str(point.value)))]
         measures += _design(study, point, designs[point.name]) if point.name in designs else []
+        place = point.curve.label, point.curve.scheme, study.label, value
         for metric, x, y, estimate in measures:
             plots = [plot for plot in METRICS[metric] if plot in study.plots]
-            plots = [] if metric == "wsr" and objective.method != "weights" else plots
-            for plot in plots or [""]:
-                axis = axes.get(metric, "") if plot else ""
-                rows.append(
-                    Row(
-                        plot,
-                        metric,
-                        point.curve.label,
-                        point.curve.scheme,
-                        study.label,
-                        value,
-                        x,
-                        y,
-                        *estimate,
-                        axis,
-                    )
-                )
+            plots = [] if metric == "wsr" != scale.metric else plots
+            rows += [
+                Row(plot, metric, *place, x, y, *estimate, axes.get(metric, "") if plot else "")
+                for plot in plots or [""]
+            ]
     order = [*study.plots, ""]
     return sorted(rows, key=lambda row: order.index(row.plot))
+
+
+def _on_axis(study: Study, value: Any) -> float | str:
+    if isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value):
+        return value
+    return "" if value is None and not any(study.steps) else str(value)
 
 
 def _exactly(number: float, drops: int) -> Estimate:
@@ -71,7 +54,7 @@ def _exactly(number: float, drops: int) -> Estimate:
 
 
 def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | None) -> Iterator[Measure]:
-    result, objective, count = finding.result, point.run.sample.objective, len(finding.result)
+    result, scale, count = finding.result, point.run.scale, len(finding.result)
     if point.run.settings["single_element"]:
         ny = point.run.sample.channel.grid[0]
         yield from (
@@ -80,20 +63,16 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
         yield "no_element_wsr", None, None, mean_of(result.wsr[-2:-1])
         yield "all_elements_wsr", None, None, mean_of(result.wsr[-1:])
         return
-    name = "wsr" if objective.method == "weights" else "value"
-    paired = (
-        baseline and len(baseline.result) == count and type(baseline.run.sample.objective) is type(objective)
-    )
+    name, alike = scale.metric, baseline and type(baseline.run.scale.objective) is type(scale.objective)
+    paired = baseline.result if baseline and alike and len(baseline.result) == count else None
     estimates = {
         "wsr": mean_of(result.wsr[result.feasible]) if result.feasible.any() else None,
-        name: result.mean(objective),
+        name: result.mean(scale),
         "iterations": mean_of(result.arrays["iterations"]),
         "converged_percent": _exactly(100 * result.arrays["converged"].mean(), count),
         "ms_per_drop": _exactly(1e3 * result.seconds / count, count),
-        "gain_percent" if objective.budgeted else "gain_db": result.gain_over(baseline.result, objective)
-        if baseline and paired
-        else None,
-        "infeasible": None if objective.budgeted else _exactly((~result.feasible).sum(), count),
+        f"gain_{scale.gain_key}": result.gain_over(paired, scale) if paired else None,
+        "infeasible": None if scale.objective.budgeted else _exactly((~result.feasible).sum(), count),
         "ratio_to_joint": finding.ratio,
     }
     yield from ((metric, None, None, estimate) for metric, estimate in estimates.items() if estimate)

@@ -5,17 +5,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Complex, Float
-from torch import Tensor
 
-from fimtorch.errors import InputError, check_integer
 from fimtorch.io.arrays import Array
-from fimtorch.model.channel import PathChannel
+from fimtorch.model.pattern import radiated
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
-from fimtorch.model.steering import line_response, morph_rate, path_response
-from fimtorch.model.tensors import abs2, phasor
-from fimtorch.model.transmit import TransmitChannel
 
 CDF_POINTS = 201
 PATTERN_POINTS, PATTERN_FLOOR_DB = 361, -40.0
@@ -32,37 +26,11 @@ def rate_cdf(rates: Array) -> tuple[Array, Array]:
     return np.quantile(rates, fractions, method="inverted_cdf"), fractions
 
 
-def _towards(
-    azimuth: Float[Tensor, " A"], ny: int, nz: int, d: Float[Tensor, " N"]
-) -> Complex[Tensor, "A N"]:
-    """conj(s) at elevation 0."""
-    level = torch.zeros_like(azimuth)
-    return (
-        path_response(phasor(level), azimuth, level, ny, nz) * phasor(morph_rate(azimuth, level)[:, None] * d)
-    ).conj()
-
-
 def beam_pattern(problem: Problem, solution: Solution, station: int | None = None) -> tuple[Array, Array]:
     """Of the first drop: degrees, and the power of all streams there in dB from its peak."""
-    angles, W = (
-        torch.linspace(-math.pi / 2, math.pi / 2, PATTERN_POINTS, dtype=torch.float64),
-        solution.W[0].cpu(),
-    )
-    channel = problem[0].to("cpu", torch.float64).channel
-    if station is not None:
-        check_integer("station", station, 0, len(W) - 1)
-    if isinstance(channel, TransmitChannel):
-        d = solution.d[0].cpu().view(len(W), -1)[station or 0]
-        fields = _towards(angles, channel.ny, channel.nz, d) @ W[station or 0].T
-    elif station is not None:
-        fields = line_response(-angles.sin(), W.shape[2]) @ W[station].T
-    elif isinstance(channel, PathChannel) and channel.is_path_sum:
-        theta, d = solution.theta[0].cpu(), solution.d[:1].cpu()
-        arriving = (channel.matrices(d)[0][0] @ W.mT).transpose(0, 1).flatten(1)
-        fields = (_towards(angles, *channel.grid, d[0]) * theta) @ arriving
-    else:
-        raise InputError("beam_pattern: the surface's pattern needs a PathChannel; a base station's does not")
-    power = abs2(fields).sum(1).numpy(force=True)
+    angles = torch.linspace(-math.pi / 2, math.pi / 2, PATTERN_POINTS, dtype=torch.float64)
+    first = solution[0].to("cpu", torch.float64)
+    power = radiated(problem[0].to("cpu", torch.float64).channel, first, angles, station).numpy(force=True)
     return np.degrees(angles.numpy()), 10 * np.log10(
         np.maximum(power / (power.max() or 1), 10 ** (PATTERN_FLOOR_DB / 10))
     )

@@ -7,14 +7,13 @@ from typing import Any
 
 from fimtorch._version import __version__
 from fimtorch.learning.pictures import draw_surface
-from fimtorch.model.objectives import Objective
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 from fimtorch.studies.report.figures import draw_study
 from fimtorch.studies.report.table import Row
 from fimtorch.studies.running.quality import Finding
 from fimtorch.studies.running.results import Result
-from fimtorch.studies.statistics import Estimate, axis_label
+from fimtorch.studies.statistics import Estimate, Scale
 from fimtorch.studies.study import SCHEME_LABELS
 from fimtorch.studies.style import column_figure
 
@@ -34,19 +33,19 @@ def _interval(estimate: Estimate | None) -> list[float | None] | None:
     return None if estimate is None or estimate.low is None else [estimate.low, estimate.high]
 
 
-def summarise(findings: dict[str, Finding], objective: Objective, flat: str) -> dict[str, dict[str, Any]]:
+def summarise(findings: dict[str, Finding], scale: Scale, flat: str) -> dict[str, dict[str, Any]]:
     """Per scheme: the mean objective, its paired gain over `flat`, the ratio to `joint`, and the effort."""
     summary = {}
     for scheme, finding in findings.items():
         result, paired = finding.result, flat in findings and scheme != flat
         mean, gain = (
-            result.mean(objective),
-            result.gain_over(findings[flat].result, objective) if paired else None,
+            result.mean(scale),
+            result.gain_over(findings[flat].result, scale) if paired else None,
         )
         summary[scheme] = {
             "mean": mean and mean.mean,
             "ci95": _interval(mean),
-            f"gain_over_{flat}_{'percent' if objective.budgeted else 'db'}": gain and gain.mean,
+            f"gain_over_{flat}_{scale.gain_key}": gain and gain.mean,
             "gain_ci95": _interval(gain),
             "ratio_to_joint": finding.ratio and finding.ratio.mean,
             "ratio_ci95": _interval(finding.ratio),
@@ -56,11 +55,12 @@ def summarise(findings: dict[str, Finding], objective: Objective, flat: str) -> 
             "drops": len(result),
             "infeasible": int((~result.feasible).sum()),
             "engine": result.engine,
+            "stages": result.stages,
         }
     return summary
 
 
-def report_convergence(results: dict[str, Result], objective: Objective, out: Path) -> None:
+def report_convergence(results: dict[str, Result], scale: Scale, out: Path) -> None:
     """Write convergence.png and .pdf, and the same curves under tensorboard/."""
     from torch.utils.tensorboard.writer import SummaryWriter  # slow to import
 
@@ -68,13 +68,13 @@ def report_convergence(results: dict[str, Result], objective: Objective, out: Pa
     for scheme, result in results.items():
         curve = result.convergence()
         rows += [
-            Row("convergence", "", SCHEME_LABELS[scheme], scheme, "", "", i, None, *x, axis_label(objective))
+            Row("convergence", "", SCHEME_LABELS[scheme], scheme, "", "", i, None, *x, scale.axis)
             for i, x in enumerate(curve)
         ]
         with SummaryWriter(out / "tensorboard" / scheme, purge_step=0) as writer:
             for iteration, estimate in enumerate(curve):
                 writer.add_scalar(
-                    "convergence/mean_wsr" if objective.method == "weights" else "convergence/mean_value",
+                    f"convergence/mean_{scale.metric}",
                     estimate.mean,
                     iteration,
                 )

@@ -10,7 +10,7 @@ from fimtorch.errors import InputError, check_choice, naming
 from fimtorch.files import atomic, check_version
 from fimtorch.io.table import Table, as_text, is_number
 from fimtorch.io.text import read_text
-from fimtorch.solvers.schemes import ALL_SCHEMES
+from fimtorch.model.schemes import ALL_SCHEMES
 from fimtorch.studies.study import PLOTS
 
 FORMAT_VERSION = 2  # adds the column `axis`, and the metrics from `value` on

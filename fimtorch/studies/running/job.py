@@ -12,7 +12,7 @@ from tqdm import tqdm
 from fimtorch.errors import InputError, InputWarning, check_choice, check_integer
 from fimtorch.files import write_json
 from fimtorch.io import folder
-from fimtorch.solvers.schemes import ALL_SCHEMES
+from fimtorch.model.schemes import ALL_SCHEMES
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings, flatten, section
 from fimtorch.studies.config.settings import as_path, check_device_name, find_device, is_table

@@ -11,7 +11,7 @@ from fimtorch.solvers.joint import Joint
 from fimtorch.studies.config.composition import TARGET
 from fimtorch.studies.running.results import Result
 from fimtorch.studies.running.run import Run
-from fimtorch.studies.statistics import Estimate, ratio_of
+from fimtorch.studies.statistics import Estimate
 
 SAMPLE_RANGE, SAMPLE_FRACTION = (32, 256), 0.01
 POOR = 0.8
@@ -31,9 +31,7 @@ def reference_for(run: Run) -> tuple[Run, int] | None:
 def ratio_to_joint(run: Run, result: Result, reference: Result) -> Estimate | None:
     """Of the mean objective, on the drops where `joint` meets the targets. Below 1 is worse."""
     ours, theirs = (x.arrays["value"][: len(reference)][reference.feasible] for x in (result, reference))
-    if not run.sample.objective.budgeted:
-        ours, theirs = theirs / np.maximum(ours, 1e-300), np.ones_like(theirs)
-    return ratio_of(ours, theirs) if len(theirs) and theirs.mean() > 0 else None
+    return run.scale.ratio(ours, theirs) if len(theirs) else None
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """What is kept of a run, and its file on disk."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,12 +14,14 @@ from fimtorch.files import check_version
 from fimtorch.io.arrays import Array, inspect_arrays, write_arrays
 from fimtorch.io.solution import ARRAYS, OPTIONAL
 from fimtorch.io.tensors import require_arrays
-from fimtorch.model.objectives import Objective
-from fimtorch.model.solution import Solution, hold
-from fimtorch.studies.statistics import Estimate, mean_from_sums, mean_of, paired_gain, reported
+from fimtorch.model.ensemble import Ensemble
+from fimtorch.model.solution import Solution, pad_history
+from fimtorch.solvers.engines import Log, engines_in
+from fimtorch.studies.statistics import Estimate, Scale, mean_from_sums, mean_of
 
 FORMAT_VERSION = 1
 _DESIGN = ("W", "theta", "d")
+_STAGE = ("stage", "engine", "reason", "drops")
 _ALWAYS = ("wsr", "rates", "iterations", "converged", "seconds", "history", "format_version")
 
 
@@ -29,39 +32,46 @@ class Result:
     arrays: dict[str, Array]
     seconds: float
     history: Array  # [2, T]: per iteration, the sums over feasible drops of the objective and of its square
-    engine: str
+    ran: Log  # what solved them
 
     @classmethod
     def of(
-        cls, solution: Solution, seconds: float, blocks: int, designs: bool, engine: str, objective: Objective
+        cls,
+        solution: Solution,
+        seconds: float,
+        blocks: Ensemble | None,
+        designs: bool,
+        ran: Log,
+        scale: Scale,
     ) -> Self:
         """Fading blocks of one drop are averaged, because only drops are independent."""
 
         def per_drop(x: torch.Tensor) -> Array:
-            return (x if blocks == 1 else x.double().unflatten(0, (-1, blocks)).mean(1)).numpy(force=True)
+            return (x if blocks is None else blocks.average(x.double())).numpy(force=True)
 
-        arrays = {
-            name: per_drop(getattr(solution, name))
-            for name in (*ARRAYS, *OPTIONAL)
-            if designs or name not in _DESIGN
-        }
+        kept = [name for name in (*ARRAYS, *OPTIONAL) if designs or name not in _DESIGN]
+        arrays = {name: per_drop(getattr(solution, name)) for name in kept}
         arrays["feasible"] = arrays["feasible"] == 1
         curves = per_drop(solution.value[:, None] if solution.history is None else solution.history)
-        curves = reported(objective, curves[arrays["feasible"]])
-        return cls(arrays, seconds, np.stack([curves.sum(0), np.square(curves).sum(0)]), engine)
+        curves = scale.shown(curves[arrays["feasible"]])
+        return cls(arrays, seconds, np.stack([curves.sum(0), np.square(curves).sum(0)]), ran)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         names = [name for name in parts[0].arrays if all(name in part.arrays for part in parts)]
         arrays = {name: np.concatenate([part.arrays[name] for part in parts]) for name in names}
         length = max(part.history.shape[1] for part in parts)
-        history = np.sum([hold(torch.from_numpy(part.history), length).numpy() for part in parts], 0)
-        return cls(
-            arrays,
-            sum(part.seconds for part in parts),
-            history,
-            ", ".join(sorted({part.engine for part in parts})),
-        )
+        history = np.sum([pad_history(torch.from_numpy(part.history), length).numpy() for part in parts], 0)
+        return cls(arrays, sum(part.seconds for part in parts), history, sum((x.ran for x in parts), Log()))
+
+    @property
+    def engine(self) -> str:
+        return engines_in(self.ran)
+
+    @property
+    def stages(self) -> list[dict[str, Any]]:
+        """`ran`, as summary.json has it."""
+        return [dict(zip(_STAGE, (*key, drops), strict=True)) for key, drops in self.ran.items()]
 
     @property
     def wsr(self) -> Array:
@@ -79,21 +89,14 @@ class Result:
         arrays = {name: x[:count] for name, x in self.arrays.items()}
         return replace(self, arrays=arrays, seconds=self.seconds * count / len(self))
 
-    def mean(self, objective: Objective) -> Estimate | None:
-        """Of the objective over the feasible drops, in its reported unit. None if there are none."""
-        return (
-            mean_of(reported(objective, self.arrays["value"][self.feasible])) if self.feasible.any() else None
-        )
+    def mean(self, scale: Scale) -> Estimate | None:
+        """Of the objective over the feasible drops. None if there are none."""
+        return mean_of(scale.shown(self.arrays["value"][self.feasible])) if self.feasible.any() else None
 
-    def gain_over(self, baseline: Self, objective: Objective) -> Estimate | None:
-        """On the drops that are feasible in both: in percent, or the power saved in dB."""
+    def gain_over(self, baseline: Self, scale: Scale) -> Estimate | None:
+        """On the drops that are feasible in both."""
         both = self.feasible & baseline.feasible
-        ours, theirs = (reported(objective, x.arrays["value"][both]) for x in (self, baseline))
-        return (
-            (paired_gain(ours, theirs) if objective.budgeted else mean_of(theirs - ours))
-            if both.any()
-            else None
-        )
+        return scale.gain(self.arrays["value"][both], baseline.arrays["value"][both]) if both.any() else None
 
     def convergence(self) -> list[Estimate]:
         """The mean objective at the start and after each iteration."""
@@ -109,29 +112,24 @@ class Result:
         return replace(self, arrays={name: x for name, x in self.arrays.items() if name not in _DESIGN})
 
     def save(self, path: Path) -> None:
-        write_arrays(
-            path,
-            self.arrays
-            | {
-                "seconds": self.seconds,
-                "history": self.history,
-                "compiled": self.engine == "compiled",
-                "format_version": FORMAT_VERSION,
-            },
-        )
+        stages = np.frombuffer(json.dumps(self.stages).encode(), np.uint8)
+        about: dict[str, Any] = {
+            "seconds": self.seconds,
+            "history": self.history,
+            "compiled": self.engine == "compiled",
+        }
+        write_arrays(path, self.arrays | about | {"stages": stages, "format_version": FORMAT_VERSION})
 
     @classmethod
     def load(cls, path: Path) -> Self:
         with naming(path):
-            file = inspect_arrays(path, (*_ALWAYS, *_DESIGN, *OPTIONAL, "compiled"))
+            file = inspect_arrays(path, (*_ALWAYS, *_DESIGN, *OPTIONAL, "compiled", "stages"))
             require_arrays(file, _ALWAYS, "a saved piece")
             arrays = file.load()
         check_version(path, arrays.pop("format_version").item(), FORMAT_VERSION)
-        seconds, history = arrays.pop("seconds").item(), arrays.pop("history")
-        engine = "compiled" if arrays.pop("compiled", False) else "torch"
-        return cls(
-            {"value": arrays["wsr"], "feasible": np.ones(len(arrays["wsr"]), bool)} | arrays,
-            seconds,
-            history,
-            engine,
-        )
+        seconds, history, drops = arrays.pop("seconds").item(), arrays.pop("history"), len(arrays["wsr"])
+        ran = Log({("not recorded", "compiled" if arrays.pop("compiled", False) else "torch", ""): drops})
+        if "stages" in arrays:
+            stages = json.loads(arrays.pop("stages").tobytes())
+            ran = Log({(x["stage"], x["engine"], x["reason"]): x["drops"] for x in stages})
+        return cls({"value": arrays["wsr"], "feasible": np.ones(drops, bool)} | arrays, seconds, history, ran)

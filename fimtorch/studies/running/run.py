@@ -13,18 +13,21 @@ import torch
 from fimtorch.errors import InputError, check_choice, check_integer, check_number
 from fimtorch.io.solution import load_solution
 from fimtorch.learning.learned import Learned
+from fimtorch.model.ensemble import Blocks
 from fimtorch.model.problem import Problem
-from fimtorch.model.slope import Slope
+from fimtorch.model.schemes import flat_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.revision import revision
 from fimtorch.scenarios.estimation import CsiError, check_nmse
-from fimtorch.solvers.joint.two_timescale import shared_shape
-from fimtorch.solvers.schemes import find_scheme, flat_scheme
-from fimtorch.solvers.task import check_start
+from fimtorch.solvers.engines import Log, logging_engines
+from fimtorch.solvers.plan import plan
+from fimtorch.solvers.shared_shape import shared_shape
+from fimtorch.solvers.task import Task, check_start
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, TARGET, Settings, flatten
 from fimtorch.studies.config.settings import as_path, make_solver, make_source
 from fimtorch.studies.running.results import Result
+from fimtorch.studies.statistics import scale_of
 
 # What determines the numbers, of the keys in conf/solve.yaml.
 KEYS = (
@@ -103,12 +106,11 @@ class Run:
                 self.source, scenario=self.source.scenario.at_snr(settings["snr_db"])
             )
         self.sample = self.source.take(0, 1)
-        find_scheme(scheme, self.sample)
-        self.solver.check(self.sample)
-        self.solver.engine_for(self.sample)
-        self.solver.check_robust(self.sample, self.robust)
         self.error.check(self.sample)
-        Slope.of(self.sample)  # it refuses limits that no shape satisfies
+        self.scale, task = scale_of(self.sample.objective), Task.of(self.sample, scheme, robust=self.robust)
+        plan(self.solver, task)
+        if settings["fading"]["shared_shape"]:
+            plan(self.solver, dataclasses.replace(task.nominal(), ensemble=Blocks(1, self.sample)))
         self.start = None
         if settings["start"] is not None:
             path = as_path("start", settings["start"])
@@ -139,7 +141,7 @@ class Run:
             raise InputError("fading.blocks and single_element go with neither each other nor start")
         if settings["single_element"] and (self.error or self.robust):
             raise InputError("single_element goes with neither robust nor a CSI error")
-        if settings["single_element"] and self.source.objective.method != "weights":
+        if settings["single_element"] and not self.source.objective.is_sum_rate:
             raise InputError(
                 f"single_element: found the objective {self.source.objective}, expected the sum rate"
             )
@@ -218,24 +220,24 @@ class Run:
 
     def solve(self, first: int, count: int, device: torch.device) -> Result:
         """Results `first` to `first + count − 1`."""
-        single, blocks = self.settings["single_element"], self.settings["fading"]["blocks"]
+        single, blocks = self.settings["single_element"], None
         problem = (self.sample if single else self.source.take(first, count)).to(device)
-        engine = self.solver.engine_for(problem)
-        self.solver.warm_up(problem)
+        plan(self.solver, Task.of(problem[:1], self.scheme, robust=self.robust)).warm_up()
         began = time.perf_counter()
-        if single:
-            solution = self._move_one_element(problem, first, count)
-        elif blocks:
-            solution = self._fresh_blocks(problem, blocks)
-        else:
-            start = self.start and self.start[first : first + count]
-            solution = self._call(
-                self.source.estimate(problem, self.error), problem, self.scheme, start=start
-            )
+        with logging_engines() as ran:
+            if single:
+                solution = self._move_one_element(problem, first, count)
+            elif self.settings["fading"]["blocks"]:
+                solution, blocks = self._fresh_blocks(problem)
+            else:
+                seen, start = (
+                    self.source.estimate(problem, self.error),
+                    self.start and self.start[first : first + count],
+                )
+                solution = self._call(seen, problem, self.scheme, start=start)
         solution = solution.to("cpu")  # also waits for a GPU
-        return Result.of(
-            solution, time.perf_counter() - began, blocks or 1, self.designs, engine, problem.objective
-        )
+        ran = ran or Log({("forward", "torch", "it is the solver's own"): len(solution)})
+        return Result.of(solution, time.perf_counter() - began, blocks, self.designs, ran, self.scale)
 
     def _call(self, seen: Problem, truth: Problem, scheme: str, **options: Any) -> Solution:
         """A solver of an earlier release may not know the argument `robust`."""
@@ -259,14 +261,13 @@ class Run:
         solution: Solution = self.solver(copies, "fim", start=rigid.repeat(count), history=self.history)
         return solution
 
-    def _fresh_blocks(self, problem: Problem, blocks: int) -> Solution:
+    def _fresh_blocks(self, problem: Problem) -> tuple[Solution, Blocks]:
         """Score on blocks that had no part in the choice of a shared shape."""
-        fading, scenario, shape = self.settings["fading"], self.source.scenario, None
+        fading, scheme, shape = self.settings["fading"], self.scheme, None
+        size, draw = fading["blocks"], self.source.scenario.fading_blocks
         estimate = self.source.known(self.error).estimate  # a block's key does not tell its path losses
+        fresh = Blocks(size, draw(problem, size, fading["correlation"], "fresh"))
         if fading["shared_shape"]:
-            known = scenario.fading_blocks(problem, blocks, fading["correlation"], "known")
-            shape = shared_shape(self.solver, estimate(known), blocks).repeat_interleave(blocks, 0)
-        fresh = scenario.fading_blocks(problem, blocks, fading["correlation"], "fresh")
-        return self._call(
-            estimate(fresh), fresh, self.scheme if shape is None else flat_scheme(fresh), shape=shape
-        )
+            known = estimate(draw(problem, size, fading["correlation"], "known"))
+            scheme, shape = flat_scheme(problem), fresh.spread(shared_shape(self.solver, known, size))
+        return self._call(estimate(fresh.problem), fresh.problem, scheme, shape=shape), fresh

@@ -116,9 +116,9 @@ def update_beams(s: Links, w: Beams, receivers: Receivers, beams: Array) -> None
         copy_row(beams[0], w.twice[0], s.U * s.MB)
         solve_rows(h, w.twice)
         for b in range(s.L):
-            power, slope = squared_norm(beams[b * s.K], blocks), beams.zero.real
+            power, derivative = squared_norm(beams[b * s.K], blocks), beams.zero.real
             for k in range(blocks):
-                slope += inner(beams[b * s.K, k], w.twice[b * s.K, k])
-            step = power * (sqrt(power) - 1) / floor(total(slope)) if power > 0 else -math.inf
+                derivative += inner(beams[b * s.K, k], w.twice[b * s.K, k])
+            step = power * (sqrt(power) - 1) / floor(total(derivative)) if power > 0 else -math.inf
             h.loading[b] = maximum(h.loading[b] + step, floor(LEAST_MULTIPLIER * h.trace[b]))
     limit_power(s, beams)

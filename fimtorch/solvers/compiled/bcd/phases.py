@@ -39,7 +39,7 @@ class Block(Struct):
 
 @inline
 def _conjugate_direction(s: Links, w: Block, phases: Array) -> float:
-    """Equations (34) and (36). Returns the slope along the direction."""
+    """Equations (34) and (36). Returns the derivative along the direction."""
     cost_gradient(s, w.cost, w.by_path)
     growth = previous = w.gradient.zero
     for n in range(s.NB):
@@ -63,10 +63,10 @@ def update_phases(s: Links, w: Block, phases: Array) -> None:
     search.shrink, search.steps = 1.0, 0
     for n in range(s.NB):
         w.gradient[n] = w.direction[n] = w.transport[n] = 0.0
-    accept, done, slope, full = True, False, 0.0, 0.0
+    accept, done, derivative, full = True, False, 0.0, 0.0
     while not done:
         if accept:
-            slope = _conjugate_direction(s, w, phases)
+            derivative = _conjugate_direction(s, w, phases)
             bend = longest = w.gradient.zero
             for n in range(s.NB):
                 t = w.direction[n]
@@ -74,14 +74,14 @@ def update_phases(s: Links, w: Block, phases: Array) -> None:
                 bend, longest = bend + t * t * w.radial[n].real, maximum(longest, absolute(t))
             cascade_of(s, cost, s.merged, w.factors, cost.trial)
             curvature = 2 * squared_norm(cost.trial[0], s.U * s.UB) - total(bend)
-            full = minimum(-OVERSHOOT * slope / floor(curvature), 1 / floor(largest(longest)))
+            full = minimum(-OVERSHOOT * derivative / floor(curvature), 1 / floor(largest(longest)))
         step = search.shrink * full
         for n in range(s.NB):
             t = w.direction[n] * step
             w.transport[n] = 1 / sqrt(t * t + 1)
             w.factors[n] = (phases[n] + times_j(phases[n]) * t) * w.transport[n]  # (38)
         cascade_of(s, cost, s.merged, w.factors, cost.trial)
-        accept, done = judge(search, cost, step * slope)
+        accept, done = judge(search, cost, step * derivative)
         if accept:
             copy_row(w.factors, phases, s.NB)
     for n in range(s.NB):

@@ -2,13 +2,12 @@
 
 import math
 
-from fimtorch.solvers.bcd.solver import BCD
 from fimtorch.solvers.compiled.base import (
     Batch,
     begin_drop,
     end_drop,
     end_iterations,
-    hold_rounded,
+    fix_rounded,
     keep_best,
 )
 from fimtorch.solvers.compiled.bcd.beams import Beams, update_beams, zero_forcing
@@ -31,6 +30,7 @@ from fimtorch.solvers.compiled.system import (
     scatter,
     score_exactly,
 )
+from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.task import Task
 
 
@@ -43,8 +43,9 @@ class Job(Struct):
     block = part(Block)
 
 
-def configure(job: Job, solver: BCD, task: Task) -> None:
+def configure(job: Job, stage: Iterate, task: Task) -> None:
     """Hand the solver's settings to the kernels."""
+    solver = stage.method
     job.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
     job.block.search.set(tolerance=solver.block_tolerance, max_steps=min(solver.max_block_steps, 2**62))
     job.beams.set(precision=1e-13 if solver.precision == "double" else 1e-8)
@@ -96,9 +97,9 @@ def _optimise(job: Job) -> None:
                 s, trial.iterations, score_exactly(s, trial.design) if s.recording and s.has_truth else wsr
             )
             if trial.iterations > 0:
-                gain = wsr - trial.wsr
+                gain = wsr - trial.score
                 trial.converged, last_gain = gain <= last_gain <= job.tolerance * wsr or gain <= 0, gain
-            trial.wsr = wsr
+            trial.score = wsr
             if trial.converged or trial.iterations >= job.max_iterations or s.interrupted[0]:
                 break
             _step(job, trial.design)
@@ -115,8 +116,9 @@ def solve(job: Job, first: int, last: int) -> None:
             break
         begin_drop(batch, drop)
         _optimise(job)
-        if end_iterations(batch, drop, drop - first):
-            hold_rounded(batch)
+        end_iterations(batch, drop, drop - first)
+        if batch.rounds:
+            fix_rounded(batch)
             _optimise(job)
             keep_better(s, batch.best.design, batch.answer, batch.answer)
         end_drop(batch, drop)

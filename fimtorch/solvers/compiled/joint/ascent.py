@@ -45,8 +45,8 @@ class Ascent(Struct):
     third = part(Evaluation)
 
     best = part(Variables)
-    wsr = variable(float)
-    true_wsr = variable(float)  # what the history shows of `best`
+    score = variable(float)
+    true_value = variable(float)  # what the history shows of `best`
     last = part(Variables)
     iterations = variable(int)
     converged = variable(bool)
@@ -65,15 +65,15 @@ def _spare(ascent: Ascent, point: Evaluation, anchor: Evaluation) -> Evaluation:
 
 @kernel
 def visit(s: System, ascent: Ascent, point: Evaluation) -> None:
-    """Find the point's WSR, and keep it if it is the best so far."""
-    point.wsr = follow_at(s, ascent.following, point.variables, point.phases)
-    if point.wsr > ascent.wsr:
+    """Find the point's score, and keep it if it is the best so far."""
+    point.score = follow_at(s, ascent.following, point.variables, point.phases)
+    if point.score > ascent.score:
         copy_variables(point.variables, ascent.best)
-        ascent.wsr = ascent.true_wsr = point.wsr
+        ascent.score = ascent.true_value = point.score
         if s.recording and s.has_truth and s.budgeted:
             design_at(s, ascent.following, ascent.best, ascent.design)
-            ascent.true_wsr = score_exactly(s, ascent.design)
-    record(s, ascent.iterations, ascent.true_wsr)
+            ascent.true_value = score_exactly(s, ascent.design)
+    record(s, ascent.iterations, ascent.true_value)
 
 
 @kernel
@@ -86,15 +86,15 @@ def _has_settled(s: System, ascent: Ascent, point: Evaluation, gain: float, last
         return False
     (first, last), plain = free_range(s), ascent.memory.vector
     precondition(s, point, point.gradient, 1.0, plain)
-    return dot(point.gradient, plain, first, last) <= STEEP * tolerance * point.wsr
+    return dot(point.gradient, plain, first, last) <= STEEP * tolerance * point.score
 
 
 @kernel
 def ascend(
-    s: System, ascent: Ascent, start: Variables, opening: bool, held_rounds: int, may_pause: bool
+    s: System, ascent: Ascent, start: Variables, opening: bool, fixed_power_rounds: int, may_pause: bool
 ) -> None:
     """Climb from `start`. The arguments are those of the torch engine's `Ascent`."""
-    f, memory, free_powers = ascent.following, ascent.memory, held_rounds == 0
+    f, memory, free_powers = ascent.following, ascent.memory, fixed_power_rounds == 0
     point = anchor = ascent.first
     copy_variables(start, point.variables)
     visit(s, ascent, point)
@@ -107,7 +107,7 @@ def ascend(
         if ascent.iterations >= ascent.max_iterations or s.interrupted[0]:
             ascent.converged = False
             break
-        if place >= ROUND * held_rounds and not free_powers:
+        if place >= ROUND * fixed_power_rounds and not free_powers:
             break
         if may_pause and place >= ROUND * PAUSE_AFTER:
             ascent.paused = True
@@ -126,7 +126,7 @@ def ascend(
             propose(s, memory, point, new.variables)
         ascent.iterations += 1
         visit(s, ascent, new)
-        accept = new.wsr > point.wsr * (1 - minimum(SETBACK_PER_GAIN * last_gain, MAX_SETBACK) * jumping)
+        accept = new.score > point.score * (1 - minimum(SETBACK_PER_GAIN * last_gain, MAX_SETBACK) * jumping)
         if accept or not jumping:
             add_gradient(s, f, new, free_powers)
         if not jumping:
@@ -135,9 +135,9 @@ def ascend(
             point = new
         place += 1
         if place > 0 and place % ROUND == 0:
-            if point.wsr < anchor.wsr:
+            if point.score < anchor.score:
                 point = anchor
-            gain = (point.wsr - anchor.wsr) / floor(point.wsr)
+            gain = (point.score - anchor.score) / floor(point.score)
             anchor = point
             if free_powers and _has_settled(s, ascent, point, gain, last_gain):
                 break

@@ -1,4 +1,4 @@
-"""`joint` under a slope limit. Ascents hold the shape, and walks between them bend it."""
+"""`joint` under a slope limit. Ascents keep the shape fixed, and shape searches between them bend it."""
 
 from fimtorch.model.slope import Slope
 from fimtorch.solvers.compiled.joint.ascent import Ascent, ascend, visit
@@ -23,8 +23,7 @@ from fimtorch.solvers.compiled.language.structs import (
 from fimtorch.solvers.compiled.links import displace
 from fimtorch.solvers.compiled.rows import scale_row, squared_norm
 from fimtorch.solvers.compiled.system import System
-from fimtorch.solvers.joint.bending import PACE, POWER_PACE, ROUGH, WALK_STEPS, WALKS
-from fimtorch.solvers.joint.viterbi import margins, slope_grid
+from fimtorch.solvers.joint.bending import PACE, POWER_PACE, ROUGH, SEARCH_STEPS, SHAPE_SEARCHES
 
 
 class Bending(Struct):
@@ -41,10 +40,10 @@ class Bending(Struct):
 
 def give_slope(b: Bending, slope: Slope) -> None:
     """Lay out its grid, with the rows along the longer side."""
-    (grid, window), (drops, _, nz, ny) = slope_grid(slope), slope.bound.shape
+    (grid, window), (drops, _, nz, ny) = slope.grid(), slope.bound.shape
     along, across = (ny, 1) if nz > ny else (1, ny)
     b.give_flat(grid=grid.numpy())
-    b.viterbi.give(drops, {"margins": margins(slope).numpy()})
+    b.viterbi.give(drops, {"margins": slope.margins().numpy()})
     b.viterbi.set(
         points=len(grid), window=window, rows=min(ny, nz), length=max(ny, nz), along=along, across=across
     )
@@ -86,13 +85,13 @@ def _step(s: System, b: Bending, jumps: Jumps, point: Evaluation) -> None:
 
 
 @inline
-def _walk(s: System, b: Bending, ascent: Ascent, start: Variables) -> None:
+def _search_shape(s: System, b: Bending, ascent: Ascent, start: Variables) -> None:
     """It ends at `ascent.last`."""
     point, f, points = ascent.first, ascent.following, b.viterbi.points
     lay_waves(s, ascent.jumps, after(b.grid, points // 2), points - points // 2)
     copy_variables(start, point.variables)
     follow_at(s, f, point.variables, point.phases)
-    for step in range(WALK_STEPS):
+    for step in range(SEARCH_STEPS):
         if ascent.iterations >= ascent.max_iterations:
             copy_variables(ascent.best, point.variables)
             break
@@ -121,6 +120,6 @@ def bend(s: System, b: Bending, r: Restarts) -> None:
     s.free_shape, s.recording, ascent.tolerance, s.bending = False, recording, tolerance, True
     displace(s.links, s.start.shape)
     search(s, r)
-    for walk in range(WALKS if ascent.max_iterations > 0 else 0):
-        _walk(s, b, ascent, b.free if walk == 1 else ascent.best)
+    for number in range(SHAPE_SEARCHES if ascent.max_iterations > 0 else 0):
+        _search_shape(s, b, ascent, b.free if number == 1 else ascent.best)
         ascend(s, ascent, ascent.last, False, 0, False)

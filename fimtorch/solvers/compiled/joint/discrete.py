@@ -1,7 +1,8 @@
-"""Search over discrete phases and displacements, one element at a time with the exact WSR."""
+"""Search over discrete phases and displacements, one element at a time with the exact score."""
 
 import math
 
+from fimtorch.model.slope import WIDEST_SEARCH
 from fimtorch.solvers.compiled.joint.following import (
     Following,
     allocate_by_beams,
@@ -37,7 +38,7 @@ from fimtorch.solvers.joint.discrete import (
     PHASE_OPTIONS,
     SAME_PLACE,
 )
-from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH, WIDEST_SEARCH
+from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 
 MOST_PLACES = 3 + 2 * math.ceil(WIDEST_SEARCH * POINTS_PER_WAVELENGTH) + 1
 PLACE_BLOCKS = MOST_PLACES // WIDE + 1
@@ -50,7 +51,7 @@ class Sweep(Struct):
     outgoing = wide(complex, f"U {PLACE_BLOCKS}")
     incoming = wide(complex, f"IW {PLACE_BLOCKS}")
     phases = wide(complex, f"{PHASE_OPTIONS} {PLACE_BLOCKS}")
-    linear = wide(float, f"{PHASE_OPTIONS} {PLACE_BLOCKS}")  # the gain of the linearised WSR
+    linear = wide(float, f"{PHASE_OPTIONS} {PLACE_BLOCKS}")  # the gain of the linearised score
     by_path = array(complex, "I UB", NARROW, double=False)
     others = narrow(complex, "I UB")  # what all other elements reflect
     users = narrow(complex, "UB")  # scratch
@@ -133,29 +134,29 @@ def _add_element(s: System, w: Sweep, e: int, g: int, phase: complex, rest: Arra
 @kernel
 def sweep(s: System, f: Following, w: Sweep, design: Design) -> None:
     """Give each element of `design` in turn the best of its options."""
-    links, tiny, changed, wsr = s.links, s.N <= ALL_OPTIONS_UP_TO, True, 0.0
+    links, tiny, changed, score = s.links, s.N <= ALL_OPTIONS_UP_TO, True, 0.0
     place(links, design)
     allocate_by_beams(f, s, design.beams)
     expand(f)
     for e in range(s.N):
         if changed:
             add_reflected(links)
-            wsr = follow(f, links, s.weights)
+            score = follow(f, links, s.weights)
             differentiate(f, links, s.weights)
             path_gradient(links, f.by_channel_t, w.by_path)
         now = design.phases.at[e]
         count = _shape_options(s, w, design.shape.at[e], s.reach.at[e])
-        listed = _rank_options(s, w, e, now, count, -math.inf if tiny else LEAST_GAIN * wsr)
+        listed = _rank_options(s, w, e, now, count, -math.inf if tiny else LEAST_GAIN * score)
         _add_element(s, w, e, 0, -now, links.reflected, w.others)
-        best, best_wsr, changed = 0, (1 + LEAST_GAIN) * wsr, False
+        best, best_score, changed = 0, (1 + LEAST_GAIN) * score, False
         for _ in range(listed if tiny else minimum(listed, MAX_TRIALS)):
             option = w.options[take_largest(w.ranking, listed)]
             g, phase = option // PHASE_OPTIONS, w.phases.at[option % PHASE_OPTIONS, option // PHASE_OPTIONS]
             _add_element(s, w, e, g, phase, w.others, links.reflected)
             add_reflected(links)
             trial = follow(f, links, s.weights)
-            if trial > best_wsr:
-                best, best_wsr, changed, now = g, trial, True, phase
+            if trial > best_score:
+                best, best_score, changed, now = g, trial, True, phase
         design.phases.at[e], design.shape.at[e] = now, w.places.at[best]
         _add_element(s, w, e, best, now, w.others, links.reflected)
     add_reflected(links)

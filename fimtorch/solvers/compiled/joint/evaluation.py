@@ -1,4 +1,4 @@
-"""One evaluation of the WSR with all its derivatives."""
+"""One evaluation of the score with all its derivatives."""
 
 from fimtorch.solvers.compiled.joint.following import (
     Following,
@@ -29,14 +29,14 @@ from fimtorch.solvers.joint.evaluation import MAX_STEP_SCALE, MULTIPLIER_STEP, P
 
 
 class Evaluation(Struct):
-    """The WSR at some variables, and a local model of it."""
+    """The score at some variables, and a local model of it."""
 
     variables = part(Variables)
     phases = wide(complex, "NB")
-    wsr = variable(float)
+    score = variable(float)
     gradient = wide(float, "DB")
     step_scale = wide(float, "DB")
-    phase_slope = variable(float)
+    phase_rate = variable(float)
     multiplier_step = narrow(float, "L UB")
     by_path = array(complex, "I UB", NARROW, double=False)
     term = wide(complex, "NB")
@@ -44,7 +44,7 @@ class Evaluation(Struct):
 
 @kernel
 def add_gradient(s: System, f: Following, point: Evaluation, free_powers: bool) -> None:
-    """Complete a point whose `follow_at` came last. Idle powers are held, as in `Ascent`."""
+    """Complete a point whose `follow_at` came last. Idle powers are frozen, as in `Ascent`."""
     differentiate(f, s.links, s.weights if s.budgeted else f.marginal)
     _by_powers(s, f, point, free_powers and s.budgeted)
     if free_surface(s):
@@ -55,24 +55,24 @@ def add_gradient(s: System, f: Following, point: Evaluation, free_powers: bool) 
 @inline
 def _by_surface(s: System, point: Evaluation) -> None:
     by_shape, shape = shape_of(s, point.gradient), shape_of(s, point.variables.vector)
-    size = slope = point.gradient.zero
+    size = derivative = point.gradient.zero
     for n in range(s.NB):
         if s.free_shape:
             term, first, _ = element_terms(s.links, point.by_path, n)
             term, first = term * point.phases[n], first * point.phases[n]
             by_shape[n] = -first.imag
-            slope += inner(first, term)
+            derivative += inner(first, term)
         else:
             term = element_terms(s.links, point.by_path, n)[0] * point.phases[n]
         point.term[n], point.gradient[n] = term, -term.imag
         size += abs2(term)
     typical = floor(in_type_of(total(size) / s.N, size))
-    point.phase_slope = phase_slope = total(slope) / (typical * s.N)
-    softness = 1 / (RATE_VARIANCE if s.free_phases else RATE_VARIANCE + phase_slope * phase_slope)
+    point.phase_rate = phase_rate = total(derivative) / (typical * s.N)
+    softness = 1 / (RATE_VARIANCE if s.free_phases else RATE_VARIANCE + phase_rate * phase_rate)
     for n in range(s.NB):
         point.step_scale[n] = phase_scale = 1 / sqrt(abs2(point.term[n]) + typical)
         if s.free_shape:
-            uphill = by_shape[n] + point.term[n].imag * phase_slope if s.free_phases else by_shape[n]
+            uphill = by_shape[n] + point.term[n].imag * phase_rate if s.free_phases else by_shape[n]
             inside = (s.reach[n] > shape[n] * sign(uphill)) & (s.reach[n] > 0)
             shape_of(s, point.step_scale)[n] = where(inside, phase_scale * softness, 0.0)
 
@@ -105,8 +105,8 @@ def precondition(s: System, point: Evaluation, vector: Array, factor: float, out
         first, last = s.NB, s.NB + s.PB
         for n in range(s.NB):
             by_angle = vector[n]
-            moved = point.step_scale[last + n] * (vector[last + n] - by_angle * point.phase_slope)
-            out[n] = (point.step_scale[n] * by_angle - moved * point.phase_slope) * factor
+            moved = point.step_scale[last + n] * (vector[last + n] - by_angle * point.phase_rate)
+            out[n] = (point.step_scale[n] * by_angle - moved * point.phase_rate) * factor
             out[last + n] = moved * factor
     for n in range(first, last):
         out[n] = point.step_scale[n] * vector[n] * factor

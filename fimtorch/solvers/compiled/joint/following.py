@@ -1,6 +1,14 @@
-"""Beamformers that follow the channel, with the WSR's gradient through them."""
+"""Beamformers that follow the channel, with the score's gradient through them."""
 
 from fimtorch.model.rates import NATS_PER_BIT
+from fimtorch.solvers.beams.following import (
+    AT_BUDGET,
+    LOG_MULTIPLIER_RANGE,
+    LOG_POWER_RANGE,
+    MAX_LOADING,
+    SLACK_MULTIPLIER,
+)
+from fimtorch.solvers.beams.targeted import TARGET_STEPS, TARGET_TOLERANCE
 from fimtorch.solvers.compiled.hermitian import Hermitian, factorise, form, solve_rows
 from fimtorch.solvers.compiled.joint.targets import Targets, balance_at_cap, meet_targets
 from fimtorch.solvers.compiled.language.arrays import Array
@@ -24,20 +32,12 @@ from fimtorch.solvers.compiled.links import Links
 from fimtorch.solvers.compiled.rates import Reception, amplitudes, receive, wanted, weigh_powers
 from fimtorch.solvers.compiled.rows import combine, squared_norm
 from fimtorch.solvers.compiled.system import System
-from fimtorch.solvers.joint.balancing import TARGET_STEPS, TARGET_TOLERANCE
-from fimtorch.solvers.joint.following import (
-    AT_BUDGET,
-    LOG_MULTIPLIER_RANGE,
-    LOG_POWER_RANGE,
-    MAX_LOADING,
-    SLACK_MULTIPLIER,
-)
 
 LOWEST_POWER, LOWEST_MULTIPLIER, HIGHEST_MULTIPLIER = LOG_POWER_RANGE[0], *LOG_MULTIPLIER_RANGE
 
 
 class Following(Struct):
-    """An allocation, its beamformers on the links' present channel, and the WSR's derivatives."""
+    """An allocation, its beamformers on the links' present channel, and the score's derivatives."""
 
     share = narrow(float, "UB")
     level = narrow(float, "LB")
@@ -141,7 +141,7 @@ def expand(f: Following) -> None:
 
 @kernel
 def follow(f: Following, s: Links, weights: Array) -> float:
-    """The WSR of the expanded allocation. Under targets, the score of its directions."""
+    """The score of the expanded allocation. Under targets, the score of its directions."""
     h, r = f.hermitian, f.reception
     for b in range(s.L):
         form(h, s, b, f.lambdas[b])
@@ -160,8 +160,8 @@ def follow(f: Following, s: Links, weights: Array) -> float:
         f.scale2[j] = scale2 = f.sent[j] / f.norm2[j]
         for v in range(s.UB):
             r.power[j, v] = abs2(r.response[j, v]) * scale2
-    wsr = weigh_powers(r, weights)
-    return _score_power(f, spent) if has_targets else wsr
+    score = weigh_powers(r, weights)
+    return _score_power(f, spent) if has_targets else score
 
 
 @kernel

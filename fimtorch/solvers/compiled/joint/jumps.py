@@ -1,7 +1,8 @@
-"""Elements jump to the displacement and phase that are best under the linearised WSR."""
+"""Elements jump to the displacement and phase that are best under the linearised score."""
 
 import math
 
+from fimtorch.model.slope import WIDEST_SEARCH
 from fimtorch.solvers.compiled.joint.evaluation import Evaluation
 from fimtorch.solvers.compiled.joint.variables import Variables, move, shape_of
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes, after
@@ -23,10 +24,10 @@ from fimtorch.solvers.compiled.language.structs import WIDE, Struct, variable, w
 from fimtorch.solvers.compiled.links import paths_at
 from fimtorch.solvers.compiled.rows import copy_row
 from fimtorch.solvers.compiled.system import System
-from fimtorch.solvers.joint.jumps import OVERREACH, WIDEST_SEARCH
-from fimtorch.solvers.joint.single_user import FOCUS_DENSITY
+from fimtorch.solvers.joint.jumps import OVERREACH
+from fimtorch.solvers.joint.single_user import ALIGN_DENSITY
 
-HALF_GRID_BLOCKS = math.ceil(WIDEST_SEARCH * FOCUS_DENSITY) // WIDE + 1
+HALF_GRID_BLOCKS = math.ceil(WIDEST_SEARCH * ALIGN_DENSITY) // WIDE + 1
 
 
 class Jumps(Struct):
@@ -64,7 +65,7 @@ def lay_waves(s: System, jumps: Jumps, places: Array, count: int) -> None:
 
 @kernel
 def lay_grid(s: System, jumps: Jumps, density: int) -> None:
-    """`jump_grid`, with each path's turn along it."""
+    """`FeasibleSet.grid`, with each path's turn along it."""
     span = minimum(s.d_max, WIDEST_SEARCH)
     jumps.half = math.ceil(span * density)
     jumps.spacing = span / maximum(jumps.half, 1)

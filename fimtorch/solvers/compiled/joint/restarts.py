@@ -10,7 +10,7 @@ from fimtorch.solvers.compiled.joint.selection import (
     improve,
     select,
 )
-from fimtorch.solvers.compiled.joint.single_user import focus, snr_bound
+from fimtorch.solvers.compiled.joint.single_user import align, snr_bound
 from fimtorch.solvers.compiled.joint.variables import (
     Variables,
     copy_variables,
@@ -26,13 +26,13 @@ from fimtorch.solvers.compiled.rates import rate
 from fimtorch.solvers.compiled.rows import dot, fill_row, take_largest
 from fimtorch.solvers.compiled.system import System, free_surface
 from fimtorch.solvers.joint.restarts import (
+    ALIGN_ABOVE,
     ANNEAL_FIRST_BELOW,
     ANNEAL_FROM,
     ANNEAL_ROUNDS,
     ANNEAL_STAGES,
     ANY_SET,
     ANY_SET_ISOLATED,
-    FOCUS_ABOVE,
     MAX_RESELECTIONS,
     MORE_USERS_ISOLATED,
     OTHER_SET,
@@ -52,9 +52,9 @@ class Restarts(Struct):
 def _look_at_best(s: System, r: Restarts) -> None:
     """Set the links to the best variables so far, and note whom they serve."""
     ascent, f = r.ascent, r.ascent.following
-    wsr = follow_at(s, f, ascent.best, ascent.design.phases)
+    score = follow_at(s, f, ascent.best, ascent.design.phases)
     for v in range(s.UB):
-        served = s.weights[v] * f.reception.rates[v] > SERVED_ABOVE * wsr
+        served = s.weights[v] * f.reception.rates[v] > SERVED_ABOVE * score
         r.selector.present[v] = where(served, 1.0, s.weights.zero)
 
 
@@ -70,7 +70,7 @@ def _nominate(s: System, r: Restarts, surface: Variables, selection: Selection) 
 def _is_promising(s: System, r: Restarts, selection: Selection) -> bool:
     present = r.selector.present
     same = count_of(s, selection.users) == count_of(s, present) == dot(selection.users, present, 0, s.UB)
-    return selection.wsr > (ANY_SET if same else OTHER_SET) * r.ascent.wsr
+    return selection.score > (ANY_SET if same else OTHER_SET) * r.ascent.score
 
 
 @inline
@@ -83,22 +83,22 @@ def _reselected(s: System, r: Restarts) -> bool:
 
 
 @inline
-def _focused(s: System, r: Restarts) -> bool:
-    """Whether a surface focused on one user is worth an ascent."""
+def _aligned(s: System, r: Restarts) -> bool:
+    """Whether a surface aligned to one user is worth an ascent."""
     ascent, now, point = r.ascent, r.selector.now, r.ascent.first
     _look_at_best(s, r)
     snr_bound(s, r.snr)
     for v in range(s.UB):
         r.bound[v] = s.weights[v] * rate(r.snr[v])
-    bar, score = ascent.wsr * (1.0 if count_of(s, r.selector.present) == s.U else FOCUS_ABOVE), 0.0
+    bar, score = ascent.score * (1.0 if count_of(s, r.selector.present) == s.U else ALIGN_ABOVE), 0.0
     for _ in range(minimum(s.U, MAX_VISITS)):
         user = take_largest(r.bound.at, s.U)
         if s.weights.at[user] * rate(r.snr.at[user]) <= bar or s.interrupted[0]:
             break
-        focus(s, ascent, user, point)
+        align(s, ascent, user, point)
         improve(s, ascent.following, r.selector, user)
-        if now.wsr > score and _is_promising(s, r, now):
-            score = now.wsr
+        if now.score > score and _is_promising(s, r, now):
+            score = now.score
             _nominate(s, r, point.variables, now)
     return score > 0
 
@@ -117,7 +117,7 @@ def _separated(s: System, r: Restarts) -> bool:
     improve(s, r.ascent.following, r.selector, -1)
     _nominate(s, r, r.ascent.best, now)
     more = count_of(s, now.users) > dot(now.users, r.selector.present, 0, s.UB)
-    return now.wsr > (MORE_USERS_ISOLATED if more else ANY_SET_ISOLATED) * r.ascent.wsr
+    return now.score > (MORE_USERS_ISOLATED if more else ANY_SET_ISOLATED) * r.ascent.score
 
 
 @kernel
@@ -146,9 +146,9 @@ def _anneal(s: System, r: Restarts, backoff: float) -> None:
 @kernel
 def _gains(s: System, r: Restarts) -> bool:
     """Ascend from the start, and say whether that gained."""
-    before = r.ascent.wsr
+    before = r.ascent.score
     ascend(s, r.ascent, r.start, True, 0, True)
-    return r.ascent.wsr > ANY_SET * before
+    return r.ascent.score > ANY_SET * before
 
 
 @kernel
@@ -162,7 +162,7 @@ def _reselect(s: System, r: Restarts) -> None:
 def search(s: System, r: Restarts) -> None:
     """Ascend from `r.start`, then from every discrete move that may lead higher."""
     ascent = r.ascent
-    ascent.wsr, ascent.iterations, ascent.converged, ascent.paused = -1.0, 0, True, False
+    ascent.score, ascent.iterations, ascent.converged, ascent.paused = -1.0, 0, True, False
     copy_variables(r.start, ascent.best)
     interfering = free_surface(s) and s.L > 1 and s.budgeted
     backoff = _backoff(s, r, s.weights) if interfering and not s.warm else 0.0
@@ -176,7 +176,7 @@ def search(s: System, r: Restarts) -> None:
         _anneal(s, r, _backoff(s, r, r.selector.now.users))
     if s.budgeted:
         _reselect(s, r)
-    if s.budgeted and free_surface(s) and _focused(s, r) and _gains(s, r):
+    if s.budgeted and free_surface(s) and _aligned(s, r) and _gains(s, r):
         _reselect(s, r)
     if ascent.paused:
         ascend(s, ascent, ascent.best, False, 0, False)

@@ -30,7 +30,7 @@ class Selection(Struct):
 
     users = narrow(float, "UB")  # 1 if served
     weighted_rates = narrow(float, "UB")
-    wsr = variable(float)
+    score = variable(float)
 
 
 class Selector(Struct):
@@ -61,7 +61,7 @@ def allocate_serving(s: System, f: Following, selector: Selector, users: Array) 
 def copy_selection(source: Selection, target: Selection) -> None:
     copy_row(source.users, target.users, source.UB)
     copy_row(source.weighted_rates, target.weighted_rates, source.UB)
-    target.wsr = source.wsr
+    target.score = source.score
 
 
 @kernel
@@ -70,10 +70,10 @@ def _try(s: System, f: Following, selector: Selector) -> bool:
     trial = selector.trial
     allocate_serving(s, f, selector, trial.users)
     expand(f)
-    trial.wsr = follow(f, s.links, s.weights)
+    trial.score = follow(f, s.links, s.weights)
     for v in range(s.UB):
         trial.weighted_rates[v] = s.weights[v] * f.reception.rates[v]
-    better = trial.wsr > IMPROVEMENT * selector.now.wsr
+    better = trial.score > IMPROVEMENT * selector.now.score
     if better:
         copy_selection(trial, selector.now)
     return better
@@ -91,7 +91,7 @@ def _try_if_hopeful(s: System, f: Following, selector: Selector) -> None:
             snr.at[j] *= inverse
     for v in range(s.UB):
         bound += s.weights[v] * rate(snr[v] * selector.snr[v])
-    if total(bound) > selector.now.wsr:
+    if total(bound) > selector.now.score:
         _try(s, f, selector)
 
 
@@ -125,10 +125,10 @@ def improve(s: System, f: Following, selector: Selector, seed: int) -> None:
     for b in range(s.L):
         for j in range(b * s.K, (b + 1) * s.K):
             selector.snr.at[j] = squared_norm(s.links.channel[b, j], s.MB)
-    now.wsr = -1.0
+    now.score = -1.0
     _try(s, f, selector)
     for _ in range(MAX_PASSES):
-        before = now.wsr
+        before = now.score
         _rates_alone(s, selector, selector.shortfall)
         for v in range(s.UB):
             selector.shortfall[v] -= now.weighted_rates[v]
@@ -145,7 +145,7 @@ def improve(s: System, f: Following, selector: Selector, seed: int) -> None:
             for j in range(b * s.K, (b + 1) * s.K):
                 trial.users.at[j] = 0.0
             _try_if_hopeful(s, f, selector)
-        if now.wsr <= before:
+        if now.score <= before:
             break
 
 
@@ -163,5 +163,5 @@ def select(s: System, f: Following, selector: Selector) -> None:
         _rates_alone(s, selector, selector.seeds)
         for _ in range(minimum(s.U, clamp(MAX_VISITS // s.U, 1, MAX_SEEDS))):
             improve(s, f, selector, take_largest(selector.seeds.at, s.U))
-            if selector.now.wsr > IMPROVEMENT * selector.chosen.wsr:
+            if selector.now.score > IMPROVEMENT * selector.chosen.score:
                 copy_selection(selector.now, selector.chosen)

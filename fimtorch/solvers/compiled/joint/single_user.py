@@ -22,7 +22,7 @@ from fimtorch.solvers.compiled.links import displace, effective, element_terms, 
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
 from fimtorch.solvers.compiled.system import System
 from fimtorch.solvers.joint.jumps import OVERREACH
-from fimtorch.solvers.joint.single_user import FOCUS_DENSITY, FOCUS_STEPS, FOCUS_TOLERANCE
+from fimtorch.solvers.joint.single_user import ALIGN_DENSITY, ALIGN_STEPS, ALIGN_TOLERANCE
 
 
 @kernel
@@ -60,21 +60,21 @@ def snr_bound(s: System, out: Array) -> None:
 
 
 @kernel
-def focus(s: System, ascent: Ascent, user: int, point: Evaluation) -> None:
+def align(s: System, ascent: Ascent, user: int, point: Evaluation) -> None:
     """Give `point` the start surface turned towards `user`, and leave the links there."""
     links, jumps, by_channel_t, b = s.links, ascent.jumps, ascent.following.by_channel_t, user // s.K
     shape, last_snr = shape_of(s, point.variables.vector), 0.0
     copy_row(s.start.phases, point.phases, s.NB)
     copy_row(s.start.shape, shape, s.NB)
     if s.free_shape:
-        lay_grid(s, jumps, FOCUS_DENSITY)
+        lay_grid(s, jumps, ALIGN_DENSITY)
     fill_row(by_channel_t[0, 0], s.L * s.MP * s.UB, 0.0)
-    for step in range(FOCUS_STEPS + 1):
+    for step in range(ALIGN_STEPS + 1):
         if s.free_shape or (s.bending and step == 0):
             displace(links, shape)
         effective(links, point.phases)
         snr = squared_norm(links.channel[b, user], s.MB)
-        if step == FOCUS_STEPS or snr <= (1 + FOCUS_TOLERANCE) * last_snr:
+        if step == ALIGN_STEPS or snr <= (1 + ALIGN_TOLERANCE) * last_snr:
             break
         last_snr = snr
         for m in range(s.M):

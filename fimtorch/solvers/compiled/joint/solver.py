@@ -1,12 +1,13 @@
 """The `joint` solver of one drop after another."""
 
+from fimtorch.solvers.beams.rule import NEGLIGIBLE_POWER, TIE
 from fimtorch.solvers.compiled.base import (
     Batch,
     begin_drop,
     end_drop,
     end_iterations,
+    fix_rounded,
     free_as_the_scheme,
-    hold_rounded,
     keep_best,
 )
 from fimtorch.solvers.compiled.joint.bending import Bending, bend, give_slope
@@ -38,7 +39,7 @@ from fimtorch.solvers.compiled.system import (
     wsr_of,
 )
 from fimtorch.solvers.joint.discrete import MAX_SWEEPS, STARTS_TIMES_ELEMENTS, TOLERANCE
-from fimtorch.solvers.joint.solver import NEGLIGIBLE_POWER, TIE, Joint
+from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.task import Task
 
 
@@ -54,19 +55,20 @@ class Job(Struct):
     best = part(Design)
 
 
-def configure(job: Job, solver: Joint, task: Task) -> None:
+def configure(job: Job, stage: Iterate, task: Task) -> None:
     """Hand the solver's settings to the kernels."""
-    job.set(discrete_search=solver.discrete_search, has_slope=task.slope is not None)
+    solver, slope = stage.method, task.allowed.slope
+    job.set(discrete_search="search" in stage.steps, has_slope=slope is not None)
     job.restarts.ascent.following.targets.set(sinr=getattr(task.problem.objective, "sinr", 0.0))
     job.restarts.ascent.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
-    if task.slope is not None:
+    if slope is not None:
         job.batch.set(free_shape=False)
-        give_slope(job.bending, task.slope)
+        give_slope(job.bending, slope)
 
 
 @inline
 def _switch_off_idle(s: System, f: Following, design: Design, spare: Design) -> float:
-    """Returns the WSR of the design, which must be in place in the links."""
+    """Returns the score of the design, which must be in place in the links."""
     strongest = 0.0
     for j in range(s.U):
         f.sent[j] = squared_norm(design.beams[j], s.MB)
@@ -111,15 +113,15 @@ def _optimise(job: Job, starts: int, bends: bool) -> None:
             bend(s, job.bending, r)
         else:
             search(s, r)
-        trial.wsr = design_at(s, f, r.ascent.best, trial.design)
+        trial.score = design_at(s, f, r.ascent.best, trial.design)
         s.bending = False
         if s.budgeted:
-            trial.wsr = _switch_off_idle(s, f, trial.design, r.ascent.design)
+            trial.score = _switch_off_idle(s, f, trial.design, r.ascent.design)
         else:
             exact = allocate_for_targets(f, s.links, s.weights)
-            if exact > trial.wsr:
+            if exact > trial.score:
                 write_beams(f, trial.design.beams)
-                trial.wsr = exact
+                trial.score = exact
         trial.iterations, trial.converged = r.ascent.iterations, r.ascent.converged
         keep_best(batch, start)
 
@@ -141,7 +143,7 @@ def _refit(job: Job, warm: bool) -> None:
 def _search_discrete(job: Job) -> None:
     """`DiscreteSearch`: improve on `batch.answer`."""
     batch, s, design = job.batch, job.batch.system, job.design
-    starts, best_wsr = maximum(batch.starts, STARTS_TIMES_ELEMENTS // s.N), -1.0
+    starts, best_score = maximum(batch.starts, STARTS_TIMES_ELEMENTS // s.N), -1.0
     for start in range(starts):
         copy_design(batch.answer, s.start)
         if start > 0:
@@ -149,20 +151,20 @@ def _search_discrete(job: Job) -> None:
         round_surface(s, s.start, s.free_phases, s.free_shape)
         _refit(job, False)
         keep_better(s, batch.best.design, s.start, design)
-        wsr = wsr_of(s, design)
+        score = wsr_of(s, design)
         for _ in range(MAX_SWEEPS):
             copy_design(design, s.start)
             sweep(s, job.restarts.ascent.following, job.sweep, s.start)
             _refit(job, True)
-            gain = batch.best.wsr - wsr
+            gain = batch.best.score - score
             if gain > 0:
                 copy_design(batch.best.design, design)
-                wsr = batch.best.wsr
-            if gain <= TOLERANCE * batch.best.wsr or s.interrupted[0]:
+                score = batch.best.score
+            if gain <= TOLERANCE * batch.best.score or s.interrupted[0]:
                 break
-        if wsr > best_wsr:
+        if score > best_score:
             copy_design(design, job.best)
-            best_wsr = wsr
+            best_score = score
     keep_better(s, job.best, batch.answer, batch.answer)
 
 
@@ -176,8 +178,9 @@ def solve(job: Job, first: int, last: int) -> None:
         begin_drop(batch, drop)
         job.bending.drop = drop
         _optimise(job, batch.starts, job.has_slope)
-        if end_iterations(batch, drop, drop - first):
-            hold_rounded(batch)
+        end_iterations(batch, drop, drop - first)
+        if batch.rounds:
+            fix_rounded(batch)
             _optimise(job, batch.starts, False)
             keep_better(s, batch.best.design, batch.answer, batch.answer)
             if job.discrete_search:

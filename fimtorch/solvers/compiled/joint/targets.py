@@ -1,10 +1,10 @@
 """`min_power`: the powers that give every user its SINR, as the torch engine's `Coupling`."""
 
+from fimtorch.solvers.beams.balancing import POWER_CAP
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import abs2, floor, maximum
 from fimtorch.solvers.compiled.language.jit import kernel
 from fimtorch.solvers.compiled.language.structs import Struct, array, setting
-from fimtorch.solvers.joint.balancing import POWER_CAP
 
 
 class Targets(Struct):

@@ -78,7 +78,7 @@ def unpack_allocation(x: Variables, f: Following) -> None:
 
 @kernel
 def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
-    """`Variables.following`: set the links and `phases` to x, and return its WSR.
+    """`Variables.following`: set the links and `phases` to x, and return its score.
 
     What the scheme fixes must already be in place in the links.
     """
@@ -97,11 +97,11 @@ def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
 
 @kernel
 def design_at(s: System, f: Following, x: Variables, design: Design) -> float:
-    """`Variables.design`. Returns its WSR."""
-    wsr = follow_at(s, f, x, design.phases)
+    """`Variables.design`. Returns its score."""
+    score = follow_at(s, f, x, design.phases)
     write_beams(f, design.beams)
     copy_row(shape_of(s, x.vector), design.shape, s.NB)
-    return wsr
+    return score
 
 
 @kernel

@@ -1,14 +1,11 @@
 """Declaring kernels, and compiling each entry point once per machine."""
 
-import functools
-import hashlib
 import inspect
 import pickle
 import sys
 import threading
 import types
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 import numba
@@ -18,12 +15,12 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from fimtorch.solvers.compiled.language.arrays import struct_at
+from fimtorch.solvers.compiled.language.fingerprint import fingerprint
 from fimtorch.solvers.compiled.language.structs import Struct
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Entry = Callable[[int, int, int], None]
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
-_PACKAGE = Path(__file__).resolve().parents[3]
 _LOCK = threading.Lock()
 _ENTRIES: dict[tuple[Any, str], Entry] = {}
 
@@ -59,6 +56,7 @@ class _OneLibrary(compiler.Compiler):
 
 def _declare(function: Any, always_inline: bool) -> Any:
     function = inspect.unwrap(function)
+    function.always_inline = always_inline  # for the fingerprint
 
     class Call(AbstractTemplate):
         key = function
@@ -86,15 +84,6 @@ def inline(function: Function) -> Function:
     return _declare(function, always_inline=True)
 
 
-@functools.cache
-def _fingerprint() -> str:
-    """Of the processor and of every file whose code or constants a kernel may use."""
-    state = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
-    for path in sorted(path for name in ("model", "solvers") for path in (_PACKAGE / name).rglob("*.py")):
-        state.update(path.read_bytes())
-    return state.hexdigest()[:16]
-
-
 def entry(solve: Callable[..., None], struct: type[Struct], real: str, title: str) -> Entry:
     """`solve(struct, first, last)` as a function of the struct's address that releases Python's lock."""
     with _LOCK:
@@ -115,7 +104,7 @@ def _call(address: int, first: int, last: int) -> None:
 def _compile(solve: Callable[..., None], struct: type[Struct], real: str, title: str) -> Entry:
     # Numba's cache notices a change in the entry's own file only, and two processes that add
     # variants of one function can mix up their files. A name per variant avoids both.
-    name = f"{title}_{real}_{_fingerprint()}"
+    name = f"{title}_{real}_{fingerprint(solve, struct)}"
     namespace = {"__name__": __name__, "_solve": solve, "_at": struct_at(struct, real)}
     call = types.FunctionType(inspect.unwrap(_call).__code__, namespace, name)
     call.__qualname__ = name

@@ -13,27 +13,6 @@ import numpy as np
 
 WIDE, NARROW = 16, 4  # lanes across the elements, and across the users or antennas
 ALIGNMENT = 64  # bytes
-# Every struct begins with these. I = L·Q incoming paths; a name in B counts blocks of lanes.
-SIZES: tuple[str, ...] = (
-    "L",
-    "K",
-    "U",
-    "M",
-    "N",
-    "P",
-    "Q",
-    "I",
-    "LB",
-    "UB",
-    "MB",
-    "NB",
-    "PB",
-    "DB",
-    "UP",
-    "MP",
-    "T",
-)
-SIZES += ("IW", "AB", "R", "RB", "RU", "GB", "GP")
 FLAGS = ("FED", "FEW")  # 0 or 1; they follow the sizes, which are never 0
 Sizes = Mapping[str, int]
 
@@ -94,6 +73,7 @@ class Struct:
     """A subclass declares its fields as class attributes. An instance is Python's handle on one."""
 
     fields: ClassVar[dict[str, Field]]
+    # Every struct begins with these sizes. I = L·Q incoming paths; a name in B counts blocks of lanes.
     L: int
     K: int
     U: int
@@ -179,3 +159,6 @@ class Struct:
         self._held.clear()
         for own in self._parts:
             own.release()
+
+
+SIZES = tuple(name for name in Struct.__annotations__ if name.isupper() and name not in FLAGS)

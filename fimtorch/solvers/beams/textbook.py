@@ -1,19 +1,18 @@
 """Textbook beamformers for a fixed surface, in √W. Each is differentiable in all its inputs."""
 
 import torch
-from jaxtyping import Complex, Shaped
+from jaxtyping import Complex
 from torch import Tensor
 
 from fimtorch.errors import check_integer
-from fimtorch.model.problem import Problem
+from fimtorch.model.feasible import in_watts, limit_power
+from fimtorch.model.problem import Problem, Surface
 from fimtorch.model.rates import served
-from fimtorch.model.tensors import TensorLike, abs2, floor
+from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.bcd import beams as block
 from fimtorch.solvers.bcd.wmmse import Receivers
-from fimtorch.solvers.system import limit_power
 
 LEAST_MULTIPLIER = 1e-12  # of the trace, so that the matrix is never singular
-Surface = Shaped[TensorLike, "B N"]
 
 
 def _unit_channel(problem: Problem, theta: Surface, d: Surface | None) -> Complex[Tensor, "B L U M"]:
@@ -21,20 +20,16 @@ def _unit_channel(problem: Problem, theta: Surface, d: Surface | None) -> Comple
     return (problem.channel(theta, d).flatten(2, 3) * scale[..., None]).to(torch.complex128)
 
 
-def _in_watts(problem: Problem, beams: Complex[Tensor, "B L K M"]) -> Complex[Tensor, "B L K M"]:
-    return (beams * (floor(problem.power).sqrt() * (problem.power > 0))[..., None, None]).to(problem.theta0)
-
-
 def maximum_ratio(problem: Problem, theta: Surface, d: Surface | None = None) -> Complex[Tensor, "B L K M"]:
     """W[b,k] ∝ conj(h[b,b,k]), with equal powers."""
-    return _in_watts(
-        problem, block.equal_powers(served(_unit_channel(problem, theta, d)).conj().resolve_conj())
-    )
+    return in_watts(
+        block.equal_powers(served(_unit_channel(problem, theta, d)).conj().resolve_conj()), problem.power
+    ).to(problem.theta0)
 
 
 def zero_forcing(problem: Problem, theta: Surface, d: Surface | None = None) -> Complex[Tensor, "B L K M"]:
     """The pseudo-inverse of each cell's own channels, with equal powers."""
-    return _in_watts(problem, block.zero_forcing(_unit_channel(problem, theta, d)))
+    return in_watts(block.zero_forcing(_unit_channel(problem, theta, d)), problem.power).to(problem.theta0)
 
 
 def wmmse(
@@ -46,7 +41,7 @@ def wmmse(
     beams = block.zero_forcing(channel)
     for _ in range(iterations):
         beams = _update(channel, Receivers.optimal(channel, beams, problem.weights.flatten(1).double()))
-    return _in_watts(problem, beams)
+    return in_watts(beams, problem.power).to(problem.theta0)
 
 
 def _update(channel: Complex[Tensor, "B L U M"], receivers: Receivers) -> Complex[Tensor, "B L K M"]:
@@ -65,7 +60,7 @@ def _update(channel: Complex[Tensor, "B L U M"], receivers: Receivers) -> Comple
 
     beams = solve(multiplier, target)
     power = abs2(beams).sum((2, 3))
-    slope = 2 * (beams.conj() * solve(multiplier, beams)).real.sum((2, 3)).detach()
-    step = torch.where(multiplier > least, (power - power.detach()) / floor(slope), 0)
+    derivative = 2 * (beams.conj() * solve(multiplier, beams)).real.sum((2, 3)).detach()
+    step = torch.where(multiplier > least, (power - power.detach()) / floor(derivative), 0)
     beams = solve(multiplier + step, target)
     return beams + (limit_power(beams) - beams).detach()

@@ -1,8 +1,8 @@
-"""Beamformers that follow the channel, with the WSR's gradient through them.
+"""Beamformers that follow the channel, with the score's gradient through them.
 
-Every stationary point of the WSR has w[b,k] ∝ (I + Σ_u λ[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H. With λ
+Every stationary point of the score has w[b,k] ∝ (I + Σ_u λ[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H. With λ
 and the powers as variables in place of W, the interference nulls move along with the surface.
-docs/joint.md derives the gradient. A name `by_x` is the WSR's derivative by x.
+docs/joint.md derives the gradient. A name `by_x` is the score's derivative by x.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,7 @@ LOG_POWER_RANGE = (-40.0, 0.0)
 
 @dataclass(frozen=True, eq=False)
 class PowerGradients(Record):
-    """The WSR's derivatives by the received powers."""
+    """The score's derivatives by the received powers."""
 
     by_signal: Float[Tensor, "B U"]  # gained per unit of a user's signal
     interference_cost: Float[Tensor, "B U"]  # lost per unit of its interference
@@ -109,7 +109,7 @@ class Allocation(Record):
 
 @dataclass(frozen=True, eq=False)
 class Derivatives(Record):
-    """Of the WSR, with the beamformers following."""
+    """Of the score, with the beamformers following."""
 
     channel: Complex[Tensor, "B L U M"]  # a change dh adds Re Σ channel·dh
     allocation: Allocation
@@ -173,14 +173,27 @@ class Directions:
 
 
 class Following(Directions):
-    """The beamformers of an allocation on a channel, and their WSR."""
+    """The beamformers of an allocation on a channel. Their score is the WSR, unless a rule sets another."""
+
+    by_level: Float[Tensor, "B L"] | None = None  # the score's derivative by the log powers, at fixed rates
 
     def __init__(
-        self, channel: Complex[Tensor, "B L U M"], weights: Float[Tensor, "B U"], allocation: Allocation
+        self,
+        channel: Complex[Tensor, "B L U M"],
+        weights: Float[Tensor, "B U"],
+        allocation: Allocation,
+        send: bool = True,
     ) -> None:
+        """A rule that sets the powers from the directions calls `send` itself."""
         super().__init__(channel, allocation.multiplier)
-        self.send(allocation)
-        self.weights, self.wsr = weights, total(weights * self.rates, 1)
+        if send:
+            self.send(allocation)
+            self.weights, self.score = weights, total(weights * self.rates, 1)
+
+    @property
+    def wsr(self) -> Float[Tensor, " B"]:
+        """The released name of `score`."""
+        return self.score
 
     def send(self, allocation: Allocation) -> None:
         """Give the directions the allocation's powers."""
@@ -212,5 +225,7 @@ class Following(Directions):
         by_channel += contract((own - response * self.multiplier)[..., None], adjoint[:, :, None], 3)
         by_level = total(net, 2)
         by_multiplier = -2 * contract(adjoint_response, response, 3).real
-        gradient = Allocation(net - self.shares * by_level[..., None], by_level, by_multiplier)
+        by_share = net - self.shares * by_level[..., None]
+        by_level = by_level if self.by_level is None else by_level + self.by_level
+        gradient = Allocation(by_share, by_level, by_multiplier)
         return Derivatives(2 * by_channel, gradient, by, adjoint)

@@ -1,4 +1,4 @@
-"""`Slope.smooth` and `Slope.on_levels`."""
+"""`Slope.smooth` and `FeasibleSet.on_levels`."""
 
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import clamp, minimum, nearest, where

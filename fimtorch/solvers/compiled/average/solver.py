@@ -1,7 +1,17 @@
-"""`Robust`, one drop after another."""
+"""`Average`, one drop after another."""
 
 import numpy as np
 
+from fimtorch.scenarios.estimation import SAMPLES
+from fimtorch.solvers.compiled.average.sampling import (
+    Gradient,
+    Sampler,
+    add_gradient,
+    draw,
+    give_posterior,
+    wsr_of,
+)
+from fimtorch.solvers.compiled.average.slope import Sheets, put_on_levels, smooth
 from fimtorch.solvers.compiled.base import Batch, begin_drop, end_drop
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes
 from fimtorch.solvers.compiled.language.functions import (
@@ -18,30 +28,20 @@ from fimtorch.solvers.compiled.language.functions import (
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, array, given, part, setting
 from fimtorch.solvers.compiled.rates import limit_power
-from fimtorch.solvers.compiled.robust.sampling import (
-    Gradient,
-    Sampler,
-    add_gradient,
-    draw,
-    give_posterior,
-    wsr_of,
-)
-from fimtorch.solvers.compiled.robust.slope import Sheets, put_on_levels, smooth
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
 from fimtorch.solvers.compiled.system import Design, copy_design, place, record, round_surface, score_exactly
-from fimtorch.solvers.robust import (
+from fimtorch.solvers.stages.average import (
     BEAM_RATE,
     BINDING,
     MEMORY,
     MOMENTUM,
     PHASE_RATE,
     ROUNDS,
-    SAMPLES,
     SHAPE_RATES,
-    Robust,
     checks_after,
     schedule,
 )
+from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.task import Task
 
 
@@ -60,19 +60,19 @@ class Job(Struct):
     second_of_beams = array(float, "L")
 
 
-def configure(job: Job, solver: Robust, task: Task) -> None:
+def configure(job: Job, stage: Iterate, task: Task) -> None:
     """Hand the posterior and the settings to the kernels."""
-    assert task.error is not None
-    steps = solver.max_iterations
-    give_posterior(job.sampler, task.error.posterior(task.problem), SAMPLES * (steps + checks_after(steps)))
+    assert task.posterior is not None
+    steps, slope = stage.method.max_iterations, task.allowed.slope
+    give_posterior(job.sampler, task.posterior, steps + checks_after(steps))
     job.sampler.set(surface_off=task.scheme.phases == "off")
     job.give_flat(schedule=np.array([schedule(step, steps) for step in range(steps)], float))
     job.give_flat(shape_rates=np.array(SHAPE_RATES))
     job.set(steps=steps, checks=checks_after(steps))
-    job.sheets.set(limited=task.slope is not None)
-    if task.slope is not None:
-        job.sheets.give(len(task.problem), {"bound": np.ascontiguousarray(task.slope.bound.numpy())})
-        job.sheets.set(step=task.slope.step, ny=task.slope.bound.shape[3], nz=task.slope.bound.shape[2])
+    job.sheets.set(limited=slope is not None)
+    if slope is not None:
+        job.sheets.give(len(task.problem), {"bound": np.ascontiguousarray(slope.bound.numpy())})
+        job.sheets.set(step=slope.step, ny=slope.bound.shape[3], nz=slope.bound.shape[2])
 
 
 @kernel

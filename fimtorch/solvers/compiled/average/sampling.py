@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fimtorch.scenarios.estimation import Posterior, noise_pool
+from fimtorch.model.ensemble import Posterior
 from fimtorch.solvers.compiled.case import Case, case_arrays, describe, read_direct, read_paths
 from fimtorch.solvers.compiled.joint.following import Following, power_gradients
 from fimtorch.solvers.compiled.language.arrays import after
@@ -45,8 +45,8 @@ class Gradient(Struct):
     shape = wide(float, "NB")
 
 
-def give_posterior(sampler: Sampler, posterior: Posterior, samples: int) -> None:
-    """Lay it out for this many samples."""
+def give_posterior(sampler: Sampler, posterior: Posterior, batches: int) -> None:
+    """Lay it out for this many batches."""
     mean, spread = case_arrays(posterior.mean), case_arrays(posterior.mean, posterior.real_spreads())
     names = [*spread, *(name for name, x in mean.items() if name not in spread and x.dtype.kind in "fc")]
     means, spreads = (
@@ -54,7 +54,7 @@ def give_posterior(sampler: Sampler, posterior: Posterior, samples: int) -> None
         for arrays in (map(mean.__getitem__, names), spread.values())
     )
     ends = np.cumsum([x.shape[1] for x in means])
-    numbers, noise = np.zeros(ends[-1]), noise_pool(samples, posterior.entries).numpy()
+    numbers, noise = np.zeros(ends[-1]), posterior.noise(batches).numpy()
     parts = zip(names, np.split(numbers, ends[:-1]), strict=True)
     sampler.case.give(1, {name: x.view(mean[name].dtype) for name, x in parts})
     describe(sampler.case, posterior.mean)
@@ -64,7 +64,7 @@ def give_posterior(sampler: Sampler, posterior: Posterior, samples: int) -> None
 
 @kernel
 def draw(s: System, sampler: Sampler, drop: int, sample: int) -> None:
-    """`Posterior.sample`, into the links."""
+    """One of `Posterior.members`, into the links."""
     mean, spread = after(sampler.mean, drop * sampler.length), after(sampler.spread, drop * sampler.uncertain)
     sign, noise = 1.0 - 2 * (sample % 2), after(sampler.noise, sample // 2)
     for k in range(sampler.uncertain):

@@ -1,0 +1,181 @@
+"""The designs that a problem allows under a scheme: budget, range, pins, bits, levels and slope together."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from jaxtyping import Complex, Float, Int
+from torch import Tensor
+
+from fimtorch.errors import InputError
+from fimtorch.model import draws
+from fimtorch.model.axes import match_axes, require
+from fimtorch.model.hardware import Hardware
+from fimtorch.model.problem import Problem
+from fimtorch.model.record import Record
+from fimtorch.model.schemes import Scheme, find_scheme
+from fimtorch.model.slope import WIDEST_SEARCH, Slope
+from fimtorch.model.tensors import TensorLike, abs2, as_tensor, floor, unit
+
+SLACK = 1e-4  # what single precision, or a convex solver's tolerance, may leave
+Beams = Complex[Tensor, "B L K M"]
+Phases = Complex[Tensor, "B N"]
+Shape = Float[Tensor, "B N"]
+Triple = tuple[Beams, Phases, Shape]
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibleSet(Record):
+    """Every map here is differentiable. Gradients pass straight through a rounding."""
+
+    scheme: Scheme
+    hardware: Hardware
+    d_max: float
+    reach: Shape  # each element's d_max; 0 if it is pinned
+    slope: Slope | None  # None if no shape of the scheme can reach the limit
+    budget: Float[Tensor, "B L"] | None
+    theta0: Phases
+    keys: Int[Tensor, " B"]
+
+    @classmethod
+    def of(cls, problem: Problem, scheme: str | Scheme | None = None) -> Self:
+        free, channel = find_scheme(scheme, problem), problem.channel
+        reach = torch.full_like(problem.theta0.real, channel.d_max)
+        reach = reach if channel.movable is None else reach * channel.movable
+        slope = None if free.shape == "flat" else Slope.of(problem)
+        budget = problem.power if problem.objective.budgeted else None
+        return cls(free, problem.hardware, channel.d_max, reach, slope, budget, problem.theta0, problem.keys)
+
+    def without_slope_limit(self) -> Self:
+        return replace(self, slope=None)
+
+    def start(self) -> tuple[Phases, Shape]:
+        """The paper's start (theta, d). What the scheme does not leave free must keep these values."""
+        theta, phases = unit(self.theta0), self.scheme.phases
+        random = self.scheme.shape == "random"
+        d = self.nearest_shape(self.random_shape(self.keys)) if random else torch.zeros_like(self.reach)
+        return theta if phases == "free" else self.nearest_phases(theta) * (phases != "off"), d
+
+    def random_shape(self, keys: Int[Tensor, " B"]) -> Shape:
+        """Uniform within each element's reach."""
+        return self.reach * (2 * draws.uniform(keys, "shape", self.reach.shape[1]) - 1).to(self.reach.dtype)
+
+    def grid(self, density: int) -> Float[Tensor, " G"]:
+        """The displacements that a search compares: the slope limit's, or `density` per wavelength."""
+        if self.slope is not None:
+            return self.slope.grid()[0]
+        span, like = min(self.d_max, WIDEST_SEARCH), self.reach
+        points = 2 * math.ceil(span * density) + 1
+        return torch.linspace(-span, span, points, dtype=like.dtype, device=like.device)
+
+    def clip(self, d: Shape) -> Shape:
+        """Into the range."""
+        return d.clamp(-self.reach, self.reach)
+
+    def smooth(self, d: Shape) -> Shape:
+        """Into the range and the slope limit."""
+        return self.clip(d) if self.slope is None else self.slope.smooth(self.clip(d))
+
+    def on_levels(self, d: Shape) -> Shape:
+        """Round a `smooth` shape. Under a slope limit halves all go the same way, so that no step grows."""
+        bias = self.slope.level / 4 if self.slope and self.slope.level else 0
+        return _through(self.hardware.round_shape(d + bias, self.d_max), d) * (self.reach > 0)
+
+    def nearest_shape(self, d: Shape) -> Shape:
+        """One that the hardware can take. Under a slope limit it is near, but not the nearest."""
+        d = self.without_slope_limit().on_levels(self.clip(d))
+        if self.slope is None:
+            return d
+        return torch.where(self.slope.allows(d.detach())[:, None], d, self.on_levels(self.smooth(d)))
+
+    def nearest_phases(self, theta: Phases) -> Phases:
+        """Of phases that have modulus 1."""
+        return _through(self.hardware.round_phases(theta), theta)
+
+    def project(self, W: Beams, theta: Phases, d: Shape) -> Triple:
+        theta0, d0 = self.start()
+        if self.budget is not None:
+            budget, spent = floor(self.budget), abs2(W).sum((2, 3))
+            W = W * (budget / torch.maximum(floor(spent), budget)).sqrt()[..., None, None]
+        theta = self.nearest_phases(unit(theta)) if self.scheme.phases == "free" else theta0
+        return W, theta, self.nearest_shape(d) if self.scheme.shape == "free" else d0
+
+    def check_slope(self, name: str, d: Shape) -> None:
+        if self.slope is not None:
+            found, limit = self.slope.steepest(d), self.slope.limit
+            expected = f"at most {limit:g} wavelengths, by hardware.max_slope"
+            require(f"{name}: a step between neighbours", found, found <= limit + SLACK, expected)
+
+    def check(self, W: Beams, theta: Phases, d: Shape) -> Triple:
+        """Refuse a design that lies outside, and rid the others of rounding errors."""
+        for label, x in (("W", W), ("theta", theta), ("d", d)):
+            require(label, x, x.isfinite(), "finite numbers")
+        free, name, nearest = self.scheme, self.scheme.name, self.project(W, theta, d)
+        if self.budget is not None:
+            spent, most = abs2(W).sum((2, 3)), self.budget * (1 + SLACK)
+            require("W: a base station's power", spent, spent <= most, "no more than its budget")
+        if free.phases == "free":
+            require("theta", theta, (theta.abs() - 1).abs() <= SLACK, "modulus 1")
+        if free.shape == "free":
+            expected = f"the range ±{self.d_max:g}, or 0 if the element is pinned"
+            require("d", d, d.abs() <= self.reach + SLACK, expected)
+        self.check_slope("d", d)
+        fixed = f"what fimtorch.start_surface gives under the scheme {name}"
+        phases = {"free": "a phase that hardware.phase_bits allows", "off": f"0 under the scheme {name}"}
+        shape = {"free": "a level that hardware.shape_levels allows", "flat": f"0 under the scheme {name}"}
+        require("theta", theta, (theta - nearest[1]).abs() <= 2 * SLACK, phases.get(free.phases, fixed))
+        require("d", d, (d - nearest[2]).abs() <= SLACK, shape.get(free.shape, fixed))
+        return nearest
+
+
+def _through(rounded: Tensor, x: Tensor) -> Tensor:
+    """`rounded`, with the gradient of `x`."""
+    return rounded.detach() + (x - x.detach()) if x.requires_grad else rounded
+
+
+def unit_beams(W: Beams, power: Float[Tensor, "B L"]) -> Beams:
+    """From √W to units of the power budget."""
+    return W / floor(power).sqrt()[..., None, None]
+
+
+def in_watts(beams: Beams, power: Float[Tensor, "B L"]) -> Beams:
+    """And back."""
+    return beams * (floor(power).sqrt() * (power > 0))[..., None, None]
+
+
+def limit_power(beams: Beams) -> Beams:
+    """Scale down each base station that exceeds unit power."""
+    return beams * torch.view_as_real(beams).square().sum((2, 3, 4)).clamp_min(1).rsqrt()[..., None, None]
+
+
+def as_design(problem: Problem, design: object) -> Triple:
+    """(W, theta, d) as tensors of the problem's shapes, precision and device."""
+    if not isinstance(design, tuple | list) or len(design) != 3:
+        raise InputError(f"found {type(design).__name__}, expected the three arrays (W, theta, d)")
+    arrays = {name: as_tensor(name, x) for name, x in zip(("W", "theta", "d"), design, strict=True)}
+    match_axes({name: x.shape for name, x in arrays.items()}, problem.sizes)
+    if arrays["d"].is_complex():
+        raise InputError("d: found complex numbers, expected real ones")
+    return arrays["W"].to(problem.theta0), arrays["theta"].to(problem.theta0), arrays["d"].to(problem.power)
+
+
+def start_surface(problem: Problem, scheme: str | Scheme | None = None) -> tuple[Phases, Shape]:
+    """The paper's start (theta, d). What the scheme does not leave free must keep these values.
+
+    >>> theta, d = fimtorch.start_surface(problem, "random_shape")
+    """
+    return FeasibleSet.of(problem, scheme).start()
+
+
+def project(
+    problem: Problem, W: TensorLike, theta: TensorLike, d: TensorLike, scheme: str | Scheme | None = None
+) -> Triple:
+    """The nearest (W, theta, d) within the budgets, the range, the hardware and the scheme.
+
+    Under a slope limit the shape is a near one. Gradients pass straight through any rounding.
+
+    >>> fimtorch.project(problem, best.W, best.theta, best.d + 5)[2].max().item()
+    1.0
+    """
+    return FeasibleSet.of(problem, scheme).project(*as_design(problem, (W, theta, d)))

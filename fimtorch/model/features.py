@@ -1,0 +1,26 @@
+"""What a call may ask for beyond the paper's problem, and so what a solver may lack."""
+
+from enum import Flag, auto
+
+from fimtorch.model.problem import Problem
+
+
+class Feature(Flag):
+    NONE = 0
+    OBJECTIVE = auto()  # any but the sum rate
+    TARGETS = auto()  # SINR targets in place of a budget
+    CHANNEL = auto()  # one that only its own `forward` describes
+    TRANSMITTER = auto()
+    START = auto()  # a warm start, a given shape, or several starts
+    ROBUST = auto()
+    GAIN_ERROR = auto()  # among the errors of `ROBUST`
+
+
+BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CHANNEL | Feature.ROBUST
+
+
+def features_of(problem: Problem) -> Feature:
+    found = Feature.NONE if problem.objective.is_sum_rate else Feature.OBJECTIVE
+    found |= Feature.NONE if problem.objective.budgeted else Feature.TARGETS
+    found |= Feature.NONE if problem.channel.is_path_sum else Feature.CHANNEL
+    return found | Feature.TRANSMITTER if problem.channel.transmits else found

@@ -1,0 +1,12 @@
+"""Beam rules: how W is found for a given channel. An objective names its rule."""
+
+from fimtorch.solvers.beams.balanced import Balanced
+from fimtorch.solvers.beams.rule import BeamRule, Weighted
+from fimtorch.solvers.beams.targeted import Targeted
+
+RULES: dict[str, type[BeamRule]] = {
+    "weighted": Weighted,
+    "smooth": BeamRule,
+    "balanced": Balanced,
+    "targeted": Targeted,
+}

@@ -1,0 +1,120 @@
+"""The stage that runs an iterative method on either engine."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from fimtorch.model.feasible import unit_beams
+from fimtorch.model.solution import Solution
+from fimtorch.model.tensors import abs2
+from fimtorch.solvers.base import PRECISIONS, Solver
+from fimtorch.solvers.beams.targeted import Targeted
+from fimtorch.solvers.chunks import map_chunks, split, worker_count
+from fimtorch.solvers.engines import Engine, note
+from fimtorch.solvers.scoring import score_outcome
+from fimtorch.solvers.stages.stage import Stage
+from fimtorch.solvers.system import Design, Outcome, System
+from fimtorch.solvers.task import Task
+
+Step = Callable[[Any, System, Design], Design]  # given the solver
+OUT_OF_REACH = Engine("torch", "their start cannot meet the targets")
+
+
+@dataclass(frozen=True)
+class Iterate(Stage):
+    """A method's `optimise`, and the steps that follow. A kernel does them all in one call.
+
+    Args:
+        title: What it does.
+        solver: Gives the precision.
+        method: The solver itself, or anything else with its `optimise`, `kernel` and sizes.
+        pose: Makes this stage's task of the plan's.
+        steps: By name. The kernels have their own copy of each.
+    """
+
+    title: str
+    engine: Engine
+    solver: Solver
+    method: Any
+    pose: Callable[[Task], Task]
+    steps: Mapping[str, Step] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        vars(self).update(name=", ".join([self.title, *self.steps]), has_stop_rule=self.method.has_stop_rule)
+
+    def warm_up(self, task: Task) -> None:
+        if self.engine.name == "compiled":
+            from fimtorch.solvers.compiled.engine import load  # importing Numba takes time
+
+            load(self, task.problem)
+
+    def __call__(self, task: Task) -> Solution:
+        task = self.pose(task)
+        if self.engine.name == "torch":
+            return self._on_torch(task, self.engine)
+        return self._on_kernels(task) if task.problem.objective.budgeted else self._targets_on_kernels(task)
+
+    def _on_torch(self, task: Task, engine: Engine) -> Solution:
+        problem, track_gradients = task.problem, torch.is_grad_enabled() and task.ensemble is None
+        note(self.name, engine, len(problem))
+
+        def solve(drops: slice) -> Solution:
+            part = task[drops]
+            actual = part.actual.double()
+            outcome, system = self._solve_chunk(part)
+            with torch.set_grad_enabled(track_gradients):  # the setting is per thread
+                power = actual.power if problem.objective.budgeted else system.goal.power
+                return score_outcome(outcome.map(torch.clone), actual, power)  # clones may enter autograd
+
+        chunks = split(len(problem), self.method.chunk_size(problem))
+        return Solution.join(map_chunks(solve, chunks, worker_count(problem.device)))
+
+    def _solve_chunk(self, task: Task) -> tuple[Outcome, System]:
+        seen, solver = task.problem, self.solver
+        # Only these derivatives are in closed form. The others need autograd, which inference mode forbids.
+        closed_form = seen.channel.is_path_sum and seen.objective.is_sum_rate and task.ensemble is None
+        with torch.inference_mode(closed_form), torch.no_grad():
+            seen, real = seen.map(torch.detach), PRECISIONS[solver.precision_for(seen)]
+            system = System.build(
+                seen, task.allowed, real, task.start, task.truth if task.history else None, task.shape
+            )
+            system = solver.prepare(replace(system, posterior=task.posterior), seen)
+            outcome = self.method.optimise(system, task.history)
+            design = outcome.design
+            for step in self.steps.values():
+                design = step(solver, system, design)
+            design = design if system.beams is None else system.better(design, system.rounded_start())
+        return replace(outcome, design=design), system
+
+    def _on_kernels(self, task: Task) -> Solution:
+        from fimtorch.solvers.compiled.engine import solve
+
+        note(self.name, self.engine, len(task.problem))
+        found, actual = solve(self, task), task.actual
+        # A robust design is no optimum of this channel, so it has no gradient.
+        if task.ensemble or not (
+            torch.is_grad_enabled() and any(x.requires_grad for x in actual.arrays().values())
+        ):
+            return found
+        actual = actual.double()
+        design = Design(unit_beams(found.W, actual.power.detach()), found.theta, found.d)
+        wsr = score_outcome(Outcome(design, found.iterations, found.converged), actual, actual.power).wsr
+        wsr = found.wsr + (wsr - wsr.detach())  # the kernel's value, to the bit
+        return replace(found, wsr=wsr, value=wsr)
+
+    @torch.no_grad()
+    def _targets_on_kernels(self, task: Task) -> Solution:
+        """The kernels ascend only from a start that meets the targets. Torch takes the other drops."""
+        from fimtorch.solvers.compiled.engine import solve
+
+        problem, actual = Targeted.in_units(task.problem.double(), *task.allowed.start()), task.actual
+        truth = task.truth and task.truth.replace(power=problem.power)
+        found = solve(self, replace(task, problem=problem, truth=truth))
+        spent, met = abs2(found.W).sum((1, 2, 3)), actual.objective.is_met(found.rates, actual.weights)
+        history = None if found.history is None else problem.power.sum(1, keepdim=True) / found.history
+        found = replace(found, value=torch.where(met, spent, torch.inf), feasible=met, history=history)
+        left = (spent == 0).nonzero()[:, 0]
+        note(self.name, self.engine, len(found) - len(left))
+        return found.updated(left, self._on_torch(task[left], OUT_OF_REACH)) if len(left) else found

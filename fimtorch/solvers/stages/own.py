@@ -1,0 +1,46 @@
+"""The stage that calls a user's `design`."""
+
+from dataclasses import dataclass, replace
+
+import torch
+
+from fimtorch.errors import naming
+from fimtorch.model.feasible import as_design, unit_beams
+from fimtorch.model.solution import Solution
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.chunks import split
+from fimtorch.solvers.design import Design, Outcome
+from fimtorch.solvers.engines import Engine, note
+from fimtorch.solvers.scoring import score_outcome
+from fimtorch.solvers.stages.stage import Stage
+from fimtorch.solvers.task import Task
+
+
+@dataclass(frozen=True)
+class OwnDesign(Stage):
+    """A chunk at a time on this thread, since nothing is known of the code."""
+
+    name = "design"
+    engine: Engine
+    solver: Solver
+
+    def __call__(self, task: Task) -> Solution:
+        problem = task.problem
+        note(self.name, self.engine, len(problem))
+        chunks = split(len(problem), self.solver.chunk_size(problem))
+        with naming(type(self.solver).__name__):
+            return Solution.join([self._design(task[drops]) for drops in chunks])
+
+    @torch.no_grad()  # the design need not be an optimum, so the envelope theorem does not hold
+    def _design(self, task: Task) -> Solution:
+        with torch.inference_mode(False), torch.enable_grad():
+            problem = task.problem.double().map(lambda x: x.detach().clone())
+            design = self.solver.design(
+                problem.map(torch.clone), task.scheme.name
+            )  # a copy that it may spoil
+        W, theta, d = task.allowed.check(*(x.detach() for x in as_design(problem, design)))
+        none, power = torch.zeros_like(problem.keys), task.allowed.budget
+        power = torch.ones_like(problem.power) if power is None else power
+        outcome = Outcome(Design(unit_beams(W, power), theta, d), none, none.bool())
+        found = score_outcome(outcome, task.actual.double(), power)
+        return replace(found, history=found.value[:, None]) if task.history else found

@@ -1,0 +1,22 @@
+"""The steps that follow an ascent on discrete hardware."""
+
+from dataclasses import replace
+
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.joint.discrete import DiscreteSearch
+from fimtorch.solvers.system import Design, System
+
+
+def round_and_refit(solver: Solver, system: System, design: Design) -> Design:
+    return solver.quantise(_still_free(system, design), design)
+
+
+def search_elements(solver: Joint, system: System, design: Design) -> Design:
+    search = DiscreteSearch(lambda rest: solver.ascend(rest).design)
+    return search(_still_free(system, design), design, solver.starts)
+
+
+def _still_free(system: System, design: Design) -> System:
+    """A shape that was found under a slope limit is on the levels already, and stays."""
+    return system if system.allowed.slope is None else replace(system, shape=design.shape).with_fixed_shape()

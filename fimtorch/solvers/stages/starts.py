@@ -1,0 +1,43 @@
+"""How a stage poses its task: where it starts, and which limits it keeps."""
+
+from dataclasses import replace
+
+import torch
+
+from fimtorch.solvers.task import Task
+
+
+def within_limits(task: Task) -> Task:
+    """A free shape starts within the slope limit, and a random one is made to keep it."""
+    allowed, start = task.allowed, task.start
+    if allowed.slope is None:
+        return task
+    if task.scheme.shape != "free":
+        return task.with_fixed_shape(allowed.start()[1])
+    shape = task.shape if start is None else start.d
+    if shape is None and allowed.slope.level is None:
+        return task
+    shape = allowed.nearest_shape(
+        torch.zeros_like(allowed.reach) if shape is None else shape.to(allowed.reach)
+    )
+    return replace(task, start=start and replace(start, d=shape), shape=shape)
+
+
+def nominal(task: Task) -> Task:
+    return within_limits(task.nominal())
+
+
+def ignoring_slope(task: Task) -> Task:
+    return replace(task, allowed=task.allowed.without_slope_limit())
+
+
+def flattened(task: Task) -> Task:
+    """The shape so far, made one that the hardware can take, and fixed there."""
+    assert task.start is not None
+    return task.with_fixed_shape(task.allowed.nearest_shape(task.start.d))
+
+
+def continued(task: Task) -> Task:
+    """From the design so far. A shape that is not free stays as it is there."""
+    assert task.start is not None
+    return task if task.scheme.shape == "free" else task.with_fixed_shape(task.start.d)
