@@ -17,7 +17,8 @@ from fimtorch.model.feasible import project, start_surface
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MaxMin, MinPower, Objective, ProportionalFair, SumRate
 from fimtorch.model.problem import Problem
-from fimtorch.model.solution import Solution
+from fimtorch.model.reception import Reception
+from fimtorch.model.solution import Solution, Stop
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.scenarios.geometric import Geometric
@@ -49,10 +50,12 @@ __all__ = [
     "PathChannel",
     "Problem",
     "ProportionalFair",
+    "Reception",
     "Scenario",
     "Site",
     "Solution",
     "Solver",
+    "Stop",
     "SumRate",
     "Transmit",
     "TransmitChannel",

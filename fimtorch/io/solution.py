@@ -13,7 +13,7 @@ from fimtorch.model.solution import Solution
 
 FORMAT_VERSION = 1
 ARRAYS = ("W", "theta", "d", "wsr", "rates", "iterations", "converged")
-OPTIONAL = ("value", "feasible")  # a file without them holds a sum rate
+OPTIONAL = ("value", "feasible", "stop")  # a file without them holds a sum rate
 
 
 def save_solution(path: str | PathLike[str], solution: Solution) -> None:
@@ -31,7 +31,12 @@ def load_solution(path: str | PathLike[str]) -> Solution:
         check_version(Path(path), to_scalar("format_version", arrays["format_version"]), FORMAT_VERSION)
         shapes = {name: full_shape(file, name) for name in file.shapes if name != "format_version"}
         match_file_axes(file, shapes)
-        kinds = {"iterations": torch.int64, "converged": torch.bool, "feasible": torch.bool}
+        kinds = {
+            "iterations": torch.int64,
+            "stop": torch.int64,
+            "converged": torch.bool,
+            "feasible": torch.bool,
+        }
         return Solution(
             **{
                 name: to_tensor(name, arrays[name], shape).to(kinds.get(name))

@@ -37,6 +37,7 @@ AXES = {
     "converged": "B",
     "value": "B",
     "feasible": "B",
+    "stop": "B",
 }
 LIMITS = {"B": 10**7, "L": 64, "K": 256, "M": 1024, "N": 10**6, "P": 4096, "Q": 4096}
 MAX_DROP_ENTRIES = 2 * 10**8

@@ -124,6 +124,10 @@ class Channel(nn.Module):
         phases = as_tensor("theta", theta).to(self.direct)
         return phases, torch.zeros_like(phases.real) if d is None else as_tensor("d", d).to(phases.real)
 
+    def direct_gain(self) -> Float[Tensor, "B L L K"]:
+        """The power gain of each link that needs no reflection, over all antennas."""
+        return torch.view_as_real(self.direct.resolve_conj()).square().sum((4, 5))
+
     def absorb_phases(
         self, W: Complex[Tensor, "B L K M"], theta: Complex[Tensor, "B N"]
     ) -> tuple[Complex[Tensor, "B L K M"], Complex[Tensor, "B N"]]:

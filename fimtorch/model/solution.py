@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, Self
 
 import torch
@@ -10,6 +11,31 @@ from torch import Tensor
 
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import as_index, digest, placed
+
+
+class Stop(IntEnum):
+    """Why a drop's solve ended: the codes in `Solution.stop`. The last three go with `feasible` false.
+
+    >>> fimtorch.Stop(best.stop[0].item()).name
+    'CONVERGED'
+    """
+
+    CONVERGED = 0
+    """The gains fell below the tolerance."""
+    NO_STOP_RULE = 1
+    """A network or a solver of your own took its fixed steps."""
+    NOT_RECORDED = 2
+    """Not converged, in a file that does not say why."""
+    STALLED = 3
+    """The steps gained nothing, although the gradient was not small. It counts as `converged`."""
+    ITERATION_LIMIT = 4
+    """`max_iterations` cut it short."""
+    MISSED_ON_TRUTH = 5
+    """The design meets the targets on the estimate, but not on the true channel."""
+    NOT_FOUND = 6
+    """No design that meets the targets was found. One may exist."""
+    INFEASIBLE = 7
+    """It is proven that no design of the scheme meets the targets."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,12 +52,16 @@ class Solution(Record):
     history: Float[Tensor, "B T"] | None = None  # `value` at the start and after each iteration
     value: Any = None  # [B], the objective in its own unit; inf watts if not feasible. Default: `wsr`
     feasible: Any = None  # [B], whether the objective's targets are met. Default: true
+    stop: Any = None  # [B], the codes of `Stop`
 
     def __post_init__(self) -> None:
         if self.value is None:
             object.__setattr__(self, "value", self.wsr)
         if self.feasible is None:
             object.__setattr__(self, "feasible", torch.ones_like(self.converged))
+        if self.stop is None:
+            ended = torch.where(self.converged == 1, Stop.CONVERGED, Stop.NOT_RECORDED)
+            object.__setattr__(self, "stop", torch.where(self.feasible, ended, Stop.NOT_FOUND))
 
     def __getitem__(self, drops: Any) -> Self:
         """Some of the drops. One index gives a batch of one."""
@@ -60,10 +90,6 @@ class Solution(Record):
     ) -> Self:
         """A copy on another device or in another precision."""
         return self.map(lambda x: placed(x, device, dtype))
-
-    def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
-        rows = torch.arange(len(self), device=drops.device)
-        return self.join([self, new])[rows.index_put((drops,), len(self) + rows[: len(new)])]
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:

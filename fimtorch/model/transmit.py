@@ -9,7 +9,7 @@ from fimtorch.model.axes import LIMITS, check_drop_size, match_axes
 from fimtorch.model.channel import PathSum
 from fimtorch.model.links import Links
 from fimtorch.model.steering import morph_rate, path_response
-from fimtorch.model.tensors import TensorLike, phasor
+from fimtorch.model.tensors import TensorLike, abs2, phasor
 
 
 def by_user(x: Shaped[Tensor, "B L L K P"]) -> Shaped[Tensor, "B U LP"]:
@@ -69,6 +69,9 @@ class TransmitChannel(PathSum):
             rate = morph_rate(self.tx_azimuth, self.tx_elevation)
             paths = paths * phasor(-rate[..., None] * d.reshape(by_station)[..., None, :])
         return paths.sum(4) * theta.reshape(by_station)
+
+    def direct_gain(self) -> Float[Tensor, "B L L K"]:
+        return self.sizes["M"] * abs2(self.tx_gain).sum(4)
 
     def absorb_phases(self, W: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Solvers keep theta free, so that an antenna can jump to another displacement in phase."""

@@ -25,3 +25,5 @@ class Outcome(Record):
     iterations: Int[Tensor, " B"]
     converged: Bool[Tensor, " B"]
     history: Float[Tensor, "B T"] | None = None
+    stalled: Bool[Tensor, " B"] | None = None  # see `Stop.STALLED`
+    merit: Float[Tensor, " B"] | None = None  # see `Attempt`; by default the objective on the system

@@ -1,26 +1,34 @@
 """From a solver and a task to stages. This is the one place that refuses a combination."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.model.ensemble import Blocks
 from fimtorch.model.features import Feature, features_of
 from fimtorch.model.problem import Problem
-from fimtorch.model.solution import Solution
+from fimtorch.model.solution import Solution, Stop
 from fimtorch.scenarios.estimation import CsiError
+from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import Solver
+from fimtorch.solvers.beams.infeasible import proven_infeasible
 from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.stages import starts
 from fimtorch.solvers.stages.average import Average
+from fimtorch.solvers.stages.continuation import Continuation, Rung, limited_by_interference
 from fimtorch.solvers.stages.iterate import Iterate, Step
+from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
 from fimtorch.solvers.stages.own import OwnDesign
 from fimtorch.solvers.stages.rounding import round_and_refit, search_elements
 from fimtorch.solvers.stages.sharing import ShareShape
-from fimtorch.solvers.stages.stage import Best, Chain, Stage
+from fimtorch.solvers.stages.stage import Best, Chain, Retry, Stage
 from fimtorch.solvers.task import Task
 
+THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
 _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
 REFUSALS = {
     Feature.CHANNEL: _ONLY_THE_PAPER % "channel",
@@ -47,7 +55,22 @@ class Plan:
             self.solver.to(problem.device)
         found = self.stages(self.task)
         W, theta = problem.channel.absorb_phases(found.W, found.theta)
-        return found if W is found.W else replace(found, W=W, theta=theta)
+        return found.solution(W=W, theta=theta, stop=self._stop(found))
+
+    def _stop(self, found: Attempt) -> Tensor:
+        """The stages say how the iterations ended. A missed target matters more."""
+        problem, scheme = self.task.problem, self.task.scheme
+        stop = found.stop if self.solver.has_stop_rule else torch.full_like(found.stop, Stop.NO_STOP_RULE)
+        if problem.objective.budgeted or found.feasible.all():
+            return stop
+        drops = (~found.feasible).nonzero()[:, 0]
+        with torch.no_grad():
+            seen, part = problem[drops].double(), found[drops]
+            fixed = not (scheme.phases == "free" or scheme.shape == "free") or not seen.channel.has_surface
+            proven = proven_infeasible(seen, (part.theta, part.d) if fixed else None)
+            met = seen.objective.is_met(seen.rates(part.W, part.theta, part.d), seen.weights)
+        why = torch.where(met, Stop.MISSED_ON_TRUTH, torch.where(proven, Stop.INFEASIBLE, Stop.NOT_FOUND))
+        return stop.index_put((drops,), why)
 
     def warm_up(self) -> None:
         for stage in self.stages.leaves():
@@ -73,7 +96,15 @@ def plan(solver: Solver, task: Task) -> Plan:
     elif solver.by_design:
         stages = [OwnDesign(engine, solver)]
     elif isinstance(solver, Joint):  # it searches within a slope limit, on the levels
-        stages = [iterate("optimise", starts.nominal, not steep)]
+        found, again = (iterate(title, starts.nominal, not steep) for title in ("optimise", "optimise again"))
+        if task.start is None and solver.max_iterations >= THOROUGH_FROM:
+            morphs = scheme.shape == "free" and not steep and task.allowed.d_max > 0
+            if (scheme.phases == "free" or morphs) and problem.weights[0].numel() > 1:
+                rung = Iterate("lower the noise in rungs", engine, solver, Rung(solver), starts.nominal)
+                found = Retry(found, limited_by_interference, Continuation(rung, again))
+            if problem.objective.is_sum_rate and is_dense(problem):
+                found = Retry(found, has_interference, Chain(SelectLinks(), again))
+        stages = [found]
         if task.posterior:
             average = Average(solver.robust_steps, solver.chunk)
             stages += [Iterate("average over the CSI error", engine, solver, average, starts.continued)]

@@ -1,4 +1,4 @@
-"""From what a solver found to a `Solution`."""
+"""From what a solver found to physical units."""
 
 import torch
 from jaxtyping import Float
@@ -6,13 +6,13 @@ from torch import Tensor
 
 from fimtorch.model.feasible import in_watts
 from fimtorch.model.problem import Problem
-from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import abs2, cast
+from fimtorch.solvers.attempt import Attempt, stop_codes
 from fimtorch.solvers.beams import RULES
 from fimtorch.solvers.design import Outcome
 
 
-def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"]) -> Solution:
+def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"]) -> Attempt:
     """From units of `power` to physical ones: make the design exactly feasible, and evaluate it in double."""
     design, d_max, objective = outcome.design, problem.channel.d_max, problem.objective
     theta, d = torch.sgn(cast(design.phases, torch.float64)), design.shape.double().clamp(-d_max, d_max)
@@ -25,4 +25,5 @@ def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"
     value = value.detach() if rule.sets_powers else value
     wsr = value if objective.is_sum_rate else problem.weigh(rates).detach()
     effort = outcome.iterations, outcome.converged, outcome.history
-    return Solution(W.detach(), theta, d, wsr, rates.detach(), *effort, value, feasible)
+    stop = stop_codes(outcome.converged, outcome.stalled)
+    return Attempt(W.detach(), theta, d, wsr, rates.detach(), *effort, value, feasible, stop)

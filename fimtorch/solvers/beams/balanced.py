@@ -4,12 +4,15 @@ from dataclasses import replace
 from typing import Self
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
+from fimtorch.model.problem import Problem
 from fimtorch.model.rates import rate
 from fimtorch.model.tensors import floor
 from fimtorch.solvers.beams.balancing import CommonSinr, Coupling, DualState, with_powers
 from fimtorch.solvers.beams.following import LOG_MULTIPLIER_RANGE, Allocation, Directions, Following
-from fimtorch.solvers.beams.rule import Effective
+from fimtorch.solvers.beams.rule import BeamRule, Effective
 
 SOFT_MINIMUM = 6.0  # the exponent that smooths the choice of the base station whose budget binds
 DUAL_TOLERANCE = 1e-4
@@ -22,7 +25,11 @@ class Balanced(CommonSinr):
 
     start_steps, final_steps = 4, 60
 
-    def _balance(self, channel: Effective, allocation: Allocation) -> tuple[Following, torch.Tensor]:
+    @staticmethod
+    def eased(problem: Problem, db: Float[Tensor, " B"], rates: Tensor | None) -> Problem:
+        return BeamRule.eased(problem, db, None).replace(objective=problem.objective)
+
+    def _balance(self, channel: Effective, allocation: Allocation) -> tuple[Following, Tensor]:
         """The marginal weights of the rates are the product of the left and right Perron vectors."""
         found = Following(channel, self.weights, allocation, send=False)
         coupling = Coupling(found, self.weights > 0)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.model.feasible import Beams, Phases, Shape, limit_power
-from fimtorch.model.objectives import Objective
+from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import user_rates
 from fimtorch.model.record import Record
@@ -24,6 +24,7 @@ Effective = Complex[Tensor, "B L U M"]
 Score = Float[Tensor, " B"]
 LINEAR_ABOVE = 1e-4  # of the typical value
 NEGLIGIBLE_POWER = 1e-3  # of the strongest stream's
+MOST_BOOST = 3.0  # of a weak user's weight, on a rung of the continuation
 TIE = 1e-12  # so that rounding does not decide whether an idle stream gets exactly 0
 
 
@@ -65,6 +66,24 @@ class BeamRule(Record):
         return problem
 
     @staticmethod
+    def headroom_db(problem: Problem, signal: Float[Tensor, "B U"]) -> Float[Tensor, " B"]:
+        """How far a design's strongest signal lies above the noise."""
+        return 10 * floor(signal.amax(1)).log10()
+
+    @staticmethod
+    def eased(problem: Problem, db: Float[Tensor, " B"], rates: Float[Tensor, "B L K"] | None) -> Problem:
+        """With that much less headroom, so that interference matters less.
+
+        It is a sum rate in which a user counts more the lower its last `rates` were. Otherwise the
+        surface would give up on a weak user, whose nulls no gradient brings back.
+        """
+        boost = torch.ones_like(problem.weights)
+        if rates is not None:
+            boost = (floor(rates.amax((1, 2), keepdim=True)) / floor(rates)).sqrt().clamp_max(MOST_BOOST)
+        noise = problem.noise * 10 ** (db[:, None, None] / 10)
+        return problem.replace(noise=noise, weights=problem.weights * boost, objective=SumRate())
+
+    @staticmethod
     def limit(beams: Beams) -> Beams:
         """Within the budgets."""
         return limit_power(beams)
@@ -80,6 +99,10 @@ class BeamRule(Record):
         """The objective in its own unit."""
         weights = self._problem_weights()
         return self.objective.value(rates.view_as(weights), spent * self.power, weights)
+
+    def merit(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Float[Tensor, " B"]:
+        """Higher is better. Unlike a score, it compares designs of different systems."""
+        return self.value(rates, spent)
 
     def score(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Score:
         """A relative change of the value stays one of the same size, except very near 0."""

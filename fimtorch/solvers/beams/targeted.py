@@ -1,5 +1,6 @@
 """The rule for `min_power`."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -29,10 +30,24 @@ class Targeted(CommonSinr):
     @staticmethod
     def in_units(problem: Problem, theta: Phases, d: Shape) -> Problem:
         """The unit is the power that would meet all targets without interference."""
-        assert isinstance(problem.objective, MinPower)
         gain = abs2(served(problem.channel(theta, d).flatten(2, 3))).sum(3) / problem.noise
-        needed = torch.where((problem.weights > 0) & (gain > 0), problem.objective.sinr / gain, 0).sum((1, 2))
+        needed = torch.where((problem.weights > 0) & (gain > 0), target_of(problem) / gain, 0).sum((1, 2))
         return problem.replace(power=torch.where(needed > 0, needed, 1)[:, None].expand_as(problem.power))
+
+    @staticmethod
+    def headroom_db(problem: Problem, signal: Float[Tensor, "B U"]) -> Float[Tensor, " B"]:
+        """More noise would only scale the powers, so it is the target that counts."""
+        return torch.full_like(signal[:, 0], 10 * math.log10(target_of(problem)))
+
+    @staticmethod
+    def eased(problem: Problem, db: Float[Tensor, " B"], rates: Tensor | None) -> Problem:
+        return problem.replace(objective=MinPower(10 * math.log10(target_of(problem)) - db[0].item()))
+
+    def merit(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Float[Tensor, " B"]:
+        weights = self._problem_weights()
+        return -torch.where(
+            self.objective.is_met(rates.view_as(weights), weights), self.value(rates, spent), torch.inf
+        )
 
     @staticmethod
     def limit(beams: Beams) -> Beams:
@@ -71,3 +86,8 @@ class Targeted(CommonSinr):
         return replace(
             state, done=state.done | (merit <= (1 + TARGET_TOLERANCE) * before), multiplier=multiplier
         )
+
+
+def target_of(problem: Problem) -> float:
+    assert isinstance(problem.objective, MinPower)
+    return problem.objective.sinr

@@ -15,6 +15,7 @@ from fimtorch.solvers.compiled.system import (
     keep_better,
     round_surface,
     score_exactly,
+    wsr_of,
 )
 
 
@@ -44,6 +45,10 @@ class Batch(Struct):
     rates = given(float, "U")
     iterations = given(int)
     converged = given(bool)
+    stalled = given(bool)
+    merit = given(float)
+    signal = given(float, "U")
+    disturbance = given(float, "U")
     has_history = setting(bool)
     history = given(float, "T")  # of the drops of one call
 
@@ -110,6 +115,7 @@ def keep_best(batch: Batch, start: int) -> None:
     if start == 0 or trial.score > best.score:
         copy_design(trial.design, best.design)
         best.score, best.iterations, best.converged = trial.score, trial.iterations, trial.converged
+        best.stalled = trial.stalled
         if s.recording:
             for t in range(s.T):
                 batch.curve[t] = s.curve[minimum(t, trial.iterations)]
@@ -120,6 +126,7 @@ def end_iterations(batch: Batch, drop: int, row: int) -> None:
     """Report the continuous solve."""
     s = batch.system
     batch.iterations[drop], batch.converged[drop] = batch.best.iterations, batch.best.converged
+    batch.stalled[drop] = batch.best.stalled
     if s.recording:
         copy_row(batch.curve, batch.history[row], s.T)
     s.recording = False
@@ -144,6 +151,12 @@ def end_drop(batch: Batch, drop: int) -> None:
     if batch.has_start and s.budgeted and batch.comparable:
         round_surface(s, batch.first_start, s.free_phases, s.free_shape)
         keep_better(s, batch.answer, batch.first_start, batch.answer)
+    batch.merit[drop] = wsr_of(s, batch.answer) * s.wsr_unit
+    for j in range(s.U):
+        batch.signal[drop, j], batch.disturbance[drop, j] = (
+            s.reception.signal.at[j],
+            s.reception.disturbance.at[j],
+        )
     score_exactly(s, batch.answer)
     wsr = 0.0
     for j in range(s.U):

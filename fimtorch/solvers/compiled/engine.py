@@ -12,7 +12,8 @@ from torch import Tensor
 
 from fimtorch.model.axes import AXES, drop_entries
 from fimtorch.model.problem import Problem
-from fimtorch.model.solution import Solution, pad_history
+from fimtorch.model.solution import pad_history
+from fimtorch.solvers.attempt import Attempt, stop_codes
 from fimtorch.solvers.chunks import split
 from fimtorch.solvers.compiled.base import Batch
 from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
@@ -82,8 +83,11 @@ class _Call:
             inputs |= {"start_W": task.start.W, "start_theta": task.start.theta, "start_d": task.start.d}
         self.inputs = as_given(Batch, inputs)
         self.outputs = {
-            name: np.empty([problem.sizes[axis] for axis in AXES[name]], Batch.fields[name].kind)
-            for name in ("W", "theta", "d", "wsr", "rates", "iterations", "converged")
+            name: np.zeros([problem.sizes[axis] for axis in AXES.get(name, "B")], Batch.fields[name].kind)
+            for name in ("W", "theta", "d", "wsr", "rates", "iterations", "converged", "stalled", "merit")
+        }
+        self.outputs |= {
+            name: np.empty((len(problem), problem.weights[0].numel())) for name in ("signal", "disturbance")
         }
         self.histories: dict[int, Tensor] = {}
         self.interrupted = np.zeros(1, int)
@@ -161,26 +165,27 @@ class _Call:
         )
         self.module.configure(job, self.stage, task)
 
-    def solution(self) -> Solution:
+    def solution(self) -> Attempt:
         history = None
         if self.task.history:
             length = max(x.shape[1] for x in self.histories.values())
             history = torch.cat(
                 [pad_history(self.histories[first], length) for first in sorted(self.histories)]
             )
-        return Solution(**{name: torch.from_numpy(x) for name, x in self.outputs.items()}, history=history)
+        found = {name: torch.from_numpy(x) for name, x in self.outputs.items()}
+        return Attempt(stop=stop_codes(found["converged"], found.pop("stalled")), history=history, **found)
 
 
-def solve(stage: Iterate, task: Task) -> Solution:
+def solve(stage: Iterate, task: Task) -> Attempt:
     """Solve on as many threads as torch would use. The WSR carries no gradient."""
     if task.ensemble is None:
         return _solve(stage, task)
     size = max(stage.method.chunk_size(task.problem), torch.get_num_threads())
     # Each thread lays out the ensemble of all that it is given.
-    return Solution.join([_solve(stage, task[drops]) for drops in split(len(task.problem), size)])
+    return Attempt.join([_solve(stage, task[drops]) for drops in split(len(task.problem), size)])
 
 
-def _solve(stage: Iterate, task: Task) -> Solution:
+def _solve(stage: Iterate, task: Task) -> Attempt:
     call, drops, method = _Call(stage, task), len(task.problem), stage.method
     threads = min(torch.get_num_threads(), drops)
     size = method.chunk or min(MAX_CHUNK, -(-drops // (CHUNKS_PER_THREAD * threads)))

@@ -57,6 +57,7 @@ class Outcome(Struct):
     score = variable(float)
     iterations = variable(int)
     converged = variable(bool)
+    stalled = variable(bool)
 
 
 class System(Struct):

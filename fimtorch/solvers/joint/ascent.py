@@ -46,13 +46,16 @@ class Progress(Record):
     iterations: Int[Tensor, " B"]
     converged: Bool[Tensor, " B"]  # false once the iteration limit has cut an ascent short
     paused: Bool[Tensor, " B"]  # whether an ascent was left unfinished after `PAUSE_AFTER` rounds
+    stalled: Bool[Tensor, " B"]  # whether the ascent that found `best` ended on a large gradient
     rows: Int[Tensor, " B"]  # in the history
 
     @classmethod
     def before(cls, system: System, start: Variables) -> Self:
         """Nothing yet: not even the start has been evaluated."""
         none, rows = torch.zeros_like(system.keys), torch.arange(len(system), device=system.keys.device)
-        return cls(start, torch.full_like(system.wsr_unit, -1), start, none, none == 0, none != 0, rows)
+        return cls(
+            start, torch.full_like(system.wsr_unit, -1), start, none, none == 0, none != 0, none != 0, rows
+        )
 
     def seen(self, point: Evaluation, counts: Bool[Tensor, " B"]) -> Self:
         """Keep the point where it `counts` and is the best so far."""
@@ -139,10 +142,12 @@ class Ascent:
         by_size = min(1, FULL_TOLERANCE_UP_TO / system.shape.shape[1]) ** 0.5
         tolerance = self.tolerance * (by_size if system.free_surface else BEAMS_ONLY_TOLERANCE)
         promised = dot(best.gradient, precondition(system, best, best.gradient))[:, 0]
-        level = (
-            (gain <= state.gain) & (state.gain <= tolerance) & (promised <= STEEP * tolerance * best.score)
-        )
+        flat = promised <= STEEP * tolerance * best.score
+        level = (gain <= state.gain) & (state.gain <= tolerance) & flat
         stop = (level | (gain + state.gain <= STALLED * tolerance)) & (self.fixed_power_rounds == 0)
+        counts = stop & ~state.done & (best.score >= state.progress.score)
+        stalled = torch.where(counts, ~flat, state.progress.stalled)
+        state = replace(state, progress=replace(state.progress, stalled=stalled))
         return replace(state, done=state.done | stop, point=best, anchor=best, gain=gain)
 
     def evaluate(self, system: System, variables: Variables) -> Evaluation:

@@ -16,7 +16,7 @@ from fimtorch.solvers.beams.balanced import Balanced
 from fimtorch.solvers.beams.balancing import POWER_CAP
 from fimtorch.solvers.beams.following import Allocation
 from fimtorch.solvers.beams.targeted import Targeted
-from fimtorch.solvers.joint.ascent import Ascent
+from fimtorch.solvers.joint.ascent import Ascent, Progress
 from fimtorch.solvers.joint.bending import bend
 from fimtorch.solvers.joint.restarts import search
 from fimtorch.solvers.joint.variables import Variables, start_allocation
@@ -72,8 +72,8 @@ class Joint(Solver):
     def optimise(self, system: System, history: bool) -> Outcome:
         return self.ascend(system, history, self.starts * system.goal.starts_factor)
 
-    def ascend(self, system: System, history: bool = False, starts: int = 1) -> Outcome:
-        """`optimise`, from this many starts."""
+    def ascend(self, system: System, history: bool = False, starts: int = 1, rounds: int = 0) -> Outcome:
+        """`optimise`, from this many starts. With `rounds`, only that many of one ascent at fixed powers."""
         system = system.scattered(starts)
         if isinstance(system.goal, Targeted) and system.free_surface:
             system = only_where(Variables.start(system).following(system).score == 0, self._balanced, system)
@@ -85,11 +85,17 @@ class Joint(Solver):
             allocation = allocation.where(system.is_first_of(starts), uneven)
         ascent = Ascent(self.tolerance * system.goal.tolerance_factor, self.max_iterations, record)
         start = Variables.start(system, allocation.map(drops_innermost))
-        progress = (bend if system.free_shape and not system.morphs else search)(ascent, system, start)
+        if rounds:
+            ascent = replace(ascent, opening=system.beams is None, fixed_power_rounds=rounds)
+            progress = ascent(system, Progress.before(system, start), start)
+        else:
+            progress = (bend if system.free_shape and not system.morphs else search)(ascent, system, start)
         design = progress.best.design(system)
         beams, score = system.goal.finish(system.at(design.shape).effective(design.phases), design.beams)
         curves = None if record is None else record.curves(progress.iterations)
-        outcome = Outcome(replace(design, beams=beams), progress.iterations, progress.converged, curves)
+        outcome = Outcome(
+            replace(design, beams=beams), progress.iterations, progress.converged, curves, progress.stalled
+        )
         return outcome if starts == 1 else outcome[best_of(score, starts)]
 
     def _balanced(self, system: System) -> System:

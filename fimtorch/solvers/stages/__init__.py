@@ -1,1 +1,1 @@
-"""Stages. Each takes a task, whose `start` is the design so far, and returns a `Solution`."""
+"""Stages. Each takes a task, whose `start` is the design so far, and returns an `Attempt`."""

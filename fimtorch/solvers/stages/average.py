@@ -56,15 +56,14 @@ class Average:
         best = system.rounded_start()
         curve: list[Tensor] | None = [] if history else None
         steps = self.max_iterations
+        merit = _merit(system, best, steps)
         for number in range(ROUNDS):
             end = _ascend(system, _afresh(system, best) if number else best, number, steps, curve)
-            gain = torch.zeros_like(system.wsr_unit)
-            for batch in range(steps, steps + checks_after(steps)):
-                gain += _mean_value(system, end, batch) - _mean_value(system, best, batch)
-            best = end.where(gain > 0, best)
+            new = _merit(system, end, steps)
+            best, merit = end.where(new > merit, best), torch.maximum(new, merit)
         count = torch.full_like(system.keys, ROUNDS * steps)
         curves = None if curve is None else torch.stack([*curve, system.true_value(best)], 1)
-        return Outcome(best, count, count < 0, curves)
+        return Outcome(best, count, count < 0, curves, merit=merit)
 
 
 def _afresh(system: System, design: Design) -> Design:
@@ -114,6 +113,14 @@ def _posterior(system: System) -> Posterior:
 def _mean_value(system: System, design: Design, batch: int) -> Float[Tensor, " B"]:
     W = in_watts(design.beams, system.goal.power)
     return _posterior(system).value(W, design.phases, design.shape, batch) / system.goal.typical
+
+
+def _merit(system: System, design: Design, steps: int) -> Float[Tensor, " B"]:
+    """The mean objective on batches that no step has seen."""
+    batches = range(steps, steps + checks_after(steps))
+    return (
+        torch.stack([_mean_value(system, design, batch) for batch in batches]).mean(0) * system.goal.typical
+    )
 
 
 def _gradients(system: System, variables: Sequence[Tensor], step: int) -> list[Tensor]:

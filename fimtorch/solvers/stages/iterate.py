@@ -7,8 +7,9 @@ from typing import Any
 import torch
 
 from fimtorch.model.feasible import unit_beams
-from fimtorch.model.solution import Solution
+from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
 from fimtorch.model.tensors import abs2
+from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import PRECISIONS, Solver
 from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.chunks import map_chunks, split, worker_count
@@ -50,26 +51,27 @@ class Iterate(Stage):
 
             load(self, task.problem)
 
-    def __call__(self, task: Task) -> Solution:
+    def __call__(self, task: Task) -> Attempt:
         task = self.pose(task)
         if self.engine.name == "torch":
             return self._on_torch(task, self.engine)
         return self._on_kernels(task) if task.problem.objective.budgeted else self._targets_on_kernels(task)
 
-    def _on_torch(self, task: Task, engine: Engine) -> Solution:
+    def _on_torch(self, task: Task, engine: Engine) -> Attempt:
         problem, track_gradients = task.problem, torch.is_grad_enabled() and task.ensemble is None
         note(self.name, engine, len(problem))
 
-        def solve(drops: slice) -> Solution:
+        def solve(drops: slice) -> Attempt:
             part = task[drops]
             actual = part.actual.double()
             outcome, system = self._solve_chunk(part)
+            outcome, seen = outcome.map(torch.clone), _as_seen(system, outcome)  # clones may enter autograd
             with torch.set_grad_enabled(track_gradients):  # the setting is per thread
                 power = actual.power if problem.objective.budgeted else system.goal.power
-                return score_outcome(outcome.map(torch.clone), actual, power)  # clones may enter autograd
+                return replace(score_outcome(outcome, actual, power), **seen)
 
         chunks = split(len(problem), self.method.chunk_size(problem))
-        return Solution.join(map_chunks(solve, chunks, worker_count(problem.device)))
+        return Attempt.join(map_chunks(solve, chunks, worker_count(problem.device)))
 
     def _solve_chunk(self, task: Task) -> tuple[Outcome, System]:
         seen, solver = task.problem, self.solver
@@ -88,7 +90,7 @@ class Iterate(Stage):
             design = design if system.beams is None else system.better(design, system.rounded_start())
         return replace(outcome, design=design), system
 
-    def _on_kernels(self, task: Task) -> Solution:
+    def _on_kernels(self, task: Task) -> Attempt:
         from fimtorch.solvers.compiled.engine import solve
 
         note(self.name, self.engine, len(task.problem))
@@ -105,7 +107,7 @@ class Iterate(Stage):
         return replace(found, wsr=wsr, value=wsr)
 
     @torch.no_grad()
-    def _targets_on_kernels(self, task: Task) -> Solution:
+    def _targets_on_kernels(self, task: Task) -> Attempt:
         """The kernels ascend only from a start that meets the targets. Torch takes the other drops."""
         from fimtorch.solvers.compiled.engine import solve
 
@@ -114,7 +116,22 @@ class Iterate(Stage):
         found = solve(self, replace(task, problem=problem, truth=truth))
         spent, met = abs2(found.W).sum((1, 2, 3)), actual.objective.is_met(found.rates, actual.weights)
         history = None if found.history is None else problem.power.sum(1, keepdim=True) / found.history
-        found = replace(found, value=torch.where(met, spent, torch.inf), feasible=met, history=history)
+        value = torch.where(met, spent, torch.inf)
+        found = replace(found, value=value, feasible=met, history=history, merit=-spent)
         left = (spent == 0).nonzero()[:, 0]
         note(self.name, self.engine, len(found) - len(left))
         return found.updated(left, self._on_torch(task[left], OUT_OF_REACH)) if len(left) else found
+
+
+@torch.no_grad()
+def _as_seen(system: System, outcome: Outcome) -> dict[str, Any]:
+    """The fields that an `Attempt` adds."""
+    design = outcome.design
+    channel = system.at(design.shape).effective(design.phases)
+    signal, disturbance = signal_and_disturbance(abs2(amplitudes(channel, design.beams)))
+    merit = system.goal.merit(rate(signal, disturbance), abs2(design.beams).sum((2, 3)))
+    return {
+        "merit": merit if outcome.merit is None else outcome.merit.clone(),
+        "signal": signal,
+        "disturbance": disturbance,
+    }

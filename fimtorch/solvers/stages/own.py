@@ -6,7 +6,7 @@ import torch
 
 from fimtorch.errors import naming
 from fimtorch.model.feasible import as_design, unit_beams
-from fimtorch.model.solution import Solution
+from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.chunks import split
 from fimtorch.solvers.design import Design, Outcome
@@ -24,15 +24,15 @@ class OwnDesign(Stage):
     engine: Engine
     solver: Solver
 
-    def __call__(self, task: Task) -> Solution:
+    def __call__(self, task: Task) -> Attempt:
         problem = task.problem
         note(self.name, self.engine, len(problem))
         chunks = split(len(problem), self.solver.chunk_size(problem))
         with naming(type(self.solver).__name__):
-            return Solution.join([self._design(task[drops]) for drops in chunks])
+            return Attempt.join([self._design(task[drops]) for drops in chunks])
 
     @torch.no_grad()  # the design need not be an optimum, so the envelope theorem does not hold
-    def _design(self, task: Task) -> Solution:
+    def _design(self, task: Task) -> Attempt:
         with torch.inference_mode(False), torch.enable_grad():
             problem = task.problem.double().map(lambda x: x.detach().clone())
             design = self.solver.design(

@@ -10,6 +10,7 @@ from fimtorch.model.ensemble import Blocks
 from fimtorch.model.schemes import flat_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import unit
+from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import PRECISIONS, Solver
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.joint.evaluation import evaluate
@@ -35,14 +36,14 @@ class ShareShape(Stage):
     solver: Solver
 
     @torch.no_grad()
-    def __call__(self, task: Task) -> Solution:
+    def __call__(self, task: Task) -> Attempt:
         assert task.ensemble is not None
         drops, blocks = len(task.problem), task.ensemble.size
         note(self.name, self.engine, drops)
         size = blocks * max(1, self.solver.chunk_size(task.problem) // (4 * blocks))
-        return Solution.join([self._share(task[first : first + size]) for first in range(0, drops, size)])
+        return Attempt.join([self._share(task[first : first + size]) for first in range(0, drops, size)])
 
-    def _share(self, task: Task) -> Solution:
+    def _share(self, task: Task) -> Attempt:
         problem, allowed, blocks, solver = task.problem, task.allowed, task.ensemble, self.solver
         assert isinstance(blocks, Blocks)
         best = solver(problem, flat_scheme(problem), shape=allowed.nearest_shape(0 * allowed.reach))
@@ -52,7 +53,7 @@ class ShareShape(Stage):
             W, theta = problem.channel.absorb_phases(best.W, theta)
             trial = solver(problem, flat_scheme(problem), shape=d, start=replace(best, W=W, theta=theta, d=d))
             best = trial.where(blocks.spread(blocks.average(trial.wsr - best.wsr) > 0), best)
-        return best
+        return Attempt(**vars(best))
 
 
 def _moved(

@@ -1,11 +1,15 @@
-"""What a stage is, and the two ways to combine stages."""
+"""What a stage is, and the ways to combine stages."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import torch
+from jaxtyping import Bool
+from torch import Tensor
 
-from fimtorch.model.solution import Solution
+from fimtorch.model.solution import pad_history
+from fimtorch.solvers import loop
+from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.engines import Engine
 from fimtorch.solvers.task import Task
 
@@ -15,7 +19,7 @@ class Stage:
     engine: Engine
     has_stop_rule = True  # if not, it passes on the verdict of the stage before
 
-    def __call__(self, task: Task) -> Solution:
+    def __call__(self, task: Task) -> Attempt:
         raise NotImplementedError
 
     def leaves(self) -> Iterator["Stage"]:
@@ -37,7 +41,7 @@ class Combined(Stage):
 class Chain(Combined):
     """Each stage starts from the one before. Only the last is scored, recorded and differentiated."""
 
-    def __call__(self, task: Task) -> Solution:
+    def __call__(self, task: Task) -> Attempt:
         *first, last = self.stages
         for stage in first:
             with torch.no_grad():
@@ -45,15 +49,47 @@ class Chain(Combined):
         found = last(task)
         if last.has_stop_rule or not first or task.start is None:
             return found
-        return replace(found, converged=task.start.converged)
+        return replace(found, converged=task.start.converged, stop=task.start.stop)
 
 
 class Best(Combined):
-    """Stages from the same start. Each drop takes the best answer, or the last of equals."""
+    """Stages from the same start. Each drop takes the answer of the highest merit, or the last of equals."""
 
-    def __call__(self, task: Task) -> Solution:
+    def __call__(self, task: Task) -> Attempt:
         best, *others = (stage(task) for stage in self.stages)
-        sign = 1 if task.problem.objective.budgeted else -1
         for other in others:
-            best = best.where(sign * best.value > sign * other.value, other)
+            drops = (other.merit >= best.merit).nonzero()[:, 0]
+            best = best.updated(drops, other[drops])
         return best
+
+
+class Retry(Combined):
+    """The second stage has another try at the drops whose first answer is `doubtful`.
+
+    It finds that answer in `start`, and replaces it where it is better. Its iterations count either way.
+    """
+
+    def __init__(
+        self, first: Stage, doubtful: Callable[[Task, Attempt], Bool[Tensor, " B"]], second: Stage
+    ) -> None:
+        super().__init__(first, second)
+        self.doubtful = doubtful
+
+    def __call__(self, task: Task) -> Attempt:
+        found = self.stages[0](task)
+        with torch.no_grad():
+            doubtful = self.doubtful(task, found)
+        if loop.count_running(~doubtful) == 0:
+            return found
+        drops = doubtful.nonzero()[:, 0]
+        old = found[drops]
+        new = self.stages[1](replace(task[drops], start=old.map(torch.detach)))
+        wins = new.beats(old).nonzero()[:, 0]
+        best = replace(old.updated(wins, new[wins]), iterations=old.iterations + new.iterations)
+        if old.history is not None and best.history is not None:  # the gain shows when the second try ends
+            steps = torch.arange(int(best.iterations.max()) + 1, device=drops.device)
+            before = pad_history(old.history, len(steps))
+            best = replace(
+                best, history=torch.where(steps < best.iterations[:, None], before, best.history[:, -1:])
+            )
+        return found.updated(drops, best)

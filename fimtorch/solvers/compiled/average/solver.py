@@ -150,8 +150,8 @@ def _start_afresh(job: Job, drop: int) -> None:
 
 
 @kernel
-def _improve(job: Job, drop: int, number: int) -> None:
-    """One round, from `batch.answer`."""
+def _improve(job: Job, drop: int, number: int) -> float:
+    """One round, from `batch.answer`. Returns the mean score of the better design."""
     s, sampler, best, design = job.batch.system, job.sampler, job.batch.answer, job.batch.trial.design
     copy_row(best.beams[0], job.x.beams[0], s.U * s.MB)
     for n in range(s.NB):
@@ -163,7 +163,7 @@ def _improve(job: Job, drop: int, number: int) -> None:
     fill_row(job.second_of_beams, s.L, 0.0)
     for step in range(job.steps):
         if s.interrupted[0]:
-            return
+            return 0.0
         _write_design(job, design)
         if s.recording:
             record(s, number * job.steps + step, score_exactly(s, design))
@@ -174,12 +174,14 @@ def _improve(job: Job, drop: int, number: int) -> None:
             add_gradient(s, sampler, design, job.gradient)
         _step(job, drop, job.schedule[step], job.shape_rates[number])
     _write_design(job, design)
-    gain = 0.0
+    gain = before = 0.0
     for sample in range(SAMPLES * job.steps, SAMPLES * (job.steps + job.checks)):
         draw(s, sampler, drop, sample)
-        gain += wsr_of(s, sampler, design) - wsr_of(s, sampler, best)
+        old = wsr_of(s, sampler, best)
+        gain, before = gain + (wsr_of(s, sampler, design) - old), before + old
     if gain > 0:
         copy_design(design, best)
+    return (before + maximum(gain, 0.0)) / (SAMPLES * job.checks)
 
 
 @kernel
@@ -193,10 +195,12 @@ def solve(job: Job, first: int, last: int) -> None:
         for k in range(sampler.length):
             sampler.numbers[k] = sampler.mean[drop * sampler.length + k]
         copy_design(batch.first_start, batch.answer)
+        mean = 0.0
         for number in range(ROUNDS):
-            _improve(job, drop, number)
+            mean = _improve(job, drop, number)
         batch.iterations[drop], batch.converged[drop] = ROUNDS * job.steps, False
         if s.recording:
             record(s, ROUNDS * job.steps, score_exactly(s, batch.answer))
             copy_row(s.curve, batch.history[drop - first], s.T)
         end_drop(batch, drop)
+        batch.merit[drop] = mean * s.wsr_unit

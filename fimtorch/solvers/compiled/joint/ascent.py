@@ -51,6 +51,7 @@ class Ascent(Struct):
     iterations = variable(int)
     converged = variable(bool)
     paused = variable(bool)
+    stalled = variable(bool)
     design = part(Design)  # scratch
 
 
@@ -80,13 +81,15 @@ def visit(s: System, ascent: Ascent, point: Evaluation) -> None:
 def _has_settled(s: System, ascent: Ascent, point: Evaluation, gain: float, last_gain: float) -> bool:
     by_size = sqrt(minimum(1.0, FULL_TOLERANCE_UP_TO / s.N))
     tolerance = ascent.tolerance * (by_size if free_surface(s) else BEAMS_ONLY_TOLERANCE)
-    if gain + last_gain <= STALLED * tolerance:
-        return True
-    if not gain <= last_gain <= tolerance:
+    no_gain = gain + last_gain <= STALLED * tolerance
+    if not (no_gain or gain <= last_gain <= tolerance):
         return False
     (first, last), plain = free_range(s), ascent.memory.vector
     precondition(s, point, point.gradient, 1.0, plain)
-    return dot(point.gradient, plain, first, last) <= STEEP * tolerance * point.score
+    flat = dot(point.gradient, plain, first, last) <= STEEP * tolerance * point.score
+    if (no_gain or flat) and point.score >= ascent.score:
+        ascent.stalled = not flat
+    return no_gain or flat
 
 
 @kernel

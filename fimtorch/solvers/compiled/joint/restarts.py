@@ -21,7 +21,7 @@ from fimtorch.solvers.compiled.joint.variables import (
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import log1p, maximum, minimum, total, where
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import Struct, narrow, part
+from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, setting
 from fimtorch.solvers.compiled.rates import rate
 from fimtorch.solvers.compiled.rows import dot, fill_row, take_largest
 from fimtorch.solvers.compiled.system import System, free_surface
@@ -41,6 +41,7 @@ from fimtorch.solvers.joint.selection import MAX_VISITS, SERVED_ABOVE
 
 
 class Restarts(Struct):
+    rounds = setting(int)  # see `Joint.ascend`
     ascent = part(Ascent)
     selector = part(Selector)
     start = part(Variables)  # of the next ascent
@@ -163,7 +164,11 @@ def search(s: System, r: Restarts) -> None:
     """Ascend from `r.start`, then from every discrete move that may lead higher."""
     ascent = r.ascent
     ascent.score, ascent.iterations, ascent.converged, ascent.paused = -1.0, 0, True, False
+    ascent.stalled = False
     copy_variables(r.start, ascent.best)
+    if r.rounds > 0:
+        ascend(s, ascent, r.start, not s.warm, r.rounds, False)
+        return
     interfering = free_surface(s) and s.L > 1 and s.budgeted
     backoff = _backoff(s, r, s.weights) if interfering and not s.warm else 0.0
     if backoff < ANNEAL_FIRST_BELOW:

@@ -59,6 +59,7 @@ def configure(job: Job, stage: Iterate, task: Task) -> None:
     """Hand the solver's settings to the kernels."""
     solver, slope = stage.method, task.allowed.slope
     job.set(discrete_search="search" in stage.steps, has_slope=slope is not None)
+    job.restarts.set(rounds=getattr(solver, "rounds", 0))
     job.restarts.ascent.following.targets.set(sinr=getattr(task.problem.objective, "sinr", 0.0))
     job.restarts.ascent.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
     if slope is not None:
@@ -123,6 +124,7 @@ def _optimise(job: Job, starts: int, bends: bool) -> None:
                 write_beams(f, trial.design.beams)
                 trial.score = exact
         trial.iterations, trial.converged = r.ascent.iterations, r.ascent.converged
+        trial.stalled = r.ascent.stalled
         keep_best(batch, start)
 
 

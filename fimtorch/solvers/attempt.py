@@ -1,0 +1,41 @@
+"""What one stage hands to the next."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import torch
+from jaxtyping import Bool, Int
+from torch import Tensor
+
+from fimtorch.model.solution import Solution, Stop
+
+MARGIN = 1e-5  # of the merit; a smaller gain may be rounding error
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Attempt(Solution):
+    """A solution, and how it fares on what the solver sees. No choice may rest on the true channel."""
+
+    merit: Any = (
+        None  # [B]: the objective, or its mean over an ensemble; a power is negated, and −inf if unmet
+    )
+    signal: Any = None  # [B, U], over the noise
+    disturbance: Any = None  # [B, U]: interference plus noise, likewise
+
+    def solution(self, **changes: Tensor) -> Solution:
+        return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)} | changes)
+
+    def beats(self, other: Self) -> Bool[Tensor, " B"]:
+        return self.merit > other.merit + MARGIN * other.merit.abs().nan_to_num(posinf=0)
+
+    def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
+        """With `new` in place of these drops."""
+        rows = torch.arange(len(self), device=drops.device)
+        return self.join([self, new])[rows.index_put((drops,), len(self) + rows[: len(new)])]
+
+
+def stop_codes(converged: Bool[Tensor, " B"], stalled: Bool[Tensor, " B"] | None) -> Int[Tensor, " B"]:
+    """Of an iteration with a stop rule."""
+    return torch.where(
+        converged, Stop.CONVERGED if stalled is None else stalled * Stop.STALLED, Stop.ITERATION_LIMIT
+    )

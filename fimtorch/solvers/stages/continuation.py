@@ -1,0 +1,111 @@
+"""Continuation in the noise, for drops that are limited by interference.
+
+At a high SINR the optimum lies in a narrow valley where the surface nulls the cross links, and an ascent
+from the usual start stalls. More noise widens the valley. So the noise is raised, and lowered again
+rung by rung, each starting from the answer of the last.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from jaxtyping import Bool, Int
+from torch import Tensor
+
+from fimtorch.model import draws
+from fimtorch.model.feasible import Phases
+from fimtorch.model.hardware import Hardware
+from fimtorch.model.solution import Stop
+from fimtorch.solvers.attempt import Attempt
+from fimtorch.solvers.beams import RULES
+from fimtorch.solvers.beams.infeasible import proven_infeasible
+from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.stages.stage import Combined
+from fimtorch.solvers.system import Outcome, System
+from fimtorch.solvers.task import Task
+
+FIRST_DB, RUNG_DB, MOST_RUNGS = 4.0, 7.5, 24  # the headroom on the first rung is at most FIRST_DB
+ROUNDS = 20  # of an ascent, on each rung
+BLOCKED = 1e-3  # of the strongest signal: direct links below this and the noise count as blocked
+AUDIBLE, LOUD = 10.0, 10**3.5  # powers over the noise
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The method of a rung. The powers stay fixed: at a low SNR it would pay to silence a user for good."""
+
+    solver: Joint
+    kernel, starts, rounds, has_stop_rule = "joint", 1, ROUNDS, False
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.solver, name)
+
+    def optimise(self, system: System, history: bool) -> Outcome:
+        return self.solver.ascend(system, rounds=self.rounds)
+
+
+def _rungs(task: Task, found: Attempt) -> Int[Tensor, " B"]:
+    headroom = RULES[task.problem.objective.rule].headroom_db(task.problem, found.signal)
+    return ((headroom - FIRST_DB) / RUNG_DB).ceil().clamp(0, MOST_RUNGS).long()
+
+
+def limited_by_interference(task: Task, found: Attempt) -> Bool[Tensor, " B"]:
+    """The drops where the surface must null what the antennas cannot. The others skip the stage."""
+    problem, strongest = task.problem, found.signal.amax(1)
+    users, antennas, elements = found.signal.shape[1], problem.sizes["M"], problem.sizes["N"]
+    doubtful = strongest > AUDIBLE
+    # Each stream has U − M more users to avoid than its antennas can. Is the surface large enough to matter?
+    if not 0 < users * (users - antennas) <= 2 * elements:
+        sent = torch.view_as_real(found.W).square().sum((2, 3, 4))[:, :, None, None]
+        direct = (problem.channel.direct_gain() * sent / problem.noise[:, None]).amax((1, 2, 3))
+        doubtful &= direct < (BLOCKED * strongest).clamp_max(1)  # else the antennas have paths to null with
+    if (loud := strongest > LOUD).any():
+        disturbed = ((found.disturbance > AUDIBLE) & (found.signal > found.disturbance)).any(1)
+        doubtful |= loud & (disturbed | (found.stop != Stop.CONVERGED))
+    if (unmet := found.merit == -torch.inf).any():
+        doubtful |= unmet & ~proven_infeasible(problem.double(), None)
+    return doubtful & (_rungs(task, found) > 0) if doubtful.any() else doubtful
+
+
+class Continuation(Combined):
+    """Of the stage that takes one rung, and the one that ends at the true noise.
+
+    The louder a drop, the more a poor valley costs. So a loud one also descends from other phases.
+    """
+
+    def __call__(self, task: Task) -> Attempt:
+        assert isinstance(task.start, Attempt)
+        count, loud = len(task.start), (task.start.signal.amax(1) > LOUD) & (task.scheme.phases == "free")
+        twice = loud.nonzero()[:, 0]
+        both = task[torch.cat([torch.arange(count, device=twice.device), twice])]
+        other = draws.circle(both.problem.keys[count:], "continuation", task.problem.sizes["N"])
+        with torch.no_grad():
+            start, spent = self._descend(both, torch.cat([task.allowed.theta0, other]))
+        found = self.stages[1](replace(both, start=start))
+        wins, spent = found[count:].beats(found[twice]).nonzero()[:, 0], spent + found.iterations
+        best = found[:count].updated(twice[wins], found[count:][wins])
+        return replace(best, iterations=spent[:count].index_add(0, twice, spent[count:]))
+
+    def _descend(self, task: Task, theta0: Phases) -> tuple[Attempt, Int[Tensor, " B"]]:
+        """On continuous hardware. Under a slope limit the shape stays that of the first answer."""
+        assert isinstance(task.start, Attempt)
+        found, rule = replace(task.start, history=None), RULES[task.problem.objective.rule]
+        problem = task.problem.double().replace(hardware=Hardware(), theta0=theta0)
+        if task.scheme.phases != "free":
+            problem = problem.replace(theta0=found.theta)
+        task = (
+            task
+            if task.allowed.slope is None and task.scheme.shape != "random"
+            else task.with_fixed_shape(found.d)
+        )
+        task = replace(
+            task.unscored(), allowed=replace(task.allowed, hardware=Hardware(), theta0=problem.theta0)
+        )
+        left, spent = _rungs(task, found), torch.zeros_like(found.iterations)
+        for rung in range(int(left.max())):
+            drops = (left > rung).nonzero()[:, 0]
+            start, db = found[drops] if rung else None, RUNG_DB * (left[drops] - rung).double()
+            eased = rule.eased(problem[drops], db, None if start is None else start.rates)
+            step = self.stages[0](replace(task[drops], problem=eased, start=start))
+            found, spent = found.updated(drops, step), spent.index_add(0, drops, step.iterations)
+        return found, spent
