@@ -30,7 +30,7 @@ from fimtorch.solvers.beams.textbook import maximum_ratio, wmmse, zero_forcing
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.shared_shape import shared_shape
 from fimtorch.studies.api import run_study
-from fimtorch.studies.report.pictures import plot_beam_pattern, plot_rate_cdf, plot_surface
+from fimtorch.studies.report.pictures import plot_beam_map, plot_beam_pattern, plot_rate_cdf, plot_surface
 
 __all__ = [
     "BCD",
@@ -65,6 +65,7 @@ __all__ = [
     "load_path_table",
     "load_solution",
     "maximum_ratio",
+    "plot_beam_map",
     "plot_beam_pattern",
     "plot_rate_cdf",
     "plot_surface",

@@ -78,3 +78,12 @@ def check_keys(prefix: str, keys: Iterable[object], known: Collection[str]) -> N
     for key in keys:
         if key not in known:
             raise InputError(unknown_key(prefix, key, known))
+
+
+def overridden(x: object, base: type, *names: str) -> str | None:
+    """The first of these methods of `base` that `x` has another version of."""
+    return next((n for n in names if getattr(type(x), n) is not getattr(base, n) or n in vars(x)), None)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)

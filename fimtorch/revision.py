@@ -75,3 +75,12 @@ def revision(*objects: object) -> str:
         if cls.__module__.partition(".")[0] not in ("fimtorch", "torch", *sys.stdlib_module_names):
             state.update(b"".join(_code_of(cls)))
     return state.hexdigest()[:12]
+
+
+def carried_over(solver: object, code: str) -> tuple[str, ...]:
+    """Revisions of earlier releases whose results still stand in for those of this `code`.
+
+    Those of `bcd` do, on built-in classes. A test holds it to that release's answers.
+    """
+    plain_bcd = type(solver).__module__ == "fimtorch.solvers.bcd.solver" and code == revision(solver)
+    return ("613035763752",) if plain_bcd else ()

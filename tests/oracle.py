@@ -34,8 +34,17 @@ def matrices(problem, drop, d):
 
 
 def channel(problem, drop, theta, d):
-    hr, G = matrices(problem, drop, d)
-    h = problem.channel.direct[drop].numpy().copy()
+    a = {name: x[drop].numpy() for name, x in problem.arrays().items()}
+    h = a["direct"].copy()
+    if "tx_gain" in a:
+        shapes, grid = d.reshape(len(h), -1), (problem.channel.ny, problem.channel.nz)
+        for i in np.ndindex(a["tx_gain"].shape):
+            h[i[:3]] += (
+                a["tx_gain"][i]
+                * steering(a["tx_azimuth"][i], a["tx_elevation"][i], shapes[i[0]], *grid).conj()
+            )
+        return h
+    hr, G = (a["hr"], a["G"]) if "G" in a else matrices(problem, drop, d)
     for b, cell, k in np.ndindex(h.shape[:3]):
         h[b, cell, k] += hr[cell, k] @ np.diag(theta) @ G[b]
     return h

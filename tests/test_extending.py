@@ -14,6 +14,7 @@ from examples.own.near_field import NearFieldScenario
 from examples.own.own_solver import AdamSolver
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, PathChannel, Scenario
 from fimtorch.cli.train import train
+from fimtorch.model.pattern import Pattern
 from fimtorch.model.schemes import SCHEMES
 from fimtorch.studies.report.pictures import beam_pattern
 from fimtorch.studies.report.table import read_table
@@ -199,7 +200,7 @@ def test_the_beam_pattern_peaks_at_the_user():
     problem = changed(problem, out_elevation=0 * problem.channel.out_elevation)
     solution = Joint()(problem, "ris")
     for station, angle in ((None, problem.channel.out_azimuth), (0, problem.channel.bs_angle)):
-        degrees, power = beam_pattern(problem, solution, station)
+        degrees, power = beam_pattern(Pattern(problem, solution, station), elevation_deg=0)
         assert degrees[power.argmax()] == pytest.approx(angle.rad2deg().item(), abs=0.6)
 
 
@@ -209,7 +210,9 @@ def test_the_pictures_draw_on_the_callers_axes():
     fimtorch.plot_rate_cdf(cdf, solution, label="mine")
     assert cdf.lines[0].get_xdata()[[0, -1]].tolist() == [solution.rates.min(), solution.rates.max()]
     fimtorch.plot_beam_pattern(pattern, problem, solution, drop=1)
-    assert pattern.lines[0].get_ydata().max() == 0
+    expected = beam_pattern(Pattern(problem[1], solution[1]))[1]
+    assert (pattern.lines[0].get_ydata() == expected).all()
+    assert len(pattern.collections[0].get_segments()) == 4
     fimtorch.plot_surface(flat, problem, solution, drop=2)
     assert (flat.get_aspect(), flat.images[0].get_array().ravel().tolist()) == (1, solution.d[2].tolist())
     fimtorch.plot_surface(solid := figure.add_subplot(projection="3d"), problem, solution)
@@ -220,5 +223,12 @@ def test_the_pictures_are_panels_of_a_study():
     rows = fimtorch.run_study("pictures", "drops=3", "scenario.ny=3", out="out")
     shape = [row["mean"] for row in rows if row["plot"] == "surface_3d"]
     assert shape == Joint()(Scenario(ny=3).draw(1)).d[0].tolist()
-    assert {row["plot"] for row in rows} == {"rate_cdf", "beam_pattern", "surface", "surface_3d", ""}
+    assert {row["plot"] for row in rows} == {
+        "rate_cdf",
+        "beam_pattern",
+        "beam_map",
+        "surface",
+        "surface_3d",
+        "",
+    }
     assert Path("out/pictures.pdf").exists()

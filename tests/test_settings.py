@@ -33,7 +33,8 @@ scenario: {
   out_exponent: 2.5, direct_exponent: 3, weights: equal}
 site: {
   facing_azimuth_deg: 5, facing_elevation_deg: 5, roll_deg: 40, array_axis: [1, 1, 0], reference: centre,
-  traced_power_dbm: 20, ny: 3, nz: 1, antennas: 3, d_max: 0.1, power_dbm: 21, noise_dbm: -71, weights: 2}
+  traced_power_dbm: 20, ny: 3, nz: 1, antennas: 3, d_max: 0.1, power_dbm: 21, noise_dbm: -71, weights: 2,
+  phase_has_carrier: false, carrier_ghz: 28, drops: 5}
 hardware: {phase_bits: 1, shape_levels: 2, preset: niu2022, max_slope: 0.2}
 solver: {starts: 4, tolerance: 0.5, max_iterations: 1, discrete_search: false, robust_steps: 9}
 drops: 3

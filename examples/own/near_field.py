@@ -12,6 +12,8 @@ import fimtorch
 class NearFieldChannel(fimtorch.Channel):
     """`stations` [B, L, M, 3] and `users` [B, L, K, 3] are in wavelengths from the surface's centre."""
 
+    uncertain = ("users",)  # `csi_error` disturbs these, beside `direct`
+
     def forward(self, theta: Tensor, d: Tensor) -> Tensor:
         z, y = (
             x.flatten().to(d)

@@ -20,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from fimtorch.errors import InputError, InputWarning, check_keys
 from fimtorch.files import CONF
+from fimtorch.solvers.memory import explaining_memory
 from fimtorch.studies.config.composition import Settings
 from fimtorch.studies.config.overrides import explain_refusal
 from fimtorch.studies.config.settings import as_path
@@ -77,7 +78,8 @@ def run_command(name: str, job: Callable[[Settings], object]) -> None:
                 f"\nRun {HydraConfig.get().job.num}: {' '.join(HydraConfig.get().overrides.task)}", flush=True
             )
         try:
-            job(_resolve(name, config))
+            with explaining_memory():
+                job(_resolve(name, config))
         except InputError as error:
             _fail(str(error))
         except OSError as error:

@@ -11,6 +11,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+import torch
 from lightning import Trainer, seed_everything
 from tqdm import tqdm
 
@@ -84,6 +85,8 @@ def train(config: Settings) -> None:
         teacher.check(group["val"].seen)
     _check_effects(config)
     untrained, sample = copy.deepcopy(network), groups[0]["val"].seen
+    if config["layer_loss"]:
+        _check_layer_loss(copy.deepcopy(network), groups[0]["val"])
     module = Imitation(
         network,
         loss,
@@ -142,6 +145,12 @@ def _model_as_begun(model: Settings, out: Path) -> Settings:
         ):
             return begun | {key: x for key, x in model.items() if x != usual.get(key)}
     return model
+
+
+def _check_layer_loss(network: Network, group: Group) -> None:
+    with torch.random.fork_rng(devices=[]):
+        if not network.predict(group.system(network.by_design)[:2]).layer_scores:
+            raise InputError(f"layer_loss: has no effect on {type(network).__name__}")
 
 
 def _check_effects(config: Settings) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_integer, naming, warn_of_degrees
 from fimtorch.files import check_version
 from fimtorch.io.arrays import ArrayFile, inspect_arrays, write_arrays
+from fimtorch.io.site import warn_if_unlit
 from fimtorch.io.tensors import drops_first, full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
 from fimtorch.model import draws
 from fimtorch.model.axes import AXES, match_axes
@@ -72,6 +73,7 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         channel = kind(**tensors)
         problem = Problem(channel, hardware=Hardware(**hardware), **given)  # type: ignore[arg-type]
         problem.check()
+    warn_if_unlit(channel)
     angles = [name for name in (*_ANGLES, *_TRANSMIT[1:]) if name in tensors]
     warn_of_degrees(path, {name: tensors[name].abs().max().item() for name in angles})
     return problem

@@ -55,6 +55,10 @@ def trace_problem(
         seed: Draws the start phases.
         **tracing: Passed to `sionna.rt.PathSolver`, such as `max_depth=3`.
     """
+    if not site.phase_has_carrier or site.carrier_ghz or site.drops:
+        raise InputError(
+            "site.phase_has_carrier, carrier_ghz and drops: have no effect on a scene, only on a table"
+        )
     stations = as_values("stations", stations, [[-1, 3]], -1e8, 1e8)
     users = as_values("users", users, [[len(stations), -1, 3], [-1, len(stations), -1, 3]], -1e8, 1e8)
     users = users.reshape(-1, *users.shape[-3:])

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.errors import InputError, InputWarning, check_choice, check_integer, check_number
+from fimtorch.errors import InputError, InputWarning, check_choice, check_integer, check_number, warn
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE
 from fimtorch.model.channel import Channel
@@ -34,6 +34,9 @@ class Site:
         reference: The point of each array to which the paths were traced: `first` element or `centre`.
         keep_behind: Keep paths that meet the surface from behind.
         weights: A number, or an L × K list.
+        phase_has_carrier: If false, a table's delays add the carrier's phase to its phases.
+        carrier_ghz: Needed for that.
+        drops: How many drops a table stands for, if some have no path and so no row.
     """
 
     ny: int
@@ -49,6 +52,9 @@ class Site:
     reference: str = "first"
     keep_behind: bool = False
     weights: Values = 1.0
+    phase_has_carrier: bool = True
+    carrier_ghz: float | None = None
+    drops: int | None = None
 
     def __post_init__(self) -> None:
         check_integer("site.ny", self.ny, 1, LIMITS["N"])
@@ -64,6 +70,13 @@ class Site:
         check_number("site.d_max", self.d_max, 0, MAX_RANGE)
         check_choice("site.reference", self.reference, ("first", "centre"))
         check_choice("site.keep_behind", self.keep_behind, (True, False))
+        check_choice("site.phase_has_carrier", self.phase_has_carrier, (True, False))
+        if self.carrier_ghz is not None:
+            check_number("site.carrier_ghz", self.carrier_ghz, 1e-3, 1e4)
+        elif not self.phase_has_carrier:
+            raise InputError("site.carrier_ghz: not set; site.phase_has_carrier=false needs the carrier")
+        if self.drops is not None:
+            check_integer("site.drops", self.drops, 1, LIMITS["B"])
 
     def frame(self) -> Float[Tensor, "3 3"]:
         """The surface's normal and its y and z axes, as rows."""
@@ -100,6 +113,7 @@ class Site:
             keys=draws.drop_keys(drops, seed),
         )
         problem.check()
+        warn_if_unlit(channel)
         return problem
 
     def _in_front(self, *ends: tuple[Rays, Tensor]) -> list[Rays]:
@@ -114,3 +128,20 @@ class Site:
             message += " site.keep_behind=true keeps them"
             warnings.warn(message, InputWarning, stacklevel=4)
         return kept
+
+
+def warn_if_unlit(channel: Channel) -> None:
+    """Of a surface that has no path in, or none out, in every drop or in most."""
+    lit = {name: (x != 0).flatten(1).any(1) for name, x in channel.arrays().items()}
+    sides = {
+        "from a base station to the surface (bs_surface)": lit.get("in_gain", lit.get("G")),
+        "from the surface to a user (surface_user)": lit.get("out_gain", lit.get("hr")),
+    }
+    served = lit["direct"] | lit.get("out_gain", lit.get("hr", lit["direct"]))  # the others are in outage
+    for link, has_path in sides.items():
+        if has_path is None:
+            continue
+        if not has_path.any():
+            warn(f"the surface does nothing: there is no path {link}")
+        elif 2 * (dark := int((served & ~has_path).sum())) > served.sum():
+            warn(f"the surface does nothing in {dark} of {len(served)} drops: there is no path {link}")

@@ -17,6 +17,7 @@ from fimtorch.io.arrays import Array
 MAX_ROWS = 5_000_000
 BLOCK_ROWS = 4096
 UNITS = {"db": "db", "dbm": "dbm", "dbw": "dbw", "w": "w", "mw": "mw", "linear": "linear"}
+UNITS |= {unit: unit for unit in ("s", "ms", "us", "ns", "ps")}
 UNITS |= dict.fromkeys(("deg", "degs", "degree", "degrees"), "deg") | dict.fromkeys(
     ("rad", "radian", "radians"), "rad"
 )
@@ -69,14 +70,15 @@ class Table:
     """Its header is the first line that has the `anchors` among its cells."""
 
     def __init__(self, text: str, anchors: Collection[str]) -> None:
-        if (count := text.count("\n")) > MAX_ROWS + _HEADER_WITHIN:
-            raise InputError(f"found {count:,} lines; the limit is {MAX_ROWS:,}")
         self._text = text
         self._first, self._delimiter, self._header = self._find_header(anchors)
         self.columns = list(self._header)
         self._units: list[str] | None = None
         self._decimals: dict[str, str] = {}
         self._read_units()
+        last = next((n for n in range(len(text), 0, -1) if text[n - 1] != "\n"), 0)
+        if (count := text.count("\n", 0, last) - self._first - (self._units is not None)) > MAX_ROWS:
+            raise InputError(f"found {count:,} lines under the header; the limit is {MAX_ROWS:,}")
         for index, name in enumerate(self.columns):
             if name and name in self.columns[:index]:
                 raise InputError(f"line {self._first + 1}: found the column {name} twice")

@@ -41,9 +41,7 @@ def read_text(path: Path, ascii_only_matters: bool = False, limit: int = MAX_TEX
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError("found binary data, expected text; save a spreadsheet as CSV")
-    return re.sub(
-        r"\r+\n?", lambda run: "\n" * (run[0].endswith("\n") or len(run[0])), text.replace("\r\n", "\n")
-    )
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 class _Loader(yaml.SafeLoader):

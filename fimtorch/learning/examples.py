@@ -34,6 +34,12 @@ class Group:
     def actual(self) -> Problem:
         return self.seen if self.truth is None else self.truth
 
+    def system(self, with_problem: bool) -> System:
+        seen = self.seen.double()
+        system = System.build(seen, find_scheme(self.scheme, seen), torch.float32, truth=self.truth)
+        posterior = self.error.posterior(seen) if self.error else None
+        return replace(system, problem=seen if with_problem else None, posterior=posterior)
+
 
 @dataclass(frozen=True)
 class Splits:
@@ -100,15 +106,9 @@ class Batch:
 
     @classmethod
     def of(cls, group: Group, solution: Solution, with_problem: bool = False) -> Self:
-        scheme = find_scheme(group.scheme, group.seen)
-        system = System.build(group.seen, scheme, torch.float32, truth=group.truth)
-        system = replace(system, problem=group.seen.double()) if with_problem else system
-        system = (
-            replace(system, posterior=group.error.posterior(group.seen.double())) if group.error else system
-        )
         beams = unit_beams(solution.W, group.seen.power)
         surface = Design(beams, solution.theta, solution.d).cast(torch.float32)
-        return cls(system, replace(surface, beams=beams))
+        return cls(group.system(with_problem), replace(surface, beams=beams))
 
     def __len__(self) -> int:
         return len(self.system)

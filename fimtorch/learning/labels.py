@@ -12,7 +12,7 @@ from fimtorch.files import atomic
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import digest
-from fimtorch.revision import revision
+from fimtorch.revision import carried_over, revision
 from fimtorch.solvers.base import Solver
 
 FORMAT_VERSION = 1
@@ -34,7 +34,7 @@ def labels(
         key = digest([], *_KEY_PREFIX, piece.digest(), scheme, solver.settings())
         path = cache / f"{key[:32]}.pt"
         code = revision(solver, getattr(solver, "network", None), piece.channel, piece.objective)
-        solution = _read(path, code)
+        solution = _read(path, code, carried_over(solver, code))
         if solution is None:
             solution = solver(piece, scheme).to("cpu")
             arrays = vars(solution)
@@ -53,16 +53,16 @@ def labels(
     return Solution.join(parts)
 
 
-def _read(path: Path, code: str) -> Solution | None:
+def _read(path: Path, code: str, earlier: tuple[str, ...]) -> Solution | None:
     """A missing or damaged file, or one that other code computed, is only a cache miss."""
     try:
         content = torch.load(path, weights_only=True)
         solution = Solution(**content["solution"])
-        if content["sum"] != solution.digest() or content.get("revision", code) != code:
+        if content["sum"] != solution.digest() or content.get("revision", code) not in (code, *earlier):
             return None
     except (OSError, RuntimeError, EOFError, LookupError, TypeError, ValueError, pickle.UnpicklingError):
         return None
-    if "revision" not in content:
+    if content.get("revision") != code:
         message = (
             f"data.cache: {path.parent} holds labels from an earlier revision of the solver;"
             " delete it to label anew"

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from fimtorch.errors import InputError, check_number
+from fimtorch.errors import check_number
 from fimtorch.learning.board import RESULTS, add_beside_teacher, draw_layers
 from fimtorch.learning.checkpoint import stamp
 from fimtorch.learning.examples import Batch
@@ -86,8 +86,6 @@ class Imitation(LightningModule):
         prediction = self.network.predict(batch.system)
         terms = self.loss(batch.system.actual(), prediction.design, batch.label, self.progress)
         if self.layer_loss:
-            if not prediction.layer_scores:
-                raise InputError(f"layer_loss: has no effect on {type(self.network).__name__}")
             terms |= {"layers": -self.layer_loss * floor(torch.stack(prediction.layer_scores)).log().mean()}
         loss = torch.stack(list(terms.values())).sum()
         self.log_dict(

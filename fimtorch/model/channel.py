@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Shaped
 from torch import Tensor, nn
 
-from fimtorch.errors import InputError, check_integer, check_keys, check_number
+from fimtorch.errors import InputError, check_integer, check_keys, check_number, overridden
 from fimtorch.model.axes import AXES, LIMITS, MAX_RANGE, check_drop_size, match_axes
 from fimtorch.model.links import Links
 from fimtorch.model.steering import line_response, morph_rate, path_response
@@ -36,7 +36,9 @@ class Channel(nn.Module):
     movable: Bool[Tensor, "B N"] | None
     d_max: float
     transmits = False  # whether the elements are the base stations' own antennas
-    sides: tuple[str, ...] = ()  # the prefixes of the arrays of paths that meet the elements
+    uncertain: tuple[
+        str, ...
+    ] = ()  # further arrays that `csi_error` disturbs, beside `direct` and the angles
     derived: tuple[str, ...] = ()  # the arrays that it fills in itself
 
     def __init__(self, **arguments: Any) -> None:
@@ -149,6 +151,12 @@ class Channel(nn.Module):
         return True
 
     @property
+    def sides(self) -> list[str]:
+        """The prefixes of the arrays of the paths that meet the elements."""
+        parts = ("gain", "azimuth", "elevation")
+        return [side for side in ("in", "out", "tx") if all(f"{side}_{x}" in self._names for x in parts)]
+
+    @property
     def can_morph(self) -> bool:
         """Whether the channel says how it changes with the shape."""
         return "d_max" in self.settings
@@ -156,7 +164,11 @@ class Channel(nn.Module):
     @property
     def is_path_sum(self) -> bool:
         """Whether `links` tells all that `forward` does."""
-        return type(self).forward is PathSum.forward
+        return self._keeps(PathSum, "forward")
+
+    def _keeps(self, base: type, *names: str) -> bool:
+        hooked = self._forward_hooks or self._forward_pre_hooks
+        return not hooked and not overridden(self, base, "__call__", *names)
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -246,7 +258,6 @@ class PathChannel(PathSum):
     out_elevation: Float[Tensor, "B L K P"]
     ny: int
     nz: int
-    sides = ("in", "out")
 
     def __init__(
         self,

@@ -47,6 +47,15 @@ class FeasibleSet(Record):
         budget = problem.power if problem.objective.budgeted else None
         return cls(free, problem.hardware, channel.d_max, reach, slope, budget, problem.theta0, problem.keys)
 
+    @property
+    def morphs(self) -> bool:
+        return self.scheme.shape == "free" and self.d_max > 0
+
+    @property
+    def has_flat_shape(self) -> bool:
+        """An even number of levels has none at 0."""
+        return (self.hardware.shape_levels or 1) % 2 == 1
+
     def without_slope_limit(self) -> Self:
         return replace(self, slope=None)
 
@@ -106,6 +115,15 @@ class FeasibleSet(Record):
             found, limit = self.slope.steepest(d), self.slope.limit
             expected = f"at most {limit:g} wavelengths, by hardware.max_slope"
             require(f"{name}: a step between neighbours", found, found <= limit + SLACK, expected)
+
+    def check_given(self, d: Shape, kept: bool) -> None:
+        """Refuse a caller's shape that is too steep or, if it is `kept` and not flat, off the levels."""
+        require("shape", d, d.abs() <= self.d_max + 1e-6, "no more than d_max in magnitude")
+        d = self.clip(d.double())
+        self.check_slope("shape, with its pinned elements at 0" if (self.reach == 0).any() else "shape", d)
+        on_level = (d - self.without_slope_limit().on_levels(d)).abs() <= SLACK
+        expected = "one of the hardware.shape_levels; fimtorch.project rounds to them"
+        require("shape", d, on_level | (d == 0).all(1, keepdim=True) | (not kept), expected)
 
     def check(self, W: Beams, theta: Phases, d: Shape) -> Triple:
         """Refuse a design that lies outside, and rid the others of rounding errors."""

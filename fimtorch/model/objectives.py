@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Bool, Float
@@ -24,6 +24,14 @@ class Objective:
     unit: ClassVar[str] = ""
     rule: ClassVar[str] = "smooth"  # how `joint` finds W: a name in `solvers.beams.RULES`
     serves_everyone: ClassVar[bool] = False  # the value is positive just if every user has a rate
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """What a class says of its `value` does not hold for a subclass with another one."""
+        super().__init_subclass__(**options)
+        for name in ("rule", "serves_everyone"):
+            owner: Any = next(base for base in cls.__mro__ if name in vars(base))
+            if cls.value is not owner.value and cls.rule != "targeted":  # the plan refuses that one
+                setattr(cls, name, getattr(Objective, name))
 
     @property
     def budgeted(self) -> bool:

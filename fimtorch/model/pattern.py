@@ -1,43 +1,74 @@
-"""The power that a design radiates towards each direction."""
+"""The power that a design radiates towards each direction, and where the users' paths leave."""
+
+import math
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer
-from fimtorch.model.channel import Channel, PathChannel
+from fimtorch.model.channel import PathChannel
+from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 from fimtorch.model.steering import line_response, morph_rate, path_response
 from fimtorch.model.tensors import abs2, phasor
 from fimtorch.model.transmit import TransmitChannel
 
-
-def _towards(
-    azimuth: Float[Tensor, " A"], ny: int, nz: int, d: Float[Tensor, " N"]
-) -> Complex[Tensor, "A N"]:
-    """conj(s) at elevation 0."""
-    level = torch.zeros_like(azimuth)
-    return (
-        path_response(phasor(level), azimuth, level, ny, nz) * phasor(morph_rate(azimuth, level)[:, None] * d)
-    ).conj()
+ENTRIES_AT_ONCE = 2**22  # directions times elements
 
 
-def radiated(
-    channel: Channel, design: Solution, azimuth: Float[Tensor, " A"], station: int | None
-) -> Float[Tensor, " A"]:
-    """Of all streams of one drop: from the surface, or from a base station."""
-    W, theta, d = design.W[0], design.theta[0], design.d[0]
-    if station is not None:
-        check_integer("station", station, 0, len(W) - 1)
-    if isinstance(channel, TransmitChannel):
-        fields = (
-            _towards(azimuth, channel.ny, channel.nz, d.view(len(W), -1)[station or 0]) @ W[station or 0].T
+class Pattern:
+    """Of the first drop: what the surface reflects, or what a base station sends.
+
+    A tracer's directions are stored negated, and so point behind the surface. Here they point to its front.
+    """
+
+    def __init__(self, problem: Problem, solution: Solution, station: int | None = None) -> None:
+        channel, design = problem[0].to("cpu", torch.float64).channel, solution[0].to("cpu", torch.float64)
+        W, self.d, self.grid = design.W[0], design.d[0], channel.grid
+        if station is not None:
+            check_integer("station", station, 0, len(W) - 1)
+        self.linear, b = station is not None and not isinstance(channel, TransmitChannel), station or 0
+        if isinstance(channel, TransmitChannel):
+            self.feeds, self.d, self.grid = W[b].T, self.d.view(len(W), -1)[b], (channel.ny, channel.nz)
+            paths = [
+                x[0, b].flatten(0, 1) for x in (channel.tx_gain, channel.tx_azimuth, channel.tx_elevation)
+            ]
+        elif self.linear:
+            self.feeds, paths = W[b].T, [self.d.new_zeros(0, 1)] * 3
+        elif isinstance(channel, PathChannel) and channel.is_path_sum:
+            arriving = (channel.matrices(design.d)[0][0] @ W.mT).transpose(0, 1).flatten(1)
+            self.feeds = design.theta[0, :, None] * arriving
+            paths = [
+                x[0].flatten(0, 1) for x in (channel.out_gain, channel.out_azimuth, channel.out_elevation)
+            ]
+        else:
+            raise InputError(
+                "beam_pattern: the surface's pattern needs a PathChannel; a base station's does not"
+            )
+        strength, azimuth, elevation = paths[0].abs(), *paths[1:]
+        self.negated = bool((strength * morph_rate(azimuth, elevation)).sum() < 0)
+        azimuth, elevation = self._turned(azimuth, elevation)
+        best, lit = strength.argmax(1, keepdim=True), strength.amax(1) > 0
+        angles = [((x + math.pi) % math.tau - math.pi).gather(1, best)[lit, 0] for x in (azimuth, elevation)]
+        self.users: Float[Tensor, "users 2"] = torch.stack(angles, 1)  # each one's strongest path
+
+    def _turned(self, azimuth: Tensor, elevation: Tensor) -> tuple[Tensor, Tensor]:
+        return (azimuth + math.pi, -elevation) if self.negated else (azimuth, elevation)
+
+    def _towards(
+        self, azimuth: Float[Tensor, " A"], elevation: Float[Tensor, " A"]
+    ) -> Complex[Tensor, "A N"]:
+        if self.linear:
+            return line_response(-azimuth.sin(), len(self.feeds))
+        azimuth, elevation = self._turned(azimuth, elevation)
+        flat = path_response(phasor(0 * azimuth), azimuth, elevation, *self.grid)
+        return (flat * phasor(morph_rate(azimuth, elevation)[:, None] * self.d)).conj()
+
+    def watts(self, azimuth: Float[Tensor, " A"], elevation: Float[Tensor, " E"]) -> Float[Tensor, "E A"]:
+        """What all streams together would deliver along a path of gain 1."""
+        directions = torch.cartesian_prod(elevation, azimuth).split(
+            max(1, ENTRIES_AT_ONCE // len(self.feeds))
         )
-    elif station is not None:
-        fields = line_response(-azimuth.sin(), W.shape[2]) @ W[station].T
-    elif isinstance(channel, PathChannel) and channel.is_path_sum:
-        arriving = (channel.matrices(design.d)[0][0] @ W.mT).transpose(0, 1).flatten(1)
-        fields = (_towards(azimuth, *channel.grid, d) * theta) @ arriving
-    else:
-        raise InputError("beam_pattern: the surface's pattern needs a PathChannel; a base station's does not")
-    return abs2(fields).sum(1)
+        power = [abs2(self._towards(x[:, 1], x[:, 0]) @ self.feeds).sum(1) for x in directions]
+        return torch.cat(power).view(len(elevation), -1)

@@ -60,8 +60,7 @@ class Solution(Record):
         if self.feasible is None:
             object.__setattr__(self, "feasible", torch.ones_like(self.converged))
         if self.stop is None:
-            ended = torch.where(self.converged == 1, Stop.CONVERGED, Stop.NOT_RECORDED)
-            object.__setattr__(self, "stop", torch.where(self.feasible, ended, Stop.NOT_FOUND))
+            object.__setattr__(self, "stop", unrecorded_stop(self.converged, self.feasible))
 
     def __getitem__(self, drops: Any) -> Self:
         """Some of the drops. One index gives a batch of one."""
@@ -97,6 +96,12 @@ class Solution(Record):
         return super().join(
             [p if p.history is None else replace(p, history=pad_history(p.history, length)) for p in parts]
         )
+
+
+def unrecorded_stop(converged: Tensor, feasible: Bool[Tensor, " B"]) -> Int[Tensor, " B"]:
+    return torch.where(
+        feasible, torch.where(converged == 1, Stop.CONVERGED, Stop.NOT_RECORDED), Stop.NOT_FOUND
+    )
 
 
 def pad_history(history: Float[Tensor, "B T"], length: int) -> Float[Tensor, "B length"]:

@@ -31,7 +31,7 @@ class TransmitChannel(PathSum):
     tx_elevation: Float[Tensor, "B L L K P"]
     ny: int
     nz: int
-    transmits, sides, derived = True, ("tx",), ("direct",)
+    transmits, derived = True, ("direct",)
 
     def __init__(
         self,
@@ -79,7 +79,7 @@ class TransmitChannel(PathSum):
 
     @property
     def is_path_sum(self) -> bool:
-        return type(self).forward is TransmitChannel.forward
+        return self._keeps(TransmitChannel, "forward", "links")
 
     @property
     def grid(self) -> tuple[int, int]:

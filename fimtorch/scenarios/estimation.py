@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_number
+from fimtorch.errors import InputError, check_choice, check_number, warn
 from fimtorch.model import draws
 from fimtorch.model.channel import Channel
 from fimtorch.model.ensemble import Posterior
@@ -46,8 +46,24 @@ def estimate(
     check_nmse("csi_error", nmse)
     if nmse == 0:
         return problem
+    _check_reach(problem.channel)
     spreads = _spreads(problem.channel, nmse, direct_power, angle_power)
     return _disturbed(problem, spreads, "error")
+
+
+def _check_reach(channel: Channel) -> None:
+    """Equation (71) reaches the surface through its paths' angles, or else through what a class names."""
+    for name in channel.uncertain:
+        check_choice(f"{type(channel).__name__}.uncertain", name, list(channel.arrays()))
+    if channel.sides or channel.uncertain or not channel.has_surface:
+        return
+    if not _gains(channel):
+        raise InputError(
+            f"csi_error: {type(channel).__name__} has no angles to disturb, so its surface would be exact;"
+            f" name the estimated ones of its arrays {', '.join(channel.arrays())} in a class attribute"
+            ' such as uncertain = ("direct",)'
+        )
+    warn("csi_error: disturbs only the direct links of a channel without angles; gain_error reaches G and hr")
 
 
 def _angles(channel: Channel) -> list[str]:
@@ -74,6 +90,9 @@ def _spreads(
         x, live = getattr(channel, name), getattr(channel, f"{name.partition('_')[0]}_gain") != 0
         own = _mean_of_live(x.square(), live, tuple(range(1, live.ndim)))
         spreads[name] = (ratio * (own if angle_power is None else torch.full_like(own, angle_power))).sqrt()
+    for name in (name for name in channel.uncertain if name not in spreads):
+        x = getattr(channel, name)
+        spreads[name] = (ratio * x.abs().square().flatten(1).mean(1)).sqrt().view(-1, *[1] * (x.ndim - 1))
     return spreads
 
 
@@ -112,11 +131,18 @@ class CsiError:
         return bool(self.nmse or self.angle_deg or self.gain_nmse)
 
     @property
+    def is_large(self) -> bool:
+        """From about here on, morphing adds less than 1%, and a flat surface may be best."""
+        return self.nmse >= 0.03 or self.angle_deg >= 9 or self.gain_nmse >= 0.3
+
+    @property
     def features(self) -> Feature:
         return Feature.ROBUST | Feature.GAIN_ERROR if self.gain_nmse else Feature.ROBUST
 
     def check(self, problem: Problem) -> None:
         """Refuse an error in something that the channel lacks."""
+        if self.nmse:
+            _check_reach(problem.channel)
         if self.angle_deg and not problem.channel.sides:
             raise InputError("angle_error_deg: needs channels in path form")
         if self.gain_nmse and not _gains(problem.channel):

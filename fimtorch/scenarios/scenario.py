@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_choice, check_integer, check_keys, check_number
+from fimtorch.errors import InputError, check_choice, check_integer, check_keys, check_number, overridden
 from fimtorch.files import preset
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE, check_drop_size, require
@@ -226,10 +226,26 @@ class Scenario:
         """
         check_integer("blocks", blocks, 1)
         check_number("block_correlation", correlation, 0, 1)
+        if name := self._not_as_drawn(problem, list(self._path_gains(problem.keys))):
+            raise InputError(
+                f"fading.blocks: {name} of these drops is not as {type(self).__name__}'s built-in model draws"
+                " it, so its fading is unknown; a scenario of your own can override fading_blocks"
+            )
         keys = draws.subkeys(problem.keys, f"{stream} blocks", blocks).flatten()
         repeated = problem.map(lambda x: x.repeat_interleave(blocks, 0))
         channel = repeated.channel.replace(**self._faded(repeated, keys, correlation))
         return repeated.replace(channel=channel, keys=keys, theta0=None)
+
+    def _not_as_drawn(self, problem: Problem, names: list[str]) -> str | None:
+        """The first of these arrays that a `draw` of one's own has left out or changed."""
+        if not overridden(self, Scenario, "draw"):
+            return None
+        found, drawn = problem.channel.arrays(), self._channel(problem.keys.cpu()).arrays()
+        for name in names:
+            x = found[name].to(drawn[name]) if name in found else None
+            if x is None or x.shape != drawn[name].shape or not x.allclose(drawn[name], atol=0):
+                return name
+        return None
 
     def _faded(self, problem: Problem, keys: Int[Tensor, " B"], correlation: float) -> dict[str, Tensor]:
         changes = {}
@@ -247,5 +263,6 @@ class Scenario:
 
         The angles' is always that of `paper`, so that it does not depend on where they are counted from.
         """
-        direct = self._direct_power(problem.keys).to(problem.device)
+        known = nmse and not self._not_as_drawn(problem, ["direct"])
+        direct = self._direct_power(problem.keys).to(problem.device) if known else None
         return estimate(problem, nmse, direct_power=direct, angle_power=self.angle_power)

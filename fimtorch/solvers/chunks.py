@@ -1,8 +1,9 @@
 """Solving several chunks at once on a CPU."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import torch
@@ -15,6 +16,10 @@ CHUNK_ENTRIES = {"cpu": 2_000_000, "cuda": 16_000_000}
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+WAKE_SECONDS = 0.1
+
+if hasattr(os, "register_at_fork"):  # a forked child would wait for ever for its parent's OpenMP threads
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def worker_count(device: torch.device) -> int:
@@ -34,6 +39,15 @@ def split(drops: int, most: int) -> list[slice]:
     return [slice(first, min(first + size, drops)) for first in range(0, drops, size)]
 
 
+def results(futures: Sequence[Future[Result]]) -> list[Result]:
+    """On Windows, Ctrl-C does not interrupt a wait that has no timeout."""
+    for future in futures:
+        while not wait([future], WAKE_SECONDS).done:
+            pass
+        future.result()
+    return [future.result() for future in futures]
+
+
 def map_chunks(function: Callable[[Item], Result], chunks: Sequence[Item], workers: int) -> list[Result]:
     """`function` of each chunk, in order.
 
@@ -50,7 +64,7 @@ def map_chunks(function: Callable[[Item], Result], chunks: Sequence[Item], worke
 
     pool = ThreadPoolExecutor(workers, initializer=limit_threads)
     try:
-        return list(pool.map(function, chunks))
+        return results([pool.submit(function, chunk) for chunk in chunks])
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)

@@ -4,11 +4,9 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import replace
 from typing import NamedTuple
 
 from fimtorch.model.channel import MatrixChannel, PathChannel
-from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import TransmitChannel
@@ -26,25 +24,34 @@ class Engine(NamedTuple):
         return f"{self.name}, because {self.reason}" if self.reason else self.name
 
 
-def pick_engine(solver: Solver, *problems: Problem | None) -> Engine:
+def pick_engine(solver: Solver, problem: Problem, truth: Problem | None = None) -> Engine:
     """The kernels wherever they apply. They would ignore whatever a subclass changes."""
     if solver.engine == "torch":
         return Engine("torch", "engine=torch is set")
     if not vars(type(solver)).get("kernel"):
         return Engine("torch", f"there are no kernels for {type(solver).__name__}")
-    for problem in (x for x in problems if x is not None):
-        channel, objective, lacking = type(problem.channel), problem.objective, ""
-        if type(problem) is not Problem or channel not in (PathChannel, MatrixChannel, TransmitChannel):
-            lacking = f"a {type(problem).__name__} of {channel.__name__}"
-        elif type(objective) not in (SumRate, MinPower):
-            lacking = f"the objective {objective}"
-        elif type(objective) is MinPower and replace(problem.hardware, max_slope=None) != Hardware():
-            lacking = f"{objective} on discrete hardware"
-        elif problem.device.type != "cpu":
-            lacking = f"the device {problem.device}"
-        if lacking:
-            return Engine("torch", f"there are no kernels for {lacking}")
-    return Engine("compiled")
+    lacking = _beyond_kernels(problem) or (truth is not None and _beyond_kernels(truth))
+    if truth is not None and (truth.sizes, type(truth.channel)) != (problem.sizes, type(problem.channel)):
+        lacking = lacking or "a truth with other paths than the estimate"
+    if lacking:
+        return Engine("torch", f"there are no kernels for {lacking}")
+    try:
+        import numba
+    except ImportError:
+        return Engine("torch", "Numba cannot be imported")
+    return Engine("torch", "NUMBA_DISABLE_JIT is set") if numba.config.DISABLE_JIT else Engine("compiled")
+
+
+def _beyond_kernels(problem: Problem) -> str:
+    channel, objective, hardware = problem.channel, problem.objective, problem.hardware
+    built_in = type(channel) in (PathChannel, MatrixChannel, TransmitChannel) and channel.is_path_sum
+    if type(problem) is not Problem or not built_in:
+        return f"a {type(problem).__name__} of {type(channel).__name__}"
+    if type(objective) not in (SumRate, MinPower):
+        return f"the objective {objective}"
+    if type(objective) is MinPower and (hardware.phase_bits or hardware.shape_levels):
+        return f"{objective} on discrete hardware"
+    return "" if problem.device.type == "cpu" else f"the device {problem.device}"
 
 
 @contextmanager

@@ -21,7 +21,8 @@ def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"
     W = in_watts(rule.limit(design.beams.contiguous()), power)
     rates = problem.rates(W, theta, d)
     feasible = objective.is_met(rates, problem.weights)
-    value = torch.where(feasible, objective.value(rates, abs2(W).sum((2, 3)), problem.weights), torch.inf)
+    value = objective.value(rates, abs2(W).sum((2, 3)), problem.weights)
+    value = value if objective.budgeted else torch.where(feasible, value, torch.inf)
     value = value.detach() if rule.sets_powers else value
     wsr = value if objective.is_sum_rate else problem.weigh(rates).detach()
     effort = outcome.iterations, outcome.converged, outcome.history

@@ -49,12 +49,13 @@ class Task(Record):
         allowed, given, ensemble = FeasibleSet.of(exact, scheme), None, None
         problem.check()
         if truth is not None:
-            _check_truth(truth, problem)
+            _check_truth(truth, problem, moves=shape is not None or allowed.scheme.shape != "flat")
         if shape is not None:
             given = as_tensor("shape", shape).to(problem.device)
             match_axes({"d": given.shape}, problem.sizes)
-            require("shape", given, given.abs() <= allowed.d_max + 1e-6, "no more than d_max in magnitude")
-            FeasibleSet.of(exact, Scheme("free", "free")).check_slope("shape", given)
+            FeasibleSet.of(exact, Scheme("free", "free")).check_given(
+                given, kept=allowed.scheme.shape == "flat"
+            )
         if start is not None:
             start = start.to(problem.device, torch.float64)
             check_start(start, problem)
@@ -89,9 +90,13 @@ class Task(Record):
         return replace(self, allowed=allowed, shape=shape)
 
 
-def _check_truth(truth: Problem, problem: Problem) -> None:
-    if truth.sizes != problem.sizes:
+def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
+    """Its paths may differ in number, and a surface that stays flat may be given as matrices."""
+    true, seen = truth.channel, problem.channel
+    if any(true.sizes[axis] != seen.sizes[axis] for axis in "BLKMN") or true.derived != seen.derived:
         raise InputError(f"truth: found {truth}, expected the sizes of {problem}")
+    if moves and seen.d_max > 0 and (true.d_max < seen.d_max or true.grid != seen.grid):
+        raise InputError(f"truth: found {truth}, which cannot take the shapes of {problem}")
     if repr(truth.objective) != repr(problem.objective):
         raise InputError(f"truth: found the objective {truth.objective}, expected {problem.objective}")
     truth.check()

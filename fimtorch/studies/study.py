@@ -26,6 +26,7 @@ PLOTS = (
     "element_map",
     "rate_cdf",
     "beam_pattern",
+    "beam_map",
     "surface",
     "surface_3d",
 )
@@ -150,13 +151,15 @@ class Study:
         plain = [
             x for x in points if not (x.run.settings["single_element"] or x.run.settings["fading"]["blocks"])
         ]
-        if (shown := {"rate_cdf", "beam_pattern", "surface", "surface_3d"} & set(self.plots)) and len(
-            plain
-        ) < len(points):
+        if (
+            shown := {"rate_cdf", "beam_pattern", "beam_map", "surface", "surface_3d"} & set(self.plots)
+        ) and len(plain) < len(points):
             raise InputError(f"plot: {min(shown)} goes with neither single_element nor fading.blocks")
         channels = [point.run.sample.channel for point in points]
-        if "beam_pattern" in self.plots and not all(x.can_morph and x.is_path_sum for x in channels):
-            raise InputError("plot: beam_pattern needs channels in path form")
+        if (beams := {"beam_pattern", "beam_map"} & set(self.plots)) and not all(
+            x.can_morph and x.is_path_sum for x in channels
+        ):
+            raise InputError(f"plot: {max(beams)} needs channels in path form")
         if {"surface", "surface_3d"} & set(self.plots) and all(
             ALL_SCHEMES[x.curve.scheme].shape == "flat" for x in points
         ):
@@ -209,7 +212,7 @@ def parse_study(name: str, content: Any) -> Study:
     plots = ["wsr" if plot == "value" else plot for plot in plots]
     for plot in plots:
         check_choice("plot", plot, PLOTS)
-        if plot.endswith("_map") and (sweep or len(plots) > 1):
+        if plot in ("rate_map", "element_map") and (sweep or len(plots) > 1):
             raise InputError(f"plot: {plot} goes with no sweep and no other plot")
     curves = [_curve(item) for item in _items("curves", content["curves"])] if "curves" in content else []
     for key, items in (

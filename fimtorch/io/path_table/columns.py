@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fimtorch.errors import InputError, check_number
+from fimtorch.errors import InputError, check_number, naming
 from fimtorch.io.arrays import Array
 from fimtorch.io.table import Block, Table, column_name
 
@@ -17,6 +17,8 @@ LINKS = {
     "bs_user": (("bs", "cell", "user"), ("aod",)),
 }
 RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0}
+SECONDS_PER = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12}
+DELAY_NAMES = ("delay", "toa", "tau")
 EVERY_DROP = -1
 ID_ENDINGS = ("id", "idx", "index", "no", "nr", "num", "number")
 _LARGEST_INDEX = 2**53
@@ -29,7 +31,9 @@ class Paths:
     """The rows of one kind of link."""
 
     indices: dict[str, Array]  # under our names, for the columns that the table has
-    values: dict[str, Array]  # as written, under the table's names: power, phase, then each end's angles
+    values: dict[
+        str, Array
+    ]  # as written, under the table's names: power, phase, then each end's angles, any delay
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
@@ -38,8 +42,17 @@ class Paths:
 class Columns:
     """Knows which spelling of each column the table uses."""
 
-    def __init__(self, table: Table, traced_power_dbm: float | None) -> None:
-        self.table = table
+    def __init__(self, table: Table, traced_power_dbm: float | None, with_delays: bool) -> None:
+        self.table, self.delay = table, None
+        if with_delays:
+            names = [
+                name
+                for stem in DELAY_NAMES
+                for unit in SECONDS_PER
+                if (name := f"{stem}_{unit}") in table.columns
+            ]
+            with naming("site.phase_has_carrier=false"):
+                self.delay = self._one_of(*(names or ("delay_s", "delay_ns")))
         self.power, self.phase = self._one_of("power_db", "power_dbm"), self._angle("phase")
         if self.power == "power_dbm" and traced_power_dbm is None:
             raise InputError(
@@ -104,7 +117,7 @@ class Columns:
     def _paths(self, block: Block, link: str) -> Paths:
         indices, ends = LINKS[link]
         names = (self.power, self.phase, *(name for end in ends for name in self.ends[end]))
-        values = {name: self.table.numbers(block, name) for name in names}
+        values = {name: self.table.numbers(block, name) for name in (*names, *filter(None, [self.delay]))}
         if (wrong := values[self.power] - self.sent_dbm > 60).any():
             gain = values[self.power][wrong][0] - self.sent_dbm
             raise InputError(
@@ -153,3 +166,7 @@ def in_radians(column: str, values: Array) -> Array:
     """An angle's column, with a zenith angle turned into an elevation."""
     radians = values * RADIANS_PER[column.rpartition("_")[2]]
     return math.pi / 2 - radians if "zenith" in column else radians
+
+
+def in_seconds(column: str, values: Array) -> Array:
+    return values * SECONDS_PER[column.rpartition("_")[2]]

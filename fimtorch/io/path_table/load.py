@@ -11,9 +11,9 @@ import torch
 
 from fimtorch.errors import InputError, InputWarning, naming
 from fimtorch.io.arrays import Array
-from fimtorch.io.path_table.columns import EVERY_DROP, LINKS, Columns, Paths, in_radians
+from fimtorch.io.path_table.columns import EVERY_DROP, LINKS, Columns, Paths, in_radians, in_seconds
 from fimtorch.io.path_table.numbering import AXIS, number
-from fimtorch.io.path_table.suspicions import StrayIndices, check_units
+from fimtorch.io.path_table.suspicions import StrayIndices, check_carrier, check_units
 from fimtorch.io.site import Site
 from fimtorch.io.table import Table
 from fimtorch.io.text import read_text
@@ -38,10 +38,12 @@ def load_path_table(
         traced_power_dbm: The power that was sent, if the table gives received `power_dbm`.
     """
     with naming(path):
-        columns = Columns(Table(read_text(Path(path), ascii_only_matters=True), ["link"]), traced_power_dbm)
+        table = Table(read_text(Path(path), ascii_only_matters=True), ["link"])
+        columns = Columns(table, traced_power_dbm, with_delays=not site.phase_has_carrier)
         paths, doubts = _read(columns)
-        doubts += check_units(columns, _joined(rows.values for rows in paths.values()))
-        axes = number(paths, doubts.append)
+        values = _joined(rows.values for rows in paths.values())
+        doubts += [*check_units(columns, values), *check_carrier(columns, values, site)]
+        axes = number(paths, site.drops, doubts.append)
         # Every link's size is checked before any is allocated.
         layouts = {link: _layout(link, rows, axes, site.antennas or 1) for link, rows in paths.items()}
         if site.antennas is None:
@@ -52,7 +54,7 @@ def load_path_table(
         for doubt in doubts:
             warnings.warn(f"{path}: {doubt}", InputWarning, stacklevel=2)
         incoming, outgoing, direct = (
-            _rays(paths.pop(link), *layouts.pop(link), columns.sent_dbm) for link in LINKS
+            _rays(paths.pop(link), *layouts.pop(link), columns, site) for link in LINKS
         )
         if site.antennas is None:
             return site.transmit_problem(direct, seed)
@@ -107,7 +109,7 @@ def _layout(link: str, rows: Paths, axes: Mapping[str, Array], antennas: int) ->
     return shape, links * shape[-1] + slots, counts[0]
 
 
-def _rays(rows: Paths, shape: list[int], places: Array, shared: int, sent_dbm: float) -> Rays:
+def _rays(rows: Paths, shape: list[int], places: Array, shared: int, columns: Columns, site: Site) -> Rays:
     def padded(values: Array, fill: float = 0.0) -> torch.Tensor:
         result = np.full(shape, fill)
         result.flat[places] = values
@@ -115,7 +117,10 @@ def _rays(rows: Paths, shape: list[int], places: Array, shared: int, sent_dbm: f
         return torch.from_numpy(result)
 
     (_, power), *others = rows.values.items()
-    phase, *angles = (padded(in_radians(name, x)) for name, x in others)
-    gain = 10 ** (padded(power - sent_dbm, -math.inf) / 20) * phasor(phase)
+    phase, *angles = (padded(in_radians(name, x)) for name, x in others if name != columns.delay)
+    if columns.delay and site.carrier_ghz:
+        cycles = in_seconds(columns.delay, rows.values[columns.delay]) * site.carrier_ghz * 1e9
+        phase = phase - padded(math.tau * (cycles % 1))
+    gain = 10 ** (padded(power - columns.sent_dbm, -math.inf) / 20) * phasor(phase)
     departure = direction(*angles[:2])
     return Rays(gain, departure, direction(*angles[2:]) if angles[2:] else departure)

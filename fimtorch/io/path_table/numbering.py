@@ -13,8 +13,8 @@ AXIS = {"drop": "B", "bs": "L", "cell": "L", "user": "K"}
 Warn = Callable[[str], None]
 
 
-def number(paths: Mapping[str, Paths], warn: Warn) -> dict[str, Array]:
-    """Per axis, the index that stands at each position.
+def number(paths: Mapping[str, Paths], drops: int | None, warn: Warn) -> dict[str, Array]:
+    """Per axis, the index that stands at each position. `drops` is their number, if it is known.
 
     Indices count from 0, or else from 1. They are labels if they start later with no gap, or if
     most of that range goes unused.
@@ -30,13 +30,14 @@ def number(paths: Mapping[str, Paths], warn: Warn) -> dict[str, Array]:
         _check_bases(groups, warn)
         used = np.unique(np.concatenate([*groups.values()])) if groups else np.zeros(1, int)
         first, name = min(used[0], 1), next(iter(groups), ("",))[0]
-        if 2 * len(used) < used[-1] - first + 1 or (used[0] > 1 and used[-1] - used[0] < len(used)):
+        if axis == "B" and drops is not None:
+            result[axis] = _traced_drops(used, drops)
+        elif 2 * len(used) < used[-1] - first + 1 or (used[0] > 1 and used[-1] - used[0] < len(used)):
             result[axis] = used
-            if used[-1] - used[0] >= len(used):
-                warn(
-                    f"{name}: found {len(used)} values from {used[0]} to {used[-1]};"
-                    " they are read as labels, in order"
-                )
+            outage = "; if other drops were traced and have no path, set site.drops so that they count"
+            if axis == "B" or used[-1] - used[0] >= len(used):
+                found = f"found {len(used)} values from {used[0]} to {used[-1]}"
+                warn(f"{name}: {found}; they are read as labels, in order{outage * (axis == 'B')}")
         else:
             result[axis] = np.arange(first, used[-1] + 1)
             if len(used) < len(result[axis]):
@@ -46,6 +47,15 @@ def number(paths: Mapping[str, Paths], warn: Warn) -> dict[str, Array]:
                 )
     _check_cells(paths, result, warn)
     return result
+
+
+def _traced_drops(used: Array, drops: int) -> Array:
+    """From 0 or 1 where that fits. Other numbers are labels, and the drops without a row follow them."""
+    if len(used) > drops:
+        raise InputError(f"site.drops: found {drops}, but the table names {len(used)} drops")
+    if used[-1] < drops + min(used[0], 1):
+        return np.arange(drops) + (used[0] == 1 or used[-1] == drops)
+    return np.concatenate([used, used[-1] + 1 + np.arange(drops - len(used))])
 
 
 def _check_bases(groups: Mapping[tuple[str, str], Array], warn: Warn) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from fimtorch.errors import InputError
 from fimtorch.io.arrays import Array
-from fimtorch.io.path_table.columns import ID_ENDINGS, Columns
+from fimtorch.io.path_table.columns import DELAY_NAMES, ID_ENDINGS, Columns, in_radians, in_seconds
+from fimtorch.io.site import Site
 from fimtorch.io.table import Block
 
 _TURN = math.tau + 0.01
@@ -26,6 +27,8 @@ _ENDING = re.compile(f"_?({'|'.join(ID_ENDINGS)})$")
 _NO_INDEX = re.compile(
     r"path|ray|tap|cluster|bounce|reflect|diffract|inter|order|los|type|(^|_)([xyz]|[nmu]?s|m|[kmg]?hz|db[mw]?|deg|rad)$"
 )
+_LONGEST_DELAY = 1.0  # seconds
+_CLUSTERED = 0.1  # the least mean of exp(2j·phase) that counts
 _DISTINCT_UP_TO = 10_000
 
 
@@ -66,6 +69,34 @@ def check_units(columns: Columns, values: Mapping[str, Array]) -> Iterator[str]:
         if name.endswith("_rad") and top > _TURN and (top <= 360 or "phase" not in name)
     ]:
         yield f"{', '.join(large)}: found values beyond 2π, which look like degrees; they are read as radians"
+
+
+def check_carrier(columns: Columns, values: Mapping[str, Array], site: Site) -> Iterator[str]:
+    """A carrier's phase spreads evenly over the circle, and that of reflections clusters at 0° and 180°."""
+    if columns.delay and site.carrier_ghz:
+        delays = in_seconds(columns.delay, values[columns.delay])
+        if delays.min() < 0 or delays.max() > _LONGEST_DELAY:
+            found = f"found {delays.min():.3g} to {delays.max():.3g} s"
+            raise InputError(
+                f"{columns.delay}: {found}, expected 0 to {_LONGEST_DELAY:g} s; is the unit right?"
+            )
+        if delays.max() * site.carrier_ghz * 1e9 < 1:
+            yield f"{columns.delay}: no path is a wavelength long; are its unit and site.carrier_ghz right?"
+        return
+    if site.carrier_ghz:
+        yield "site.carrier_ghz: no effect unless site.phase_has_carrier=false"
+    # A path that stands in many drops counts once.
+    pairs = np.unique(
+        np.stack([values[name][:_DISTINCT_UP_TO] for name in (columns.phase, columns.power)]), axis=1
+    )
+    order = abs(np.exp(2j * in_radians(columns.phase, pairs[0])).mean())
+    has_delays = any(stem in name.split("_") for name in columns.unused() for stem in DELAY_NAMES)
+    # Rayleigh's test, which even phases fail once in e^bar times.
+    if order > _CLUSTERED and pairs.shape[1] * order**2 > (5 if has_delays else 10):
+        yield (
+            f"{columns.phase}: the phases cluster, as if they lacked the carrier's exp(−j·2π·f·delay);"
+            " if so, give a column delay_s, and set site.phase_has_carrier=false and site.carrier_ghz"
+        )
 
 
 class StrayIndices:

@@ -14,12 +14,13 @@ from fimtorch.model.axes import AXES, drop_entries
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import pad_history
 from fimtorch.solvers.attempt import Attempt, stop_codes
-from fimtorch.solvers.chunks import split
+from fimtorch.solvers.chunks import results, split
 from fimtorch.solvers.compiled.base import Batch
 from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
 from fimtorch.solvers.compiled.joint.jumps import HALF_GRID_BLOCKS
 from fimtorch.solvers.compiled.language.jit import Entry, entry
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE
+from fimtorch.solvers.memory import how_many_fit
 from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.task import Task
 
@@ -187,7 +188,11 @@ def solve(stage: Iterate, task: Task) -> Attempt:
 
 def _solve(stage: Iterate, task: Task) -> Attempt:
     call, drops, method = _Call(stage, task), len(task.problem), stage.method
-    threads = min(torch.get_num_threads(), drops)
+    threads = min(
+        torch.get_num_threads(),
+        drops,
+        how_many_fit(drop_entries(task.problem.channel.link_sizes), "compiled"),
+    )
     size = method.chunk or min(MAX_CHUNK, -(-drops // (CHUNKS_PER_THREAD * threads)))
     chunks = iter([slice(first, min(first + size, drops)) for first in range(0, drops, size)])
     if threads == 1 and drops * method.entries(task.problem) * method.max_iterations <= UNINTERRUPTED_WORK:
@@ -195,8 +200,7 @@ def _solve(stage: Iterate, task: Task) -> Attempt:
         return call.solution()
     with ThreadPoolExecutor(threads) as pool:
         try:
-            for future in [pool.submit(call.run, chunks) for _ in range(threads)]:
-                future.result()
+            results([pool.submit(call.run, chunks) for _ in range(threads)])
         finally:
             call.interrupted[0] = 1
     return call.solution()

@@ -14,8 +14,9 @@ from fimtorch.solvers.base import PRECISIONS, Solver
 from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.chunks import map_chunks, split, worker_count
 from fimtorch.solvers.engines import Engine, note
+from fimtorch.solvers.memory import how_many_fit
 from fimtorch.solvers.scoring import score_outcome
-from fimtorch.solvers.stages.stage import Stage
+from fimtorch.solvers.stages.stage import Pose, Stage
 from fimtorch.solvers.system import Design, Outcome, System
 from fimtorch.solvers.task import Task
 
@@ -39,7 +40,7 @@ class Iterate(Stage):
     engine: Engine
     solver: Solver
     method: Any
-    pose: Callable[[Task], Task]
+    pose: Pose
     steps: Mapping[str, Step] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -71,7 +72,8 @@ class Iterate(Stage):
                 return replace(score_outcome(outcome, actual, power), **seen)
 
         chunks = split(len(problem), self.method.chunk_size(problem))
-        return Attempt.join(map_chunks(solve, chunks, worker_count(problem.device)))
+        fit = how_many_fit(chunks[0].stop * self.method.entries(problem), "torch")
+        return Attempt.join(map_chunks(solve, chunks, max(1, min(worker_count(problem.device), fit))))
 
     def _solve_chunk(self, task: Task) -> tuple[Outcome, System]:
         seen, solver = task.problem, self.solver

@@ -13,6 +13,8 @@ from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.engines import Engine
 from fimtorch.solvers.task import Task
 
+Pose = Callable[[Task], Task]
+
 
 class Stage:
     name: str
@@ -36,6 +38,17 @@ class Combined(Stage):
 
     def leaves(self) -> Iterator[Stage]:
         return (leaf for stage in self.stages for leaf in stage.leaves())
+
+
+class Posed(Combined):
+    """A stage on a changed task."""
+
+    def __init__(self, stage: Stage, pose: Pose) -> None:
+        super().__init__(stage)
+        self.pose = pose
+
+    def __call__(self, task: Task) -> Attempt:
+        return self.stages[0](self.pose(task))
 
 
 class Chain(Combined):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from fimtorch.model.feasible import FeasibleSet
 from fimtorch.solvers.task import Task
 
 
@@ -23,12 +24,21 @@ def within_limits(task: Task) -> Task:
     return replace(task, start=start and replace(start, d=shape), shape=shape)
 
 
-def nominal(task: Task) -> Task:
-    return within_limits(task.nominal())
+def unchanged(task: Task) -> Task:
+    return task
+
+
+def flat(task: Task) -> Task:
+    return task.with_fixed_shape(torch.zeros_like(task.allowed.reach))
 
 
 def ignoring_slope(task: Task) -> Task:
     return replace(task, allowed=task.allowed.without_slope_limit())
+
+
+def ignoring_levels(task: Task) -> Task:
+    problem = task.problem.replace(hardware=replace(task.problem.hardware, shape_levels=None))
+    return replace(task, problem=problem, allowed=FeasibleSet.of(problem.double(), task.scheme))
 
 
 def flattened(task: Task) -> Task:

@@ -11,9 +11,8 @@ from typing import Any, TypeVar, cast
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
-from omegaconf.errors import ConfigAttributeError, ConfigKeyError
 
-from fimtorch.errors import InputError, check_choice, check_keys, unknown_key
+from fimtorch.errors import InputError, check_choice, check_keys
 from fimtorch.files import CONF
 
 Settings = dict[str, Any]
@@ -91,19 +90,18 @@ def with_changes(settings: Settings, changes: Settings, options: Any = option) -
         if new is not None:
             partial = group == "scenario" and not new.keys() >= options(group, "paper").keys()
             settings[group] = present | new if partial else new
-    config = OmegaConf.create(settings, flags={"allow_objects": True})
-    OmegaConf.set_struct(config, True)
     for key, value in flat.items():
-        parent, _, name = key.rpartition(".")
-        node: Any = OmegaConf.select(config, parent, default={}) if parent else config
-        if not OmegaConf.is_dict(node):
-            check_keys("", key.split(".")[:1], settings)
-            raise InputError(f"{key}: unknown key; {parent} is no group of settings")
-        try:
-            node[name] = value
-        except (ConfigAttributeError, ConfigKeyError):
-            raise InputError(unknown_key(key.removesuffix(name), name, list(node))) from None
-    return cast("Settings", OmegaConf.to_container(config))
+        settings = _with_key(settings, key.split("."), list(value) if isinstance(value, tuple) else value, "")
+    return settings
+
+
+def _with_key(node: Any, path: list[str], value: object, prefix: str) -> Settings:
+    """OmegaConf could do this, but would take a dataclass, such as a scenario's, for a schema."""
+    name, *rest = path
+    if not isinstance(node, dict):
+        raise InputError(f"{prefix}{'.'.join(path)}: unknown key; {prefix[:-1]} is no group of settings")
+    check_keys(prefix, [name], list(node))
+    return node | {name: _with_key(node[name], rest, value, f"{prefix}{name}.") if rest else value}
 
 
 def section(settings: Settings, key: str, known: Any = None) -> Settings:

@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from fimtorch.errors import InputWarning
-from fimtorch.studies.report.pictures import AXIS_LABELS, draw_shape
+from fimtorch.studies.report.pictures import AXIS_LABELS, MAP_STEP, draw_beam_map, draw_shape, mark_users
 from fimtorch.studies.report.table import Row
 from fimtorch.studies.style import DASHES, column_figure, line_styles
 
@@ -27,6 +27,7 @@ _Y_LABELS = {
     "time": "Time per drop (ms)",
     **{plot: labels[1] for plot, labels in AXIS_LABELS.items()},
 }
+_PER_CURVE = ("beam_map", "surface", "surface_3d")  # plots with a panel for each curve and value
 Styles = dict[str, dict[str, Any]]  # by curve
 _TICK_CHARACTERS = 56  # that fit side by side under a panel
 _SETTLED = 0.99  # convergence curves end where all have made this much of their rise
@@ -66,9 +67,10 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
             (_rate_maps if maps else _element_map)(figure, shown)
         return
     panels = _grouped(
-        shown, lambda row: (row.plot, (row.curve, row.value) if row.metric == "displacement" else row.axis)
+        shown, lambda row: (row.plot, (row.curve, row.value) if row.plot in _PER_CURVE else row.axis)
     )
-    curves = {row.curve: row.scheme for row in shown if row.metric != "displacement"}
+    curves = {row.curve: row.scheme for row in shown if row.plot not in _PER_CURVE}
+    peak = max((row.mean for row in shown if row.metric == "radiated_map_dbm"), default=0.0)
     styles = dict(zip(curves, line_styles(list(curves.values())), strict=True))
     longest = max(map(len, styles), default=0)
     columns = 3 if longest <= 13 else 2 if longest <= 24 else 1
@@ -80,17 +82,23 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
                 len(panels), 1, index + 1, projection="3d" if plot == "surface_3d" else None
             )
             title = f"({chr(ord('a') + index)})" if len(panels) > 1 else ""
-            if plot in ("surface", "surface_3d"):
-                _shape(axes, panel)
+            if plot in _PER_CURVE:
+                _beam_map(axes, panel, peak) if plot == "beam_map" else _shape(axes, panel)
                 title += (
                     f" {panel[0].curve}{f' at {_name(panel[0].value)}' * (panel[0].value != '')}, first drop"
                 )
             else:
-                {"convergence": _convergence, "rate_cdf": _lines, "beam_pattern": _lines}.get(
+                {"convergence": _convergence, "rate_cdf": _lines, "beam_pattern": _pattern}.get(
                     plot, _against_sweep
                 )(axes, panel, styles)
-                axes.set_ylabel(textwrap.fill(panel[0].axis or _Y_LABELS[plot], 38))
+                label = (
+                    "Radiated power (dB from its peak)"
+                    if panel[0].metric == "reflected_db"
+                    else _Y_LABELS[plot]
+                )
+                axes.set_ylabel(textwrap.fill(panel[0].axis or label, 30))
             axes.set_title(title, loc="left")
+        figure.align_ylabels([axes for axes in figure.axes if axes.name != "3d"])
         if styles:
             handles = [Line2D([], [], **style) for style in styles.values()]
             figure.legend(handles, list(styles), loc="outside upper center", ncols=columns)
@@ -101,6 +109,26 @@ def _shape(axes: Axes, rows: list[Row]) -> None:
     d = np.zeros((up.max() + 1, across.max() + 1))
     d[up, across] = _column(rows, "mean")
     draw_shape(axes, d, float(f"{np.abs(d).max():.2g}"))
+
+
+def _users(rows: list[Row]) -> np.ndarray:
+    return np.array(list({(row.x, row.y) for row in rows if row.metric == "user_direction"}), float).reshape(
+        -1, 2
+    )
+
+
+def _beam_map(axes: Axes, rows: list[Row], peak: float) -> None:
+    cells = [row for row in rows if row.metric == "radiated_map_dbm"]
+    across, up = (np.rint((_column(cells, name).clip(-90, 90) + 90) / MAP_STEP).astype(int) for name in "xy")
+    dbm = np.full([round(180 / MAP_STEP) + 1] * 2, np.nan)
+    dbm[up, across] = _column(cells, "mean")
+    draw_beam_map(axes, dbm, _users(rows), peak)
+
+
+def _pattern(axes: Axes, rows: list[Row], styles: Styles) -> None:
+    mark_users(axes, _users(rows)[:, 0])
+    if curves := [row for row in rows if row.metric != "user_direction"]:
+        _lines(axes, curves, styles)
 
 
 def _by_value(

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from fimtorch.model import draws
+from fimtorch.model.pattern import Pattern
 from fimtorch.model.schemes import ALL_SCHEMES
 from fimtorch.model.solution import Solution
-from fimtorch.studies.report.pictures import beam_pattern, rate_cdf, surface_of
+from fimtorch.studies.report.pictures import beam_map, beam_pattern, rate_cdf, surface_of, users_of
 from fimtorch.studies.report.table import METRICS, Row
 from fimtorch.studies.running.quality import Finding
 from fimtorch.studies.running.results import Result
@@ -17,7 +18,7 @@ from fimtorch.studies.study import Point, Study
 
 MAP_BINS = 24  # across the longer side
 EDGE_METRES = 75.0  # the paper's edge users are at least this far from their base station
-DESIGN_PLOTS = ("beam_pattern", "surface", "surface_3d")  # they show the first drop's design
+DESIGN_PLOTS = ("beam_pattern", "beam_map", "surface", "surface_3d")  # they show the first drop's design
 Measure = tuple[str, float | None, float | None, Estimate]
 
 
@@ -89,9 +90,19 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
 
 def _design(study: Study, point: Point, solution: Solution) -> Iterator[Measure]:
     problem, scheme = point.run.sample, ALL_SCHEMES[point.curve.scheme]
-    if "beam_pattern" in study.plots and scheme.phases != "off":
-        for azimuth, power in zip(*beam_pattern(problem, solution), strict=True):
-            yield "reflected_db", float(azimuth), None, _exactly(power, 1)
+    if {"beam_pattern", "beam_map"} & set(study.plots) and scheme.phases != "off":
+        pattern = Pattern(problem, solution)
+        for number, (azimuth, elevation) in enumerate(users_of(pattern).tolist()):
+            yield "user_direction", azimuth, elevation, _exactly(number, 1)
+        if "beam_pattern" in study.plots:
+            yield from (
+                ("radiated_dbm", float(x), None, _exactly(dbm, 1))
+                for x, dbm in zip(*beam_pattern(pattern), strict=True)
+            )
+        if "beam_map" in study.plots:
+            degrees, power = beam_map(pattern)
+            for (up, across), dbm in np.ndenumerate(power):
+                yield "radiated_map_dbm", float(degrees[across]), float(degrees[up]), _exactly(dbm, 1)
     if {"surface", "surface_3d"} & set(study.plots) and scheme.shape != "flat":
         for (iz, iy), d in np.ndenumerate(surface_of(problem, solution)):
             yield "displacement", iy, iz, _exactly(d, 1)

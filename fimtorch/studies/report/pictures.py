@@ -1,21 +1,23 @@
 """Pictures of a solution, each drawn on a Matplotlib axis that the caller made."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 
+from fimtorch.errors import check_number
 from fimtorch.io.arrays import Array
-from fimtorch.model.pattern import radiated
+from fimtorch.model.pattern import Pattern
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 
 CDF_POINTS = 201
-PATTERN_POINTS, PATTERN_FLOOR_DB = 361, -40.0
+PATTERN_STEP, MAP_STEP = 0.5, 2.0  # degrees
+PATTERN_RANGE_DB, MAP_RANGE_DB = 60.0, 30.0  # below the peak
+POWER = "Power at unit path gain (dBm)"
 AXIS_LABELS = {
     "rate_cdf": ("Rate of a user (bit/s/Hz)", "Fraction of the users"),
-    "beam_pattern": ("Azimuth from the normal (°)", "Radiated power (dB from its peak)"),
+    "beam_pattern": ("Azimuth from the normal (°)", POWER),
 }
 DISPLACEMENT = "Displacement (λ)"
 
@@ -26,14 +28,56 @@ def rate_cdf(rates: Array) -> tuple[Array, Array]:
     return np.quantile(rates, fractions, method="inverted_cdf"), fractions
 
 
-def beam_pattern(problem: Problem, solution: Solution, station: int | None = None) -> tuple[Array, Array]:
-    """Of the first drop: degrees, and the power of all streams there in dB from its peak."""
-    angles = torch.linspace(-math.pi / 2, math.pi / 2, PATTERN_POINTS, dtype=torch.float64)
-    first = solution[0].to("cpu", torch.float64)
-    power = radiated(problem[0].to("cpu", torch.float64).channel, first, angles, station).numpy(force=True)
-    return np.degrees(angles.numpy()), 10 * np.log10(
-        np.maximum(power / (power.max() or 1), 10 ** (PATTERN_FLOOR_DB / 10))
+def _degrees(step: float) -> Array:
+    return np.linspace(-90, 90, round(180 / step) + 1)
+
+
+def _dbm(pattern: Pattern, azimuth: Array, elevation: Array) -> Array:
+    watts = pattern.watts(*(torch.from_numpy(np.radians(x)) for x in (azimuth, elevation))).numpy(force=True)
+    return 10 * np.log10(np.maximum(watts, (watts.max() or 1e-30) * 10 ** (-PATTERN_RANGE_DB / 10))) + 30
+
+
+def beam_pattern(pattern: Pattern, elevation_deg: float | None = None) -> tuple[Array, Array]:
+    """Azimuths in degrees, and the dBm there: at one elevation, or the most at any."""
+    if elevation_deg is not None:
+        check_number("elevation_deg", elevation_deg, -90, 90)
+    azimuth, elevation = (
+        _degrees(PATTERN_STEP),
+        _degrees(1.0) if elevation_deg is None else [float(elevation_deg)],
     )
+    return azimuth, _dbm(pattern, azimuth, np.array(elevation)).max(0)
+
+
+def beam_map(pattern: Pattern) -> tuple[Array, Array]:
+    """Degrees, and the dBm at each elevation and azimuth of those."""
+    return _degrees(MAP_STEP), _dbm(pattern, _degrees(MAP_STEP), _degrees(MAP_STEP))
+
+
+def users_of(pattern: Pattern) -> Array:
+    """[users, 2]: the azimuth and elevation of each one's strongest path, in degrees."""
+    return np.degrees(pattern.users.numpy(force=True))
+
+
+def mark_users(axes: Any, azimuths: Array) -> None:
+    axes.vlines(
+        azimuths, 0, 1, transform=axes.get_xaxis_transform(), colors="0.3", linestyles=":", linewidth=0.7
+    )
+    axes.set(xlim=(-90, 90), xticks=range(-90, 91, 45))
+
+
+def draw_beam_map(axes: Any, dbm: Array, users: Array, peak: float) -> None:
+    """On a scale that ends at `peak`."""
+    edge = 90 + MAP_STEP / 2
+    image = axes.imshow(
+        dbm, origin="lower", extent=(-edge, edge) * 2, aspect="auto", vmin=peak - MAP_RANGE_DB, vmax=peak
+    )
+    axes.plot(
+        *users.T, "o", markerfacecolor="w", markeredgecolor="k", markersize=4, scalex=False, scaley=False
+    )
+    ticks = range(-90, 91, 45)
+    axes.set(xlabel=AXIS_LABELS["beam_pattern"][0], ylabel="Elevation (°)", xticks=ticks, yticks=ticks)
+    axes.grid(False)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.04, 1)), label="dBm at unit path gain")
 
 
 def surface_of(problem: Problem, solution: Solution) -> Array:
@@ -48,15 +92,38 @@ def plot_rate_cdf(axes: Any, solution: Solution, **style: Any) -> None:
 
 
 def plot_beam_pattern(
-    axes: Any, problem: Problem, solution: Solution, drop: int = 0, station: int | None = None, **style: Any
+    axes: Any,
+    problem: Problem,
+    solution: Solution,
+    drop: int = 0,
+    station: int | None = None,
+    elevation_deg: float | None = None,
+    **style: Any,
 ) -> None:
-    """The power that the surface reflects towards each `out_azimuth` at elevation 0.
+    """The power that the surface reflects towards each azimuth: at `elevation_deg`, or the most at any.
 
-    With `station`, the power which that base station sends towards each `bs_angle` instead. In
-    transmit form, what `station`, or else the first, sends towards each `tx_azimuth`.
+    It is in dBm along a path of gain 1, so curves compare. Dotted lines mark each user's strongest path.
+    With `station`, it is what that base station sends towards each `bs_angle`. In transmit form it is
+    what `station`, or else the first, sends.
+
+    >>> fimtorch.plot_beam_pattern(axes, problem, best, elevation_deg=0, label="FIM")
     """
-    axes.plot(*beam_pattern(problem[drop], solution[drop], station), **style)
-    axes.set(xlabel=AXIS_LABELS["beam_pattern"][0], ylabel=AXIS_LABELS["beam_pattern"][1])
+    pattern = Pattern(problem[drop], solution[drop], station)
+    axes.plot(*beam_pattern(pattern, elevation_deg), **style)
+    mark_users(axes, users_of(pattern)[:, 0])
+    axes.set(xlabel=AXIS_LABELS["beam_pattern"][0], ylabel=POWER)
+
+
+def plot_beam_map(
+    axes: Any, problem: Problem, solution: Solution, drop: int = 0, station: int | None = None
+) -> None:
+    """`plot_beam_pattern` over azimuth and elevation. Circles mark each user's strongest path.
+
+    >>> fimtorch.plot_beam_map(axes, problem, best)
+    """
+    pattern = Pattern(problem[drop], solution[drop], station)
+    dbm = beam_map(pattern)[1]
+    draw_beam_map(axes, dbm, users_of(pattern), dbm.max())
 
 
 def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0) -> None:
@@ -74,9 +141,11 @@ def draw_shape(axes: Any, d: Array, limit: float) -> None:
         image = axes.imshow(d, origin="lower", extent=(*spans[0], *spans[1]), **colours)
         axes.grid(False)
         wide = d.shape[1] > 2 * d.shape[0]
-        axes.figure.colorbar(
-            image, ax=axes, label=DISPLACEMENT, location="bottom" if wide else "right", aspect=30
-        )
+        if wide:
+            axes.figure.colorbar(image, ax=axes, label=DISPLACEMENT, location="bottom", aspect=30)
+        else:  # a bar of the figure's own would narrow the other panels
+            axes.figure.colorbar(image, cax=axes.inset_axes((1.05, 0, 0.05, 1)), label=DISPLACEMENT)
+            axes.set_anchor("W")
         return
     if min(d.shape) > 1:
         axes.plot_surface(y, z, d, rstride=1, cstride=1, alpha=0.7, linewidth=0.3, edgecolor="0.3", **colours)
@@ -91,15 +160,15 @@ def draw_shape(axes: Any, d: Array, limit: float) -> None:
         depthshade=False,
         **colours,
     )
-    axes.set(xlim=spans[0], ylim=spans[1], zlim=(-limit, limit), zticks=[-limit, limit])
+    axes.set(xlim=spans[0], ylim=spans[1], zlim=(-limit, limit), zticks=[0, limit])
     lengths = (np.ptp(spans[0]), np.ptp(spans[1]), 2 * limit)
     narrow = lengths[1] < lengths[0] / 3
     axes.set_yticks([] if narrow else [0, z.max()])
     axes.set_xlabel("y (λ)", labelpad=8 if narrow else 0)
     axes.set_ylabel("z" if narrow else "z (λ)", labelpad=-12 if narrow else -2)
-    axes.set_zlabel("d (λ)", labelpad=-10)
+    axes.set_zlabel("d (λ)", labelpad=-6)
     axes.tick_params(pad=-1)
-    axes.set_box_aspect(lengths, zoom=1.2 if narrow else 0.88)
-    axes.set_anchor("W" if narrow else "C")
+    axes.set_box_aspect(lengths, zoom=1.2 if narrow else 0.95)
+    axes.set_anchor("W")
     for artist in axes.collections:
         artist.set_clip_on(False)  # a zoomed box is wider than its square axes

@@ -1,6 +1,7 @@
 """The report of a plain solve: summary.json, two pictures and TensorBoard's curves."""
 
 import platform
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -22,11 +23,11 @@ FORMAT_VERSION = 1
 
 def versions() -> dict[str, str]:
     """Of this package and of the libraries that its numbers rest on."""
-    libraries = {
-        name: metadata.version(name)
-        for name in ("torch", "numpy", "numba", "scipy", "lightning", "hydra-core")
-    }
-    return {"fimtorch": __version__, "python": platform.python_version(), **libraries}
+    found = {"fimtorch": __version__, "python": platform.python_version()}
+    for name in ("torch", "numpy", "numba", "scipy", "lightning", "hydra-core"):
+        with suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
+    return found
 
 
 def _interval(estimate: Estimate | None) -> list[float | None] | None:
@@ -54,6 +55,7 @@ def summarise(findings: dict[str, Finding], scale: Scale, flat: str) -> dict[str
             "seconds": result.seconds,
             "drops": len(result),
             "infeasible": int((~result.feasible).sum()),
+            "stops": {stop.name.lower(): count for stop, count in result.stops.items()},
             "engine": result.engine,
             "stages": result.stages,
         }

@@ -13,7 +13,9 @@ from fimtorch.io.text import read_text
 from fimtorch.model.schemes import ALL_SCHEMES
 from fimtorch.studies.study import PLOTS
 
-FORMAT_VERSION = 2  # adds the column `axis`, and the metrics from `value` on
+# Version 2 adds the column `axis` and the metrics from `value` on. A table with none of `_SINCE_3` stays 2.
+FORMAT_VERSION = 3
+_SINCE_3 = ("radiated_dbm", "radiated_map_dbm", "user_direction")
 # Each metric, and the plots that draw it.
 METRICS: dict[str, tuple[str, ...]] = {
     "wsr": ("wsr", "element_map"),
@@ -33,12 +35,17 @@ METRICS: dict[str, tuple[str, ...]] = {
     "infeasible": (),
     "ratio_to_joint": (),
     "rate_cdf": ("rate_cdf",),
-    "reflected_db": ("beam_pattern",),
+    "reflected_db": ("beam_pattern",),  # from each curve's own peak; only read
+    "radiated_dbm": ("beam_pattern",),
+    "radiated_map_dbm": ("beam_map",),
+    "user_direction": ("beam_pattern", "beam_map"),
     "displacement": ("surface", "surface_3d"),
 }
 
-_COORDINATES = dict.fromkeys(("wsr_at_iteration", "value_at_iteration", "rate_cdf", "reflected_db"), "x")
-_COORDINATES |= dict.fromkeys(("user_rate", "element_wsr", "displacement"), "xy")
+_COORDINATES = dict.fromkeys(
+    ("wsr_at_iteration", "value_at_iteration", "rate_cdf", "reflected_db", "radiated_dbm"), "x"
+)
+_COORDINATES |= dict.fromkeys(("user_rate", "element_wsr", "displacement", *_SINCE_3[1:]), "xy")
 
 
 @dataclass(frozen=True)
@@ -65,12 +72,12 @@ COLUMNS = [field.name for field in fields(Row)]
 
 def write_table(path: Path, rows: list[Row]) -> None:
     """UTF-8 with a byte-order mark, without which Excel misreads λ."""
-    text = io.StringIO()
+    text, version = io.StringIO(), 3 if any(row.metric in _SINCE_3 for row in rows) else 2
     writer = csv.DictWriter(text, [*COLUMNS[:-1], "format_version", "axis"], lineterminator="\n")
     writer.writeheader()
     for row in rows:
         cells = {name: as_text(x) if isinstance(x, str) else x for name, x in vars(row).items()}
-        writer.writerow(cells | {"format_version": FORMAT_VERSION})
+        writer.writerow(cells | {"format_version": version})
     with atomic(path) as file:
         file.write(text.getvalue().encode("utf-8-sig"))
 

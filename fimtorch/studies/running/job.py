@@ -103,7 +103,7 @@ class Job:
             print(f"Resuming: {done} of {len(wanted)} pieces are done")
         if store.outdated:
             print("The code has changed since some pieces were solved, so they are solved again")
-        if old := {x.path for parts in planned.values() for x in parts if x.revision == pieces.UNRECORDED}:
+        if old := {x.path for parts in planned.values() for x in parts if x.revision != x.run.revision}:
             message = (
                 f"out: {len(old)} of {len(wanted)} pieces come from an earlier revision of the"
                 " solvers, which may"

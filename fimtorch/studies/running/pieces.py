@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fimtorch.errors import InputError, InputWarning, NewerFormatError
+from fimtorch.revision import carried_over
 from fimtorch.studies.config.settings import find_device
 from fimtorch.studies.running.results import Result
 from fimtorch.studies.running.run import Run
@@ -36,6 +37,10 @@ class Piece:
 
 def file_name(run: Run, revision: str, span: str) -> str:
     return f"{run.digest}-{revision}-r{'h' * run.history}{'d' * run.designs}-{span}.npz"
+
+
+def _accepted(run: Run) -> tuple[str, ...]:
+    return run.revision, UNRECORDED, *carried_over(run.solver, run.revision)
 
 
 def _is_whole(path: Path) -> bool:
@@ -80,7 +85,7 @@ class Store:
             )
             longer = first < total and count > usable.get(first, (0,))[0]
             if (
-                revision in (run.revision, UNRECORDED)
+                revision in _accepted(run)
                 and fits
                 and longer
                 and (path in self.missing or (path.exists() and _is_whole(path)))
@@ -102,9 +107,7 @@ class Store:
                 )
                 path = self.folder / file_name(run, run.revision, f"{first}+{count}")
                 pieces.append(self.missing.setdefault(path, Piece(run, first, count, path)))
-                self.outdated |= any(
-                    m[2] not in (run.revision, UNRECORDED) for m in self._names.get(run.digest, [])
-                )
+                self.outdated |= any(m[2] not in _accepted(run) for m in self._names.get(run.digest, []))
                 self._note(path.name)
             first += count
         return pieces

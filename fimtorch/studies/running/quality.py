@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fimtorch.errors import InputWarning
+from fimtorch.model.solution import Stop
 from fimtorch.solvers.joint import Joint
 from fimtorch.studies.config.composition import TARGET
 from fimtorch.studies.running.results import Result
@@ -17,6 +18,11 @@ SAMPLE_RANGE, SAMPLE_FRACTION = (32, 256), 0.01
 POOR = 0.8
 DOUBTFUL = 0.85  # below this, it is enough that the interval reaches `POOR`
 MOST_AT_LIMIT = 0.1
+_UNMET = {
+    Stop.INFEASIBLE: ", and proven out of reach",
+    Stop.NOT_FOUND: " by any design that was found, though one may exist",
+    Stop.MISSED_ON_TRUTH: " on the true channel, but only on the estimate",
+}
 
 
 def reference_for(run: Run) -> tuple[Run, int] | None:
@@ -51,6 +57,11 @@ class Finding:
         )
 
     @property
+    def is_built_in(self) -> bool:
+        parts = self.run.solver, getattr(self.run.solver, "network", self.run.solver)
+        return all(type(x).__module__.startswith("fimtorch.") for x in parts)
+
+    @property
     def at_limit(self) -> float:
         """The fraction of the drops that ended at the iteration limit."""
         return 1 - float(self.result.arrays["converged"].mean()) if self.run.solver.has_stop_rule else 0.0
@@ -58,26 +69,24 @@ class Finding:
 
 def warn_of_poor_answers(findings: list[Finding]) -> None:
     """One warning per kind of trouble."""
-    poor = [x for x in findings if x.is_poor]
-    _warn(
-        (
-            f"{x.name} reaches {x.ratio.mean:.2f}"
-            for x in sorted(poor, key=lambda x: x.ratio or ())
-            if x.ratio
-        ),
-        "of what joint does on a sample of the same drops,"
-        " so curves flatten and gains over it are inflated; use solver=joint",
-    )
+    poor = sorted((x for x in findings if x.is_poor), key=lambda x: x.ratio or ())
+    for built_in, advice in (
+        (True, ", so curves flatten and gains over it are inflated; use solver=joint"),
+        (False, ""),
+    ):
+        cases = (
+            f"{x.name} reaches {x.ratio.mean:.2f}" for x in poor if x.ratio and x.is_built_in == built_in
+        )
+        _warn(cases, f"of what joint does on a sample of the same drops{advice}")
     limited = [x for x in findings if x.at_limit > MOST_AT_LIMIT]
-    other = any(type(x.run.solver) is not Joint for x in limited)
+    other = any(x.is_built_in and type(x.run.solver) is not Joint for x in limited)
     _warn(
         (f"{x.name} has {x.at_limit:.0%}" for x in limited),
         f"of its drops at the iteration limit; raise solver.max_iterations{', or use solver=joint' * other}",
     )
-    _warn(
-        (f"{x.name} has {count}" for x in findings if (count := int((~x.result.feasible).sum()))),
-        "drops whose targets are not met; they are left out of its mean and of gains",
-    )
+    for stop, why in _UNMET.items():
+        cases = (f"{x.name} has {x.result.stops[stop]}" for x in findings if x.result.stops[stop])
+        _warn(cases, f"drops whose targets are not met{why}; they are left out of its mean and of gains")
 
 
 def _warn(cases: Iterable[str], rest: str) -> None:

@@ -1,6 +1,7 @@
 """What is kept of a run, and its file on disk."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from fimtorch.io.arrays import Array, inspect_arrays, write_arrays
 from fimtorch.io.solution import ARRAYS, OPTIONAL
 from fimtorch.io.tensors import require_arrays
 from fimtorch.model.ensemble import Ensemble
-from fimtorch.model.solution import Solution, pad_history
+from fimtorch.model.solution import Solution, Stop, pad_history, unrecorded_stop
 from fimtorch.solvers.engines import Log, engines_in
 from fimtorch.studies.statistics import Estimate, Scale, mean_from_sums, mean_of
 
@@ -52,6 +53,9 @@ class Result:
         kept = [name for name in (*ARRAYS, *OPTIONAL) if designs or name not in _DESIGN]
         arrays = {name: per_drop(getattr(solution, name)) for name in kept}
         arrays["feasible"] = arrays["feasible"] == 1
+        arrays["stop"] = (
+            solution.stop.view(len(arrays["stop"]), -1).amax(1).numpy()
+        )  # the worst of a drop's blocks
         curves = per_drop(solution.value[:, None] if solution.history is None else solution.history)
         curves = scale.shown(curves[arrays["feasible"]])
         return cls(arrays, seconds, np.stack([curves.sum(0), np.square(curves).sum(0)]), ran)
@@ -67,6 +71,15 @@ class Result:
     @property
     def engine(self) -> str:
         return engines_in(self.ran)
+
+    @property
+    def stops(self) -> Counter[Stop]:
+        return Counter(
+            {
+                Stop(x): int(n)
+                for x, n in zip(*np.unique(self.arrays["stop"], return_counts=True), strict=True)
+            }
+        )
 
     @property
     def stages(self) -> list[dict[str, Any]]:
@@ -132,4 +145,8 @@ class Result:
         if "stages" in arrays:
             stages = json.loads(arrays.pop("stages").tobytes())
             ran = Log({(x["stage"], x["engine"], x["reason"]): x["drops"] for x in stages})
-        return cls({"value": arrays["wsr"], "feasible": np.ones(drops, bool)} | arrays, seconds, history, ran)
+        arrays = {"value": arrays["wsr"], "feasible": np.ones(drops, bool)} | arrays
+        arrays.setdefault(
+            "stop", unrecorded_stop(*(torch.from_numpy(arrays[x]) for x in ("converged", "feasible"))).numpy()
+        )
+        return cls(arrays, seconds, history, ran)

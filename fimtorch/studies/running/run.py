@@ -109,6 +109,8 @@ class Run:
         self.error.check(self.sample)
         self.scale, task = scale_of(self.sample.objective), Task.of(self.sample, scheme, robust=self.robust)
         plan(self.solver, task)
+        if settings["fading"]["blocks"]:  # a scenario may refuse
+            self.source.scenario.fading_blocks(self.sample, 1, 0.0, "check")
         if settings["fading"]["shared_shape"]:
             plan(self.solver, dataclasses.replace(task.nominal(), ensemble=Blocks(1, self.sample)))
         self.start = None

@@ -6,6 +6,7 @@ import sys
 import threading
 import types
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, ClassVar, TypeVar
 
 import numba
@@ -109,13 +110,20 @@ def _compile(solve: Callable[..., None], struct: type[Struct], real: str, title:
     call = types.FunctionType(inspect.unwrap(_call).__code__, namespace, name)
     call.__qualname__ = name
     signature = numba.void(numba.int64, numba.int64, numba.int64)
-    try:
-        with numba.core.event.install_listener("numba:compile", _Notice(title, "Later runs reuse it")):
-            return numba.njit(signature, cache=True, pipeline_class=_OneLibrary, **_OPTIONS)(call)
-    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-        advice = "Its cache cannot be used; set NUMBA_CACHE_DIR to a new, writable folder"
+
+    def compiled(cache: bool, advice: str, afresh: bool = False) -> Entry:
+        dispatcher = numba.njit(cache=cache, pipeline_class=_OneLibrary, **_OPTIONS)(call)
+        if afresh:
+            dispatcher._cache.flush()
         with numba.core.event.install_listener("numba:compile", _Notice(title, advice)):
-            return numba.njit(signature, pipeline_class=_OneLibrary, **_OPTIONS)(call)
+            dispatcher.compile(signature)
+        dispatcher.disable_compile()
+        return dispatcher
+
+    for afresh in (False, True):  # a damaged cache is written anew
+        with suppress(RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+            return compiled(True, "Later runs reuse it", afresh)
+    return compiled(False, "Its cache cannot be used; set NUMBA_CACHE_DIR to a new, writable folder")
 
 
 class _Notice(numba.core.event.Listener):

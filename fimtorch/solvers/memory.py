@@ -1,0 +1,42 @@
+"""Work that does not fit in memory is refused before it starts, or else explained."""
+
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from fimtorch.errors import InputError
+
+BYTES_PER_ENTRY = {"compiled": 26, "torch": 100}  # of `drop_entries`; measured at N = 200,000
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@functools.cache
+def capacity() -> int:
+    """The bytes that this machine, container or batch job has. Windows does not say."""
+    limits = [2**62]
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(name).read_text(encoding="ascii")))
+    return min(limits)
+
+
+def how_many_fit(entries: int, engine: str) -> int:
+    """Pieces of work of this size, side by side."""
+    return capacity() // (entries * BYTES_PER_ENTRY[engine])
+
+
+@contextmanager
+def explaining_memory() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and not any(
+            x in str(error) for x in ("allocate memory", "out of memory")
+        ):
+            raise
+        advice = "take fewer elements or paths, or fewer drops at once with solver.chunk and piece_drops"
+        raise InputError(f"out of memory; {advice}") from None

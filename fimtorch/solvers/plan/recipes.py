@@ -1,0 +1,106 @@
+"""From a solver and a task to stages."""
+
+from fimtorch.model.ensemble import Blocks
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.engines import Engine
+from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.plan.refusals import engine_of, refuse_task
+from fimtorch.solvers.plan.running import Plan
+from fimtorch.solvers.stages import starts
+from fimtorch.solvers.stages.average import Average
+from fimtorch.solvers.stages.continuation import Continuation, Rung, limited_by_interference
+from fimtorch.solvers.stages.iterate import Iterate, Step
+from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
+from fimtorch.solvers.stages.own import OwnDesign
+from fimtorch.solvers.stages.rounding import round_and_refit, search_elements
+from fimtorch.solvers.stages.sharing import ShareShape
+from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
+from fimtorch.solvers.task import Task
+
+THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
+
+
+def plan(solver: Solver, task: Task) -> Plan:
+    """What happens to a task, from the first stage to the last."""
+    solver = solver.for_csi_error() if task.error else solver
+    engine = engine_of(solver, task.problem, task.truth)
+    refuse_task(solver, task, engine)
+    stages: Stage
+    if isinstance(task.ensemble, Blocks):
+        stages = ShareShape(solver)
+    elif solver.by_design:
+        stages = OwnDesign(engine, solver)
+    elif isinstance(solver, Joint):
+        stages = _robust(solver, task, engine) if task.posterior else _joint(solver, task, engine)
+    else:
+        stages = _baseline(solver, task, engine)
+    return Plan(solver, task, stages)
+
+
+def _baseline(solver: Solver, task: Task, engine: Engine) -> Stage:
+    """Solve as if the hardware were ideal; then flatten and round the surface, and fit the rest again."""
+    free, fixed = (_rounding(solver, task, levels) for levels in (True, False))
+    if task.allowed.slope is None or task.scheme.shape != "free":
+        return Iterate("optimise", engine, solver, solver, starts.within_limits, free)
+    unlimited = Iterate(
+        "optimise without the slope limit", engine, solver, solver, starts.ignoring_slope, free
+    )
+    flatten, refit = (
+        Iterate(x, engine, solver, solver, starts.flattened, fixed) for x in ("flatten", "refit")
+    )
+    found = Chain(unlimited, flatten)
+    return Chain(found if task.start is None or task.posterior else Best(found, flatten), refit)
+
+
+def _joint(solver: Joint, task: Task, engine: Engine) -> Stage:
+    """One ascent, which keeps a slope limit itself, and a second try for the drops that need one."""
+    problem, steep = task.problem, task.allowed.slope is not None
+    steps = _rounding(solver, task, levels=not steep)
+    found: Stage = Iterate("optimise", engine, solver, solver, starts.within_limits, steps)
+    if task.start is not None or solver.max_iterations < THOROUGH_FROM:
+        return found
+    again = Iterate("optimise again", engine, solver, solver, starts.within_limits, steps)
+    if (task.scheme.phases == "free" or (task.allowed.morphs and not steep)) and problem.weights[
+        0
+    ].numel() > 1:
+        rung = Iterate("lower the noise in rungs", engine, solver, Rung(solver), starts.within_limits)
+        found = Retry(found, limited_by_interference, Continuation(rung, again))
+    if problem.objective.is_sum_rate and is_dense(problem):
+        found = Retry(found, has_interference, Chain(SelectLinks(), again))
+    return found
+
+
+def _robust(solver: Joint, task: Task, engine: Engine) -> Stage:
+    """From the nominal design, ascend the mean over the channels that the estimate leaves possible."""
+    method = Average(solver.robust_steps, solver.chunk)
+    average = Iterate("average over the CSI error", engine, solver, method, starts.continued)
+    refit = Iterate("round the shape and average again", engine, solver, method, starts.flattened)
+
+    def nominal(pose: Pose) -> Stage:
+        return Posed(_joint(solver, pose(task.nominal()), engine), lambda task: pose(task.nominal()))
+
+    found: list[Stage] = [Chain(nominal(starts.unchanged), average)]
+    levels = task.allowed.morphs and task.allowed.hardware.shape_levels
+    if levels:  # a step to the next level is too large for its gradient to judge
+        relaxed = Posed(Chain(nominal(starts.ignoring_levels), average), starts.ignoring_levels)
+        found = [Chain(nominal(starts.unchanged), refit), Chain(relaxed, refit)]
+    if (
+        task.allowed.morphs
+        and task.allowed.has_flat_shape
+        and (levels or (task.error and task.error.is_large))
+    ):
+        found.append(Posed(Chain(nominal(starts.flat), average), starts.flat))
+    return Best(*found)
+
+
+def _rounding(solver: Solver, task: Task, levels: bool) -> dict[str, Step]:
+    """The steps that bring a continuous answer onto discrete hardware."""
+    hardware, scheme = task.allowed.hardware, task.scheme
+    if not (
+        (levels and task.allowed.morphs and hardware.shape_levels)
+        or (scheme.phases == "free" and hardware.phase_bits)
+    ):
+        return {}
+    if isinstance(solver, Joint) and solver.discrete_search:
+        return {"round": round_and_refit, "search": search_elements}
+    return {"round": round_and_refit}

@@ -1,0 +1,98 @@
+"""The one place that refuses a combination of solver, problem and options."""
+
+import math
+from collections.abc import Callable
+
+from fimtorch.errors import InputError, overridden, warn
+from fimtorch.model.axes import drop_entries
+from fimtorch.model.ensemble import Blocks
+from fimtorch.model.features import Feature, features_of
+from fimtorch.model.hardware import Hardware
+from fimtorch.model.objectives import MinPower
+from fimtorch.model.problem import Problem
+from fimtorch.scenarios.estimation import CsiError
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.engines import Engine, pick_engine
+from fimtorch.solvers.memory import BYTES_PER_ENTRY, capacity, how_many_fit
+from fimtorch.solvers.task import Task
+
+_ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
+REFUSALS = {
+    Feature.CHANNEL: _ONLY_THE_PAPER % "channel",
+    Feature.OBJECTIVE: _ONLY_THE_PAPER % "objective",
+    Feature.TARGETS: "solver: {name} keeps to the budgets, and meets no targets; for {objective} use joint",
+    Feature.START: "{name}: start, shape and starts have no effect on a solver that implements design",
+    Feature.ROBUST: "robust: {name} takes its estimate as exact; use joint, or a network of model=robust",
+    Feature.GAIN_ERROR: "robust: {name} does not allow for gain_error; use joint",
+    Feature.TRANSMITTER: "robust: {name} knows no errors of a morphing transmitter; use joint",
+}
+# The built-in solvers have their own form of these methods.
+_IGNORED_OVERRIDES: list[tuple[Callable[[Problem], object], type, tuple[str, ...], str]] = [
+    (lambda p: p, Problem, ("receive", "rates", "weigh", "wsr", "value"), "subclass Objective or Channel"),
+    (lambda p: p.objective, MinPower, ("value", "is_met"), "it minimises the total power at one SINR"),
+    (
+        lambda p: p.hardware,
+        Hardware,
+        ("round_phases", "round_shape"),
+        "write a solver that implements design",
+    ),
+]
+
+
+def engine_of(solver: Solver, problem: Problem, truth: Problem | None) -> Engine:
+    engine = pick_engine(solver, problem, truth)
+    if solver.engine == "compiled" and engine.reason:
+        raise InputError(f"engine: found compiled, but {engine.reason}; expected auto or torch")
+    return engine
+
+
+def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
+    problem, blocks = task.problem, isinstance(task.ensemble, Blocks)
+    if blocks and not problem.objective.is_sum_rate:
+        raise InputError(
+            f"fading.shared_shape: found the objective {problem.objective}, expected the sum rate"
+        )
+    if solver.by_design and (task.start is not None or task.shape is not None or solver.starts > 1 or blocks):
+        refuse_lacking(type(solver).__name__, Feature.START, problem)
+    for x, base, names, instead in _IGNORED_OVERRIDES if not solver.by_design else ():
+        part = x(problem)
+        if isinstance(part, base) and type(part) is not base and (name := overridden(part, base, *names)):
+            raise InputError(
+                f"{type(part).__name__}.{name}: {type(solver).__name__} would ignore it; {instead}"
+            )
+    if (slope := task.allowed.slope) and slope.level and slope.step == 0 < slope.limit:
+        warn(
+            f"hardware.shape_levels: they are {slope.level:.3g} wavelengths apart, and hardware.max_slope"
+            f" allows {slope.limit:.3g} between neighbours, so the surface can only move as a whole;"
+            f" {math.ceil(2 * slope.d_max / slope.limit - 1e-9) + 1} levels would let it bend"
+        )
+    _refuse_size(solver, problem, engine)
+    solver.check(problem)  # both come back to `refuse`, unless a user's class has its own
+    if task.error:
+        solver.check_robust(problem, task.error)
+
+
+def _refuse_size(solver: Solver, problem: Problem, engine: Engine) -> None:
+    entries = solver.entries(problem) if engine.reason else drop_entries(problem.channel.link_sizes)
+    if problem.device.type == "cpu" and not how_many_fit(entries, engine.name):
+        needed = entries * BYTES_PER_ENTRY[engine.name]
+        raise InputError(
+            f"one drop of {problem} needs about {needed / 1e9:.1f} GB on the engine {engine.name}, and this"
+            f" machine has {capacity() / 1e9:.1f} GB of memory; take fewer elements or paths"
+        )
+
+
+def refuse(solver: Solver, problem: Problem, error: CsiError | None) -> None:
+    """Raise `InputError` if the solver cannot solve the problem, or allow for the error."""
+    if error and not problem.objective.budgeted:
+        raise InputError(f"robust: no design meets the targets of {problem.objective} on every channel")
+    lacks = Feature.ROBUST if solver.by_design else solver.lacks
+    asked = features_of(problem) | (error.features if error else Feature.NONE)
+    refuse_lacking(type(solver).__name__, lacks & asked, problem)
+
+
+def refuse_lacking(name: str, lacking: Feature, problem: Problem | None) -> None:
+    for feature, message in REFUSALS.items() if lacking else ():
+        if feature in lacking:
+            channel, objective = problem and type(problem.channel).__name__, problem and problem.objective
+            raise InputError(message.format(name=name, channel=channel, objective=objective))

@@ -1,0 +1,56 @@
+"""A plan, and the `Solution` that it gives."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fimtorch.model.solution import Solution, Stop
+from fimtorch.solvers.attempt import Attempt
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.beams.infeasible import proven_infeasible
+from fimtorch.solvers.memory import explaining_memory
+from fimtorch.solvers.stages.stage import Stage
+from fimtorch.solvers.task import Task
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """Printed, it has a line per stage with its engine, and the reason if that is torch."""
+
+    solver: Solver
+    task: Task
+    stages: Stage
+
+    def run(self) -> Solution:
+        problem = self.task.problem
+        if any(weight.device != problem.device for weight in self.solver.parameters()):
+            self.solver.to(problem.device)
+        with explaining_memory():
+            found = self.stages(self.task)
+        W, theta = problem.channel.absorb_phases(found.W, found.theta)
+        return found.solution(W=W, theta=theta, stop=self._stop(found))
+
+    def _stop(self, found: Attempt) -> Tensor:
+        """The stages say how the iterations ended. A missed target matters more."""
+        problem, scheme = self.task.problem, self.task.scheme
+        stop = found.stop if self.solver.has_stop_rule else torch.full_like(found.stop, Stop.NO_STOP_RULE)
+        if problem.objective.budgeted:
+            return torch.where(found.feasible, stop, Stop.NOT_FOUND)
+        if found.feasible.all():
+            return stop
+        drops = (~found.feasible).nonzero()[:, 0]
+        with torch.no_grad():
+            seen, part = problem[drops].double(), found[drops]
+            fixed = not (scheme.phases == "free" or scheme.shape == "free") or not seen.channel.has_surface
+            proven = proven_infeasible(seen, (part.theta, part.d) if fixed else None)
+            met = seen.objective.is_met(seen.rates(part.W, part.theta, part.d), seen.weights)
+        why = torch.where(met, Stop.MISSED_ON_TRUTH, torch.where(proven, Stop.INFEASIBLE, Stop.NOT_FOUND))
+        return stop.index_put((drops,), why)
+
+    def warm_up(self) -> None:
+        for stage in self.stages.leaves():
+            stage.warm_up(self.task)
+
+    def __repr__(self) -> str:
+        return "\n".join(dict.fromkeys(f"{stage.name}: {stage.engine}" for stage in self.stages.leaves()))

@@ -1,0 +1,110 @@
+"""Random combinations of settings: each is refused clearly, or keeps every limit and reports its true value.
+
+FIMTORCH_COMBINATIONS=500 tries that many, and FIMTORCH_FIRST_COMBINATION moves on to others.
+"""
+
+import os
+import re
+
+import numpy as np
+import oracle
+import pytest
+import torch
+from helpers import as_matrices, changed
+
+import fimtorch
+from examples.own.energy_efficiency import EnergyEfficiency
+from fimtorch import CsiError, Hardware, InputError, Joint, Scenario, Stop
+from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme, schemes_for
+
+pytestmark = pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
+FIRST = int(os.environ.get("FIMTORCH_FIRST_COMBINATION", 0))
+COUNT = int(os.environ.get("FIMTORCH_COMBINATIONS", 30))
+REFUSALS = (
+    "use joint|no design meets the targets|takes its estimate as exact|near a pinned element|needs channels"
+)
+OBJECTIVES = {
+    "sum_rate": (fimtorch.SumRate(), lambda r, w, p: (w * r).sum()),
+    "fair": (fimtorch.ProportionalFair(), lambda r, w, p: np.prod(r ** (w / w.sum()))),
+    "max_min": (fimtorch.MaxMin(), lambda r, w, p: r.min()),
+    "min_power": (
+        fimtorch.MinPower(3),
+        lambda r, w, p: p if r.min() > 0.9999 * np.log2(1 + 10**0.3) else np.inf,
+    ),
+    "own": (EnergyEfficiency(), lambda r, w, p: (w * r).sum() / (0.5 + p / 0.4)),
+}
+
+
+def combination(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    name, d_max = pick("paper", "paper_fitted", "geometric", "transmit"), pick(0.02, 0.3, 1.0, 1.0)
+    sizes = {"ny": pick(2, 3)} if name == "transmit" else {"ny": pick(3, 7), "antennas": pick(1, 2, 4, 4)}
+    scenario = Scenario.named(
+        name, **sizes, nz=2, users=pick(1, 2), d_max=d_max, power_dbm=pick(10, 30, 30, 55)
+    )
+    truth, reflects = scenario.draw(4, seed), name != "transmit"
+    others = [as_matrices(truth), changed(truth, direct=0 * truth.channel.direct)] if reflects else []
+    truth = pick(*[truth] * 4, changed(truth, movable=rng.random(truth.theta0.shape) > 0.2), *others)
+    bits = pick(None, None, None, 1, 3) if reflects else None
+    hardware = Hardware(bits, pick(None, None, None, 2, 3, 8, 9), pick(None, None, None, 0, 0.5))
+    objective = pick(*["sum_rate"] * 5, *OBJECTIVES)
+    truth = truth.replace(hardware=hardware, objective=OBJECTIVES[objective][0])
+    error = pick(*[CsiError()] * 4, CsiError(0.01), CsiError(0.1), CsiError(0, 3, 0.05))
+    solver = pick(
+        *[Joint(robust_steps=40)] * 5, Joint(starts=2, robust_steps=40), fimtorch.BCD(), fimtorch.Learned()
+    )
+    scheme = pick(*[schemes_for(truth)[0]] * 4, *schemes_for(truth))
+    return truth, objective, error, pick(None, error), solver, scheme
+
+
+def assert_keeps_the_limits(problem, scheme, found):
+    W, theta, d = (x.numpy() for x in (found.W, found.theta, found.d))
+    channel, hardware, free = problem.channel, problem.hardware, ALL_SCHEMES[scheme]
+    if problem.objective.budgeted:
+        assert ((abs(W) ** 2).sum((2, 3)) <= problem.power.numpy() * (1 + 1e-9)).all()
+    np.testing.assert_allclose(abs(theta), float(scheme != "none"), atol=1e-9)
+    if hardware.phase_bits and scheme != "none":
+        np.testing.assert_allclose(theta ** (2**hardware.phase_bits), 1, atol=1e-5)
+    movable = np.ones(d.shape, bool) if channel.movable is None else channel.movable.numpy()
+    assert (abs(d) <= channel.d_max * movable * (free.shape != "flat")).all()
+    if not d.any() and (free.shape == "flat" or not channel.can_morph):
+        return
+    if hardware.shape_levels:
+        levels = np.linspace(-channel.d_max, channel.d_max, hardware.shape_levels)
+        assert abs(d[movable][:, None] - levels).min(1).max() < 1e-6
+    if hardware.max_slope is not None:
+        sheets = d.reshape(-1, channel.nz, channel.ny)
+        assert max(abs(np.diff(sheets, axis=axis)).max() for axis in (1, 2)) <= hardware.max_slope / 2 + 1e-6
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
+def test_a_random_combination(seed):
+    truth, objective, error, robust, solver, scheme = combination(seed)
+    try:
+        seen = error.estimate(truth)
+        plan = solver.plan(seen, scheme, truth=truth, robust=robust)
+    except InputError as refusal:
+        assert re.search(REFUSALS, str(refusal))
+        return
+    found = plan.run()
+    assert_keeps_the_limits(truth, scheme, found)
+    for drop in range(len(truth)):
+        W, theta, d = (x[drop].numpy() for x in (found.W, found.theta, found.d))
+        rates, weights = oracle.rates(truth, drop, W, theta, d), truth.weights[drop].numpy()
+        np.testing.assert_allclose(found.rates[drop], rates, rtol=1e-6, atol=1e-9)
+        assert found.wsr[drop] == pytest.approx((weights * rates).sum(), rel=1e-6, abs=1e-9)
+        expected = OBJECTIVES[objective][1](rates, weights, (abs(W) ** 2).sum())
+        assert found.value[drop].item() == pytest.approx(expected, rel=1e-5, abs=1e-9)
+    assert torch.equal(found.feasible, found.stop < Stop.MISSED_ON_TRUTH)
+
+    if isinstance(solver, Joint) and scheme == "fim" and (truth.hardware.shape_levels or 1) % 2:
+        # What it optimises: the objective on the estimate, or its mean over the possible channels.
+        plans = (solver.plan(seen, name, robust=robust) for name in ("fim", flat_scheme(seen)))
+        fim, flat = (x.stages(x.task).merit for x in plans)
+        both = flat.isfinite()
+        assert fim[both].isfinite().all()
+        assert fim[both].sum() >= flat[both].sum() - 1e-3 * flat[both].sum().abs()
