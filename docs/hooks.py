@@ -1,9 +1,10 @@
-"""For MkDocs: the README is the first page, and files of the checkout that a page links to come along."""
+"""For MkDocs: the README is the first page, equations are typeset, and linked files come along."""
 
 import re
 from pathlib import Path
 from typing import Any
 
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -18,5 +19,12 @@ def on_files(files: Any, config: Any) -> None:
         files.append(File.generated(config, f"checkout/{name}", abs_src_path=str(ROOT / name)))
 
 
+def _typeset(block: re.Match[str]) -> str:
+    """As MathML, which a browser shows with no script."""
+    math = convert(block[1], display="block")
+    return f'<div style="margin-bottom: 1.2em; font-size: 110%; overflow: auto hidden">{math}</div>'
+
+
 def on_page_markdown(markdown: str, **_: Any) -> str:
+    markdown = re.sub(r"```math\n(.*?)```", _typeset, markdown, flags=re.DOTALL)
     return markdown.replace("](../", "](checkout/")

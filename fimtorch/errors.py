@@ -9,7 +9,12 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """A value, file or configuration is wrong. The message names it and says what was expected."""
+    """A value, file or configuration is wrong. The message names it and says what was expected.
+
+    >>> fimtorch.Scenario(users=0)
+    Traceback (most recent call last):
+    fimtorch.errors.InputError: ...users: found 0...
+    """
 
 
 class NewerFormatError(InputError):
@@ -17,7 +22,11 @@ class NewerFormatError(InputError):
 
 
 class InputWarning(UserWarning):
-    """An input is allowed, but may not be what was meant."""
+    """An input is allowed, but may not be what was meant.
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", fimtorch.InputWarning)  # stop at any doubt
+    """
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Solvers, networks, channels and objectives from outside the package."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -200,7 +201,7 @@ def test_the_beam_pattern_peaks_at_the_user():
     problem = changed(problem, out_elevation=0 * problem.channel.out_elevation)
     solution = Joint()(problem, "ris")
     for station, angle in ((None, problem.channel.out_azimuth), (0, problem.channel.bs_angle)):
-        degrees, power = beam_pattern(Pattern(problem, solution, station), elevation_deg=0)
+        degrees, power, _ = beam_pattern(Pattern(problem, solution, station), elevation_deg=0)
         assert degrees[power.argmax()] == pytest.approx(angle.rad2deg().item(), abs=0.6)
 
 
@@ -232,3 +233,20 @@ def test_the_pictures_are_panels_of_a_study():
         "",
     }
     assert Path("out/pictures.pdf").exists()
+
+
+@pytest.mark.parametrize("name", ["paper", "geometric"])
+def test_the_pattern_is_the_power_that_a_path_of_gain_1_delivers(name):
+    """The geometric scenario stores its directions negated, as a tracer's are."""
+    problem = Scenario.named(name, out_paths=1).draw(1)
+    solution, gain = Joint()(problem), 0 * problem.channel.out_gain
+    gain.scatter_(3, problem.channel.out_gain.abs().argmax(3, keepdim=True), 1)
+    probes = changed(problem, direct=0 * problem.channel.direct, out_gain=gain).replace(noise=1.0)
+    heard, pattern = (
+        probes.receive(solution.W, solution.theta, solution.d).heard[0],
+        Pattern(problem, solution),
+    )
+    assert pattern.users.abs().max() < torch.pi / 2
+    torch.testing.assert_close(pattern.watts(*pattern.users.T).diagonal(), heard.sum(1))
+    louder, usual = (beam_pattern(Pattern(problem, replace(solution, W=x * solution.W)))[1] for x in (10, 1))
+    assert louder - usual == pytest.approx(20)

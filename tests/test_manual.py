@@ -2,6 +2,7 @@
 
 import importlib.util
 import re
+import runpy
 import shlex
 import shutil
 import sys
@@ -102,3 +103,8 @@ def test_the_tutorial(monkeypatch):
     nbclient.execute(notebook, cwd=".")
     assert "image/png" in notebook.cells[-1].outputs[-1]["data"]
     assert Path("outputs/tutorial/study.pdf").exists()
+
+
+def test_the_table_of_features_is_the_plans():
+    script = runpy.run_path(str(ROOT / "docs" / "features.py"))
+    assert script["table"]() in script["PAGE"].read_text(encoding="utf-8"), "run python docs/features.py"

@@ -147,3 +147,12 @@ def test_what_cannot_be_robust_is_refused():
     for message, mistake in mistakes.items():
         with pytest.raises(InputError, match=message):
             mistake()
+
+
+@pytest.mark.parametrize("hardware", [Hardware(None, 9), Hardware(2, 9, 0.5)], ids=str)
+def test_levels_keep_most_of_a_robust_designs_gain(hardware):
+    scenario = Scenario.named("geometric")
+    truth, error = scenario.draw(32), CsiError(0.01, angle_power=scenario.angle_power)
+    seen, solver = scenario.estimate(truth, 0.01).replace(hardware=hardware), Joint(robust_steps=100)
+    fim, ris = (solver(seen, x, truth=truth, robust=error).wsr.mean() for x in ("fim", "ris"))
+    assert fim > 1.005 * ris

@@ -64,3 +64,25 @@ def test_version_2(capsys):
     solve(configure("solve", *STUDY, "out=v2/study"))
     assert re.search("1 of 2 pieces are done|The code has changed", capsys.readouterr().out)
     assert piece.exists()
+
+
+def test_what_the_second_release_solved_with_bcd_is_reused_and_still_right(capsys, monkeypatch):
+    """If `bcd` is to give other answers, `revision.carried_over` must let go of that release."""
+    shutil.copytree(ROOT / "tests" / "stored" / "v2_bcd", "bcd")
+    problem, solver = Scenario(ny=3).draw(4), BCD(precision="double")
+    now = solver(problem, "fim")
+    monkeypatch.setattr(BCD, "forward", None)
+    with pytest.warns(InputWarning, match="labels from an earlier revision"):
+        stored = labels(problem, "fim", solver, Path("bcd/labels"))
+    assert stored.wsr.tolist() == pytest.approx(now.wsr.tolist(), rel=1e-4)
+    settings = ["drops=4", "scenario.ny=3", "check_with_joint=false", "precision=double"]
+    with pytest.warns(InputWarning, match="2 of 2 pieces come from an earlier revision"):
+        solve(configure("solve", "study=bcd/sweep.yaml", *settings, "out=bcd/study"))
+    assert "2 of 2 pieces are done" in capsys.readouterr().out
+    assert read_table(Path("bcd/study/sweep.csv")) == read_table(Path("bcd/sweep.csv"))
+
+
+def test_version_3_of_a_table():
+    rows = read_table(ROOT / "tests" / "stored" / "v3" / "pictures.csv")
+    assert {row.metric for row in rows} == {"user_direction", "radiated_dbm", "radiated_map_dbm"}
+    assert all(row.x is not None and row.y is not None for row in rows)

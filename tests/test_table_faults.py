@@ -1,13 +1,14 @@
 """Tables that once gave a wrong number without a word."""
 
+import dataclasses
 import math
 import re
 
 import pytest
 import torch
-from test_path_tables import CLEAN, edited, load
+from test_path_tables import CLEAN, SITE, edited, load
 
-from fimtorch import InputError, InputWarning
+from fimtorch import InputError, InputWarning, Joint
 from fimtorch.io import table
 
 pytestmark = pytest.mark.filterwarnings("error::fimtorch.InputWarning")
@@ -125,5 +126,73 @@ def test_blocks_of_rows_join_up_and_too_many_rows_are_refused(monkeypatch):
     monkeypatch.setattr(table, "BLOCK_ROWS", 4)
     torch.testing.assert_close(load(CLEAN).arrays(), expected, rtol=0, atol=0)
     monkeypatch.setattr(table, "MAX_ROWS", 100)
-    with pytest.raises(InputError, match="lines; the limit is 100"):
+    with pytest.raises(InputError, match="lines under the header; the limit is 100"):
         load(CLEAN * 10)
+
+
+def test_one_row_past_the_limit_is_refused_before_any_is_read(monkeypatch):
+    rows = len(CLEAN.splitlines()) - 1
+    monkeypatch.setattr(table, "MAX_ROWS", rows)
+    assert len(load(CLEAN + "\n\n")) > 0
+    monkeypatch.setattr(table, "MAX_ROWS", rows - 1)
+    monkeypatch.setattr(table.Table, "blocks", None)
+    with pytest.raises(InputError, match=f"found {rows} lines under the header"):
+        load(CLEAN)
+
+
+def at_site(text, **settings):
+    return load(text, site=dataclasses.replace(SITE, **settings))
+
+
+def without_carrier(column, per_second):
+    """Each phase becomes 0° or 180°, and a delay at 28 GHz makes up the rest."""
+    header, *rows = (line.split(",") for line in CLEAN.splitlines())
+    place = header.index("phase_deg")
+    for number, row in enumerate(rows):
+        cycles = 1000 + 37 * number + (180 * (number % 2) - float(row[place])) / 360
+        row[place] = str(180 * (number % 2))
+        row.append(repr(cycles / 28e9 * per_second))
+    return "\n".join(",".join(row) for row in ([*header, column], *rows))
+
+
+@pytest.mark.parametrize(("column", "per_second"), [("delay_s", 1), ("Delay (ns)", 1e9), ("toa_us", 1e6)])
+def test_delays_supply_the_carriers_phase(column, per_second):
+    text = without_carrier(column, per_second)
+    found = at_site(text, phase_has_carrier=False, carrier_ghz=28)
+    torch.testing.assert_close(found.arrays(), load(CLEAN).arrays(), rtol=1e-6, atol=1e-14)
+    with pytest.warns(InputWarning, match="lacked the carrier's .* site.phase_has_carrier=false"):
+        load(text)
+
+
+def test_delays_that_cannot_supply_it_are_refused():
+    options = {"phase_has_carrier": False, "carrier_ghz": 28}
+    with pytest.raises(InputError, match="expected one column named delay_s or delay_ns"):
+        at_site(CLEAN, **options)
+    with pytest.raises(InputError, match=r"delay_s: .* is the unit right"):
+        at_site(without_carrier("delay_s", 1e9), **options)
+    with pytest.raises(InputError, match="carrier_ghz: not set"):
+        at_site(CLEAN, phase_has_carrier=False)
+    with pytest.warns(InputWarning, match="no path is a wavelength long"):
+        at_site(without_carrier("delay_ns", 1), **options)
+
+
+@pytest.mark.parametrize("link", ["bs_surface", "surface_user"])
+def test_a_surface_that_no_path_reaches_is_named(link):
+    with pytest.warns(InputWarning, match=rf"the surface does nothing: .*\({link}\)"):
+        load("\n".join(line for line in CLEAN.splitlines() if not line.startswith(link)))
+
+
+@pytest.mark.parametrize(("first", "places"), [(4, [4, 5]), (1, [0, 1]), (6, [5, 6]), (900, [0, 1])])
+def test_drops_without_a_path_count_with_a_rate_of_0(first, places):
+    clean = load(CLEAN)
+    assert len(clean) == 2
+    found = at_site(mapped(lambda x: int(x + first), "drop"), drops=7)
+    torch.testing.assert_close(found.channel.direct[places], clean.channel.direct)
+    assert Joint()(found).wsr.nonzero().flatten().tolist() == places
+
+
+def test_drop_numbers_that_start_late_are_named():
+    with pytest.warns(InputWarning, match=r"from 4 to 5; they are read as labels.* set site\.drops"):
+        load(mapped(lambda x: int(x + 4), "drop"))
+    with pytest.raises(InputError, match=r"site\.drops: found 1, but the table names 2"):
+        at_site(CLEAN, drops=1)

@@ -1,4 +1,4 @@
-# Figure 5 of the paper for designs that trust their estimate, and for those that allow for its error.
+# Figure 5 of the paper for designs that take their estimate as exact, and for those that allow for its error.
 sweep: {key: csi_error, values: [0, 0.001, 0.01, 0.03, 0.1], label: Normalised MSE of the CSI}
 set: {solver: joint}
 curves:

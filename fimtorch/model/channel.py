@@ -24,6 +24,12 @@ class Channel(nn.Module):
     Every argument becomes an attribute. An array must have the drops as its first axis: it follows
     the channel into chunks, precisions and devices.
 
+    >>> class Lossy(fimtorch.PathChannel):
+    ...     def forward(self, theta, d):
+    ...         return super().forward(0.5 * theta, d)
+    >>> lossy = Lossy(**problem.channel.arrays(), **problem.channel.settings)
+    >>> solution = fimtorch.Joint()(problem.replace(channel=lossy))
+
     Args:
         direct: [B, L, L, K, M], the links past the surface; zeros if they are blocked.
         ny, nz: The surface's elements along y and z.
@@ -36,9 +42,7 @@ class Channel(nn.Module):
     movable: Bool[Tensor, "B N"] | None
     d_max: float
     transmits = False  # whether the elements are the base stations' own antennas
-    uncertain: tuple[
-        str, ...
-    ] = ()  # further arrays that `csi_error` disturbs, beside `direct` and the angles
+    uncertain: tuple[str, ...] = ()  # the arrays that `csi_error` disturbs beside `direct` and the angles
     derived: tuple[str, ...] = ()  # the arrays that it fills in itself
 
     def __init__(self, **arguments: Any) -> None:
@@ -247,6 +251,9 @@ class PathChannel(PathSum):
 
     Gains are amplitudes, and a gain of 0 pads. Angles are in radians. The surface has `ny` × `nz`
     elements that move by up to ±`d_max` wavelengths; `movable` pins the others flat.
+
+    >>> problem.channel(best.theta, best.d).shape  # drop, base station, cell, user, antenna
+    torch.Size([8, 2, 2, 2, 4])
     """
 
     in_gain: Complex[Tensor, "B L Q"]
@@ -300,6 +307,9 @@ class MatrixChannel(PathSum):
     """A rigid surface's channels: `G` from base station to surface, `hr` from surface to user.
 
     Without `G` and `hr` there is no surface, and the only scheme is `none`.
+
+    >>> G, hr = problem.channel.matrices(best.d)
+    >>> rigid = fimtorch.MatrixChannel(problem.channel.direct, G, hr)
     """
 
     G: Complex[Tensor, "B L N M"]

@@ -51,11 +51,6 @@ class FeasibleSet(Record):
     def morphs(self) -> bool:
         return self.scheme.shape == "free" and self.d_max > 0
 
-    @property
-    def has_flat_shape(self) -> bool:
-        """An even number of levels has none at 0."""
-        return (self.hardware.shape_levels or 1) % 2 == 1
-
     def without_slope_limit(self) -> Self:
         return replace(self, slope=None)
 

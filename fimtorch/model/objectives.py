@@ -18,6 +18,11 @@ class Objective:
     """A differentiable function of the users' rates and the power spent, which `joint` maximises.
 
     A subclass implements `value`, and sets `label` and `unit` for tables and figures.
+
+    >>> class Efficiency(fimtorch.Objective):
+    ...     def value(self, rates, power, weights):
+    ...         return rates.sum((1, 2)) / (0.5 + power.sum(1))
+    >>> solution = fimtorch.Joint()(problem.replace(objective=Efficiency()))
     """
 
     label: ClassVar[str] = "Objective"
@@ -63,7 +68,11 @@ class Objective:
 
 
 class SumRate(Objective):
-    """The weighted sum rate, equation (16)."""
+    """The weighted sum rate, equation (16).
+
+    >>> problem.objective == fimtorch.SumRate()
+    True
+    """
 
     label, unit, rule = "Weighted sum rate", "bit/s/Hz", "weighted"
 
@@ -72,7 +81,10 @@ class SumRate(Objective):
 
 
 class ProportionalFair(Objective):
-    """The weighted geometric mean of the rates."""
+    """The weighted geometric mean of the rates.
+
+    >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.ProportionalFair()))
+    """
 
     label, unit, serves_everyone = "Geometric mean rate", "bit/s/Hz", True
 
@@ -82,7 +94,10 @@ class ProportionalFair(Objective):
 
 
 class MaxMin(Objective):
-    """The smallest rate of the users whose weight is not 0."""
+    """The smallest rate of the users whose weight is not 0.
+
+    >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.MaxMin()))
+    """
 
     label, unit, rule, serves_everyone = "Smallest rate", "bit/s/Hz", "balanced", True
 
@@ -93,6 +108,8 @@ class MaxMin(Objective):
 @dataclass(frozen=True)
 class MinPower(Objective):
     """The least total power that gives each user whose weight is not 0 its SINR. It has no budget.
+
+    >>> watts = fimtorch.Joint()(problem.replace(objective=fimtorch.MinPower(sinr_db=10))).value
 
     Args:
         sinr_db: Every such user's target.

@@ -52,6 +52,7 @@ class Pattern:
         best, lit = strength.argmax(1, keepdim=True), strength.amax(1) > 0
         angles = [((x + math.pi) % math.tau - math.pi).gather(1, best)[lit, 0] for x in (azimuth, elevation)]
         self.users: Float[Tensor, "users 2"] = torch.stack(angles, 1)  # each one's strongest path
+        self.main_elevation = self.users[strength.amax(1)[lit].argmax(), 1].item() if lit.any() else 0.0
 
     def _turned(self, azimuth: Tensor, elevation: Tensor) -> tuple[Tensor, Tensor]:
         return (azimuth + math.pi, -elevation) if self.negated else (azimuth, elevation)

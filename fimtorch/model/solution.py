@@ -40,7 +40,11 @@ class Stop(IntEnum):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Record):
-    """One answer per drop, in double precision whatever the solver worked in."""
+    """One answer per drop, in double precision whatever the solver worked in.
+
+    >>> best[:3].rates.shape  # drop, cell, user
+    torch.Size([3, 2, 2])
+    """
 
     W: Complex[Tensor, "B L K M"]  # beamformers, in √W
     theta: Complex[Tensor, "B N"]  # unit modulus; all zero for the scheme `none`

@@ -24,6 +24,9 @@ class TransmitChannel(PathSum):
 
     The N = L·M elements are the antennas, base station by base station. `theta` turns an antenna's
     phase, which W can do as well, so it is 1 in every solution. `direct` is 0.
+
+    >>> arrays = fimtorch.Transmit(ny=2, nz=2).draw(4).channel.arrays()
+    >>> channel = fimtorch.TransmitChannel(**arrays, ny=2, nz=2, d_max=0.5)
     """
 
     tx_gain: Complex[Tensor, "B L L K P"]

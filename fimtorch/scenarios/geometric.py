@@ -31,6 +31,9 @@ class Geometric(Scenario):
     conf/scenario/geometric.yaml describes each field. Path 0 of a link is its line of sight, and
     `in_paths`, `out_paths` and `direct_paths` count the scattered ones. `draw` is also
     differentiable in the surface's orientation.
+
+    >>> len(fimtorch.Geometric(rician_db=10).draw(4, seed=1))
+    4
     """
 
     stations: Values = ((100, -100, 25), (100, 100, 25))

@@ -23,6 +23,8 @@ class Transmit(Scenario):
     """A base station's users share its paths' angles, and have Rayleigh gains of their own.
 
     conf/scenario/transmit.yaml describes each field.
+
+    >>> solution = fimtorch.Joint()(fimtorch.Transmit(ny=4, nz=2).draw(4), "rigid")
     """
 
     angle_power = WIDEST_ANGLE**2 / 3

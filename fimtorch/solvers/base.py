@@ -94,6 +94,8 @@ class Solver(ReleasedMethods):
 
         >>> print(fimtorch.Joint().plan(problem.replace(hardware=fimtorch.Hardware(phase_bits=2))))
         optimise, round, search: compiled
+        lower the noise in rungs: compiled
+        optimise again, round, search: compiled
         """
         from fimtorch.solvers.plan import plan  # it knows the subclasses
 

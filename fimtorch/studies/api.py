@@ -10,6 +10,9 @@ def run_study(
 ) -> list[dict[str, Any]]:
     """Do what `python solve.py study=...` does, and return the rows of the table.
 
+    >>> study = {"sweep": {"key": "scenario.power_dbm", "values": [20, 30]}, "curves": ["fim", "ris"]}
+    >>> rows = fimtorch.run_study(study, "drops=8", "solver=joint", out="power")
+
     Args:
         study: A shipped study's name, the path of a YAML file, or such a file's content, whose files
             are called `study`. There a `_target_` may also be the class itself.

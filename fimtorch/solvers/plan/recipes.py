@@ -1,5 +1,7 @@
 """From a solver and a task to stages."""
 
+import math
+
 from fimtorch.model.ensemble import Blocks
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.engines import Engine
@@ -17,6 +19,7 @@ from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
 from fimtorch.solvers.task import Task
 
+STIFF = 0.1  # wavelengths between neighbours
 THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
 
 
@@ -31,10 +34,27 @@ def plan(solver: Solver, task: Task) -> Plan:
     elif solver.by_design:
         stages = OwnDesign(engine, solver)
     elif isinstance(solver, Joint):
-        stages = _robust(solver, task, engine) if task.posterior else _joint(solver, task, engine)
+        recipe = _robust if task.posterior else _joint
+        stages = recipe(solver, task, engine)
+        if _flat_may_win(task):
+            stages = Best(Posed(recipe(solver, starts.flat(task), engine), starts.flat), stages)
     else:
         stages = _baseline(solver, task, engine)
     return Plan(solver, task, stages)
+
+
+def _flat_may_win(task: Task) -> bool:
+    """Whether morphing may gain less than the search loses to chance. More freedom must not cost."""
+    allowed, hardware = task.allowed, task.allowed.hardware
+    if not allowed.morphs or (hardware.shape_levels or 1) % 2 == 0:  # an even number has no level at 0
+        return False
+    if task.error and (task.error.is_large or hardware.shape_levels):
+        return True
+    stiff = min(2 * allowed.d_max, math.inf if allowed.slope is None else allowed.slope.step) < STIFF
+    rough = (
+        task.error or hardware.phase_bits or hardware.shape_levels or not task.problem.objective.is_sum_rate
+    )
+    return stiff and bool(rough)
 
 
 def _baseline(solver: Solver, task: Task, engine: Engine) -> Stage:
@@ -60,9 +80,8 @@ def _joint(solver: Joint, task: Task, engine: Engine) -> Stage:
     if task.start is not None or solver.max_iterations < THOROUGH_FROM:
         return found
     again = Iterate("optimise again", engine, solver, solver, starts.within_limits, steps)
-    if (task.scheme.phases == "free" or (task.allowed.morphs and not steep)) and problem.weights[
-        0
-    ].numel() > 1:
+    can_null = task.scheme.phases == "free" or (task.allowed.morphs and not steep)
+    if can_null and math.prod(problem.weights.shape[1:]) > 1:
         rung = Iterate("lower the noise in rungs", engine, solver, Rung(solver), starts.within_limits)
         found = Retry(found, limited_by_interference, Continuation(rung, again))
     if problem.objective.is_sum_rate and is_dense(problem):
@@ -79,18 +98,12 @@ def _robust(solver: Joint, task: Task, engine: Engine) -> Stage:
     def nominal(pose: Pose) -> Stage:
         return Posed(_joint(solver, pose(task.nominal()), engine), lambda task: pose(task.nominal()))
 
-    found: list[Stage] = [Chain(nominal(starts.unchanged), average)]
-    levels = task.allowed.morphs and task.allowed.hardware.shape_levels
-    if levels:  # a step to the next level is too large for its gradient to judge
-        relaxed = Posed(Chain(nominal(starts.ignoring_levels), average), starts.ignoring_levels)
-        found = [Chain(nominal(starts.unchanged), refit), Chain(relaxed, refit)]
-    if (
-        task.allowed.morphs
-        and task.allowed.has_flat_shape
-        and (levels or (task.error and task.error.is_large))
-    ):
-        found.append(Posed(Chain(nominal(starts.flat), average), starts.flat))
-    return Best(*found)
+    if not (task.allowed.morphs and task.allowed.hardware.shape_levels):
+        return Chain(nominal(starts.unchanged), average)
+    # A step to the next level is too large for a gradient to judge. So the shape is the nominal one, or
+    # else it is averaged without levels and then rounded.
+    relaxed = Posed(Chain(nominal(starts.ignoring_levels), average), starts.ignoring_levels)
+    return Best(Chain(nominal(starts.unchanged), refit), Chain(relaxed, refit))
 
 
 def _rounding(solver: Solver, task: Task, levels: bool) -> dict[str, Step]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from fimtorch.model.feasible import FeasibleSet
+from fimtorch.model.schemes import flat_scheme
 from fimtorch.solvers.task import Task
 
 
@@ -29,7 +30,10 @@ def unchanged(task: Task) -> Task:
 
 
 def flat(task: Task) -> Task:
-    return task.with_fixed_shape(torch.zeros_like(task.allowed.reach))
+    """The rigid baseline of the task's scheme."""
+    scheme = flat_scheme(task.problem) if task.scheme.phases == "free" else task.scheme.with_fixed_shape
+    allowed, start = FeasibleSet.of(task.problem.double(), scheme), task.start
+    return replace(task, allowed=allowed, shape=None, start=start and replace(start, d=0 * start.d))
 
 
 def ignoring_slope(task: Task) -> Task:

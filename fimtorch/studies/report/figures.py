@@ -14,7 +14,14 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from fimtorch.errors import InputWarning
-from fimtorch.studies.report.pictures import AXIS_LABELS, MAP_STEP, draw_beam_map, draw_shape, mark_users
+from fimtorch.studies.report.pictures import (
+    AXIS_LABELS,
+    MAP_STEP,
+    azimuth_label,
+    draw_beam_map,
+    draw_shape,
+    mark_users,
+)
 from fimtorch.studies.report.table import Row
 from fimtorch.studies.style import DASHES, column_figure, line_styles
 
@@ -129,6 +136,7 @@ def _pattern(axes: Axes, rows: list[Row], styles: Styles) -> None:
     mark_users(axes, _users(rows)[:, 0])
     if curves := [row for row in rows if row.metric != "user_direction"]:
         _lines(axes, curves, styles)
+        axes.set_xlabel(azimuth_label(curves[0].y if len({row.y for row in curves}) == 1 else None))
 
 
 def _by_value(

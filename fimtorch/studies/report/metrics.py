@@ -95,9 +95,10 @@ def _design(study: Study, point: Point, solution: Solution) -> Iterator[Measure]
         for number, (azimuth, elevation) in enumerate(users_of(pattern).tolist()):
             yield "user_direction", azimuth, elevation, _exactly(number, 1)
         if "beam_pattern" in study.plots:
+            degrees, power, cut = beam_pattern(pattern)
             yield from (
-                ("radiated_dbm", float(x), None, _exactly(dbm, 1))
-                for x, dbm in zip(*beam_pattern(pattern), strict=True)
+                ("radiated_dbm", float(x), cut, _exactly(dbm, 1))
+                for x, dbm in zip(degrees, power, strict=True)
             )
         if "beam_map" in study.plots:
             degrees, power = beam_map(pattern)

@@ -1,5 +1,6 @@
 """Pictures of a solution, each drawn on a Matplotlib axis that the caller made."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ PATTERN_RANGE_DB, MAP_RANGE_DB = 60.0, 30.0  # below the peak
 POWER = "Power at unit path gain (dBm)"
 AXIS_LABELS = {
     "rate_cdf": ("Rate of a user (bit/s/Hz)", "Fraction of the users"),
-    "beam_pattern": ("Azimuth from the normal (°)", POWER),
+    "beam_pattern": ("Azimuth (°)", POWER),
 }
 DISPLACEMENT = "Displacement (λ)"
 
@@ -37,15 +38,21 @@ def _dbm(pattern: Pattern, azimuth: Array, elevation: Array) -> Array:
     return 10 * np.log10(np.maximum(watts, (watts.max() or 1e-30) * 10 ** (-PATTERN_RANGE_DB / 10))) + 30
 
 
-def beam_pattern(pattern: Pattern, elevation_deg: float | None = None) -> tuple[Array, Array]:
-    """Azimuths in degrees, and the dBm there: at one elevation, or the most at any."""
-    if elevation_deg is not None:
-        check_number("elevation_deg", elevation_deg, -90, 90)
-    azimuth, elevation = (
+def beam_pattern(pattern: Pattern, elevation_deg: float | None = None) -> tuple[Array, Array, float]:
+    """Azimuths in degrees, the dBm there, and the elevation: by default that of the strongest path."""
+    elevation = math.degrees(pattern.main_elevation) if elevation_deg is None else elevation_deg
+    check_number("elevation_deg", elevation, -90, 90)
+    return (
         _degrees(PATTERN_STEP),
-        _degrees(1.0) if elevation_deg is None else [float(elevation_deg)],
+        _dbm(pattern, _degrees(PATTERN_STEP), np.array([elevation], float))[0],
+        elevation,
     )
-    return azimuth, _dbm(pattern, azimuth, np.array(elevation)).max(0)
+
+
+def azimuth_label(elevation_deg: float | None) -> str:
+    return AXIS_LABELS["beam_pattern"][0] + (
+        "" if elevation_deg is None else f", at {round(elevation_deg)}° elevation"
+    )
 
 
 def beam_map(pattern: Pattern) -> tuple[Array, Array]:
@@ -77,7 +84,9 @@ def draw_beam_map(axes: Any, dbm: Array, users: Array, peak: float) -> None:
     ticks = range(-90, 91, 45)
     axes.set(xlabel=AXIS_LABELS["beam_pattern"][0], ylabel="Elevation (°)", xticks=ticks, yticks=ticks)
     axes.grid(False)
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.04, 0, 0.04, 1)), label="dBm at unit path gain")
+    axes.figure.colorbar(
+        image, cax=axes.inset_axes((1.04, 0, 0.04, 1)), label="dBm at unit path gain"
+    ).ax.grid(False)
 
 
 def surface_of(problem: Problem, solution: Solution) -> Array:
@@ -86,7 +95,10 @@ def surface_of(problem: Problem, solution: Solution) -> Array:
 
 
 def plot_rate_cdf(axes: Any, solution: Solution, **style: Any) -> None:
-    """The distribution of the users' rates over the feasible drops. `style` goes to `axes.plot`."""
+    """The distribution of the users' rates over the feasible drops. `style` goes to `axes.plot`.
+
+    >>> fimtorch.plot_rate_cdf(axes, best, label="FIM")
+    """
     axes.plot(*rate_cdf(solution.rates[solution.feasible].numpy(force=True)), **style)
     axes.set(xlabel=AXIS_LABELS["rate_cdf"][0], ylabel=AXIS_LABELS["rate_cdf"][1])
 
@@ -100,7 +112,7 @@ def plot_beam_pattern(
     elevation_deg: float | None = None,
     **style: Any,
 ) -> None:
-    """The power that the surface reflects towards each azimuth: at `elevation_deg`, or the most at any.
+    """The power reflected towards each azimuth, by default at the strongest path's elevation.
 
     It is in dBm along a path of gain 1, so curves compare. Dotted lines mark each user's strongest path.
     With `station`, it is what that base station sends towards each `bs_angle`. In transmit form it is
@@ -109,9 +121,10 @@ def plot_beam_pattern(
     >>> fimtorch.plot_beam_pattern(axes, problem, best, elevation_deg=0, label="FIM")
     """
     pattern = Pattern(problem[drop], solution[drop], station)
-    axes.plot(*beam_pattern(pattern, elevation_deg), **style)
+    azimuth, dbm, elevation = beam_pattern(pattern, elevation_deg)
+    axes.plot(azimuth, dbm, **style)
     mark_users(axes, users_of(pattern)[:, 0])
-    axes.set(xlabel=AXIS_LABELS["beam_pattern"][0], ylabel=POWER)
+    axes.set(xlabel=azimuth_label(None if pattern.linear else elevation), ylabel=POWER)
 
 
 def plot_beam_map(
@@ -127,7 +140,10 @@ def plot_beam_map(
 
 
 def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0) -> None:
-    """The displacements in the surface's true aspect: in 3-D on an axis with `projection="3d"`."""
+    """The displacements in the surface's true aspect: in 3-D on an axis with `projection="3d"`.
+
+    >>> fimtorch.plot_surface(axes, problem, best, drop=3)
+    """
     draw_shape(axes, surface_of(problem, solution[drop]), problem.channel.d_max)
 
 
@@ -144,7 +160,9 @@ def draw_shape(axes: Any, d: Array, limit: float) -> None:
         if wide:
             axes.figure.colorbar(image, ax=axes, label=DISPLACEMENT, location="bottom", aspect=30)
         else:  # a bar of the figure's own would narrow the other panels
-            axes.figure.colorbar(image, cax=axes.inset_axes((1.05, 0, 0.05, 1)), label=DISPLACEMENT)
+            axes.figure.colorbar(image, cax=axes.inset_axes((1.05, 0, 0.05, 1)), label=DISPLACEMENT).ax.grid(
+                False
+            )
             axes.set_anchor("W")
         return
     if min(d.shape) > 1:
@@ -164,11 +182,11 @@ def draw_shape(axes: Any, d: Array, limit: float) -> None:
     lengths = (np.ptp(spans[0]), np.ptp(spans[1]), 2 * limit)
     narrow = lengths[1] < lengths[0] / 3
     axes.set_yticks([] if narrow else [0, z.max()])
-    axes.set_xlabel("y (λ)", labelpad=8 if narrow else 0)
+    axes.set_xlabel("y (λ)", labelpad=8 if narrow else -4)
     axes.set_ylabel("z" if narrow else "z (λ)", labelpad=-12 if narrow else -2)
     axes.set_zlabel("d (λ)", labelpad=-6)
     axes.tick_params(pad=-1)
-    axes.set_box_aspect(lengths, zoom=1.2 if narrow else 0.95)
+    axes.set_box_aspect(lengths, zoom=1.2 if narrow else 0.85)
     axes.set_anchor("W")
     for artist in axes.collections:
         artist.set_clip_on(False)  # a zoomed box is wider than its square axes

@@ -1,0 +1,73 @@
+"""Ask the plan what each solver does with each feature. Run it to rewrite the table in solvers.md."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import fimtorch
+from fimtorch import Hardware, Problem, Solver
+
+PAGE = Path(__file__).with_name("solvers.md")
+TABLE = re.compile(r"^\| Feature \|.*\n(\|.*\n)+", re.MULTILINE)
+
+
+class OwnSolver(Solver):
+    def design(self, problem: Problem, scheme: str) -> tuple[Any, Any, Any]:
+        theta, d = fimtorch.start_surface(problem, scheme)
+        return fimtorch.maximum_ratio(problem, theta, d), theta, d
+
+
+class OwnObjective(fimtorch.Objective):
+    def value(self, rates: Any, power: Any, weights: Any) -> Any:
+        return rates.sum((1, 2)) / power.sum(1)
+
+
+class OwnChannel(fimtorch.PathChannel):
+    def forward(self, theta: Any, d: Any) -> Any:
+        return super().forward(theta / 2, d)
+
+
+def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
+    """A problem that has each feature, and the options of the call."""
+    paper, transmit = fimtorch.Scenario().draw(2), fimtorch.Transmit().draw(2)
+    least_power = paper.replace(objective=fimtorch.MinPower())
+    own_channel = OwnChannel(**paper.channel.arrays(), **paper.channel.settings)
+    return {
+        "The sum rate": (paper, {}),
+        "A morphing transmitter": (transmit, {}),
+        "Phase bits, shape levels": (paper.replace(hardware=Hardware(2, 9)), {}),
+        "A slope limit": (paper.replace(hardware=Hardware(max_slope=0.5)), {}),
+        "`start`": (paper, {"start": fimtorch.Joint(max_iterations=1, engine="torch")(paper)}),
+        "`robust`": (paper, {"robust": 0.01}),
+        "`robust` with `gain_error`": (paper, {"robust": fimtorch.CsiError(gain_nmse=0.01)}),
+        "`robust` with a transmitter": (transmit, {"robust": 0.01}),
+        "`proportional_fair`": (paper.replace(objective=fimtorch.ProportionalFair()), {}),
+        "`max_min`": (paper.replace(objective=fimtorch.MaxMin()), {}),
+        "`min_power`": (least_power, {}),
+        "`min_power` with bits or levels": (least_power.replace(hardware=Hardware(2)), {}),
+        "`min_power` with `robust`": (least_power, {"robust": 0.01}),
+        "Your objective": (paper.replace(objective=OwnObjective()), {}),
+        "Your channel": (paper.replace(channel=own_channel), {}),
+    }
+
+
+def engines(solver: Solver, problem: Problem, options: dict[str, Any]) -> str:
+    try:
+        stages = solver.plan(problem, **options).stages.leaves()
+    except fimtorch.InputError:
+        return "refused"
+    return " and ".join(sorted({stage.engine.name for stage in stages}))
+
+
+def table() -> str:
+    solvers = {"`joint`": fimtorch.Joint(), "`bcd`": fimtorch.BCD(), "`learned`": fimtorch.Learned()}
+    columns: dict[str, Solver] = {**solvers, "Your solver": OwnSolver()}
+    rows = [["Feature", *columns], ["---"] * (len(columns) + 1)]
+    with warnings.catch_warnings(action="ignore", category=fimtorch.InputWarning):
+        rows += [[name, *(engines(x, *call) for x in columns.values())] for name, call in features().items()]
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(TABLE.sub(table(), PAGE.read_text(encoding="utf-8")), encoding="utf-8")

@@ -1,0 +1,177 @@
+"""The plan, the log of engines, the kernels' cache keys, and the methods that programs may override."""
+
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pytest
+import torch
+from helpers import ROOT, changed, configure, random_design, small, uneven
+
+import fimtorch
+from fimtorch import BCD, Hardware, InputError, Joint, Learned, MaxMin, MinPower, Scenario
+from fimtorch.cli.solve import solve
+from fimtorch.solvers.compiled.bcd import phases
+from fimtorch.solvers.compiled.bcd import solver as bcd_kernels
+from fimtorch.solvers.compiled.joint import solver as joint_kernels
+from fimtorch.solvers.compiled.language.fingerprint import fingerprint
+from fimtorch.solvers.point import evaluate
+from fimtorch.solvers.position import Position
+from fimtorch.solvers.system import Design, Outcome
+
+pytestmark = pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
+
+
+@pytest.mark.shapes
+def test_a_reception_says_who_hears_which_stream():
+    problem = uneven()
+    W, theta, d = random_design(problem)
+    x, h = (
+        problem.receive(W, theta, d.requires_grad_()),
+        oracle.channel(problem, 1, theta[1].numpy(), d[1].detach().numpy()),
+    )
+    for receiver, user in enumerate(np.ndindex(3, 2)):
+        for stream, (b, j) in enumerate(np.ndindex(3, 2)):
+            expected = abs(h[b][user] @ W[1, b, j].numpy()) ** 2 / problem.noise[1][user].item()
+            assert x.heard[1, receiver, stream].item() == pytest.approx(expected)
+    torch.testing.assert_close(x.power, problem.power)
+    torch.testing.assert_close(x.wsr, problem.wsr(W, theta, d))
+    assert torch.autograd.grad(x.heard[:, -1, 0].sum(), d)[0].all()
+    assert not problem.receive(W.numpy(), theta.numpy()).d.any()
+
+
+CALLS = {
+    "plain": (Hardware(), None, {"history": True}),
+    "discrete": (Hardware(2, 3), None, {}),
+    "slope": (Hardware(max_slope=0.5), None, {}),
+    "robust on levels": (Hardware(None, 5), None, {"robust": 0.01}),
+    "max_min": (Hardware(), MaxMin(), {}),
+    "min_power": (Hardware(), MinPower(25), {}),
+    "fair": (Hardware(), fimtorch.ProportionalFair(), {}),
+}
+
+
+@pytest.mark.shapes
+@pytest.mark.parametrize("name", CALLS)
+def test_every_stage_keeps_its_annotated_shapes(name, monkeypatch):
+    """Here each axis has a length of its own, so a mix-up cannot pass."""
+    monkeypatch.setattr("fimtorch.solvers.joint.discrete.MAX_SWEEPS", 1)
+    monkeypatch.setattr("fimtorch.solvers.joint.bending.SEARCH_STEPS", 1)
+    (hardware, objective, options), problem = CALLS[name], uneven()
+    problem = problem.replace(hardware=hardware, objective=objective)
+    solvers = [Joint(max_iterations=4, robust_steps=1, engine="torch")]
+    solvers += [BCD(max_iterations=1, engine="torch"), Learned()] * (name in ("plain", "slope"))
+    for solver in solvers:
+        assert solver(problem, **options).W.shape == (2, 3, 2, 5)
+
+
+def test_the_plan_names_its_stages_in_order():
+    problem = small().replace(hardware=Hardware(2, None, 0.5))
+    assert [line.partition(":")[0] for line in str(BCD().plan(problem)).splitlines()] == [
+        "optimise without the slope limit, round",
+        "flatten, round",
+        "refit, round",
+    ]
+    lines = str(Joint().plan(problem.replace(objective=MaxMin()), robust=0.01)).splitlines()
+    assert (
+        lines[-1]
+        == "average over the CSI error: torch, because there are no kernels for the objective MaxMin()"
+    )
+
+
+def test_the_summary_says_which_drops_ran_on_torch_and_why(capsys):
+    settings = ["solver=joint", "objective=min_power", "scenario.antennas=2", "scenario.ny=4", "drops=12"]
+    solve(configure("solve", *settings, "schemes=[ris]", "solver.max_iterations=20"))
+    summary = json.loads(Path("out/summary.json").read_text())
+    drops = {(x["engine"], x["reason"]): x["drops"] for x in summary["schemes"]["ris"]["stages"]}
+    assert drops.keys() == {("compiled", ""), ("torch", "their start cannot meet the targets")}
+    assert (sum(drops.values()), summary["engine"]) == (12, "compiled, torch")
+    assert "on torch, because their start cannot meet the targets" in capsys.readouterr().out
+
+
+def test_a_kernels_cache_key_follows_what_it_uses(monkeypatch):
+    def keys():
+        return [fingerprint(x.solve, x.Job) for x in (bcd_kernels, joint_kernels)]
+
+    before = keys()
+    monkeypatch.setattr(phases, "OVERSHOOT", 1.4)
+    assert [x == y for x, y in zip(keys(), before, strict=True)] == [False, True]
+    monkeypatch.undo()
+    monkeypatch.setattr(joint_kernels.sweep, "__code__", joint_kernels.search.__code__)
+    assert [x == y for x, y in zip(keys(), before, strict=True)] == [True, False]
+
+
+def test_a_solver_that_overrides_the_released_methods_is_obeyed():
+    called = []
+
+    class Mine(fimtorch.Solver):
+        def optimise(self, system, history):
+            position = Position.start(system)
+            point, design = evaluate(system, position), position.design(system)
+            torch.testing.assert_close(point.wsr, system.wsr(design), rtol=1e-4, atol=0)
+            called.append(system.posterior is not None)
+            return Outcome(
+                Design(design.beams, design.phases, design.shape), 0 * system.keys, system.keys != 0
+            )
+
+        def quantise(self, system, design):
+            return replace(super().quantise(system, design), shape=system.reach)
+
+        def check(self, problem):
+            super().check(problem)
+            if len(problem) == 3:
+                raise InputError("not three")
+
+        def check_robust(self, problem, error):
+            pass
+
+    assert (Mine()(small().replace(hardware=Hardware(2, 4)), robust=0.1).d == 1).all()
+    assert all(called)
+    with pytest.raises(InputError, match="not three"):
+        Mine()(small(3))
+    with pytest.raises(InputError, match="use joint"):
+        BCD().check(small().replace(objective=MaxMin()))
+
+
+def test_only_the_model_and_the_readers_ask_whether_a_channel_transmits():
+    asking = [
+        x for x in (ROOT / "fimtorch").rglob("*.py") if re.search(r"\.transmits\b", x.read_text("utf-8"))
+    ]
+    assert {x.parent.name for x in asking} == {"model", "io"}
+
+
+@pytest.mark.parametrize("solver", [BCD, Joint, Learned])
+def test_a_given_shape_must_be_one_that_the_hardware_can_take(solver):
+    problem, shape = small().replace(hardware=Hardware(None, 5)), torch.full((4, 6), 0.3)
+    with pytest.raises(InputError, match=r"shape: found 0\.3 .* one of the hardware.shape_levels"):
+        solver()(problem, "ris", shape=shape)
+    assert (solver()(problem, "ris", shape=shape + 0.2).d == 0.5).all()
+    assert (2 * solver()(problem, "fim", shape=shape).d).frac().abs().max() < 1e-6
+    pinned = changed(small(), movable=(torch.arange(6) > 0).expand(4, -1)).replace(
+        hardware=Hardware(max_slope=0.5)
+    )
+    with pytest.raises(InputError, match="with its pinned elements at 0: a step between neighbours"):
+        solver()(pinned, "ris", shape=shape)
+
+
+def test_levels_that_are_too_far_apart_to_bend_are_named():
+    with pytest.warns(fimtorch.InputWarning, match="can only move as a whole; 9 levels would let it bend"):
+        Joint().plan(small().replace(hardware=Hardware(None, 8, 0.5)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_levels_that_can_bend_are_not():
+    assert Joint()(small().replace(hardware=Hardware(None, 9, 0.5))).d.diff().any()
+
+
+def test_a_truth_may_have_other_paths():
+    seen, truth = small(out_paths=1), small(out_paths=3)
+    found = Joint()(seen, truth=truth, history=True)
+    torch.testing.assert_close(found.wsr, truth.wsr(found.W, found.theta, found.d))
+    torch.testing.assert_close(found.history[:, -1], found.wsr, rtol=1e-2, atol=0)
+    assert torch.equal(found.d, Joint(engine="torch")(seen).d)
+    with pytest.raises(InputError, match="cannot take the shapes"):
+        Joint()(seen, truth=Scenario(ny=2, nz=3).draw(4))
