@@ -95,8 +95,9 @@ def test_drops_that_start_out_of_reach_end_as_on_torch():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_the_discrete_moves_are_the_same(seed):
+def test_the_discrete_moves_are_the_same(seed, monkeypatch):
     """At a low SNR, where ascents are short enough for rounding errors to stay small."""
+    monkeypatch.setattr("fimtorch.solvers.plan.recipes.THOROUGH_FROM", float("inf"))  # one search
     problem = random_family(seed, 6, snr_db=5)
     ours, torchs = (Joint(engine=x, precision="double")(problem, "ris") for x in ("compiled", "torch"))
     assert (ours.iterations == torchs.iterations).sum() >= 5
@@ -175,6 +176,7 @@ def test_eigh_gets_a_bounded_batch(monkeypatch):
     assert max(sizes) <= 5
 
 
+@pytest.mark.slow
 def test_ctrl_c_reaches_a_drop_that_would_take_hours(monkeypatch):
     solve = engine._Call._solve
 

@@ -98,7 +98,8 @@ def test_each_drop_says_why_it_stopped(engine):
         assert (solver(max_iterations=2, engine=engine)(problem).stop == Stop.ITERATION_LIMIT).all()
     assert (Learned()(problem).stop == Stop.NO_STOP_RULE).all()
     cut_short = Joint(max_iterations=99, engine=engine)(pairs(0)[0].replace(objective=MinPower(30)))
-    assert (cut_short.stop == Stop.STALLED).any()
+    assert set(cut_short.stop.tolist()) <= {Stop.ITERATION_LIMIT, Stop.NOT_FOUND}
+    assert not cut_short.converged.any()
 
 
 def test_infeasible_is_proven_only_where_no_design_exists(tmp_path):

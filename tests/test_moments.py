@@ -20,10 +20,8 @@ def uncertain(drops):
 def test_the_moments_are_those_of_sampled_channels():
     system, samples = uncertain(16), 1000
     moments = Moments(system, Uncertainty.of(system), system.phases, system.shape)
-    possible = system.posterior.sample(torch.randn(2 * samples, dtype=torch.float64), 0, samples)
-    channels = (
-        possible.unit_links().effective(system.phases.repeat_interleave(samples, 0)).unflatten(0, (16, -1))
-    )
+    possible = system_of(replace(system.posterior, size=samples).members())
+    channels = possible.links.effective(system.phases.repeat_interleave(samples, 0)).unflatten(0, (16, -1))
     assert (channels.mean(1) - moments.channel).norm() < 0.03 * moments.channel.norm()
     reflected = (moments.variance * abs2(moments.links.array).sum(3)[:, :, None]).sum(3)
     predicted = reflected + 4 * moments.uncertainty.direct_variance

@@ -111,7 +111,8 @@ def test_links_may_have_no_paths():
     )
     assert not problem.channel.direct.any()
     assert problem.channel.out_gain.count_nonzero(3).flatten().tolist() == [2, 3, 2, 0]
-    assert not load("\n".join(line for line in lines if "surface" not in line)).channel.in_gain.any()
+    with pytest.warns(InputWarning, match="the surface does nothing"):
+        assert not load("\n".join(line for line in lines if "surface" not in line)).channel.in_gain.any()
 
 
 def test_paths_from_behind_are_dropped_and_counted():

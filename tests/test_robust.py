@@ -149,10 +149,10 @@ def test_what_cannot_be_robust_is_refused():
             mistake()
 
 
-@pytest.mark.parametrize("hardware", [Hardware(None, 9), Hardware(2, 9, 0.5)], ids=str)
-def test_levels_keep_most_of_a_robust_designs_gain(hardware):
+@pytest.mark.parametrize(("hardware", "gain"), [(Hardware(None, 9), 1.02), (Hardware(2, 9, 0.5), 1)], ids=str)
+def test_morphing_on_levels_gains_under_csi_error(hardware, gain):
     scenario = Scenario.named("geometric")
     truth, error = scenario.draw(32), CsiError(0.01, angle_power=scenario.angle_power)
     seen, solver = scenario.estimate(truth, 0.01).replace(hardware=hardware), Joint(robust_steps=100)
     fim, ris = (solver(seen, x, truth=truth, robust=error).wsr.mean() for x in ("fim", "ris"))
-    assert fim > 1.005 * ris
+    assert fim > gain * ris

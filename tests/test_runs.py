@@ -10,10 +10,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from channels import fading, from_matrices
+from channels import fading
 from helpers import ENVIRONMENT, ROOT, configure, run, small
 
-from fimtorch import BCD, InputError, InputWarning, Joint, Scenario, load_solution, revision, save_case
+from fimtorch import (
+    BCD,
+    InputError,
+    InputWarning,
+    Joint,
+    MatrixChannel,
+    Problem,
+    Scenario,
+    load_solution,
+    revision,
+    save_case,
+)
 from fimtorch.cli.solve import solve
 from fimtorch.io.folder import locked
 from fimtorch.learning.labels import labels
@@ -76,6 +87,7 @@ def test_a_plain_solve_takes_more_drops_and_schemes(solved):
         summary("solver=joint", "drops=7", "schemes=[fim]")
 
 
+@pytest.mark.slow
 def test_changed_code_is_not_answered_from_old_pieces():
     shutil.copytree(ROOT / "fimtorch", "fimtorch", ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copytree(ROOT / "conf", "conf")
@@ -106,6 +118,7 @@ def test_changed_code_is_not_answered_from_old_pieces():
     assert means[0] != means[1]
 
 
+@pytest.mark.slow
 def test_changed_code_is_not_answered_from_old_labels(monkeypatch):
     labels(small(), "fim", BCD(), Path("labels"))
     monkeypatch.setattr(revision, "_package", lambda _: b"other code")
@@ -127,6 +140,7 @@ def test_a_worker_refuses_a_file_that_changed_in_the_queue():
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_a_second_run_into_one_folder_is_told_at_once():
     with locked(Path("out")):
         done = run("solve", "drops=2", "out=out")
@@ -155,7 +169,7 @@ def test_the_default_run_has_no_warning_and_names_its_engine(capsys):
 
 def test_a_poor_answer_says_so(solved):
     h = fading(np.random.default_rng(0), 40, 1, 1, 1, 3)
-    save_case("twins.npz", from_matrices(h.repeat(1, 1, 1, 2, 1), 30))
+    save_case("twins.npz", Problem(MatrixChannel(direct=h.repeat(1, 1, 1, 2, 1)), power=1e3, noise=1.0))
     with pytest.warns(InputWarning, match=r"none reaches 0\.1\d of what joint does .* use solver=joint"):
         assert summary("channels=twins.npz", "schemes=[none]")["schemes"]["none"]["ratio_to_joint"] < 0.2
     assert solved == [("none", "BCD", 0, 40), ("none", "Joint", 0, 32)]

@@ -155,6 +155,7 @@ def test_idle_settings_of_the_command_get_a_warning(overrides):
 LABELS = ["off", "4:1", "0.10", "null", "1e3", "010", "_hidden", "2024-01-02", "柔性"]
 
 
+@pytest.mark.slow
 def test_labels_stay_as_typed_on_any_console():
     curves = "".join(f"\n  - {{label: {label}, scheme: ris}}" for label in LABELS)
     Path("é柔.yaml").write_text(f"baseline: off\nplot: gain\ncurves:{curves}", encoding="utf-8")

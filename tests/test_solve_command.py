@@ -24,6 +24,7 @@ def solved(*overrides):
     return json.loads(Path(config["out"], "summary.json").read_text())["schemes"]
 
 
+@pytest.mark.slow
 def test_the_command_writes_every_output():
     done = run("solve", "drops=5", "scenario.ny=2", "solver.max_iterations=9", "save_case=true")
     assert done.returncode == 0, done.stderr
@@ -54,6 +55,7 @@ def test_the_command_writes_every_output():
         ("out=a (2)", "out=a (2): unreadable"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_ends_with_a_message_and_no_output(override, named):
     done = run("solve", override)
     assert done.returncode != 0

@@ -85,4 +85,4 @@ def test_what_the_second_release_solved_with_bcd_is_reused_and_still_right(capsy
 def test_version_3_of_a_table():
     rows = read_table(ROOT / "tests" / "stored" / "v3" / "pictures.csv")
     assert {row.metric for row in rows} == {"user_direction", "radiated_dbm", "radiated_map_dbm"}
-    assert all(row.x is not None and row.y is not None for row in rows)
+    assert all(row.x is not None and (row.y is None) == (row.metric == "radiated_dbm") for row in rows)

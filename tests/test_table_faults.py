@@ -1,5 +1,6 @@
 """Tables that once gave a wrong number without a word."""
 
+import contextlib
 import dataclasses
 import math
 import re
@@ -103,7 +104,8 @@ def test_the_traced_power_is_refused_beside_a_gain():
 @pytest.mark.parametrize("columns", [["drop"], ["user"], ["bs", "cell"]])
 def test_large_and_sparse_ids_are_labels(columns):
     expected = load(two_cells()).digest()
-    assert load(mapped(lambda x: int(x) + 10**12, *columns, text=two_cells())).digest() == expected
+    with pytest.warns(InputWarning, match="site.drops") if "drop" in columns else contextlib.nullcontext():
+        assert load(mapped(lambda x: int(x) + 10**12, *columns, text=two_cells())).digest() == expected
     with pytest.warns(InputWarning, match="read as labels"):
         assert load(mapped(lambda x: int(7000 * x + 30), *columns, text=two_cells())).digest() == expected
 

@@ -7,6 +7,7 @@ import torch
 
 import fimtorch
 from fimtorch import BCD, Hardware, InputError, Joint, MaxMin, MinPower, Scenario, Site, Transmit
+from fimtorch.model.pattern import Pattern
 from fimtorch.studies.config.composition import compose
 from fimtorch.studies.config.settings import make_source
 from fimtorch.studies.report.pictures import beam_pattern
@@ -110,7 +111,8 @@ def test_levels_estimates_warm_starts_and_gradients():
 def test_the_beam_points_at_the_only_path():
     problem = Transmit(users=1, ny=8, nz=1, out_paths=1).draw(1)
     level = problem.channel.replace(tx_elevation=0 * problem.channel.tx_elevation)
-    degrees, power = beam_pattern(problem.replace(channel=level), Joint()(problem.replace(channel=level)))
+    problem = problem.replace(channel=level)
+    degrees, power, _ = beam_pattern(Pattern(problem, Joint()(problem)))
     assert degrees[power.argmax()] == pytest.approx(level.tx_azimuth.rad2deg().item(), abs=0.5)
 
 

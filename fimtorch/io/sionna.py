@@ -50,7 +50,8 @@ def trace_problem(
 
     >>> site = fimtorch.Site(ny=8, nz=8, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=0)
     >>> scene = fimtorch.import_sionna().load_scene()  # free space
-    >>> traced = fimtorch.trace_problem(scene, site, [[20, -30, 10]], [0, 0, 8], [[[10, 5, 1.5]]])
+    >>> places = {"stations": [[20, -30, 10]], "surface": [0, 0, 8], "users": [[[10, 5, 1.5]]]}
+    >>> traced = fimtorch.trace_problem(scene, site, **places)
 
     Args:
         scene: A `sionna.rt.Scene`.

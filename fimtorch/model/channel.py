@@ -309,7 +309,7 @@ class MatrixChannel(PathSum):
     Without `G` and `hr` there is no surface, and the only scheme is `none`.
 
     >>> G, hr = problem.channel.matrices(best.d)
-    >>> rigid = fimtorch.MatrixChannel(problem.channel.direct, G, hr)
+    >>> rigid = fimtorch.MatrixChannel(direct=problem.channel.direct, G=G, hr=hr)
     """
 
     G: Complex[Tensor, "B L N M"]

@@ -70,8 +70,8 @@ class Objective:
 class SumRate(Objective):
     """The weighted sum rate, equation (16).
 
-    >>> problem.objective == fimtorch.SumRate()
-    True
+    >>> problem.objective  # the default
+    SumRate()
     """
 
     label, unit, rule = "Weighted sum rate", "bit/s/Hz", "weighted"

@@ -12,6 +12,7 @@ def run_study(
 
     >>> study = {"sweep": {"key": "scenario.power_dbm", "values": [20, 30]}, "curves": ["fim", "ris"]}
     >>> rows = fimtorch.run_study(study, "drops=8", "solver=joint", out="power")
+    Study ...
 
     Args:
         study: A shipped study's name, the path of a YAML file, or such a file's content, whose files

@@ -77,15 +77,16 @@ def _joint(solver: Joint, task: Task, engine: Engine) -> Stage:
     problem, steep = task.problem, task.allowed.slope is not None
     steps = _rounding(solver, task, levels=not steep)
     found: Stage = Iterate("optimise", engine, solver, solver, starts.within_limits, steps)
-    if task.start is not None or solver.max_iterations < THOROUGH_FROM:
+    if task.start is not None:
         return found
+    thorough = solver.max_iterations >= THOROUGH_FROM
     again = Iterate("optimise again", engine, solver, solver, starts.within_limits, steps)
     can_null = task.scheme.phases == "free" or (task.allowed.morphs and not steep)
     if can_null and math.prod(problem.weights.shape[1:]) > 1:
         rung = Iterate("lower the noise in rungs", engine, solver, Rung(solver), starts.within_limits)
-        found = Retry(found, limited_by_interference, Continuation(rung, again))
+        found = Retry(found, limited_by_interference, *[Continuation(rung, again)] * thorough)
     if problem.objective.is_sum_rate and is_dense(problem):
-        found = Retry(found, has_interference, Chain(SelectLinks(), again))
+        found = Retry(found, has_interference, *[Chain(SelectLinks(), again)] * thorough)
     return found
 
 

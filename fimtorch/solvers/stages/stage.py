@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
-from fimtorch.model.solution import pad_history
+from fimtorch.model.solution import Stop, pad_history
 from fimtorch.solvers import loop
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.engines import Engine
@@ -80,12 +80,13 @@ class Retry(Combined):
     """The second stage has another try at the drops whose first answer is `doubtful`.
 
     It finds that answer in `start`, and replaces it where it is better. Its iterations count either way.
+    With no second stage, those drops have ended at the iteration limit.
     """
 
     def __init__(
-        self, first: Stage, doubtful: Callable[[Task, Attempt], Bool[Tensor, " B"]], second: Stage
+        self, first: Stage, doubtful: Callable[[Task, Attempt], Bool[Tensor, " B"]], *second: Stage
     ) -> None:
-        super().__init__(first, second)
+        super().__init__(first, *second)
         self.doubtful = doubtful
 
     def __call__(self, task: Task) -> Attempt:
@@ -94,6 +95,9 @@ class Retry(Combined):
             doubtful = self.doubtful(task, found)
         if loop.count_running(~doubtful) == 0:
             return found
+        if len(self.stages) == 1:
+            stop = torch.where(doubtful, Stop.ITERATION_LIMIT, found.stop)
+            return replace(found, stop=stop, converged=found.converged & ~doubtful)
         drops = doubtful.nonzero()[:, 0]
         old = found[drops]
         new = self.stages[1](replace(task[drops], start=old.map(torch.detach)))
