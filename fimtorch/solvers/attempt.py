@@ -34,8 +34,7 @@ class Attempt(Solution):
         return self.join([self, new])[rows.index_put((drops,), len(self) + rows[: len(new)])]
 
 
-def stop_codes(converged: Bool[Tensor, " B"], stalled: Bool[Tensor, " B"] | None) -> Int[Tensor, " B"]:
-    """Of an iteration with a stop rule."""
-    return torch.where(
-        converged, Stop.CONVERGED if stalled is None else stalled * Stop.STALLED, Stop.ITERATION_LIMIT
-    )
+def stop_codes(converged: Any, stalled: Any | None) -> Any:
+    """Of an iteration with a stop rule, from flags [B] in torch or NumPy. `CONVERGED` is 0."""
+    codes = ~converged * int(Stop.ITERATION_LIMIT)
+    return codes if stalled is None else codes + (converged & stalled) * int(Stop.STALLED)

@@ -77,8 +77,7 @@ class _Call:
     def __init__(self, stage: Iterate, task: Task) -> None:
         self.stage, self.method, self.task, problem = stage, stage.method, task, task.problem
         self.module, self.solve, self.real = load(stage, problem)
-        self.seen = case_arrays(problem)
-        self.truth = self.seen if task.truth is None else case_arrays(task.truth)
+        self.cases = [(x, case_arrays(x)) for x in (problem, task.truth) if x is not None]
         inputs = {} if task.shape is None else {"shape": task.shape}
         if task.start is not None:
             inputs |= {"start_W": task.start.W, "start_theta": task.start.theta, "start_d": task.start.d}
@@ -88,7 +87,8 @@ class _Call:
             for name in ("W", "theta", "d", "wsr", "rates", "iterations", "converged", "stalled", "merit")
         }
         self.outputs |= {
-            name: np.empty((len(problem), problem.weights[0].numel())) for name in ("signal", "disturbance")
+            name: np.empty((len(problem), problem.sizes["L"] * problem.sizes["K"]))
+            for name in ("signal", "disturbance")
         }
         self.histories: dict[int, Tensor] = {}
         self.interrupted = np.zeros(1, int)
@@ -136,14 +136,12 @@ class _Call:
 
     def _configure(self, job: Any) -> None:
         task, batch, problem = self.task, job.batch, self.task.problem
-        for case, source, arrays in (
-            (batch.seen, problem, self.seen),
-            (batch.truth, task.actual, self.truth),
-        ):
+        for case, (source, arrays) in zip((batch.seen, batch.truth), self.cases, strict=False):
             case.give(len(problem), arrays)
             describe(case, source)
         batch.give(len(problem), self.inputs | self.outputs)
         batch.set(
+            truth=(batch.seen if task.truth is None else batch.truth).address,
             has_start=task.start is not None,
             has_shape=task.shape is not None,
             has_history=task.history,
@@ -173,8 +171,9 @@ class _Call:
             history = torch.cat(
                 [pad_history(self.histories[first], length) for first in sorted(self.histories)]
             )
-        found = {name: torch.from_numpy(x) for name, x in self.outputs.items()}
-        return Attempt(stop=stop_codes(found["converged"], found.pop("stalled")), history=history, **found)
+        found = dict(self.outputs)
+        found["stop"] = stop_codes(found["converged"], found.pop("stalled"))
+        return Attempt(history=history, **{name: torch.from_numpy(x) for name, x in found.items()})
 
 
 def solve(stage: Iterate, task: Task) -> Attempt:

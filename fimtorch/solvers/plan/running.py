@@ -36,7 +36,7 @@ class Plan:
         problem, scheme = self.task.problem, self.task.scheme
         stop = found.stop if self.solver.has_stop_rule else torch.full_like(found.stop, Stop.NO_STOP_RULE)
         if problem.objective.budgeted:
-            return torch.where(found.feasible, stop, Stop.NOT_FOUND)
+            return stop.masked_fill(~found.feasible, int(Stop.NOT_FOUND))
         if found.feasible.all():
             return stop
         drops = (~found.feasible).nonzero()[:, 0]

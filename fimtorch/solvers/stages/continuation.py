@@ -8,6 +8,7 @@ rung by rung, each starting from the answer of the last.
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
@@ -51,20 +52,26 @@ def _rungs(task: Task, found: Attempt) -> Int[Tensor, " B"]:
 
 def limited_by_interference(task: Task, found: Attempt) -> Bool[Tensor, " B"]:
     """The drops where the surface must null what the antennas cannot. The others skip the stage."""
-    problem, strongest = task.problem, found.signal.amax(1)
-    users, antennas, elements = found.signal.shape[1], problem.sizes["M"], problem.sizes["N"]
+    problem = task.problem
+    # In NumPy, where this does not slow a call with one drop.
+    signal, disturbance, merit = (x.numpy(force=True) for x in (found.signal, found.disturbance, found.merit))
+    users, strongest, sizes = signal.shape[1], signal.max(1), problem.sizes
     doubtful = strongest > AUDIBLE
     # Each stream has U − M more users to avoid than its antennas can. Is the surface large enough to matter?
-    if not 0 < users * (users - antennas) <= 2 * elements:
-        sent = torch.view_as_real(found.W).square().sum((2, 3, 4))[:, :, None, None]
-        direct = (problem.channel.direct_gain() * sent / problem.noise[:, None]).amax((1, 2, 3))
-        doubtful &= direct < (BLOCKED * strongest).clamp_max(1)  # else the antennas have paths to null with
+    if not 0 < users * (users - sizes["M"]) <= 2 * sizes["N"]:
+        W, gain, noise = (
+            x.numpy(force=True) for x in (found.W, problem.channel.direct_gain(), problem.noise)
+        )
+        direct = (gain * (abs(W) ** 2).sum((2, 3))[..., None, None] / noise[:, None]).max((1, 2, 3))
+        doubtful &= direct < np.minimum(BLOCKED * strongest, 1)  # else the antennas have paths to null with
     if (loud := strongest > LOUD).any():
-        disturbed = ((found.disturbance > AUDIBLE) & (found.signal > found.disturbance)).any(1)
-        doubtful |= loud & (disturbed | (found.stop != Stop.CONVERGED))
-    if (unmet := found.merit == -torch.inf).any():
-        doubtful |= unmet & ~proven_infeasible(problem.double(), None)
-    return doubtful & (_rungs(task, found) > 0) if doubtful.any() else doubtful
+        disturbed = ((disturbance > AUDIBLE) & (signal > disturbance)).any(1)
+        doubtful |= loud & (disturbed | (found.stop.numpy(force=True) != Stop.CONVERGED))
+    if (unmet := merit == -np.inf).any():
+        doubtful |= unmet & ~proven_infeasible(problem.double(), None).numpy(force=True)
+    if doubtful.any():
+        doubtful &= _rungs(task, found).numpy(force=True) > 0
+    return torch.from_numpy(doubtful).to(problem.device)
 
 
 class Continuation(Combined):

@@ -110,6 +110,7 @@ class Struct:
         """Allocate it, zeroed, with its arrays and parts."""
         self._sizes, self._real = sizes, real
         self._places = {name: i for i, name in enumerate(self.fields)}
+        self._row = {name: self._entries(x) for name, x in self.fields.items() if x.given}
         self._held: dict[str, Any] = {}  # so that no array is freed while its address is in use
         own = {name: x for name, x in self.fields.items() if x.axes and not x.given}
         lengths = [8 * len(self.fields), *(self._bytes(x) for x in own.values())]
@@ -145,7 +146,7 @@ class Struct:
         """Point the `given` fields at arrays with `rows` drops. Kernels check no index, so this does."""
         for name, x in arrays.items():
             field = self.fields[name]
-            if x.size != rows * self._entries(field) or x.dtype != field.kind or not x.flags.c_contiguous:
+            if x.size != rows * self._row[name] or x.dtype != field.kind or not x.flags.c_contiguous:
                 raise ValueError(f"{name}: an array of {x.dtype} {x.shape} does not fit its kernel")
             self._held[name], self._words[self._places[name]] = x, x.__array_interface__["data"][0]
 
