@@ -123,7 +123,7 @@ def test_errors_have_their_stated_size():
     assert torch.equal(seen.direct, truth.channel.direct)
 
 
-def test_a_study_compares_trusting_and_robust_designs(tmp_path):
+def test_a_study_compares_nominal_and_robust_designs(tmp_path):
     curves = [{"label": "Nominal"}, {"label": "Robust", "set": {"robust": True}}]
     study = {"curves": curves, "baseline": "Nominal", "plot": "gain", "set": {"angle_error_deg": 5}}
     rows = fimtorch.run_study(study, "solver=joint", "drops=16", "scenario.ny=6", out=tmp_path / "out")

@@ -97,6 +97,7 @@ def test_every_key_is_tried():
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("way", [from_the_command_line, from_a_study])
+@pytest.mark.slow
 def test_every_setting_changes_the_numbers_or_is_named(source, way):
     save_case("paths.npz", small(2))
     save_case("matrices.npz", as_matrices(small(2)))

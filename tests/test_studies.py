@@ -148,6 +148,7 @@ def test_another_configuration_is_refused_by_name(undisturbed, override, named):
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "studies").iterdir()))
+@pytest.mark.slow
 def test_shipped_studies_are_valid(name):
     (loaded,) = load_studies(name)
     points = loaded.points(run_settings(configure("solve")), ["fim", "ris"])

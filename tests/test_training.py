@@ -36,6 +36,7 @@ def weights(path):
     [["model.layers=2", "model.averaging=0"], ["model=neural", "model.hidden=16"]],
     ids=["unfolded", "neural"],
 )
+@pytest.mark.slow
 def test_supervision_alone_improves_the_network(model):
     rows = trained(*model, "loss=supervised", "data.train=256", "data.test=64")["solvers"]
     assert rows["network"]["ratio"] > rows["untrained"]["ratio"] + 0.02
@@ -77,6 +78,7 @@ def test_the_event_files_and_the_report():
     assert Learned("out/best.ckpt")(small()).iterations.tolist() == [2] * 4
 
 
+@pytest.mark.slow
 def test_a_resumed_run_ends_where_an_undisturbed_one_does(monkeypatch):
     def fail_in_the_second_epoch(self):
         if self.current_epoch == 1:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fimtorch.errors import InputError
 
-BYTES_PER_ENTRY = {"compiled": 26, "torch": 100}  # of `drop_entries`; measured at N = 200,000
+BYTES_PER_ENTRY = {"compiled": 38, "torch": 55}  # measured with `joint` at N = 200,000 and 20 paths
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -182,7 +182,7 @@ def draw_shape(axes: Any, d: Array, limit: float) -> None:
     lengths = (np.ptp(spans[0]), np.ptp(spans[1]), 2 * limit)
     narrow = lengths[1] < lengths[0] / 3
     axes.set_yticks([] if narrow else [0, z.max()])
-    axes.set_xlabel("y (λ)", labelpad=8 if narrow else -4)
+    axes.set_xlabel("y (λ)", labelpad=8 if narrow else 1)
     axes.set_ylabel("z" if narrow else "z (λ)", labelpad=-12 if narrow else -2)
     axes.set_zlabel("d (λ)", labelpad=-6)
     axes.tick_params(pad=-1)
