@@ -2,9 +2,10 @@ site_name: fimtorch
 theme: readthedocs
 use_directory_urls: false
 hooks: [docs/hooks.py]
-exclude_docs: "*.py\n__pycache__/"
+exclude_docs: "/*.py\n__pycache__/"
 validation: {omitted_files: warn, anchors: warn}
 markdown_extensions: [tables, fenced_code]
+extra_css: [manual.css]
 plugins:
   - search
   - mkdocstrings:

@@ -21,8 +21,7 @@ def on_files(files: Any, config: Any) -> None:
 
 def _typeset(block: re.Match[str]) -> str:
     """As MathML, which a browser shows with no script."""
-    math = convert(block[1], display="block")
-    return f'<div style="margin-bottom: 1.2em; font-size: 110%; overflow: auto hidden">{math}</div>'
+    return f'<div class="equation">{convert(block[1], display="block")}</div>'
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:

@@ -11,9 +11,10 @@ from numbers import Integral, Real
 class InputError(ValueError):
     """A value, file or configuration is wrong. The message names it and says what was expected.
 
-    >>> fimtorch.Scenario(users=0)
-    Traceback (most recent call last):
-    fimtorch.errors.InputError: ...users: found 0...
+    Examples:
+        >>> fimtorch.Scenario(users=0)
+        Traceback (most recent call last):
+        fimtorch.errors.InputError: ...users: found 0...
     """
 
 
@@ -24,8 +25,9 @@ class NewerFormatError(InputError):
 class InputWarning(UserWarning):
     """An input is allowed, but may not be what was meant.
 
-    >>> import warnings
-    >>> warnings.simplefilter("error", fimtorch.InputWarning)  # stop at any doubt
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", fimtorch.InputWarning)  # stop at any doubt
     """
 
 

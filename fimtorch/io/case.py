@@ -36,9 +36,10 @@ _SINCE_2 = ("keys", *_HARDWARE)
 def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
     """Read and check a case file.
 
-    >>> fimtorch.save_case("case.npz", problem)
-    >>> len(fimtorch.load_case("case.npz"))
-    8
+    Examples:
+        >>> fimtorch.save_case("case.npz", problem)
+        >>> len(fimtorch.load_case("case.npz"))
+        8
 
     Args:
         path: A `.npz` or `.mat`.
@@ -135,7 +136,8 @@ def load_start_phases(path: str | PathLike[str]) -> Complex[Tensor, "B N"]:
 def save_case(path: str | PathLike[str], problem: Problem) -> None:
     """Write a case file; the suffix picks `.npz` or `.mat`.
 
-    >>> fimtorch.save_case("case.mat", problem)
+    Examples:
+        >>> fimtorch.save_case("case.mat", problem)
     """
     if type(problem.channel) not in (PathChannel, MatrixChannel, TransmitChannel):
         raise InputError(f"save_case: a case file cannot hold a {type(problem.channel).__name__}")

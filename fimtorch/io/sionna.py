@@ -22,7 +22,8 @@ from fimtorch.scenarios.scenario import Values, as_values
 def import_sionna() -> Any:
     """The module `sionna.rt`. On a CPU it aborts with Debian's default LLVM, so 19 is preferred.
 
-    >>> rt = fimtorch.import_sionna()
+    Examples:
+        >>> rt = fimtorch.import_sionna()
     """
     for library in Path("/usr/lib").glob("*/libLLVM-19.so"):
         os.environ.setdefault("DRJIT_LIBLLVM_PATH", str(library))
@@ -48,10 +49,11 @@ def trace_problem(
 
     Antennas and elements are isotropic and vertically polarised, and the surface casts no shadow.
 
-    >>> site = fimtorch.Site(ny=8, nz=8, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=0)
-    >>> scene = fimtorch.import_sionna().load_scene()  # free space
-    >>> places = {"stations": [[20, -30, 10]], "surface": [0, 0, 8], "users": [[[10, 5, 1.5]]]}
-    >>> traced = fimtorch.trace_problem(scene, site, **places)
+    Examples:
+        >>> site = fimtorch.Site(ny=8, nz=8, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=0)
+        >>> scene = fimtorch.import_sionna().load_scene()  # free space
+        >>> places = {"stations": [[20, -30, 10]], "surface": [0, 0, 8], "users": [[[10, 5, 1.5]]]}
+        >>> traced = fimtorch.trace_problem(scene, site, **places)
 
     Args:
         scene: A `sionna.rt.Scene`.

@@ -21,7 +21,8 @@ from fimtorch.scenarios.scenario import Values, as_values, watts
 class Site:
     """The arrays and powers that turn traced paths into channels.
 
-    >>> site = fimtorch.Site(ny=8, nz=8, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=0)
+    Examples:
+        >>> site = fimtorch.Site(ny=8, nz=8, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=0)
 
     Args:
         ny, nz: Elements along the surface's own y and z axes, half a wavelength apart.

@@ -19,7 +19,8 @@ OPTIONAL = ("value", "feasible", "stop")  # a file without them holds a sum rate
 def save_solution(path: str | PathLike[str], solution: Solution) -> None:
     """Write a solution, without its history; the suffix picks `.npz` or `.mat`.
 
-    >>> fimtorch.save_solution("fim.mat", best)
+    Examples:
+        >>> fimtorch.save_solution("fim.mat", best)
     """
     arrays = {name: getattr(solution, name).numpy(force=True) for name in (*ARRAYS, *OPTIONAL)}
     write_arrays(Path(path), arrays | {"format_version": FORMAT_VERSION})
@@ -28,9 +29,10 @@ def save_solution(path: str | PathLike[str], solution: Solution) -> None:
 def load_solution(path: str | PathLike[str]) -> Solution:
     """Read and check a solution file.
 
-    >>> fimtorch.save_solution("fim.npz", best)
-    >>> fimtorch.load_solution("fim.npz").d.equal(best.d)
-    True
+    Examples:
+        >>> fimtorch.save_solution("fim.npz", best)
+        >>> fimtorch.load_solution("fim.npz").d.equal(best.d)
+        True
     """
     with naming(path):
         file = inspect_arrays(Path(path), (*ARRAYS, *OPTIONAL, "format_version"))

@@ -25,8 +25,9 @@ def _shipped_robust() -> Network:
 class Learned(Solver):
     """One pass of a network. It has no stop rule, so `converged` is always false.
 
-    >>> fimtorch.Learned()(problem).W.shape
-    torch.Size([8, 2, 2, 4])
+    Examples:
+        >>> fimtorch.Learned()(problem).W.shape
+        torch.Size([8, 2, 2, 4])
 
     Args:
         checkpoint: A file written by `train.py`, or a network. Default: the shipped `unfolded`, or

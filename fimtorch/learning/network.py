@@ -38,17 +38,18 @@ class Network(nn.Module):
     Its output is made feasible before any loss or metric sees it. A checkpoint builds the network
     again from its constructor's arguments, which must be numbers, strings or lists of those.
 
-    >>> import torch
-    >>> class Offsets(fimtorch.Network):
-    ...     def __init__(self):
-    ...         super().__init__()
-    ...         self.phases = torch.nn.Parameter(torch.zeros(30))
-    ...
-    ...     def design(self, problem, scheme):
-    ...         theta, d = fimtorch.start_surface(problem, scheme)
-    ...         theta = theta * torch.exp(1j * self.phases)
-    ...         return fimtorch.zero_forcing(problem, theta, d), theta, d
-    >>> W, theta, d = Offsets().design(problem, "ris")
+    Examples:
+        >>> import torch
+        >>> class Offsets(fimtorch.Network):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.phases = torch.nn.Parameter(torch.zeros(30))
+        ...
+        ...     def design(self, problem, scheme):
+        ...         theta, d = fimtorch.start_surface(problem, scheme)
+        ...         theta = theta * torch.exp(1j * self.phases)
+        ...         return fimtorch.zero_forcing(problem, theta, d), theta, d
+        >>> W, theta, d = Offsets().design(problem, "ris")
     """
 
     depth = 1  # what `Solution.iterations` reports

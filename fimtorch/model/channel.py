@@ -24,11 +24,12 @@ class Channel(nn.Module):
     Every argument becomes an attribute. An array must have the drops as its first axis: it follows
     the channel into chunks, precisions and devices.
 
-    >>> class Lossy(fimtorch.PathChannel):
-    ...     def forward(self, theta, d):
-    ...         return super().forward(0.5 * theta, d)
-    >>> lossy = Lossy(**problem.channel.arrays(), **problem.channel.settings)
-    >>> solution = fimtorch.Joint()(problem.replace(channel=lossy))
+    Examples:
+        >>> class Lossy(fimtorch.PathChannel):
+        ...     def forward(self, theta, d):
+        ...         return super().forward(0.5 * theta, d)
+        >>> lossy = Lossy(**problem.channel.arrays(), **problem.channel.settings)
+        >>> solution = fimtorch.Joint()(problem.replace(channel=lossy))
 
     Args:
         direct: [B, L, L, K, M], the links past the surface; zeros if they are blocked.
@@ -252,8 +253,9 @@ class PathChannel(PathSum):
     Gains are amplitudes, and a gain of 0 pads. Angles are in radians. The surface has `ny` × `nz`
     elements that move by up to ±`d_max` wavelengths; `movable` pins the others flat.
 
-    >>> problem.channel(best.theta, best.d).shape  # drop, base station, cell, user, antenna
-    torch.Size([8, 2, 2, 2, 4])
+    Examples:
+        >>> problem.channel(best.theta, best.d).shape  # drop, base station, cell, user, antenna
+        torch.Size([8, 2, 2, 2, 4])
     """
 
     in_gain: Complex[Tensor, "B L Q"]
@@ -308,8 +310,9 @@ class MatrixChannel(PathSum):
 
     Without `G` and `hr` there is no surface, and the only scheme is `none`.
 
-    >>> G, hr = problem.channel.matrices(best.d)
-    >>> rigid = fimtorch.MatrixChannel(direct=problem.channel.direct, G=G, hr=hr)
+    Examples:
+        >>> G, hr = problem.channel.matrices(best.d)
+        >>> rigid = fimtorch.MatrixChannel(direct=problem.channel.direct, G=G, hr=hr)
     """
 
     G: Complex[Tensor, "B L N M"]

@@ -176,7 +176,8 @@ def as_design(problem: Problem, design: object) -> Triple:
 def start_surface(problem: Problem, scheme: str | Scheme | None = None) -> tuple[Phases, Shape]:
     """The paper's start (theta, d). What the scheme does not leave free must keep these values.
 
-    >>> theta, d = fimtorch.start_surface(problem, "random_shape")
+    Examples:
+        >>> theta, d = fimtorch.start_surface(problem, "random_shape")
     """
     return FeasibleSet.of(problem, scheme).start()
 
@@ -188,7 +189,8 @@ def project(
 
     Under a slope limit the shape is a near one. Gradients pass straight through any rounding.
 
-    >>> fimtorch.project(problem, best.W, best.theta, best.d + 5)[2].max().item()
-    1.0
+    Examples:
+        >>> fimtorch.project(problem, best.W, best.theta, best.d + 5)[2].max().item()
+        1.0
     """
     return FeasibleSet.of(problem, scheme).project(*as_design(problem, (W, theta, d)))

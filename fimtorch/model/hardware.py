@@ -26,9 +26,10 @@ def device_range(name: str, carrier_ghz: float) -> float:
 class Hardware:
     """What a surface can set. `None` means no limit.
 
-    >>> limited = problem.replace(hardware=fimtorch.Hardware(shape_levels=3))
-    >>> fimtorch.Joint()(limited).d.unique().tolist()
-    [-1.0, 0.0, 1.0]
+    Examples:
+        >>> limited = problem.replace(hardware=fimtorch.Hardware(shape_levels=3))
+        >>> fimtorch.Joint()(limited).d.unique().tolist()
+        [-1.0, 0.0, 1.0]
 
     Args:
         phase_bits: Phases are multiples of 2π / 2^phase_bits.

@@ -19,10 +19,11 @@ class Objective:
 
     A subclass implements `value`, and sets `label` and `unit` for tables and figures.
 
-    >>> class Efficiency(fimtorch.Objective):
-    ...     def value(self, rates, power, weights):
-    ...         return rates.sum((1, 2)) / (0.5 + power.sum(1))
-    >>> solution = fimtorch.Joint()(problem.replace(objective=Efficiency()))
+    Examples:
+        >>> class Efficiency(fimtorch.Objective):
+        ...     def value(self, rates, power, weights):
+        ...         return rates.sum((1, 2)) / (0.5 + power.sum(1))
+        >>> solution = fimtorch.Joint()(problem.replace(objective=Efficiency()))
     """
 
     label: ClassVar[str] = "Objective"
@@ -70,8 +71,9 @@ class Objective:
 class SumRate(Objective):
     """The weighted sum rate, equation (16).
 
-    >>> problem.objective  # the default
-    SumRate()
+    Examples:
+        >>> problem.objective  # the default
+        SumRate()
     """
 
     label, unit, rule = "Weighted sum rate", "bit/s/Hz", "weighted"
@@ -83,7 +85,8 @@ class SumRate(Objective):
 class ProportionalFair(Objective):
     """The weighted geometric mean of the rates.
 
-    >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.ProportionalFair()))
+    Examples:
+        >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.ProportionalFair()))
     """
 
     label, unit, serves_everyone = "Geometric mean rate", "bit/s/Hz", True
@@ -96,7 +99,8 @@ class ProportionalFair(Objective):
 class MaxMin(Objective):
     """The smallest rate of the users whose weight is not 0.
 
-    >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.MaxMin()))
+    Examples:
+        >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.MaxMin()))
     """
 
     label, unit, rule, serves_everyone = "Smallest rate", "bit/s/Hz", "balanced", True
@@ -109,7 +113,8 @@ class MaxMin(Objective):
 class MinPower(Objective):
     """The least total power that gives each user whose weight is not 0 its SINR. It has no budget.
 
-    >>> watts = fimtorch.Joint()(problem.replace(objective=fimtorch.MinPower(sinr_db=10))).value
+    Examples:
+        >>> watts = fimtorch.Joint()(problem.replace(objective=fimtorch.MinPower(sinr_db=10))).value
 
     Args:
         sinr_db: Every such user's target.

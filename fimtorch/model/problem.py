@@ -30,9 +30,10 @@ class Problem:
 
     NumPy arrays serve wherever tensors do.
 
-    >>> mine = fimtorch.Problem(problem.channel, power=1.0, noise=1e-11)
-    >>> mine.wsr(best.W, best.theta, best.d).shape
-    torch.Size([8])
+    Examples:
+        >>> mine = fimtorch.Problem(problem.channel, power=1.0, noise=1e-11)
+        >>> mine.wsr(best.W, best.theta, best.d).shape
+        torch.Size([8])
 
     Args:
         channel: B drops.

@@ -17,8 +17,9 @@ class Reception(Record):
 
     Users and their streams are numbered cell by cell, so user k of cell l is l·K + k.
 
-    >>> problem.receive(best.W, best.theta, best.d).heard.shape
-    torch.Size([8, 4, 4])
+    Examples:
+        >>> problem.receive(best.W, best.theta, best.d).heard.shape
+        torch.Size([8, 4, 4])
     """
 
     W: Complex[Tensor, "B L K M"]

@@ -16,8 +16,9 @@ from fimtorch.model.tensors import as_index, digest, placed
 class Stop(IntEnum):
     """Why a drop's solve ended: the codes in `Solution.stop`. The last three go with `feasible` false.
 
-    >>> fimtorch.Stop(best.stop[0].item()).name
-    'CONVERGED'
+    Examples:
+        >>> fimtorch.Stop(best.stop[0].item()).name
+        'CONVERGED'
     """
 
     CONVERGED = 0
@@ -42,8 +43,9 @@ class Stop(IntEnum):
 class Solution(Record):
     """One answer per drop, in double precision whatever the solver worked in.
 
-    >>> best[:3].rates.shape  # drop, cell, user
-    torch.Size([3, 2, 2])
+    Examples:
+        >>> best[:3].rates.shape  # drop, cell, user
+        torch.Size([3, 2, 2])
     """
 
     W: Complex[Tensor, "B L K M"]  # beamformers, in √W

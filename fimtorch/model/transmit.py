@@ -25,9 +25,10 @@ class TransmitChannel(PathSum):
     The N = L·M elements are the antennas, base station by base station. `theta` turns an antenna's
     phase, which W can do as well, so it is 1 in every solution. `direct` is 0.
 
-    >>> drawn = fimtorch.Transmit().draw(4).channel
-    >>> paths = {name: getattr(drawn, name) for name in ("tx_gain", "tx_azimuth", "tx_elevation")}
-    >>> channel = fimtorch.TransmitChannel(**paths, ny=4, nz=2, d_max=0.5)
+    Examples:
+        >>> drawn = fimtorch.Transmit().draw(4).channel
+        >>> paths = {name: getattr(drawn, name) for name in ("tx_gain", "tx_azimuth", "tx_elevation")}
+        >>> channel = fimtorch.TransmitChannel(**paths, ny=4, nz=2, d_max=0.5)
     """
 
     tx_gain: Complex[Tensor, "B L L K P"]

@@ -109,7 +109,8 @@ def _disturbed(problem: Problem, spreads: Spreads, stream: str) -> Problem:
 class CsiError:
     """How wrong an estimate is. The errors are independent and Gaussian. It is false if all are 0.
 
-    >>> solution = fimtorch.Joint()(problem, robust=fimtorch.CsiError(angle_deg=2))
+    Examples:
+        >>> solution = fimtorch.Joint()(problem, robust=fimtorch.CsiError(angle_deg=2))
 
     Args:
         nmse: ς of equation (71), for the direct channels and the elements' angles.

@@ -32,8 +32,9 @@ class Geometric(Scenario):
     `in_paths`, `out_paths` and `direct_paths` count the scattered ones. `draw` is also
     differentiable in the surface's orientation.
 
-    >>> len(fimtorch.Geometric(rician_db=10).draw(4, seed=1))
-    4
+    Examples:
+        >>> len(fimtorch.Geometric(rician_db=10).draw(4, seed=1))
+        4
     """
 
     stations: Values = ((100, -100, 25), (100, 100, 25))

@@ -62,8 +62,9 @@ class Scenario:
     conf/scenario/paper.yaml describes each field. Positions, powers, losses and weights may be
     tensors that require gradients; `draw` is differentiable in them.
 
-    >>> len(fimtorch.Scenario(power_dbm=20).draw(100, seed=0))
-    100
+    Examples:
+        >>> len(fimtorch.Scenario(power_dbm=20).draw(100, seed=0))
+        100
     """
 
     angle_power: ClassVar[float] = math.pi**2 / 12  # E|x|² of an angle uniform on [−π/2, π/2)

@@ -24,7 +24,8 @@ class Transmit(Scenario):
 
     conf/scenario/transmit.yaml describes each field.
 
-    >>> solution = fimtorch.Joint()(fimtorch.Transmit(ny=4, nz=2).draw(4), "rigid")
+    Examples:
+        >>> solution = fimtorch.Joint()(fimtorch.Transmit(ny=4, nz=2).draw(4), "rigid")
     """
 
     angle_power = WIDEST_ANGLE**2 / 3

@@ -29,12 +29,13 @@ class Solver(ReleasedMethods):
 
     The built-in ones implement `optimise`, which works at unit power and noise.
 
-    >>> class Matched(fimtorch.Solver):
-    ...     def design(self, problem, scheme):
-    ...         theta, d = fimtorch.start_surface(problem, scheme)
-    ...         return fimtorch.maximum_ratio(problem, theta, d), theta, d
-    >>> bool((Matched()(problem).wsr < best.wsr).all())
-    True
+    Examples:
+        >>> class Matched(fimtorch.Solver):
+        ...     def design(self, problem, scheme):
+        ...         theta, d = fimtorch.start_surface(problem, scheme)
+        ...         return fimtorch.maximum_ratio(problem, theta, d), theta, d
+        >>> bool((Matched()(problem).wsr < best.wsr).all())
+        True
 
     Args:
         starts: The first is the paper's or the warm start, the others are random; the best wins.
@@ -92,10 +93,11 @@ class Solver(ReleasedMethods):
     def plan(self, problem: Problem, scheme: str | None = None, **options: Any) -> "Plan":
         """The stages that a call with these arguments takes. Print it to see each one's engine, and why.
 
-        >>> print(fimtorch.Joint().plan(problem.replace(hardware=fimtorch.Hardware(phase_bits=2))))
-        optimise, round, search: compiled
-        lower the noise in rungs: compiled
-        optimise again, round, search: compiled
+        Examples:
+            >>> print(fimtorch.Joint().plan(problem.replace(hardware=fimtorch.Hardware(phase_bits=2))))
+            optimise, round, search: compiled
+            lower the noise in rungs: compiled
+            optimise again, round, search: compiled
         """
         from fimtorch.solvers.plan import plan  # it knows the subclasses
 

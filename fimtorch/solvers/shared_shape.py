@@ -16,8 +16,9 @@ from fimtorch.solvers.task import Task
 def shared_shape(solver: Solver, problem: Problem, blocks: int) -> Float[Tensor, "G N"]:
     """The shape that serves each group of `blocks` consecutive drops best on average.
 
-    >>> fimtorch.shared_shape(fimtorch.Joint(), problem, blocks=4).shape
-    torch.Size([2, 30])
+    Examples:
+        >>> fimtorch.shared_shape(fimtorch.Joint(), problem, blocks=4).shape
+        torch.Size([2, 30])
     """
     check_integer("blocks", blocks, 1)
     if len(problem) % blocks:

@@ -10,9 +10,10 @@ def run_study(
 ) -> list[dict[str, Any]]:
     """Do what `python solve.py study=...` does, and return the rows of the table.
 
-    >>> study = {"sweep": {"key": "scenario.power_dbm", "values": [20, 30]}, "curves": ["fim", "ris"]}
-    >>> rows = fimtorch.run_study(study, "drops=8", "solver=joint", out="power")
-    Study ...
+    Examples:
+        >>> study = {"sweep": {"key": "scenario.power_dbm", "values": [20, 30]}, "curves": ["fim", "ris"]}
+        >>> rows = fimtorch.run_study(study, "drops=8", "solver=joint", out="power")
+        Study ...
 
     Args:
         study: A shipped study's name, the path of a YAML file, or such a file's content, whose files

@@ -31,9 +31,10 @@ def load_path_table(
 ) -> Problem:
     """Read and check a path table.
 
-    >>> site = fimtorch.Site(ny=8, nz=8, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=0)
-    >>> len(fimtorch.load_path_table("paths.csv", site))
-    2
+    Examples:
+        >>> site = fimtorch.Site(ny=8, nz=8, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=0)
+        >>> len(fimtorch.load_path_table("paths.csv", site))
+        2
 
     Args:
         path: The table.

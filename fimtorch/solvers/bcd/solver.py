@@ -41,8 +41,9 @@ class BCDState(SolverState):
 class BCD(Solver):
     """WMMSE with block coordinate descent, as published: the baseline.
 
-    >>> fimtorch.BCD(max_iterations=20)(problem, "ris").wsr.shape
-    torch.Size([8])
+    Examples:
+        >>> fimtorch.BCD(max_iterations=20)(problem, "ris").wsr.shape
+        torch.Size([8])
 
     Args:
         tolerance: A drop stops when an iteration raises its WSR by less than this fraction, and by

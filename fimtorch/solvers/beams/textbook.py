@@ -23,7 +23,8 @@ def _unit_channel(problem: Problem, theta: Surface, d: Surface | None) -> Comple
 def maximum_ratio(problem: Problem, theta: Surface, d: Surface | None = None) -> Complex[Tensor, "B L K M"]:
     """W[b,k] ∝ conj(h[b,b,k]), with equal powers.
 
-    >>> W = fimtorch.maximum_ratio(problem, best.theta, best.d)
+    Examples:
+        >>> W = fimtorch.maximum_ratio(problem, best.theta, best.d)
     """
     return in_watts(
         block.equal_powers(served(_unit_channel(problem, theta, d)).conj().resolve_conj()), problem.power
@@ -33,7 +34,8 @@ def maximum_ratio(problem: Problem, theta: Surface, d: Surface | None = None) ->
 def zero_forcing(problem: Problem, theta: Surface, d: Surface | None = None) -> Complex[Tensor, "B L K M"]:
     """The pseudo-inverse of each cell's own channels, with equal powers.
 
-    >>> W = fimtorch.zero_forcing(problem, best.theta, best.d)
+    Examples:
+        >>> W = fimtorch.zero_forcing(problem, best.theta, best.d)
     """
     return in_watts(block.zero_forcing(_unit_channel(problem, theta, d)), problem.power).to(problem.theta0)
 
@@ -43,7 +45,8 @@ def wmmse(
 ) -> Complex[Tensor, "B L K M"]:
     """Equations (21) to (26), repeated from zero forcing: the WMMSE of Shi, Razaviyayn, Luo and He (2011).
 
-    >>> W = fimtorch.wmmse(problem, best.theta, best.d, iterations=20)
+    Examples:
+        >>> W = fimtorch.wmmse(problem, best.theta, best.d, iterations=20)
     """
     check_integer("iterations", iterations, 0)
     channel = _unit_channel(problem, theta, d)

@@ -28,8 +28,9 @@ from fimtorch.solvers.system import Outcome, System, best_of
 class Joint(Solver):
     """Optimises phases, shape, powers and the choice of users, with beamformers that follow the channel.
 
-    >>> fimtorch.Joint(starts=4)(problem, "fim").d.shape
-    torch.Size([8, 30])
+    Examples:
+        >>> fimtorch.Joint(starts=4)(problem, "fim").d.shape
+        torch.Size([8, 30])
 
     Args:
         tolerance: An ascent stops once its rounds gain less than this fraction of the score, or

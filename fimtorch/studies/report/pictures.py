@@ -97,7 +97,8 @@ def surface_of(problem: Problem, solution: Solution) -> Array:
 def plot_rate_cdf(axes: Any, solution: Solution, **style: Any) -> None:
     """The distribution of the users' rates over the feasible drops. `style` goes to `axes.plot`.
 
-    >>> fimtorch.plot_rate_cdf(axes, best, label="FIM")
+    Examples:
+        >>> fimtorch.plot_rate_cdf(axes, best, label="FIM")
     """
     axes.plot(*rate_cdf(solution.rates[solution.feasible].numpy(force=True)), **style)
     axes.set(xlabel=AXIS_LABELS["rate_cdf"][0], ylabel=AXIS_LABELS["rate_cdf"][1])
@@ -118,7 +119,8 @@ def plot_beam_pattern(
     With `station`, it is what that base station sends towards each `bs_angle`. In transmit form it is
     what `station`, or else the first, sends.
 
-    >>> fimtorch.plot_beam_pattern(axes, problem, best, elevation_deg=0, label="FIM")
+    Examples:
+        >>> fimtorch.plot_beam_pattern(axes, problem, best, elevation_deg=0, label="FIM")
     """
     pattern = Pattern(problem[drop], solution[drop], station)
     azimuth, dbm, elevation = beam_pattern(pattern, elevation_deg)
@@ -132,7 +134,8 @@ def plot_beam_map(
 ) -> None:
     """`plot_beam_pattern` over azimuth and elevation. Circles mark each user's strongest path.
 
-    >>> fimtorch.plot_beam_map(axes, problem, best)
+    Examples:
+        >>> fimtorch.plot_beam_map(axes, problem, best)
     """
     pattern = Pattern(problem[drop], solution[drop], station)
     dbm = beam_map(pattern)[1]
@@ -142,7 +145,8 @@ def plot_beam_map(
 def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0) -> None:
     """The displacements in the surface's true aspect: in 3-D on an axis with `projection="3d"`.
 
-    >>> fimtorch.plot_surface(axes, problem, best, drop=3)
+    Examples:
+        >>> fimtorch.plot_surface(axes, problem, best, drop=3)
     """
     draw_shape(axes, surface_of(problem, solution[drop]), problem.channel.d_max)
 
