@@ -94,7 +94,7 @@ def test_no_wait_for_a_thread_lacks_a_timeout(monkeypatch):
 
 def test_a_drop_that_does_not_fit_in_memory_is_refused_before_it_is_solved(monkeypatch):
     monkeypatch.setattr(memory, "capacity", lambda: 2 * 10**9)
-    with pytest.raises(InputError, match=r"needs about 4\.\d GB .* take fewer elements or paths"):
+    with pytest.raises(InputError, match=r"needs about 6\.\d GB .* take fewer elements or paths"):
         Joint().plan(Scenario(ny=1000, nz=1000, out_paths=40).draw(1))
 
 
