@@ -81,7 +81,7 @@ def assert_keeps_the_limits(problem, scheme, found):
         assert max(abs(np.diff(sheets, axis=axis)).max() for axis in (1, 2)) <= hardware.max_slope / 2 + 1e-6
 
 
-@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
+@pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), 288}))  # 288: robust on 1 bit
 def test_a_random_combination(seed):
     truth, objective, error, robust, solver, scheme = combination(seed)
     try:

@@ -48,7 +48,7 @@ def _flat_may_win(task: Task) -> bool:
     allowed, hardware = task.allowed, task.allowed.hardware
     if not allowed.morphs or (hardware.shape_levels or 1) % 2 == 0:  # an even number has no level at 0
         return False
-    if task.error and (task.error.is_large or hardware.shape_levels):
+    if task.error and (task.error.is_large or hardware.shape_levels or hardware.phase_bits):
         return True
     stiff = min(2 * allowed.d_max, math.inf if allowed.slope is None else allowed.slope.step) < STIFF
     rough = (
