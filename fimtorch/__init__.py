@@ -13,11 +13,22 @@ from fimtorch.io.solution import load_solution, save_solution
 from fimtorch.learning.learned import Learned
 from fimtorch.learning.network import Network
 from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
+from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
 from fimtorch.model.feasible import project, start_surface
 from fimtorch.model.hardware import Hardware
-from fimtorch.model.objectives import MaxMin, MinPower, Objective, ProportionalFair, SumRate
+from fimtorch.model.objectives import (
+    EnergyEfficiency,
+    MaxMin,
+    MinPower,
+    Objective,
+    ProportionalFair,
+    Secrecy,
+    Sensing,
+    SumRate,
+)
 from fimtorch.model.problem import Problem
 from fimtorch.model.reception import Reception
+from fimtorch.model.roles import Role
 from fimtorch.model.solution import Solution, Stop
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.estimation import CsiError
@@ -34,8 +45,11 @@ from fimtorch.studies.report.pictures import plot_beam_map, plot_beam_pattern, p
 
 __all__ = [
     "BCD",
+    "AntennaPower",
     "Channel",
+    "Constraint",
     "CsiError",
+    "EnergyEfficiency",
     "Geometric",
     "Hardware",
     "InputError",
@@ -45,13 +59,18 @@ __all__ = [
     "MatrixChannel",
     "MaxMin",
     "MinPower",
+    "MinRate",
+    "MinTargetSnr",
     "Network",
     "Objective",
     "PathChannel",
     "Problem",
     "ProportionalFair",
     "Reception",
+    "Role",
     "Scenario",
+    "Secrecy",
+    "Sensing",
     "Site",
     "Solution",
     "Solver",

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, naming, warn_of_degrees
 from fimtorch.files import check_version
-from fimtorch.io.arrays import ArrayFile, inspect_arrays, write_arrays
+from fimtorch.io.arrays import Array, ArrayFile, inspect_arrays, write_arrays
 from fimtorch.io.site import warn_if_unlit
 from fimtorch.io.tensors import drops_first, full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
 from fimtorch.model import draws
@@ -21,8 +21,9 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import TransmitChannel
 
-# Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Any other is written as 1.
-FORMAT_VERSION = 2
+# Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Version 3 adds `_SINCE_3`.
+# A case is written in the earliest version that holds it.
+FORMAT_VERSION = 3
 _ANGLES = ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation")
 _PATHS = ("in_gain", "out_gain", *_ANGLES)
 _TRANSMIT = ("tx_gain", "tx_azimuth", "tx_elevation")
@@ -31,6 +32,7 @@ _MATRICES = ("G", "hr")
 _LEVELS = ("power", "noise", "weights")
 _HARDWARE = ("phase_bits", "shape_levels", "max_slope")
 _SINCE_2 = ("keys", *_HARDWARE)
+_SINCE_3 = ("role",)
 
 
 def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
@@ -54,6 +56,7 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
             *["theta0"] * ("direct" in form),
             *["movable"] * ("ny" in form),
             *_SINCE_2 * (_version(Path(path)) > 1),
+            *_SINCE_3,
         )
         file = inspect_arrays(Path(path), (*form, "power", "noise", *optional))
         require_arrays(file, (*form, "power", "noise"), what)
@@ -70,6 +73,8 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         given = {name: tensors.pop(name) for name in (*_LEVELS, "theta0", "keys") if name in tensors}
         if seed is not None or "keys" not in given:
             given["keys"] = draws.drop_keys(sizes["B"], seed or 0)
+        if "role" in arrays:
+            given["role"] = _roles(arrays["role"], sizes)
         surface, hardware = (
             {n: to_scalar(n, arrays[n]) for n in names if n in arrays} for names in (_SURFACE, _HARDWARE)
         )
@@ -107,6 +112,15 @@ def _form(path: Path) -> tuple[tuple[str, ...], str]:
     if found or inspect_arrays(path, (*_SURFACE, "theta0")).shapes:
         return ("direct", *_PATHS, *_SURFACE), "a case file in path form (or give G and hr)"
     return ("direct",), "a case file"
+
+
+def _roles(codes: Array, sizes: dict[str, int]) -> Array:
+    """MATLAB has no vectors, and a program may well repeat the roles in every drop."""
+    if codes.ndim == 3 and len(codes) == sizes["B"]:
+        if (codes != codes[0]).any():
+            raise InputError("role: found drops whose roles differ, expected the same in all")
+        codes = codes[0]
+    return codes if codes.shape == (sizes["L"], sizes["K"]) else codes.squeeze()
 
 
 def _level_shape(file: ArrayFile, name: str, sizes: dict[str, int]) -> tuple[int, ...]:
@@ -153,5 +167,7 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         del arrays["theta0"]
     if problem.channel.transmits:
         del arrays["direct"]
-    version = 1 if reflects and not arrays.keys() & _SINCE_2 else 2
+    if not problem.roles.all_users:
+        arrays["role"] = problem.role.numpy(force=True)
+    version = 3 if arrays.keys() & _SINCE_3 else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
     write_arrays(Path(path), arrays | problem.channel.settings | {"format_version": version})

@@ -51,6 +51,19 @@ class FeasibleSet(Record):
     def morphs(self) -> bool:
         return self.scheme.shape == "free" and self.d_max > 0
 
+    @property
+    def rounds_phases(self) -> bool:
+        return self.scheme.phases == "free" and self.hardware.phase_bits is not None
+
+    @property
+    def rounds_shape(self) -> bool:
+        return self.morphs and self.hardware.shape_levels is not None
+
+    @property
+    def limits_free_variables(self) -> bool:
+        """Whether bits, levels or a slope limit apply to what the scheme leaves free."""
+        return self.rounds_phases or self.rounds_shape or (self.morphs and self.slope is not None)
+
     def without_slope_limit(self) -> Self:
         return replace(self, slope=None)
 

@@ -8,7 +8,9 @@ from fimtorch.model.problem import Problem
 class Feature(Flag):
     NONE = 0
     OBJECTIVE = auto()  # any but the sum rate
+    RECEPTION = auto()  # an objective of more than the rates and the power
     TARGETS = auto()  # SINR targets in place of a budget
+    CONSTRAINTS = auto()
     CHANNEL = auto()  # one that only its own `forward` describes
     TRANSMITTER = auto()
     START = auto()  # a warm start, a given shape, or several starts
@@ -17,10 +19,13 @@ class Feature(Flag):
 
 
 BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CHANNEL | Feature.ROBUST
+FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS  # what only a free W can serve
 
 
 def features_of(problem: Problem) -> Feature:
     found = Feature.NONE if problem.objective.is_sum_rate else Feature.OBJECTIVE
     found |= Feature.NONE if problem.objective.budgeted else Feature.TARGETS
+    found |= Feature.CONSTRAINTS if problem.constraints else Feature.NONE
+    found |= Feature.RECEPTION if problem.objective.rule == "free" else Feature.NONE
     found |= Feature.NONE if problem.channel.is_path_sum else Feature.CHANNEL
     return found | Feature.TRANSMITTER if problem.channel.transmits else found

@@ -8,36 +8,45 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from fimtorch.errors import check_number
+from fimtorch.errors import InputError, check_number
+from fimtorch.model.constraints import Constraint, MinRate
+from fimtorch.model.reception import Reception
+from fimtorch.model.roles import Role
 from fimtorch.model.tensors import floor
 
 TARGET_SLACK = 1e-6  # of a rate: a target that is missed by less counts as met
 
 
 class Objective:
-    """A differentiable function of the users' rates and the power spent, which `joint` maximises.
+    """A differentiable function of a `Reception`, which `joint` maximises.
 
-    A subclass implements `value`, and sets `label` and `unit` for tables and figures.
+    A subclass implements `of`, and sets `label` and `unit` for tables and figures. One that depends on
+    the rates and the power alone may implement `value` instead.
 
     Examples:
-        >>> class Efficiency(fimtorch.Objective):
-        ...     def value(self, rates, power, weights):
-        ...         return rates.sum((1, 2)) / (0.5 + power.sum(1))
-        >>> solution = fimtorch.Joint()(problem.replace(objective=Efficiency()))
+        >>> class Leakage(fimtorch.Objective):
+        ...     def of(self, x):
+        ...         return x.rates.sum((1, 2)) - x.heard[:, -1, 0].log1p()
+        >>> solution = fimtorch.Joint()(problem.replace(objective=Leakage()))
     """
 
     label: ClassVar[str] = "Objective"
     unit: ClassVar[str] = ""
-    rule: ClassVar[str] = "smooth"  # how `joint` finds W: a name in `solvers.beams.RULES`
+    rule: ClassVar[str] = "smooth"  # how `joint` finds W: `free`, or a name in `solvers.beams.RULES`
     serves_everyone: ClassVar[bool] = False  # the value is positive just if every user has a rate
+    needs: ClassVar[Role | None] = None  # a receiver without which it has no meaning
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """What a class says of its `value` does not hold for a subclass with another one."""
+        """What a class says of its `of` and `value` does not hold for a subclass with others."""
         super().__init_subclass__(**options)
-        for name in ("rule", "serves_everyone"):
+        for name in ("serves_everyone", "rule"):
             owner: Any = next(base for base in cls.__mro__ if name in vars(base))
-            if cls.value is not owner.value and cls.rule != "targeted":  # the plan refuses that one
+            if cls.rule == "targeted":  # the plan refuses a subclass that changes it
+                break
+            if (cls.of, cls.value) != (owner.of, owner.value):
                 setattr(cls, name, getattr(Objective, name))
+        if cls.rule == "smooth" and cls.of is not Objective.of:
+            cls.rule = "free"
 
     @property
     def budgeted(self) -> bool:
@@ -48,17 +57,38 @@ class Objective:
     def is_sum_rate(self) -> bool:
         return self.rule == "weighted"
 
+    def of(self, x: Reception) -> Float[Tensor, " B"]:
+        """One number per drop."""
+        return x.wsr if self.is_sum_rate else self.value(x.rates, x.power, x.weights)
+
+    def merit(self, x: Reception) -> Float[Tensor, " B"]:
+        """What the steps with a free W ascend: it rises as the design gets better."""
+        value = self.of(x)
+        if not isinstance(value, Tensor) or value.shape != x.d.shape[:1] or not value.is_floating_point():
+            found = (
+                f"{value.dtype} {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+            )
+            raise InputError(f"{type(self).__name__}.of: found {found}, expected one real number per drop")
+        return value
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """Its own targets."""
+        return ()
+
     def value(
         self, rates: Float[Tensor, "B L K"], power: Float[Tensor, "B L"], weights: Float[Tensor, "B L K"]
     ) -> Float[Tensor, " B"]:
-        """One number per drop.
+        """`of`, if it needs no more than these.
 
         Args:
             rates: Each user's, in bit/s/Hz.
             power: What each base station sends, in watts.
             weights: The problem's.
         """
-        raise NotImplementedError(f"{type(self).__name__} needs a method value(rates, power, weights)")
+        raise NotImplementedError(
+            f"{type(self).__name__} needs a method of(x), or value(rates, power, weights)"
+        )
 
     def is_met(self, rates: Float[Tensor, "B L K"], weights: Float[Tensor, "B L K"]) -> Bool[Tensor, " B"]:
         """Whether the rates meet the objective's targets, if it has any."""
@@ -108,6 +138,12 @@ class MaxMin(Objective):
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         return _smallest(rates, weights)
 
+    def merit(self, x: Reception) -> Float[Tensor, " B"]:
+        if self.rule != "balanced":  # a subclass with a value of its own
+            return super().merit(x)
+        counts = (x.weights > 0).flatten(1)
+        return x.smallest(torch.where(counts, x.rates.flatten(1), 1e30)) * counts.any(1)
+
 
 @dataclass(frozen=True)
 class MinPower(Objective):
@@ -133,8 +169,75 @@ class MinPower(Objective):
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         return power.sum(1)
 
+    def merit(self, x: Reception) -> Float[Tensor, " B"]:
+        return -self.of(x)
+
+    @property
+    def constraints(self) -> tuple[Constraint, ...]:
+        return (MinRate((1 - TARGET_SLACK / 2) * math.log2(1 + self.sinr)),)
+
     def is_met(self, rates: Tensor, weights: Tensor) -> Bool[Tensor, " B"]:
         return ((rates >= (1 - TARGET_SLACK) * math.log2(1 + self.sinr)) | (weights == 0)).all((1, 2))
+
+
+class Sensing(Objective):
+    """The smallest SNR of the sensing targets, in dB. Only a constraint makes it serve the users.
+
+    Examples:
+        >>> sensed = problem.replace(role=["user", "target"], objective=fimtorch.Sensing())
+        >>> solution = fimtorch.Joint()(sensed.replace(constraints=[fimtorch.MinRate(2)]))
+    """
+
+    label, unit, needs = "Smallest target SNR", "dB", Role.TARGET
+
+    def of(self, x: Reception) -> Float[Tensor, " B"]:
+        return 10 * floor(x.smallest(x.target_snr)).log10()
+
+
+class Secrecy(Objective):
+    """Σ weights·max(0, rate − leak), where a leak is the highest rate at which an eavesdropper decodes.
+
+    Examples:
+        >>> spied_on = problem.replace(role=["user", "eavesdropper"], objective=fimtorch.Secrecy())
+    """
+
+    label, unit, needs = "Weighted secrecy rate", "bit/s/Hz", Role.EAVESDROPPER
+
+    def of(self, x: Reception) -> Float[Tensor, " B"]:
+        leak = x.largest(x.overheard(x.eavesdroppers), 1)
+        secret = x.largest(torch.stack([x.rates.flatten(1), leak]), 0) - leak
+        return (x.weights.flatten(1) * secret).sum(1)
+
+
+@dataclass(frozen=True)
+class EnergyEfficiency(Objective):
+    """The WSR over Σ‖W‖²/`efficiency` + `static_w` + `element_w`·N + `holding_w`·Σd².
+
+    Examples:
+        >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.EnergyEfficiency(holding_w=0)))
+
+    Args:
+        efficiency: Of the amplifiers.
+        static_w: What the network draws in any case.
+        element_w: Per element. Under the scheme `none` there are no elements.
+        holding_w: Per squared wavelength of displacement; 0 for a mechanism that latches.
+    """
+
+    label, unit = "Energy efficiency", "bit/J/Hz"
+    efficiency: float = 0.4
+    static_w: float = 1.0
+    element_w: float = 0.005
+    holding_w: float = 0.02
+
+    def __post_init__(self) -> None:
+        check_number("objective.efficiency", self.efficiency, 1e-6, 1)
+        for name in ("static_w", "element_w", "holding_w"):
+            check_number(f"objective.{name}", getattr(self, name), 0)
+
+    def of(self, x: Reception) -> Float[Tensor, " B"]:
+        elements = (x.theta[:, 0] != 0) * x.d.shape[1]
+        surface = self.element_w * elements.to(x.d) + self.holding_w * x.d.square().sum(1)
+        return x.wsr / floor(x.power.sum(1) / self.efficiency + self.static_w + surface)
 
 
 def _smallest(rates: Float[Tensor, "B L K"], weights: Float[Tensor, "B L K"]) -> Float[Tensor, " B"]:

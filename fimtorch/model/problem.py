@@ -1,23 +1,25 @@
 """A batch of problems: a channel, an objective and hardware limits. Equation (16)."""
 
 import cmath
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
-from jaxtyping import Complex, Float, Int, Shaped
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 from torch import Tensor
 
-from fimtorch.errors import InputError
+from fimtorch.errors import InputError, overridden
 from fimtorch.model import draws
 from fimtorch.model.axes import AXES, match_axes, require
 from fimtorch.model.channel import Channel, PathSum
+from fimtorch.model.constraints import Constraint, are_met
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.links import Links
 from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import Reception
+from fimtorch.model.roles import Roles
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
 
 Beams = Shaped[TensorLike, "B L K M"]
@@ -44,6 +46,8 @@ class Problem:
         keys: [B] integers that seed each drop's random choices; those of seed 0 if omitted.
         hardware: The resolution of phases and displacements; continuous if omitted.
         objective: Default: the weighted sum rate, Σ weights·log2(1 + SINR).
+        constraints: What every answer must keep, or else be flagged as not `feasible`.
+        role: [K] or [L, K] names or codes of `Role`; all users if omitted. The others have the weight 0.
     """
 
     def __init__(
@@ -57,6 +61,8 @@ class Problem:
         keys: TensorLike | None = None,
         hardware: Hardware | None = None,
         objective: Objective | None = None,
+        constraints: Sequence[Constraint] = (),
+        role: Any = None,
     ) -> None:
         self.channel, self.sizes = channel, channel.sizes
         self.hardware, self.objective = hardware or Hardware(), SumRate() if objective is None else objective
@@ -64,11 +70,20 @@ class Problem:
             raise InputError(
                 f"objective: found {objective!r}, expected an instance such as fimtorch.MaxMin()"
             )
+        if not isinstance(constraints, list | tuple) or not all(
+            isinstance(x, Constraint) for x in constraints
+        ):
+            raise InputError(
+                f"constraints: found {constraints!r}, expected a list such as [fimtorch.MinRate(1)]"
+            )
+        self.constraints = tuple(constraints)
+        self.roles = Roles.of("role", role, self.sizes["L"], self.sizes["K"])
         if channel.transmits and self.hardware.phase_bits is not None:
             raise InputError("hardware.phase_bits: a morphing transmitter has no phase shifters")
         self.power: Float[Tensor, "B L"] = self._per_drop("power", power)
         self.noise: Float[Tensor, "B L K"] = self._per_drop("noise", noise)
-        self.weights: Float[Tensor, "B L K"] = self._per_drop("weights", weights)
+        self._weights = self._per_drop("weights", weights)  # a copy with other roles needs them all
+        self.weights: Float[Tensor, "B L K"] = self.roles.only_users(self._weights)
         keys = draws.drop_keys(len(self), seed=0) if keys is None else keys
         self.keys: Int[Tensor, " B"] = as_tensor("keys", keys).to(self.device, torch.int64)
         if theta0 is None and channel.transmits:
@@ -88,21 +103,28 @@ class Problem:
     def device(self) -> torch.device:
         return self.channel.direct.device
 
+    @property
+    def role(self) -> Int[Tensor, "L K"]:
+        """The codes of `Role`."""
+        return self.roles.tensor(self.device)
+
     def __len__(self) -> int:
         return self.sizes["B"]
 
     def __repr__(self) -> str:
         limits = "" if self.hardware == Hardware() else f", {self.hardware}"
+        limits += "".join(f", {x}" for x in self.constraints)
         return (
             f"Problem({type(self.channel).__name__}({self.channel.extra_repr()}), {self.objective}{limits})"
         )
 
     def _own_arrays(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in ("power", "noise", "weights", "theta0", "keys")}
+        names = ("power", "noise", "weights", "theta0", "keys")
+        return {name: getattr(self, name) for name in names} | {"weights": self._weights}
 
     def arrays(self) -> dict[str, Tensor]:
         """Every array, the channel's included, under its name in a case file."""
-        return self.channel.arrays() | self._own_arrays()
+        return self.channel.arrays() | self._own_arrays() | {"weights": self.weights}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
@@ -111,14 +133,15 @@ class Problem:
             "hardware": self.hardware,
             "objective": self.objective,
         }
-        kept |= self._own_arrays() | changes
-        return type(self)(**kept)
+        # A subclass of an earlier release may not know these two.
+        kept |= {"constraints": self.constraints} if self.constraints else {}
+        kept |= {} if self.roles.all_users else {"role": self.roles}
+        return type(self)(**kept | self._own_arrays() | changes)
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """A copy with `function` applied to each array, along with its counterparts in `others`."""
-        changed = {
-            name: function(*(getattr(x, name) for x in (self, *others))) for name in self._own_arrays()
-        }
+        arrays = [x._own_arrays() for x in (self, *others)]
+        changed = {name: function(*(x[name] for x in arrays)) for name in arrays[0]}
         return self.replace(channel=self.channel.map(function, *(x.channel for x in others)), **changed)
 
     def __getitem__(self, drops: Any) -> Self:
@@ -148,10 +171,18 @@ class Problem:
             *[] if self.hardware.max_slope is None else [self.hardware.max_slope],
             *[] if type(self.objective) is SumRate else [self.objective],
             *[] if self.channel.is_path_sum else [type(self.channel).__name__, self.channel.settings],
+            *[] if self.roles.all_users else [self.roles],
+            *self.constraints,
         )
 
     def check(self) -> None:
         """Refuse values that have no meaning. Solvers and file readers call this."""
+        for x in (self.objective, *self.constraints):
+            if x.needs is not None and not self.roles.having(x.needs):
+                raise InputError(
+                    f"{x}: found no {x.needs.name.lower()} among the receivers; name one in scenario.role,"
+                    " site.role, or the role of the case or problem"
+                )
         with torch.no_grad():
             arrays, radius = self.arrays(), abs2(self.theta0)
             # Sums and extremes are quick to check, and the search for the culprit is not.
@@ -180,7 +211,7 @@ class Problem:
         theta, d = self.channel.as_surface(theta, d)
         channel = self.channel(theta, d) * self.noise.rsqrt()[:, None, :, :, None]
         W = as_tensor("W", W).to(channel)
-        return Reception(W, theta, d, self.weights, abs2(amplitudes(channel.flatten(2, 3), W)))
+        return Reception(W, theta, d, self.weights, abs2(amplitudes(channel.flatten(2, 3), W)), self.roles)
 
     def rates(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, "B L K"]:
         """Each user's rate in bit/s/Hz. Arguments as for `receive`."""
@@ -196,8 +227,21 @@ class Problem:
 
     def value(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, " B"]:
         """The objective in its own unit. Arguments as for `receive`."""
-        spent = abs2(as_tensor("W", W).to(self.theta0)).sum((2, 3))
-        return self.objective.value(self.rates(W, theta, d), spent, self.weights)
+        return self.objective.of(self.reception(W, theta, d))
+
+    def is_feasible(self, W: Beams, theta: Surface, d: Surface | None = None) -> Bool[Tensor, " B"]:
+        """Whether the constraints, and any targets of the objective, are met. Arguments as for `receive`."""
+        return self.meets(self.reception(W, theta, d))
+
+    def meets(self, x: Reception) -> Bool[Tensor, " B"]:
+        return self.objective.is_met(x.rates, x.weights) & are_met(self.constraints, x)
+
+    def reception(self, W: Beams, theta: Surface, d: Surface | None) -> Reception:
+        """`receive`, with the rates of a subclass that has its own."""
+        x = self.receive(W, theta, d)
+        if overridden(self, Problem, "rates"):
+            vars(x)["rates"] = self.rates(W, theta, d)
+        return x
 
     def unit_links(self) -> Links | MappedLinks:
         """The flat surface's links in units where every power budget and noise power is 1."""

@@ -41,7 +41,7 @@ def signal_and_disturbance(
     return total(total(signal, 1), 2), total(total(power - signal, 1), 2) + 1
 
 
-def rate(signal: Float[Tensor, "B U"], disturbance: Float[Tensor, "B U"]) -> Float[Tensor, "B U"]:
+def rate(signal: Float[Tensor, "*S"], disturbance: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
     """log2(1 + SINR), in bit/s/Hz."""
     return torch.log1p(signal / disturbance) / NATS_PER_BIT
 

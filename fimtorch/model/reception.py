@@ -1,21 +1,24 @@
 """What a design produces."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from jaxtyping import Complex, Float
+import torch
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.model.rates import rate, signal_and_disturbance
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2
+from fimtorch.model.roles import Role, Roles
+from fimtorch.model.tensors import abs2, floor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reception(Record):
     """A design, and who hears which stream how strongly. `Problem.receive` makes it, differentiably.
 
-    Users and their streams are numbered cell by cell, so user k of cell l is l·K + k.
+    Receivers and their streams are numbered cell by cell, so receiver k of cell l is l·K + k.
 
     Examples:
         >>> problem.receive(best.W, best.theta, best.d).heard.shape
@@ -27,23 +30,85 @@ class Reception(Record):
     d: Float[Tensor, "B N"]
     weights: Float[Tensor, "B L K"]
     by_station: Float[Tensor, "B L U K"]  # `heard`, by sending base station, receiver and stream
+    roles: Roles | None = None  # default: all are users
+    sharpness: float = math.inf  # of `smallest`
+
+    @cached_property
+    def _roles(self) -> Roles:
+        return self.roles or Roles.of("role", None, *self.weights.shape[1:])
 
     @property
+    def role(self) -> Int[Tensor, "L K"]:
+        """The codes of `Role`."""
+        return self._roles.tensor(self.d.device)
+
+    @property
+    def users(self) -> list[int]:
+        """Their numbers among the receivers."""
+        return self._roles.having(Role.USER)
+
+    @property
+    def targets(self) -> list[int]:
+        """Likewise."""
+        return self._roles.having(Role.TARGET)
+
+    @property
+    def eavesdroppers(self) -> list[int]:
+        """Likewise."""
+        return self._roles.having(Role.EAVESDROPPER)
+
+    @cached_property
     def heard(self) -> Float[Tensor, "B U U"]:
         """[drop, receiver, stream]: the received power, over that receiver's noise."""
         return self.by_station.transpose(1, 2).flatten(2)
 
     @cached_property
     def rates(self) -> Float[Tensor, "B L K"]:
-        """Each user's, in bit/s/Hz."""
-        return rate(*signal_and_disturbance(self.by_station)).reshape(self.weights.shape)
+        """Each user's, in bit/s/Hz; 0 for any other receiver."""
+        own = rate(*signal_and_disturbance(self.by_station))
+        return self._roles.only_users(own.unflatten(1, self.weights.shape[1:]))
+
+    def overheard(self, receivers: list[int]) -> Float[Tensor, "B receivers U"]:
+        """The rate at which each of these receivers could decode each stream, with the others as noise."""
+        heard = self.heard[:, receivers]
+        others = 1 - torch.eye(heard.shape[2], dtype=heard.dtype, device=heard.device)
+        return rate(heard, heard @ others + 1)
+
+    @property
+    def target_snr(self) -> Float[Tensor, "B targets"]:
+        """The power of all streams at each target, over its noise. It is not in dB."""
+        return self.by_station.sum((1, 3))[:, self.targets]
 
     @property
     def wsr(self) -> Float[Tensor, " B"]:
         """The weighted sum of the rates."""
         return (self.weights * self.rates).sum((1, 2))
 
+    @cached_property
+    def antenna_power(self) -> Float[Tensor, "B L M"]:
+        """What each antenna sends, in watts."""
+        return abs2(self.W).sum(2)
+
     @property
     def power(self) -> Float[Tensor, "B L"]:
         """What each base station sends, in watts."""
-        return abs2(self.W).sum((2, 3))
+        return self.antenna_power.sum(2)
+
+    def smallest(self, values: Float[Tensor, "..."], dim: int = -1) -> Float[Tensor, "..."]:
+        """The minimum of numbers that are at least 0.
+
+        While `joint` searches, it is the smooth (Σ value⁻ᵖ)^(−1/p) with a rising p, so that the steps
+        do not stall where two values meet. Every reported number has the exact minimum.
+        """
+        return values.amin(dim) if self._is_exact(values, dim) else _norm(values, -self.sharpness, dim)
+
+    def largest(self, values: Float[Tensor, "..."], dim: int = -1) -> Float[Tensor, "..."]:
+        """The maximum, likewise."""
+        return values.amax(dim) if self._is_exact(values, dim) else _norm(values, self.sharpness, dim)
+
+    def _is_exact(self, values: Tensor, dim: int) -> bool:
+        return self.sharpness == math.inf or values.shape[dim] == 1
+
+
+def _norm(values: Tensor, order: float, dim: int) -> Tensor:
+    return ((order * floor(values).log()).logsumexp(dim) / order).exp()

@@ -1,15 +1,16 @@
 """From what a solver found to physical units."""
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from fimtorch.model.feasible import in_watts
+from fimtorch.model.feasible import Beams, Phases, Shape, in_watts, unit_beams
 from fimtorch.model.problem import Problem
-from fimtorch.model.tensors import abs2, cast
+from fimtorch.model.tensors import cast
 from fimtorch.solvers.attempt import Attempt, stop_codes
 from fimtorch.solvers.beams import RULES
-from fimtorch.solvers.design import Outcome
+from fimtorch.solvers.design import Design, Outcome
+from fimtorch.solvers.task import Task
 
 
 def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"]) -> Attempt:
@@ -19,12 +20,27 @@ def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"
     rule = RULES[objective.rule]
     # W scales with the budget, so the gradient in `power` is the constraint's multiplier.
     W = in_watts(rule.limit(design.beams.contiguous()), power)
-    rates = problem.rates(W, theta, d)
-    feasible = objective.is_met(rates, problem.weights)
-    value = objective.value(rates, abs2(W).sum((2, 3)), problem.weights)
+    W, phases = problem.channel.absorb_phases(W, theta)  # what a user's function sees is what is returned
+    x = problem.reception(W, phases, d)
+    rates, feasible, value = x.rates, problem.meets(x), objective.of(x)
     value = value if objective.budgeted else torch.where(feasible, value, torch.inf)
-    value = value.detach() if rule.sets_powers else value
+    value = value.detach() if rule.sets_powers or objective.rule == "free" else value
     wsr = value if objective.is_sum_rate else problem.weigh(rates).detach()
     effort = outcome.iterations, outcome.converged, outcome.history
     stop = stop_codes(outcome.converged, outcome.stalled)
-    return Attempt(W.detach(), theta, d, wsr, rates.detach(), *effort, value, feasible, stop)
+    return Attempt(W.detach(), phases, d, wsr, rates.detach(), *effort, value, feasible, stop)
+
+
+def score_design(
+    task: Task,
+    W: Beams,
+    theta: Phases,
+    d: Shape,
+    iterations: Int[Tensor, " B"],
+    converged: Bool[Tensor, " B"],
+) -> Attempt:
+    """Of a design in physical units that keeps the task's limits. It need not be an optimum: no gradient."""
+    power = torch.ones_like(task.problem.power) if task.allowed.budget is None else task.allowed.budget
+    with torch.no_grad():
+        outcome = Outcome(Design(unit_beams(W, power), theta, d), iterations, converged)
+        return score_outcome(outcome, task.actual.double(), power)

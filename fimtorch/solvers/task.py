@@ -1,7 +1,7 @@
 """One call of a solver, checked: what a stage is asked to do."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from jaxtyping import Float
@@ -85,6 +85,15 @@ class Task(Record):
         """As if the estimate were exact."""
         return replace(self, ensemble=None, error=None)
 
+    def changed(self, **changes: Any) -> Self:
+        """With these arguments of the problem replaced, on the true channel too."""
+        return replace(
+            self, problem=self.problem.replace(**changes), truth=self.truth and self.truth.replace(**changes)
+        )
+
+    def unconstrained(self) -> Self:
+        return self.changed(constraints=())
+
     def with_fixed_shape(self, shape: Float[Tensor, "B N"]) -> Self:
         allowed = replace(self.allowed, scheme=self.scheme.with_fixed_shape, slope=None)
         return replace(self, allowed=allowed, shape=shape)
@@ -99,6 +108,8 @@ def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
         raise InputError(f"truth: found {truth}, which cannot take the shapes of {problem}")
     if repr(truth.objective) != repr(problem.objective):
         raise InputError(f"truth: found the objective {truth.objective}, expected {problem.objective}")
+    if (repr(truth.constraints), truth.roles) != (repr(problem.constraints), problem.roles):
+        raise InputError(f"truth: found {truth}, expected the constraints and roles of {problem}")
     truth.check()
 
 

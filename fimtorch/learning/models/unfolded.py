@@ -16,10 +16,11 @@ from fimtorch.model.tensors import floor
 from fimtorch.solvers.beams.following import Following
 from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
 from fimtorch.solvers.joint.jumps import best_jumps
-from fimtorch.solvers.joint.polish import Memory, dot
+from fimtorch.solvers.joint.polish import Memory
 from fimtorch.solvers.joint.selection import FixedChannel, improve, only, ranked, rates_alone
 from fimtorch.solvers.joint.variables import Variables, Vector, pack, unpack
 from fimtorch.solvers.loop import only_where
+from fimtorch.solvers.quasi_newton import dot
 from fimtorch.solvers.system import System
 
 # An untrained layer takes this fraction of the plain step, and nothing else.

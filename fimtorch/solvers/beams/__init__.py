@@ -7,6 +7,7 @@ from fimtorch.solvers.beams.targeted import Targeted
 RULES: dict[str, type[BeamRule]] = {
     "weighted": Weighted,
     "smooth": BeamRule,
+    "free": BeamRule,  # only its budgets apply: see `solvers.free`
     "balanced": Balanced,
     "targeted": Targeted,
 }

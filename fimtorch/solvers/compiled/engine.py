@@ -37,9 +37,8 @@ _REAL = {"single": "float32", "double": "float64"}
 _idle: dict[tuple[Any, ...], list[Any]] = {}
 
 
-def _sizes(task: Task, history: int) -> dict[str, int]:
-    sizes, slope = task.problem.channel.link_sizes, task.allowed.slope
-    points = 1 if slope is None else len(slope.grid()[0])
+def struct_sizes(sizes: dict[str, int], points: int, history: int) -> dict[str, int]:
+    """From `Channel.link_sizes`, and the lengths of a grid of displacements and of the history."""
     GB = max(HALF_GRID_BLOCKS, -(-points // WIDE))
     L, K, M, N, P, Q = (sizes[axis] for axis in "LKMNPQ")
     U = L * K
@@ -119,8 +118,10 @@ class _Call:
 
     @contextmanager
     def _workspace(self, history: int) -> Iterator[Any]:
-        problem = self.task.problem
-        sizes = _sizes(self.task, history)
+        problem, slope = self.task.problem, self.task.allowed.slope
+        sizes = struct_sizes(
+            problem.channel.link_sizes, 1 if slope is None else len(slope.grid()[0]), history
+        )
         key = (self.module, self.real, type(problem.channel), *sizes.values())
         try:
             job = _idle[key].pop()

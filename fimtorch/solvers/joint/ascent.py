@@ -11,9 +11,10 @@ from fimtorch.model.record import Record
 from fimtorch.model.tensors import floor
 from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
 from fimtorch.solvers.joint.jumps import jump
-from fimtorch.solvers.joint.polish import Memory, dot
+from fimtorch.solvers.joint.polish import Memory
 from fimtorch.solvers.joint.variables import Variables, pack, unpack
 from fimtorch.solvers.loop import History, State, iterate
+from fimtorch.solvers.quasi_newton import dot
 from fimtorch.solvers.system import System
 
 OPENING = (0.3, 0.5, 0.6)  # the thresholds of the jumps before the first round

@@ -24,6 +24,8 @@ from fimtorch.solvers.loop import History, only_where
 from fimtorch.solvers.stages.average import STEPS
 from fimtorch.solvers.system import Outcome, System, best_of
 
+OUTAGE = 0.1
+
 
 class Joint(Solver):
     """Optimises phases, shape, powers and the choice of users, with beamformers that follow the channel.
@@ -38,6 +40,7 @@ class Joint(Solver):
         max_iterations: An iteration is one step, with one evaluation of the score and its gradient.
         discrete_search: On discrete hardware, search the discrete sets instead of only rounding.
         robust_steps: The stochastic steps that follow if a call has `robust`.
+        outage: With `robust`: the probability that the error may break any constraint or target.
         starts, precision, chunk, engine: See `Solver`.
     """
 
@@ -51,6 +54,7 @@ class Joint(Solver):
         max_iterations: int = 500,
         discrete_search: bool = True,
         robust_steps: int = STEPS,
+        outage: float = OUTAGE,
         precision: str = "single",
         chunk: int | None = None,
         engine: str = "auto",
@@ -62,10 +66,13 @@ class Joint(Solver):
         self.tolerance, self.max_iterations = tolerance, max_iterations
         check_integer("solver.robust_steps", robust_steps, 1, 10**6)
         self.discrete_search, self.robust_steps = discrete_search, robust_steps
+        check_number("solver.outage", outage, 0.005, 0.5)
+        self.outage = outage
 
     def settings(self) -> dict[str, object]:
         """Stored labels are found under these, so a later setting counts only if it was changed."""
-        return {name: x for name, x in super().settings().items() if (name, x) != ("robust_steps", STEPS)}
+        later = (("robust_steps", STEPS), ("outage", OUTAGE))
+        return {name: x for name, x in super().settings().items() if (name, x) not in later}
 
     def entries(self, problem: Problem) -> int:
         """With the terms on the grid of a slope limit."""

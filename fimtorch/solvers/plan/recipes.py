@@ -1,16 +1,20 @@
 """From a solver and a task to stages."""
 
+import functools
 import math
+from collections.abc import Callable
 
 from fimtorch.model.ensemble import Blocks
+from fimtorch.model.roles import Role
 from fimtorch.solvers.base import Solver
-from fimtorch.solvers.engines import Engine
+from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.plan.refusals import engine_of, refuse_task
+from fimtorch.solvers.plan.refusals import engine_of, frees_beams, refuse_task
 from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.stages import starts
 from fimtorch.solvers.stages.average import Average
 from fimtorch.solvers.stages.continuation import Continuation, Rung, limited_by_interference
+from fimtorch.solvers.stages.free import Checked, FreeBeams, misses_a_constraint
 from fimtorch.solvers.stages.iterate import Iterate, Step
 from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
 from fimtorch.solvers.stages.own import OwnDesign
@@ -19,6 +23,7 @@ from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
 from fimtorch.solvers.task import Task
 
+RANDOM_STARTS = 2  # of a search with a free W, less one for each fallback
 STIFF = 0.1  # wavelengths between neighbours
 THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
 
@@ -26,7 +31,7 @@ THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cu
 def plan(solver: Solver, task: Task) -> Plan:
     """What happens to a task, from the first stage to the last."""
     solver = solver.for_csi_error() if task.error else solver
-    engine = engine_of(solver, task.problem, task.truth)
+    engine = engine_of(solver, task.problem, task.truth, bool(task.error))
     refuse_task(solver, task, engine)
     stages: Stage
     if isinstance(task.ensemble, Blocks):
@@ -34,13 +39,66 @@ def plan(solver: Solver, task: Task) -> Plan:
     elif solver.by_design:
         stages = OwnDesign(engine, solver)
     elif isinstance(solver, Joint):
-        recipe = _robust if task.posterior else _joint
-        stages = recipe(solver, task, engine)
-        if _flat_may_win(task):
-            stages = Best(Posed(recipe(solver, starts.flat(task), engine), starts.flat), stages)
+        stages = _any_problem(solver, task)
     else:
         stages = _baseline(solver, task, engine)
     return Plan(solver, task, stages)
+
+
+def _any_problem(solver: Joint, task: Task) -> Stage:
+    """`joint`: W follows the channel wherever that is optimal, and is free elsewhere."""
+    problem = task.problem
+    if not frees_beams(problem, bool(task.error)):
+        engine = pick_engine(solver, problem, task.truth)
+        recipe = _robust if task.posterior else _joint
+        stages = recipe(solver, task, engine)
+        flat = _flat_may_win(task) and Posed(recipe(solver, starts.flat(task), engine), starts.flat)
+        return Best(flat, stages) if flat else stages
+    if task.error or task.start is not None or problem.objective.rule == "free":
+        return _free(solver, task)
+    unconstrained = Checked(_any_problem(solver, task.unconstrained()))
+    return Retry(unconstrained, misses_a_constraint, _free(solver, task, has_seed=True))
+
+
+def _free(solver: Joint, task: Task, has_seed: bool = False) -> Stage:
+    """A search from the designs of easier problems. With `has_seed`, the task will bring the first."""
+    allowed, engine, warm = (
+        task.allowed,
+        pick_engine(solver, starts.seed_problem(task.problem)),
+        task.start is not None,
+    )
+
+    def answer(*poses: Pose, recipe: Callable[[Joint, Task], Stage] = _any_problem) -> Stage:
+        def pose(task: Task) -> Task:
+            return functools.reduce(lambda x, f: f(x), poses, task)
+
+        return Posed(recipe(solver, pose(task)), pose)
+
+    def search(name: str, relaxes: bool, fallbacks: list[Stage]) -> Stage:
+        hardware, seeds, random = starts.relaxed if relaxes else starts.unchanged, [], solver.starts - 1
+        if task.error and not warm:
+            seeds = [answer(Task.nominal, hardware)]
+        elif not warm:
+            seeds = [answer(starts.serving_users, hardware)] * (not has_seed)
+            if not task.problem.roles.all_users:
+                seeds.append(answer(starts.serving_everyone, hardware, recipe=_one_ascent))
+            random += RANDOM_STARTS - len(fallbacks) if relaxes else 0
+        return FreeBeams(name, engine, solver, tuple(seeds), tuple(fallbacks), random, relaxes, warm)
+
+    can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
+    fallbacks = [answer(starts.flat)] if can_be_flat and not warm else []
+    if (allowed.rounds_phases or allowed.rounds_shape) and not task.error:
+        fallbacks.append(search("free W on the hardware", False, []))
+    return search("free W", True, fallbacks)
+
+
+def _one_ascent(solver: Joint, task: Task) -> Stage:
+    return _iterate("optimise", solver, task, pick_engine(solver, task.problem))
+
+
+def _iterate(title: str, solver: Joint, task: Task, engine: Engine) -> Stage:
+    steps = _rounding(solver, task, levels=task.allowed.slope is None)
+    return Iterate(title, engine, solver, solver, starts.within_limits, steps)
 
 
 def _flat_may_win(task: Task) -> bool:
@@ -75,18 +133,17 @@ def _baseline(solver: Solver, task: Task, engine: Engine) -> Stage:
 def _joint(solver: Joint, task: Task, engine: Engine) -> Stage:
     """One ascent, which keeps a slope limit itself, and a second try for the drops that need one."""
     problem, steep = task.problem, task.allowed.slope is not None
-    steps = _rounding(solver, task, levels=not steep)
-    found: Stage = Iterate("optimise", engine, solver, solver, starts.within_limits, steps)
+    found = _iterate("optimise", solver, task, engine)
     if task.start is not None:
         return found
     thorough = solver.max_iterations >= THOROUGH_FROM
-    again = Iterate("optimise again", engine, solver, solver, starts.within_limits, steps)
+    again = _iterate("optimise again", solver, task, engine)
     can_null = task.scheme.phases == "free" or (task.allowed.morphs and not steep)
-    if can_null and math.prod(problem.weights.shape[1:]) > 1:
+    if can_null and len(problem.roles.having(Role.USER)) > 1:
         rung = Iterate("lower the noise in rungs", engine, solver, Rung(solver), starts.within_limits)
-        found = Retry(found, limited_by_interference, *[Continuation(rung, again)] * thorough)
+        found = Retry(found, limited_by_interference, Continuation(rung, again) if thorough else None)
     if problem.objective.is_sum_rate and is_dense(problem):
-        found = Retry(found, has_interference, *[Chain(SelectLinks(), again)] * thorough)
+        found = Retry(found, has_interference, Chain(SelectLinks(), again) if thorough else None)
     return found
 
 
@@ -99,7 +156,7 @@ def _robust(solver: Joint, task: Task, engine: Engine) -> Stage:
     def nominal(pose: Pose) -> Stage:
         return Posed(_joint(solver, pose(task.nominal()), engine), lambda task: pose(task.nominal()))
 
-    if not (task.allowed.morphs and task.allowed.hardware.shape_levels):
+    if not task.allowed.rounds_shape:
         return Chain(nominal(starts.unchanged), average)
     # A step to the next level is too large for a gradient to judge. So the shape is the nominal one, or
     # else it is averaged without levels and then rounded.
@@ -109,11 +166,7 @@ def _robust(solver: Joint, task: Task, engine: Engine) -> Stage:
 
 def _rounding(solver: Solver, task: Task, levels: bool) -> dict[str, Step]:
     """The steps that bring a continuous answer onto discrete hardware."""
-    hardware, scheme = task.allowed.hardware, task.scheme
-    if not (
-        (levels and task.allowed.morphs and hardware.shape_levels)
-        or (scheme.phases == "free" and hardware.phase_bits)
-    ):
+    if not ((levels and task.allowed.rounds_shape) or task.allowed.rounds_phases):
         return {}
     if isinstance(solver, Joint) and solver.discrete_search:
         return {"round": round_and_refit, "search": search_elements}

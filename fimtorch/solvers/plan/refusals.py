@@ -6,20 +6,24 @@ from collections.abc import Callable
 from fimtorch.errors import InputError, overridden, warn
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.ensemble import Blocks
-from fimtorch.model.features import Feature, features_of
+from fimtorch.model.features import FREE_BEAMS, Feature, features_of
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.engines import Engine, pick_engine
+from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.memory import BYTES_PER_ENTRY, capacity, how_many_fit
+from fimtorch.solvers.stages.starts import seed_problem
 from fimtorch.solvers.task import Task
 
 _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
 REFUSALS = {
     Feature.CHANNEL: _ONLY_THE_PAPER % "channel",
     Feature.OBJECTIVE: _ONLY_THE_PAPER % "objective",
+    Feature.RECEPTION: "solver: {name} sees only the rates and the power; for {objective} use joint",
+    Feature.CONSTRAINTS: "solver: {name} keeps no constraints; use joint",
     Feature.TARGETS: "solver: {name} keeps to the budgets, and meets no targets; for {objective} use joint",
     Feature.START: "{name}: start, shape and starts have no effect on a solver that implements design",
     Feature.ROBUST: "robust: {name} takes its estimate as exact; use joint, or a network of model=robust",
@@ -28,8 +32,13 @@ REFUSALS = {
 }
 # The built-in solvers have their own form of these methods.
 _IGNORED_OVERRIDES: list[tuple[Callable[[Problem], object], type, tuple[str, ...], str]] = [
-    (lambda p: p, Problem, ("receive", "rates", "weigh", "wsr", "value"), "subclass Objective or Channel"),
-    (lambda p: p.objective, MinPower, ("value", "is_met"), "it minimises the total power at one SINR"),
+    (
+        lambda p: p,
+        Problem,
+        ("receive", "rates", "weigh", "wsr", "value", "is_feasible"),
+        "subclass Objective or Channel",
+    ),
+    (lambda p: p.objective, MinPower, ("of", "value", "is_met"), "it minimises the total power at one SINR"),
     (
         lambda p: p.hardware,
         Hardware,
@@ -39,11 +48,17 @@ _IGNORED_OVERRIDES: list[tuple[Callable[[Problem], object], type, tuple[str, ...
 ]
 
 
-def engine_of(solver: Solver, problem: Problem, truth: Problem | None) -> Engine:
-    engine = pick_engine(solver, problem, truth)
+def engine_of(solver: Solver, problem: Problem, truth: Problem | None, robust: bool = False) -> Engine:
+    """Of the main stage."""
+    frees = isinstance(solver, Joint) and frees_beams(problem, robust)
+    engine = pick_engine(solver, seed_problem(problem)) if frees else pick_engine(solver, problem, truth)
     if solver.engine == "compiled" and engine.reason:
         raise InputError(f"engine: found compiled, but {engine.reason}; expected auto or torch")
     return engine
+
+
+def frees_beams(problem: Problem, robust: bool) -> bool:
+    return bool(features_of(problem) & FREE_BEAMS) or (robust and not problem.objective.budgeted)
 
 
 def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
@@ -52,6 +67,8 @@ def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
         raise InputError(
             f"fading.shared_shape: found the objective {problem.objective}, expected the sum rate"
         )
+    if blocks and problem.constraints:
+        raise InputError("fading.shared_shape: found constraints, expected none")
     if solver.by_design and (task.start is not None or task.shape is not None or solver.starts > 1 or blocks):
         refuse_lacking(type(solver).__name__, Feature.START, problem)
     for x, base, names, instead in _IGNORED_OVERRIDES if not solver.by_design else ():
@@ -84,9 +101,9 @@ def _refuse_size(solver: Solver, problem: Problem, engine: Engine) -> None:
 
 def refuse(solver: Solver, problem: Problem, error: CsiError | None) -> None:
     """Raise `InputError` if the solver cannot solve the problem, or allow for the error."""
-    if error and not problem.objective.budgeted:
-        raise InputError(f"robust: no design meets the targets of {problem.objective} on every channel")
     lacks = Feature.ROBUST if solver.by_design else solver.lacks
+    if not (solver.by_design or isinstance(solver, Joint)):
+        lacks |= FREE_BEAMS | (Feature.TARGETS if error else Feature.NONE)
     asked = features_of(problem) | (error.features if error else Feature.NONE)
     refuse_lacking(type(solver).__name__, lacks & asked, problem)
 

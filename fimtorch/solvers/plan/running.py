@@ -1,6 +1,7 @@
 """A plan, and the `Solution` that it gives."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -29,22 +30,32 @@ class Plan:
         with explaining_memory():
             found = self.stages(self.task)
         W, theta = problem.channel.absorb_phases(found.W, found.theta)
-        return found.solution(W=W, theta=theta, stop=self._stop(found))
+        if self.task.error and found.merit is not None:  # it must hold with the stated probability too
+            found = replace(found, feasible=found.feasible & (found.merit > -math.inf))
+        value = (
+            found.value if problem.objective.budgeted else found.value.masked_fill(~found.feasible, math.inf)
+        )
+        rates = problem.roles.only_users(found.rates)
+        return found.solution(W=W, theta=theta, rates=rates, value=value, stop=self._stop(found))
 
     def _stop(self, found: Attempt) -> Tensor:
         """The stages say how the iterations ended. A missed target matters more."""
         problem, scheme = self.task.problem, self.task.scheme
         stop = found.stop if self.solver.has_stop_rule else torch.full_like(found.stop, Stop.NO_STOP_RULE)
-        if problem.objective.budgeted:
+        if not (problem.constraints or problem.objective.constraints):
             return stop.masked_fill(~found.feasible, int(Stop.NOT_FOUND))
         if found.feasible.all():
             return stop
         drops = (~found.feasible).nonzero()[:, 0]
         with torch.no_grad():
             seen, part = problem[drops].double(), found[drops]
+            met = (
+                seen.is_feasible(part.W, part.theta, part.d) if part.merit is None else part.merit > -math.inf
+            )
             fixed = not (scheme.phases == "free" or scheme.shape == "free") or not seen.channel.has_surface
-            proven = proven_infeasible(seen, (part.theta, part.d) if fixed else None)
-            met = seen.objective.is_met(seen.rates(part.W, part.theta, part.d), seen.weights)
+            proven = torch.zeros_like(met)
+            if not problem.objective.budgeted:
+                proven = proven_infeasible(seen, (part.theta, part.d) if fixed else None)
         why = torch.where(met, Stop.MISSED_ON_TRUTH, torch.where(proven, Stop.INFEASIBLE, Stop.NOT_FOUND))
         return stop.index_put((drops,), why)
 

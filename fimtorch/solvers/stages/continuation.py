@@ -16,6 +16,7 @@ from torch import Tensor
 from fimtorch.model import draws
 from fimtorch.model.feasible import Phases
 from fimtorch.model.hardware import Hardware
+from fimtorch.model.roles import Role
 from fimtorch.model.solution import Stop
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.beams import RULES
@@ -55,7 +56,7 @@ def limited_by_interference(task: Task, found: Attempt) -> Bool[Tensor, " B"]:
     problem = task.problem
     # In NumPy, where this does not slow a call with one drop.
     signal, disturbance, merit = (x.numpy(force=True) for x in (found.signal, found.disturbance, found.merit))
-    users, strongest, sizes = signal.shape[1], signal.max(1), problem.sizes
+    users, strongest, sizes = len(problem.roles.having(Role.USER)), signal.max(1), problem.sizes
     doubtful = strongest > AUDIBLE
     # Each stream has U − M more users to avoid than its antennas can. Is the surface large enough to matter?
     if not 0 < users * (users - sizes["M"]) <= 2 * sizes["N"]:

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 
 from fimtorch.errors import naming
-from fimtorch.model.feasible import as_design, unit_beams
+from fimtorch.model.feasible import as_design
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.chunks import split
-from fimtorch.solvers.design import Design, Outcome
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.scoring import score_outcome
+from fimtorch.solvers.scoring import score_design
 from fimtorch.solvers.stages.stage import Stage
 from fimtorch.solvers.task import Task
 
@@ -39,8 +38,6 @@ class OwnDesign(Stage):
                 problem.map(torch.clone), task.scheme.name
             )  # a copy that it may spoil
         W, theta, d = task.allowed.check(*(x.detach() for x in as_design(problem, design)))
-        none, power = torch.zeros_like(problem.keys), task.allowed.budget
-        power = torch.ones_like(problem.power) if power is None else power
-        outcome = Outcome(Design(unit_beams(W, power), theta, d), none, none.bool())
-        found = score_outcome(outcome, task.actual.double(), power)
+        none = torch.zeros_like(problem.keys)
+        found = score_design(task, W, theta, d, none, none.bool())
         return replace(found, history=found.value[:, None]) if task.history else found

@@ -84,9 +84,9 @@ class Retry(Combined):
     """
 
     def __init__(
-        self, first: Stage, doubtful: Callable[[Task, Attempt], Bool[Tensor, " B"]], *second: Stage
+        self, first: Stage, doubtful: Callable[[Task, Attempt], Bool[Tensor, " B"]], second: Stage | None
     ) -> None:
-        super().__init__(first, *second)
+        super().__init__(first, *filter(None, [second]))
         self.doubtful = doubtful
 
     def __call__(self, task: Task) -> Attempt:

@@ -5,7 +5,10 @@ from dataclasses import replace
 import torch
 
 from fimtorch.model.feasible import FeasibleSet
+from fimtorch.model.objectives import SumRate
+from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import flat_scheme
+from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.task import Task
 
 
@@ -55,3 +58,34 @@ def continued(task: Task) -> Task:
     """From the design so far. A shape that is not free stays as it is there."""
     assert task.start is not None
     return task if task.scheme.shape == "free" else task.with_fixed_shape(task.start.d)
+
+
+def seed_problem(problem: Problem) -> Problem:
+    """The sum rate on the same channel."""
+    return problem.replace(objective=SumRate(), constraints=())
+
+
+def serving_users(task: Task) -> Task:
+    """The sum rate, whose design is a start for any other problem."""
+    problem = seed_problem(task.problem)
+    if task.allowed.budget is None:
+        problem = problem.replace(power=Targeted.in_units(task.problem.double(), *task.allowed.start()).power)
+    allowed = replace(task.allowed, budget=problem.power.double())
+    return replace(task.nominal(), problem=problem, allowed=allowed)
+
+
+def serving_everyone(task: Task) -> Task:
+    """Likewise, with targets and eavesdroppers as users: each gets a beam, and hears little of the others."""
+    task = serving_users(task)
+    weights, users = task.problem.weights, task.problem.roles.is_user(task.problem.device)
+    typical = weights.amax((1, 2), keepdim=True)
+    return task.changed(role=None, weights=torch.where(users, weights, torch.where(typical > 0, typical, 1)))
+
+
+def relaxed(task: Task) -> Task:
+    """Without bits and levels for what the scheme leaves free."""
+    allowed = task.allowed
+    free = {"phase_bits": allowed.rounds_phases, "shape_levels": allowed.rounds_shape}
+    task = task.changed(hardware=replace(allowed.hardware, **{name: None for name, x in free.items() if x}))
+    slope = allowed.slope and FeasibleSet.of(task.problem.double(), task.scheme).slope
+    return replace(task, allowed=replace(allowed, hardware=task.problem.hardware, slope=slope))

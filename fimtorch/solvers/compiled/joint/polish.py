@@ -1,25 +1,22 @@
-"""Projected L-BFGS with one evaluation per step and no line search."""
+"""The quasi-Newton steps of `joint`."""
 
 from fimtorch.solvers.compiled.joint.evaluation import Evaluation, precondition
 from fimtorch.solvers.compiled.joint.variables import Variables, free_range, move
 from fimtorch.solvers.compiled.language.functions import (
-    absolute,
     clamp,
     floor,
-    in_type_of,
-    largest,
     maximum,
-    minimum,
     where,
 )
 from fimtorch.solvers.compiled.language.jit import kernel
 from fimtorch.solvers.compiled.language.structs import Struct, array, variable, wide
+from fimtorch.solvers.compiled.quasi_newton import curvature_along, first_loop, next_trust, second_loop
 from fimtorch.solvers.compiled.rows import copy_row, dot
 from fimtorch.solvers.compiled.system import System
+from fimtorch.solvers.joint import polish
 from fimtorch.solvers.joint.ascent import PAIRS
-from fimtorch.solvers.joint.polish import LONGEST_STEP, SCALE_RANGE
 
-LEAST_SCALE, GREATEST_SCALE = SCALE_RANGE
+LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = polish.Memory.longest_step, polish.Memory.scale_range
 
 
 class Memory(Struct):
@@ -38,24 +35,21 @@ class Memory(Struct):
 @kernel
 def propose(s: System, memory: Memory, point: Evaluation, out: Variables) -> None:
     """The variables to try next, by the two-loop recursion."""
-    (first, last), vector, oldest = free_range(s), memory.vector, maximum(memory.count - PAIRS, 0)
+    (first, last), vector = free_range(s), memory.vector
+    ring = (
+        memory.steps[0],
+        memory.gradient_changes[0],
+        memory.inverses,
+        memory.factors,
+        PAIRS,
+        s.DB,
+        memory.count,
+    )
     copy_row(point.gradient, vector, s.DB)
-    for age in range(memory.count - oldest):
-        k = (memory.count - 1 - age) % PAIRS
-        memory.factors[k] = factor = memory.inverses[k] * dot(memory.steps[k], vector, first, last)
-        for n in range(first, last):
-            vector[n] -= memory.gradient_changes[k, n] * factor
+    first_loop(ring, vector, first, last)
     precondition(s, point, vector, memory.scale, vector)
-    for pair in range(oldest, memory.count):
-        k = pair % PAIRS
-        factor = memory.factors[k] - memory.inverses[k] * dot(memory.gradient_changes[k], vector, first, last)
-        for n in range(first, last):
-            vector[n] += memory.steps[k, n] * factor
-    longest = vector.zero
-    for n in range(first, last):
-        vector[n] = where(point.step_scale[n] > 0, vector[n], 0.0)
-        longest = maximum(longest, absolute(vector[n]))
-    size = memory.trust * LONGEST_STEP / maximum(largest(longest), LONGEST_STEP)
+    longest = second_loop(ring, vector, point.step_scale, first, last)
+    size = memory.trust * LONGEST_STEP / maximum(longest, LONGEST_STEP)
     move(s, point.variables, vector, size, point.multiplier_step, memory.trust, out)
 
 
@@ -67,8 +61,8 @@ def learn(s: System, memory: Memory, old: Evaluation, new: Evaluation, accepted:
     for n in range(first, last):
         step[n] = new.variables.vector[n] - old.variables.vector[n]
         change[n] = where(old.step_scale[n] > 0, old.gradient[n] - new.gradient[n], 0.0)
-    curvature, promised = dot(step, change, first, last), dot(step, old.gradient, first, last)
-    if curvature > floor(in_type_of(0.01 * absolute(promised), curvature)):
+    curvature = curvature_along(step, change, old.gradient, first, last)
+    if curvature > 0:
         precondition(s, old, change, 1.0, memory.vector)
         memory.inverses[k], scale = (
             1 / curvature,
@@ -77,5 +71,5 @@ def learn(s: System, memory: Memory, old: Evaluation, new: Evaluation, accepted:
     else:
         memory.inverses[k], scale = 0.0, 2 * memory.scale
     memory.scale = clamp(scale, LEAST_SCALE, GREATEST_SCALE)
-    memory.trust = minimum(3 * memory.trust, 1.0) if accepted else memory.trust / 2
+    memory.trust = next_trust(memory.trust, accepted)
     memory.count += 1

@@ -6,7 +6,7 @@ the address of its root. Numba's own arrays would cost a dozen arguments each.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -52,6 +52,11 @@ def narrow(kind: type, axes: str) -> Any:
 def given(kind: type, axes: str = "") -> Any:
     """An input or output, with the drops before `axes`."""
     return Field(kind, ("0", *axes.split()), given=True)
+
+
+def per_row(field: Any) -> Any:
+    """Working memory with a first axis of any length, which `Struct.allocate` provides."""
+    return replace(field, axes=("0", *field.axes), given=True)
 
 
 def setting(kind: type) -> Any:
@@ -154,6 +159,14 @@ class Struct:
         """`give`, for fields of one axis whose lengths the kernel learns in another way."""
         for name, x in arrays.items():
             self.give(x.size, {name: x})
+
+    def allocate(self, rows: int) -> None:
+        """For a struct whose arrays are all `per_row`. Memory that is large enough stays as it is."""
+        for name, field in self.fields.items():
+            size = rows * self._bytes(field) + ALIGNMENT if field.given else 0
+            if size > len(self._held.get(name, ())):
+                self._held[name] = memory = np.zeros(size, np.uint8)
+                self._words[self._places[name]] = memory.ctypes.data + -memory.ctypes.data % ALIGNMENT
 
     def release(self) -> None:
         """Let go of the given arrays, in the parts too."""

@@ -1,0 +1,114 @@
+"""What a design must keep, beside the budgets and the hardware's limits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_number
+from fimtorch.model.reception import Reception
+from fimtorch.model.roles import Role
+from fimtorch.model.tensors import floor
+
+UNASKED = 100.0  # the slack of a user whose weight is 0
+
+
+class Constraint:
+    """A differentiable function of a `Reception` that must not be negative. A subclass implements `slack`.
+
+    Examples:
+        >>> class Sag(fimtorch.Constraint):
+        ...     def slack(self, x):
+        ...         return 0.04 - x.d.square().mean(1, keepdim=True)
+        >>> fimtorch.Joint()(problem.replace(constraints=[Sag()])).feasible.all().item()
+        True
+    """
+
+    needs: ClassVar[Role | None] = None  # a receiver without which it has no meaning
+
+    def slack(self, x: Reception) -> Float[Tensor, "B ..."]:
+        """Any number of entries per drop, in any unit. It is met where all are at least 0."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method slack(x)")
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
+
+
+@dataclass(frozen=True)
+class MinRate(Constraint):
+    """Each user whose weight is not 0 gets this rate, in bit/s/Hz.
+
+    Examples:
+        >>> solution = fimtorch.Joint()(problem.replace(constraints=[fimtorch.MinRate(4)]))
+    """
+
+    needs = Role.USER
+    rate: float
+
+    def __post_init__(self) -> None:
+        check_number("constraints.min_rate", self.rate, 0, 100)
+
+    def slack(self, x: Reception) -> Float[Tensor, "B U"]:
+        """A logarithm, so that a user who gets next to nothing still pulls at the design."""
+        if self.rate == 0:
+            return torch.full_like(x.weights, UNASKED).flatten(1)
+        return torch.where(x.weights > 0, floor(x.rates).log() - math.log(self.rate), UNASKED).flatten(1)
+
+
+@dataclass(frozen=True)
+class MinTargetSnr(Constraint):
+    """Each sensing target gets this SNR, in dB.
+
+    Examples:
+        >>> sensed = problem.replace(role=["user", "target"], constraints=[fimtorch.MinTargetSnr(15)])
+    """
+
+    needs = Role.TARGET
+    db: float
+
+    def __post_init__(self) -> None:
+        check_number("constraints.min_target_snr_db", self.db, -200, 200)
+
+    def slack(self, x: Reception) -> Float[Tensor, "B targets"]:
+        return 10 * floor(x.target_snr).log10() - self.db
+
+
+@dataclass(frozen=True)
+class AntennaPower(Constraint):
+    """No antenna sends more than this, in dBm. The base station's budget holds too.
+
+    Examples:
+        >>> solution = fimtorch.Joint()(problem.replace(constraints=[fimtorch.AntennaPower(24)]))
+    """
+
+    dbm: float
+
+    def __post_init__(self) -> None:
+        check_number("constraints.antenna_power_dbm", self.dbm, -200, 200)
+
+    def slack(self, x: Reception) -> Float[Tensor, "B L M"]:
+        return 1 - x.antenna_power / 10 ** (self.dbm / 10 - 3)
+
+
+def slack_of(constraints: Sequence[Constraint], x: Reception) -> Float[Tensor, "B C"]:
+    """All their entries, side by side."""
+    columns = [x.d[:, :0]]
+    for constraint in constraints:
+        slack = constraint.slack(x)
+        if not isinstance(slack, Tensor) or slack.shape[:1] != x.d.shape[:1] or not slack.is_floating_point():
+            found = (
+                f"{slack.dtype} {list(slack.shape)}" if isinstance(slack, Tensor) else type(slack).__name__
+            )
+            raise InputError(
+                f"{type(constraint).__name__}.slack: found {found}, expected real numbers, drops first"
+            )
+        columns.append(slack.reshape(len(slack), -1))
+    return torch.cat(columns, 1)
+
+
+def are_met(constraints: Sequence[Constraint], x: Reception) -> Bool[Tensor, " B"]:
+    return (slack_of(constraints, x) >= 0).all(1)

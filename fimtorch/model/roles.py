@@ -1,0 +1,72 @@
+"""What each receiver is: a user, a sensing target or an eavesdropper."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Int
+from torch import Tensor
+
+from fimtorch.errors import InputError
+
+
+class Role(IntEnum):
+    """Only a user has a rate. The others' streams carry no data: they probe a target, or jam.
+
+    Examples:
+        >>> spied_on = problem.replace(role=[["user", "user"], ["user", fimtorch.Role.EAVESDROPPER]])
+    """
+
+    USER = 0
+    TARGET = 1
+    EAVESDROPPER = 2
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The same in every drop, and known on the host, so that picking receivers reads no tensor."""
+
+    codes: tuple[tuple[int, ...], ...]  # [L][K]
+
+    @classmethod
+    def of(cls, name: str, given: object, cells: int, users: int) -> Self:
+        """From names or codes: one for all, [K] for every cell, or [L, K]."""
+        if isinstance(given, cls):
+            given = given.codes
+        if given is None:
+            return cls(((0,) * users,) * cells)
+        entries = np.array(given.tolist() if isinstance(given, Tensor) else given, object)
+        if entries.shape not in ((), (users,), (cells, users)):
+            raise InputError(
+                f"{name}: found shape {list(entries.shape)}, expected [K={users}] or [L={cells}, K={users}]"
+            )
+        return cls(
+            tuple(tuple(_code(name, x) for x in row) for row in np.broadcast_to(entries, (cells, users)))
+        )
+
+    def having(self, role: Role) -> list[int]:
+        """Their numbers, counted cell by cell."""
+        return [u for u, code in enumerate(code for row in self.codes for code in row) if code == role]
+
+    @property
+    def all_users(self) -> bool:
+        return not any(map(any, self.codes))
+
+    def tensor(self, device: torch.device | None = None) -> Int[Tensor, "L K"]:
+        return torch.tensor(self.codes, device=device)
+
+    def is_user(self, device: torch.device | None = None) -> Bool[Tensor, "L K"]:
+        return self.tensor(device) == int(Role.USER)
+
+    def only_users(self, x: Tensor) -> Tensor:
+        """`x` [..., L, K], with 0 for every other receiver."""
+        return x if self.all_users else x * self.is_user(x.device)
+
+
+def _code(name: str, x: object) -> int:
+    for role in Role:
+        if (x.strip().upper() == role.name) if isinstance(x, str) else (np.ndim(x) == 0 and x == role):  # type: ignore[arg-type]
+            return int(role)
+    raise InputError(f"{name}: found {x!r}, expected 0 or user, 1 or target, 2 or eavesdropper")

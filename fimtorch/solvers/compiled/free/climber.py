@@ -1,0 +1,91 @@
+"""`Climber` on the kernels."""
+
+from collections.abc import Collection
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.model.problem import Problem
+from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
+from fimtorch.solvers.compiled.engine import struct_sizes
+from fimtorch.solvers.compiled.free.climb import BEGIN, KEPT, LAST_STEP, RECEIVE, STEP, STORE, operate
+from fimtorch.solvers.compiled.free.job import Job
+from fimtorch.solvers.compiled.language.jit import Entry, entry
+from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct
+from fimtorch.solvers.free.records import Ask, Feedback, Freedom, Trial
+
+
+def load(real: torch.dtype) -> Entry:
+    return entry(operate, Job, _name(real), "free")
+
+
+def _name(real: torch.dtype) -> str:
+    return str(real).removeprefix("torch.")
+
+
+def _give(struct: Struct, rows: int, tensors: dict[str, Tensor]) -> None:
+    struct.give(rows, as_given(type(struct), tensors))
+
+
+class Climber:
+    """It has the arguments and methods of the torch engine's, and serves one thread."""
+
+    def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
+        sizes = struct_sizes(problem.channel.link_sizes, 1 + len(grid), history=1)
+        beams = 2 * NARROW * sizes["U"] * sizes["MB"] + sizes["L"]
+        self.operate, self.job = (
+            load(real),
+            Job(sizes | {"DB": 2 * sizes["NB"] - -beams // WIDE}, _name(real)),
+        )
+        self.job.case.give(len(problem), case_arrays(problem.replace(power=1.0)))
+        describe(self.job.case, problem)
+        self.job.drops.allocate(len(problem))
+        self._run(len(problem), operation=STORE, d_max=grid[-1].item())
+
+    def _run(self, groups: int, **settings: float) -> None:
+        self.job.set(**settings)
+        self.operate(self.job.address, 0, groups)
+
+    def _fresh_trial(self, like: Trial) -> Trial:
+        trial = Trial(*(torch.empty(x.shape, dtype=x.dtype) for x in vars(like).values()))
+        _give(self.job.trial, like.d.shape[:2].numel(), vars(trial))
+        return trial
+
+    def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> Trial:
+        job, rows, (cells, users) = self.job, drop.numel(), W.shape[2:4]
+        heard = d.new_empty(*drop.shape, cells, cells * users, users)
+        _give(job, rows, {"drop": drop})
+        _give(job.origin, rows, {"W": W, "theta": theta, "d": d})
+        _give(job.trial, rows, {"by_station": heard})
+        self._run(rows, operation=RECEIVE)
+        return Trial(W, theta, d, heard)
+
+    def climb(
+        self, start: Trial, freedom: Freedom, ask: Ask, steps: int, jumps: Collection[int]
+    ) -> tuple[Trial, Trial]:
+        job, (groups, size), count = self.job, freedom.drop.shape, 0
+        job.members.allocate(groups * size)
+        job.groups.allocate(groups)
+        _give(job, groups * size, {name: x for name, x in vars(freedom).items() if name != "shared"})
+        _give(job.origin, groups * size, vars(start))
+        job.set(size=size, shares_W="W" in freedom.shared, shares_theta="theta" in freedom.shared)
+        trial = self._fresh_trial(start)
+        for step in range(steps + 1):
+            self._tell(ask(trial if step else start), start)
+            count += step > 0 and step - 1 not in jumps
+            operation = BEGIN if step == 0 else LAST_STEP if step == steps else STEP
+            self._run(
+                groups, operation=operation, count=count, jumped=step - 1 in jumps, will_jump=step in jumps
+            )
+        kept = self._fresh_trial(start)
+        self._run(groups, operation=KEPT)
+        return trial, kept
+
+    def _tell(self, told: Feedback, like: Trial) -> None:
+        by = {name: x for name, x in zip(vars(like), told.gradients, strict=True) if x is not None}
+        if "by_station" not in by:
+            by["by_station"] = torch.zeros_like(like.by_station)
+        _give(self.job.by, like.d.shape[:2].numel(), by)
+        self.job.by.set(**{f"has_{name}": name in by for name in ("W", "theta", "d")})
+        _give(self.job, len(told.merit), {"merit": told.merit, "value": told.value})

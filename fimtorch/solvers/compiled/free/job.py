@@ -1,0 +1,189 @@
+"""The memory of a climb. Member `row` of the caller's arrays is number row % `size` of its group."""
+
+from fimtorch.solvers.compiled.case import Case, balance, read_links
+from fimtorch.solvers.compiled.joint.jumps import Jumps
+from fimtorch.solvers.compiled.language.arrays import Array, after
+from fimtorch.solvers.compiled.language.jit import inline, kernel
+from fimtorch.solvers.compiled.language.structs import (
+    NARROW,
+    Struct,
+    array,
+    given,
+    narrow,
+    part,
+    per_row,
+    setting,
+    variable,
+    wide,
+)
+from fimtorch.solvers.compiled.links import Links
+from fimtorch.solvers.compiled.rows import copy_row
+from fimtorch.solvers.compiled.system import Design
+from fimtorch.solvers.free.climb import PAIRS
+
+
+class Drops(Struct):
+    """What `Links` holds of each drop."""
+
+    direct = per_row(Links.direct)
+    direct_t = per_row(Links.direct_t)
+    antennas = per_row(Links.antennas)
+    outgoing = per_row(Links.outgoing)
+    out_rate = per_row(Links.out_rate)
+    incoming = per_row(Links.incoming)
+    in_rate = per_row(Links.in_rate)
+
+
+class Trial(Struct):
+    W = given(complex, "U M")
+    theta = given(complex, "N")
+    d = given(float, "N")
+    by_station = given(float, "L U K")
+    has_W = setting(bool)  # of a gradient
+    has_theta = setting(bool)
+    has_d = setting(bool)
+
+
+class Members(Struct):
+    """A vector has NB blocks of turns, NB of moves, then z and the log powers. A group's vectors run on."""
+
+    x = per_row(wide(float, "DB"))
+    gradient = per_row(wide(float, "DB"))
+    by_path = per_row(array(complex, "I UB", NARROW, double=False))
+    tried = per_row(wide(float, "DB"))
+    new_gradient = per_row(wide(float, "DB"))
+    new_by_path = per_row(array(complex, "I UB", NARROW, double=False))
+    best = per_row(wide(float, "DB"))
+    kept = per_row(wide(float, "DB"))
+    low = per_row(wide(float, "DB"))
+    high = per_row(wide(float, "DB"))
+    scale = per_row(wide(float, "DB"))
+    free_scale = per_row(wide(float, "DB"))  # 0 where a bound holds the variable
+    steps = per_row(wide(float, f"{PAIRS} DB"))
+    gradient_changes = per_row(wide(float, f"{PAIRS} DB"))
+    term = per_row(wide(complex, "NB"))
+    # The chart:
+    theta = per_row(wide(complex, "NB"))
+    d = per_row(wide(float, "NB"))
+    shear = per_row(wide(float, "NB"))
+    direction = per_row(narrow(complex, "U MB"))
+    channel = per_row(narrow(complex, "L U MB"))
+    stiffness = per_row(array(float, "U U"))
+    factors = per_row(narrow(complex, "U U MB"))
+    curvature = per_row(array(float, "L"))
+    size = per_row(array(float, "L"))  # ‖W‖ at the origin
+    stretch = per_row(array(float, "L"))  # ‖W‖ / ‖w‖ of the last trial
+
+
+class Groups(Struct):
+    merit = per_row(array(float, ""))
+    best_merit = per_row(array(float, ""))
+    kept_value = per_row(array(float, ""))
+    scale = per_row(array(float, ""))
+    trust = per_row(array(float, ""))
+    inverses = per_row(array(float, f"{PAIRS}", double=False))
+
+
+class Job(Struct):
+    operation = setting(int)
+    size = setting(int)  # S
+    count = setting(int)  # of the pairs so far
+    jumped = setting(bool)
+    will_jump = setting(bool)
+    shares_W = setting(bool)
+    shares_theta = setting(bool)
+    d_max = setting(float)  # the span of a jump's grid
+
+    case = part(Case)
+    origin = part(Trial)
+    trial = part(Trial)
+    by = part(Trial)
+    merit = given(float)
+    value = given(float)
+    drop = given(int)
+    turns = given(bool, "N")
+    low = given(float, "N")
+    high = given(float, "N")
+    budget = given(float, "L")
+
+    drops = part(Drops)
+    members = part(Members)
+    groups = part(Groups)
+
+    # Of the member in hand:
+    loaded = variable(int)  # the drop in `links`
+    links = part(Links)
+    exact = part(Links, double=True)
+    exact_design = part(Design, double=True)
+    turn = wide(complex, "NB")
+    phases = wide(complex, "NB")
+    shape = wide(float, "NB")
+    first = wide(complex, "NB")
+    beams = narrow(complex, "U MB")
+    rows = narrow(complex, "U MB")
+    response = narrow(complex, "U UB")
+    by_channel = narrow(complex, "L U MB")
+    by_channel_t = narrow(complex, "L MP UB")
+    factors = array(float, f"{PAIRS}", double=False)
+    jumps = part(Jumps)
+    options = wide(complex, "NB GP")  # the present term, then those on the grid
+
+
+@inline
+def beams_of(s: Struct, x: Array) -> Array:
+    """z: a block of real parts, then one of imaginary parts, and so on."""
+    return after(x, 2 * s.NB).narrow
+
+
+@inline
+def levels_of(s: Struct, x: Array) -> Array:
+    return after(beams_of(s, x), 2 * s.U * s.MB).at
+
+
+@inline
+def average(row: Array, first: int, last: int, stride: int, size: int) -> None:
+    """Entries `first` to `last` − 1 become their mean over `size` rows that lie `stride` apart."""
+    for k in range(first, last if size > 1 else first):
+        mean = row[k]
+        for member in range(1, size):
+            mean += row[member * stride + k]
+        for member in range(size):
+            row[member * stride + k] = mean * (1 / size)
+
+
+@kernel
+def average_shared(job: Job, x: Array) -> None:
+    """`Chart.shared_part` of a group's vector."""
+    first, last = 0 if job.shares_theta else job.NB, job.DB if job.shares_W else 2 * job.NB
+    average(x, first, last, job.DB, job.size)
+
+
+@inline
+def _move(kept: Array, own: Array, count: int, store: bool) -> None:
+    copy_row(own if store else kept, kept if store else own, count)
+
+
+@kernel
+def _exchange(job: Job, drop: int, store: bool) -> None:
+    s, kept = job.links, job.drops
+    _move(kept.direct[drop, 0, 0], s.direct[0, 0], s.L * s.U * s.MB, store)
+    _move(kept.direct_t[drop, 0, 0], s.direct_t[0, 0], s.L * s.MP * s.UB, store)
+    _move(kept.antennas[drop, 0], s.antennas[0], s.I * s.AB, store)
+    _move(kept.outgoing[drop, 0, 0], s.outgoing[0, 0], s.NB * s.U * s.P, store)
+    _move(kept.out_rate[drop, 0], s.out_rate[0], s.U * s.P, store)
+    _move(kept.incoming[drop, 0], s.incoming[0], s.NB * s.IW, store)
+    _move(kept.in_rate[drop], s.in_rate, s.I, store)
+    job.loaded = drop
+
+
+@inline
+def store_links(job: Job, drop: int) -> None:
+    read_links(job.case, drop, job.exact)
+    balance(job.exact, job.links)
+    _exchange(job, drop, True)
+
+
+@inline
+def load_links(job: Job, row: int) -> None:
+    if job.drop[row] != job.loaded:
+        _exchange(job, job.drop[row], False)

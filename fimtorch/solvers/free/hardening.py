@@ -1,0 +1,65 @@
+"""From a continuous design to one that the hardware can take, a few elements at a time.
+
+The others, and W, make up for each batch. So the constraints are kept through the rounding, or flagged.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from fimtorch.model.constraints import Constraint
+from fimtorch.model.feasible import FeasibleSet
+from fimtorch.model.reception import Reception
+from fimtorch.solvers.free.lagrangian import Lagrangian
+from fimtorch.solvers.free.search import JUMPS, Progress, Search
+
+FIXED = (0.3, 0.55, 0.75, 0.9, 1.0)  # the shares of the elements, after each batch
+
+
+@dataclass(frozen=True)
+class SlopeLimit(Constraint):
+    """The hardware's, for as long as the shape is continuous."""
+
+    step: float
+    sheets: tuple[int, ...]
+
+    def slack(self, x: Reception) -> Float[Tensor, "B C"]:
+        steps = torch.cat([x.d.unflatten(1, self.sheets).diff(dim=axis).flatten(1) for axis in (2, 3)], 1)
+        return self.step + torch.cat([steps, -steps], 1)
+
+
+def harden(search: Search, state: Progress, allowed: FeasibleSet) -> Progress:
+    """`allowed` has a row for each member. Under a slope limit, that is the state's last constraint."""
+    if allowed.morphs and allowed.slope is not None:
+        old, d = state.lagrangian, allowed.nearest_shape(state.at.d.flatten(0, 1)).view_as(state.at.d)
+        state = replace(state, freedom=replace(state.freedom, low=d, high=d))
+        at = search.receive(state.freedom, state.at.W, state.at.theta, d)
+        goal = replace(old.goal, constraints=old.goal.constraints[:-1])
+        fresh = Lagrangian.at(at, goal, old.weights, old.caution, old.sharpness)
+        state = search.round(search.restart(replace(state, lagrangian=fresh), at), JUMPS)
+    elif allowed.rounds_shape:
+        for share in FIXED:
+            free, at = state.freedom, state.at
+            level = allowed.nearest_shape(at.d.flatten(0, 1)).view_as(at.d)
+            fix = _nearest((level - at.d).abs(), free.high > free.low, share)
+            low, high, d = (torch.where(fix, level, x) for x in (free.low, free.high, at.d))
+            state = replace(state, freedom=replace(free, low=low, high=high))
+            state = search.round(search.restart(state, search.receive(free, at.W, at.theta, d)))
+    for share in FIXED if allowed.rounds_phases else ():
+        free, at = state.freedom, state.at
+        rounded = allowed.nearest_phases(at.theta)
+        fix = _nearest((rounded - at.theta).abs(), free.turns, share)
+        state = replace(state, freedom=replace(free, turns=free.turns & ~fix))
+        at = search.receive(free, at.W, torch.where(fix, rounded, at.theta), at.d)
+        state = search.round(search.restart(state, at))
+    return state
+
+
+def _nearest(
+    distance: Float[Tensor, "G S N"], free: Bool[Tensor, "G S N"], share: float
+) -> Bool[Tensor, "G S N"]:
+    """Those that are fixed already, and the nearest of the others."""
+    order = torch.where(free, distance, -1).argsort(dim=2, stable=True).argsort(2)
+    return ~free | (order < share * distance.shape[2])

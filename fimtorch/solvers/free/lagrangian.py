@@ -1,0 +1,162 @@
+"""An objective and its constraints as one merit: the augmented Lagrangian of Hestenes and Powell (1969).
+
+Each function is measured in its own sensitivity to small relative changes of the design, so no unit matters.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from fimtorch.model import draws
+from fimtorch.model.constraints import Constraint, slack_of
+from fimtorch.model.objectives import Objective
+from fimtorch.model.reception import Reception
+from fimtorch.model.record import Record
+from fimtorch.model.roles import Roles
+from fimtorch.model.tensors import drops_innermost, floor, phasor
+from fimtorch.solvers.free.records import Feedback, Trial
+
+Slack = Float[Tensor, "G _ C"]  # of each member, or of the group
+Value = Float[Tensor, " G"]
+FIRST_PENALTY, PENALTY_GROWTH, HIGHEST_PENALTY = 0.3, 2.5, 1e4
+PROGRESS = 0.25  # a penalty grows unless its constraint's miss has shrunk to this much
+MARGIN = 1e-3  # by which the steps aim inside each constraint
+SAFE, SAFE_IN_A_CLIMB = 1e-9, 1e-4  # a smaller slack may be rounding error
+PROBES, NUDGE = 6, 1e-4
+NUDGE_OF_D = 0.2  # wavelengths that count as a relative change of 1
+FAR = 0.3  # of a slack: the least unit of its constraint
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What all drops share."""
+
+    objective: Objective
+    constraints: tuple[Constraint, ...]
+    roles: Roles
+    absorb_phases: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True, eq=False)
+class Lagrangian(Record):
+    goal: Goal
+    weights: Float[Tensor, "G S L K"]
+    # If set, a constraint binds the group: its mean slack must be this many standard deviations.
+    caution: Float[Tensor, " G"] | None
+    sharpness: float
+    value_unit: Value
+    slack_unit: Slack
+    multiplier: Slack
+    penalty: Slack
+    miss: Slack  # how far from stationary each constraint was at the last update
+
+    @classmethod
+    def at(cls, trial: Trial, goal: Goal, weights: Tensor, caution: Tensor | None, sharpness: float) -> Self:
+        none = trial.d[:, :1, :0]
+        blank = cls(goal, weights, caution, sharpness, none.sum((1, 2)), *[none] * 4).rescaled(trial)
+        zeros = torch.zeros_like(blank.slack_unit)
+        return replace(blank, multiplier=zeros, penalty=zeros + FIRST_PENALTY, miss=zeros + math.inf)
+
+    def each(self, trial: Trial, sharpness: float) -> tuple[Float[Tensor, "G S"], Float[Tensor, "G S C"]]:
+        """Each member's objective and slacks."""
+        goal, (groups, size) = self.goal, trial.d.shape[:2]
+        W, theta, d, heard = (x.flatten(0, 1) for x in vars(trial).values())
+        weights = (
+            self.weights[:, :1].expand(-1, size, -1, -1) if size != self.weights.shape[1] else self.weights
+        )
+        weights = drops_innermost(weights.flatten(0, 1))
+        x = Reception(
+            *goal.absorb_phases(W, theta), d, weights, drops_innermost(heard), goal.roles, sharpness
+        )
+        return goal.objective.merit(x).view(groups, size), slack_of(goal.constraints, x).unflatten(
+            0, (groups, size)
+        )
+
+    def measure(self, trial: Trial, sharpness: float | None = None) -> tuple[Value, Slack]:
+        value, slack = self.each(trial, sharpness or self.sharpness)
+        if self.caution is not None:
+            mean, spread = moments(slack)
+            slack = mean - self.caution[:, None, None] * spread
+        return value.mean(1), slack
+
+    def rescaled(self, trial: Trial) -> Self:
+        """With the units that hold at this trial."""
+        W, theta, d, heard = (
+            NUDGE * _probes(name, tuple(x.shape[2:]), x.device).repeat(len(x), *[1] * (x.ndim - 1))
+            for name, x in vars(trial).items()
+        )
+        same = trial.repeat(PROBES + 1)
+        nudged = Trial(
+            same.W * (1 + W / 2),
+            same.theta * phasor(theta),
+            same.d + NUDGE_OF_D * d,
+            same.by_station * (1 + heard),
+        )
+        value, slack = (x.unflatten(0, (-1, PROBES + 1)) for x in self.repeat(PROBES + 1).measure(nudged))
+        value_unit, slack_unit = (
+            ((x[:, 1:] - x[:, :1]).square().mean(1).sqrt() / NUDGE).nan_to_num(0, 0, 0)
+            for x in (value, slack)
+        )
+        slack_unit = torch.maximum(slack_unit, FAR * slack[:, 0].abs().nan_to_num(0, 0, 0))
+        return replace(self, value_unit=_or_one(value_unit), slack_unit=_or_one(slack_unit))
+
+    def _pull(self, slack: Slack) -> Slack:
+        """The multipliers that hold at this slack."""
+        return (self.multiplier - self.penalty * (slack / self.slack_unit - MARGIN)).clamp_min(0)
+
+    def merit(self, value: Value, slack: Slack) -> Value:
+        cost = (self._pull(slack).square() - self.multiplier.square()) / self.penalty
+        return (value / self.value_unit - cost.sum(2).mean(1) / 2).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def is_safe(self, slack: Slack, least: float = SAFE) -> Bool[Tensor, " G"]:
+        """A slack that stays at exactly 0, as that of a fixed variable may, is safe too."""
+        return ((slack >= least * self.slack_unit) | (slack == 0)).flatten(1).all(1)
+
+    def __call__(self, trial: Trial) -> Feedback:
+        leaves = [x.detach().requires_grad_() for x in vars(trial).values()]
+        with torch.enable_grad():
+            value, slack = self.measure(Trial(*leaves))
+        size, fixed = trial.d.shape[1], slack.detach()
+        by_slack = self._pull(fixed) / self.slack_unit * (size / slack.shape[1])
+        parts = [(x, by) for x, by in ((value, size / self.value_unit), (slack, by_slack)) if x.requires_grad]
+        gradients = torch.autograd.grad(
+            [x for x, _ in parts], leaves, [by for _, by in parts], allow_unused=True
+        )
+        return Feedback(
+            self.merit(value.detach(), fixed),
+            torch.where(self.is_safe(fixed, SAFE_IN_A_CLIMB), value.detach(), -math.inf),
+            tuple(x if x is None else x.resolve_conj().nan_to_num(0, 0, 0) for x in gradients),
+        )
+
+    def updated(self, slack: Slack) -> Self:
+        """The multipliers and penalties of the next round."""
+        slack = slack.nan_to_num(0, 0, 0)
+        multiplier = self._pull(slack)
+        miss = (multiplier - self.multiplier).abs() / self.penalty
+        grown = (PENALTY_GROWTH * self.penalty).clamp_max(HIGHEST_PENALTY)
+        penalty = torch.where((miss > PROGRESS * self.miss) & (miss > MARGIN), grown, self.penalty)
+        return replace(self, multiplier=multiplier, penalty=penalty, miss=miss)
+
+
+def moments(slack: Float[Tensor, "G S C"]) -> tuple[Slack, Slack]:
+    """The mean and the standard deviation over the members."""
+    mean = slack.mean(1, keepdim=True)
+    return mean, floor((slack - mean).square().mean(1, keepdim=True)).sqrt()
+
+
+def _or_one(unit: Tensor) -> Tensor:
+    return torch.where(unit > 0, unit, 1)
+
+
+@functools.lru_cache(32)
+def _probes(name: str, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """[1 + PROBES, 1, *shape]: zeros, and then standard normal numbers."""
+    with torch.inference_mode(False):
+        numbers = draws.normal(draws.drop_keys(PROBES, 0), name, 1, *shape)
+        return torch.cat([0 * numbers[:1], numbers]).to(device)

@@ -1,0 +1,43 @@
+"""What the search and a climb hand to each other. There are G groups of S members, and a plain drop has 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from jaxtyping import Bool, Complex, Float, Int
+from torch import Tensor
+
+from fimtorch.model.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Trial(Record):
+    """A design in physical units with what is heard of it, or a gradient in these."""
+
+    W: Complex[Tensor, "G S L K M"]
+    theta: Complex[Tensor, "G S N"]
+    d: Float[Tensor, "G S N"]
+    by_station: Float[Tensor, "G S L U K"]
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback(Record):
+    """What a climb learns of a trial."""
+
+    merit: Float[Tensor, " G"]
+    value: Float[Tensor, " G"]  # the objective alone; −inf where a constraint is missed
+    gradients: tuple[Tensor | None, ...]  # of S times the merit, by each field of the trial that it reads
+
+
+@dataclass(frozen=True, eq=False)
+class Freedom(Record):
+    """Where a design may go."""
+
+    drop: Int[Tensor, "G S"]  # whose channel each member has
+    turns: Bool[Tensor, "G S N"]  # the phases that are free
+    low: Float[Tensor, "G S N"]  # the bounds on d
+    high: Float[Tensor, "G S N"]
+    budget: Float[Tensor, "G S L"]  # watts
+    shared: tuple[str, ...]  # of W, theta and d: what a group's members have in common
+
+
+Ask = Callable[[Trial], Feedback]

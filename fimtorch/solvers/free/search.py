@@ -1,0 +1,114 @@
+"""Rounds of climbs: from several starts to one, and on until the constraints hold and the gains end."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from fimtorch.model.tensors import abs2, floor
+from fimtorch.solvers.free.judges import Judge, Verdict
+from fimtorch.solvers.free.lagrangian import HIGHEST_PENALTY, Lagrangian, Value
+from fimtorch.solvers.free.records import Freedom, Trial
+from fimtorch.solvers.loop import State, iterate
+
+STEPS = 20  # of a round
+JUMPS = (0, 5, 10)  # the steps of a round that are jumps, while there are several starts
+FIRST_SHARPNESS, SHARPENING, SHARPEST = 4.0, 2.0, 1e4
+CULL_AFTER, CHOOSE_AFTER = 2, 4  # rounds: then a third of the starts go on, and then the best alone
+TOLERANCE_FACTOR = 0.5
+SMOOTHING = 8.0  # tolerances: how far a smooth minimum may lie from the true one
+RESCALE_EVERY = 3  # rounds
+HOPELESS = 0.02  # a miss that the highest penalty leaves, in its own unit
+
+
+@dataclass(frozen=True, eq=False)
+class Progress(State):
+    place: Int[Tensor, " G"]  # among the caller's groups
+    freedom: Freedom
+    lagrangian: Lagrangian
+    at: Trial
+    best: Verdict
+    promise: Value  # the value that `at` would have if it kept the constraints
+    iterations: Int[Tensor, " G"]
+
+
+@dataclass(frozen=True)
+class Search:
+    climber: Any  # of either engine
+    judge: Judge
+    tolerance: float
+    max_iterations: int
+    watch: Callable[[Progress], None]  # sees the end of each round
+
+    def receive(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> Trial:
+        """Rid of the rounding errors of a climb."""
+        spent = floor(abs2(W).sum((3, 4)))
+        W = W * (freedom.budget / spent).clamp_max(1).sqrt()[..., None, None]
+        return self.climber.receive(freedom.drop, W, torch.sgn(theta), d)
+
+    def restart(self, state: Progress, at: Trial) -> Progress:
+        """From `at`, which becomes the best so far."""
+        best, lagrangian = self.judge(state.freedom.drop, state.lagrangian, at)
+        return replace(
+            state, done=state.place < 0, lagrangian=lagrangian, at=at, best=best, promise=best.merit
+        )
+
+    def explore(self, state: Progress, starts: int, jumps: bool) -> Progress:
+        """From `starts` consecutive rows per group to one."""
+        for count in range(1, CHOOSE_AFTER + 1):
+            state = self.round(state, JUMPS * jumps, rescale=count < CHOOSE_AFTER)
+            if count in (CULL_AFTER, CHOOSE_AFTER):
+                state, starts = _keep(state, starts, 1 if count == CHOOSE_AFTER else math.ceil(starts / 3))
+        return state
+
+    def settle(self, state: Progress) -> Progress:
+        """A group is not `done` at the end if `max_iterations` cut it short."""
+
+        def step(state: Progress, count: int) -> Progress:
+            new = self.round(state, rescale=count % RESCALE_EVERY == 0)
+            return new.where(~state.done, state)
+
+        rounds = -(-self.max_iterations // STEPS)
+        return iterate(step, replace(state, done=state.place < 0), lambda x: x, rounds)
+
+    def round(self, state: Progress, jumps: tuple[int, ...] = (), rescale: bool = True) -> Progress:
+        steps, freedom = min(STEPS, self.max_iterations), state.freedom
+        if steps == 0:
+            return state
+        lagrangian = state.lagrangian.rescaled(state.at) if rescale else state.lagrangian
+        before = lagrangian.merit(*lagrangian.measure(state.at))
+        ends = self.climber.climb(state.at, freedom, lagrangian, steps, jumps)
+        at = self.receive(freedom, ends[0].W, ends[0].theta, ends[0].d)
+        (smooth, slack), best, unit = lagrangian.measure(at), state.best, lagrangian.value_unit
+        gain = lagrangian.merit(smooth, slack) - before
+        if slack.shape[2]:  # else the highest value is the highest merit
+            kept = self.receive(freedom, ends[1].W, ends[1].theta, ends[1].d)
+            best = best.or_better(self.judge(freedom.drop, lagrangian, kept)[0])
+        found, lagrangian = self.judge(freedom.drop, lagrangian.updated(slack), at)
+        best, exact = best.or_better(found), lagrangian.measure(at, math.inf)[0]
+        short = (slack / lagrangian.slack_unit).clamp_max(0)
+        promise = found.value + unit * (lagrangian.multiplier * short).sum(2).mean(1)
+
+        tolerance = TOLERANCE_FACTOR * self.tolerance
+        sharp = ((exact - smooth).abs() <= SMOOTHING * tolerance * unit) | (lagrangian.sharpness == SHARPEST)
+        reached = (best.miss == 0) & (best.value >= promise - tolerance * unit)
+        hopeless = ((lagrangian.penalty == HIGHEST_PENALTY) & (short < -HOPELESS)).flatten(1).any(1)
+        done = ((gain <= tolerance) & sharp & reached) | hopeless
+        lagrangian = replace(lagrangian, sharpness=min(SHARPENING * lagrangian.sharpness, SHARPEST))
+        state = Progress(done, state.place, freedom, lagrangian, at, best, promise, state.iterations + steps)
+        self.watch(state)
+        return state
+
+
+def _keep(state: Progress, starts: int, count: int) -> tuple[Progress, int]:
+    """The most promising starts of each group. They inherit the best design of all."""
+    best = state.best[::starts]
+    for start in range(1, starts):
+        best = best.or_better(state.best[start::starts])
+    first = torch.arange(0, len(state.place), starts, device=state.place.device)
+    rows = state.promise.nan_to_num(-math.inf).view(-1, starts).topk(count).indices + first[:, None]
+    return replace(state[rows.flatten()], best=best.repeat(count)), count

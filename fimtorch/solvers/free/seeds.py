@@ -1,0 +1,64 @@
+"""Where a search starts."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.model import draws
+from fimtorch.model.feasible import Beams, Phases, Shape, Triple, in_watts
+from fimtorch.model.problem import Problem
+from fimtorch.model.solution import Solution
+from fimtorch.model.tensors import abs2, unit
+from fimtorch.solvers.beams.following import Allocation, Following
+from fimtorch.solvers.task import Task
+
+IDLE, WOKEN = 1e-3, 1e-2  # of the power: a stream below the first starts at the second, since 0 is a saddle
+
+
+def within_limits(task: Task, W: Beams, theta: Phases, d: Shape) -> Triple:
+    """The nearest design that the task allows."""
+    W, theta, d = task.allowed.project(W, torch.where(theta == 0, task.allowed.theta0, theta), d)
+    kept = task.shape is not None and task.scheme.shape == "flat"
+    return W, theta, task.allowed.clip(task.shape.to(d)) if kept and task.shape is not None else d
+
+
+def starts(
+    task: Task, power: Float[Tensor, "B L"], found: list[Solution], random: int, on_hardware: bool
+) -> list[Triple]:
+    """The designs `found` with every stream awake, and `random` ones. Every other of those is flat."""
+    problem, allowed, designs = task.problem.double().replace(power=power), task.allowed, []
+
+    def placed(theta: Phases, d: Shape) -> tuple[Phases, Shape]:
+        _, nearest_theta, nearest_d = within_limits(task, problem.channel.direct[:, 0], theta, d)
+        if allowed.scheme.phases == "free" and not on_hardware:
+            nearest_theta = unit(theta)
+        return nearest_theta, allowed.smooth(d) if allowed.morphs and not on_hardware else nearest_d
+
+    for x in found:
+        theta, d = placed(x.theta, x.d)
+        sent = abs2(x.W).sum(3, keepdim=True)
+        most = sent.sum(2, keepdim=True).amax(1, keepdim=True)
+        usual = _regularised(problem, theta, d, torch.ones_like(problem.weights))
+        weak = (
+            usual * torch.where(most > 0, WOKEN * most / power.amax(1).view_as(most), 1).nan_to_num(0).sqrt()
+        )
+        designs.append((torch.where(sent > IDLE * most, x.W, x.W + weak), theta, d))
+    for number, keys in enumerate(draws.subkeys(problem.keys, "free start", random).T):
+        shape = allowed.random_shape(keys) * (number % 2 == 0)
+        theta, d = placed(draws.circle(keys, "phases", shape.shape[1]), shape)
+        shares = (
+            (number / 2 * draws.normal(keys, "powers", *problem.weights.shape[1:]).clamp(-2, 2))
+            .clamp(-4, 4)
+            .exp()
+        )
+        designs.append((_regularised(problem, theta, d, shares), theta, d))
+    return designs
+
+
+def _regularised(problem: Problem, theta: Phases, d: Shape, shares: Float[Tensor, "B L K"]) -> Beams:
+    """Regularised zero forcing towards every receiver, at full power."""
+    gain = problem.power.sqrt()[:, :, None] * problem.noise.flatten(1).rsqrt()[:, None]
+    channel, weights = problem.channel(theta, d).flatten(2, 3) * gain[..., None], shares.flatten(1)
+    return in_watts(
+        Following(channel, weights, Allocation.from_weights(weights, shares.shape[1])).beams(), problem.power
+    )

@@ -1,0 +1,215 @@
+"""The stage that frees W, for objectives of a whole `Reception` and for constraints."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.model.axes import drop_entries
+from fimtorch.model.feasible import Triple
+from fimtorch.model.rates import signal_and_disturbance
+from fimtorch.model.solution import Solution
+from fimtorch.solvers.attempt import Attempt
+from fimtorch.solvers.base import PRECISIONS
+from fimtorch.solvers.beams.balancing import POWER_CAP
+from fimtorch.solvers.beams.targeted import Targeted
+from fimtorch.solvers.chunks import drops_within_memory, map_chunks, split, worker_count
+from fimtorch.solvers.engines import Engine, note
+from fimtorch.solvers.free import climb, seeds
+from fimtorch.solvers.free.hardening import SlopeLimit, harden
+from fimtorch.solvers.free.judges import ChanceJudge, Judge
+from fimtorch.solvers.free.lagrangian import Goal, Lagrangian
+from fimtorch.solvers.free.records import Freedom, Trial
+from fimtorch.solvers.free.search import FIRST_SHARPNESS, Progress, Search
+from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
+from fimtorch.solvers.scoring import score_design
+from fimtorch.solvers.stages.stage import Stage
+from fimtorch.solvers.task import Task
+
+POSSIBLE_CHANNELS = 32  # that a robust climb averages over, or four per antenna
+FIRST_CAUTION = 2.0
+
+
+@dataclass(frozen=True)
+class FreeBeams(Stage):
+    """Searches from the answers of other stages, from the task's start, and from random starts.
+
+    Args:
+        seeds: Their answers are starts.
+        fallbacks: So are theirs, and no drop ends below one.
+        random_starts: How many.
+        relaxes: Whether the hardware's limits come after the search. If not, what they limit stays fixed.
+        is_warm: Whether the task's start is a fallback too. If not, it is only a start.
+    """
+
+    name: str
+    engine: Engine
+    solver: Joint
+    seeds: tuple[Stage, ...]
+    fallbacks: tuple[Stage, ...]
+    random_starts: int
+    relaxes: bool
+    is_warm: bool
+
+    def leaves(self) -> Iterator[Stage]:
+        yield from (leaf for stage in (*self.fallbacks, *self.seeds) for leaf in stage.leaves())
+        yield self
+
+    def warm_up(self, task: Task) -> None:
+        if self.engine.name == "compiled":
+            from fimtorch.solvers.compiled.free.climber import load
+
+            load(PRECISIONS[self.solver.precision_for(task.problem)])
+
+    @torch.no_grad()
+    def __call__(self, task: Task) -> Attempt:
+        problem, first = task.problem, replace(task.unscored(), start=task.start if self.is_warm else None)
+        given = [] if task.start is None else [task.start]
+        sure = [stage(first) for stage in self.fallbacks] + given * self.is_warm
+        found = sure + given * (not self.is_warm) + [stage(first) for stage in self.seeds]
+        note(self.name, self.engine, len(problem))
+
+        def solve(drops: slice) -> Attempt:
+            with torch.inference_mode(False), torch.no_grad():  # the settings are per thread
+                part = task[drops].map(lambda x: x.detach().clone())
+                return _Chunk(self, part).solve([x[drops].map(torch.clone) for x in found], len(sure))
+
+        workers, (size, checks) = worker_count(problem.device), _members(task, self.solver)
+        rows = size * (len(found) + self.random_starts) + checks
+        most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes), problem.device)
+        return Attempt.join(map_chunks(solve, split(len(problem), self.solver.chunk or most), workers))
+
+
+def _members(task: Task, solver: Joint) -> tuple[int, int]:
+    """Per group: the channels that a climb sees, and those that check it."""
+    if task.posterior is None:
+        return 1, 0
+    return max(POSSIBLE_CHANNELS, 4 * task.problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
+
+
+class _Chunk:
+    def __init__(self, stage: FreeBeams, task: Task) -> None:
+        self.stage, self.task, self.problem, solver = stage, task, task.problem.double(), stage.solver
+        self.size, self.checks = _members(task, solver)
+        posterior = task.posterior and replace(task.posterior, size=self.size + self.checks)
+        kind: Any = climb.Climber
+        if stage.engine.name == "compiled":
+            from fimtorch.solvers.compiled.free.climber import Climber as kind  # importing Numba takes time
+        grid = task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
+        climber = kind(
+            posterior.members() if posterior else self.problem,
+            PRECISIONS[solver.precision_for(self.problem)],
+            grid if task.allowed.morphs else grid.new_zeros(1),
+        )
+        judge = ChanceJudge(climber, solver.outage, self.checks) if posterior else Judge()
+        self.shared = posterior.shared if posterior else ()
+        self.search = Search(climber, judge, solver.tolerance, solver.max_iterations, self._record)
+        self.curve: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def solve(self, found: list[Solution], sure: int) -> Attempt:
+        """The first `sure` of the designs `found` are fallbacks."""
+        task, stage, search, allowed = self.task, self.stage, self.search, self.task.allowed
+        unit = (
+            self.problem.power
+            if allowed.budget is not None
+            else Targeted.in_units(self.problem, *allowed.start()).power
+        )
+        starts = seeds.starts(task, unit, found, stage.random_starts, on_hardware=not stage.relaxes)
+        budget = unit if allowed.budget is not None else POWER_CAP * unit
+        bends = stage.relaxes and allowed.morphs and allowed.slope is not None
+        state = self._begin(starts, budget, bends)
+        state = search.explore(
+            state, len(starts), jumps=not bends and bool(state.freedom.turns.any() or allowed.morphs)
+        )
+        if stage.relaxes and allowed.limits_free_variables:
+            state = harden(search, state, allowed.repeat(self.size))
+        state = search.settle(state)
+        best = state.best
+        for x in found[:sure]:
+            design = self._spread(seeds.within_limits(task, x.W, x.theta, x.d))
+            best = best.or_better(
+                search.judge(state.freedom.drop, state.lagrangian, search.receive(state.freedom, *design))[0]
+            )
+        answer = score_design(task, *self._design(best.trial), state.iterations, state.done)
+        signal, disturbance = signal_and_disturbance(best.trial.by_station[:, 0])
+        history = self._history(answer) if task.history else None
+        return replace(answer, merit=best.merit, signal=signal, disturbance=disturbance, history=history)
+
+    def _spread(self, design: Triple) -> list[Tensor]:
+        return [x[:, None].expand(-1, self.size, *x.shape[1:]) for x in design]
+
+    def _design(self, trial: Trial) -> Triple:
+        W, theta = self.problem.channel.absorb_phases(trial.W[:, 0], trial.theta[:, 0])
+        return W, theta, trial.d[:, 0]
+
+    def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> Progress:
+        problem, allowed, relaxes = self.problem, self.task.allowed, self.stage.relaxes
+        W, theta, d = self._spread(tuple(torch.stack(x, 1).flatten(0, 1) for x in zip(*starts, strict=True)))
+        place = torch.arange(len(problem), device=d.device).repeat_interleave(len(starts))
+        reach, budget, weights = self._spread((allowed.reach[place], budget[place], problem.weights[place]))
+        moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
+        turns = allowed.scheme.phases == "free" and (relaxes or not allowed.hardware.phase_bits)
+        freedom = Freedom(
+            drop=(self.size + self.checks) * place[:, None] + torch.arange(self.size, device=d.device),
+            turns=torch.full_like(d, turns, dtype=torch.bool),
+            low=-reach if moves else d,
+            high=reach if moves else d,
+            budget=budget,
+            shared=self.shared,
+        )
+        limits = (
+            [SlopeLimit(allowed.slope.step, allowed.slope.bound.shape[1:])] if bends and allowed.slope else []
+        )
+        constraints = (*problem.objective.constraints, *problem.constraints, *limits)
+        goal = Goal(problem.objective, constraints, problem.roles, problem.channel.absorb_phases)
+        at, caution = self.search.receive(freedom, W, theta, d), torch.full_like(d[:, 0, 0], FIRST_CAUTION)
+        lagrangian = Lagrangian.at(at, goal, weights, caution if self.checks else None, FIRST_SHARPNESS)
+        best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
+        state = Progress(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place)
+        self._record(state)
+        return state
+
+    def _record(self, state: Progress) -> None:
+        """Of each group's first start, or the one that is left."""
+        if self.task.history:
+            first = torch.cat([state.place[:1] >= 0, state.place.diff() != 0]).nonzero()[:, 0]
+            place, trial = state.place[first], state.best.trial[first]
+            value = self.task.actual[place].double().value(*self._design(trial))
+            self.curve.append((place, state.iterations[first], value))
+
+    def _history(self, answer: Attempt) -> Float[Tensor, "B T"]:
+        steps = torch.arange(int(answer.iterations.max()) + 1, device=answer.d.device)
+        history = answer.value.new_empty(len(answer), len(steps))
+        for place, iterations, value in self.curve:
+            history[place] = torch.where(steps >= iterations[:, None], value[:, None], history[place])
+        return torch.where(steps >= answer.iterations[:, None], answer.value[:, None], history)
+
+
+class Checked(Stage):
+    """Another stage's answer to the problem without its constraints, judged with them."""
+
+    def __init__(self, stage: Stage) -> None:
+        self.stage = stage
+
+    def leaves(self) -> Iterator[Stage]:
+        return self.stage.leaves()
+
+    @torch.no_grad()
+    def __call__(self, task: Task) -> Attempt:
+        found = self.stage(task.unconstrained())
+        design = (*task.problem.channel.absorb_phases(found.W, found.theta), found.d)
+        met = task.problem.double().is_feasible(*design)
+        feasible = met if task.truth is None else task.truth.double().is_feasible(*design)
+        value = (
+            found.value if task.problem.objective.budgeted else found.value.masked_fill(~feasible, math.inf)
+        )
+        return replace(found, feasible=feasible, value=value, merit=found.merit.masked_fill(~met, -math.inf))
+
+
+def misses_a_constraint(task: Task, found: Attempt) -> Tensor:
+    return found.merit == -math.inf
