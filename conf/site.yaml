@@ -14,6 +14,7 @@ site:
   power_dbm: ${scenario.power_dbm}
   noise_dbm: ${scenario.noise_dbm}
   weights: 1
+  role: null  # K or L × K of user, target and eavesdropper; null takes a column role, or else all are users
   phase_has_carrier: true  # false: the phases are the interactions' alone, and a column delay_s adds the carrier's
   carrier_ghz: null  # needed for that
   drops: null  # how many were traced, if some have no path and so no row

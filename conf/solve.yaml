@@ -19,6 +19,11 @@ gain_error: 0  # the normalised MSE of the path gains, or of G and hr, in [0, 1)
 robust: false  # true lets joint or learned allow for these errors; a number is the csi_error of channels that are estimates already
 check_with_joint: true  # after any other solver, compare with joint on a sample of the drops
 
+constraints:  # they need solver=joint; add your own as +constraints.NAME._target_=own.Class
+  min_rate: null  # bit/s/Hz, for each user whose weight is not 0
+  min_target_snr_db: null  # for each sensing target
+  antenna_power_dbm: null  # for each antenna, beside the base station's budget
+
 hardware:
   phase_bits: null  # null is continuous, or what a case file says
   shape_levels: null  # likewise, the number of displacements from −d_max to d_max

@@ -17,6 +17,11 @@ learning_rate: 5.0e-3
 layer_loss: 0  # the weight of the inner layers' own rates in the loss; it keeps long trainings of deep networks stable
 patience: 6  # validations without a new best before stopping; null never stops early
 
+constraints:  # for a network of your own, taught by joint; add others as +constraints.NAME._target_=own.Class
+  min_rate: null  # bit/s/Hz, for each user whose weight is not 0
+  min_target_snr_db: null  # for each sensing target
+  antenna_power_dbm: null  # for each antenna, beside the base station's budget
+
 data:
   train: 12288  # drops per group; a file is divided in these proportions
   val: 1024

@@ -30,6 +30,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Role
 from fimtorch.model.solution import Solution, Stop
+from fimtorch.model.steering import steering_vector
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.scenarios.geometric import Geometric
@@ -94,6 +95,7 @@ __all__ = [
     "save_solution",
     "shared_shape",
     "start_surface",
+    "steering_vector",
     "trace_problem",
     "wmmse",
     "zero_forcing",

@@ -19,3 +19,5 @@ in_exponent: 2.2  # path-loss exponents: base station to surface,
 out_exponent: 2.2  # surface to user,
 direct_exponent: 3.67  # and base station to user
 weights: inverse_loss  # of the serving link, with mean 1; or equal; or an L × K list
+role: null  # of each of the K receivers, or L × K: user, target or eavesdropper; null is all users
+hidden_targets: null  # true blocks the targets' direct links, so that only the surface sees them

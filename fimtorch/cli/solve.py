@@ -82,12 +82,12 @@ def _solve_schemes(job: Job) -> None:
         summary.report_convergence({name: x.result for name, x in findings.items()}, scale, out)
         described = {"name": scale.objective.label, "unit": scale.unit}
         job.write_summary(objective=described, engine=engines_in(ran), schemes=table)
-    _print_summary(table, scale, flat)
+    _print_summary(table, scale, flat, first.sample.has_constraints)
     print(describe(ran))
     quality.warn_of_poor_answers(list(findings.values()))
 
 
-def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str) -> None:
+def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str, constrained: bool) -> None:
     name = "WSR" if scale.objective.is_sum_rate else scale.objective.label
     gain, unit = f"gain_over_{flat}_{scale.gain_key}", scale.gain_unit
 
@@ -99,7 +99,8 @@ def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str) ->
         f"{name} {scale.unit}".strip(): lambda row: "-" if row["mean"] is None else f"{row['mean']:#.5g}",
         "95% interval": lambda row: "{:#.4g} to {:#.4g}".format(*row["ci95"]) if row["ci95"] else "",
         f"gain over {flat}": gain_cell,
-        "infeasible": lambda row: "" if scale.objective.budgeted else str(row["infeasible"]),
+        "infeasible": lambda row: str(row["infeasible"]) if constrained else "",
+        "outage": lambda row: "" if row["outage_percent"] is None else f"{row['outage_percent']:.1f}%",
         "ratio to joint": lambda row: "" if row["ratio_to_joint"] is None else f"{row['ratio_to_joint']:.2f}",
         "iterations": lambda row: f"{row['iterations']:.1f}",
         "time": lambda row: f"{row['seconds']:.2f} s",

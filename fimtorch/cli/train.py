@@ -28,7 +28,7 @@ from fimtorch.learning.losses import Loss
 from fimtorch.learning.module import Imitation
 from fimtorch.learning.network import Network
 from fimtorch.learning.training import BEST, LAST, fit, make_trainer
-from fimtorch.model.objectives import Objective
+from fimtorch.model.problem import Problem
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import TARGET, Settings, instantiate, option, section, with_changes
 from fimtorch.studies.config.settings import (
@@ -130,7 +130,7 @@ def train(config: Settings) -> None:
             write_json(out / "report.json", {"format_version": report.FORMAT_VERSION, **content})
             if writer := module.writer:
                 add_test_results(writer, rows, trainer.global_step)
-            _print_report(rows, sample.objective, out)
+            _print_report(rows, sample, out)
 
 
 def _model_as_begun(model: Settings, out: Path) -> Settings:
@@ -215,14 +215,15 @@ def _labelling(total: int) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-def _print_report(rows: dict[str, dict[str, float]], objective: Objective, out: Path) -> None:
+def _print_report(rows: dict[str, dict[str, float]], sample: Problem, out: Path) -> None:
     formats = {
         "mean_value": "#.5g",
         "p5_value": "#.4g",
         "ratio": ".4f",
         "p5_ratio": ".4f",
         "ms_per_drop": ".3f",
-    }
+    } | ({"feasible": ".1%"} if sample.constraints else {})
+    objective = sample.objective
     header = [
         "on the test drops",
         f"mean {'WSR' if objective.is_sum_rate else objective.label}",
@@ -230,6 +231,7 @@ def _print_report(rows: dict[str, dict[str, float]], objective: Objective, out: 
         f"ratio to {next(iter(rows))}",
         "5th pct of ratio",
         "ms per drop",
+        *["keep the constraints"] * bool(sample.constraints),
     ]
     print_table(
         header,

@@ -12,6 +12,7 @@ from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE
 from fimtorch.model.channel import Channel
 from fimtorch.model.problem import Problem
+from fimtorch.model.roles import Roles
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.rays import Arrays, Rays, array_axes, frame, leaving
 from fimtorch.scenarios.scenario import Values, as_values, watts
@@ -37,6 +38,7 @@ class Site:
         reference: The point of each array to which the paths were traced: `first` element or `centre`.
         keep_behind: Keep paths that meet the surface from behind.
         weights: A number, or an L × K list.
+        role: K or L × K names or codes of `Role`. Default: a table's column `role`, or all users.
         phase_has_carrier: If false, a table's delays add the carrier's phase to its phases.
         carrier_ghz: Needed for that.
         drops: How many drops a table stands for, if some have no path and so no row.
@@ -58,6 +60,7 @@ class Site:
     phase_has_carrier: bool = True
     carrier_ghz: float | None = None
     drops: int | None = None
+    role: Values = None
 
     def __post_init__(self) -> None:
         check_integer("site.ny", self.ny, 1, LIMITS["N"])
@@ -114,6 +117,7 @@ class Site:
             noise=watts(as_values("site.noise_dbm", self.noise_dbm, [[], [cells, users]], -250, 200)),
             weights=as_values("site.weights", self.weights, [[], [cells, users]], 0, 1e30),
             keys=draws.drop_keys(drops, seed),
+            role=Roles.of("site.role", self.role, cells, users),
         )
         problem.check()
         warn_if_unlit(channel)

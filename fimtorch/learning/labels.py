@@ -33,7 +33,9 @@ def labels(
         piece = problem[first : first + PIECE]
         key = digest([], *_KEY_PREFIX, piece.digest(), scheme, solver.settings())
         path = cache / f"{key[:32]}.pt"
-        code = revision(solver, getattr(solver, "network", None), piece.channel, piece.objective)
+        code = revision(
+            solver, getattr(solver, "network", None), piece.channel, piece.objective, *piece.constraints
+        )
         solution = _read(path, code, carried_over(solver, code))
         if solution is None:
             solution = solver(piece, scheme).to("cpu")

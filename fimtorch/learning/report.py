@@ -63,6 +63,7 @@ def compare(
             "ratio": torch.stack(means).mean().item(),
             "p5_ratio": _ratio(value, torch.cat(reference)).quantile(0.05).item(),
             "ms_per_drop": 1e3 * seconds / len(value),
+            "feasible": torch.cat([x.feasible for x in found]).double().mean().item(),
         }
     return rows
 

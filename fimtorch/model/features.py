@@ -18,7 +18,7 @@ class Feature(Flag):
     GAIN_ERROR = auto()  # among the errors of `ROBUST`
 
 
-BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CHANNEL | Feature.ROBUST
+BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CONSTRAINTS | Feature.CHANNEL | Feature.ROBUST
 FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS  # what only a free W can serve
 
 

@@ -10,8 +10,8 @@ from fimtorch.errors import InputError, check_integer
 from fimtorch.model.channel import PathChannel
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
-from fimtorch.model.steering import line_response, morph_rate, path_response
-from fimtorch.model.tensors import abs2, phasor
+from fimtorch.model.steering import line_response, morph_rate, steering_vector
+from fimtorch.model.tensors import abs2
 from fimtorch.model.transmit import TransmitChannel
 
 ENTRIES_AT_ONCE = 2**22  # directions times elements
@@ -52,6 +52,7 @@ class Pattern:
         best, lit = strength.argmax(1, keepdim=True), strength.amax(1) > 0
         angles = [((x + math.pi) % math.tau - math.pi).gather(1, best)[lit, 0] for x in (azimuth, elevation)]
         self.users: Float[Tensor, "users 2"] = torch.stack(angles, 1)  # each one's strongest path
+        self.roles = problem.role.cpu().flatten()[: len(lit)][lit].tolist()
         self.main_elevation = self.users[strength.amax(1)[lit].argmax(), 1].item() if lit.any() else 0.0
 
     def _turned(self, azimuth: Tensor, elevation: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,8 +64,7 @@ class Pattern:
         if self.linear:
             return line_response(-azimuth.sin(), len(self.feeds))
         azimuth, elevation = self._turned(azimuth, elevation)
-        flat = path_response(phasor(0 * azimuth), azimuth, elevation, *self.grid)
-        return (flat * phasor(morph_rate(azimuth, elevation)[:, None] * self.d)).conj()
+        return steering_vector(azimuth, elevation, *self.grid, self.d).conj()
 
     def watts(self, azimuth: Float[Tensor, " A"], elevation: Float[Tensor, " E"]) -> Float[Tensor, "E A"]:
         """What all streams together would deliver along a path of gain 1."""

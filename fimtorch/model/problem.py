@@ -108,6 +108,11 @@ class Problem:
         """The codes of `Role`."""
         return self.roles.tensor(self.device)
 
+    @property
+    def has_constraints(self) -> bool:
+        """Or targets of its objective."""
+        return bool(self.constraints or self.objective.constraints)
+
     def __len__(self) -> int:
         return self.sizes["B"]
 
@@ -136,7 +141,8 @@ class Problem:
         # A subclass of an earlier release may not know these two.
         kept |= {"constraints": self.constraints} if self.constraints else {}
         kept |= {} if self.roles.all_users else {"role": self.roles}
-        return type(self)(**kept | self._own_arrays() | changes)
+        kept |= self._own_arrays() | changes
+        return type(self)(**kept)
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """A copy with `function` applied to each array, along with its counterparts in `others`."""

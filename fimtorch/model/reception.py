@@ -11,7 +11,7 @@ from torch import Tensor
 from fimtorch.model.rates import rate, signal_and_disturbance
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Role, Roles
-from fimtorch.model.tensors import abs2, floor
+from fimtorch.model.tensors import abs2, floor, total
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,7 +77,7 @@ class Reception(Record):
     @property
     def target_snr(self) -> Float[Tensor, "B targets"]:
         """The power of all streams at each target, over its noise. It is not in dB."""
-        return self.by_station.sum((1, 3))[:, self.targets]
+        return total(total(self.by_station, 3), 1)[:, self.targets]
 
     @property
     def wsr(self) -> Float[Tensor, " B"]:
@@ -87,12 +87,12 @@ class Reception(Record):
     @cached_property
     def antenna_power(self) -> Float[Tensor, "B L M"]:
         """What each antenna sends, in watts."""
-        return abs2(self.W).sum(2)
+        return total(abs2(self.W), 2)
 
     @property
     def power(self) -> Float[Tensor, "B L"]:
         """What each base station sends, in watts."""
-        return self.antenna_power.sum(2)
+        return total(self.antenna_power, 2)
 
     def smallest(self, values: Float[Tensor, "..."], dim: int = -1) -> Float[Tensor, "..."]:
         """The minimum of numbers that are at least 0.

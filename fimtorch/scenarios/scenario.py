@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_choice, check_integer, check_keys, check_number, overridden
@@ -17,6 +17,7 @@ from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE, check_drop_size, require
 from fimtorch.model.channel import Channel, PathChannel
 from fimtorch.model.problem import Problem
+from fimtorch.model.roles import Role, Roles
 from fimtorch.scenarios.estimation import estimate
 from fimtorch.scenarios.layout import REGIONS, path_gain, scatter_users
 
@@ -25,6 +26,7 @@ Values = Any
 Rules = dict[str, tuple[list[list[int]], float, float]]  # per setting: its shapes, least and most
 
 _COUNTS = {"users": "K", "antennas": "M", "ny": "N", "nz": "N", "out_paths": "P", "in_paths": "Q"}
+LATER_FIELDS = ("role", "hidden_targets")  # unset by default, so that a file or class need not know them
 _WEIGHTINGS = ("inverse_loss", "equal")
 
 
@@ -89,6 +91,8 @@ class Scenario:
     out_exponent: Values = 2.2
     direct_exponent: Values = 3.67
     weights: Values = "inverse_loss"
+    role: Values = None
+    hidden_targets: bool | None = None
 
     def __new__(cls, *_: Any, **given: Any) -> Self:
         if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(cls.__init__).parameters.values()):
@@ -114,6 +118,17 @@ class Scenario:
         check_choice("scenario.user_region", self.user_region, REGIONS)
         check_integer("the number of scenario.stations", len(self._values()["stations"]), 1, LIMITS["L"])
         check_drop_size(self.sizes)
+        check_choice("scenario.hidden_targets", self.hidden_targets, (None, True, False))
+        if self.hidden_targets and not self.roles.having(Role.TARGET):
+            raise InputError("scenario.hidden_targets: has no effect, since scenario.role names no target")
+        self._is_target()
+
+    @property
+    def roles(self) -> Roles:
+        return Roles.of("scenario.role", self.role, len(self.stations), self.users)
+
+    def _is_target(self) -> Bool[Tensor, "L K 1"]:
+        return self.roles.tensor()[..., None] == int(Role.TARGET)
 
     def _counts(self) -> dict[str, str]:
         """The integer settings, with the axes that limit them."""
@@ -121,7 +136,7 @@ class Scenario:
 
     @classmethod
     def named(cls, name: str, **changes: Any) -> Self:
-        """`paper`, `paper_fitted`, `four_cell`, `geometric` or `transmit`, with some fields changed."""
+        """A file of conf/scenario, such as `paper_fitted` or `sensing_transmit`, with some fields changed."""
         given = preset("scenario", name) | changes
         kind = pkgutil.resolve_name(given.pop("_target_", "fimtorch.Scenario"))
         return (cls if issubclass(cls, kind) else kind)(**given)
@@ -176,10 +191,11 @@ class Scenario:
         It is E|x|² of each entry; in `Geometric`, of a clear link's paths together, before the pattern.
         """
         v = self._values()
-        return {
+        gains = {
             name: path_gain(x, v["gain_at_1m_db"], v[f"{name.removesuffix('_gain')}_exponent"])[..., None]
             for name, x in self._offsets(keys).items()
         }
+        return gains | {"direct": gains["direct"] * ~self._is_target()} if self.hidden_targets else gains
 
     def at_snr(self, snr_db: float) -> Self:
         """This scenario with the power at which a serving direct link has this SNR per antenna.
@@ -188,9 +204,8 @@ class Scenario:
         """
         check_number("snr_db", snr_db, -100, 150)
         gain = _serving(self.mean_gains(draws.drop_keys(4096, seed=0))["direct"])
-        return replace(
-            self, power_dbm=snr_db + (self._values()["noise_dbm"] - 10 * gain.log10()).mean().item()
-        )
+        over_noise = self._values()["noise_dbm"] - 10 * gain.log10()
+        return replace(self, power_dbm=snr_db + over_noise[:, self.roles.is_user()].mean().item())
 
     def draw(self, drops: int, seed: int = 0, *, first: int = 0) -> Problem:
         """Drops `first` to `first + drops − 1`. Drop i depends on `seed` and i alone."""
@@ -200,10 +215,14 @@ class Scenario:
         keys, v = draws.drop_keys(int(drops), int(seed), int(first)), self._values()
         weights = v.get("weights", 1.0)
         if isinstance(self.weights, str) and self.weights == "inverse_loss":
-            inverse = 1 / _serving(self.mean_gains(keys)["direct"])
-            weights = inverse / inverse.mean((1, 2), keepdim=True)
+            users = self.roles.is_user()
+            inverse = users / torch.where(users, _serving(self.mean_gains(keys)["direct"]), 1)
+            mean = inverse.mean((1, 2), keepdim=True) / users.double().mean()
+            weights = torch.where(users, inverse / mean, 1)
         power, noise = watts(v["power_dbm"]), watts(v["noise_dbm"])
-        return Problem(self._channel(keys), power=power, noise=noise, weights=weights, keys=keys)
+        return Problem(
+            self._channel(keys), power=power, noise=noise, weights=weights, keys=keys, role=self.roles
+        )
 
     def _path_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Tensor]:
         """E|x|² of the arrays that fade."""
@@ -220,7 +239,16 @@ class Scenario:
             arrays[name] = math.pi * (
                 draws.uniform(keys, name, *(outward if "out" in name else inward)) - 0.5
             )
+        arrays["out_gain"] = self._in_sight(arrays["out_gain"], gains["out_gain"])
         return PathChannel(**arrays, ny=self.ny, nz=self.nz, d_max=self.d_max)
+
+    def _in_sight(self, gain: Tensor, power: Tensor) -> Tensor:
+        """A target is a point: its first path has the power of all, and does not fade."""
+        if not self.roles.having(Role.TARGET):
+            return gain
+        paths = gain.shape[-1]
+        sight = (paths * power).sqrt() * gain.sgn() * (torch.arange(paths) == 0)
+        return torch.where(self._is_target(), sight, gain)
 
     def fading_blocks(self, problem: Problem, blocks: int, correlation: float, stream: str) -> Problem:
         """`blocks` consecutive drops for each drawn drop, with its positions and angles and new fading.
@@ -257,6 +285,8 @@ class Scenario:
             shared = getattr(problem.channel, name)
             new = power.to(problem.device).sqrt() * draws.complex_normal(keys, name, *shared.shape[1:])
             changes[name] = math.sqrt(correlation) * shared + math.sqrt(1 - correlation) * new
+            if name in ("out_gain", "tx_gain"):
+                changes[name] = torch.where(self._is_target().to(problem.device), shared, changes[name])
         return changes
 
     def _direct_power(self, keys: Int[Tensor, " B"]) -> Float[Tensor, "B L L K 1"]:

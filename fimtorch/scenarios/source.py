@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from fimtorch.errors import InputError
 from fimtorch.model.channel import Channel
+from fimtorch.model.constraints import Constraint
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
@@ -23,6 +24,7 @@ class Source:
     hardware: Hardware = field(default_factory=Hardware)  # what it leaves open is the drops' own
     objective: Objective = field(default_factory=SumRate)  # likewise, if it is the sum rate
     convert: Callable[[Channel], Channel] | None = None  # into a user's own channel
+    constraints: tuple[Constraint, ...] = ()  # beside the drops' own
 
     def __len__(self) -> int:
         return self.drops if self.case is None else len(self.case)
@@ -44,6 +46,7 @@ class Source:
             channel=problem.channel if self.convert is None else self.convert(problem.channel),
             hardware=replace(problem.hardware, **limits),
             objective=problem.objective if type(self.objective) is SumRate else self.objective,
+            **{"constraints": (*problem.constraints, *self.constraints)} if self.constraints else {},
         )
 
     def estimate(self, problem: Problem, error: CsiError) -> Problem:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, fields
 
 import numpy as np
+import torch
 from jaxtyping import Int
 from torch import Tensor
 
@@ -22,7 +23,7 @@ _OF_A_REFLECTOR = ("surface", "in_paths", "in_exponent", "out_exponent")
 class Transmit(Scenario):
     """A base station's users share its paths' angles, and have Rayleigh gains of their own.
 
-    conf/scenario/transmit.yaml describes each field.
+    A target has a direction of its own. conf/scenario/transmit.yaml describes each field.
 
     Examples:
         >>> solution = fimtorch.Joint()(fimtorch.Transmit(ny=4, nz=2).draw(4), "rigid")
@@ -51,6 +52,10 @@ class Transmit(Scenario):
         if self.antennas not in (None, self.ny * self.nz):
             expected = f"ny × nz = {self.ny * self.nz} or null, since the antennas are the elements"
             raise InputError(f"scenario.antennas: found {self.antennas!r}, expected {expected}")
+        if self.hidden_targets:
+            raise InputError(
+                "scenario.hidden_targets: needs a reflecting surface, through which they are seen"
+            )
         for field in fields(self):
             given = getattr(self, field.name)
             if field.name in _OF_A_REFLECTOR and _text(given) != _text(field.default):
@@ -70,13 +75,14 @@ class Transmit(Scenario):
     def _channel(self, keys: Int[Tensor, " B"]) -> TransmitChannel:
         cells = len(self.stations)
         fading = draws.complex_normal(keys, "tx_gain", cells, cells, self.users, self.out_paths)
-        angles = {
-            name: WIDEST_ANGLE * (2 * draws.uniform(keys, name, cells, cells, 1, self.out_paths) - 1)
-            for name in ("tx_azimuth", "tx_elevation")
-        }
+        angles, power = {}, self._path_gains(keys)["tx_gain"]
+        for name in ("tx_azimuth", "tx_elevation"):
+            drawn = WIDEST_ANGLE * (2 * draws.uniform(keys, name, cells, cells, 1, self.out_paths) - 1)
+            own = WIDEST_ANGLE * (2 * draws.uniform(keys, f"target {name}", *fading.shape[1:]) - 1)
+            angles[name] = torch.where(self._is_target(), own, drawn)
         return TransmitChannel(
-            tx_gain=self._path_gains(keys)["tx_gain"].sqrt() * fading,
-            **{name: x.expand(fading.shape) for name, x in angles.items()},
+            tx_gain=self._in_sight(power.sqrt() * fading, power),
+            **angles,
             ny=self.ny,
             nz=self.nz,
             d_max=self.d_max,

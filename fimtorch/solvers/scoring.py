@@ -8,7 +8,7 @@ from fimtorch.model.feasible import Beams, Phases, Shape, in_watts, unit_beams
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import cast
 from fimtorch.solvers.attempt import Attempt, stop_codes
-from fimtorch.solvers.beams import RULES
+from fimtorch.solvers.beams import rule_of
 from fimtorch.solvers.design import Design, Outcome
 from fimtorch.solvers.task import Task
 
@@ -17,14 +17,14 @@ def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"
     """From units of `power` to physical ones: make the design exactly feasible, and evaluate it in double."""
     design, d_max, objective = outcome.design, problem.channel.d_max, problem.objective
     theta, d = torch.sgn(cast(design.phases, torch.float64)), design.shape.double().clamp(-d_max, d_max)
-    rule = RULES[objective.rule]
+    rule = rule_of(problem)
     # W scales with the budget, so the gradient in `power` is the constraint's multiplier.
     W = in_watts(rule.limit(design.beams.contiguous()), power)
     W, phases = problem.channel.absorb_phases(W, theta)  # what a user's function sees is what is returned
     x = problem.reception(W, phases, d)
     rates, feasible, value = x.rates, problem.meets(x), objective.of(x)
     value = value if objective.budgeted else torch.where(feasible, value, torch.inf)
-    value = value.detach() if rule.sets_powers or objective.rule == "free" else value
+    value = value.detach() if rule.sets_powers else value
     wsr = value if objective.is_sum_rate else problem.weigh(rates).detach()
     effort = outcome.iterations, outcome.converged, outcome.history
     stop = stop_codes(outcome.converged, outcome.stalled)

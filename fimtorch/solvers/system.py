@@ -18,8 +18,8 @@ from fimtorch.model.rates import user_rates
 from fimtorch.model.record import Record
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution
-from fimtorch.model.tensors import abs2, cast, choose, total, unit
-from fimtorch.solvers.beams import RULES
+from fimtorch.model.tensors import cast, choose, total, unit
+from fimtorch.solvers.beams import rule_of
 from fimtorch.solvers.beams.rule import BeamRule
 from fimtorch.solvers.design import Design, Outcome
 
@@ -63,7 +63,7 @@ class System(Record):
 
         `shape` stands in for the flat surface.
         """
-        problem, rule, beams = problem.double(), RULES[problem.objective.rule], None
+        problem, rule, beams = problem.double(), rule_of(problem), None
         allowed = scheme if isinstance(scheme, FeasibleSet) else FeasibleSet.of(problem, scheme)
         scheme, (phases, flat) = allowed.scheme, allowed.start()
         shape = flat if shape is None or scheme.shape == "random" else allowed.clip(shape.to(flat))
@@ -161,7 +161,7 @@ class System(Record):
 
     def score_of(self, design: Design) -> Float[Tensor, " B"]:
         """A design's score. That of the sum rate is the WSR in `wsr_unit`."""
-        return self.score(self.at(design.shape).effective(design.phases), design.beams)
+        return self.goal.score_design(self.at(design.shape).effective(design.phases), design)
 
     def better(self, first: Design, second: Design) -> Design:
         """Per drop, the design with the higher score. An estimate cannot tell, so there the first stays."""
@@ -173,7 +173,7 @@ class System(Record):
 
     def true_value(self, design: Design) -> Float[Tensor, " B"]:
         """A design's objective on the true channel, in the objective's own unit."""
-        return self.goal.value(self.actual().rates(design), abs2(design.beams).sum((2, 3)))
+        return self.goal.value_of(self.actual().at(design.shape).effective(design.phases), design)
 
     wsr, true_wsr = score_of, true_value  # their released names
 

@@ -92,5 +92,19 @@ class PowerScale(Scale):
         return mean_of(reference / np.maximum(values, 1e-300))
 
 
+class DecibelScale(Scale):
+    """Of an objective that is in dB already. A gain is a difference."""
+
+    gain_key, gain_unit, gain_label = "db", " dB", "Gain over {} (dB)"
+
+    def gain(self, values: Array, baseline: Array) -> Estimate:
+        return mean_of(values - baseline)
+
+    def ratio(self, values: Array, reference: Array) -> Estimate:
+        return mean_of(10 ** ((values - reference) / 10))
+
+
 def scale_of(objective: Objective) -> Scale:
-    return Scale(objective) if objective.budgeted else PowerScale(objective)
+    if not objective.budgeted:
+        return PowerScale(objective)
+    return DecibelScale(objective) if objective.unit.startswith("dB") else Scale(objective)

@@ -9,27 +9,16 @@ from typing import Any
 from fimtorch.errors import InputError, check_choice, check_keys, naming
 from fimtorch.files import CONF
 from fimtorch.io.text import read_yaml
+from fimtorch.model.objectives import Objective
 from fimtorch.model.schemes import ALL_SCHEMES, schemes_for
 from fimtorch.studies.config import effects
-from fimtorch.studies.config.composition import GROUPS, Settings, flatten, option, with_changes
+from fimtorch.studies.config.composition import GROUPS, Settings, flatten, option, options_of, with_changes
 from fimtorch.studies.config.settings import is_table, make_source
+from fimtorch.studies.own_metrics import check_metric, find_metric
+from fimtorch.studies.report.table import METRICS, PLOTS
 from fimtorch.studies.running.run import Run
 
 PAPER = tuple(f"fig{number}" for number in range(4, 12))
-PLOTS = (
-    "wsr",
-    "gain",
-    "iterations",
-    "time",
-    "convergence",
-    "rate_map",
-    "element_map",
-    "rate_cdf",
-    "beam_pattern",
-    "beam_map",
-    "surface",
-    "surface_3d",
-)
 MAX_POINTS = 10_000
 _FILES = ("channels", "theta0", "start", "solver.checkpoint")
 
@@ -67,6 +56,8 @@ class Study:
     plots: list[str]
     baseline: str | None  # the label of the curve that gains refer to
     convergence_at: list[Any]  # the values that the panels without the sweep on an axis show
+    metrics: dict[str, Objective]  # by name: those that are defined or plotted
+    trade_offs: list[tuple[str, str]]  # the names on the two axes
     folder: Path | None = None  # of its file
 
     def points(self, settings: Settings, schemes: list[str] | None) -> list[Point]:
@@ -95,7 +86,7 @@ class Study:
                             f"{self.name}-{i}-{j}",
                             curve,
                             value,
-                            Run(own, curve.scheme, history, False),
+                            Run(own, curve.scheme, history, designs=bool(self.metrics)),
                             rerouted,
                         )
                     )
@@ -155,6 +146,14 @@ class Study:
             shown := {"rate_cdf", "beam_pattern", "beam_map", "surface", "surface_3d"} & set(self.plots)
         ) and len(plain) < len(points):
             raise InputError(f"plot: {min(shown)} goes with neither single_element nor fading.blocks")
+        if self.metrics and len(plain) < len(points):
+            raise InputError("metrics: go with neither single_element nor fading.blocks")
+        for name, metric in self.metrics.items():
+            with naming(f"metrics.{name}"):
+                for point in points:
+                    check_metric(metric, point.run.sample)
+        if "outage" in self.plots and not any(point.run.has_outage for point in points):
+            raise InputError("plot: outage needs a CSI error, and constraints or min_power")
         channels = [point.run.sample.channel for point in points]
         if (beams := {"beam_pattern", "beam_map"} & set(self.plots)) and not all(
             x.can_morph and x.is_path_sum for x in channels
@@ -204,14 +203,20 @@ def _load(name: str) -> Study:
 def parse_study(name: str, content: Any) -> Study:
     """From the content of a study's file."""
     content = _mapping(
-        "the study", content, "", ["sweep", "set", "curves", "plot", "baseline", "convergence_at"]
+        "the study", content, "", ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at"]
     )
     sweep = _mapping("sweep", content.get("sweep", {}), "sweep.", ["key", "values", "steps", "label"])
     values, steps = _sweep(sweep) if sweep else ([None], [{}])
     plots = _items("plot", content.get("plot", "wsr" if sweep else "convergence"))
-    plots = ["wsr" if plot == "value" else plot for plot in plots]
+    trade_offs = [_trade_off(plot, bool(sweep)) for plot in plots if isinstance(plot, dict)]
+    metrics = _metrics(
+        content.get("metrics", {}), [*(x for x in plots if not isinstance(x, dict)), *sum(trade_offs, ())]
+    )
+    plots = [
+        "wsr" if plot == "value" else panel_of(_trade_off(plot, True)) if isinstance(plot, dict) else plot
+        for plot in plots
+    ]
     for plot in plots:
-        check_choice("plot", plot, PLOTS)
         if plot in ("rate_map", "element_map") and (sweep or len(plots) > 1):
             raise InputError(f"plot: {plot} goes with no sweep and no other plot")
     curves = [_curve(item) for item in _items("curves", content["curves"])] if "curves" in content else []
@@ -240,7 +245,34 @@ def parse_study(name: str, content: Any) -> Study:
         if baseline not in [c.label for c in curves]
         else baseline,
         convergence_at=convergence_at,
+        metrics=metrics,
+        trade_offs=trade_offs,
     )
+
+
+def panel_of(trade_off: tuple[str, str]) -> str:
+    return f"{trade_off[1]} against {trade_off[0]}"
+
+
+def _trade_off(plot: Any, has_sweep: bool) -> tuple[str, str]:
+    if _mapping("plot", plot, "plot.", ["x", "y"]).keys() != {"x", "y"} or not has_sweep:
+        raise InputError(
+            f"plot: found {plot}, but a trade-off needs both x and y, and a sweep that traces it"
+        )
+    if wrong := [x for x in plot.values() if x in PLOTS and x != "wsr"]:
+        raise InputError(f"plot: found {wrong[0]} in a trade-off, expected value, wsr or a metric")
+    return str(plot["x"]), str(plot["y"])
+
+
+def _metrics(defined: Any, plotted: list[Any]) -> dict[str, Objective]:
+    """An objective's file is a metric too."""
+    defined, built_in = {_text(x): y for x, y in _mapping("metrics", defined).items()}, (*PLOTS, "value")
+    if taken := [name for name in defined if name.lower() in (*built_in, *METRICS)]:
+        raise InputError(f"metrics.{taken[0]}: the name is taken by a built-in plot or row of the table")
+    for name in (name for name in plotted if name not in built_in and str(name) not in defined):
+        check_choice("plot", name, [*built_in, *defined, *options_of("objective")])
+        defined[name] = name
+    return {name: find_metric(name, x) for name, x in defined.items()}
 
 
 def _sweep(sweep: Settings) -> tuple[list[Any], list[Settings]]:

@@ -9,6 +9,7 @@ import numpy as np
 from fimtorch.errors import InputError, check_number, naming
 from fimtorch.io.arrays import Array
 from fimtorch.io.table import Block, Table, column_name
+from fimtorch.model.roles import Role
 
 # Each link's indices, and the ends at which it meets an array and so needs a direction.
 LINKS = {
@@ -19,7 +20,8 @@ LINKS = {
 RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0}
 SECONDS_PER = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "µs": 1e-6, "ns": 1e-9, "ps": 1e-12}
 DELAY_NAMES = ("delay", "toa", "tau")
-EVERY_DROP = -1
+EVERY_DROP = NO_ROLE = -1
+UNKNOWN_ROLE = -2
 ID_ENDINGS = ("id", "idx", "index", "no", "nr", "num", "number")
 _LARGEST_INDEX = 2**53
 _BLANK = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
@@ -34,6 +36,7 @@ class Paths:
     values: dict[
         str, Array
     ]  # as written, under the table's names: power, phase, then each end's angles, any delay
+    roles: Array
 
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
@@ -77,7 +80,15 @@ class Columns:
 
     def unused(self) -> list[str]:
         """The table's other columns."""
-        used = {"link", self.power, self.phase, *self.indices.values(), *self.ends["aod"], *self.ends["aoa"]}
+        used = {
+            "link",
+            "role",
+            self.power,
+            self.phase,
+            *self.indices.values(),
+            *self.ends["aod"],
+            *self.ends["aoa"],
+        }
         return [name for name in self.table.columns if name and name not in used]
 
     def _one_of(self, *names: str) -> str:
@@ -133,7 +144,17 @@ class Columns:
                     " are the column's name and unit right?"
                 )
         present = [name for name in ("drop", *indices) if name in self.indices]
-        return Paths({name: self._whole_numbers(block, name) for name in present}, values)
+        return Paths({name: self._whole_numbers(block, name) for name in present}, values, self._roles(block))
+
+    def _roles(self, block: Block) -> Array:
+        if "role" not in self.table.columns:
+            return np.full(len(block.lines), NO_ROLE, np.int8)
+        known = dict.fromkeys(_BLANK, NO_ROLE) | {
+            name: int(x) for x in Role for name in (x.name.lower(), str(int(x)))
+        }
+        cells = block.cells["role"].tolist()
+        codes = {x: known.get(re.sub(r"[.,]0*$", "", x.strip().lower()), UNKNOWN_ROLE) for x in set(cells)}
+        return np.array([codes[x] for x in cells], np.int8)
 
     def _whole_numbers(self, block: Block, name: str) -> Array:
         column, result = self.indices[name], np.full(len(block.lines), EVERY_DROP)

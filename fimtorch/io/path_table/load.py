@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from fimtorch.errors import InputError, InputWarning, naming
 from fimtorch.io.arrays import Array
 from fimtorch.io.path_table.columns import EVERY_DROP, LINKS, Columns, Paths, in_radians, in_seconds
 from fimtorch.io.path_table.numbering import AXIS, number
+from fimtorch.io.path_table.roles import roles_in
 from fimtorch.io.path_table.suspicions import StrayIndices, check_carrier, check_units
 from fimtorch.io.site import Site
 from fimtorch.io.table import Table
@@ -51,6 +53,8 @@ def load_path_table(
         axes = number(paths, site.drops, doubts.append)
         # Every link's size is checked before any is allocated.
         layouts = {link: _layout(link, rows, axes, site.antennas or 1) for link, rows in paths.items()}
+        if site.role is None:
+            site = replace(site, role=roles_in(paths.values(), axes, doubts.append))
         if site.antennas is None:
             if not len(paths["bs_user"]):
                 raise InputError("found no bs_user paths, which are all that the transmit form uses")
@@ -74,7 +78,11 @@ def _read(columns: Columns) -> tuple[dict[str, Paths], list[str]]:
     if not blocks:
         raise InputError("found a header and no paths")
     paths = {
-        link: Paths(_joined(x[link].indices for x in blocks), _joined(x[link].values for x in blocks))
+        link: Paths(
+            _joined(x[link].indices for x in blocks),
+            _joined(x[link].values for x in blocks),
+            np.concatenate([x[link].roles for x in blocks]),
+        )
         for link in LINKS
     }
     return paths, list(strays.check())

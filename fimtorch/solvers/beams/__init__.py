@@ -1,13 +1,20 @@
 """Beam rules: how W is found for a given channel. An objective names its rule."""
 
+from fimtorch.model.problem import Problem
 from fimtorch.solvers.beams.balanced import Balanced
+from fimtorch.solvers.beams.free import Free
 from fimtorch.solvers.beams.rule import BeamRule, Weighted
 from fimtorch.solvers.beams.targeted import Targeted
 
 RULES: dict[str, type[BeamRule]] = {
     "weighted": Weighted,
     "smooth": BeamRule,
-    "free": BeamRule,  # only its budgets apply: see `solvers.free`
+    "free": Free,
     "balanced": Balanced,
     "targeted": Targeted,
 }
+
+
+def rule_of(problem: Problem) -> type[BeamRule]:
+    """Constraints free W."""
+    return Free if problem.constraints and problem.objective.budgeted else RULES[problem.objective.rule]

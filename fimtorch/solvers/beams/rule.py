@@ -12,13 +12,16 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from fimtorch.errors import InputError
+from fimtorch.model.constraints import Constraint
 from fimtorch.model.feasible import Beams, Phases, Shape, limit_power
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import user_rates
 from fimtorch.model.record import Record
+from fimtorch.model.roles import Roles
 from fimtorch.model.tensors import abs2, choose, drops_innermost, floor
 from fimtorch.solvers.beams.following import Allocation, Following
+from fimtorch.solvers.design import Design
 
 Effective = Complex[Tensor, "B L U M"]
 Score = Float[Tensor, " B"]
@@ -46,19 +49,27 @@ class BeamRule(Record):
     power: Float[Tensor, "B L"]  # watts per unit of power
     typical: Float[Tensor, " B"]  # the size of the objective's value
     log_prices: Float[Tensor, "B L"]  # of the base stations' budgets, for `Balanced`
+    roles: Roles
+    constraints: tuple[Constraint, ...]
 
     @classmethod
     def build(cls, problem: Problem, snr: Float[Tensor, " B"]) -> Self:
         """`snr` is that of a typical link."""
         objective, weights, power = problem.objective, problem.weights, problem.power
         wsr_unit = floor(weights.sum((1, 2)) * snr.log1p())
-        typical = objective.value(snr.log1p()[:, None, None].expand_as(weights), power, weights)
+        typical = cls._typical(problem, snr)
         if not isinstance(typical, Tensor) or typical.shape != snr.shape:
             found = list(typical.shape) if isinstance(typical, Tensor) else type(typical).__name__
             raise InputError(f"{type(objective).__name__}.value: found {found}, expected one number per drop")
         typical = torch.where(typical.abs() > 0, typical.abs(), 1)
         scaled = drops_innermost(weights.flatten(1) / wsr_unit[:, None])
-        return cls(objective, scaled, wsr_unit, power, typical, torch.zeros_like(power).log_softmax(1))
+        prices = torch.zeros_like(power).log_softmax(1)
+        return cls(objective, scaled, wsr_unit, power, typical, prices, problem.roles, problem.constraints)
+
+    @staticmethod
+    def _typical(problem: Problem, snr: Float[Tensor, " B"]) -> object:
+        rates = snr.log1p()[:, None, None].expand_as(problem.weights)
+        return problem.objective.value(rates, problem.power, problem.weights)
 
     @staticmethod
     def in_units(problem: Problem, theta: Phases, d: Shape) -> Problem:
@@ -98,21 +109,32 @@ class BeamRule(Record):
     def value(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Float[Tensor, " B"]:
         """The objective in its own unit."""
         weights = self._problem_weights()
-        return self.objective.value(rates.view_as(weights), spent * self.power, weights)
+        return self.objective.value(
+            self.roles.only_users(rates.view_as(weights)), spent * self.power, weights
+        )
 
-    def merit(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Float[Tensor, " B"]:
+    def merit(self, channel: Effective, design: Design) -> Float[Tensor, " B"]:
         """Higher is better. Unlike a score, it compares designs of different systems."""
-        return self.value(rates, spent)
+        return self.value_of(channel, design)
 
     def score(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Score:
         """A relative change of the value stays one of the same size, except very near 0."""
-        value = self.value(rates, spent) / self.typical
-        if self.objective.serves_everyone:
+        return self._positive(self.value(rates, spent) / self.typical)
+
+    def _positive(self, value: Float[Tensor, " B"]) -> Score:
+        if self.objective.serves_everyone and not self.constraints:
             return value
         return LINEAR_ABOVE / 2 * (value / LINEAR_ABOVE).asinh().exp()
 
     def score_beams(self, channel: Effective, beams: Beams) -> Score:
         return self.score(user_rates(channel, beams), abs2(beams).sum((2, 3)))
+
+    def score_design(self, channel: Effective, design: Design) -> Score:
+        return self.score_beams(channel, design.beams)
+
+    def value_of(self, channel: Effective, design: Design) -> Float[Tensor, " B"]:
+        """A design's objective, in its own unit."""
+        return self.value(user_rates(channel, design.beams), abs2(design.beams).sum((2, 3)))
 
     def follow(self, channel: Effective, allocation: Allocation) -> Following:
         """The beamformers of an allocation, with their score and its marginal weights."""

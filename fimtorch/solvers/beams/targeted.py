@@ -10,11 +10,12 @@ from torch import Tensor
 from fimtorch.model.feasible import Beams, Phases, Shape
 from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
-from fimtorch.model.rates import NATS_PER_BIT, served
+from fimtorch.model.rates import NATS_PER_BIT, served, user_rates
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.beams.balancing import POWER_CAP, CommonSinr, Coupling, DualState, with_powers
 from fimtorch.solvers.beams.following import Allocation, Directions, Following
 from fimtorch.solvers.beams.rule import Effective, Score
+from fimtorch.solvers.design import Design
 
 TARGET_STEPS, TARGET_TOLERANCE = 40, 1e-7
 UNMET = 1e-30  # the score of a design that misses its targets is below this
@@ -43,11 +44,10 @@ class Targeted(CommonSinr):
     def eased(problem: Problem, db: Float[Tensor, " B"], rates: Tensor | None) -> Problem:
         return problem.replace(objective=MinPower(10 * math.log10(target_of(problem)) - db[0].item()))
 
-    def merit(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Float[Tensor, " B"]:
+    def merit(self, channel: Effective, design: Design) -> Float[Tensor, " B"]:
         weights = self._problem_weights()
-        return -torch.where(
-            self.objective.is_met(rates.view_as(weights), weights), self.value(rates, spent), torch.inf
-        )
+        met = self.objective.is_met(user_rates(channel, design.beams).view_as(weights), weights)
+        return -torch.where(met, self.value_of(channel, design), torch.inf)
 
     @staticmethod
     def limit(beams: Beams) -> Beams:

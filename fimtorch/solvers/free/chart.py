@@ -20,6 +20,7 @@ Vector = Float[Tensor, "G S D"]
 Beams = Complex[Tensor, "G S L K M"]
 Effective = Complex[Tensor, "G S L U M"]
 LEAST_CURVATURE = 1e-8
+AT_BUDGET = 1e-5  # a log power this near its bound is at it, so that rounding does not decide
 LEVEL_RANGE = 8.0  # of the log power, in one climb
 
 
@@ -82,7 +83,8 @@ class Chart(Record):
     def bounds(self) -> tuple[Vector, Vector]:
         free, d, wide = self.freedom, self.origin.d, torch.full_like(self.curvature, LEVEL_RANGE)
         turn = torch.where(free.turns, torch.inf, 0).to(d)
-        room = (floor(free.budget) / floor(abs2(self.origin.W).sum((3, 4)))).log().clamp(0, LEVEL_RANGE)
+        room = (floor(free.budget) / floor(abs2(self.origin.W).sum((3, 4)))).log()
+        room = room.clamp_max(LEVEL_RANGE) * (room > AT_BUDGET)
         return self.pack(-turn, free.low - d, -wide, -wide), self.pack(turn, free.high - d, wide, room)
 
     def surface(self, x: Vector) -> tuple[Complex[Tensor, "G S N"], Float[Tensor, "G S N"]]:

@@ -34,6 +34,8 @@ class Verdict(Record):
 class Judge:
     """Every member must keep every constraint."""
 
+    patience = 12  # rounds that may fail to improve on a feasible design
+
     def __call__(
         self, drop: Int[Tensor, "G S"], lagrangian: Lagrangian, trial: Trial
     ) -> tuple[Verdict, Lagrangian]:
@@ -51,6 +53,7 @@ class ChanceJudge(Judge):
         climber: Its drops are, for each group, the members and then the `checks`.
     """
 
+    patience = 4  # from some point on, the steps only fit the members in hand
     climber: Any
     outage: float
     checks: int

@@ -22,12 +22,12 @@ from fimtorch.model.roles import Roles
 from fimtorch.model.tensors import drops_innermost, floor, phasor
 from fimtorch.solvers.free.records import Feedback, Trial
 
-Slack = Float[Tensor, "G _ C"]  # of each member, or of the group
+Slack = Float[Tensor, "G _ _"]  # of each member, or of the group
 Value = Float[Tensor, " G"]
 FIRST_PENALTY, PENALTY_GROWTH, HIGHEST_PENALTY = 0.3, 2.5, 1e4
 PROGRESS = 0.25  # a penalty grows unless its constraint's miss has shrunk to this much
-MARGIN = 1e-3  # by which the steps aim inside each constraint
-SAFE, SAFE_IN_A_CLIMB = 1e-9, 1e-4  # a smaller slack may be rounding error
+MARGIN = 1e-3  # what aiming inside the constraints may cost the merit
+SAFE = 1e-9  # a smaller slack may be rounding error; in a climb, so may one below a tenth of the margin
 PROBES, NUDGE = 6, 1e-4
 NUDGE_OF_D = 0.2  # wavelengths that count as a relative change of 1
 FAR = 0.3  # of a slack: the least unit of its constraint
@@ -106,15 +106,20 @@ class Lagrangian(Record):
         slack_unit = torch.maximum(slack_unit, FAR * slack[:, 0].abs().nan_to_num(0, 0, 0))
         return replace(self, value_unit=_or_one(value_unit), slack_unit=_or_one(slack_unit))
 
+    @functools.cached_property
+    def margin(self) -> Float[Tensor, "G 1 1"]:
+        """By how much the steps aim inside each constraint."""
+        return MARGIN / self.multiplier.sum(2, keepdim=True).mean(1, keepdim=True).clamp_min(1)
+
     def _pull(self, slack: Slack) -> Slack:
         """The multipliers that hold at this slack."""
-        return (self.multiplier - self.penalty * (slack / self.slack_unit - MARGIN)).clamp_min(0)
+        return (self.multiplier - self.penalty * (slack / self.slack_unit - self.margin)).clamp_min(0)
 
     def merit(self, value: Value, slack: Slack) -> Value:
         cost = (self._pull(slack).square() - self.multiplier.square()) / self.penalty
         return (value / self.value_unit - cost.sum(2).mean(1) / 2).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def is_safe(self, slack: Slack, least: float = SAFE) -> Bool[Tensor, " G"]:
+    def is_safe(self, slack: Slack, least: float | Tensor = SAFE) -> Bool[Tensor, " G"]:
         """A slack that stays at exactly 0, as that of a fixed variable may, is safe too."""
         return ((slack >= least * self.slack_unit) | (slack == 0)).flatten(1).all(1)
 
@@ -130,7 +135,7 @@ class Lagrangian(Record):
         )
         return Feedback(
             self.merit(value.detach(), fixed),
-            torch.where(self.is_safe(fixed, SAFE_IN_A_CLIMB), value.detach(), -math.inf),
+            torch.where(self.is_safe(fixed, self.margin / 10), value.detach(), -math.inf),
             tuple(x if x is None else x.resolve_conj().nan_to_num(0, 0, 0) for x in gradients),
         )
 
@@ -140,7 +145,7 @@ class Lagrangian(Record):
         multiplier = self._pull(slack)
         miss = (multiplier - self.multiplier).abs() / self.penalty
         grown = (PENALTY_GROWTH * self.penalty).clamp_max(HIGHEST_PENALTY)
-        penalty = torch.where((miss > PROGRESS * self.miss) & (miss > MARGIN), grown, self.penalty)
+        penalty = torch.where((miss > PROGRESS * self.miss) & (miss > self.margin), grown, self.penalty)
         return replace(self, multiplier=multiplier, penalty=penalty, miss=miss)
 
 

@@ -34,6 +34,7 @@ class Progress(State):
     best: Verdict
     promise: Value  # the value that `at` would have if it kept the constraints
     iterations: Int[Tensor, " G"]
+    idle: Int[Tensor, " G"]  # rounds since a feasible `best` last rose
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Search:
             return new.where(~state.done, state)
 
         rounds = -(-self.max_iterations // STEPS)
-        return iterate(step, replace(state, done=state.place < 0), lambda x: x, rounds)
+        return iterate(step, replace(state, done=state.place < 0, idle=0 * state.idle), lambda x: x, rounds)
 
     def round(self, state: Progress, jumps: tuple[int, ...] = (), rescale: bool = True) -> Progress:
         steps, freedom = min(STEPS, self.max_iterations), state.freedom
@@ -97,9 +98,12 @@ class Search:
         sharp = ((exact - smooth).abs() <= SMOOTHING * tolerance * unit) | (lagrangian.sharpness == SHARPEST)
         reached = (best.miss == 0) & (best.value >= promise - tolerance * unit)
         hopeless = ((lagrangian.penalty == HIGHEST_PENALTY) & (short < -HOPELESS)).flatten(1).any(1)
-        done = ((gain <= tolerance) & sharp & reached) | hopeless
+        idle = (state.idle + 1) * ((best.miss == 0) & (best.merit <= state.best.merit + tolerance * unit))
+        done = ((gain <= tolerance) & sharp & reached) | hopeless | (idle >= self.judge.patience)
         lagrangian = replace(lagrangian, sharpness=min(SHARPENING * lagrangian.sharpness, SHARPEST))
-        state = Progress(done, state.place, freedom, lagrangian, at, best, promise, state.iterations + steps)
+        state = Progress(
+            done, state.place, freedom, lagrangian, at, best, promise, state.iterations + steps, idle
+        )
         self.watch(state)
         return state
 

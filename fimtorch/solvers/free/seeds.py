@@ -5,11 +5,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.model import draws
-from fimtorch.model.feasible import Beams, Phases, Shape, Triple, in_watts
-from fimtorch.model.problem import Problem
+from fimtorch.model.feasible import Beams, Phases, Shape, Triple
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import abs2, unit
-from fimtorch.solvers.beams.following import Allocation, Following
+from fimtorch.solvers.beams.free import regularised
 from fimtorch.solvers.task import Task
 
 IDLE, WOKEN = 1e-3, 1e-2  # of the power: a stream below the first starts at the second, since 0 is a saddle
@@ -38,7 +37,7 @@ def starts(
         theta, d = placed(x.theta, x.d)
         sent = abs2(x.W).sum(3, keepdim=True)
         most = sent.sum(2, keepdim=True).amax(1, keepdim=True)
-        usual = _regularised(problem, theta, d, torch.ones_like(problem.weights))
+        usual = regularised(problem, theta, d, torch.ones_like(problem.weights))
         weak = (
             usual * torch.where(most > 0, WOKEN * most / power.amax(1).view_as(most), 1).nan_to_num(0).sqrt()
         )
@@ -51,14 +50,5 @@ def starts(
             .clamp(-4, 4)
             .exp()
         )
-        designs.append((_regularised(problem, theta, d, shares), theta, d))
+        designs.append((regularised(problem, theta, d, shares), theta, d))
     return designs
-
-
-def _regularised(problem: Problem, theta: Phases, d: Shape, shares: Float[Tensor, "B L K"]) -> Beams:
-    """Regularised zero forcing towards every receiver, at full power."""
-    gain = problem.power.sqrt()[:, :, None] * problem.noise.flatten(1).rsqrt()[:, None]
-    channel, weights = problem.channel(theta, d).flatten(2, 3) * gain[..., None], shares.flatten(1)
-    return in_watts(
-        Following(channel, weights, Allocation.from_weights(weights, shares.shape[1])).beams(), problem.power
-    )

@@ -79,10 +79,10 @@ def _free(solver: Joint, task: Task, has_seed: bool = False) -> Stage:
         if task.error and not warm:
             seeds = [answer(Task.nominal, hardware)]
         elif not warm:
-            seeds = [answer(starts.serving_users, hardware)] * (not has_seed)
+            seeds = [answer(starts.serving_users, hardware)] * (not (has_seed and relaxes))
             if not task.problem.roles.all_users:
                 seeds.append(answer(starts.serving_everyone, hardware, recipe=_one_ascent))
-            random += RANDOM_STARTS - len(fallbacks) if relaxes else 0
+            random += max(RANDOM_STARTS - len(fallbacks), 1) if relaxes else 0
         return FreeBeams(name, engine, solver, tuple(seeds), tuple(fallbacks), random, relaxes, warm)
 
     can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1

@@ -42,7 +42,7 @@ class Plan:
         """The stages say how the iterations ended. A missed target matters more."""
         problem, scheme = self.task.problem, self.task.scheme
         stop = found.stop if self.solver.has_stop_rule else torch.full_like(found.stop, Stop.NO_STOP_RULE)
-        if not (problem.constraints or problem.objective.constraints):
+        if not problem.has_constraints:
             return stop.masked_fill(~found.feasible, int(Stop.NOT_FOUND))
         if found.feasible.all():
             return stop

@@ -1,7 +1,7 @@
 """The stage that frees W, for objectives of a whole `Reception` and for constraints."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,6 +33,8 @@ from fimtorch.solvers.task import Task
 
 POSSIBLE_CHANNELS = 32  # that a robust climb averages over, or four per antenna
 FIRST_CAUTION = 2.0
+ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
+LEAST_ROWS = 256  # of a chunk: with fewer, threads only wait for Python
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,9 @@ class FreeBeams(Stage):
                 return _Chunk(self, part).solve([x[drops].map(torch.clone) for x in found], len(sure))
 
         workers, (size, checks) = worker_count(problem.device), _members(task, self.solver)
-        rows = size * (len(found) + self.random_starts) + checks
-        most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes), problem.device)
+        rows = size * (len(found) + self.random_starts) + checks // 4
+        most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
+        most = min(most, max(-(-len(problem) // workers), LEAST_ROWS // rows, 1))
         return Attempt.join(map_chunks(solve, split(len(problem), self.solver.chunk or most), workers))
 
 
@@ -140,7 +143,7 @@ class _Chunk:
         history = self._history(answer) if task.history else None
         return replace(answer, merit=best.merit, signal=signal, disturbance=disturbance, history=history)
 
-    def _spread(self, design: Triple) -> list[Tensor]:
+    def _spread(self, design: Iterable[Tensor]) -> list[Tensor]:
         return [x[:, None].expand(-1, self.size, *x.shape[1:]) for x in design]
 
     def _design(self, trial: Trial) -> Triple:
@@ -149,7 +152,7 @@ class _Chunk:
 
     def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> Progress:
         problem, allowed, relaxes = self.problem, self.task.allowed, self.stage.relaxes
-        W, theta, d = self._spread(tuple(torch.stack(x, 1).flatten(0, 1) for x in zip(*starts, strict=True)))
+        W, theta, d = self._spread(torch.stack(x, 1).flatten(0, 1) for x in zip(*starts, strict=True))
         place = torch.arange(len(problem), device=d.device).repeat_interleave(len(starts))
         reach, budget, weights = self._spread((allowed.reach[place], budget[place], problem.weights[place]))
         moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
@@ -170,7 +173,7 @@ class _Chunk:
         at, caution = self.search.receive(freedom, W, theta, d), torch.full_like(d[:, 0, 0], FIRST_CAUTION)
         lagrangian = Lagrangian.at(at, goal, weights, caution if self.checks else None, FIRST_SHARPNESS)
         best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
-        state = Progress(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place)
+        state = Progress(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)
         self._record(state)
         return state
 

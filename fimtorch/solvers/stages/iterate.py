@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from fimtorch.model.feasible import unit_beams
-from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
+from fimtorch.model.rates import amplitudes, signal_and_disturbance
 from fimtorch.model.tensors import abs2
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import PRECISIONS, Solver
@@ -131,7 +131,7 @@ def _as_seen(system: System, outcome: Outcome) -> dict[str, Any]:
     design = outcome.design
     channel = system.at(design.shape).effective(design.phases)
     signal, disturbance = signal_and_disturbance(abs2(amplitudes(channel, design.beams)))
-    merit = system.goal.merit(rate(signal, disturbance), abs2(design.beams).sum((2, 3)))
+    merit = system.goal.merit(channel, design)
     return {
         "merit": merit if outcome.merit is None else outcome.merit.clone(),
         "signal": signal,

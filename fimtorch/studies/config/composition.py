@@ -14,6 +14,7 @@ from omegaconf import OmegaConf
 
 from fimtorch.errors import InputError, check_choice, check_keys
 from fimtorch.files import CONF
+from fimtorch.scenarios.scenario import LATER_FIELDS
 
 Settings = dict[str, Any]
 GROUPS = ("scenario", "solver", "objective", "channel")
@@ -47,6 +48,11 @@ def compose(name: str, overrides: Sequence[str] = ()) -> Settings:
     """A file of `conf/` with its defaults and overrides, as plain values."""
     with _loader():
         return cast("Settings", OmegaConf.to_container(hydra.compose(name, list(overrides)), resolve=True))
+
+
+def options_of(group: str) -> list[str]:
+    with _loader() as loader:
+        return list(loader.get_group_options(group))
 
 
 def option(group: str, name: str) -> Settings:
@@ -85,11 +91,17 @@ def with_changes(settings: Settings, changes: Settings, options: Any = option) -
             same = group != "scenario" and all(new.get(key) == present.get(key) for key in (TARGET, "name"))
             new = present if same and "name" in new else new
         if f"{group}.{TARGET}" in flat:
-            own = [key for key in flat if key.startswith(f"{group}.")]
-            new = (new or {}) | {key.partition(".")[2]: flat.pop(key) for key in own}
+            keys = [key for key in flat if key.startswith(f"{group}.")]
+            new = (new or {}) | {key.partition(".")[2]: flat.pop(key) for key in keys}
         if new is not None:
-            partial = group == "scenario" and not new.keys() >= options(group, "paper").keys()
-            settings[group] = present | new if partial else new
+            later = dict.fromkeys(LATER_FIELDS if group == "scenario" else ())
+            partial = group == "scenario" and not (later | new).keys() >= options(group, "paper").keys()
+            settings[group] = later | (present | new if partial else new)
+    for key in [key for key in flat if key.startswith("constraints.") and key.endswith(TARGET)]:
+        prefix = key.removesuffix(TARGET)
+        own = {name.removeprefix(prefix): flat.pop(name) for name in list(flat) if name.startswith(prefix)}
+        name = prefix.removeprefix("constraints.").removesuffix(".")
+        settings["constraints"] = settings["constraints"] | ({name: own} if name else own)
     for key, value in flat.items():
         settings = _with_key(settings, key.split("."), list(value) if isinstance(value, tuple) else value, "")
     return settings

@@ -17,6 +17,7 @@ from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.plan.refusals import frees_beams
 from fimtorch.studies.config.composition import Settings, compose, flatten
 from fimtorch.studies.config.settings import is_table, solver_class
 
@@ -75,7 +76,8 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
         kept = _without(kept, *_RANGE, "hardware.shape_levels", "hardware.max_slope")
     if not sample.channel.can_morph:
         kept = _without(kept, "hardware.shape_levels", "hardware.max_slope")
-    if plain and free.phases == "off" and type(solver) in (BCD, Joint) and sample.channel.is_path_sum:
+    built_in = type(solver) in (BCD, Joint) and not frees_beams(sample, robust=False)
+    if plain and free.phases == "off" and built_in and sample.channel.is_path_sum:
         kept = _without(
             kept, "hardware.phase_bits", "solver.block_tolerance", "solver.max_block_steps", "theta0"
         )
@@ -86,13 +88,17 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
         kept = _without(kept, "scenario.power_dbm", "site.power_dbm", "case.power_dbm", "snr_db", "precision")
     if settings["robust"] is True and not any(settings[key] for key in ERROR_KEYS):
         kept = _without(kept, "robust")
-    if not kept.get("robust"):
+    frees = frees_beams(sample, bool(kept.get("robust")))
+    if frees or not kept.get("robust"):
         kept = _without(kept, "solver.robust_steps")
+    if not (kept.get("robust") and sample.has_constraints):
+        kept = _without(kept, "solver.outage")
     draws_at_random = (
         free.shape == "random"
         or solver.starts > 1
         or any(settings[key] for key in (*ERROR_KEYS, "robust"))
         or discrete
+        or frees
         or solver.by_design
     )
     if (

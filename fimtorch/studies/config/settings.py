@@ -19,11 +19,12 @@ from fimtorch.learning.network import Network
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS
 from fimtorch.model.channel import Channel
+from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
 from fimtorch.model.hardware import Hardware, device_range
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import schemes_for
-from fimtorch.scenarios.scenario import Scenario, as_values, watts
+from fimtorch.scenarios.scenario import LATER_FIELDS, Scenario, as_values, watts
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import ENGINES, PRECISIONS, Solver
 from fimtorch.solvers.bcd import BCD
@@ -31,6 +32,11 @@ from fimtorch.solvers.joint import Joint
 from fimtorch.studies.config.composition import TARGET, Settings, construct, find_class, instantiate, section
 
 SOLVERS: dict[str, type[Solver]] = {"bcd": BCD, "joint": Joint, "learned": Learned}
+CONSTRAINTS: dict[str, Callable[[float], Constraint]] = {
+    "min_rate": MinRate,
+    "min_target_snr_db": MinTargetSnr,
+    "antenna_power_dbm": AntennaPower,
+}
 
 
 def as_path(key: str, value: object) -> Path:
@@ -82,7 +88,10 @@ def make_source(settings: Settings) -> Source:
     """From `scenario` or `channels`, with all the settings that change their drops."""
     check_integer("drops", settings["drops"], 1, LIMITS["B"])
     check_integer("seed", settings["seed"], 0, draws.MAX_SEED)
-    scenario = instantiate(settings, "scenario", Scenario, Scenario)
+    given = {
+        key: x for key, x in section(settings, "scenario").items() if x is not None or key not in LATER_FIELDS
+    }
+    scenario = instantiate({"scenario": given}, "scenario", Scenario, Scenario)
     hardware = (
         section(settings, "hardware", ["phase_bits", "shape_levels", "max_slope", "preset"])
         if "hardware" in settings
@@ -115,7 +124,26 @@ def make_source(settings: Settings) -> Source:
         Hardware(**hardware),
         objective,
         _conversion(settings),
+        _constraints(settings),
     )
+
+
+def _constraints(settings: Settings) -> tuple[Constraint, ...]:
+    """The built-in ones are numbers. One's own is a group with a `_target_`, or the rest of `constraints`."""
+    if settings.get("constraints") is None:
+        return ()
+    given = section(settings, "constraints")
+    found = [kind(x) for key, kind in CONSTRAINTS.items() if (x := given.pop(key, None)) is not None]
+    groups = {key: given.pop(key) for key, x in list(given.items()) if isinstance(x, dict) and TARGET in x}
+    own = {f"constraints.{key}": x for key, x in groups.items()} | (
+        {"constraints": given} if TARGET in given else {}
+    )
+    check_keys(
+        "constraints.",
+        [key for key, x in given.items() if x is not None and TARGET not in given],
+        CONSTRAINTS,
+    )
+    return (*found, *(instantiate(own, key, Constraint) for key in own))
 
 
 def _conversion(settings: Settings) -> Callable[[Channel], Channel] | None:

@@ -14,15 +14,16 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from fimtorch.errors import InputWarning
+from fimtorch.model.roles import Role
 from fimtorch.studies.report.pictures import (
     AXIS_LABELS,
     MAP_STEP,
     azimuth_label,
     draw_beam_map,
     draw_shape,
-    mark_users,
+    mark_receivers,
 )
-from fimtorch.studies.report.table import Row
+from fimtorch.studies.report.table import OWN, Row
 from fimtorch.studies.style import DASHES, column_figure, line_styles
 
 WSR_LABEL = "Weighted sum rate (bit/s/Hz)"
@@ -31,10 +32,12 @@ _Y_LABELS = {
     "convergence": WSR_LABEL,
     "gain": "Gain in WSR (%)",
     "iterations": "Iterations per drop",
+    "outage": "Outage on the true channel (%)",
     "time": "Time per drop (ms)",
     **{plot: labels[1] for plot, labels in AXIS_LABELS.items()},
 }
 _PER_CURVE = ("beam_map", "surface", "surface_3d")  # plots with a panel for each curve and value
+_DIRECTIONS = {f"{role.name.lower()}_direction": int(role) for role in Role}
 Styles = dict[str, dict[str, Any]]  # by curve
 _TICK_CHARACTERS = 56  # that fit side by side under a panel
 _SETTLED = 0.99  # convergence curves end where all have made this much of their rise
@@ -65,7 +68,7 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
         for path in paths:
             path.unlink(missing_ok=True)
         return
-    text = "".join({f"{row.curve}{row.parameter}{row.value}{row.axis}" for row in shown})
+    text = "".join({f"{row.curve}{row.parameter}{row.value}{row.axis}{row.x_axis}" for row in shown})
     if shown[0].plot in ("rate_map", "element_map"):
         maps = shown[0].plot == "rate_map"
         with column_figure(
@@ -74,7 +77,13 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
             (_rate_maps if maps else _element_map)(figure, shown)
         return
     panels = _grouped(
-        shown, lambda row: (row.plot, (row.curve, row.value) if row.plot in _PER_CURVE else row.axis)
+        shown,
+        lambda row: (
+            row.plot,
+            (row.curve, row.value)
+            if row.plot in _PER_CURVE
+            else (row.axis, row.x_axis, row.plot in OWN and row.metric),
+        ),
     )
     curves = {row.curve: row.scheme for row in shown if row.plot not in _PER_CURVE}
     peak = max((row.mean for row in shown if row.metric == "radiated_map_dbm"), default=0.0)
@@ -95,13 +104,16 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
                     f" {panel[0].curve}{f' at {_name(panel[0].value)}' * (panel[0].value != '')}, first drop"
                 )
             else:
-                {"convergence": _convergence, "rate_cdf": _lines, "beam_pattern": _pattern}.get(
-                    plot, _against_sweep
-                )(axes, panel, styles)
+                {
+                    "convergence": _convergence,
+                    "rate_cdf": _lines,
+                    "beam_pattern": _pattern,
+                    "trade_off": _trade_off,
+                }.get(plot, _against_sweep)(axes, panel, styles)
                 label = (
                     "Radiated power (dB from its peak)"
                     if panel[0].metric == "reflected_db"
-                    else _Y_LABELS[plot]
+                    else _Y_LABELS.get(plot, panel[0].metric)
                 )
                 axes.set_ylabel(textwrap.fill(panel[0].axis or label, 30))
             axes.set_title(title, loc="left")
@@ -118,10 +130,9 @@ def _shape(axes: Axes, rows: list[Row]) -> None:
     draw_shape(axes, d, float(f"{np.abs(d).max():.2g}"))
 
 
-def _users(rows: list[Row]) -> np.ndarray:
-    return np.array(list({(row.x, row.y) for row in rows if row.metric == "user_direction"}), float).reshape(
-        -1, 2
-    )
+def _receivers(rows: list[Row]) -> np.ndarray:
+    found = {(row.x, row.y, _DIRECTIONS[row.metric]) for row in rows if row.metric in _DIRECTIONS}
+    return np.array(sorted(found), float).reshape(-1, 3)
 
 
 def _beam_map(axes: Axes, rows: list[Row], peak: float) -> None:
@@ -129,12 +140,12 @@ def _beam_map(axes: Axes, rows: list[Row], peak: float) -> None:
     across, up = (np.rint((_column(cells, name).clip(-90, 90) + 90) / MAP_STEP).astype(int) for name in "xy")
     dbm = np.full([round(180 / MAP_STEP) + 1] * 2, np.nan)
     dbm[up, across] = _column(cells, "mean")
-    draw_beam_map(axes, dbm, _users(rows), peak)
+    draw_beam_map(axes, dbm, _receivers(rows), peak)
 
 
 def _pattern(axes: Axes, rows: list[Row], styles: Styles) -> None:
-    mark_users(axes, _users(rows)[:, 0])
-    if curves := [row for row in rows if row.metric != "user_direction"]:
+    mark_receivers(axes, _receivers(rows))
+    if curves := [row for row in rows if row.metric not in _DIRECTIONS]:
         _lines(axes, curves, styles)
         axes.set_xlabel(azimuth_label(curves[0].y if len({row.y for row in curves}) == 1 else None))
 
@@ -172,14 +183,8 @@ def _against_sweep(axes: Axes, rows: list[Row], styles: Styles) -> None:
     for curve, points in _grouped(
         sorted(rows, key=lambda row: place[row.value]), lambda row: row.curve
     ).items():
-        x, mean, style = (
-            [place[row.value] for row in points],
-            _column(points, "mean"),
-            styles[curve],
-        )
-        error = np.abs(np.nan_to_num([mean - _column(points, "ci_low"), _column(points, "ci_high") - mean]))
-        axes.errorbar(x, mean, error, fmt="none", ecolor=style["color"], elinewidth=0.6, capsize=1.5)
-        axes.plot(x, mean, **dict(style, linestyle="none") if named else style)
+        style = dict(styles[curve], linestyle="none") if named else styles[curve]
+        _plot_with_bars(axes, [place[row.value] for row in points], points, style)
     if named:
         names = [_name(value) for value in values]
         crowded = max(map(len, names)) * len(names) > _TICK_CHARACTERS
@@ -189,6 +194,19 @@ def _against_sweep(axes: Axes, rows: list[Row], styles: Styles) -> None:
     elif all(float(value).is_integer() for value in values):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.set_xlabel(rows[0].parameter)
+
+
+def _trade_off(axes: Axes, rows: list[Row], styles: Styles) -> None:
+    for curve, points in _grouped(rows, lambda row: row.curve).items():
+        _plot_with_bars(axes, _column(points, "x"), points, styles[curve])
+    axes.set_xlabel(rows[0].x_axis)
+
+
+def _plot_with_bars(axes: Axes, x: Any, points: list[Row], style: dict[str, Any]) -> None:
+    mean = _column(points, "mean")
+    error = np.abs(np.nan_to_num([mean - _column(points, "ci_low"), _column(points, "ci_high") - mean]))
+    axes.errorbar(x, mean, error, fmt="none", ecolor=style["color"], elinewidth=0.6, capsize=1.5)
+    axes.plot(x, mean, **style)
 
 
 def _convergence(axes: Axes, rows: list[Row], styles: Styles) -> None:

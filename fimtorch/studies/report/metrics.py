@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 
 from fimtorch.model import draws
+from fimtorch.model.objectives import SumRate
 from fimtorch.model.pattern import Pattern
+from fimtorch.model.roles import Role
 from fimtorch.model.schemes import ALL_SCHEMES
 from fimtorch.model.solution import Solution
-from fimtorch.studies.report.pictures import beam_map, beam_pattern, rate_cdf, surface_of, users_of
+from fimtorch.studies.own_metrics import measure
+from fimtorch.studies.report.pictures import beam_map, beam_pattern, rate_cdf, receivers_of, surface_of
 from fimtorch.studies.report.table import METRICS, Row
 from fimtorch.studies.running.quality import Finding
 from fimtorch.studies.running.results import Result
-from fimtorch.studies.statistics import Estimate, mean_of, ratio_of
-from fimtorch.studies.study import Point, Study
+from fimtorch.studies.statistics import Estimate, mean_of, ratio_of, scale_of
+from fimtorch.studies.study import Point, Study, panel_of
 
 MAP_BINS = 24  # across the longer side
 EDGE_METRES = 75.0  # the paper's edge users are at least this far from their base station
@@ -25,7 +28,7 @@ Measure = tuple[str, float | None, float | None, Estimate]
 def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[str, Solution]) -> list[Row]:
     """Every point's mean objective, gain, iterations and time, and what the study's plots need besides."""
     baselines = {str(point.value): x for point, x in findings if point.curve.label == study.baseline}
-    rows = []
+    rows: list[tuple[str, Row]] = []  # with the name of the panel in `study.plots`
     for point, finding in findings:
         value, scale = _on_axis(study, point.value), point.run.scale
         axes = dict.fromkeys(("wsr", "value", "wsr_at_iteration", "value_at_iteration"), scale.axis)
@@ -37,11 +40,33 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
             plots = [plot for plot in METRICS[metric] if plot in study.plots]
             plots = [] if metric == "wsr" != scale.metric else plots
             rows += [
-                Row(plot, metric, *place, x, y, *estimate, axes.get(metric, "") if plot else "")
+                (plot, Row(plot, metric, *place, x, y, *estimate, axes.get(metric, "") if plot else ""))
                 for plot in plots or [""]
             ]
+        rows += _own_rows(study, point, finding.result, place) if finding.result.feasible.any() else []
     order = [*study.plots, ""]
-    return sorted(rows, key=lambda row: order.index(row.plot))
+    return [row for _, row in sorted(rows, key=lambda x: order.index(x[0]))]
+
+
+def _own_rows(
+    study: Study, point: Point, result: Result, place: tuple[str, str, str, float | str]
+) -> Iterator[tuple[str, Row]]:
+    """Over the feasible drops."""
+    values = {"value": (point.run.scale, result.arrays["value"]), "wsr": (scale_of(SumRate()), result.wsr)}
+    values |= {
+        name: (scale_of(x), measure(x, point.run.source, result.arrays)) for name, x in study.metrics.items()
+    }
+    means = {
+        name: (mean_of(scale.shown(x[result.feasible])), scale.axis) for name, (scale, x) in values.items()
+    }
+    for name in study.metrics:
+        (mean, axis), shown = means[name], name in study.plots
+        yield name * shown, Row("metric" * shown, name, *place, None, None, *mean, axis)
+    for x, y in study.trade_offs:
+        yield (
+            panel_of((x, y)),
+            Row("trade_off", y, *place, means[x][0].mean, None, *means[y][0], means[y][1], means[x][1]),
+        )
 
 
 def _on_axis(study: Study, value: Any) -> float | str:
@@ -73,7 +98,8 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
         "converged_percent": _exactly(100 * result.arrays["converged"].mean(), count),
         "ms_per_drop": _exactly(1e3 * result.seconds / count, count),
         f"gain_{scale.gain_key}": result.gain_over(paired, scale) if paired else None,
-        "infeasible": None if scale.objective.budgeted else _exactly((~result.feasible).sum(), count),
+        "infeasible": _exactly((~result.feasible).sum(), count) if point.run.sample.has_constraints else None,
+        "outage_percent": result.outage() if point.run.has_outage else None,
         "ratio_to_joint": finding.ratio,
     }
     yield from ((metric, None, None, estimate) for metric, estimate in estimates.items() if estimate)
@@ -84,7 +110,10 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
     if "rate_map" in study.plots:
         yield from _rate_map(point, result)
     if "rate_cdf" in study.plots and point.value in study.convergence_at and result.feasible.any():
-        for rate, fraction in zip(*rate_cdf(result.arrays["rates"][result.feasible]), strict=True):
+        for rate, fraction in zip(
+            *rate_cdf(result.arrays["rates"][result.feasible][:, point.run.sample.roles.is_user().numpy()]),
+            strict=True,
+        ):
             yield "rate_cdf", float(rate), None, _exactly(fraction, int(result.feasible.sum()))
 
 
@@ -92,8 +121,8 @@ def _design(study: Study, point: Point, solution: Solution) -> Iterator[Measure]
     problem, scheme = point.run.sample, ALL_SCHEMES[point.curve.scheme]
     if {"beam_pattern", "beam_map"} & set(study.plots) and scheme.phases != "off":
         pattern = Pattern(problem, solution)
-        for number, (azimuth, elevation) in enumerate(users_of(pattern).tolist()):
-            yield "user_direction", azimuth, elevation, _exactly(number, 1)
+        for number, (azimuth, elevation, role) in enumerate(receivers_of(pattern).tolist()):
+            yield f"{Role(int(role)).name.lower()}_direction", azimuth, elevation, _exactly(number, 1)
         if "beam_pattern" in study.plots:
             degrees, power, cut = beam_pattern(pattern)
             yield from (
@@ -120,9 +149,11 @@ def _rate_map(point: Point, result: Result) -> Iterator[Measure]:
         users = chosen.sum((1, 2))
         return ratio_of((rates * chosen).sum((1, 2))[users > 0], users[users > 0])
 
-    for square in np.unique(squares.reshape(-1, 2), axis=0):
+    is_user = point.run.sample.roles.is_user().numpy()
+    for square in np.unique(squares[:, is_user].reshape(-1, 2), axis=0):
         x, y = ((square + 0.5) * side).tolist()
-        yield "user_rate", x, y, mean_rate((squares == square).all(-1))
+        yield "user_rate", x, y, mean_rate((squares == square).all(-1) & is_user)
     edge = np.linalg.norm(places - np.asarray(source.scenario.stations)[:, None], axis=-1) >= EDGE_METRES
+    edge &= is_user
     if edge.any():
         yield "edge_user_rate", None, None, mean_rate(edge)

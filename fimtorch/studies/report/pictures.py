@@ -10,6 +10,7 @@ from fimtorch.errors import check_number
 from fimtorch.io.arrays import Array
 from fimtorch.model.pattern import Pattern
 from fimtorch.model.problem import Problem
+from fimtorch.model.roles import Role
 from fimtorch.model.solution import Solution
 
 CDF_POINTS = 201
@@ -20,6 +21,7 @@ AXIS_LABELS = {
     "rate_cdf": ("Rate of a user (bit/s/Hz)", "Fraction of the users"),
     "beam_pattern": ("Azimuth (°)", POWER),
 }
+MARKERS = {Role.USER: "o", Role.TARGET: "^", Role.EAVESDROPPER: "X"}
 DISPLACEMENT = "Displacement (λ)"
 
 
@@ -60,27 +62,53 @@ def beam_map(pattern: Pattern) -> tuple[Array, Array]:
     return _degrees(MAP_STEP), _dbm(pattern, _degrees(MAP_STEP), _degrees(MAP_STEP))
 
 
-def users_of(pattern: Pattern) -> Array:
-    """[users, 2]: the azimuth and elevation of each one's strongest path, in degrees."""
-    return np.degrees(pattern.users.numpy(force=True))
+def receivers_of(pattern: Pattern) -> Array:
+    """[receivers, 3]: the azimuth and elevation of each one's strongest path, in degrees, and its role."""
+    return np.column_stack([np.degrees(pattern.users.numpy(force=True)), pattern.roles])
 
 
-def mark_users(axes: Any, azimuths: Array) -> None:
-    axes.vlines(
-        azimuths, 0, 1, transform=axes.get_xaxis_transform(), colors="0.3", linestyles=":", linewidth=0.7
-    )
+def _mark(axes: Any, receivers: Array, heights: Array, **options: Any) -> None:
+    """If there are others than users, a key tells them apart. It leaves the axis's own legend free."""
+    from matplotlib.legend import Legend
+
+    marks = {}
+    for role, marker in MARKERS.items():
+        if (own := receivers[:, 2] == role).any():
+            style = {
+                "markerfacecolor": "w",
+                "markeredgecolor": "k",
+                "markersize": 4 if role == Role.USER else 5,
+            }
+            (marks[role.name.capitalize()],) = axes.plot(
+                receivers[own, 0], heights[own], marker, scalex=False, scaley=False, **style, **options
+            )
+    if receivers[:, 2].any():
+        key = {
+            "loc": "lower center",
+            "ncols": 3,
+            "fontsize": 7,
+            "handletextpad": 0,
+            "columnspacing": 0.5,
+            "frameon": True,
+        }
+        axes.add_artist(Legend(axes, list(marks.values()), list(marks), **key))  # type: ignore[arg-type]
+
+
+def mark_receivers(axes: Any, receivers: Array) -> None:
+    along = axes.get_xaxis_transform()
+    axes.vlines(receivers[:, 0], 0, 1, transform=along, colors="0.3", linestyles=":", linewidth=0.7)
+    if receivers[:, 2].any():
+        _mark(axes, receivers, np.full(len(receivers), 0.96), transform=along)
     axes.set(xlim=(-90, 90), xticks=range(-90, 91, 45))
 
 
-def draw_beam_map(axes: Any, dbm: Array, users: Array, peak: float) -> None:
+def draw_beam_map(axes: Any, dbm: Array, receivers: Array, peak: float) -> None:
     """On a scale that ends at `peak`."""
     edge = 90 + MAP_STEP / 2
     image = axes.imshow(
         dbm, origin="lower", extent=(-edge, edge) * 2, aspect="auto", vmin=peak - MAP_RANGE_DB, vmax=peak
     )
-    axes.plot(
-        *users.T, "o", markerfacecolor="w", markeredgecolor="k", markersize=4, scalex=False, scaley=False
-    )
+    _mark(axes, receivers, receivers[:, 1])
     ticks = range(-90, 91, 45)
     axes.set(xlabel=AXIS_LABELS["beam_pattern"][0], ylabel="Elevation (°)", xticks=ticks, yticks=ticks)
     axes.grid(False)
@@ -94,13 +122,16 @@ def surface_of(problem: Problem, solution: Solution) -> Array:
     return solution.d[0].numpy(force=True).reshape(problem.channel.grid[::-1])
 
 
-def plot_rate_cdf(axes: Any, solution: Solution, **style: Any) -> None:
+def plot_rate_cdf(axes: Any, solution: Solution, problem: Problem | None = None, **style: Any) -> None:
     """The distribution of the users' rates over the feasible drops. `style` goes to `axes.plot`.
+
+    Give the `problem` if it has targets or eavesdroppers, so that they are left out.
 
     Examples:
         >>> fimtorch.plot_rate_cdf(axes, best, label="FIM")
     """
-    axes.plot(*rate_cdf(solution.rates[solution.feasible].numpy(force=True)), **style)
+    rates = solution.rates[solution.feasible].cpu()
+    axes.plot(*rate_cdf((rates[:, problem.roles.is_user()] if problem else rates).numpy(force=True)), **style)
     axes.set(xlabel=AXIS_LABELS["rate_cdf"][0], ylabel=AXIS_LABELS["rate_cdf"][1])
 
 
@@ -115,7 +146,7 @@ def plot_beam_pattern(
 ) -> None:
     """The power reflected towards each azimuth, by default at the strongest path's elevation.
 
-    It is in dBm along a path of gain 1, so curves compare. Dotted lines mark each user's strongest path.
+    It is in dBm along a path of gain 1, so curves compare. Dotted lines mark each one's strongest path.
     With `station`, it is what that base station sends towards each `bs_angle`. In transmit form it is
     what `station`, or else the first, sends.
 
@@ -125,21 +156,21 @@ def plot_beam_pattern(
     pattern = Pattern(problem[drop], solution[drop], station)
     azimuth, dbm, elevation = beam_pattern(pattern, elevation_deg)
     axes.plot(azimuth, dbm, **style)
-    mark_users(axes, users_of(pattern)[:, 0])
+    mark_receivers(axes, receivers_of(pattern))
     axes.set(xlabel=azimuth_label(None if pattern.linear else elevation), ylabel=POWER)
 
 
 def plot_beam_map(
     axes: Any, problem: Problem, solution: Solution, drop: int = 0, station: int | None = None
 ) -> None:
-    """`plot_beam_pattern` over azimuth and elevation. Circles mark each user's strongest path.
+    """`plot_beam_pattern` over azimuth and elevation. Markers show each receiver's strongest path.
 
     Examples:
         >>> fimtorch.plot_beam_map(axes, problem, best)
     """
     pattern = Pattern(problem[drop], solution[drop], station)
     dbm = beam_map(pattern)[1]
-    draw_beam_map(axes, dbm, users_of(pattern), dbm.max())
+    draw_beam_map(axes, dbm, receivers_of(pattern), dbm.max())
 
 
 def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0) -> None:

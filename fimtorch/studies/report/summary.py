@@ -43,6 +43,7 @@ def summarise(findings: dict[str, Finding], scale: Scale, flat: str) -> dict[str
             result.mean(scale),
             result.gain_over(findings[flat].result, scale) if paired else None,
         )
+        outage = result.outage() if finding.run.has_outage else None
         summary[scheme] = {
             "mean": mean and mean.mean,
             "ci95": _interval(mean),
@@ -55,6 +56,7 @@ def summarise(findings: dict[str, Finding], scale: Scale, flat: str) -> dict[str
             "seconds": result.seconds,
             "drops": len(result),
             "infeasible": int((~result.feasible).sum()),
+            "outage_percent": outage and outage.mean,
             "stops": {stop.name.lower(): count for stop, count in result.stops.items()},
             "engine": result.engine,
             "stages": result.stages,

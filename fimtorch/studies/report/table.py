@@ -11,11 +11,12 @@ from fimtorch.files import atomic, check_version
 from fimtorch.io.table import Table, as_text, is_number
 from fimtorch.io.text import read_text
 from fimtorch.model.schemes import ALL_SCHEMES
-from fimtorch.studies.study import PLOTS
 
-# Version 2 adds the column `axis` and the metrics from `value` on. A table with none of `_SINCE_3` stays 2.
-FORMAT_VERSION = 3
+# Version 2 adds the column `axis` and the metrics from `value` on. A table with nothing newer stays 2.
+FORMAT_VERSION = 4
 _SINCE_3 = ("radiated_dbm", "radiated_map_dbm", "user_direction")
+_SINCE_4 = ("outage_percent", "target_direction", "eavesdropper_direction")  # and `OWN`
+OWN = ("metric", "trade_off")  # the plots of a study's own metrics, whose rows bear their names
 # Each metric, and the plots that draw it.
 METRICS: dict[str, tuple[str, ...]] = {
     "wsr": ("wsr", "element_map"),
@@ -33,19 +34,25 @@ METRICS: dict[str, tuple[str, ...]] = {
     "gain_db": ("gain",),
     "value_at_iteration": ("convergence",),
     "infeasible": (),
+    "outage_percent": ("outage",),
     "ratio_to_joint": (),
     "rate_cdf": ("rate_cdf",),
     "reflected_db": ("beam_pattern",),  # from each curve's own peak; only read
     "radiated_dbm": ("beam_pattern",),
     "radiated_map_dbm": ("beam_map",),
     "user_direction": ("beam_pattern", "beam_map"),
+    "target_direction": ("beam_pattern", "beam_map"),
+    "eavesdropper_direction": ("beam_pattern", "beam_map"),
     "displacement": ("surface", "surface_3d"),
 }
+PLOTS = tuple(dict.fromkeys(plot for plots in METRICS.values() for plot in plots))
 
 _COORDINATES = dict.fromkeys(
     ("wsr_at_iteration", "value_at_iteration", "rate_cdf", "reflected_db", "radiated_dbm"), "x"
 )
-_COORDINATES |= dict.fromkeys(("user_rate", "element_wsr", "displacement", *_SINCE_3[1:]), "xy")
+_COORDINATES |= dict.fromkeys(
+    ("user_rate", "element_wsr", "displacement", *_SINCE_3[1:], *_SINCE_4[1:]), "xy"
+)
 
 
 @dataclass(frozen=True)
@@ -65,15 +72,23 @@ class Row:
     ci_high: float | None
     drops: int
     axis: str = ""  # the label of the vertical axis; empty for the plot's usual one
+    x_axis: str = ""  # and of a trade-off's horizontal one
 
 
 COLUMNS = [field.name for field in fields(Row)]
 
 
+def _version(row: Row) -> int:
+    if row.plot in OWN or row.metric in _SINCE_4 or row.metric not in METRICS:
+        return 4
+    return 3 if row.metric in _SINCE_3 else 2
+
+
 def write_table(path: Path, rows: list[Row]) -> None:
     """UTF-8 with a byte-order mark, without which Excel misreads λ."""
-    text, version = io.StringIO(), 3 if any(row.metric in _SINCE_3 for row in rows) else 2
-    writer = csv.DictWriter(text, [*COLUMNS[:-1], "format_version", "axis"], lineterminator="\n")
+    text, version = io.StringIO(), max(map(_version, rows), default=2)
+    columns = [*COLUMNS[:-2], "format_version", "axis", *["x_axis"] * (version > 3)]
+    writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()
     for row in rows:
         cells = {name: as_text(x) if isinstance(x, str) else x for name, x in vars(row).items()}
@@ -86,7 +101,9 @@ def read_table(path: Path) -> list[Row]:
     """Read a study's table, also after a spreadsheet has saved it."""
     with naming(path):
         table = Table(read_text(path), ["metric", "curve"])
-        if missing := [name for name in (*COLUMNS, "format_version") if name not in (*table.columns, "axis")]:
+        if missing := [
+            name for name in (*COLUMNS, "format_version") if name not in (*table.columns, *COLUMNS[-2:])
+        ]:
             raise InputError(f"missing the columns {', '.join(missing)}, expected a study's CSV")
         rows = [_row(path, table, line, cells) for line, cells in table.rows()]
         if not any(row.plot for row in rows):
@@ -98,15 +115,18 @@ def _row(path: Path, table: Table, line: int, cells: dict[str, str]) -> Row:
     check_version(path, int(table.number(line, "format_version", cells["format_version"])), FORMAT_VERSION)
     row: dict[str, Any] = {
         name: " ".join(cells.get(name, "").removeprefix("'").split())
-        for name in ("curve", "parameter", "value", "axis")
+        for name in ("curve", "parameter", "value", "metric", *COLUMNS[-2:])
     }
-    for name, choices in (("plot", (*PLOTS, "")), ("metric", METRICS), ("scheme", tuple(ALL_SCHEMES))):
+    kinds = {"plot": (*PLOTS, *OWN, ""), "metric": tuple(METRICS), "scheme": tuple(ALL_SCHEMES)}
+    if cells["plot"].lower() in OWN or (not cells["plot"] and cells["metric"].lower() not in METRICS):
+        del kinds["metric"]
+    for name, choices in kinds.items():
         row[name] = cells[name].lower()
         check_choice(f"line {line}, {name}", row[name], choices)
     needed = (
         "mean",
         "drops",
-        *_COORDINATES.get(row["metric"], ""),
+        *("x" if row["plot"] == "trade_off" else _COORDINATES.get(row["metric"], "")),
     )
     for name in ("x", "y", "mean", "ci_low", "ci_high", "drops"):
         row[name] = table.number(line, name, cells[name]) if cells[name] or name in needed else None

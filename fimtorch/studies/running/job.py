@@ -13,6 +13,7 @@ from fimtorch.errors import InputError, InputWarning, check_choice, check_intege
 from fimtorch.files import write_json
 from fimtorch.io import folder
 from fimtorch.model.schemes import ALL_SCHEMES
+from fimtorch.scenarios.scenario import LATER_FIELDS
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings, flatten, section
 from fimtorch.studies.config.settings import as_path, check_device_name, find_device, is_table
@@ -77,13 +78,20 @@ class Job:
                     f"out: {self.out} holds a run with another configuration (schemes: {lost[0]}"
                     " there, not now); choose another folder"
                 )
+            now, then = identity | flatten(identity), flatten(before)
+            changed = [
+                key
+                for key, x in flatten(identity).items()
+                if key.startswith(_UNSET_AT_FIRST) and x is not None and key not in then
+            ]
             if stored["format_version"] == 1:
-                now = identity | flatten(identity)
-                if changed := [key for key, x in _SINCE_VERSION_2.items() if now[key] != x]:
-                    raise InputError(
-                        f"out: {self.out} holds a run with another configuration ({changed[0]});"
-                        " choose another folder"
-                    )
+                changed += [key for key, x in _SINCE_VERSION_2.items() if now[key] != x]
+            if before and changed:
+                raise InputError(
+                    f"out: {self.out} holds a run with another configuration ({changed[0]});"
+                    " choose another folder"
+                )
+            if stored["format_version"] == 1:
                 rename_pieces(self.out, before, self.settings)
             names = [
                 *stored.get("files", []),
@@ -133,6 +141,8 @@ class Job:
         )
 
 
+# A folder that does not name one of these was solved without it.
+_UNSET_AT_FIRST = ("constraints.", "solver.outage", "site.role", *(f"scenario.{x}" for x in LATER_FIELDS))
 _SINCE_VERSION_2 = {
     "objective": "SumRate()",
     "channel": None,

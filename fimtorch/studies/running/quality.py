@@ -36,7 +36,8 @@ def reference_for(run: Run) -> tuple[Run, int] | None:
 
 def ratio_to_joint(run: Run, result: Result, reference: Result) -> Estimate | None:
     """Of the mean objective, on the drops where `joint` meets the targets. Below 1 is worse."""
-    ours, theirs = (x.arrays["value"][: len(reference)][reference.feasible] for x in (result, reference))
+    counts = reference.feasible & (result.feasible[: len(reference)] | (not run.sample.constraints))
+    ours, theirs = (x.arrays["value"][: len(reference)][counts] for x in (result, reference))
     return run.scale.ratio(ours, theirs) if len(theirs) else None
 
 
@@ -86,7 +87,10 @@ def warn_of_poor_answers(findings: list[Finding]) -> None:
     )
     for stop, why in _UNMET.items():
         cases = (f"{x.name} has {x.result.stops[stop]}" for x in findings if x.result.stops[stop])
-        _warn(cases, f"drops whose targets are not met{why}; they are left out of its mean and of gains")
+        _warn(
+            cases,
+            f"drops whose targets or constraints are not met{why}; means and gains leave them out",
+        )
 
 
 def _warn(cases: Iterable[str], rest: str) -> None:

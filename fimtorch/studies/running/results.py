@@ -94,6 +94,11 @@ class Result:
     def feasible(self) -> Array:
         return self.arrays["feasible"]
 
+    def outage(self) -> Estimate | None:
+        """In percent: of the drops for which a design was found, those where it fails on the true channel."""
+        found = self.arrays["stop"][self.arrays["stop"] <= Stop.MISSED_ON_TRUTH]
+        return mean_of(100.0 * (found == Stop.MISSED_ON_TRUTH)) if len(found) else None
+
     def __len__(self) -> int:
         return len(self.wsr)
 

@@ -20,6 +20,7 @@ from fimtorch.model.solution import Solution
 from fimtorch.revision import revision
 from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.solvers.engines import Log, logging_engines
+from fimtorch.solvers.joint.solver import OUTAGE
 from fimtorch.solvers.plan import plan
 from fimtorch.solvers.shared_shape import shared_shape
 from fimtorch.solvers.task import Task, check_start
@@ -46,6 +47,7 @@ KEYS = (
     *effects.ERROR_KEYS,
     "robust",
     "hardware",
+    "constraints",
 )
 # Keys that only a study sets, because their results are not one solution per drop.
 STUDY_KEYS: Settings = {
@@ -143,16 +145,20 @@ class Run:
             raise InputError("fading.blocks and single_element go with neither each other nor start")
         if settings["single_element"] and (self.error or self.robust):
             raise InputError("single_element goes with neither robust nor a CSI error")
-        if settings["single_element"] and not self.source.objective.is_sum_rate:
-            raise InputError(
-                f"single_element: found the objective {self.source.objective}, expected the sum rate"
-            )
+        if settings["single_element"] and (self.source.constraints or not self.source.objective.is_sum_rate):
+            found = ", ".join(map(str, (self.source.objective, *self.source.constraints)))
+            raise InputError(f"single_element: found the objective {found}, expected the sum rate alone")
         if (settings["single_element"] or fading["shared_shape"]) and self.scheme != "fim":
             raise InputError(
                 f"single_element and fading.shared_shape need the scheme fim, found {self.scheme}"
             )
         if self.source.case is not None and (fading["blocks"] or settings["snr_db"] is not None):
             raise InputError("fading.blocks and snr_db need a scenario, found channels=FILE")
+
+    @property
+    def has_outage(self) -> bool:
+        """Whether a design may keep its constraints on the estimate, and yet miss them on the truth."""
+        return bool(self.error) and self.sample.has_constraints
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A cluster's worker builds the run again from its settings."""
@@ -180,7 +186,7 @@ class Run:
         hashes["solver.checkpoint"] = (
             str(self.solver.settings()["checkpoint"]) if isinstance(self.solver, Learned) else None
         )
-        for key, x in flatten({group: self.settings[group] for group in GROUPS}).items():
+        for key, x in flatten({group: self.settings[group] for group in (*GROUPS, "constraints")}).items():
             # A user's own class may read a file that one of its settings names.
             if not hashes.get(key) and isinstance(x, str) and "." in x and os.path.isfile(x):  # noqa: PTH113
                 hashes[key] = hashlib.sha256(Path(x).read_bytes()).hexdigest()
@@ -201,6 +207,7 @@ class Run:
         )
         skipped: tuple[str, ...] = ("drops", "solver.name")
         skipped += tuple(key for key in (*effects.ERROR_KEYS[1:], "robust") if not settings.get(key))
+        skipped += ("solver.outage",) * (settings.get("solver.outage") == OUTAGE)
         if case is not None:  # the problem that was read stands for all that went into it
             skipped += ("scenario.", "site.", "case.", "theta0", "seed")
             if case.channel.can_morph and effects.is_rigid(self.scheme, self.solver, self.sample):
@@ -217,7 +224,12 @@ class Run:
         """A hash of the code that computes the results."""
         network = getattr(self.solver, "network", None)
         return revision(
-            self.solver, network, self.source.scenario, self.sample.channel, self.sample.objective
+            self.solver,
+            network,
+            self.source.scenario,
+            self.sample.channel,
+            self.sample.objective,
+            *self.sample.constraints,
         )
 
     def solve(self, first: int, count: int, device: torch.device) -> Result:

@@ -16,6 +16,7 @@ from fimtorch.solvers.compiled.language.functions import (
     inner,
     log,
     maximum,
+    minimum,
     phasor,
     sqrt,
     total,
@@ -25,7 +26,7 @@ from fimtorch.solvers.compiled.language.structs import WIDE
 from fimtorch.solvers.compiled.links import displace, effective, element_terms, path_gradient
 from fimtorch.solvers.compiled.rates import amplitudes
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, scale_row, squared_norm
-from fimtorch.solvers.free.chart import LEAST_CURVATURE, LEVEL_RANGE
+from fimtorch.solvers.free.chart import AT_BUDGET, LEAST_CURVATURE, LEVEL_RANGE
 
 
 @inline
@@ -146,7 +147,10 @@ def _bound(job: Job, row: int) -> None:
     fill_row(beams_of(job, high), 2 * job.U * job.MB, LEVEL_RANGE)
     for b in range(job.L):
         room = log(floor(job.budget[row, b]) / m.size[row, b] ** 2)
-        levels_of(job, low)[b], levels_of(job, high)[b] = -LEVEL_RANGE, clamp(room, 0.0, LEVEL_RANGE)
+        levels_of(job, low)[b], levels_of(job, high)[b] = (
+            -LEVEL_RANGE,
+            minimum(room, LEVEL_RANGE) * (room > AT_BUDGET),
+        )
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Elements jump to the displacement and phase that are best under the linearised score."""
 
 import math
+from typing import Any, TypeAlias
 
 from fimtorch.model.slope import WIDEST_SEARCH
 from fimtorch.solvers.compiled.joint.evaluation import Evaluation
@@ -28,6 +29,7 @@ from fimtorch.solvers.joint.jumps import OVERREACH
 from fimtorch.solvers.joint.single_user import ALIGN_DENSITY
 
 HALF_GRID_BLOCKS = math.ceil(WIDEST_SEARCH * ALIGN_DENSITY) // WIDE + 1
+Holder: TypeAlias = Any  # a struct with `links` and `d_max`
 
 
 class Jumps(Struct):
@@ -47,7 +49,7 @@ class Jumps(Struct):
 
 
 @kernel
-def _turn_paths(s: System, jumps: Jumps, count: int) -> None:
+def _turn_paths(s: Holder, jumps: Jumps, count: int) -> None:
     for block in range((count - 1) // WIDE + 1):
         d = jumps.places[block]
         for k in range(s.U * s.P):
@@ -64,7 +66,7 @@ def lay_waves(s: System, jumps: Jumps, places: Array, count: int) -> None:
 
 
 @kernel
-def lay_grid(s: System, jumps: Jumps, density: int) -> None:
+def lay_grid(s: Holder, jumps: Jumps, density: int) -> None:
     """`FeasibleSet.grid`, with each path's turn along it."""
     span = minimum(s.d_max, WIDEST_SEARCH)
     jumps.half = math.ceil(span * density)
@@ -86,7 +88,7 @@ def _both_ways(paths: Array, waves: Array, count: int, lane: int) -> tuple[Lanes
 
 @inline
 def weigh_paths(
-    s: System, jumps: Jumps, by_path: Array, phases: Array, n: int, first: int, last: int
+    s: Holder, jumps: Jumps, by_path: Array, phases: Array, n: int, first: int, last: int
 ) -> None:
     """Prepare block n for `terms_both_ways`."""
     skipped, paths = paths_at(s, n)
@@ -97,7 +99,7 @@ def weigh_paths(
 
 
 @inline
-def terms_both_ways(s: System, jumps: Jumps, n: int, g: int, first: int, last: int) -> tuple[Lanes, Lanes]:
+def terms_both_ways(s: Holder, jumps: Jumps, n: int, g: int, first: int, last: int) -> tuple[Lanes, Lanes]:
     """The terms of block n at place g, and at its opposite."""
     block, lane, paths = g // WIDE, g % WIDE, paths_at(s, n)[1]
     above = below = jumps.term.zero

@@ -1,0 +1,5 @@
+# The users' sum rate against the SNR that is left for the targets.
+sweep: {key: constraints.min_rate, values: [0.5, 1, 2, 3, 4, 5], label: Rate of each user (bit/s/Hz)}
+set: {scenario: sensing_transmit, solver: joint, objective: sensing}
+curves: [fim, rigid]
+plot: [{x: value, y: wsr}, gain]

@@ -1,0 +1,57 @@
+"""What a study may plot beside its objective: any function of a `Reception`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fimtorch.errors import InputError
+from fimtorch.io.arrays import Array
+from fimtorch.model.objectives import Objective
+from fimtorch.model.problem import Problem
+from fimtorch.model.reception import Reception
+from fimtorch.scenarios.source import Source
+from fimtorch.studies.config.composition import TARGET, instantiate, option
+
+DROPS_AT_ONCE = 1024
+
+
+def find_metric(name: str, given: Any) -> Objective:
+    """From an `Objective`, its class, its settings or the name of its file; or from a function."""
+    if isinstance(given, Objective):
+        return given
+    if isinstance(given, str | type | dict):
+        settings = (
+            option("objective", given)
+            if isinstance(given, str)
+            else given
+            if isinstance(given, dict)
+            else {TARGET: given}
+        )
+        return instantiate({f"metrics.{name}": settings}, f"metrics.{name}", Objective)
+    if not callable(given):
+        raise InputError(f"metrics.{name}: found {given!r}, expected an objective's name, or its {TARGET}")
+    return _as_objective(name, given)
+
+
+def _as_objective(name: str, function: Callable[[Reception], Tensor]) -> Objective:
+    return type(name, (Objective,), {"label": name, "of": staticmethod(function)})()
+
+
+@torch.no_grad()
+def check_metric(metric: Objective, sample: Problem) -> None:
+    """Before anything is solved."""
+    sample.replace(objective=metric, constraints=()).check()
+    Objective.merit(metric, sample.receive(torch.ones_like(sample.channel.direct[:, 0]), sample.theta0))
+
+
+@torch.no_grad()
+def measure(metric: Objective, source: Source, arrays: dict[str, Array]) -> Array:
+    """Of stored designs, on the true channel. So a new metric solves nothing again."""
+    values = []
+    for first in range(0, len(arrays["d"]), DROPS_AT_ONCE):
+        W, theta, d = (arrays[name][first : first + DROPS_AT_ONCE] for name in ("W", "theta", "d"))
+        values.append(metric.of(source.take(first, len(d)).double().receive(W, theta, d)).numpy(force=True))
+    return np.concatenate(values)
