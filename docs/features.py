@@ -23,6 +23,11 @@ class OwnObjective(fimtorch.Objective):
         return rates.sum((1, 2)) / power.sum(1)
 
 
+class WholeObjective(fimtorch.Objective):
+    def of(self, x: Any) -> Any:
+        return x.wsr - x.d.square().sum(1)
+
+
 class OwnChannel(fimtorch.PathChannel):
     def forward(self, theta: Any, d: Any) -> Any:
         return super().forward(theta / 2, d)
@@ -47,7 +52,13 @@ def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
         "`min_power`": (least_power, {}),
         "`min_power` with bits or levels": (least_power.replace(hardware=Hardware(2)), {}),
         "`min_power` with `robust`": (least_power, {"robust": 0.01}),
-        "Your objective": (paper.replace(objective=OwnObjective()), {}),
+        "`sensing`, `secrecy`, `energy_efficiency`": (
+            paper.replace(objective=fimtorch.EnergyEfficiency()),
+            {},
+        ),
+        "Constraints": (paper.replace(constraints=[fimtorch.MinRate(1)]), {}),
+        "Your objective, with `of`": (paper.replace(objective=WholeObjective()), {}),
+        "Your objective, with `value`": (paper.replace(objective=OwnObjective()), {}),
         "Your channel": (paper.replace(channel=own_channel), {}),
     }
 

@@ -88,17 +88,19 @@ class Lagrangian(Record):
     def rescaled(self, trial: Trial) -> Self:
         """With the units that hold at this trial."""
         W, theta, d, heard = (
-            NUDGE * _probes(name, tuple(x.shape[2:]), x.device).repeat(len(x), *[1] * (x.ndim - 1))
-            for name, x in vars(trial).items()
+            NUDGE * _probes(name, tuple(x.shape[2:]), x.device) for name, x in vars(trial).items()
         )
-        same = trial.repeat(PROBES + 1)
+        same = trial.map(lambda x: x[:, None])
         nudged = Trial(
             same.W * (1 + W / 2),
             same.theta * phasor(theta),
             same.d + NUDGE_OF_D * d,
             same.by_station * (1 + heard),
         )
-        value, slack = (x.unflatten(0, (-1, PROBES + 1)) for x in self.repeat(PROBES + 1).measure(nudged))
+        repeated = self.repeat(PROBES + 1)
+        value, slack = (
+            x.unflatten(0, (-1, PROBES + 1)) for x in repeated.measure(nudged.map(lambda x: x.flatten(0, 1)))
+        )
         value_unit, slack_unit = (
             ((x[:, 1:] - x[:, :1]).square().mean(1).sqrt() / NUDGE).nan_to_num(0, 0, 0)
             for x in (value, slack)

@@ -18,7 +18,8 @@ from fimtorch.solvers.loop import State, iterate
 STEPS = 20  # of a round
 JUMPS = (0, 5, 10)  # the steps of a round that are jumps, while there are several starts
 FIRST_SHARPNESS, SHARPENING, SHARPEST = 4.0, 2.0, 1e4
-CULL_AFTER, CHOOSE_AFTER = 2, 4  # rounds: then a third of the starts go on, and then the best alone
+# Rounds: then a third of the starts go on, and then the best alone. Constraints take one more to tell.
+CULL_AFTER, CHOOSE_AFTER = 1, 3
 TOLERANCE_FACTOR = 0.5
 SMOOTHING = 8.0  # tolerances: how far a smooth minimum may lie from the true one
 RESCALE_EVERY = 3  # rounds
@@ -60,8 +61,8 @@ class Search:
 
     def explore(self, state: Progress, starts: int, jumps: bool) -> Progress:
         """From `starts` consecutive rows per group to one."""
-        for count in range(1, CHOOSE_AFTER + 1):
-            state = self.round(state, JUMPS * jumps, rescale=count < CHOOSE_AFTER)
+        for count in range(1 if state.lagrangian.multiplier.shape[2] == 0 else 0, CHOOSE_AFTER + 1):
+            state = self.round(state, JUMPS * jumps, rescale=0 < count < CHOOSE_AFTER)
             if count in (CULL_AFTER, CHOOSE_AFTER):
                 state, starts = _keep(state, starts, 1 if count == CHOOSE_AFTER else math.ceil(starts / 3))
         return state

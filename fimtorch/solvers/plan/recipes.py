@@ -23,7 +23,7 @@ from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
 from fimtorch.solvers.task import Task
 
-RANDOM_STARTS = 2  # of a search with a free W, less one for each fallback
+RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback too
 STIFF = 0.1  # wavelengths between neighbours
 THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
 
@@ -82,7 +82,7 @@ def _free(solver: Joint, task: Task, has_seed: bool = False) -> Stage:
             seeds = [answer(starts.serving_users, hardware)] * (not (has_seed and relaxes))
             if not task.problem.roles.all_users:
                 seeds.append(answer(starts.serving_everyone, hardware, recipe=_one_ascent))
-            random += max(RANDOM_STARTS - len(fallbacks), 1) if relaxes else 0
+            random += relaxes * (int(task.problem.roles.all_users) if fallbacks else RANDOM_STARTS)
         return FreeBeams(name, engine, solver, tuple(seeds), tuple(fallbacks), random, relaxes, warm)
 
     can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1

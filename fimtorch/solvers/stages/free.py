@@ -31,7 +31,7 @@ from fimtorch.solvers.scoring import score_design
 from fimtorch.solvers.stages.stage import Stage
 from fimtorch.solvers.task import Task
 
-POSSIBLE_CHANNELS = 32  # that a robust climb averages over, or four per antenna
+POSSIBLE_CHANNELS = 96  # that a robust climb averages over, or four per antenna; with 32 it fits them alone
 FIRST_CAUTION = 2.0
 ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
 LEAST_ROWS = 256  # of a chunk: with fewer, threads only wait for Python
