@@ -13,8 +13,11 @@ site:
   d_max: ${scenario.d_max}
   power_dbm: ${scenario.power_dbm}
   noise_dbm: ${scenario.noise_dbm}
+  subcarriers: ${oc.select:scenario.subcarriers,1}  # more than one needs a column delay_s
+  bandwidth_mhz: ${oc.select:scenario.bandwidth_mhz,1}
+  pooled_power: ${oc.select:scenario.pooled_power,false}
   weights: 1
   role: null  # K or L × K of user, target and eavesdropper; null takes a column role, or else all are users
   phase_has_carrier: true  # false: the phases are the interactions' alone, and a column delay_s adds the carrier's
-  carrier_ghz: null  # needed for that
+  carrier_ghz: null  # needed for that, and to warn of beam squint
   drops: null  # how many were traced, if some have no path and so no row

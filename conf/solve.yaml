@@ -28,7 +28,7 @@ hardware:
   phase_bits: null  # null is continuous, or what a case file says
   shape_levels: null  # likewise, the number of displacements from −d_max to d_max
   max_slope: null  # the largest step between neighbours, over their spacing of half a wavelength
-  preset: null  # ni2022, bai2021 or niu2022: sets d_max at scenario.carrier_ghz
+  preset: null  # ni2022, bai2021 or niu2022: sets d_max at scenario.carrier_ghz, and the morphing period
 
 study: null  # fig4 ... fig11, all, another file of conf/studies, or the path of a YAML file
 redraw: null  # a study's CSV: draw its figure again and solve nothing

@@ -15,6 +15,7 @@ from fimtorch.learning.network import Network
 from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
 from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
 from fimtorch.model.feasible import project, start_surface
+from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import (
     EnergyEfficiency,
@@ -40,7 +41,7 @@ from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.beams.textbook import maximum_ratio, wmmse, zero_forcing
 from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.shared_shape import shared_shape
+from fimtorch.solvers.shared_shape import fit_beams, shared_shape
 from fimtorch.studies.api import run_study
 from fimtorch.studies.report.pictures import plot_beam_map, plot_beam_pattern, plot_rate_cdf, plot_surface
 
@@ -52,6 +53,7 @@ __all__ = [
     "CsiError",
     "EnergyEfficiency",
     "Geometric",
+    "Groups",
     "Hardware",
     "InputError",
     "InputWarning",
@@ -80,6 +82,7 @@ __all__ = [
     "Transmit",
     "TransmitChannel",
     "__version__",
+    "fit_beams",
     "import_sionna",
     "load_case",
     "load_path_table",

@@ -123,3 +123,28 @@ def test_a_morphing_transmitter_matches_sionnas_own_array():
     theirs = sionna_channel(STATIONS, antennas, [user for cell in USERS for user in cell], np.zeros((1, 3)))
     ours = problem.channel(problem.theta0, d.repeat(1, 2))[0].flatten(1, 2).transpose(0, 1)
     np.testing.assert_allclose(ours, theirs[:, 0], atol=1e-4 * abs(theirs).max())
+
+
+def test_a_wideband_scene_matches_sionnas_frequency_response():
+    site = dataclasses.replace(SITE, ny=1, nz=1, antennas=1, d_max=0, subcarriers=8, bandwidth_mhz=40)
+    channel = trace_problem(
+        canyon(), site, stations=STATIONS, surface=SURFACE, users=USERS, **TRACING
+    ).channel
+    rt, users, (G, hr) = import_sionna(), [user for cell in USERS for user in cell], channel.matrices()
+    for ours, senders, receivers in (
+        (channel.direct.flatten(2).mT, STATIONS, users),
+        (G.flatten(1)[:, None], STATIONS, [SURFACE]),
+        (hr.flatten(1)[..., None], [SURFACE], users),
+    ):
+        scene = canyon()
+        scene.tx_array = scene.rx_array = rt.PlanarArray(
+            num_rows=1, num_cols=1, pattern="iso", polarization="V"
+        )
+        scene.add([rt.Transmitter(f"t{i}", position=place) for i, place in enumerate(senders)])
+        scene.add([rt.Receiver(f"r{i}", position=place) for i, place in enumerate(receivers)])
+        paths, frequencies = rt.PathSolver()(scene, **TRACING), rt.subcarrier_frequencies(8, 5e6)
+        theirs = np.moveaxis(
+            paths.cfr(frequencies, normalize_delays=False, out_type="numpy")[:, 0, :, 0, 0], -1, 0
+        )
+        assert np.linalg.norm(theirs[0] - theirs[4]) > 0.1 * np.linalg.norm(theirs[0])
+        assert np.linalg.norm(ours.numpy() - theirs) < 2e-3 * np.linalg.norm(theirs)

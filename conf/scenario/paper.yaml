@@ -11,7 +11,7 @@ nz: 2
 out_paths: 2  # P, surface to user
 in_paths: 2  # Q, base station to surface
 d_max: 1.0  # wavelengths
-carrier_ghz: 29.9792458  # a wavelength of 10 mm; only converts hardware.preset
+carrier_ghz: 29.9792458  # a wavelength of 10 mm; for hardware.preset, Doppler shifts and the check of beam squint
 power_dbm: 30  # a number, or one per base station
 noise_dbm: -80  # a number, or an L × K list
 gain_at_1m_db: -30
@@ -21,3 +21,11 @@ direct_exponent: 3.67  # and base station to user
 weights: inverse_loss  # of the serving link, with mean 1; or equal; or an L × K list
 role: null  # of each of the K receivers, or L × K: user, target or eavesdropper; null is all users
 hidden_targets: null  # true blocks the targets' direct links, so that only the surface sees them
+subcarriers: 1  # each drop becomes a group of this many, which share theta and d
+bandwidth_mhz: 1  # that they span; power_dbm and noise_dbm are those of the whole band
+delay_spread_ns: 50  # the mean of a scattered path's delay beyond the line of sight's
+pooled_power: false  # true lets a base station shift power between subcarriers; false splits it evenly
+moments: 1  # or each drop becomes this many moments of one morphing period, which share d
+speed_mps: 1  # of every receiver, in a horizontal direction of its own
+period_ms: 10  # the morphing period; hardware.preset sets its device's
+predicted: false  # true chooses the shape for the whole period; false for the channel at its start

@@ -17,6 +17,7 @@ from fimtorch.io.tensors import drops_first, full_shape, match_file_axes, requir
 from fimtorch.model import draws
 from fimtorch.model.axes import AXES, match_axes
 from fimtorch.model.channel import MatrixChannel, PathChannel
+from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import TransmitChannel
@@ -32,7 +33,13 @@ _MATRICES = ("G", "hr")
 _LEVELS = ("power", "noise", "weights")
 _HARDWARE = ("phase_bits", "shape_levels", "max_slope")
 _SINCE_2 = ("keys", *_HARDWARE)
-_SINCE_3 = ("role",)
+_GROUPS = {
+    "group_size": "size",
+    "group_shares_theta": "share_theta",
+    "group_pooled": "pooled",
+    "group_predicted": "predicted",
+}
+_SINCE_3 = ("role", *_GROUPS)
 
 
 def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
@@ -82,6 +89,12 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         kind = TransmitChannel if "tx_gain" in form else PathChannel if surface else MatrixChannel
         channel = kind(**tensors)
         problem = Problem(channel, hardware=Hardware(**hardware), **given)  # type: ignore[arg-type]
+        groups: dict[str, Any] = {
+            x: to_scalar(name, arrays[name]) for name, x in _GROUPS.items() if name in arrays
+        }
+        if groups and "size" not in groups:
+            raise InputError(f"missing group_size, expected beside {', '.join(arrays.keys() & _GROUPS)}")
+        problem = problem.replace(groups=Groups(**groups)) if groups else problem
         problem.check()
     warn_if_unlit(channel)
     angles = [name for name in (*_ANGLES, *_TRANSMIT[1:]) if name in tensors]
@@ -160,7 +173,7 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         x = arrays[name]
         arrays[name] = x.flat[0] if (x == x.flat[0]).all() else x[0] if (x == x[0]).all() else x
     arrays |= {name: x for name, x in vars(problem.hardware).items() if x is not None}
-    if torch.equal(problem.keys.cpu(), draws.drop_keys(len(problem), 0)):
+    if torch.equal(problem.keys.cpu(), problem.groups.of_lead(draws.drop_keys(len(problem), 0))):
         del arrays["keys"]
     reflects = problem.channel.has_surface and not problem.channel.transmits
     if not reflects:
@@ -169,5 +182,7 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         del arrays["direct"]
     if not problem.roles.all_users:
         arrays["role"] = problem.role.numpy(force=True)
+    if problem.groups:
+        arrays |= {name: int(getattr(problem.groups, x)) for name, x in _GROUPS.items()}
     version = 3 if arrays.keys() & _SINCE_3 else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
     write_arrays(Path(path), arrays | problem.channel.settings | {"format_version": version})

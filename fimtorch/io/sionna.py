@@ -4,6 +4,7 @@ import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +70,7 @@ def trace_problem(
         raise InputError(
             "site.phase_has_carrier, carrier_ghz and drops: have no effect on a scene, only on a table"
         )
+    site = replace(site, carrier_ghz=float(np.ravel(scene.frequency)[0]) / 1e9)
     stations = as_values("stations", stations, [[-1, 3]], -1e8, 1e8)
     users = as_values("users", users, [[len(stations), -1, 3], [-1, len(stations), -1, 3]], -1e8, 1e8)
     users = users.reshape(-1, *users.shape[-3:])
@@ -93,8 +95,8 @@ def trace_problem(
 
 def _trace(
     scene: Any, senders: Float[Tensor, "T 3"], receivers: Float[Tensor, "R 3"], tracing: dict[str, Any]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Gains [R, T, paths] and the directions of departure and arrival."""
+) -> tuple[Tensor, ...]:
+    """Gains [R, T, paths], the directions of departure and arrival, and the delays."""
     rt = import_sionna()
     with _without_devices(scene):
         scene.tx_array = scene.rx_array = rt.PlanarArray(
@@ -113,14 +115,16 @@ def _trace(
         paths.theta_t,
         paths.phi_r,
         paths.theta_r,
+        paths.tau,
     ]
     # One empty path stands in where there is none at all.
     arrays = [np.pad(np.array(x).reshape(shape), ((0, 0), (0, 0), (0, int(shape[2] == 0)))) for x in raw]
-    out_azimuth, out_zenith, in_azimuth, in_zenith = (torch.from_numpy(x).double() for x in arrays[1:])
+    out_azimuth, out_zenith, in_azimuth, in_zenith, delay = (torch.from_numpy(x).double() for x in arrays[1:])
     return (
         torch.from_numpy(arrays[0]).to(torch.complex128),
         direction(out_azimuth, torch.pi / 2 - out_zenith),
         direction(in_azimuth, torch.pi / 2 - in_zenith),
+        delay,
     )
 
 

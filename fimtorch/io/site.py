@@ -16,6 +16,7 @@ from fimtorch.model.roles import Roles
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.rays import Arrays, Rays, array_axes, frame, leaving
 from fimtorch.scenarios.scenario import Values, as_values, watts
+from fimtorch.scenarios.variation import Band
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +41,8 @@ class Site:
         weights: A number, or an L × K list.
         role: K or L × K names or codes of `Role`. Default: a table's column `role`, or all users.
         phase_has_carrier: If false, a table's delays add the carrier's phase to its phases.
-        carrier_ghz: Needed for that.
+        carrier_ghz: Needed for that, and to warn of beam squint.
+        subcarriers, bandwidth_mhz, pooled_power: As in a `Scenario`. The paths then need delays.
         drops: How many drops a table stands for, if some have no path and so no row.
     """
 
@@ -61,6 +63,9 @@ class Site:
     carrier_ghz: float | None = None
     drops: int | None = None
     role: Values = None
+    subcarriers: int = 1
+    bandwidth_mhz: float = 1
+    pooled_power: bool = False
 
     def __post_init__(self) -> None:
         check_integer("site.ny", self.ny, 1, LIMITS["N"])
@@ -83,6 +88,19 @@ class Site:
             raise InputError("site.carrier_ghz: not set; site.phase_has_carrier=false needs the carrier")
         if self.drops is not None:
             check_integer("site.drops", self.drops, 1, LIMITS["B"])
+        if self.band.pooled_power and self.subcarriers == 1:
+            raise InputError("site.pooled_power: has no effect on one subcarrier")
+
+    @property
+    def band(self) -> Band:
+        return Band("site", self.subcarriers, self.bandwidth_mhz, self.pooled_power)
+
+    def _over_the_band(self, *links: Rays) -> list[Rays]:
+        if not self.band.groups:
+            return list(links)
+        check_integer("drops × site.subcarriers", len(links[0].gain) * self.subcarriers, 1, LIMITS["B"])
+        self.band.check(self.carrier_ghz, self.ny, self.nz, self.antennas or 1, self.d_max)
+        return [x.varied(self.band.turns(x.delay)) for x in links if x.delay is not None]
 
     def frame(self) -> Float[Tensor, "3 3"]:
         """The surface's normal and its y and z axes, as rows."""
@@ -97,11 +115,11 @@ class Site:
         turned, axes = self.frame(), array_axes("site.array_axis", self.array_axis, incoming.gain.shape[1])
         incoming, outgoing = self._in_front((incoming, incoming.arrival), (outgoing, outgoing.departure))
         arrays = Arrays(turned, axes, self.ny, self.nz, self.antennas, self.d_max, self.reference == "centre")
-        return self._problem(arrays.channel(incoming, outgoing, direct), seed)
+        return self._problem(arrays.channel(*self._over_the_band(incoming, outgoing, direct)), seed)
 
     def transmit_problem(self, direct: Rays, seed: int = 0) -> Problem:
         """From paths [B, L, L, K, P] that leave the morphing base stations."""
-        (direct,) = self._in_front((direct, direct.departure))
+        (direct,) = self._over_the_band(*self._in_front((direct, direct.departure)))
         centred = self.reference == "centre"
         gain, azimuth, elevation = leaving(direct, self.frame(), self.ny, self.nz, centred)
         channel = TransmitChannel(
@@ -116,7 +134,8 @@ class Site:
             power=watts(as_values("site.power_dbm", self.power_dbm, [[], [cells]], -200, 200)),
             noise=watts(as_values("site.noise_dbm", self.noise_dbm, [[], [cells, users]], -250, 200)),
             weights=as_values("site.weights", self.weights, [[], [cells, users]], 0, 1e30),
-            keys=draws.drop_keys(drops, seed),
+            keys=self.band.groups.spread(draws.drop_keys(drops // self.subcarriers, seed)),
+            groups=self.band.groups,
             role=Roles.of("site.role", self.role, cells, users),
         )
         problem.check()

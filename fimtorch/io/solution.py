@@ -9,6 +9,7 @@ from fimtorch.errors import naming
 from fimtorch.files import check_version
 from fimtorch.io.arrays import inspect_arrays, write_arrays
 from fimtorch.io.tensors import full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
+from fimtorch.model.groups import Groups
 from fimtorch.model.solution import Solution
 
 FORMAT_VERSION = 1
@@ -23,7 +24,8 @@ def save_solution(path: str | PathLike[str], solution: Solution) -> None:
         >>> fimtorch.save_solution("fim.mat", best)
     """
     arrays = {name: getattr(solution, name).numpy(force=True) for name in (*ARRAYS, *OPTIONAL)}
-    write_arrays(Path(path), arrays | {"format_version": FORMAT_VERSION})
+    groups = {"group_size": solution.group_size} if solution.group_size > 1 else {}
+    write_arrays(Path(path), {**arrays, **groups, "format_version": FORMAT_VERSION})
 
 
 def load_solution(path: str | PathLike[str]) -> Solution:
@@ -35,12 +37,13 @@ def load_solution(path: str | PathLike[str]) -> Solution:
         True
     """
     with naming(path):
-        file = inspect_arrays(Path(path), (*ARRAYS, *OPTIONAL, "format_version"))
+        file = inspect_arrays(Path(path), (*ARRAYS, *OPTIONAL, "group_size", "format_version"))
         require_arrays(file, (*ARRAYS, "format_version"), "a solution file")
         arrays = file.load()
         check_version(Path(path), to_scalar("format_version", arrays["format_version"]), FORMAT_VERSION)
-        shapes = {name: full_shape(file, name) for name in file.shapes if name != "format_version"}
-        match_file_axes(file, shapes)
+        shapes = {name: full_shape(file, name) for name in file.shapes if name in (*ARRAYS, *OPTIONAL)}
+        groups = Groups(to_scalar("group_size", arrays["group_size"]) if "group_size" in arrays else 1)  # type: ignore[arg-type]
+        groups.check_count(match_file_axes(file, shapes)["B"])
         kinds = {
             "iterations": torch.int64,
             "stop": torch.int64,
@@ -51,5 +54,6 @@ def load_solution(path: str | PathLike[str]) -> Solution:
             **{
                 name: to_tensor(name, arrays[name], shape).to(kinds.get(name))
                 for name, shape in shapes.items()
-            }
+            },
+            group_size=groups.size,
         )

@@ -1,4 +1,4 @@
-"""Several channels for each drop, and which of (W, theta, d) they share."""
+"""The channels that one whole design (W, theta, d) must serve."""
 
 import functools
 import math
@@ -6,58 +6,26 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.model import draws
+from fimtorch.model.groups import Members
 from fimtorch.model.problem import Problem
-from fimtorch.model.record import Record
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble(Record):
-    """Groups of `size` consecutive members. The objective of a group is its members' mean."""
-
-    shared: ClassVar[tuple[str, ...]]
-    size: int
-
-    def members(self, batch: int = 0) -> Problem:
-        """Each group's members in a row. Where they are drawn, each `batch` is fresh."""
-        raise NotImplementedError
-
-    def average(self, x: Float[Tensor, "members *S"]) -> Float[Tensor, "groups *S"]:
-        return x.unflatten(0, (-1, self.size)).mean(1)
-
-    def spread(self, x: Shaped[Tensor, "groups *S"]) -> Shaped[Tensor, "members *S"]:
-        """Give each member its group's entry."""
-        return x.repeat_interleave(self.size, 0)
-
-    def value(self, W: Tensor, theta: Tensor, d: Tensor, batch: int = 0) -> Float[Tensor, " groups"]:
-        """The objective. What is shared has a row per group, and the rest one per member."""
-        design = {"W": W, "theta": theta, "d": d}
-        design |= {name: self.spread(design[name]) for name in self.shared}
-        return self.average(self.members(batch).value(**design))
-
-
-@dataclass(frozen=True, eq=False)
-class Blocks(Ensemble):
-    """Fading blocks: the shape is too slow to follow them, while W and theta do."""
-
-    shared = ("d",)
-    problem: Problem
-
-    def members(self, batch: int = 0) -> Problem:
-        return self.problem
-
-
-@dataclass(frozen=True, eq=False)
-class Posterior(Ensemble):
+class Posterior(Members):
     """The channels that an estimate leaves possible: independent Gaussian errors about a mean problem."""
 
-    shared = ("W", "theta", "d")
+    shared: ClassVar[tuple[str, ...]] = ("W", "theta", "d")
     mean: Problem
     names: tuple[str, ...]  # of the channel's uncertain arrays
     spreads: tuple[Tensor, ...]  # their standard deviations
+
+    def value(self, W: Tensor, theta: Tensor, d: Tensor, batch: int = 0) -> Float[Tensor, " B"]:
+        """The objective's mean. Each `batch` of channels is fresh."""
+        return self.average(self.members(batch).value(*map(self.spread, (W, theta, d))))
 
     def real_spreads(self) -> dict[str, Tensor]:
         """The standard deviations of the real numbers, in each array's own type."""

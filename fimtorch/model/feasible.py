@@ -11,6 +11,7 @@ from torch import Tensor
 from fimtorch.errors import InputError
 from fimtorch.model import draws
 from fimtorch.model.axes import match_axes, require
+from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
@@ -37,6 +38,7 @@ class FeasibleSet(Record):
     budget: Float[Tensor, "B L"] | None
     theta0: Phases
     keys: Int[Tensor, " B"]
+    groups: Groups
 
     @classmethod
     def of(cls, problem: Problem, scheme: str | Scheme | None = None) -> Self:
@@ -45,7 +47,17 @@ class FeasibleSet(Record):
         reach = reach if channel.movable is None else reach * channel.movable
         slope = None if free.shape == "flat" else Slope.of(problem)
         budget = problem.power if problem.objective.budgeted else None
-        return cls(free, problem.hardware, channel.d_max, reach, slope, budget, problem.theta0, problem.keys)
+        return cls(
+            free,
+            problem.hardware,
+            channel.d_max,
+            reach,
+            slope,
+            budget,
+            problem.theta0,
+            problem.keys,
+            problem.groups,
+        )
 
     @property
     def morphs(self) -> bool:
@@ -63,6 +75,15 @@ class FeasibleSet(Record):
     def limits_free_variables(self) -> bool:
         """Whether bits, levels or a slope limit apply to what the scheme leaves free."""
         return self.rounds_phases or self.rounds_shape or (self.morphs and self.slope is not None)
+
+    @property
+    def most(self) -> Float[Tensor, "B L"] | None:
+        """The watts that one drop may take."""
+        return (
+            self.budget
+            if self.budget is None or not self.groups.pooled
+            else self.groups.size * self.groups.pool(self.budget)
+        )
 
     def without_slope_limit(self) -> Self:
         return replace(self, slope=None)
@@ -113,10 +134,16 @@ class FeasibleSet(Record):
     def project(self, W: Beams, theta: Phases, d: Shape) -> Triple:
         theta0, d0 = self.start()
         if self.budget is not None:
-            budget, spent = floor(self.budget), abs2(W).sum((2, 3))
+            budget, spent = floor(self.groups.pool(self.budget)), self.groups.pool(abs2(W).sum((2, 3)))
             W = W * (budget / torch.maximum(floor(spent), budget)).sqrt()[..., None, None]
+        theta, d = self.groups.of_lead(theta) if self.groups.share_theta else theta, self.groups.of_lead(d)
         theta = self.nearest_phases(unit(theta)) if self.scheme.phases == "free" else theta0
         return W, theta, self.nearest_shape(d) if self.scheme.shape == "free" else d0
+
+    def check_shared(self, prefix: str, theta: Phases, d: Shape) -> None:
+        for name, x in (("theta", theta), ("d", d)):
+            if name in self.groups.shared:
+                self.groups.check_shared(prefix + name, x, SLACK)
 
     def check_slope(self, name: str, d: Shape) -> None:
         if self.slope is not None:
@@ -127,6 +154,7 @@ class FeasibleSet(Record):
     def check_given(self, d: Shape, kept: bool) -> None:
         """Refuse a caller's shape that is too steep or, if it is `kept` and not flat, off the levels."""
         require("shape", d, d.abs() <= self.d_max + 1e-6, "no more than d_max in magnitude")
+        self.groups.check_shared("shape", d)
         d = self.clip(d.double())
         self.check_slope("shape, with its pinned elements at 0" if (self.reach == 0).any() else "shape", d)
         on_level = (d - self.without_slope_limit().on_levels(d)).abs() <= SLACK
@@ -137,9 +165,10 @@ class FeasibleSet(Record):
         """Refuse a design that lies outside, and rid the others of rounding errors."""
         for label, x in (("W", W), ("theta", theta), ("d", d)):
             require(label, x, x.isfinite(), "finite numbers")
+        self.check_shared("", theta, d)
         free, name, nearest = self.scheme, self.scheme.name, self.project(W, theta, d)
         if self.budget is not None:
-            spent, most = abs2(W).sum((2, 3)), self.budget * (1 + SLACK)
+            spent, most = (self.groups.pool(x) for x in (abs2(W).sum((2, 3)), self.budget * (1 + SLACK)))
             require("W: a base station's power", spent, spent <= most, "no more than its budget")
         if free.phases == "free":
             require("theta", theta, (theta.abs() - 1).abs() <= SLACK, "modulus 1")
@@ -200,7 +229,8 @@ def project(
 ) -> Triple:
     """The nearest (W, theta, d) within the budgets, the range, the hardware and the scheme.
 
-    Under a slope limit the shape is a near one. Gradients pass straight through any rounding.
+    Under a slope limit the shape is a near one. A group takes the surface of its middle member.
+    Gradients pass straight through any rounding.
 
     Examples:
         >>> fimtorch.project(problem, best.W, best.theta, best.d + 5)[2].max().item()

@@ -11,6 +11,7 @@ class Feature(Flag):
     RECEPTION = auto()  # an objective of more than the rates and the power
     TARGETS = auto()  # SINR targets in place of a budget
     CONSTRAINTS = auto()
+    GROUPS = auto()
     CHANNEL = auto()  # one that only its own `forward` describes
     TRANSMITTER = auto()
     START = auto()  # a warm start, a given shape, or several starts
@@ -26,6 +27,7 @@ def features_of(problem: Problem) -> Feature:
     found = Feature.NONE if problem.objective.is_sum_rate else Feature.OBJECTIVE
     found |= Feature.NONE if problem.objective.budgeted else Feature.TARGETS
     found |= Feature.CONSTRAINTS if problem.constraints else Feature.NONE
+    found |= Feature.GROUPS if problem.groups else Feature.NONE
     found |= Feature.RECEPTION if problem.objective.rule == "free" else Feature.NONE
     found |= Feature.NONE if problem.channel.is_path_sum else Feature.CHANNEL
     return found | Feature.TRANSMITTER if problem.channel.transmits else found

@@ -13,6 +13,7 @@ from fimtorch.model.tensors import phasor
 SPEED_OF_LIGHT = 299_792_458.0
 # "Maximum deformation" in Table I of the paper, read as the one-sided d_max of equation (1).
 DEVICE_RANGE_MM = {"ni2022": 4.0, "bai2021": 5.5, "niu2022": 0.35}
+DEVICE_PERIOD_MS = {"ni2022": 30.0, "bai2021": 10.0, "niu2022": 500.0}  # its "Morphing period"
 
 
 def device_range(name: str, carrier_ghz: float) -> float:

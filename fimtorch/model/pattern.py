@@ -1,6 +1,7 @@
 """The power that a design radiates towards each direction, and where the users' paths leave."""
 
 import math
+from dataclasses import replace
 
 import torch
 from jaxtyping import Complex, Float
@@ -18,13 +19,16 @@ ENTRIES_AT_ONCE = 2**22  # directions times elements
 
 
 class Pattern:
-    """Of the first drop: what the surface reflects, or what a base station sends.
+    """Of one drop: what the surface reflects, or what a base station sends.
 
     A tracer's directions are stored negated, and so point behind the surface. Here they point to its front.
     """
 
-    def __init__(self, problem: Problem, solution: Solution, station: int | None = None) -> None:
-        channel, design = problem[0].to("cpu", torch.float64).channel, solution[0].to("cpu", torch.float64)
+    def __init__(
+        self, problem: Problem, solution: Solution, station: int | None = None, drop: int = 0
+    ) -> None:
+        channel = problem.ungrouped()[drop].to("cpu", torch.float64).channel
+        design = replace(solution, group_size=1)[drop].to("cpu", torch.float64)
         W, self.d, self.grid = design.W[0], design.d[0], channel.grid
         if station is not None:
             check_integer("station", station, 0, len(W) - 1)

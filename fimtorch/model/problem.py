@@ -13,6 +13,7 @@ from fimtorch.model import draws
 from fimtorch.model.axes import AXES, match_axes, require
 from fimtorch.model.channel import Channel, PathSum
 from fimtorch.model.constraints import Constraint, are_met
+from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.links import Links
 from fimtorch.model.mapped_links import MappedLinks
@@ -48,6 +49,7 @@ class Problem:
         objective: Default: the weighted sum rate, Σ weights·log2(1 + SINR).
         constraints: What every answer must keep, or else be flagged as not `feasible`.
         role: [K] or [L, K] names or codes of `Role`; all users if omitted. The others have the weight 0.
+        groups: Consecutive drops that share a surface, or just how many do. They also share their key.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class Problem:
         objective: Objective | None = None,
         constraints: Sequence[Constraint] = (),
         role: Any = None,
+        groups: Groups | int | None = None,
     ) -> None:
         self.channel, self.sizes = channel, channel.sizes
         self.hardware, self.objective = hardware or Hardware(), SumRate() if objective is None else objective
@@ -78,6 +81,10 @@ class Problem:
             )
         self.constraints = tuple(constraints)
         self.roles = Roles.of("role", role, self.sizes["L"], self.sizes["K"])
+        self.groups = (
+            groups if isinstance(groups, Groups) else Groups(1 if groups is None else groups)
+        ) or Groups()
+        self.groups.check_count(len(self))
         if channel.transmits and self.hardware.phase_bits is not None:
             raise InputError("hardware.phase_bits: a morphing transmitter has no phase shifters")
         self.power: Float[Tensor, "B L"] = self._per_drop("power", power)
@@ -86,11 +93,13 @@ class Problem:
         self.weights: Float[Tensor, "B L K"] = self.roles.only_users(self._weights)
         keys = draws.drop_keys(len(self), seed=0) if keys is None else keys
         self.keys: Int[Tensor, " B"] = as_tensor("keys", keys).to(self.device, torch.int64)
+        match_axes({"keys": self.keys.shape}, self.sizes)
+        self.keys = self.groups.of_lead(self.keys)
         if theta0 is None and channel.transmits:
             theta0 = torch.ones(len(self), self.sizes["N"])
         theta0 = draws.circle(self.keys, "theta0", self.sizes["N"]) if theta0 is None else theta0
         self.theta0: Complex[Tensor, "B N"] = as_tensor("theta0", theta0).to(channel.direct)
-        match_axes({"keys": self.keys.shape, "theta0": self.theta0.shape}, self.sizes)
+        match_axes({"theta0": self.theta0.shape}, self.sizes)
 
     def _per_drop(self, name: str, value: float | TensorLike) -> Tensor:
         full = [self.sizes[axis] for axis in AXES[name]]
@@ -118,7 +127,7 @@ class Problem:
 
     def __repr__(self) -> str:
         limits = "" if self.hardware == Hardware() else f", {self.hardware}"
-        limits += "".join(f", {x}" for x in self.constraints)
+        limits += "".join(f", {x}" for x in (*self.constraints, *filter(None, [self.groups])))
         return (
             f"Problem({type(self.channel).__name__}({self.channel.extra_repr()}), {self.objective}{limits})"
         )
@@ -138,11 +147,22 @@ class Problem:
             "hardware": self.hardware,
             "objective": self.objective,
         }
-        # A subclass of an earlier release may not know these two.
+        # A subclass of an earlier release may not know these.
         kept |= {"constraints": self.constraints} if self.constraints else {}
         kept |= {} if self.roles.all_users else {"role": self.roles}
-        kept |= self._own_arrays() | changes
+        kept |= {"groups": self.groups} if self.groups else {}
+        kept |= self._own_arrays()
+        if changes.get("groups") and not self.groups and self.has_drawn_phases:
+            kept["theta0"] = None
+        kept |= changes
         return type(self)(**kept)
+
+    @property
+    def has_drawn_phases(self) -> bool:
+        return torch.allclose(self.theta0, draws.circle(self.keys, "theta0", self.sizes["N"]).to(self.theta0))
+
+    def ungrouped(self) -> Self:
+        return self.replace(groups=None) if self.groups else self
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """A copy with `function` applied to each array, along with its counterparts in `others`."""
@@ -151,8 +171,9 @@ class Problem:
         return self.replace(channel=self.channel.map(function, *(x.channel for x in others)), **changed)
 
     def __getitem__(self, drops: Any) -> Self:
-        """Some of the drops. One index gives a batch of one."""
+        """Some of the drops. One index gives a batch of one. Groups must stay whole."""
         index = as_index(drops)
+        self.groups.check_index(index, len(self))
         return self.map(lambda x: x[index])
 
     def to(
@@ -179,6 +200,7 @@ class Problem:
             *[] if self.channel.is_path_sum else [type(self.channel).__name__, self.channel.settings],
             *[] if self.roles.all_users else [self.roles],
             *self.constraints,
+            *filter(None, [self.groups]),
         )
 
     def check(self) -> None:
@@ -189,6 +211,10 @@ class Problem:
                     f"{x}: found no {x.needs.name.lower()} among the receivers; name one in scenario.role,"
                     " site.role, or the role of the case or problem"
                 )
+        if self.channel.movable is not None:
+            self.groups.check_shared("movable", self.channel.movable)
+        if self.groups.share_theta:
+            self.groups.check_shared("theta0", self.theta0)
         with torch.no_grad():
             arrays, radius = self.arrays(), abs2(self.theta0)
             # Sums and extremes are quick to check, and the search for the culprit is not.

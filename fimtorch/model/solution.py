@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from fimtorch.model.groups import Groups
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import as_index, digest, placed
 
@@ -57,8 +58,9 @@ class Solution(Record):
     converged: Bool[Tensor, " B"]
     history: Float[Tensor, "B T"] | None = None  # `value` at the start and after each iteration
     value: Any = None  # [B], the objective in its own unit; inf watts if not feasible. Default: `wsr`
-    feasible: Any = None  # [B], whether the objective's targets are met. Default: true
+    feasible: Any = None  # [B], whether all constraints and targets are met. Default: true
     stop: Any = None  # [B], the codes of `Stop`
+    group_size: int = 1  # this many consecutive drops share their shape
 
     def __post_init__(self) -> None:
         if self.value is None:
@@ -69,8 +71,9 @@ class Solution(Record):
             object.__setattr__(self, "stop", unrecorded_stop(self.converged, self.feasible))
 
     def __getitem__(self, drops: Any) -> Self:
-        """Some of the drops. One index gives a batch of one."""
+        """Some of the drops. One index gives a batch of one. Groups must stay whole."""
         index = as_index(drops)
+        Groups(self.group_size).check_index(index, len(self))
         return self.map(lambda x: x[index])
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from torch import Tensor
 from fimtorch.errors import check_choice, check_integer
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS
-from fimtorch.model.channel import PathChannel
+from fimtorch.model.channel import Channel, PathChannel
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import floor, phasor
 from fimtorch.scenarios.rays import Arrays, Rays, angles_of, array_axes, direction, frame
@@ -127,7 +127,9 @@ class Geometric(Scenario):
             return torch.ones_like(cosine)
         return math.sqrt(math.pi) * floor(cosine) ** PATTERN_EXPONENT * (cosine > 0)
 
-    def _channel(self, keys: Int[Tensor, " B"], fading: Fading | None = None) -> PathChannel:
+    def _channel(
+        self, keys: Int[Tensor, " B"], fading: Fading | None = None, varied: bool = False
+    ) -> PathChannel:
         fading = fading or (lambda link, *shape: draws.complex_normal(keys, link, *shape))
         arrays, offsets, gains = self._arrays(), self._offsets(keys), self.mean_gains(keys)
         offsets["in_gain"] = offsets["in_gain"].expand(len(keys), -1, -1)
@@ -136,9 +138,16 @@ class Geometric(Scenario):
             "in_gain": self._pattern(rays["in_gain"].arrival @ arrays.frame[0]),
             "out_gain": self._pattern(rays["out_gain"].departure @ arrays.frame[0]),
         }
-        return arrays.channel(
-            *(replace(x, gain=x.gain * gains[n].sqrt() * patterns.get(n, 1)) for n, x in rays.items())
-        )
+        rays = {n: replace(x, gain=x.gain * gains[n].sqrt() * patterns.get(n, 1)) for n, x in rays.items()}
+        if varied:
+            rays = {n: x.varied(self._turns(keys, n, x.gain.shape[1:], x.arrival)) for n, x in rays.items()}
+        return arrays.channel(*rays.values())
+
+    def _varied(self, channel: Channel, keys: Int[Tensor, " B"]) -> PathChannel:
+        return self._channel(keys, varied=True)
+
+    def _is_scattered(self, link: str, paths: int) -> Tensor:
+        return torch.arange(paths) > 0
 
     def _faded(self, problem: Problem, keys: Int[Tensor, " B"], correlation: float) -> dict[str, Tensor]:
         """The line of sight, the angles and the blockage stay."""

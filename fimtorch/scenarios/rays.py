@@ -25,6 +25,15 @@ class Rays:
     gain: Complex[Tensor, "..."]
     departure: Float[Tensor, "... 3"]
     arrival: Float[Tensor, "... 3"]
+    delay: Float[Tensor, "..."] | None = None  # seconds
+
+    def varied(self, turns: Complex[Tensor, "..."]) -> "Rays":
+        """Each drop as a group, whose members' gains have these factors."""
+        size = len(turns) // len(self.gain)
+        gain, departure, arrival = (
+            x.repeat_interleave(size, 0) for x in (self.gain, self.departure, self.arrival)
+        )
+        return Rays(gain * turns, departure, arrival)
 
 
 def direction(azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"]) -> Float[Tensor, "*S 3"]:

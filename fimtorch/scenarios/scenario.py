@@ -3,6 +3,7 @@
 import inspect
 import math
 import pkgutil
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -16,17 +17,23 @@ from fimtorch.files import preset
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE, check_drop_size, require
 from fimtorch.model.channel import Channel, PathChannel
+from fimtorch.model.groups import Groups
+from fimtorch.model.hardware import SPEED_OF_LIGHT
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role, Roles
 from fimtorch.scenarios.estimation import estimate
 from fimtorch.scenarios.layout import REGIONS, path_gain, scatter_users
+from fimtorch.scenarios.variation import Band, Motion
 
 # A number, nested lists of numbers, or a tensor, which may require gradients. Checked on entry.
 Values = Any
 Rules = dict[str, tuple[list[list[int]], float, float]]  # per setting: its shapes, least and most
 
 _COUNTS = {"users": "K", "antennas": "M", "ny": "N", "nz": "N", "out_paths": "P", "in_paths": "Q"}
-LATER_FIELDS = ("role", "hidden_targets")  # unset by default, so that a file or class need not know them
+OF_A_BAND = {"subcarriers": 1, "bandwidth_mhz": 1, "delay_spread_ns": 50, "pooled_power": False}
+OF_MOTION = {"moments": 1, "speed_mps": 1, "period_ms": 10, "predicted": False}
+# With their defaults, at which a file or a class need not know them.
+LATER_FIELDS: dict[str, Any] = {"role": None, "hidden_targets": None} | OF_A_BAND | OF_MOTION
 _WEIGHTINGS = ("inverse_loss", "equal")
 
 
@@ -93,6 +100,14 @@ class Scenario:
     weights: Values = "inverse_loss"
     role: Values = None
     hidden_targets: bool | None = None
+    subcarriers: int = 1
+    bandwidth_mhz: float = 1
+    delay_spread_ns: float = 50
+    pooled_power: bool = False
+    moments: int = 1
+    speed_mps: float = 1
+    period_ms: float = 10
+    predicted: bool = False
 
     def __new__(cls, *_: Any, **given: Any) -> Self:
         if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(cls.__init__).parameters.values()):
@@ -122,6 +137,27 @@ class Scenario:
         if self.hidden_targets and not self.roles.having(Role.TARGET):
             raise InputError("scenario.hidden_targets: has no effect, since scenario.role names no target")
         self._is_target()
+        if self._band.subcarriers > 1 < self._motion.moments:
+            raise InputError(
+                "scenario.subcarriers and scenario.moments: found both above 1, expected one of them"
+            )
+        check_number("scenario.delay_spread_ns", self.delay_spread_ns, 0)
+        self._band.check_delays("scenario.delay_spread_ns", torch.tensor([self.delay_spread_ns * 1e-9]))
+        v = self._values()
+        self._band.check(v["carrier_ghz"].item(), self.ny, self.nz, self.antennas or 1, v["d_max"].item())
+
+    @property
+    def _band(self) -> Band:
+        return Band("scenario", self.subcarriers, self.bandwidth_mhz, self.pooled_power)
+
+    @property
+    def _motion(self) -> Motion:
+        return Motion(self.moments, self.speed_mps, self.period_ms, self.predicted)
+
+    @property
+    def groups(self) -> Groups:
+        """What each drop becomes."""
+        return self._band.groups or self._motion.groups
 
     @property
     def roles(self) -> Roles:
@@ -208,8 +244,11 @@ class Scenario:
         return replace(self, power_dbm=snr_db + over_noise[:, self.roles.is_user()].mean().item())
 
     def draw(self, drops: int, seed: int = 0, *, first: int = 0) -> Problem:
-        """Drops `first` to `first + drops − 1`. Drop i depends on `seed` and i alone."""
-        check_integer("drops", drops, 1, LIMITS["B"])
+        """Drops `first` to `first + drops − 1`. Drop i depends on `seed` and i alone.
+
+        With `subcarriers` or `moments`, each becomes a group of that many.
+        """
+        check_integer("drops", drops, 1, LIMITS["B"] // self.groups.size)
         check_integer("seed", seed, 0, draws.MAX_SEED)
         check_integer("first", first, 0, 2**62)
         keys, v = draws.drop_keys(int(drops), int(seed), int(first)), self._values()
@@ -220,9 +259,45 @@ class Scenario:
             mean = inverse.mean((1, 2), keepdim=True) / users.double().mean()
             weights = torch.where(users, inverse / mean, 1)
         power, noise = watts(v["power_dbm"]), watts(v["noise_dbm"])
-        return Problem(
+        problem = Problem(
             self._channel(keys), power=power, noise=noise, weights=weights, keys=keys, role=self.roles
         )
+        if not self.groups:
+            return problem
+        members = problem.map(self.groups.spread)
+        return members.replace(channel=self._varied(problem.channel, keys), groups=self.groups)
+
+    def _turns(
+        self, keys: Int[Tensor, " B"], link: str, shape: Sequence[int], arrival: Tensor | None = None
+    ) -> Tensor:
+        """The factors on a link's paths in each member. Unless given, directions at a user are horizontal."""
+        if self.subcarriers > 1:
+            metres = self._offsets(keys)["direct" if link == "tx_gain" else link].norm(dim=-1)[..., None]
+            late = -draws.uniform(keys, f"{link} delay", *shape).log() * self.delay_spread_ns * 1e-9
+            return self._band.turns(metres / SPEED_OF_LIGHT + late * self._is_scattered(link, shape[-1]))
+        if link == "in_gain":
+            return self._motion.turns(torch.zeros(len(keys), *shape), self.carrier_ghz)
+        heading = draws.circle(keys, "heading", len(self.stations), self.users, 1)
+        away = (
+            draws.circle(keys, f"{link} arrival", *shape)
+            if arrival is None
+            else torch.complex(*arrival.unbind(-1)[:2])
+        )
+        cosine = (away * (heading if link == "out_gain" else heading[:, None]).conj()).real
+        return self._motion.turns(cosine, self.carrier_ghz)
+
+    def _is_scattered(self, link: str, paths: int) -> Tensor:
+        """Or else in line of sight, and so not late."""
+        return ~self._is_target() if link in ("out_gain", "tx_gain") else torch.tensor(True)
+
+    def _varied(self, channel: Channel, keys: Int[Tensor, " B"]) -> Channel:
+        """The members' channels. A direct link has one delay, but a direction for each antenna."""
+        members, changes = channel.map(self.groups.spread), {}
+        for link in self._path_gains(keys):
+            *shape, paths = getattr(channel, link).shape[1:]
+            one = link == "direct" and self.subcarriers > 1
+            changes[link] = getattr(members, link) * self._turns(keys, link, (*shape, 1 if one else paths))
+        return members.replace(**changes)
 
     def _path_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Tensor]:
         """E|x|² of the arrays that fade."""
@@ -257,6 +332,8 @@ class Scenario:
         and each has the scenario's distribution. Blocks of different `stream`s are drawn independently.
         """
         check_integer("blocks", blocks, 1)
+        if problem.groups:
+            raise InputError("fading.blocks: goes with neither scenario.subcarriers nor scenario.moments")
         check_number("block_correlation", correlation, 0, 1)
         if name := self._not_as_drawn(problem, list(self._path_gains(problem.keys))):
             raise InputError(
@@ -272,6 +349,7 @@ class Scenario:
         """The first of these arrays that a `draw` of one's own has left out or changed."""
         if not overridden(self, Scenario, "draw"):
             return None
+        problem = problem.ungrouped()[problem.groups.lead :: problem.groups.size]
         found, drawn = problem.channel.arrays(), self._channel(problem.keys.cpu()).arrays()
         for name in names:
             x = found[name].to(drawn[name]) if name in found else None

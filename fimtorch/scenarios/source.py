@@ -27,19 +27,24 @@ class Source:
     constraints: tuple[Constraint, ...] = ()  # beside the drops' own
 
     def __len__(self) -> int:
-        return self.drops if self.case is None else len(self.case)
+        return self.drops if self.case is None else len(self.case) // self.case.groups.size
 
     def take(self, first: int, count: int) -> Problem:
-        """`count` drops from number `first` on."""
-        drawn = self.case is None
+        """`count` drops from number `first` on. A group counts as one."""
+        drawn, size = self.case is None, (self.case or self.scenario).groups.size
         problem = (
             self.scenario.draw(count, self.seed, first=first)
             if self.case is None
-            else self.case[first : first + count]
+            else self.case[size * first : size * (first + count)]
         )
-        if drawn and not (isinstance(problem, Problem) and len(problem) == count):
+        if drawn and not (
+            isinstance(problem, Problem)
+            and len(problem) == count * problem.groups.size
+            and size in (1, problem.groups.size)
+        ):
             raise InputError(
                 f"{type(self.scenario).__name__}.draw: found {problem!r}, expected a Problem of {count} drops"
+                + f", each a group of {size}" * (size > 1)
             )
         limits = {name: x for name, x in vars(self.hardware).items() if x is not None}
         return problem.replace(

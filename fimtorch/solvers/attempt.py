@@ -22,7 +22,7 @@ class Attempt(Solution):
     signal: Any = None  # [B, U], over the noise
     disturbance: Any = None  # [B, U]: interference plus noise, likewise
 
-    def solution(self, **changes: Tensor) -> Solution:
+    def solution(self, **changes: Any) -> Solution:
         return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)} | changes)
 
     def beats(self, other: Self) -> Bool[Tensor, " B"]:

@@ -32,10 +32,11 @@ def drops_within_memory(entries: int, device: torch.device) -> int:
     return max(1, CHUNK_ENTRIES.get(device.type, CHUNK_ENTRIES["cpu"]) // entries)
 
 
-def split(drops: int, most: int) -> list[slice]:
-    """Equal chunks of at most `most` drops: one, or an even number so that no worker idles."""
+def split(drops: int, most: int, group: int = 1) -> list[slice]:
+    """Equal chunks of whole groups and about `most` drops: one, or an even number so that no worker idles."""
+    most = max(most - most % group, group)
     count = 1 if drops <= most else 2 * math.ceil(drops / (2 * most))
-    size = math.ceil(drops / count)
+    size = group * math.ceil(drops / (count * group))
     return [slice(first, min(first + size, drops)) for first in range(0, drops, size)]
 
 

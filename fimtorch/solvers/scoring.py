@@ -40,7 +40,7 @@ def score_design(
     converged: Bool[Tensor, " B"],
 ) -> Attempt:
     """Of a design in physical units that keeps the task's limits. It need not be an optimum: no gradient."""
-    power = torch.ones_like(task.problem.power) if task.allowed.budget is None else task.allowed.budget
+    power = torch.ones_like(task.problem.power) if task.allowed.most is None else task.allowed.most
     with torch.no_grad():
         outcome = Outcome(Design(unit_beams(W, power), theta, d), iterations, converged)
         return score_outcome(outcome, task.actual.double(), power)

@@ -1,16 +1,31 @@
-"""One shape for a group of fading blocks, as a function."""
+"""A surface that is chosen on some channels, and used on others."""
 
-from dataclasses import replace
+from typing import Any
 
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer
-from fimtorch.model.ensemble import Blocks
+from fimtorch.model.feasible import FeasibleSet, as_design
+from fimtorch.model.groups import Groups
 from fimtorch.model.problem import Problem
+from fimtorch.model.schemes import Scheme
+from fimtorch.model.solution import Solution
+from fimtorch.model.tensors import TensorLike
 from fimtorch.solvers.base import Solver
-from fimtorch.solvers.plan import plan
+from fimtorch.solvers.plan import Plan, plan
+from fimtorch.solvers.plan.recipes import plan_shape
 from fimtorch.solvers.task import Task
+
+
+def shape_plan(solver: Solver, problem: Problem, blocks: int) -> Plan:
+    check_integer("blocks", blocks, 1)
+    if len(problem) % blocks:
+        raise InputError(f"blocks: found {len(problem)} drops, expected a multiple of {blocks}")
+    if problem.groups:
+        raise InputError(f"blocks: found drops that are in {problem.groups} already")
+    groups = Groups(blocks, share_theta=False)
+    return plan_shape(solver, Task.of(problem.replace(groups=groups, theta0=problem.theta0), "fim"))
 
 
 def shared_shape(solver: Solver, problem: Problem, blocks: int) -> Float[Tensor, "G N"]:
@@ -20,7 +35,29 @@ def shared_shape(solver: Solver, problem: Problem, blocks: int) -> Float[Tensor,
         >>> fimtorch.shared_shape(fimtorch.Joint(), problem, blocks=4).shape
         torch.Size([2, 30])
     """
-    check_integer("blocks", blocks, 1)
-    if len(problem) % blocks:
-        raise InputError(f"blocks: found {len(problem)} drops, expected a multiple of {blocks}")
-    return plan(solver, replace(Task.of(problem, "fim"), ensemble=Blocks(blocks, problem))).run().d[::blocks]
+    return shape_plan(solver, problem, blocks).run().d[::blocks]
+
+
+def fit_beams(
+    solver: Solver,
+    problem: Problem,
+    theta: Shaped[TensorLike, "B N"],
+    d: Shaped[TensorLike, "B N"],
+    **options: Any,
+) -> Solution:
+    """Choose W alone, on a surface that the hardware can take. `options` are those of a solver's call.
+
+    Examples:
+        >>> fresh = fimtorch.Scenario().draw(8, seed=5)
+        >>> fimtorch.fit_beams(fimtorch.Joint(), fresh, best.theta, best.d).d.equal(best.d)
+        True
+    """
+    if solver.by_design or getattr(getattr(solver, "network", None), "by_design", False):
+        raise InputError(
+            f"{type(solver).__name__}: implements design, so it cannot be held to a given surface"
+        )
+    exact = problem.double()
+    W, theta, d = as_design(exact, (0 * exact.channel.direct[:, 0], theta, d))
+    scheme = Scheme("free" if theta.any() else "off", "free" if d.any() else "flat")
+    _, theta, d = FeasibleSet.of(exact, scheme).check(W, theta, d)
+    return plan(solver, Task.of(problem, scheme, **options).with_fixed_surface(theta, d)).run()

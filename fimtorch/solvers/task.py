@@ -9,8 +9,9 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, naming
 from fimtorch.model.axes import match_axes, require
-from fimtorch.model.ensemble import Ensemble, Posterior
-from fimtorch.model.feasible import FeasibleSet
+from fimtorch.model.ensemble import Posterior
+from fimtorch.model.feasible import FeasibleSet, Phases
+from fimtorch.model.groups import Groups
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
 from fimtorch.model.schemes import Scheme
@@ -23,14 +24,14 @@ from fimtorch.scenarios.estimation import CsiError
 class Task(Record):
     """`Solver.forward` explains the fields. A stage finds the design so far in `start`."""
 
-    problem: Problem
-    allowed: FeasibleSet  # in double precision
+    problem: Problem  # without its groups, so that stages may take it apart
+    allowed: FeasibleSet  # in double precision, and with the groups
     start: Solution | None = None
     shape: Float[Tensor, "B N"] | None = None
     truth: Problem | None = None
     history: bool = False
-    ensemble: Ensemble | None = None
-    error: CsiError | None = None  # that the ensemble stands for
+    posterior: Posterior | None = None
+    error: CsiError | None = None  # that it stands for
 
     @classmethod
     def of(
@@ -46,7 +47,7 @@ class Task(Record):
     ) -> Self:
         """Refuse arguments that have no meaning, or that belong to another problem."""
         exact = problem if problem.power.dtype == torch.float64 else problem.double()
-        allowed, given, ensemble = FeasibleSet.of(exact, scheme), None, None
+        allowed, given, posterior = FeasibleSet.of(exact, scheme), None, None
         problem.check()
         if truth is not None:
             _check_truth(truth, problem, moves=shape is not None or allowed.scheme.shape != "flat")
@@ -57,12 +58,15 @@ class Task(Record):
                 given, kept=allowed.scheme.shape == "flat"
             )
         if start is not None:
-            start = start.to(problem.device, torch.float64)
+            start = replace(start.to(problem.device, torch.float64), group_size=1)
             check_start(start, problem)
+            allowed.check_shared("start: ", start.theta, start.d)
         if error := (robust if robust is None or isinstance(robust, CsiError) else CsiError(robust)) or None:
             error.check(problem)
-            ensemble = error.posterior(exact.map(torch.detach))
-        return cls(problem, allowed, start, given, truth, history, ensemble, error)
+            posterior = error.posterior(exact.ungrouped().map(torch.detach))
+        return cls(
+            problem.ungrouped(), allowed, start, given, truth and truth.ungrouped(), history, posterior, error
+        )
 
     @property
     def scheme(self) -> Scheme:
@@ -74,8 +78,20 @@ class Task(Record):
         return self.problem if self.truth is None else self.truth
 
     @property
-    def posterior(self) -> Posterior | None:
-        return self.ensemble if isinstance(self.ensemble, Posterior) else None
+    def groups(self) -> Groups:
+        return self.allowed.groups
+
+    @property
+    def stands_alone(self) -> bool:
+        """Whether a drop's own channel tells which of two designs is better."""
+        return self.posterior is None and not self.groups
+
+    def regrouped(self, groups: Groups) -> Self:
+        return replace(self, allowed=replace(self.allowed, groups=groups))
+
+    def allowing(self, problem: Problem, scheme: str | Scheme) -> Self:
+        """With the feasible set of another problem or scheme."""
+        return replace(self, allowed=replace(FeasibleSet.of(problem.double(), scheme), groups=self.groups))
 
     def unscored(self) -> Self:
         """For a stage whose answer is only the start of the next."""
@@ -83,7 +99,7 @@ class Task(Record):
 
     def nominal(self) -> Self:
         """As if the estimate were exact."""
-        return replace(self, ensemble=None, error=None)
+        return replace(self, posterior=None, error=None)
 
     def changed(self, **changes: Any) -> Self:
         """With these arguments of the problem replaced, on the true channel too."""
@@ -93,6 +109,13 @@ class Task(Record):
 
     def unconstrained(self) -> Self:
         return self.changed(constraints=())
+
+    def with_fixed_surface(self, theta: Phases, d: Float[Tensor, "B N"]) -> Self:
+        """Only W is left."""
+        if self.scheme.phases == "off":
+            return self.with_fixed_shape(d)
+        task = replace(self, problem=self.problem.replace(theta0=theta)).with_fixed_shape(d)
+        return replace(task, allowed=replace(task.allowed, scheme=Scheme("random", "flat"), theta0=theta))
 
     def with_fixed_shape(self, shape: Float[Tensor, "B N"]) -> Self:
         allowed = replace(self.allowed, scheme=self.scheme.with_fixed_shape, slope=None)
@@ -108,8 +131,8 @@ def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
         raise InputError(f"truth: found {truth}, which cannot take the shapes of {problem}")
     if repr(truth.objective) != repr(problem.objective):
         raise InputError(f"truth: found the objective {truth.objective}, expected {problem.objective}")
-    if (repr(truth.constraints), truth.roles) != (repr(problem.constraints), problem.roles):
-        raise InputError(f"truth: found {truth}, expected the constraints and roles of {problem}")
+    if len({repr((x.constraints, x.roles, x.groups)) for x in (truth, problem)}) > 1:
+        raise InputError(f"truth: found {truth}, expected the constraints, roles and groups of {problem}")
     truth.check()
 
 

@@ -12,6 +12,7 @@ from fimtorch.io.arrays import Array
 from fimtorch.model.objectives import Objective
 from fimtorch.model.problem import Problem
 from fimtorch.model.reception import Reception
+from fimtorch.model.solution import Solution
 from fimtorch.scenarios.source import Source
 from fimtorch.studies.config.composition import TARGET, instantiate, option
 
@@ -48,10 +49,12 @@ def check_metric(metric: Objective, sample: Problem) -> None:
 
 
 @torch.no_grad()
-def measure(metric: Objective, source: Source, arrays: dict[str, Array]) -> Array:
+def measure(metric: Objective, source: Source, solution: Solution) -> Array:
     """Of stored designs, on the true channel. So a new metric solves nothing again."""
-    values = []
-    for first in range(0, len(arrays["d"]), DROPS_AT_ONCE):
-        W, theta, d = (arrays[name][first : first + DROPS_AT_ONCE] for name in ("W", "theta", "d"))
-        values.append(metric.of(source.take(first, len(d)).double().receive(W, theta, d)).numpy(force=True))
+    values, size = [], solution.group_size
+    count = max(1, DROPS_AT_ONCE // size)
+    for first in range(0, len(solution) // size, count):
+        part = solution[size * first : size * (first + count)]
+        x = source.take(first, len(part) // size).double().receive(part.W, part.theta, part.d)
+        values.append(metric.of(x).view(-1, size).mean(1).numpy(force=True))
     return np.concatenate(values)

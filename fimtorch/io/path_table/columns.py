@@ -45,16 +45,16 @@ class Paths:
 class Columns:
     """Knows which spelling of each column the table uses."""
 
-    def __init__(self, table: Table, traced_power_dbm: float | None, with_delays: bool) -> None:
+    def __init__(self, table: Table, traced_power_dbm: float | None, needs_delays: str | None) -> None:
         self.table, self.delay = table, None
-        if with_delays:
+        if needs_delays:
             names = [
                 name
                 for stem in DELAY_NAMES
                 for unit in SECONDS_PER
                 if (name := f"{stem}_{unit}") in table.columns
             ]
-            with naming("site.phase_has_carrier=false"):
+            with naming(needs_delays):
                 self.delay = self._one_of(*(names or ("delay_s", "delay_ns")))
         self.power, self.phase = self._one_of("power_db", "power_dbm"), self._angle("phase")
         if self.power == "power_dbm" and traced_power_dbm is None:

@@ -46,7 +46,7 @@ def load_path_table(
     """
     with naming(path):
         table = Table(read_text(Path(path), ascii_only_matters=True), ["link"])
-        columns = Columns(table, traced_power_dbm, with_delays=not site.phase_has_carrier)
+        columns = Columns(table, traced_power_dbm, _needs_delays(site))
         paths, doubts = _read(columns)
         values = _joined(rows.values for rows in paths.values())
         doubts += [*check_units(columns, values), *check_carrier(columns, values, site)]
@@ -68,6 +68,17 @@ def load_path_table(
         if site.antennas is None:
             return site.transmit_problem(direct, seed)
         return site.problem(incoming, outgoing, direct, seed=seed)
+
+
+def _needs_delays(site: Site) -> str | None:
+    """The setting that does."""
+    return (
+        "site.subcarriers"
+        if site.subcarriers > 1
+        else None
+        if site.phase_has_carrier
+        else "site.phase_has_carrier=false"
+    )
 
 
 def _read(columns: Columns) -> tuple[dict[str, Paths], list[str]]:
@@ -131,9 +142,9 @@ def _rays(rows: Paths, shape: list[int], places: Array, shared: int, columns: Co
 
     (_, power), *others = rows.values.items()
     phase, *angles = (padded(in_radians(name, x)) for name, x in others if name != columns.delay)
-    if columns.delay and site.carrier_ghz:
-        cycles = in_seconds(columns.delay, rows.values[columns.delay]) * site.carrier_ghz * 1e9
-        phase = phase - padded(math.tau * (cycles % 1))
+    delay = padded(in_seconds(columns.delay, rows.values[columns.delay])) if columns.delay else None
+    if delay is not None and site.carrier_ghz and not site.phase_has_carrier:
+        phase = phase - math.tau * (delay * site.carrier_ghz * 1e9 % 1)
     gain = 10 ** (padded(power - columns.sent_dbm, -math.inf) / 20) * phasor(phase)
     departure = direction(*angles[:2])
-    return Rays(gain, departure, direction(*angles[2:]) if angles[2:] else departure)
+    return Rays(gain, departure, direction(*angles[2:]) if angles[2:] else departure, delay)

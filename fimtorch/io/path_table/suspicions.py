@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+import torch
 
 from fimtorch.errors import InputError
 from fimtorch.io.arrays import Array
@@ -73,7 +74,11 @@ def check_units(columns: Columns, values: Mapping[str, Array]) -> Iterator[str]:
 
 def check_carrier(columns: Columns, values: Mapping[str, Array], site: Site) -> Iterator[str]:
     """A carrier's phase spreads evenly over the circle, and that of reflections clusters at 0° and 180°."""
-    if columns.delay and site.carrier_ghz:
+    if columns.delay and site.subcarriers > 1:
+        site.band.check_delays(
+            columns.delay, torch.from_numpy(in_seconds(columns.delay, values[columns.delay]))
+        )
+    if columns.delay and site.carrier_ghz and not site.phase_has_carrier:
         delays = in_seconds(columns.delay, values[columns.delay])
         if delays.min() < 0 or delays.max() > _LONGEST_DELAY:
             found = f"found {delays.min():.3g} to {delays.max():.3g} s"
@@ -83,7 +88,7 @@ def check_carrier(columns: Columns, values: Mapping[str, Array], site: Site) -> 
         if delays.max() * site.carrier_ghz * 1e9 < 1:
             yield f"{columns.delay}: no path is a wavelength long; are its unit and site.carrier_ghz right?"
         return
-    if site.carrier_ghz:
+    if site.carrier_ghz and site.subcarriers == 1:
         yield "site.carrier_ghz: no effect unless site.phase_has_carrier=false"
     # A path that stands in many drops counts once.
     pairs = np.unique(

@@ -20,6 +20,7 @@ from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
 from fimtorch.solvers.compiled.joint.jumps import HALF_GRID_BLOCKS
 from fimtorch.solvers.compiled.language.jit import Entry, entry
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE
+from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.solvers.memory import how_many_fit
 from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.task import Task
@@ -118,10 +119,9 @@ class _Call:
 
     @contextmanager
     def _workspace(self, history: int) -> Iterator[Any]:
-        problem, slope = self.task.problem, self.task.allowed.slope
-        sizes = struct_sizes(
-            problem.channel.link_sizes, 1 if slope is None else len(slope.grid()[0]), history
-        )
+        problem, allowed = self.task.problem, self.task.allowed
+        points = len(allowed.grid(POINTS_PER_WAVELENGTH)) if allowed.slope or allowed.groups else 1
+        sizes = struct_sizes(problem.channel.link_sizes, points, history)
         key = (self.module, self.real, type(problem.channel), *sizes.values())
         try:
             job = _idle[key].pop()
@@ -146,7 +146,7 @@ class _Call:
             has_start=task.start is not None,
             has_shape=task.shape is not None,
             has_history=task.history,
-            comparable=task.ensemble is None,
+            comparable=task.stands_alone,
             rounds="round" in self.stage.steps,
             free_phases=task.scheme.phases == "free",
             surface_off=task.scheme.phases == "off",
@@ -174,12 +174,13 @@ class _Call:
             )
         found = dict(self.outputs)
         found["stop"] = stop_codes(found["converged"], found.pop("stalled"))
-        return Attempt(history=history, **{name: torch.from_numpy(x) for name, x in found.items()})
+        tensors: Arrays = {name: torch.from_numpy(x) for name, x in found.items()}
+        return Attempt(history=history, **tensors)
 
 
 def solve(stage: Iterate, task: Task) -> Attempt:
     """Solve on as many threads as torch would use. The WSR carries no gradient."""
-    if task.ensemble is None:
+    if task.posterior is None:
         return _solve(stage, task)
     size = max(stage.method.chunk_size(task.problem), torch.get_num_threads())
     # Each thread lays out the ensemble of all that it is given.
@@ -188,12 +189,14 @@ def solve(stage: Iterate, task: Task) -> Attempt:
 
 def _solve(stage: Iterate, task: Task) -> Attempt:
     call, drops, method = _Call(stage, task), len(task.problem), stage.method
+    group = task.groups.size
     threads = min(
         torch.get_num_threads(),
-        drops,
+        drops // group,
         how_many_fit(drop_entries(task.problem.channel.link_sizes), "compiled"),
     )
     size = method.chunk or min(MAX_CHUNK, -(-drops // (CHUNKS_PER_THREAD * threads)))
+    size = -(-size // group) * group
     chunks = iter([slice(first, min(first + size, drops)) for first in range(0, drops, size)])
     if threads == 1 and drops * method.entries(task.problem) * method.max_iterations <= UNINTERRUPTED_WORK:
         call.run(chunks)

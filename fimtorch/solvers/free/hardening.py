@@ -37,7 +37,7 @@ def harden(search: Search, state: Progress, allowed: FeasibleSet) -> Progress:
         state = replace(state, freedom=replace(state.freedom, low=d, high=d))
         at = search.receive(state.freedom, state.at.W, state.at.theta, d)
         goal = replace(old.goal, constraints=old.goal.constraints[:-1])
-        fresh = Lagrangian.at(at, goal, old.weights, old.caution, old.sharpness)
+        fresh = Lagrangian.at(at, goal, old.weights, old.caution, old.sharpness, old.pool)
         state = search.round(search.restart(replace(state, lagrangian=fresh), at), JUMPS)
     elif allowed.rounds_shape:
         for share in FIXED:

@@ -20,7 +20,7 @@ from fimtorch.model.reception import Reception
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Roles
 from fimtorch.model.tensors import drops_innermost, floor, phasor
-from fimtorch.solvers.free.records import Feedback, Trial
+from fimtorch.solvers.free.records import Feedback, Trial, within_pool
 
 Slack = Float[Tensor, "G _ _"]  # of each member, or of the group
 Value = Float[Tensor, " G"]
@@ -50,6 +50,7 @@ class Lagrangian(Record):
     # If set, a constraint binds the group: its mean slack must be this many standard deviations.
     caution: Float[Tensor, " G"] | None
     sharpness: float
+    pool: Float[Tensor, "G 1 L"] | None  # see `Freedom`
     value_unit: Value
     slack_unit: Slack
     multiplier: Slack
@@ -57,15 +58,26 @@ class Lagrangian(Record):
     miss: Slack  # how far from stationary each constraint was at the last update
 
     @classmethod
-    def at(cls, trial: Trial, goal: Goal, weights: Tensor, caution: Tensor | None, sharpness: float) -> Self:
+    def at(
+        cls,
+        trial: Trial,
+        goal: Goal,
+        weights: Tensor,
+        caution: Tensor | None,
+        sharpness: float,
+        pool: Tensor | None = None,
+    ) -> Self:
         none = trial.d[:, :1, :0]
-        blank = cls(goal, weights, caution, sharpness, none.sum((1, 2)), *[none] * 4).rescaled(trial)
+        blank = cls(goal, weights, caution, sharpness, pool, none.sum((1, 2)), *[none] * 4).rescaled(trial)
         zeros = torch.zeros_like(blank.slack_unit)
         return replace(blank, multiplier=zeros, penalty=zeros + FIRST_PENALTY, miss=zeros + math.inf)
 
     def each(self, trial: Trial, sharpness: float) -> tuple[Float[Tensor, "G S"], Float[Tensor, "G S C"]]:
         """Each member's objective and slacks."""
         goal, (groups, size) = self.goal, trial.d.shape[:2]
+        if self.pool is not None:
+            factor = within_pool(trial.W, self.pool)
+            trial = replace(trial, W=trial.W * factor.sqrt(), by_station=trial.by_station * factor)
         W, theta, d, heard = (x.flatten(0, 1) for x in vars(trial).values())
         weights = (
             self.weights[:, :1].expand(-1, size, -1, -1) if size != self.weights.shape[1] else self.weights

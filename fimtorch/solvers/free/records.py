@@ -7,6 +7,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.model.record import Record
+from fimtorch.model.tensors import abs2, floor
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,12 @@ class Freedom(Record):
     high: Float[Tensor, "G S N"]
     budget: Float[Tensor, "G S L"]  # watts
     shared: tuple[str, ...]  # of W, theta and d: what a group's members have in common
+    pool: Float[Tensor, "G 1 L"] | None = None  # a budget for the members' mean power
+
+
+def within_pool(W: Tensor, pool: Tensor) -> Float[Tensor, "G 1 L 1 1"]:
+    """The factor on the powers that keeps it."""
+    return (pool / floor(abs2(W).sum((3, 4)).mean(1, keepdim=True))).clamp_max(1)[..., None, None]
 
 
 Ask = Callable[[Trial], Feedback]

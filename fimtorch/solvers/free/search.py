@@ -12,7 +12,7 @@ from torch import Tensor
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.free.judges import Judge, Verdict
 from fimtorch.solvers.free.lagrangian import HIGHEST_PENALTY, Lagrangian, Value
-from fimtorch.solvers.free.records import Freedom, Trial
+from fimtorch.solvers.free.records import Freedom, Trial, within_pool
 from fimtorch.solvers.loop import State, iterate
 
 STEPS = 20  # of a round
@@ -50,6 +50,7 @@ class Search:
         """Rid of the rounding errors of a climb."""
         spent = floor(abs2(W).sum((3, 4)))
         W = W * (freedom.budget / spent).clamp_max(1).sqrt()[..., None, None]
+        W = W if freedom.pool is None else W * within_pool(W, freedom.pool).sqrt()
         return self.climber.receive(freedom.drop, W, torch.sgn(theta), d)
 
     def restart(self, state: Progress, at: Trial) -> Progress:

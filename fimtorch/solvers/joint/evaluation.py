@@ -54,20 +54,10 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
     by_path = links.path_gradient(by.channel)
     term, *first = links.element_terms(phases, by_path, order=int(system.free_shape))
 
-    # The curvature in an element's phase is about |term|; the mean keeps weak elements calm.
-    real, imag = term.real.contiguous(), term.imag.contiguous()
-    size = torch.addcmul(real.square(), imag, imag)
-    typical = floor(size.mean(1, keepdim=True))
-    phase_scale = (size + typical).rsqrt()
-    by_shape, shape_scale, phase_rate = imag, imag, torch.zeros_like(typical)
-    if system.free_shape:
-        by_shape = -first[0].imag
-        phase_rate = fit_phase_rate(term, first[0], typical)
-        uphill = torch.addcmul(by_shape, phase_rate, imag) if system.free_phases else by_shape
-        stiffness = RATE_VARIANCE if system.free_phases else RATE_VARIANCE + phase_rate.square()
-        inside = (system.reach - shape * uphill.sign()).sign() * system.reach.sign()
-        shape_scale = phase_scale * inside / stiffness
-
+    imag, sizes = term.imag.contiguous(), term_sizes(term)
+    by_shape = -first[0].imag if system.free_shape else imag
+    phase_rate = fit_phase_rate(term, first[0], sizes[1]) if system.free_shape else torch.zeros_like(sizes[1])
+    phase_scale, shape_scale = surface_scales(system, shape, sizes, -imag, by_shape, phase_rate)
     share_scale, level_scale, multiplier_step = allocation_steps(following, by)
     point = Evaluation(
         variables=variables,
@@ -80,6 +70,31 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
         term=term,
     )
     return point, following
+
+
+def term_sizes(term: Complex[Tensor, "B N"]) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B 1"]]:
+    """|term|², and its mean."""
+    imag = term.imag.contiguous()
+    size = torch.addcmul(term.real.contiguous().square(), imag, imag)
+    return size, floor(size.mean(1, keepdim=True))
+
+
+def surface_scales(
+    system: System,
+    shape: Float[Tensor, "B N"],
+    sizes: tuple[Tensor, Tensor],
+    by_angle: Float[Tensor, "B N"],
+    by_shape: Float[Tensor, "B N"],
+    phase_rate: Float[Tensor, "B 1"],
+) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B N"]]:
+    """The curvature in an element's phase is about |term|; the mean keeps weak elements calm."""
+    phase_scale = (sizes[0] + sizes[1]).rsqrt()
+    if not system.free_shape:
+        return phase_scale, phase_scale
+    uphill = torch.addcmul(by_shape, phase_rate, -by_angle) if system.free_phases else by_shape
+    stiffness = RATE_VARIANCE if system.free_phases else RATE_VARIANCE + phase_rate.square()
+    inside = (system.reach - shape * uphill.sign()).sign() * system.reach.sign()
+    return phase_scale, phase_scale * inside / stiffness
 
 
 def fit_phase_rate(

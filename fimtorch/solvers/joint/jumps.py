@@ -37,10 +37,12 @@ def _peaks(
     """Each element's best grid point, and its term there."""
     entries = len(grid) * by_path.shape[1] * phases.shape[1]
     size = max(1, BLOCK_ENTRIES.get(by_path.device.type, BLOCK_ENTRIES["cpu"]) // entries)
-    bests, peaks = [], []
+    groups, bests, peaks = system.allowed.groups, [], []
+    size = -(-size // groups.size) * groups.size
     for first in range(0, len(by_path), size):
         drops = slice(first, first + size)
         terms = system.links[drops].terms_on_grid(phases[drops], by_path[drops], grid)
+        terms = groups.common(terms) if groups else terms
         merit = (terms * (terms.conj() if system.free_phases else phases[drops, None])).real
         bests.append(merit.max(1, keepdim=True).indices)
         peaks.append(terms.gather(1, bests[-1]))

@@ -76,7 +76,7 @@ class Joint(Solver):
 
     def entries(self, problem: Problem) -> int:
         """With the terms on the grid of a slope limit."""
-        slope = problem.hardware.max_slope is not None and Slope.of(problem[:1])
+        slope = problem.hardware.max_slope is not None and Slope.of(problem.ungrouped()[:1])
         terms = (len(slope.grid()[0]) if slope else 0) * problem.sizes["N"] * problem.weights[0].numel()
         return super().entries(problem) + self.starts * terms // 4
 

@@ -2,14 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-from fimtorch.model.ensemble import Blocks
+import torch
+
+from fimtorch.errors import InputError, warn
+from fimtorch.model.features import Feature
 from fimtorch.model.roles import Role
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.plan.refusals import engine_of, frees_beams, refuse_task
+from fimtorch.solvers.joint.group import GroupAscent
+from fimtorch.solvers.plan.refusals import engine_of, frees_beams, refuse_lacking, refuse_task
 from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.stages import starts
 from fimtorch.solvers.stages.average import Average
@@ -17,6 +22,7 @@ from fimtorch.solvers.stages.continuation import Continuation, Rung, limited_by_
 from fimtorch.solvers.stages.free import Checked, FreeBeams, misses_a_constraint
 from fimtorch.solvers.stages.iterate import Iterate, Step
 from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
+from fimtorch.solvers.stages.members import FromLead, Refit
 from fimtorch.solvers.stages.own import OwnDesign
 from fimtorch.solvers.stages.rounding import round_and_refit, search_elements
 from fimtorch.solvers.stages.sharing import ShareShape
@@ -33,21 +39,91 @@ def plan(solver: Solver, task: Task) -> Plan:
     solver = solver.for_csi_error() if task.error else solver
     engine = engine_of(solver, task.problem, task.truth, bool(task.error))
     refuse_task(solver, task, engine)
-    stages: Stage
-    if isinstance(task.ensemble, Blocks):
-        stages = ShareShape(solver)
-    elif solver.by_design:
-        stages = OwnDesign(engine, solver)
-    elif isinstance(solver, Joint):
-        stages = _any_problem(solver, task)
-    else:
-        stages = _baseline(solver, task, engine)
-    return Plan(solver, task, stages)
+    if solver.by_design:
+        return Plan(solver, task, OwnDesign(engine, solver))
+    if isinstance(solver, Joint):
+        return Plan(solver, task, _any_problem(solver, task))
+    if not _shares(task):
+        return Plan(
+            solver,
+            task,
+            Posed(_baseline(solver, task, engine), starts.ungrouped)
+            if task.groups
+            else _baseline(solver, task, engine),
+        )
+    if task.groups.predicted:
+        warn(
+            f"{type(solver).__name__} takes the middle member's surface and fits the rest to each member;"
+            " joint chooses it for the whole group"
+        )
+    return Plan(
+        solver,
+        task,
+        FromLead(*(_baseline(solver, x(task), engine) for x in (starts.ungrouped, starts.each_member))),
+    )
+
+
+def plan_shape(solver: Solver, task: Task) -> Plan:
+    """For `shared_shape`, where every solver chooses the shape for the whole group."""
+    if isinstance(solver, Joint) and (task.problem.constraints or not task.problem.objective.is_sum_rate):
+        return plan(solver, task)
+    plan(solver, starts.ungrouped(task))  # it may refuse
+    if solver.by_design:
+        refuse_lacking(type(solver).__name__, Feature.START, task.problem)
+    if task.problem.constraints or not task.problem.objective.is_sum_rate:
+        raise InputError(
+            f"fading.shared_shape: found the objective {task.problem.objective}, expected the sum rate"
+        )
+    return Plan(solver, task, ShareShape(solver))
+
+
+def _shares(task: Task) -> bool:
+    """Whether the members of a group have anything to choose together."""
+    phases = task.scheme.phases == "free" and task.groups.share_theta and not task.problem.channel.transmits
+    return bool(task.groups) and (phases or task.allowed.morphs or task.groups.pooled)
+
+
+def _grouped(solver: Joint, task: Task) -> Stage:
+    """From the baseline to the group's best mean. The sum rate on an ideal surface has its own ascent."""
+    if not _shares(task):
+        return Posed(_any_problem(solver, starts.ungrouped(task)), starts.ungrouped)
+    problem, groups, cold = task.problem, task.groups, replace(task, start=None)
+    baseline = FromLead(
+        _any_problem(solver, starts.ungrouped(task)), _any_problem(solver, starts.each_member(cold))
+    )
+    if not groups.predicted:
+        return baseline
+    plain = problem.objective.is_sum_rate and not (problem.constraints or groups.pooled)
+    if (
+        not (plain and groups.share_theta and problem.channel.is_path_sum)
+        or task.allowed.limits_free_variables
+    ):
+        others: list[Stage] = [
+            Posed(_any_problem(solver, starts.split_evenly(task)), starts.split_evenly)
+            if groups.pooled
+            else baseline
+        ]
+        if plain and not groups.share_theta and task.scheme.name == "fim":
+            others.append(ShareShape(solver))
+        return _free(solver, task, others=others)
+    engine, each = pick_engine(solver, problem, task.truth), starts.each_member(cold)
+    refit = Refit(_iterate("fit W to each member", solver, each, engine))
+    ascent = Chain(
+        Iterate("ascend the group's mean", engine, solver, GroupAscent(solver), starts.within_limits), refit
+    )
+    found = Retry(
+        baseline if task.start is None else refit, lambda _, x: torch.ones_like(x.converged), ascent
+    )
+    return (
+        Best(Posed(_grouped(solver, starts.flat(task)), starts.flat), found) if _flat_may_win(task) else found
+    )
 
 
 def _any_problem(solver: Joint, task: Task) -> Stage:
     """`joint`: W follows the channel wherever that is optimal, and is free elsewhere."""
     problem = task.problem
+    if task.groups:
+        return _grouped(solver, task)
     if not frees_beams(problem, bool(task.error)):
         engine = pick_engine(solver, problem, task.truth)
         recipe = _robust if task.posterior else _joint
@@ -60,8 +136,11 @@ def _any_problem(solver: Joint, task: Task) -> Stage:
     return Retry(unconstrained, misses_a_constraint, _free(solver, task, has_seed=True))
 
 
-def _free(solver: Joint, task: Task, has_seed: bool = False) -> Stage:
-    """A search from the designs of easier problems. With `has_seed`, the task will bring the first."""
+def _free(solver: Joint, task: Task, has_seed: bool = False, others: Sequence[Stage] = ()) -> Stage:
+    """A search from the designs of easier problems. With `has_seed`, the task will bring the first.
+
+    No drop ends below the answers of the `others`.
+    """
     allowed, engine, warm = (
         task.allowed,
         pick_engine(solver, starts.seed_problem(task.problem)),
@@ -74,20 +153,32 @@ def _free(solver: Joint, task: Task, has_seed: bool = False) -> Stage:
 
         return Posed(recipe(solver, pose(task)), pose)
 
+    # A group's seed must not come back to this stage.
+    smooth: list[Pose] = [starts.ignoring_slope, starts.split_evenly] if task.groups else []
+    has_seed |= bool(task.groups) and not (task.groups.share_theta and task.problem.channel.is_path_sum)
+
     def search(name: str, relaxes: bool, fallbacks: list[Stage]) -> Stage:
         hardware, seeds, random = starts.relaxed if relaxes else starts.unchanged, [], solver.starts - 1
         if task.error and not warm:
             seeds = [answer(Task.nominal, hardware)]
         elif not warm:
-            seeds = [answer(starts.serving_users, hardware)] * (not (has_seed and relaxes))
-            if not task.problem.roles.all_users:
-                seeds.append(answer(starts.serving_everyone, hardware, recipe=_one_ascent))
+            seeds = [] if has_seed and relaxes else [answer(starts.serving_users, hardware, *smooth)]
+            if not (task.problem.roles.all_users or (task.groups and has_seed)):
+                seeds.append(
+                    answer(
+                        starts.serving_everyone,
+                        hardware,
+                        *smooth,
+                        recipe=_any_problem if task.groups else _one_ascent,
+                    )
+                )
             random += relaxes * (int(task.problem.roles.all_users) if fallbacks else RANDOM_STARTS)
         return FreeBeams(name, engine, solver, tuple(seeds), tuple(fallbacks), random, relaxes, warm)
 
     can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
     fallbacks = [answer(starts.flat)] if can_be_flat and not warm else []
-    if (allowed.rounds_phases or allowed.rounds_shape) and not task.error:
+    fallbacks += [] if warm else others
+    if (allowed.rounds_phases or allowed.rounds_shape) and not (task.error or task.groups):
         fallbacks.append(search("free W on the hardware", False, []))
     return search("free W", True, fallbacks)
 

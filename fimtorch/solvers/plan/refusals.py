@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from fimtorch.errors import InputError, overridden, warn
 from fimtorch.model.axes import drop_entries
-from fimtorch.model.ensemble import Blocks
 from fimtorch.model.features import FREE_BEAMS, Feature, features_of
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
@@ -24,6 +23,7 @@ REFUSALS = {
     Feature.OBJECTIVE: _ONLY_THE_PAPER % "objective",
     Feature.RECEPTION: "solver: {name} sees only the rates and the power; for {objective} use joint",
     Feature.CONSTRAINTS: "solver: {name} keeps no constraints; use joint",
+    Feature.GROUPS: "{name}: is trained on drops that stand alone, found groups",
     Feature.TARGETS: "solver: {name} keeps to the budgets, and meets no targets; for {objective} use joint",
     Feature.START: "{name}: start, shape and starts have no effect on a solver that implements design",
     Feature.ROBUST: "robust: {name} takes its estimate as exact; use joint, or a network of model=robust",
@@ -62,15 +62,11 @@ def frees_beams(problem: Problem, robust: bool) -> bool:
 
 
 def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
-    problem, blocks = task.problem, isinstance(task.ensemble, Blocks)
-    if blocks and not problem.objective.is_sum_rate:
-        raise InputError(
-            f"fading.shared_shape: found the objective {problem.objective}, expected the sum rate"
-        )
-    if blocks and problem.constraints:
-        raise InputError("fading.shared_shape: found constraints, expected none")
-    if solver.by_design and (task.start is not None or task.shape is not None or solver.starts > 1 or blocks):
+    problem = task.problem
+    if solver.by_design and (task.start is not None or task.shape is not None or solver.starts > 1):
         refuse_lacking(type(solver).__name__, Feature.START, problem)
+    if task.groups:
+        _refuse_groups(solver, task)
     for x, base, names, instead in _IGNORED_OVERRIDES if not solver.by_design else ():
         part = x(problem)
         if isinstance(part, base) and type(part) is not base and (name := overridden(part, base, *names)):
@@ -87,6 +83,23 @@ def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
     solver.check(problem)  # both come back to `refuse`, unless a user's class has its own
     if task.error:
         solver.check_robust(problem, task.error)
+
+
+def _refuse_groups(solver: Solver, task: Task) -> None:
+    groups, name = task.groups, type(solver).__name__
+    if task.error:
+        raise InputError(f"robust: found {groups}, expected drops that stand alone")
+    if groups.pooled and not task.problem.objective.budgeted:
+        raise InputError(f"pooled: has no effect under {task.problem.objective}, which has no budget")
+    if solver.by_design and not groups.predicted:
+        raise InputError(f"{name}: implements design, so it would see members that are not predicted")
+    if not (solver.by_design or isinstance(solver, Joint)):
+        if groups.pooled or getattr(getattr(solver, "network", None), "by_design", False):
+            raise InputError(f"solver: {name} cannot solve {groups}; use joint")
+        if task.start is not None:
+            raise InputError(
+                f"start: {name} takes the surface of one member, and may end below it; use joint"
+            )
 
 
 def _refuse_size(solver: Solver, problem: Problem, engine: Engine) -> None:

@@ -35,8 +35,17 @@ class Plan:
         value = (
             found.value if problem.objective.budgeted else found.value.masked_fill(~found.feasible, math.inf)
         )
+        groups = self.task.groups
+        theta = groups.of_lead(theta) if groups.share_theta else theta  # equal to the last bit
         rates = problem.roles.only_users(found.rates)
-        return found.solution(W=W, theta=theta, rates=rates, value=value, stop=self._stop(found))
+        return found.solution(
+            W=W,
+            theta=theta,
+            rates=rates,
+            value=value,
+            group_size=groups.size,
+            stop=self._stop(found),
+        )
 
     def _stop(self, found: Attempt) -> Tensor:
         """The stages say how the iterations ended. A missed target matters more."""

@@ -85,11 +85,13 @@ class FreeBeams(Stage):
         rows = size * (len(found) + self.random_starts) + checks // 4
         most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
         most = min(most, max(-(-len(problem) // workers), LEAST_ROWS // rows, 1))
-        return Attempt.join(map_chunks(solve, split(len(problem), self.solver.chunk or most), workers))
+        return Attempt.join(
+            map_chunks(solve, split(len(problem), self.solver.chunk or most, task.groups.size), workers)
+        )
 
 
 def _members(task: Task, solver: Joint) -> tuple[int, int]:
-    """Per group: the channels that a climb sees, and those that check it."""
+    """Per drop: the channels that a climb sees, and those that check it."""
     if task.posterior is None:
         return 1, 0
     return max(POSSIBLE_CHANNELS, 4 * task.problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
@@ -110,7 +112,8 @@ class _Chunk:
             grid if task.allowed.morphs else grid.new_zeros(1),
         )
         judge = ChanceJudge(climber, solver.outage, self.checks) if posterior else Judge()
-        self.shared = posterior.shared if posterior else ()
+        self.shared = posterior.shared if posterior else task.groups.shared
+        self.group = task.groups.size
         self.search = Search(climber, judge, solver.tolerance, solver.max_iterations, self._record)
         self.curve: list[tuple[Tensor, Tensor, Tensor]] = []
 
@@ -123,7 +126,7 @@ class _Chunk:
             else Targeted.in_units(self.problem, *allowed.start()).power
         )
         starts = seeds.starts(task, unit, found, stage.random_starts, on_hardware=not stage.relaxes)
-        budget = unit if allowed.budget is not None else POWER_CAP * unit
+        budget = POWER_CAP * unit if allowed.most is None else allowed.most
         bends = stage.relaxes and allowed.morphs and allowed.slope is not None
         state = self._begin(starts, budget, bends)
         state = search.explore(
@@ -138,32 +141,40 @@ class _Chunk:
             best = best.or_better(
                 search.judge(state.freedom.drop, state.lagrangian, search.receive(state.freedom, *design))[0]
             )
-        answer = score_design(task, *self._design(best.trial), state.iterations, state.done)
-        signal, disturbance = signal_and_disturbance(best.trial.by_station[:, 0])
+        iterations, converged, merit = map(task.groups.spread, (state.iterations, state.done, best.merit))
+        answer = score_design(task, *self._design(best.trial), iterations, converged)
+        signal, disturbance = signal_and_disturbance(self._per_drop(best.trial.by_station))
         history = self._history(answer) if task.history else None
-        return replace(answer, merit=best.merit, signal=signal, disturbance=disturbance, history=history)
+        return replace(answer, merit=merit, signal=signal, disturbance=disturbance, history=history)
 
-    def _spread(self, design: Iterable[Tensor]) -> list[Tensor]:
-        return [x[:, None].expand(-1, self.size, *x.shape[1:]) for x in design]
+    def _spread(self, arrays: Iterable[Tensor]) -> list[Tensor]:
+        """From the drops to groups of members."""
+        return [
+            x.unflatten(0, (-1, self.group)).expand(-1, self.group * self.size, *x.shape[1:]) for x in arrays
+        ]
+
+    def _per_drop(self, x: Tensor) -> Tensor:
+        return x[:, : self.group].flatten(0, 1)
 
     def _design(self, trial: Trial) -> Triple:
-        W, theta = self.problem.channel.absorb_phases(trial.W[:, 0], trial.theta[:, 0])
-        return W, theta, trial.d[:, 0]
+        W, theta, d = map(self._per_drop, (trial.W, trial.theta, trial.d))
+        return *self.problem.channel.absorb_phases(W, theta), d
 
     def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> Progress:
         problem, allowed, relaxes = self.problem, self.task.allowed, self.stage.relaxes
-        W, theta, d = self._spread(torch.stack(x, 1).flatten(0, 1) for x in zip(*starts, strict=True))
-        place = torch.arange(len(problem), device=d.device).repeat_interleave(len(starts))
-        reach, budget, weights = self._spread((allowed.reach[place], budget[place], problem.weights[place]))
+        W, theta, d = (torch.stack(self._spread(x), 1).flatten(0, 1) for x in zip(*starts, strict=True))
+        place = torch.arange(len(problem) // self.group, device=d.device).repeat_interleave(len(starts))
+        reach, budget, weights = (x[place] for x in self._spread((allowed.reach, budget, problem.weights)))
         moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
         turns = allowed.scheme.phases == "free" and (relaxes or not allowed.hardware.phase_bits)
         freedom = Freedom(
-            drop=(self.size + self.checks) * place[:, None] + torch.arange(self.size, device=d.device),
+            drop=(d.shape[1] + self.checks) * place[:, None] + torch.arange(d.shape[1], device=d.device),
             turns=torch.full_like(d, turns, dtype=torch.bool),
             low=-reach if moves else d,
             high=reach if moves else d,
             budget=budget,
             shared=self.shared,
+            pool=budget[:, :1] / self.group if allowed.groups.pooled else None,
         )
         limits = (
             [SlopeLimit(allowed.slope.step, allowed.slope.bound.shape[1:])] if bends and allowed.slope else []
@@ -171,7 +182,9 @@ class _Chunk:
         constraints = (*problem.objective.constraints, *problem.constraints, *limits)
         goal = Goal(problem.objective, constraints, problem.roles, problem.channel.absorb_phases)
         at, caution = self.search.receive(freedom, W, theta, d), torch.full_like(d[:, 0, 0], FIRST_CAUTION)
-        lagrangian = Lagrangian.at(at, goal, weights, caution if self.checks else None, FIRST_SHARPNESS)
+        lagrangian = Lagrangian.at(
+            at, goal, weights, caution if self.checks else None, FIRST_SHARPNESS, freedom.pool
+        )
         best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
         state = Progress(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)
         self._record(state)
@@ -182,8 +195,9 @@ class _Chunk:
         if self.task.history:
             first = torch.cat([state.place[:1] >= 0, state.place.diff() != 0]).nonzero()[:, 0]
             place, trial = state.place[first], state.best.trial[first]
+            place = (self.group * place[:, None] + torch.arange(self.group, device=place.device)).flatten()
             value = self.task.actual[place].double().value(*self._design(trial))
-            self.curve.append((place, state.iterations[first], value))
+            self.curve.append((place, self.task.groups.spread(state.iterations[first]), value))
 
     def _history(self, answer: Attempt) -> Float[Tensor, "B T"]:
         steps = torch.arange(int(answer.iterations.max()) + 1, device=answer.d.device)

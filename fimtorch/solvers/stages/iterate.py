@@ -59,7 +59,7 @@ class Iterate(Stage):
         return self._on_kernels(task) if task.problem.objective.budgeted else self._targets_on_kernels(task)
 
     def _on_torch(self, task: Task, engine: Engine) -> Attempt:
-        problem, track_gradients = task.problem, torch.is_grad_enabled() and task.ensemble is None
+        problem, track_gradients = task.problem, torch.is_grad_enabled() and task.posterior is None
         note(self.name, engine, len(problem))
 
         def solve(drops: slice) -> Attempt:
@@ -71,14 +71,14 @@ class Iterate(Stage):
                 power = actual.power if problem.objective.budgeted else system.goal.power
                 return replace(score_outcome(outcome, actual, power), **seen)
 
-        chunks = split(len(problem), self.method.chunk_size(problem))
+        chunks = split(len(problem), self.method.chunk_size(problem), task.groups.size)
         fit = how_many_fit(chunks[0].stop * self.method.entries(problem), "torch")
         return Attempt.join(map_chunks(solve, chunks, max(1, min(worker_count(problem.device), fit))))
 
     def _solve_chunk(self, task: Task) -> tuple[Outcome, System]:
         seen, solver = task.problem, self.solver
         # Only these derivatives are in closed form. The others need autograd, which inference mode forbids.
-        closed_form = seen.channel.is_path_sum and seen.objective.is_sum_rate and task.ensemble is None
+        closed_form = seen.channel.is_path_sum and seen.objective.is_sum_rate and task.posterior is None
         with torch.inference_mode(closed_form), torch.no_grad():
             seen, real = seen.map(torch.detach), PRECISIONS[solver.precision_for(seen)]
             system = System.build(
@@ -89,7 +89,11 @@ class Iterate(Stage):
             design = outcome.design
             for step in self.steps.values():
                 design = step(solver, system, design)
-            design = design if system.beams is None else system.better(design, system.rounded_start())
+            design = (
+                design
+                if system.beams is None or task.groups
+                else system.better(design, system.rounded_start())
+            )
         return replace(outcome, design=design), system
 
     def _on_kernels(self, task: Task) -> Attempt:
@@ -98,7 +102,7 @@ class Iterate(Stage):
         note(self.name, self.engine, len(task.problem))
         found, actual = solve(self, task), task.actual
         # A robust design is no optimum of this channel, so it has no gradient.
-        if task.ensemble or not (
+        if task.posterior or not (
             torch.is_grad_enabled() and any(x.requires_grad for x in actual.arrays().values())
         ):
             return found

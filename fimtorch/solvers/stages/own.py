@@ -26,7 +26,7 @@ class OwnDesign(Stage):
     def __call__(self, task: Task) -> Attempt:
         problem = task.problem
         note(self.name, self.engine, len(problem))
-        chunks = split(len(problem), self.solver.chunk_size(problem))
+        chunks = split(len(problem), self.solver.chunk_size(problem), task.groups.size)
         with naming(type(self.solver).__name__):
             return Attempt.join([self._design(task[drops]) for drops in chunks])
 
@@ -34,6 +34,7 @@ class OwnDesign(Stage):
     def _design(self, task: Task) -> Attempt:
         with torch.inference_mode(False), torch.enable_grad():
             problem = task.problem.double().map(lambda x: x.detach().clone())
+            problem = problem.replace(groups=task.groups) if task.groups else problem
             design = self.solver.design(
                 problem.map(torch.clone), task.scheme.name
             )  # a copy that it may spoil

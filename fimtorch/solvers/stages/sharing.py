@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from fimtorch.model.ensemble import Blocks
+from fimtorch.model.groups import Groups
 from fimtorch.model.schemes import flat_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import unit
@@ -37,34 +37,36 @@ class ShareShape(Stage):
 
     @torch.no_grad()
     def __call__(self, task: Task) -> Attempt:
-        assert task.ensemble is not None
-        drops, blocks = len(task.problem), task.ensemble.size
+        drops, blocks = len(task.problem), task.groups.size
         note(self.name, self.engine, drops)
         size = blocks * max(1, self.solver.chunk_size(task.problem) // (4 * blocks))
         return Attempt.join([self._share(task[first : first + size]) for first in range(0, drops, size)])
 
     def _share(self, task: Task) -> Attempt:
-        problem, allowed, blocks, solver = task.problem, task.allowed, task.ensemble, self.solver
-        assert isinstance(blocks, Blocks)
+        problem, allowed, blocks, solver = (
+            task.problem,
+            replace(task.allowed, groups=Groups()),
+            task.groups,
+            self.solver,
+        )
         best = solver(problem, flat_scheme(problem), shape=allowed.nearest_shape(0 * allowed.reach))
         for threshold, inertia in zip(THRESHOLDS, INERTIA, strict=True) if allowed.d_max > 0 else ():
             system = System.build(problem, allowed, PRECISIONS[solver.precision], best)
             theta, d = _moved(system, blocks, best, threshold, inertia)
             W, theta = problem.channel.absorb_phases(best.W, theta)
             trial = solver(problem, flat_scheme(problem), shape=d, start=replace(best, W=W, theta=theta, d=d))
-            best = trial.where(blocks.spread(blocks.average(trial.wsr - best.wsr) > 0), best)
-        return Attempt(**vars(best))
+            best = trial.where(blocks.common(trial.wsr - best.wsr) > 0, best)
+        return Attempt(**vars(best), merit=blocks.common(best.wsr))
 
 
 def _moved(
-    system: System, blocks: Blocks, best: Solution, threshold: float, inertia: float
+    system: System, blocks: Groups, best: Solution, threshold: float, inertia: float
 ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
     slope, point = system.allowed.slope, evaluate(system, Variables.start(system))
     grid = system.hardware.round_shape(system.allowed.grid(POINTS_PER_WAVELENGTH), system.d_max)
     terms = system.links.terms_on_grid(system.phases, point.by_path, grid.to(system.shape))
     merit, present = (
-        blocks.spread(blocks.average(x.abs() * system.wsr_unit[:, None, None]))
-        for x in (terms, point.term[:, None])
+        blocks.common(x.abs() * system.wsr_unit[:, None, None]) for x in (terms, point.term[:, None])
     )
     if slope is None:
         gain, choice = (merit - present).max(1)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from fimtorch.model.feasible import FeasibleSet
+from fimtorch.model.groups import Groups
 from fimtorch.model.objectives import SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import flat_scheme
@@ -35,8 +36,10 @@ def unchanged(task: Task) -> Task:
 def flat(task: Task) -> Task:
     """The rigid baseline of the task's scheme."""
     scheme = flat_scheme(task.problem) if task.scheme.phases == "free" else task.scheme.with_fixed_shape
-    allowed, start = FeasibleSet.of(task.problem.double(), scheme), task.start
-    return replace(task, allowed=allowed, shape=None, start=start and replace(start, d=0 * start.d))
+    start = task.start
+    return replace(
+        task.allowing(task.problem, scheme), shape=None, start=start and replace(start, d=0 * start.d)
+    )
 
 
 def ignoring_slope(task: Task) -> Task:
@@ -45,7 +48,7 @@ def ignoring_slope(task: Task) -> Task:
 
 def ignoring_levels(task: Task) -> Task:
     problem = task.problem.replace(hardware=replace(task.problem.hardware, shape_levels=None))
-    return replace(task, problem=problem, allowed=FeasibleSet.of(problem.double(), task.scheme))
+    return replace(task.allowing(problem, task.scheme), problem=problem)
 
 
 def flattened(task: Task) -> Task:
@@ -89,3 +92,26 @@ def relaxed(task: Task) -> Task:
     task = task.changed(hardware=replace(allowed.hardware, **{name: None for name, x in free.items() if x}))
     slope = allowed.slope and FeasibleSet.of(task.problem.double(), task.scheme).slope
     return replace(task, allowed=replace(allowed, hardware=task.problem.hardware, slope=slope))
+
+
+def ungrouped(task: Task) -> Task:
+    return task.regrouped(Groups())
+
+
+def split_evenly(task: Task) -> Task:
+    return task.regrouped(replace(task.groups, pooled=False))
+
+
+def leads(task: Task) -> Task:
+    """One member of each group."""
+    return ungrouped(task.unscored())[task.groups.lead :: task.groups.size]
+
+
+def each_member(task: Task) -> Task:
+    """On its own, with what the group shares fixed as it is in the start."""
+    theta, d = task.allowed.start() if task.start is None else (task.start.theta, task.start.d)
+    return (
+        ungrouped(task).with_fixed_surface(theta, d)
+        if task.groups.share_theta
+        else ungrouped(task).with_fixed_shape(d)
+    )

@@ -56,7 +56,7 @@ def options_of(group: str) -> list[str]:
 
 
 def option(group: str, name: str) -> Settings:
-    """One file of a group. Of a scenario, only what the file itself sets: it is laid over another."""
+    """One file of a group. Of a scenario, only what differs from `paper`: it is laid over another."""
     with _loader() as loader:
         check_choice(group, name, loader.get_group_options(group))
         if group != "scenario":
@@ -65,7 +65,8 @@ def option(group: str, name: str) -> Settings:
             "Settings",
             OmegaConf.to_container(loader.repository.load_config(f"{group}/{name}").config, resolve=True),
         )
-    return {key: x for key, x in own.items() if key != "defaults"}
+    bases = [x for x in own.pop("defaults", []) if isinstance(x, str) and x not in ("paper", "_self_")]
+    return {key: x for base in bases for key, x in option(group, base).items()} | own
 
 
 def flatten(settings: Mapping[Any, Any], prefix: str = "") -> Settings:
@@ -94,7 +95,7 @@ def with_changes(settings: Settings, changes: Settings, options: Any = option) -
             keys = [key for key in flat if key.startswith(f"{group}.")]
             new = (new or {}) | {key.partition(".")[2]: flat.pop(key) for key in keys}
         if new is not None:
-            later = dict.fromkeys(LATER_FIELDS if group == "scenario" else ())
+            later = LATER_FIELDS if group == "scenario" else {}
             partial = group == "scenario" and not (later | new).keys() >= options(group, "paper").keys()
             settings[group] = later | (present | new if partial else new)
     for key in [key for key in flat if key.startswith("constraints.") and key.endswith(TARGET)]:

@@ -5,14 +5,11 @@ import inspect
 import warnings
 from collections.abc import Iterable, Sequence
 
-import torch
-
 from fimtorch.errors import InputError, InputWarning
 from fimtorch.learning.learned import Learned
-from fimtorch.model import draws
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import ALL_SCHEMES
-from fimtorch.scenarios.scenario import Scenario
+from fimtorch.scenarios.scenario import LATER_FIELDS, OF_A_BAND, OF_MOTION, Scenario
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
@@ -22,7 +19,17 @@ from fimtorch.studies.config.composition import Settings, compose, flatten
 from fimtorch.studies.config.settings import is_table, solver_class
 
 # A path table's site takes these from the scenario, and a study may change these in a case file.
-SITE_FIELDS = ("ny", "nz", "antennas", "d_max", "power_dbm", "noise_dbm")
+SITE_FIELDS = (
+    "ny",
+    "nz",
+    "antennas",
+    "d_max",
+    "power_dbm",
+    "noise_dbm",
+    "subcarriers",
+    "bandwidth_mhz",
+    "pooled_power",
+)
 CASE_FIELDS = ("power_dbm", "noise_dbm", "d_max")
 ERROR_KEYS = ("csi_error", "angle_error_deg", "gain_error")
 _RANGE = ("scenario.d_max", "site.d_max", "case.d_max", "hardware.preset", "scenario.carrier_ghz")
@@ -44,15 +51,19 @@ def applicable(settings: Settings) -> Settings:
     else:
         kept = _without(flat, "scenario.", "drops", *["site."] * (not is_table(channels)))
         passed_on = [
-            name for name in SITE_FIELDS if kept.get(f"site.{name}", ...) == flat[f"scenario.{name}"]
+            name for name in SITE_FIELDS if kept.get(f"site.{name}", ...) == flat.get(f"scenario.{name}")
         ]
         kept |= {f"scenario.{name}": flat[f"scenario.{name}"] for name in ("carrier_ghz", *passed_on)}
     for name in CASE_FIELDS:
         if flat.get(f"case.{name}") is not None and channels is not None:
             kept = _without(kept, f"scenario.{name}", f"site.{name}")
+    for group, names in (("scenario", OF_A_BAND), ("scenario", OF_MOTION), ("site", OF_A_BAND)):
+        count, *others = (f"{group}.{name}" for name in names)
+        if kept.get(count, 1) == 1 and (channels is None or kept.get("site.subcarriers", 1) == 1):
+            kept = _without(kept, *others)
     if flat.get("hardware.preset") is not None:
-        kept = _without(kept, *_RANGE[:3])
-    elif "scenario._target_" not in flat:
+        kept = _without(kept, *_RANGE[:3], "scenario.period_ms")
+    elif "scenario._target_" not in flat and kept.get("scenario.moments", 1) == 1:
         kept = _without(kept, "scenario.carrier_ghz")
     if flat.get("snr_db") is not None:
         kept = _without(kept, "scenario.power_dbm")
@@ -68,7 +79,7 @@ def is_rigid(scheme: str, solver: Solver, sample: Problem) -> bool:
 def effective(settings: Settings, scheme: str, solver: Solver, source: Source, sample: Problem) -> Settings:
     """Of the `applicable` settings, those that can change this scheme's numbers."""
     kept, free, hardware = applicable(settings), ALL_SCHEMES[scheme], sample.hardware
-    plain = type(source.scenario) is Scenario and not settings["fading"]["shared_shape"]
+    plain = type(source.scenario) is Scenario and not (settings["fading"]["shared_shape"] or sample.groups)
     discrete = (free.phases == "free" and hardware.phase_bits) or (
         free.shape == "free" and hardware.shape_levels
     )
@@ -99,19 +110,16 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
         or any(settings[key] for key in (*ERROR_KEYS, "robust"))
         or discrete
         or frees
+        or bool(sample.groups)
         or solver.by_design
     )
     if (
         source.case is not None
         and not draws_at_random
-        and (free.phases == "off" or not _has_drawn_phases(sample))
+        and (free.phases == "off" or not sample.has_drawn_phases)
     ):
         kept = _without(kept, "seed")
     return kept
-
-
-def _has_drawn_phases(problem: Problem) -> bool:
-    return torch.equal(problem.theta0, draws.circle(problem.keys, "theta0", problem.sizes["N"]))
 
 
 @functools.cache
@@ -122,7 +130,7 @@ def _defaults(command: str) -> Settings:
 def changed_settings(config: Settings, command: str) -> Settings:
     """The dotted settings that differ from their defaults, and so were given."""
     flat, usual, solver = flatten(config), dict(_defaults(command)), solver_class(config)
-    usual |= {f"site.{name}": flat[f"scenario.{name}"] for name in SITE_FIELDS}
+    usual |= {f"site.{name}": flat.get(f"scenario.{name}", LATER_FIELDS.get(name)) for name in SITE_FIELDS}
     usual |= {f"solver.{name}": p.default for name, p in inspect.signature(solver).parameters.items()}
     return {key: x for key, x in flat.items() if x != usual.get(key, ...) and key != "solver.name"}
 

@@ -20,7 +20,7 @@ from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS
 from fimtorch.model.channel import Channel
 from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
-from fimtorch.model.hardware import Hardware, device_range
+from fimtorch.model.hardware import DEVICE_PERIOD_MS, Hardware, device_range
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import schemes_for
@@ -88,9 +88,7 @@ def make_source(settings: Settings) -> Source:
     """From `scenario` or `channels`, with all the settings that change their drops."""
     check_integer("drops", settings["drops"], 1, LIMITS["B"])
     check_integer("seed", settings["seed"], 0, draws.MAX_SEED)
-    given = {
-        key: x for key, x in section(settings, "scenario").items() if x is not None or key not in LATER_FIELDS
-    }
+    given = {key: x for key, x in section(settings, "scenario").items() if x != LATER_FIELDS.get(key, ...)}
     scenario = instantiate({"scenario": given}, "scenario", Scenario, Scenario)
     hardware = (
         section(settings, "hardware", ["phase_bits", "shape_levels", "max_slope", "preset"])
@@ -100,6 +98,8 @@ def make_source(settings: Settings) -> Source:
     device = hardware.pop("preset", None)
     d_max = None if device is None else device_range(device, scenario.carrier_ghz)
     scenario = scenario if d_max is None else dataclasses.replace(scenario, d_max=d_max)
+    if device is not None and scenario.moments > 1:
+        scenario = dataclasses.replace(scenario, period_ms=DEVICE_PERIOD_MS[device])
     case = None
     if settings["channels"] is not None:
         path = as_path("channels", settings["channels"])

@@ -40,6 +40,7 @@ _PER_CURVE = ("beam_map", "surface", "surface_3d")  # plots with a panel for eac
 _DIRECTIONS = {f"{role.name.lower()}_direction": int(role) for role in Role}
 Styles = dict[str, dict[str, Any]]  # by curve
 _TICK_CHARACTERS = 56  # that fit side by side under a panel
+_DECADES = 500  # a sweep that spans this ratio gets a logarithmic axis
 _SETTLED = 0.99  # convergence curves end where all have made this much of their rise
 
 
@@ -191,6 +192,8 @@ def _against_sweep(axes: Axes, rows: list[Row], styles: Styles) -> None:
         slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         axes.set_xticks(range(len(values)), names, **slant)
         axes.set_xlim(-0.5, len(values) - 0.5)
+    elif min(values) > 0 and max(values) >= _DECADES * min(values):
+        axes.set_xscale("log")
     elif all(float(value).is_integer() for value in values):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.set_xlabel(rows[0].parameter)

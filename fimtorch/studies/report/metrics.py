@@ -54,7 +54,8 @@ def _own_rows(
     """Over the feasible drops."""
     values = {"value": (point.run.scale, result.arrays["value"]), "wsr": (scale_of(SumRate()), result.wsr)}
     values |= {
-        name: (scale_of(x), measure(x, point.run.source, result.arrays)) for name, x in study.metrics.items()
+        name: (scale_of(x), measure(x, point.run.source, result.solution()))
+        for name, x in study.metrics.items()
     }
     means = {
         name: (mean_of(scale.shown(x[result.feasible])), scale.axis) for name, (scale, x) in values.items()

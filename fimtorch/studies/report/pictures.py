@@ -117,9 +117,9 @@ def draw_beam_map(axes: Any, dbm: Array, receivers: Array, peak: float) -> None:
     ).ax.grid(False)
 
 
-def surface_of(problem: Problem, solution: Solution) -> Array:
-    """The first drop's displacements, [nz, ny]."""
-    return solution.d[0].numpy(force=True).reshape(problem.channel.grid[::-1])
+def surface_of(problem: Problem, solution: Solution, drop: int = 0) -> Array:
+    """A drop's displacements, [nz, ny]."""
+    return solution.d[drop].numpy(force=True).reshape(problem.channel.grid[::-1])
 
 
 def plot_rate_cdf(axes: Any, solution: Solution, problem: Problem | None = None, **style: Any) -> None:
@@ -153,7 +153,7 @@ def plot_beam_pattern(
     Examples:
         >>> fimtorch.plot_beam_pattern(axes, problem, best, elevation_deg=0, label="FIM")
     """
-    pattern = Pattern(problem[drop], solution[drop], station)
+    pattern = Pattern(problem, solution, station, drop)
     azimuth, dbm, elevation = beam_pattern(pattern, elevation_deg)
     axes.plot(azimuth, dbm, **style)
     mark_receivers(axes, receivers_of(pattern))
@@ -168,7 +168,7 @@ def plot_beam_map(
     Examples:
         >>> fimtorch.plot_beam_map(axes, problem, best)
     """
-    pattern = Pattern(problem[drop], solution[drop], station)
+    pattern = Pattern(problem, solution, station, drop)
     dbm = beam_map(pattern)[1]
     draw_beam_map(axes, dbm, receivers_of(pattern), dbm.max())
 
@@ -179,7 +179,7 @@ def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0)
     Examples:
         >>> fimtorch.plot_surface(axes, problem, best, drop=3)
     """
-    draw_shape(axes, surface_of(problem, solution[drop]), problem.channel.d_max)
+    draw_shape(axes, surface_of(problem, solution, drop), problem.channel.d_max)
 
 
 def draw_shape(axes: Any, d: Array, limit: float) -> None:

@@ -88,12 +88,13 @@ def report_convergence(results: dict[str, Result], scale: Scale, out: Path) -> N
 
 def picture_surface(problem: Problem, scheme: str, solution: Solution, out: Path) -> None:
     """The first drop's displacements and phases."""
+    value = solution.value[: solution.group_size].mean()
     with column_figure(3.2, out / "surface.png", out / "surface.pdf") as figure:
         first, second = figure.subplots(2)
         draw_surface(
             (first, second), solution.theta[0], solution.d[0], problem.channel.grid, problem.channel.d_max
         )
         figure.suptitle(
-            f"{SCHEME_LABELS[scheme]}, first drop: {solution.value[0]:.4g} {problem.objective.unit}",
+            f"{SCHEME_LABELS[scheme]}, first drop: {value:.4g} {problem.objective.unit}",
             fontsize=9,
         )

@@ -13,7 +13,6 @@ from fimtorch.errors import InputError, InputWarning, check_choice, check_intege
 from fimtorch.files import write_json
 from fimtorch.io import folder
 from fimtorch.model.schemes import ALL_SCHEMES
-from fimtorch.scenarios.scenario import LATER_FIELDS
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings, flatten, section
 from fimtorch.studies.config.settings import as_path, check_device_name, find_device, is_table
@@ -21,7 +20,7 @@ from fimtorch.studies.report import summary
 from fimtorch.studies.running import pieces, quality
 from fimtorch.studies.running.cluster import Cluster
 from fimtorch.studies.running.migration import rename_pieces
-from fimtorch.studies.running.run import KEYS, Run, run_settings
+from fimtorch.studies.running.run import KEYS, Run, is_new_setting, run_settings
 
 
 class Job:
@@ -80,9 +79,7 @@ class Job:
                 )
             now, then = identity | flatten(identity), flatten(before)
             changed = [
-                key
-                for key, x in flatten(identity).items()
-                if key.startswith(_UNSET_AT_FIRST) and x is not None and key not in then
+                key for key, x in flatten(identity).items() if key not in then and is_new_setting(key, x)
             ]
             if stored["format_version"] == 1:
                 changed += [key for key, x in _SINCE_VERSION_2.items() if now[key] != x]
@@ -141,8 +138,6 @@ class Job:
         )
 
 
-# A folder that does not name one of these was solved without it.
-_UNSET_AT_FIRST = ("constraints.", "solver.outage", "site.role", *(f"scenario.{x}" for x in LATER_FIELDS))
 _SINCE_VERSION_2 = {
     "objective": "SumRate()",
     "channel": None,

@@ -15,13 +15,14 @@ from fimtorch.files import check_version
 from fimtorch.io.arrays import Array, inspect_arrays, write_arrays
 from fimtorch.io.solution import ARRAYS, OPTIONAL
 from fimtorch.io.tensors import require_arrays
-from fimtorch.model.ensemble import Ensemble
+from fimtorch.model.groups import Members
 from fimtorch.model.solution import Solution, Stop, pad_history, unrecorded_stop
 from fimtorch.solvers.engines import Log, engines_in
 from fimtorch.studies.statistics import Estimate, Scale, mean_from_sums, mean_of
 
 FORMAT_VERSION = 1
 _DESIGN = ("W", "theta", "d")
+_MEMBERS = {f"members_{name}": name for name in (*ARRAYS, *OPTIONAL)}
 _STAGE = ("stage", "engine", "reason", "drops")
 _ALWAYS = ("wsr", "rates", "iterations", "converged", "seconds", "history", "format_version")
 
@@ -40,18 +41,20 @@ class Result:
         cls,
         solution: Solution,
         seconds: float,
-        blocks: Ensemble | None,
+        blocks: Members | None,
         designs: bool,
         ran: Log,
         scale: Scale,
     ) -> Self:
-        """Fading blocks of one drop are averaged, because only drops are independent."""
+        """Members are averaged, because only groups are independent. Their designs stay whole."""
 
         def per_drop(x: torch.Tensor) -> Array:
             return (x if blocks is None else blocks.average(x.double())).numpy(force=True)
 
-        kept = [name for name in (*ARRAYS, *OPTIONAL) if designs or name not in _DESIGN]
+        kept = [name for name in (*ARRAYS, *OPTIONAL) if (designs and not blocks) or name not in _DESIGN]
         arrays = {name: per_drop(getattr(solution, name)) for name in kept}
+        for key, name in _MEMBERS.items() if designs and blocks else ():
+            arrays[key] = getattr(solution, name).unflatten(0, (len(arrays["wsr"]), -1)).numpy(force=True)
         arrays["feasible"] = arrays["feasible"] == 1
         arrays["stop"] = (
             solution.stop.view(len(arrays["stop"]), -1).amax(1).numpy()
@@ -123,11 +126,18 @@ class Result:
 
     def solution(self) -> Solution:
         """Needs a run that kept its designs."""
-        return Solution(**{name: torch.from_numpy(x) for name, x in self.arrays.items()})
+        if "members_d" in self.arrays:
+            members = {
+                name: torch.from_numpy(self.arrays[key]).flatten(0, 1) for key, name in _MEMBERS.items()
+            }
+            return Solution(**members, group_size=self.arrays["members_d"].shape[1])
+        return Solution(**{name: torch.from_numpy(x) for name, x in self.arrays.items()}, group_size=1)
 
     def without_designs(self) -> Self:
         """The same, less W, theta and d, which take most of the memory."""
-        return replace(self, arrays={name: x for name, x in self.arrays.items() if name not in _DESIGN})
+        return replace(
+            self, arrays={name: x for name, x in self.arrays.items() if name not in (*_DESIGN, *_MEMBERS)}
+        )
 
     def save(self, path: Path) -> None:
         stages = np.frombuffer(json.dumps(self.stages).encode(), np.uint8)
@@ -141,7 +151,7 @@ class Result:
     @classmethod
     def load(cls, path: Path) -> Self:
         with naming(path):
-            file = inspect_arrays(path, (*_ALWAYS, *_DESIGN, *OPTIONAL, "compiled", "stages"))
+            file = inspect_arrays(path, (*_ALWAYS, *_DESIGN, *OPTIONAL, *_MEMBERS, "compiled", "stages"))
             require_arrays(file, _ALWAYS, "a saved piece")
             arrays = file.load()
         check_version(path, arrays.pop("format_version").item(), FORMAT_VERSION)

@@ -13,16 +13,17 @@ import torch
 from fimtorch.errors import InputError, check_choice, check_integer, check_number
 from fimtorch.io.solution import load_solution
 from fimtorch.learning.learned import Learned
-from fimtorch.model.ensemble import Blocks
+from fimtorch.model.groups import Groups, Members
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import flat_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.revision import revision
 from fimtorch.scenarios.estimation import CsiError, check_nmse
+from fimtorch.scenarios.scenario import LATER_FIELDS
 from fimtorch.solvers.engines import Log, logging_engines
 from fimtorch.solvers.joint.solver import OUTAGE
 from fimtorch.solvers.plan import plan
-from fimtorch.solvers.shared_shape import shared_shape
+from fimtorch.solvers.shared_shape import fit_beams, shape_plan, shared_shape
 from fimtorch.solvers.task import Task, check_start
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, TARGET, Settings, flatten
@@ -52,11 +53,14 @@ KEYS = (
 # Keys that only a study sets, because their results are not one solution per drop.
 STUDY_KEYS: Settings = {
     "snr_db": None,
-    "fading": {"blocks": None, "correlation": 0.0, "shared_shape": False},
+    "fading": {"blocks": None, "correlation": 0.0, "shared_shape": False, "shared_surface": False},
     "single_element": False,
     "case": {"power_dbm": None, "noise_dbm": None, "d_max": None},  # in place of a case file's own
 }
+_LATER = {f"{group}.{name}": x for group in ("scenario", "site") for name, x in LATER_FIELDS.items()}
+_LATER |= {"solver.outage": OUTAGE, "fading.shared_surface": False}
 CHUNKS_PER_PIECE = 2
+KNOWN_BLOCKS = 128  # at least, that stand for the statistics
 
 
 def run_settings(config: Settings) -> Settings:
@@ -76,6 +80,11 @@ def identity_of(settings: Settings) -> Settings:
         "channels": source.case and source.case.digest(),
     }
     return {key: x for key, x in identity.items() if key not in ("drops", "engine", "theta0", "start")}
+
+
+def is_new_setting(key: str, value: object) -> bool:
+    """Whether it is one that earlier releases lacked, at a value other than theirs."""
+    return value is not None if key.startswith("constraints.") else value != _LATER.get(key, value)
 
 
 def _plain(value: object) -> object:
@@ -109,23 +118,27 @@ class Run:
             )
         self.sample = self.source.take(0, 1)
         self.error.check(self.sample)
+        if settings["single_element"] and self.sample.groups:
+            raise InputError(f"single_element: found {self.sample.groups}, expected drops that stand alone")
         self.scale, task = scale_of(self.sample.objective), Task.of(self.sample, scheme, robust=self.robust)
         plan(self.solver, task)
         if settings["fading"]["blocks"]:  # a scenario may refuse
             self.source.scenario.fading_blocks(self.sample, 1, 0.0, "check")
         if settings["fading"]["shared_shape"]:
-            plan(self.solver, dataclasses.replace(task.nominal(), ensemble=Blocks(1, self.sample)))
+            shape_plan(self.solver, self.sample[[0, 0]], 2)
+        if settings["fading"]["shared_surface"]:
+            plan(self.solver, Task.of(self.sample[[0, 0]].replace(groups=2), scheme))
         self.start = None
         if settings["start"] is not None:
             path = as_path("start", settings["start"])
             if path.is_dir():
                 path = next((p for p in (path / f"{scheme}.mat",) if p.exists()), path / f"{scheme}.npz")
-            self.start = load_solution(path)
-            if len(self.start) != len(self.source):
+            self.start, size = dataclasses.replace(load_solution(path), group_size=1), self.sample.groups.size
+            if len(self.start) != size * len(self.source):
                 raise InputError(
-                    f"start: found {len(self.start)} drops in {path}, expected {len(self.source)}"
+                    f"start: found {len(self.start)} drops in {path}, expected {size * len(self.source)}"
                 )
-            check_start(self.start[:1], self.sample)
+            check_start(self.start[:size], self.sample)
 
     def _allowed_error(self) -> CsiError | None:
         robust = self.settings["robust"]
@@ -136,9 +149,12 @@ class Run:
     def _check_study_keys(self) -> None:
         settings, fading = self.settings, self.settings["fading"]
         check_choice("single_element", settings["single_element"], (True, False))
-        check_choice("fading.shared_shape", fading["shared_shape"], (True, False))
+        for name in ("shared_shape", "shared_surface"):
+            check_choice(f"fading.{name}", fading[name], (True, False))
+        if fading["shared_shape"] and fading["shared_surface"]:
+            raise InputError("fading.shared_shape: has no effect beside fading.shared_surface")
         check_number("fading.correlation", fading["correlation"], 0, 1)
-        if fading["blocks"] is not None or fading["shared_shape"]:
+        if fading["blocks"] is not None or fading["shared_shape"] or fading["shared_surface"]:
             check_integer("fading.blocks", fading["blocks"], 1, 4096)
         used = {"fading.blocks": fading["blocks"], "single_element": settings["single_element"]}
         if any(used.values()) and (all(used.values()) or settings["start"] is not None):
@@ -175,7 +191,7 @@ class Run:
             1,
             CHUNKS_PER_PIECE
             * self.solver.chunk_size(self.sample)
-            // (self.settings["fading"]["blocks"] or 1),
+            // (self.settings["fading"]["blocks"] or self.sample.groups.size),
         )
 
     @functools.cached_property
@@ -207,7 +223,7 @@ class Run:
         )
         skipped: tuple[str, ...] = ("drops", "solver.name")
         skipped += tuple(key for key in (*effects.ERROR_KEYS[1:], "robust") if not settings.get(key))
-        skipped += ("solver.outage",) * (settings.get("solver.outage") == OUTAGE)
+        skipped += tuple(key for key in _LATER if key in settings and not is_new_setting(key, settings[key]))
         if case is not None:  # the problem that was read stands for all that went into it
             skipped += ("scenario.", "site.", "case.", "theta0", "seed")
             if case.channel.can_morph and effects.is_rigid(self.scheme, self.solver, self.sample):
@@ -234,9 +250,10 @@ class Run:
 
     def solve(self, first: int, count: int, device: torch.device) -> Result:
         """Results `first` to `first + count − 1`."""
-        single, blocks = self.settings["single_element"], None
+        single, size = self.settings["single_element"], len(self.sample)
+        blocks: Members | None = self.sample.groups or None
         problem = (self.sample if single else self.source.take(first, count)).to(device)
-        plan(self.solver, Task.of(problem[:1], self.scheme, robust=self.robust)).warm_up()
+        plan(self.solver, Task.of(problem[:size], self.scheme, robust=self.robust)).warm_up()
         began = time.perf_counter()
         with logging_engines() as ran:
             if single:
@@ -246,7 +263,7 @@ class Run:
             else:
                 seen, start = (
                     self.source.estimate(problem, self.error),
-                    self.start and self.start[first : first + count],
+                    self.start and self.start[size * first : size * (first + count)],
                 )
                 solution = self._call(seen, problem, self.scheme, start=start)
         solution = solution.to("cpu")  # also waits for a GPU
@@ -275,13 +292,22 @@ class Run:
         solution: Solution = self.solver(copies, "fim", start=rigid.repeat(count), history=self.history)
         return solution
 
-    def _fresh_blocks(self, problem: Problem) -> tuple[Solution, Blocks]:
-        """Score on blocks that had no part in the choice of a shared shape."""
+    def _fresh_blocks(self, problem: Problem) -> tuple[Solution, Members]:
+        """Score on blocks that had no part in the choice of what they share."""
         fading, scheme, shape = self.settings["fading"], self.scheme, None
-        size, draw = fading["blocks"], self.source.scenario.fading_blocks
-        estimate = self.source.known(self.error).estimate  # a block's key does not tell its path losses
-        fresh = Blocks(size, draw(problem, size, fading["correlation"], "fresh"))
+        blocks, estimate = Members(fading["blocks"]), self.source.known(self.error).estimate
+
+        def draw(count: int, stream: str) -> Problem:
+            return self.source.scenario.fading_blocks(problem, count, fading["correlation"], stream)
+
+        fresh = draw(blocks.size, "fresh")
+        if fading["shared_surface"]:
+            count = max(blocks.size, KNOWN_BLOCKS)
+            known = self.solver(estimate(draw(count, "known")).replace(groups=Groups(count)), scheme)
+            theta, d = (blocks.spread(x[::count]) for x in (known.theta, known.d))
+            options = {"truth": fresh if self.error else None, "history": self.history, "robust": self.robust}
+            return fit_beams(self.solver, estimate(fresh), theta, d, **options), blocks
         if fading["shared_shape"]:
-            known = estimate(draw(problem, size, fading["correlation"], "known"))
-            scheme, shape = flat_scheme(problem), fresh.spread(shared_shape(self.solver, known, size))
-        return self._call(estimate(fresh.problem), fresh.problem, scheme, shape=shape), fresh
+            known_shape = shared_shape(self.solver, estimate(draw(blocks.size, "known")), blocks.size)
+            scheme, shape = flat_scheme(problem), blocks.spread(known_shape)
+        return self._call(estimate(fresh), fresh, scheme, shape=shape), blocks

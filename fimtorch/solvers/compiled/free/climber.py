@@ -67,7 +67,11 @@ class Climber:
         job, (groups, size), count = self.job, freedom.drop.shape, 0
         job.members.allocate(groups * size)
         job.groups.allocate(groups)
-        _give(job, groups * size, {name: x for name, x in vars(freedom).items() if name != "shared"})
+        _give(
+            job,
+            groups * size,
+            {name: x for name, x in vars(freedom).items() if name not in ("shared", "pool")},
+        )
         _give(job.origin, groups * size, vars(start))
         job.set(size=size, shares_W="W" in freedom.shared, shares_theta="theta" in freedom.shared)
         trial = self._fresh_trial(start)

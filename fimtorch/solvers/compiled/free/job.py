@@ -17,21 +17,9 @@ from fimtorch.solvers.compiled.language.structs import (
     wide,
 )
 from fimtorch.solvers.compiled.links import Links
-from fimtorch.solvers.compiled.rows import copy_row
+from fimtorch.solvers.compiled.stored_links import StoredLinks, exchange
 from fimtorch.solvers.compiled.system import Design
 from fimtorch.solvers.free.climb import PAIRS
-
-
-class Drops(Struct):
-    """What `Links` holds of each drop."""
-
-    direct = per_row(Links.direct)
-    direct_t = per_row(Links.direct_t)
-    antennas = per_row(Links.antennas)
-    outgoing = per_row(Links.outgoing)
-    out_rate = per_row(Links.out_rate)
-    incoming = per_row(Links.incoming)
-    in_rate = per_row(Links.in_rate)
 
 
 class Trial(Struct):
@@ -106,7 +94,7 @@ class Job(Struct):
     high = given(float, "N")
     budget = given(float, "L")
 
-    drops = part(Drops)
+    drops = part(StoredLinks)
     members = part(Members)
     groups = part(Groups)
 
@@ -159,31 +147,15 @@ def average_shared(job: Job, x: Array) -> None:
 
 
 @inline
-def _move(kept: Array, own: Array, count: int, store: bool) -> None:
-    copy_row(own if store else kept, kept if store else own, count)
-
-
-@kernel
-def _exchange(job: Job, drop: int, store: bool) -> None:
-    s, kept = job.links, job.drops
-    _move(kept.direct[drop, 0, 0], s.direct[0, 0], s.L * s.U * s.MB, store)
-    _move(kept.direct_t[drop, 0, 0], s.direct_t[0, 0], s.L * s.MP * s.UB, store)
-    _move(kept.antennas[drop, 0], s.antennas[0], s.I * s.AB, store)
-    _move(kept.outgoing[drop, 0, 0], s.outgoing[0, 0], s.NB * s.U * s.P, store)
-    _move(kept.out_rate[drop, 0], s.out_rate[0], s.U * s.P, store)
-    _move(kept.incoming[drop, 0], s.incoming[0], s.NB * s.IW, store)
-    _move(kept.in_rate[drop], s.in_rate, s.I, store)
-    job.loaded = drop
-
-
-@inline
 def store_links(job: Job, drop: int) -> None:
     read_links(job.case, drop, job.exact)
     balance(job.exact, job.links)
-    _exchange(job, drop, True)
+    exchange(job.links, job.drops, drop, True)
+    job.loaded = drop
 
 
 @inline
 def load_links(job: Job, row: int) -> None:
     if job.drop[row] != job.loaded:
-        _exchange(job, job.drop[row], False)
+        exchange(job.links, job.drops, job.drop[row], False)
+        job.loaded = job.drop[row]

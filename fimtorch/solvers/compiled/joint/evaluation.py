@@ -54,7 +54,7 @@ def add_gradient(s: System, f: Following, point: Evaluation, free_powers: bool) 
 
 @inline
 def _by_surface(s: System, point: Evaluation) -> None:
-    by_shape, shape = shape_of(s, point.gradient), shape_of(s, point.variables.vector)
+    by_shape = shape_of(s, point.gradient)
     size = derivative = point.gradient.zero
     for n in range(s.NB):
         if s.free_shape:
@@ -67,7 +67,18 @@ def _by_surface(s: System, point: Evaluation) -> None:
         point.term[n], point.gradient[n] = term, -term.imag
         size += abs2(term)
     typical = floor(in_type_of(total(size) / s.N, size))
-    point.phase_rate = phase_rate = total(derivative) / (typical * s.N)
+    point.phase_rate = total(derivative) / (typical * s.N)
+    surface_scales(s, point, typical)
+
+
+@inline
+def surface_scales(s: System, point: Evaluation, typical: float) -> None:
+    """`typical` is the mean of |term|²."""
+    by_shape, shape, phase_rate = (
+        shape_of(s, point.gradient),
+        shape_of(s, point.variables.vector),
+        point.phase_rate,
+    )
     softness = 1 / (RATE_VARIANCE if s.free_phases else RATE_VARIANCE + phase_rate * phase_rate)
     for n in range(s.NB):
         point.step_scale[n] = phase_scale = 1 / sqrt(abs2(point.term[n]) + typical)

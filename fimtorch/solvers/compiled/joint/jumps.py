@@ -111,7 +111,7 @@ def terms_both_ways(s: Holder, jumps: Jumps, n: int, g: int, first: int, last: i
 
 
 @inline
-def _merit(s: System, term: Lanes) -> Lanes:
+def merit_of(s: System, term: Lanes) -> Lanes:
     return abs2(term) if s.free_phases else term.real
 
 
@@ -124,14 +124,14 @@ def best_terms(s: System, jumps: Jumps, point: Evaluation, first: int, last: int
         peak, place = term, shape
         if s.free_shape:
             weigh_paths(s, jumps, point.by_path, point.phases, n, first, last)
-            merit = where(s.reach[n] > 0, _merit(s, term), math.inf)
+            merit = where(s.reach[n] > 0, merit_of(s, term), math.inf)
             for g in range(jumps.half + 1):
                 above, below = terms_both_ways(s, jumps, n, g, first, last)
-                lower = _merit(s, below) >= _merit(s, above)
+                lower = merit_of(s, below) >= merit_of(s, above)
                 new, d = where(lower, below, above), g * jumps.spacing
-                better = _merit(s, new) > merit
+                better = merit_of(s, new) > merit
                 peak, place = where(better, new, peak), where(better, where(lower, -d, place * 0 + d), place)
-                merit = maximum(merit, _merit(s, new))
+                merit = maximum(merit, merit_of(s, new))
         jumps.term[n], jumps.move[n] = peak, place - shape
 
 
@@ -139,6 +139,12 @@ def best_terms(s: System, jumps: Jumps, point: Evaluation, first: int, last: int
 def jump(s: System, jumps: Jumps, point: Evaluation, threshold: float, out: Variables) -> None:
     """Move the elements that gain more than `threshold` times the most."""
     best_terms(s, jumps, point, 0, s.U)
+    jump_to_best(s, jumps, point, threshold, out)
+
+
+@inline
+def jump_to_best(s: System, jumps: Jumps, point: Evaluation, threshold: float, out: Variables) -> None:
+    """Given `jumps.term` and `jumps.move`."""
     most = jumps.gain.zero
     for n in range(s.NB):
         term = jumps.term[n]

@@ -1,0 +1,120 @@
+"""Consecutive drops that share a surface: subcarriers, fading blocks, or moments of one morphing period."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float, Shaped
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_choice, check_integer
+from fimtorch.model.record import Record
+
+LARGEST_GROUP = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Members(Record):
+    """Groups of `size` consecutive members."""
+
+    size: int
+
+    def average(self, x: Shaped[Tensor, "members *S"]) -> Shaped[Tensor, "groups *S"]:
+        return x.unflatten(0, (-1, self.size)).mean(1)
+
+    def spread(self, x: Shaped[Tensor, "groups *S"]) -> Shaped[Tensor, "members *S"]:
+        """Give each member its group's entry."""
+        return x.repeat_interleave(self.size, 0)
+
+    def common(self, x: Shaped[Tensor, "members *S"]) -> Shaped[Tensor, "members *S"]:
+        """Give each member its group's mean."""
+        return self.spread(self.average(x))
+
+
+@dataclass(frozen=True)
+class Groups(Members):
+    """Each `size` consecutive drops share the shape d. Each has its own W, and `joint` maximises their mean.
+
+    Examples:
+        >>> shared = fimtorch.Joint()(problem.replace(groups=fimtorch.Groups(4)))
+        >>> shared.theta[0].equal(shared.theta[3])
+        True
+
+    Args:
+        size: The members of a group.
+        share_theta: Whether they share the phases too.
+        pooled: Whether a base station's budgets add up over a group, so that a member may take more.
+        predicted: If false, only the first member is known when what they share is chosen.
+    """
+
+    size: int = 1
+    share_theta: bool = True
+    pooled: bool = False
+    predicted: bool = True
+
+    def __post_init__(self) -> None:
+        check_integer("group_size", self.size, 1, LARGEST_GROUP)
+        object.__setattr__(self, "size", int(self.size))
+        for name in ("share_theta", "pooled", "predicted"):
+            check_choice(name, getattr(self, name), (True, False))
+            object.__setattr__(self, name, bool(getattr(self, name)))
+        if self.pooled and not self.predicted:
+            raise InputError("pooled: needs every member to be known, but predicted is false")
+
+    def __bool__(self) -> bool:
+        return self.size > 1
+
+    def __repr__(self) -> str:
+        others = "".join(
+            f", {name}={x}" for name, x in vars(self).items() if name != "size" and x != getattr(Groups, name)
+        )
+        return f"Groups({self.size}{others})"
+
+    @property
+    def shared(self) -> tuple[str, ...]:
+        return ("theta", "d") if self.share_theta else ("d",)
+
+    @property
+    def lead(self) -> int:
+        """The member that a baseline designs for."""
+        return self.size // 2 if self.predicted else 0
+
+    def of_lead(self, x: Shaped[Tensor, "members *S"]) -> Shaped[Tensor, "members *S"]:
+        """Give each member the entry of its group's lead."""
+        return self.spread(x[self.lead :: self.size]) if self else x
+
+    def pool(self, watts: Float[Tensor, "members L"]) -> Float[Tensor, "members L"]:
+        """What counts against a budget."""
+        return self.common(watts) if self.pooled else watts
+
+    def check_count(self, drops: int) -> None:
+        if drops % self.size:
+            raise InputError(f"group_size: found {self.size}, which does not divide the {drops} drops")
+
+    def check_shared(self, name: str, x: Tensor, slack: float = 1e-6) -> None:
+        """Refuse an array in which a group's members differ."""
+        x = x if x.is_complex() else x.double()
+        if self and (differs := ((x - self.of_lead(x)).abs() > slack).flatten(1).any(1)).any():
+            drop = int(differs.nonzero()[0])
+            lead = drop - drop % self.size + self.lead
+            raise InputError(
+                f"{name}: drops {min(drop, lead)} and {max(drop, lead)} differ, but they are in one group of"
+                f" {self.size}, whose members must share it"
+            )
+
+    def check_index(self, index: slice | Tensor, drops: int) -> None:
+        """Refuse one that would cut a group."""
+        if not self:
+            return
+        rows = torch.arange(drops)[index if isinstance(index, slice) else index.cpu()]
+        whole = len(rows) % self.size == 0
+        if (
+            not whole
+            or ((rows - rows % self.size)[:: self.size, None] + torch.arange(self.size))
+            .flatten()
+            .ne(rows)
+            .any()
+        ):
+            raise InputError(
+                f"index: cuts a group of {self.size} drops; take whole groups, such as [0:{self.size}],"
+                " or first dissolve them with replace(groups=None)"
+            )

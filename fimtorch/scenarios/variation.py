@@ -1,0 +1,112 @@
+"""How a path's phase differs within a group: over the subcarriers of a band, or the moments of a period."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_choice, check_integer, check_number, warn
+from fimtorch.model.groups import LARGEST_GROUP, Groups
+from fimtorch.model.hardware import SPEED_OF_LIGHT
+from fimtorch.model.tensors import phasor
+
+SQUINT = 0.5  # of aperture × bandwidth / carrier, where the carrier's steering vectors fail near 1
+
+
+@dataclass(frozen=True)
+class Band:
+    """Subcarrier s lies (s − S // 2)·bandwidth / S from the carrier, so the middle one is the carrier itself.
+
+    Each has the whole band's power and noise. Its W is then scaled as if it filled the band, and the mean
+    of any power over the group is that of the band.
+    """
+
+    prefix: str  # of the settings' names
+    subcarriers: int
+    bandwidth_mhz: float
+    pooled_power: bool
+
+    def __post_init__(self) -> None:
+        check_integer(f"{self.prefix}.subcarriers", self.subcarriers, 1, LARGEST_GROUP)
+        check_number(f"{self.prefix}.bandwidth_mhz", self.bandwidth_mhz, 0, 1e5)
+        check_choice(f"{self.prefix}.pooled_power", self.pooled_power, (True, False))
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(self.subcarriers, pooled=self.pooled_power)
+
+    def turns(self, seconds: Float[Tensor, "B *S"]) -> Complex[Tensor, "members *S"]:
+        """The factors on paths of these delays."""
+        numbers = torch.arange(self.subcarriers, dtype=torch.float64) - self.subcarriers // 2
+        return _turns(-numbers * self.bandwidth_mhz * 1e6 / self.subcarriers, seconds)
+
+    def check(self, carrier_ghz: float | None, ny: int, nz: int, antennas: int, d_max: float) -> None:
+        """Warn of beam squint."""
+        if self.subcarriers == 1:
+            return
+        if carrier_ghz is None:
+            warn(
+                f"{self.prefix}.carrier_ghz: not set, so it is not known whether the beams squint over"
+                " the band"
+            )
+            return
+        share = self.bandwidth_mhz / (1e3 * carrier_ghz)
+        if share > 1:
+            raise InputError(
+                f"{self.prefix}.bandwidth_mhz: found {self.bandwidth_mhz:g}, more than the carrier of"
+                f" {carrier_ghz:g} GHz; is it in MHz?"
+            )
+        aperture = max(math.hypot((ny - 1) / 2, (nz - 1) / 2, 2 * d_max), (antennas - 1) / 2)
+        if aperture * share >= SQUINT:
+            warn(
+                f"{self.prefix}.bandwidth_mhz: an aperture of {aperture:.3g} wavelengths times"
+                f" {share:.3g} of the"
+                f" carrier is {aperture * share:.2g}; the beams squint, which the carrier's steering"
+                " vectors leave out"
+            )
+
+    def check_delays(self, name: str, seconds: Float[Tensor, " paths"]) -> None:
+        """Refuse what no radio path has, and warn of echoes that outlast a symbol."""
+        least, most = (seconds.min().item(), seconds.max().item()) if len(seconds) else (0, 0)
+        if least < 0 or not (most == 0 or 0.01 <= most * SPEED_OF_LIGHT <= 1e6):
+            raise InputError(
+                f"{name}: found delays of {least:.3g} to {most:.3g} s, paths of up to"
+                f" {most * SPEED_OF_LIGHT:.3g} m;"
+                " is the unit right?"
+            )
+        if most * SPEED_OF_LIGHT > 3e4 and (most - least) * self.bandwidth_mhz * 1e6 > self.subcarriers:
+            warn(
+                f"{name}: the paths differ by {(most - least) * SPEED_OF_LIGHT / 1e3:.3g} km; is the"
+                " unit right?"
+            )
+
+
+@dataclass(frozen=True)
+class Motion:
+    """Moment s is s / S of a morphing period after its start. The shape is set once per period."""
+
+    moments: int
+    speed_mps: float
+    period_ms: float
+    predicted: bool
+
+    def __post_init__(self) -> None:
+        check_integer("scenario.moments", self.moments, 1, LARGEST_GROUP)
+        check_number("scenario.speed_mps", self.speed_mps, 0, 1e4)
+        check_number("scenario.period_ms", self.period_ms, 0, 1e7)
+        check_choice("scenario.predicted", self.predicted, (True, False))
+
+    @property
+    def groups(self) -> Groups:
+        return Groups(self.moments, share_theta=False, predicted=self.predicted)
+
+    def turns(self, cosine: Float[Tensor, "B *S"], carrier_ghz: float) -> Complex[Tensor, "members *S"]:
+        """The factors on paths that leave a user at these cosines to its velocity."""
+        seconds = torch.arange(self.moments, dtype=torch.float64) * self.period_ms / (1e3 * self.moments)
+        return _turns(seconds * self.speed_mps * carrier_ghz * 1e9 / SPEED_OF_LIGHT, cosine)
+
+
+def _turns(steps: Float[Tensor, " size"], rates: Float[Tensor, "B *S"]) -> Complex[Tensor, "members *S"]:
+    return phasor(math.tau * steps.view(-1, *[1] * (rates.ndim - 1)) * rates[:, None]).flatten(0, 1)
