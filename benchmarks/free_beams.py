@@ -13,7 +13,7 @@ def families(drops: int, seed: int = 1) -> dict[str, Problem]:
     def draw(name: str, **changes: object) -> Problem:
         return Scenario.named(name, weights="equal", **changes).draw(drops, seed)
 
-    transmitter = draw("sensing_transmit", noise_dbm=-85)
+    transmitter = draw("sensing_transmit", noise_dbm=-90.3, user_radius=0)  # 20 dB per antenna
     spied_on = draw("paper", users=3, role=["user", "user", "eavesdropper"])
     return {
         "Sensing by a transmitter, 4 bit/s/Hz each": transmitter.replace(
@@ -22,7 +22,7 @@ def families(drops: int, seed: int = 1) -> dict[str, Problem]:
         "Sensing through the surface, 1.5 bit/s/Hz each": draw("sensing_reflected").replace(
             objective=Sensing(), constraints=[MinRate(1.5)]
         ),
-        "Sum rate, 22 dB at each target": transmitter.replace(constraints=[MinTargetSnr(22)]),
+        "Sum rate, 23 dB at each target": transmitter.replace(constraints=[MinTargetSnr(23)]),
         "Secrecy": spied_on.replace(objective=fimtorch.Secrecy()),
         "Sum rate of six users, 2 bit/s/Hz each": draw("paper", users=3).replace(constraints=[MinRate(2)]),
         "Sum rate, 24 dBm per antenna": draw("paper").replace(constraints=[AntennaPower(24)]),

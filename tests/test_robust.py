@@ -5,7 +5,7 @@ import torch
 from helpers import as_matrices
 
 import fimtorch
-from fimtorch import BCD, CsiError, Hardware, InputError, Joint, Learned, MinPower, Scenario, Transmit
+from fimtorch import BCD, CsiError, Hardware, InputError, Joint, Learned, Scenario, Transmit
 from fimtorch.learning.checkpoint import SHIPPED
 
 SMALL = Scenario(ny=6)
@@ -136,7 +136,7 @@ def test_what_cannot_be_robust_is_refused():
     rigid = problem.replace(channel=fimtorch.MatrixChannel(direct=problem.channel.direct), theta0=None)
     mistakes = {
         "BCD takes its estimate as exact": lambda: BCD()(problem, robust=0.1),
-        "no design meets the targets": lambda: Joint()(problem.replace(objective=MinPower()), robust=0.1),
+        "solver.outage": lambda: Joint(outage=0),
         "does not allow for gain_error": lambda: Learned()(problem, robust=CsiError(gain_nmse=0.1)),
         "morphing transmitter": lambda: Learned()(Transmit().draw(1), robust=0.1),
         "Unfolded takes its estimate as exact": lambda: Learned(SHIPPED)(problem, robust=0.1),

@@ -1,6 +1,6 @@
 """What one stage hands to the next."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import torch
@@ -21,6 +21,7 @@ class Attempt(Solution):
     )
     signal: Any = None  # [B, U], over the noise
     disturbance: Any = None  # [B, U]: interference plus noise, likewise
+    lead: Any = None  # [B]: of a search with a free W over its first fallback, in the unit of its Lagrangian
 
     def solution(self, **changes: Any) -> Solution:
         return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)} | changes)
@@ -31,7 +32,9 @@ class Attempt(Solution):
     def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
         """With `new` in place of these drops."""
         rows = torch.arange(len(self), device=drops.device)
-        return self.join([self, new])[rows.index_put((drops,), len(self) + rows[: len(new)])]
+        return self.join([replace(x, lead=None) for x in (self, new)])[
+            rows.index_put((drops,), len(self) + rows[: len(new)])
+        ]
 
 
 def stop_codes(converged: Any, stalled: Any | None) -> Any:

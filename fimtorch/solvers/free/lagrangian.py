@@ -72,6 +72,10 @@ class Lagrangian(Record):
         zeros = torch.zeros_like(blank.slack_unit)
         return replace(blank, multiplier=zeros, penalty=zeros + FIRST_PENALTY, miss=zeros + math.inf)
 
+    @functools.cached_property
+    def _weights(self) -> Float[Tensor, "members L K"]:
+        return drops_innermost(self.weights.flatten(0, 1))
+
     def each(self, trial: Trial, sharpness: float) -> tuple[Float[Tensor, "G S"], Float[Tensor, "G S C"]]:
         """Each member's objective and slacks."""
         goal, (groups, size) = self.goal, trial.d.shape[:2]
@@ -80,9 +84,8 @@ class Lagrangian(Record):
             trial = replace(trial, W=trial.W * factor.sqrt(), by_station=trial.by_station * factor)
         W, theta, d, heard = (x.flatten(0, 1) for x in vars(trial).values())
         weights = (
-            self.weights[:, :1].expand(-1, size, -1, -1) if size != self.weights.shape[1] else self.weights
+            self._weights if size == self.weights.shape[1] else self.weights[:, 0].repeat_interleave(size, 0)
         )
-        weights = drops_innermost(weights.flatten(0, 1))
         x = Reception(
             *goal.absorb_phases(W, theta), d, weights, drops_innermost(heard), goal.roles, sharpness
         )
@@ -102,17 +105,14 @@ class Lagrangian(Record):
         W, theta, d, heard = (
             NUDGE * _probes(name, tuple(x.shape[2:]), x.device) for name, x in vars(trial).items()
         )
-        same = trial.map(lambda x: x[:, None])
-        nudged = Trial(
-            same.W * (1 + W / 2),
-            same.theta * phasor(theta),
-            same.d + NUDGE_OF_D * d,
-            same.by_station * (1 + heard),
+        nudged = (
+            trial.W[:, None] * (1 + W / 2),
+            trial.theta[:, None] * phasor(theta),
+            trial.d[:, None] + NUDGE_OF_D * d,
+            trial.by_station[:, None] * (1 + heard),
         )
-        repeated = self.repeat(PROBES + 1)
-        value, slack = (
-            x.unflatten(0, (-1, PROBES + 1)) for x in repeated.measure(nudged.map(lambda x: x.flatten(0, 1)))
-        )
+        found = self.repeat(PROBES + 1).measure(Trial(*(x.flatten(0, 1) for x in nudged)))
+        value, slack = (x.unflatten(0, (-1, PROBES + 1)) for x in found)
         value_unit, slack_unit = (
             ((x[:, 1:] - x[:, :1]).square().mean(1).sqrt() / NUDGE).nan_to_num(0, 0, 0)
             for x in (value, slack)

@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from fimtorch.errors import InputError, warn
 from fimtorch.model.features import Feature
 from fimtorch.model.roles import Role
+from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.joint import Joint
@@ -19,7 +21,7 @@ from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.stages import starts
 from fimtorch.solvers.stages.average import Average
 from fimtorch.solvers.stages.continuation import Continuation, Rung, limited_by_interference
-from fimtorch.solvers.stages.free import Checked, FreeBeams, misses_a_constraint
+from fimtorch.solvers.stages.free import Checked, FreeBeams, leads_by_little, misses_a_constraint
 from fimtorch.solvers.stages.iterate import Iterate, Step
 from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
 from fimtorch.solvers.stages.members import FromLead, Refit
@@ -29,6 +31,7 @@ from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
 from fimtorch.solvers.task import Task
 
+Recipe = Callable[[Joint, Task], Stage]
 RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback too
 STIFF = 0.1  # wavelengths between neighbours
 THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
@@ -111,9 +114,7 @@ def _grouped(solver: Joint, task: Task) -> Stage:
     ascent = Chain(
         Iterate("ascend the group's mean", engine, solver, GroupAscent(solver), starts.within_limits), refit
     )
-    found = Retry(
-        baseline if task.start is None else refit, lambda _, x: torch.ones_like(x.converged), ascent
-    )
+    found = Retry(baseline if task.start is None else refit, _always, ascent)
     return (
         Best(Posed(_grouped(solver, starts.flat(task)), starts.flat), found) if _flat_may_win(task) else found
     )
@@ -139,48 +140,64 @@ def _any_problem(solver: Joint, task: Task) -> Stage:
 def _free(solver: Joint, task: Task, has_seed: bool = False, others: Sequence[Stage] = ()) -> Stage:
     """A search from the designs of easier problems. With `has_seed`, the task will bring the first.
 
-    No drop ends below the answers of the `others`.
+    No drop ends below the answers of the `others`. Nor below a quick one for the flat surface; and where it
+    is not clearly above that, the flat surface gets its own whole search.
     """
-    allowed, engine, warm = (
-        task.allowed,
-        pick_engine(solver, starts.seed_problem(task.problem)),
-        task.start is not None,
-    )
-
-    def answer(*poses: Pose, recipe: Callable[[Joint, Task], Stage] = _any_problem) -> Stage:
-        def pose(task: Task) -> Task:
-            return functools.reduce(lambda x, f: f(x), poses, task)
-
-        return Posed(recipe(solver, pose(task)), pose)
-
-    # A group's seed must not come back to this stage.
-    smooth: list[Pose] = [starts.ignoring_slope, starts.split_evenly] if task.groups else []
-    has_seed |= bool(task.groups) and not (task.groups.share_theta and task.problem.channel.is_path_sum)
-
-    def search(name: str, relaxes: bool, fallbacks: list[Stage]) -> Stage:
-        hardware, seeds, random = starts.relaxed if relaxes else starts.unchanged, [], solver.starts - 1
-        if task.error and not warm:
-            seeds = [answer(Task.nominal, hardware)]
-        elif not warm:
-            seeds = [] if has_seed and relaxes else [answer(starts.serving_users, hardware, *smooth)]
-            if not (task.problem.roles.all_users or (task.groups and has_seed)):
-                seeds.append(
-                    answer(
-                        starts.serving_everyone,
-                        hardware,
-                        *smooth,
-                        recipe=_any_problem if task.groups else _one_ascent,
-                    )
-                )
-            random += relaxes * (int(task.problem.roles.all_users) if fallbacks else RANDOM_STARTS)
-        return FreeBeams(name, engine, solver, tuple(seeds), tuple(fallbacks), random, relaxes, warm)
-
+    allowed, warm, mixed = task.allowed, task.start is not None, not task.problem.roles.all_users
+    engine = pick_engine(solver, starts.seed_problem(task.problem))
+    if warm:
+        return FreeBeams("free W", engine, solver, (), (), solver.starts - 1, relaxes=True, is_warm=True)
     can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
-    fallbacks = [answer(starts.flat)] if can_be_flat and not warm else []
-    fallbacks += [] if warm else others
+    fallbacks = [*([_posed(solver, task, _quick, starts.flat)] if can_be_flat else []), *others]
     if (allowed.rounds_phases or allowed.rounds_shape) and not (task.error or task.groups):
-        fallbacks.append(search("free W on the hardware", False, []))
-    return search("free W", True, fallbacks)
+        seeds = _seeds(solver, task, starts.unchanged, everyone=mixed)
+        fallbacks.append(FreeBeams("free W on the hardware", engine, solver, seeds, (), 0, relaxes=False))
+    seeds = _seeds(solver, task, starts.relaxed, users=not has_seed, everyone=mixed)
+    random = solver.starts - 1 + (0 if task.error else int(not mixed) if fallbacks else RANDOM_STARTS)
+    found = FreeBeams("free W", engine, solver, seeds, tuple(fallbacks), random, relaxes=True)
+    if not can_be_flat:
+        return found
+    doubtful = _always if _flat_may_win(task) else leads_by_little
+    return Retry(found, doubtful, _posed(solver, task, _any_problem, starts.cold, starts.flat))
+
+
+def _quick(solver: Joint, task: Task) -> Stage:
+    engine, seeds = (
+        pick_engine(solver, starts.seed_problem(task.problem)),
+        _seeds(solver, task, starts.relaxed, recipe=_one_ascent),
+    )
+    return FreeBeams("free W from one start", engine, solver, seeds, (), 0, relaxes=True)
+
+
+def _seeds(
+    solver: Joint,
+    task: Task,
+    hardware: Pose,
+    users: bool = True,
+    everyone: bool = False,
+    recipe: Recipe | None = None,
+) -> tuple[Stage, ...]:
+    """The nominal design, or else the sum-rate ones that serve the `users`, and `everyone`."""
+    if task.error:
+        return (_posed(solver, task, _quick if recipe else _any_problem, Task.nominal, hardware),)
+    poses = [starts.serving_users] * users + [starts.serving_everyone] * everyone
+    if task.groups:  # these must not come back to a search with a free W
+        ascends = task.groups.share_theta and task.problem.channel.is_path_sum
+        lifted = (starts.ignoring_slope, starts.split_evenly, *[starts.unpredicted] * (not ascends))
+        return tuple(_posed(solver, task, _any_problem, pose, hardware, *lifted) for pose in poses)
+    recipes = {starts.serving_users: recipe or _any_problem, starts.serving_everyone: _one_ascent}
+    return tuple(_posed(solver, task, recipes[pose], pose, hardware) for pose in poses)
+
+
+def _posed(solver: Joint, task: Task, recipe: Recipe, *poses: Pose) -> Stage:
+    def pose(task: Task) -> Task:
+        return functools.reduce(lambda x, change: change(x), poses, task)
+
+    return Posed(recipe(solver, pose(task)), pose)
+
+
+def _always(task: Task, found: Attempt) -> Tensor:
+    return torch.ones_like(found.converged)
 
 
 def _one_ascent(solver: Joint, task: Task) -> Stage:

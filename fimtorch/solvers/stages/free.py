@@ -1,5 +1,6 @@
 """The stage that frees W, for objectives of a whole `Reception` and for constraints."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -21,7 +22,7 @@ from fimtorch.solvers.chunks import drops_within_memory, map_chunks, split, work
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.free import climb, seeds
 from fimtorch.solvers.free.hardening import SlopeLimit, harden
-from fimtorch.solvers.free.judges import ChanceJudge, Judge
+from fimtorch.solvers.free.judges import ChanceJudge, Judge, Verdict
 from fimtorch.solvers.free.lagrangian import Goal, Lagrangian
 from fimtorch.solvers.free.records import Freedom, Trial
 from fimtorch.solvers.free.search import FIRST_SHARPNESS, Progress, Search
@@ -33,6 +34,7 @@ from fimtorch.solvers.task import Task
 
 POSSIBLE_CHANNELS = 96  # that a robust climb averages over, or four per antenna; with 32 it fits them alone
 FIRST_CAUTION = 2.0
+CLEAR_LEAD = 0.15
 ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
 LEAST_ROWS = 256  # of a chunk: with fewer, threads only wait for Python
 
@@ -56,7 +58,7 @@ class FreeBeams(Stage):
     fallbacks: tuple[Stage, ...]
     random_starts: int
     relaxes: bool
-    is_warm: bool
+    is_warm: bool = False
 
     def leaves(self) -> Iterator[Stage]:
         yield from (leaf for stage in (*self.fallbacks, *self.seeds) for leaf in stage.leaves())
@@ -135,17 +137,20 @@ class _Chunk:
         if stage.relaxes and allowed.limits_free_variables:
             state = harden(search, state, allowed.repeat(self.size))
         state = search.settle(state)
-        best = state.best
-        for x in found[:sure]:
-            design = self._spread(seeds.within_limits(task, x.W, x.theta, x.d))
-            best = best.or_better(
-                search.judge(state.freedom.drop, state.lagrangian, search.receive(state.freedom, *design))[0]
-            )
-        iterations, converged, merit = map(task.groups.spread, (state.iterations, state.done, best.merit))
+        drop, lagrangian = state.freedom.drop, state.lagrangian
+        designs = (self._spread(seeds.within_limits(task, x.W, x.theta, x.d)) for x in found[:sure])
+        fallbacks = [search.judge(drop, lagrangian, search.receive(state.freedom, *x))[0] for x in designs]
+        best = functools.reduce(Verdict.or_better, fallbacks, state.best)
+        lead = (best.merit - (fallbacks or [best])[0].value) / lagrangian.value_unit
+        iterations, converged, merit, lead = map(
+            task.groups.spread, (state.iterations, state.done, best.merit, lead)
+        )
         answer = score_design(task, *self._design(best.trial), iterations, converged)
         signal, disturbance = signal_and_disturbance(self._per_drop(best.trial.by_station))
         history = self._history(answer) if task.history else None
-        return replace(answer, merit=merit, signal=signal, disturbance=disturbance, history=history)
+        return replace(
+            answer, merit=merit, lead=lead, signal=signal, disturbance=disturbance, history=history
+        )
 
     def _spread(self, arrays: Iterable[Tensor]) -> list[Tensor]:
         """From the drops to groups of members."""
@@ -226,6 +231,10 @@ class Checked(Stage):
             found.value if task.problem.objective.budgeted else found.value.masked_fill(~feasible, math.inf)
         )
         return replace(found, feasible=feasible, value=value, merit=found.merit.masked_fill(~met, -math.inf))
+
+
+def leads_by_little(task: Task, found: Attempt) -> Tensor:
+    return ~(found.lead > CLEAR_LEAD)
 
 
 def misses_a_constraint(task: Task, found: Attempt) -> Tensor:

@@ -115,3 +115,11 @@ def each_member(task: Task) -> Task:
         if task.groups.share_theta
         else ungrouped(task).with_fixed_shape(d)
     )
+
+
+def unpredicted(task: Task) -> Task:
+    return task.regrouped(replace(task.groups, predicted=False))
+
+
+def cold(task: Task) -> Task:
+    return replace(task, start=None)

@@ -86,11 +86,10 @@ def warn_of_poor_answers(findings: list[Finding]) -> None:
         f"of its drops at the iteration limit; raise solver.max_iterations{', or use solver=joint' * other}",
     )
     for stop, why in _UNMET.items():
-        cases = (f"{x.name} has {x.result.stops[stop]}" for x in findings if x.result.stops[stop])
-        _warn(
-            cases,
-            f"drops whose targets or constraints are not met{why}; means and gains leave them out",
-        )
+        unmet = [x for x in findings if x.result.stops[stop]]
+        what = "constraints" if any(x.run.sample.constraints for x in unmet) else "targets"
+        cases = (f"{x.name} has {x.result.stops[stop]}" for x in unmet)
+        _warn(cases, f"drops whose {what} are not met{why}; they are left out of its mean and of gains")
 
 
 def _warn(cases: Iterable[str], rest: str) -> None:

@@ -59,8 +59,8 @@ def _fit_surface(job: Job, row: int) -> None:
     for e in range(job.N * job.by.has_d):
         curvature.at[job.NB * WIDE + e] += absolute(job.by.d[row, e])
     for b in range(job.L):
-        blocks = 2 * job.K * job.MB
-        fill_row(after(beams_of(job, curvature), b * blocks), blocks, 2 * m.curvature[row, b])
+        count = 2 * job.K * job.M
+        fill_row(after(beams_of(job, curvature), b * count), count, 2 * m.curvature[row, b])
         levels_of(job, curvature)[b] = m.curvature[row, b]
 
 

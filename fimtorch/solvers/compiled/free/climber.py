@@ -1,5 +1,6 @@
 """`Climber` on the kernels."""
 
+import math
 from collections.abc import Collection
 
 import torch
@@ -12,7 +13,7 @@ from fimtorch.solvers.compiled.engine import struct_sizes
 from fimtorch.solvers.compiled.free.climb import BEGIN, KEPT, LAST_STEP, RECEIVE, STEP, STORE, operate
 from fimtorch.solvers.compiled.free.job import Job
 from fimtorch.solvers.compiled.language.jit import Entry, entry
-from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct
+from fimtorch.solvers.compiled.language.structs import WIDE, Struct
 from fimtorch.solvers.free.records import Ask, Feedback, Freedom, Trial
 
 
@@ -33,11 +34,9 @@ class Climber:
 
     def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
         sizes = struct_sizes(problem.channel.link_sizes, 1 + len(grid), history=1)
-        beams = 2 * NARROW * sizes["U"] * sizes["MB"] + sizes["L"]
-        self.operate, self.job = (
-            load(real),
-            Job(sizes | {"DB": 2 * sizes["NB"] - -beams // WIDE}, _name(real)),
-        )
+        beams = 2 * sizes["U"] * sizes["M"] + sizes["L"]
+        sizes |= {"DB": 2 * sizes["NB"] + math.ceil(beams / WIDE), "PB": math.ceil(sizes["U"] / WIDE)}
+        self.operate, self.job = load(real), Job(sizes, _name(real))
         self.job.case.give(len(problem), case_arrays(problem.replace(power=1.0)))
         describe(self.job.case, problem)
         self.job.drops.allocate(len(problem))

@@ -1,4 +1,7 @@
-"""The memory of a climb. Member `row` of the caller's arrays is number row % `size` of its group."""
+"""The memory of a climb. Member `row` of the caller's arrays is number row % `size` of its group.
+
+What each stream has of its own lies across the lanes, in PB blocks, so that no product needs a sum of lanes.
+"""
 
 from fimtorch.solvers.compiled.case import Case, balance, read_links
 from fimtorch.solvers.compiled.joint.jumps import Jumps
@@ -54,13 +57,13 @@ class Members(Struct):
     theta = per_row(wide(complex, "NB"))
     d = per_row(wide(float, "NB"))
     shear = per_row(wide(float, "NB"))
-    direction = per_row(narrow(complex, "U MB"))
+    direction = per_row(wide(complex, "PB M"))
     channel = per_row(narrow(complex, "L U MB"))
-    stiffness = per_row(array(float, "U U"))
-    factors = per_row(narrow(complex, "U U MB"))
+    stiffness = per_row(wide(float, "PB U"))
+    factors = per_row(wide(complex, "PB U M"))
     curvature = per_row(array(float, "L"))
     size = per_row(array(float, "L"))  # ‖W‖ at the origin
-    stretch = per_row(array(float, "L"))  # ‖W‖ / ‖w‖ of the last trial
+    stretch = per_row(wide(float, "PB"))  # ‖W‖ / ‖w‖ of the last trial
 
 
 class Groups(Struct):
@@ -107,10 +110,17 @@ class Job(Struct):
     phases = wide(complex, "NB")
     shape = wide(float, "NB")
     first = wide(complex, "NB")
-    beams = narrow(complex, "U MB")
-    rows = narrow(complex, "U MB")
+    channel = wide(complex, "PB U M")  # from each stream's base station
+    old_channel = wide(complex, "PB U M")
+    beams = wide(complex, "PB M")
+    rows = wide(complex, "PB M")
+    per_stream = wide(float, "PB")
+    per_cell = array(float, "L")
+    per_receiver = wide(float, "U")
+    by_amplitude = wide(complex, "PB U")
+    by_drift = wide(complex, "PB U")
     response = narrow(complex, "U UB")
-    by_channel = narrow(complex, "L U MB")
+    drifts = narrow(complex, "U UB")
     by_channel_t = narrow(complex, "L MP UB")
     factors = array(float, f"{PAIRS}", double=False)
     jumps = part(Jumps)
@@ -119,13 +129,13 @@ class Job(Struct):
 
 @inline
 def beams_of(s: Struct, x: Array) -> Array:
-    """z: a block of real parts, then one of imaginary parts, and so on."""
-    return after(x, 2 * s.NB).narrow
+    """z, as pairs of real numbers."""
+    return after(x, 2 * s.NB).at
 
 
 @inline
 def levels_of(s: Struct, x: Array) -> Array:
-    return after(beams_of(s, x), 2 * s.U * s.MB).at
+    return after(beams_of(s, x), 2 * s.U * s.M)
 
 
 @inline
