@@ -22,6 +22,7 @@ nav:
   - solvers.md
   - joint.md
   - objectives.md
+  - groups.md
   - morphing.md
   - extending.md
   - learning.md

@@ -57,6 +57,8 @@ def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
             {},
         ),
         "Constraints": (paper.replace(constraints=[fimtorch.MinRate(1)]), {}),
+        "Groups": (paper.replace(groups=2), {}),
+        "Groups with `robust`": (paper.replace(groups=2), {"robust": 0.01}),
         "Your objective, with `of`": (paper.replace(objective=WholeObjective()), {}),
         "Your objective, with `value`": (paper.replace(objective=OwnObjective()), {}),
         "Your channel": (paper.replace(channel=own_channel), {}),

@@ -14,6 +14,7 @@ from fimtorch.model.tensors import abs2, cast, floor
 from fimtorch.solvers.free.chart import LEAST_CURVATURE, Chart, Effective, Vector, common
 from fimtorch.solvers.free.records import Ask, Feedback, Freedom, Trial
 from fimtorch.solvers.joint.evaluation import RATE_VARIANCE, fit_phase_rate
+from fimtorch.solvers.joint.jumps import OVERREACH
 from fimtorch.solvers.quasi_newton import QuasiNewton
 
 PAIRS = 6
@@ -131,7 +132,7 @@ class Climber:
         merit, choice = torch.where((free.high > free.low)[:, :, None], merits, merits[:, :, :1]).max(2)
         gain = merit - common(term.real, True)
         go = gain > THRESHOLD * floor(gain.amax(2, keepdim=True))
-        move = torch.where(go & (choice > 0), self.grid[choice - 1] - now.d, 0)
+        move = torch.where(go & (choice > 0), (1 + OVERREACH) * self.grid[choice - 1] - now.d, 0)
         there = links.displaced(self._working(now.d + move)).element_terms(theta, by_path, 0)[0].view_as(term)
         turn = chart.shear * move - common(there, shared).angle() * (go & free.turns)
         return chart.pack(turn, move, 0 * chart.curvature, 0 * chart.curvature)

@@ -34,7 +34,7 @@ from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
 from fimtorch.solvers.free.chart import LEAST_CURVATURE
 from fimtorch.solvers.free.climb import PAIRS, SETBACK, SURFACE_STEP, THRESHOLD, Memory
 from fimtorch.solvers.joint.evaluation import RATE_VARIANCE
-from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
+from fimtorch.solvers.joint.jumps import OVERREACH, POINTS_PER_WAVELENGTH
 
 STORE, RECEIVE, BEGIN, STEP, LAST_STEP, KEPT = range(6)
 LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = Memory.longest_step, Memory.scale_range
@@ -192,7 +192,7 @@ def _jump(job: Job, first: int) -> None:
             new = where(turns, sqrt(abs2(job.options[n, option])), job.options[n, option].real)
             better, there = moves & (new > merit), (option - 1 - jumps.half) * jumps.spacing
             merit = where(better, new, merit) if option else new
-            move = where(better, there - job.shape[n], move) if option else move
+            move = where(better, there * (1 + OVERREACH) - job.shape[n], move) if option else move
         jumps.gain[n], jumps.move[n] = jumps.gain[n] + merit, move
         most = maximum(most, jumps.gain[n])
     bar = THRESHOLD * floor(largest(most))
