@@ -61,12 +61,17 @@ def option(group: str, name: str) -> Settings:
         check_choice(group, name, loader.get_group_options(group))
         if group != "scenario":
             return compose(f"{group}/{name}")[group]
-        own = cast(
-            "Settings",
-            OmegaConf.to_container(loader.repository.load_config(f"{group}/{name}").config, resolve=True),
-        )
-    bases = [x for x in own.pop("defaults", []) if isinstance(x, str) and x not in ("paper", "_self_")]
-    return {key: x for base in bases for key, x in option(group, base).items()} | own
+        file = loader.repository.load_config(f"{group}/{name}")
+        own = cast("Settings", OmegaConf.to_container(file.config, resolve=True))
+    own.pop("defaults", None)
+    bases = [
+        x
+        for entry in file.defaults_list
+        if (x := getattr(entry, "path", None)) not in (None, "paper", "_self_")
+    ]
+    return {
+        key: x for base in bases if base in options_of(group) for key, x in option(group, base).items()
+    } | own
 
 
 def flatten(settings: Mapping[Any, Any], prefix: str = "") -> Settings:

@@ -194,6 +194,10 @@ def _against_sweep(axes: Axes, rows: list[Row], styles: Styles) -> None:
         axes.set_xlim(-0.5, len(values) - 0.5)
     elif min(values) > 0 and max(values) >= _DECADES * min(values):
         axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(
+            "{x:g}"
+        )  # the usual one writes formulas, which the style leaves as text
+        axes.xaxis.set_minor_formatter("")
     elif all(float(value).is_integer() for value in values):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     axes.set_xlabel(rows[0].parameter)
