@@ -55,7 +55,7 @@ def test_every_tensor_stays_on_the_device(name, form, monkeypatch):
     monkeypatch.setattr(loop, "GPU_STEPS_PER_CHECK", 1 if name == "bcd" or form == "discrete" else 4)
     monkeypatch.setattr(Problem, "check", lambda self: None)
     # Between two stages, the plan does read which drops need the second.
-    monkeypatch.setattr("fimtorch.solvers.plan.recipes.limited_by_interference", lambda _, x: x.converged)
+    monkeypatch.setattr("fimtorch.solvers.plan.ascents.limited_by_interference", lambda _, x: x.converged)
     for module, limit in ONCE:  # fake tensors are slow, and a second pass runs the same code
         monkeypatch.setattr(module, limit, 1)
     problem = small(2, ny=1, users=1 if form == "discrete" else 2)

@@ -97,7 +97,7 @@ def test_drops_that_start_out_of_reach_end_as_on_torch():
 @pytest.mark.parametrize("seed", range(10))
 def test_the_discrete_moves_are_the_same(seed, monkeypatch):
     """At a low SNR, where ascents are short enough for rounding errors to stay small."""
-    monkeypatch.setattr("fimtorch.solvers.plan.recipes.THOROUGH_FROM", float("inf"))  # one search
+    monkeypatch.setattr("fimtorch.solvers.plan.ascents.THOROUGH_FROM", float("inf"))  # one search
     problem = random_family(seed, 6, snr_db=5)
     ours, torchs = (Joint(engine=x, precision="double")(problem, "ris") for x in ("compiled", "torch"))
     assert (ours.iterations == torchs.iterations).sum() >= 5

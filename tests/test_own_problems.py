@@ -6,7 +6,7 @@ import runpy
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, configure, small
+from helpers import ROOT, configure, run, small
 from test_free_beams import Leakage, Sag
 
 import fimtorch
@@ -174,3 +174,11 @@ def test_a_network_of_ones_own_trains_for_any_objective_and_constraint(tmp_path)
     train(config | {"model": {"_target_": "examples.own.own_network.PhaseNetwork"}})
     rows = json.loads((tmp_path / "out/report.json").read_text())["solvers"]
     assert rows["joint"]["feasible"] == 1 and 0 < rows["network"]["ratio"] < 1
+
+
+@pytest.mark.slow
+def test_a_users_file_wins_over_a_built_in_one_of_its_name(tmp_path):
+    (tmp_path / "conf/objective").mkdir(parents=True)
+    (tmp_path / "conf/objective/secrecy.yaml").write_text("_target_: fimtorch.MaxMin")
+    done = run("solve", "--config-dir", "conf", *SMALL, "objective=secrecy", "schemes=[none]", "out=out")
+    assert "Smallest rate" in done.stdout, done.stderr

@@ -1,5 +1,6 @@
 """What both commands share: Hydra, the output folder, and errors without tracebacks."""
 
+import argparse
 import errno
 import io
 import os
@@ -8,12 +9,17 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
+from pathlib import Path
 from typing import Any, NoReturn, cast
 
 import hydra
 import yaml
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.plugins import Plugins
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -61,10 +67,24 @@ def _explained(name: str) -> str:
     return "\n".join([*parts, (CONF / "site.yaml").read_text(encoding="utf-8")])
 
 
+class _OwnFilesFirst(SearchPathPlugin):
+    """Hydra looks into `--config-dir` last, so a new built-in file would hide a user's of the same name."""
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+        parser.add_argument("--config-dir", "-cd")
+        with suppress(argparse.ArgumentError):  # Hydra reports it
+            if folder := parser.parse_known_args()[0].config_dir:
+                search_path.prepend(
+                    "own", f"file://{Path(folder).absolute()}", SearchPathQuery(provider="main")
+                )
+
+
 def run_command(name: str, job: Callable[[Settings], object]) -> None:
     """Compose conf/NAME.yaml with the command line, and hand it to `job` as plain values."""
 
     composed = False
+    Plugins.instance().register(_OwnFilesFirst)
 
     @hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")
     def main(config: DictConfig) -> None:

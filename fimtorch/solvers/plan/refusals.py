@@ -93,13 +93,11 @@ def _refuse_groups(solver: Solver, task: Task) -> None:
         raise InputError(f"pooled: has no effect under {task.problem.objective}, which has no budget")
     if solver.by_design and not groups.predicted:
         raise InputError(f"{name}: implements design, so it would see members that are not predicted")
-    if not (solver.by_design or isinstance(solver, Joint)):
-        if groups.pooled or getattr(getattr(solver, "network", None), "by_design", False):
-            raise InputError(f"solver: {name} cannot solve {groups}; use joint")
-        if task.start is not None:
-            raise InputError(
-                f"start: {name} takes the surface of one member, and may end below it; use joint"
-            )
+    own_network = getattr(getattr(solver, "network", None), "by_design", False)
+    if own_network or (groups.pooled and not (solver.by_design or isinstance(solver, Joint))):
+        raise InputError(f"solver: {name} cannot solve {groups}; use joint")
+    if task.start is not None and not (isinstance(solver, Joint) and groups.predicted):
+        raise InputError(f"start: {name} takes the surface of one member, and may end below it")
 
 
 def _refuse_size(solver: Solver, problem: Problem, engine: Engine) -> None:

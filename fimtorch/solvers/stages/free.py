@@ -1,40 +1,23 @@
 """The stage that frees W, for objectives of a whole `Reception` and for constraints."""
 
-import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.model.axes import drop_entries
-from fimtorch.model.feasible import Triple
-from fimtorch.model.rates import signal_and_disturbance
-from fimtorch.model.solution import Solution
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import PRECISIONS
-from fimtorch.solvers.beams.balancing import POWER_CAP
-from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.free import climb, seeds
-from fimtorch.solvers.free.hardening import SlopeLimit, harden
-from fimtorch.solvers.free.judges import ChanceJudge, Judge, Verdict
-from fimtorch.solvers.free.lagrangian import Goal, Lagrangian
-from fimtorch.solvers.free.records import Freedom, Trial
-from fimtorch.solvers.free.search import FIRST_SHARPNESS, Progress, Search
+from fimtorch.solvers.free.chunk import Chunk, members_of
 from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
-from fimtorch.solvers.scoring import score_design
 from fimtorch.solvers.stages.stage import Stage
 from fimtorch.solvers.task import Task
 
-POSSIBLE_CHANNELS = 96  # that a robust climb averages over, or four per antenna; with 32 it fits them alone
-FIRST_CAUTION = 2.0
-CLEAR_LEAD = 0.15
+CLEAR_LEAD = 0.15  # see `Attempt.lead`
 ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
 LEAST_ROWS = 256  # of a chunk: with fewer, threads only wait for Python
 
@@ -81,135 +64,16 @@ class FreeBeams(Stage):
         def solve(drops: slice) -> Attempt:
             with torch.inference_mode(False), torch.no_grad():  # the settings are per thread
                 part = task[drops].map(lambda x: x.detach().clone())
-                return _Chunk(self, part).solve([x[drops].map(torch.clone) for x in found], len(sure))
+                chunk = Chunk(self.solver, self.engine, part, self.relaxes, self.random_starts)
+                return chunk.solve([x[drops].map(torch.clone) for x in found], len(sure))
 
-        workers, (size, checks) = worker_count(problem.device), _members(task, self.solver)
+        workers, (size, checks) = worker_count(problem.device), members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4
         most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
         most = min(most, max(-(-len(problem) // workers), LEAST_ROWS // rows, 1))
         return Attempt.join(
             map_chunks(solve, split(len(problem), self.solver.chunk or most, task.groups.size), workers)
         )
-
-
-def _members(task: Task, solver: Joint) -> tuple[int, int]:
-    """Per drop: the channels that a climb sees, and those that check it."""
-    if task.posterior is None:
-        return 1, 0
-    return max(POSSIBLE_CHANNELS, 4 * task.problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
-
-
-class _Chunk:
-    def __init__(self, stage: FreeBeams, task: Task) -> None:
-        self.stage, self.task, self.problem, solver = stage, task, task.problem.double(), stage.solver
-        self.size, self.checks = _members(task, solver)
-        posterior = task.posterior and replace(task.posterior, size=self.size + self.checks)
-        kind: Any = climb.Climber
-        if stage.engine.name == "compiled":
-            from fimtorch.solvers.compiled.free.climber import Climber as kind  # importing Numba takes time
-        grid = task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
-        climber = kind(
-            posterior.members() if posterior else self.problem,
-            PRECISIONS[solver.precision_for(self.problem)],
-            grid if task.allowed.morphs else grid.new_zeros(1),
-        )
-        judge = ChanceJudge(climber, solver.outage, self.checks) if posterior else Judge()
-        self.shared = posterior.shared if posterior else task.groups.shared
-        self.group = task.groups.size
-        self.search = Search(climber, judge, solver.tolerance, solver.max_iterations, self._record)
-        self.curve: list[tuple[Tensor, Tensor, Tensor]] = []
-
-    def solve(self, found: list[Solution], sure: int) -> Attempt:
-        """The first `sure` of the designs `found` are fallbacks."""
-        task, stage, search, allowed = self.task, self.stage, self.search, self.task.allowed
-        unit = (
-            self.problem.power
-            if allowed.budget is not None
-            else Targeted.in_units(self.problem, *allowed.start()).power
-        )
-        starts = seeds.starts(task, unit, found, stage.random_starts, on_hardware=not stage.relaxes)
-        budget = POWER_CAP * unit if allowed.most is None else allowed.most
-        bends = stage.relaxes and allowed.morphs and allowed.slope is not None
-        state = self._begin(starts, budget, bends)
-        state = search.explore(
-            state, len(starts), jumps=not bends and bool(state.freedom.turns.any() or allowed.morphs)
-        )
-        if stage.relaxes and allowed.limits_free_variables:
-            state = harden(search, state, allowed.repeat(self.size))
-        state = search.settle(state)
-        drop, lagrangian = state.freedom.drop, state.lagrangian
-        designs = (self._spread(seeds.within_limits(task, x.W, x.theta, x.d)) for x in found[:sure])
-        fallbacks = [search.judge(drop, lagrangian, search.receive(state.freedom, *x))[0] for x in designs]
-        best = functools.reduce(Verdict.or_better, fallbacks, state.best)
-        lead = (best.merit - (fallbacks or [best])[0].value) / lagrangian.value_unit
-        iterations, converged, merit, lead = map(
-            task.groups.spread, (state.iterations, state.done, best.merit, lead)
-        )
-        answer = score_design(task, *self._design(best.trial), iterations, converged)
-        signal, disturbance = signal_and_disturbance(self._per_drop(best.trial.by_station))
-        history = self._history(answer) if task.history else None
-        return replace(
-            answer, merit=merit, lead=lead, signal=signal, disturbance=disturbance, history=history
-        )
-
-    def _spread(self, arrays: Iterable[Tensor]) -> list[Tensor]:
-        """From the drops to groups of members."""
-        return [
-            x.unflatten(0, (-1, self.group)).expand(-1, self.group * self.size, *x.shape[1:]) for x in arrays
-        ]
-
-    def _per_drop(self, x: Tensor) -> Tensor:
-        return x[:, : self.group].flatten(0, 1)
-
-    def _design(self, trial: Trial) -> Triple:
-        W, theta, d = map(self._per_drop, (trial.W, trial.theta, trial.d))
-        return *self.problem.channel.absorb_phases(W, theta), d
-
-    def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> Progress:
-        problem, allowed, relaxes = self.problem, self.task.allowed, self.stage.relaxes
-        W, theta, d = (torch.stack(self._spread(x), 1).flatten(0, 1) for x in zip(*starts, strict=True))
-        place = torch.arange(len(problem) // self.group, device=d.device).repeat_interleave(len(starts))
-        reach, budget, weights = (x[place] for x in self._spread((allowed.reach, budget, problem.weights)))
-        moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
-        turns = allowed.scheme.phases == "free" and (relaxes or not allowed.hardware.phase_bits)
-        freedom = Freedom(
-            drop=(d.shape[1] + self.checks) * place[:, None] + torch.arange(d.shape[1], device=d.device),
-            turns=torch.full_like(d, turns, dtype=torch.bool),
-            low=-reach if moves else d,
-            high=reach if moves else d,
-            budget=budget,
-            shared=self.shared,
-            pool=budget[:, :1] / self.group if allowed.groups.pooled else None,
-        )
-        limits = (
-            [SlopeLimit(allowed.slope.step, allowed.slope.bound.shape[1:])] if bends and allowed.slope else []
-        )
-        constraints = (*problem.objective.constraints, *problem.constraints, *limits)
-        goal = Goal(problem.objective, constraints, problem.roles, problem.channel.absorb_phases)
-        at, caution = self.search.receive(freedom, W, theta, d), torch.full_like(d[:, 0, 0], FIRST_CAUTION)
-        lagrangian = Lagrangian.at(
-            at, goal, weights, caution if self.checks else None, FIRST_SHARPNESS, freedom.pool
-        )
-        best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
-        state = Progress(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)
-        self._record(state)
-        return state
-
-    def _record(self, state: Progress) -> None:
-        """Of each group's first start, or the one that is left."""
-        if self.task.history:
-            first = torch.cat([state.place[:1] >= 0, state.place.diff() != 0]).nonzero()[:, 0]
-            place, trial = state.place[first], state.best.trial[first]
-            place = (self.group * place[:, None] + torch.arange(self.group, device=place.device)).flatten()
-            value = self.task.actual[place].double().value(*self._design(trial))
-            self.curve.append((place, self.task.groups.spread(state.iterations[first]), value))
-
-    def _history(self, answer: Attempt) -> Float[Tensor, "B T"]:
-        steps = torch.arange(int(answer.iterations.max()) + 1, device=answer.d.device)
-        history = answer.value.new_empty(len(answer), len(steps))
-        for place, iterations, value in self.curve:
-            history[place] = torch.where(steps >= iterations[:, None], value[:, None], history[place])
-        return torch.where(steps >= answer.iterations[:, None], answer.value[:, None], history)
 
 
 class Checked(Stage):

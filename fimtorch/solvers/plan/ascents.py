@@ -1,0 +1,100 @@
+"""The stages for drops that stand alone, and whose beamformers follow the channel."""
+
+import math
+
+from fimtorch.model.roles import Role
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.engines import Engine, pick_engine
+from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.stages import starts
+from fimtorch.solvers.stages.average import Average
+from fimtorch.solvers.stages.continuation import Continuation, Rung, limited_by_interference
+from fimtorch.solvers.stages.iterate import Iterate, Step
+from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
+from fimtorch.solvers.stages.rounding import round_and_refit, search_elements
+from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
+from fimtorch.solvers.task import Task
+
+STIFF = 0.1  # wavelengths between neighbours
+THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
+
+
+def one_ascent(solver: Joint, task: Task) -> Stage:
+    return iteration("optimise", solver, task, pick_engine(solver, task.problem))
+
+
+def iteration(title: str, solver: Joint, task: Task, engine: Engine) -> Stage:
+    steps = _rounding(solver, task, levels=task.allowed.slope is None)
+    return Iterate(title, engine, solver, solver, starts.within_limits, steps)
+
+
+def flat_may_win(task: Task) -> bool:
+    """Whether morphing may gain less than the search loses to chance. More freedom must not cost."""
+    allowed, hardware = task.allowed, task.allowed.hardware
+    if not allowed.morphs or (hardware.shape_levels or 1) % 2 == 0:  # an even number has no level at 0
+        return False
+    if task.error and (task.error.is_large or hardware.shape_levels or hardware.phase_bits):
+        return True
+    stiff = min(2 * allowed.d_max, math.inf if allowed.slope is None else allowed.slope.step) < STIFF
+    rough = (
+        task.error or hardware.phase_bits or hardware.shape_levels or not task.problem.objective.is_sum_rate
+    )
+    return stiff and bool(rough)
+
+
+def baseline(solver: Solver, task: Task, engine: Engine) -> Stage:
+    """Solve as if the hardware were ideal; then flatten and round the surface, and fit the rest again."""
+    free, fixed = (_rounding(solver, task, levels) for levels in (True, False))
+    if task.allowed.slope is None or task.scheme.shape != "free":
+        return Iterate("optimise", engine, solver, solver, starts.within_limits, free)
+    unlimited = Iterate(
+        "optimise without the slope limit", engine, solver, solver, starts.ignoring_slope, free
+    )
+    flatten, refit = (
+        Iterate(x, engine, solver, solver, starts.flattened, fixed) for x in ("flatten", "refit")
+    )
+    found = Chain(unlimited, flatten)
+    return Chain(found if task.start is None or task.posterior else Best(found, flatten), refit)
+
+
+def nominal_ascent(solver: Joint, task: Task, engine: Engine) -> Stage:
+    """One ascent, which keeps a slope limit itself, and a second try for the drops that need one."""
+    problem, steep = task.problem, task.allowed.slope is not None
+    found = iteration("optimise", solver, task, engine)
+    if task.start is not None:
+        return found
+    thorough = solver.max_iterations >= THOROUGH_FROM
+    again = iteration("optimise again", solver, task, engine)
+    can_null = task.scheme.phases == "free" or (task.allowed.morphs and not steep)
+    if can_null and len(problem.roles.having(Role.USER)) > 1:
+        rung = Iterate("lower the noise in rungs", engine, solver, Rung(solver), starts.within_limits)
+        found = Retry(found, limited_by_interference, Continuation(rung, again) if thorough else None)
+    if problem.objective.is_sum_rate and is_dense(problem):
+        found = Retry(found, has_interference, Chain(SelectLinks(), again) if thorough else None)
+    return found
+
+
+def robust_ascent(solver: Joint, task: Task, engine: Engine) -> Stage:
+    """From the nominal design, ascend the mean over the channels that the estimate leaves possible."""
+    method = Average(solver.robust_steps, solver.chunk)
+    average = Iterate("average over the CSI error", engine, solver, method, starts.continued)
+    refit = Iterate("round the shape and average again", engine, solver, method, starts.flattened)
+
+    def nominal(pose: Pose) -> Stage:
+        return Posed(nominal_ascent(solver, pose(task.nominal()), engine), lambda task: pose(task.nominal()))
+
+    if not task.allowed.rounds_shape:
+        return Chain(nominal(starts.unchanged), average)
+    # A step to the next level is too large for a gradient to judge. So the shape is the nominal one, or
+    # else it is averaged without levels and then rounded.
+    relaxed = Posed(Chain(nominal(starts.ignoring_levels), average), starts.ignoring_levels)
+    return Best(Chain(nominal(starts.unchanged), refit), Chain(relaxed, refit))
+
+
+def _rounding(solver: Solver, task: Task, levels: bool) -> dict[str, Step]:
+    """The steps that bring a continuous answer onto discrete hardware."""
+    if not ((levels and task.allowed.rounds_shape) or task.allowed.rounds_phases):
+        return {}
+    if isinstance(solver, Joint) and solver.discrete_search:
+        return {"round": round_and_refit, "search": search_elements}
+    return {"round": round_and_refit}
