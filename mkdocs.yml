@@ -23,6 +23,7 @@ nav:
   - joint.md
   - objectives.md
   - groups.md
+  - antennas.md
   - morphing.md
   - extending.md
   - learning.md

@@ -7,7 +7,7 @@ import sys
 from benchmarks.measure import baseline_seconds_per_drop, fastest
 from fimtorch import Joint, Scenario
 
-GROUPS = 16
+GROUPS = 64
 
 
 def band(subcarriers: int) -> Scenario:
@@ -27,18 +27,19 @@ def measure(subcarriers: int) -> None:
 
 
 def main() -> None:
-    reference, problem = baseline_seconds_per_drop(Scenario().draw(100, seed=1)), band(16).draw(1024, seed=1)
-    seconds = fastest(lambda: Joint()(problem), 2)[1] / len(problem)
+    """The children come first, since each begins with its parent's peak."""
     print(
-        f"A member of 16 subcarriers is solved {reference / seconds:,.0f} times as fast as the baseline"
-        " solves a drop."
-    )
-    print(
-        f"\n| Subcarriers, in {GROUPS} groups | µs per member | Further MB at the peak |\n|---|---|---|",
+        f"| Subcarriers, in {GROUPS} groups | µs per member | Further MB at the peak |\n|---|---|---|",
         flush=True,
     )
     for subcarriers in (16, 64, 256, 1024):
         subprocess.run([sys.executable, "-m", "benchmarks.groups", str(subcarriers)], check=True)
+    reference, problem = baseline_seconds_per_drop(Scenario().draw(100, seed=1)), band(16).draw(1024, seed=1)
+    seconds = fastest(lambda: Joint()(problem), 2)[1] / len(problem)
+    print(
+        f"\nA member of 16 subcarriers is solved {reference / seconds:,.0f} times as fast as the baseline"
+        " solves a drop."
+    )
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ def main() -> None:
         "`joint`": (Joint(), paper, False),
         "`joint`, double precision": (Joint(precision="double"), paper, False),
         "`joint`, 2 bits and 8 levels": (Joint(), coarse, False),
+        "`joint`, two antennas per user": (Joint(), Scenario(user_antennas=2).draw(2048, seed=1), False),
         "`joint`, one drop alone": (Joint(), paper[:200], True),
         "`bcd`": (BCD(), paper[:4096], False),
         "`bcd`, one drop alone": (BCD(), paper[:200], True),

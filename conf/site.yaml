@@ -13,6 +13,8 @@ site:
   d_max: ${scenario.d_max}
   power_dbm: ${scenario.power_dbm}
   noise_dbm: ${scenario.noise_dbm}
+  user_antennas: ${oc.select:scenario.user_antennas,1}  # more than one needs the angles of arrival at the users
+  user_axis: [0, 1, 0]  # of their arrays; or L × K of them
   subcarriers: ${oc.select:scenario.subcarriers,1}  # more than one needs a column delay_s
   bandwidth_mhz: ${oc.select:scenario.bandwidth_mhz,1}
   pooled_power: ${oc.select:scenario.pooled_power,false}

@@ -57,6 +57,7 @@ def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
             {},
         ),
         "Constraints": (paper.replace(constraints=[fimtorch.MinRate(1)]), {}),
+        "Several user antennas": (fimtorch.Scenario(user_antennas=2).draw(2), {}),
         "Groups": (paper.replace(groups=2), {}),
         "Groups with `robust`": (paper.replace(groups=2), {"robust": 0.01}),
         "Your objective, with `of`": (paper.replace(objective=WholeObjective()), {}),

@@ -39,7 +39,7 @@ from fimtorch.scenarios.scenario import Scenario
 from fimtorch.scenarios.transmit import Transmit
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
-from fimtorch.solvers.beams.textbook import maximum_ratio, wmmse, zero_forcing
+from fimtorch.solvers.beams.textbook import block_diagonalisation, maximum_ratio, wmmse, zero_forcing
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.shared_shape import fit_beams, shared_shape
 from fimtorch.studies.api import run_study
@@ -82,6 +82,7 @@ __all__ = [
     "Transmit",
     "TransmitChannel",
     "__version__",
+    "block_diagonalisation",
     "fit_beams",
     "import_sionna",
     "load_case",

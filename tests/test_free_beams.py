@@ -278,9 +278,10 @@ def test_mistakes_are_named(changes, message):
 @pytest.mark.parametrize("name", ["sensing_reflected", "sensing_transmit"])
 @pytest.mark.parametrize("shared", [(), ("d",), ("theta", "d"), ("W", "theta", "d")])
 def test_both_engines_take_the_same_steps(name, shared):
-    problem, size = Scenario.named(name, ny=9).draw(4), 2 if shared else 1
+    antennas = 2 if shared == ("d",) else 1
+    problem, size = Scenario.named(name, ny=9, user_antennas=antennas).draw(4), 2 if shared else 1
     theta, d = fimtorch.start_surface(problem, "random_shape")
-    W = fimtorch.maximum_ratio(problem, theta, d)
+    W = problem.by_stream(fimtorch.maximum_ratio(problem, theta, d))
     W, theta, d, budget = (x[::size, None].repeat_interleave(size, 1) for x in (W, theta, d, problem.power))
     reach = torch.full_like(d, problem.channel.d_max) * (torch.arange(d.shape[2]) > 0)
     turns = torch.arange(d.shape[2]).expand_as(d) != 1

@@ -148,3 +148,14 @@ def test_a_wideband_scene_matches_sionnas_frequency_response():
         )
         assert np.linalg.norm(theirs[0] - theirs[4]) > 0.1 * np.linalg.norm(theirs[0])
         assert np.linalg.norm(ours.numpy() - theirs) < 2e-3 * np.linalg.norm(theirs)
+
+
+def test_a_users_array_matches_sionnas_own():
+    site = dataclasses.replace(SITE, user_antennas=2, user_axis=[1, 1, 0])
+    problem = trace_problem(canyon(), site, stations=STATIONS, surface=SURFACE, users=USERS, **TRACING)
+    antennas, own = np.outer([-0.5, 0, 0.5], [0, 1, 0]), np.outer([-0.25, 0.25], [0.5**0.5, 0.5**0.5, 0])
+    theirs = sionna_channel(STATIONS, antennas, [user for cell in USERS for user in cell], own)
+    theirs = theirs.reshape(8, 2, 3).swapaxes(0, 1)
+    assert np.linalg.norm(problem.channel.direct[0].flatten(1, 2).numpy() - theirs) < 2e-3 * np.linalg.norm(
+        theirs
+    )

@@ -21,6 +21,7 @@ facing_azimuth_deg: 0  # of the surface's normal, from x towards y
 facing_elevation_deg: 0
 roll_deg: 0  # about the normal; at 0 the surface's own y axis is horizontal
 array_axis: [0, 1, 0]  # of a base station's array, or one per base station
+user_axis: [0, 1, 0]  # of the users' antennas; or L × K of them
 # Each of these three is a number, or one per kind of link: [to the surface, from the surface, direct].
 rician_db: [10, 3, -10]  # inf is pure line of sight, and -inf has none
 blockage: [0, 0, 0.2]  # the chance that a link carries nothing

@@ -6,6 +6,7 @@ user_radius: 10
 user_region: disc  # or hexagon, of which user_radius is the circumradius; or radial, uniform in distance
 users: 2  # K, per cell
 antennas: 4  # M, per base station
+user_antennas: 1  # R, half a wavelength apart; a user gets up to R streams
 ny: 15
 nz: 2
 out_paths: 2  # P, surface to user

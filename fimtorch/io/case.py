@@ -11,11 +11,12 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, naming, warn_of_degrees
 from fimtorch.files import check_version
-from fimtorch.io.arrays import Array, ArrayFile, inspect_arrays, write_arrays
+from fimtorch.io.antennas import antennas_in, shape_per_user, stored_shape, to_channel, to_file, with_antennas
+from fimtorch.io.arrays import Array, ArrayFile, Shapes, inspect_arrays, write_arrays
 from fimtorch.io.site import warn_if_unlit
 from fimtorch.io.tensors import drops_first, full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
 from fimtorch.model import draws
-from fimtorch.model.axes import AXES, match_axes
+from fimtorch.model.axes import AXES, PER_ANTENNA, match_axes
 from fimtorch.model.channel import MatrixChannel, PathChannel
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
@@ -39,7 +40,7 @@ _GROUPS = {
     "group_pooled": "pooled",
     "group_predicted": "predicted",
 }
-_SINCE_3 = ("role", *_GROUPS)
+_SINCE_3 = ("role", "user_antennas", *_GROUPS)
 
 
 def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
@@ -67,15 +68,21 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         )
         file = inspect_arrays(Path(path), (*form, "power", "noise", *optional))
         require_arrays(file, (*form, "power", "noise"), what)
+        said = antennas_in(file)
         shapes = {
-            name: full_shape(file, name) for name in file.shapes if name in AXES and name not in _LEVELS
+            name: shape_per_user(file, name, said)
+            for name in file.shapes
+            if name in AXES and name not in _LEVELS
         }
-        sizes = match_file_axes(file, shapes)
+        sizes, antennas = _match(file, shapes, said), said or 1
         shapes |= {name: _level_shape(file, name, sizes) for name in _LEVELS if name in file.shapes}
 
         arrays = file.load()
         tensors: dict[str, Any] = {
-            name: to_tensor(name, arrays[name], shape) for name, shape in shapes.items()
+            name: to_channel(
+                name, to_tensor(name, arrays[name], stored_shape(name, shape, antennas)), antennas
+            )
+            for name, shape in shapes.items()
         }
         given = {name: tensors.pop(name) for name in (*_LEVELS, "theta0", "keys") if name in tensors}
         if seed is not None or "keys" not in given:
@@ -88,7 +95,7 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         tensors.update(surface)
         kind = TransmitChannel if "tx_gain" in form else PathChannel if surface else MatrixChannel
         channel = kind(**tensors)
-        problem = Problem(channel, hardware=Hardware(**hardware), **given)  # type: ignore[arg-type]
+        problem = Problem(channel, hardware=Hardware(**hardware), user_antennas=antennas, **given)  # type: ignore[arg-type]
         groups: dict[str, Any] = {
             x: to_scalar(name, arrays[name]) for name, x in _GROUPS.items() if name in arrays
         }
@@ -125,6 +132,23 @@ def _form(path: Path) -> tuple[tuple[str, ...], str]:
     if found or inspect_arrays(path, (*_SURFACE, "theta0")).shapes:
         return ("direct", *_PATHS, *_SURFACE), "a case file in path form (or give G and hr)"
     return ("direct",), "a case file"
+
+
+def _match(file: ArrayFile, shapes: Shapes, antennas: int | None) -> dict[str, int]:
+    """The sizes. With an axis R, a complaint gives the shapes as the file has them."""
+    if antennas is None:
+        return match_file_axes(file, shapes)
+    sizes: dict[str, int] = {}
+    for name in sorted(shapes, key=lambda name: name in PER_ANTENNA):
+        try:
+            sizes = match_axes({name: shapes[name]}, sizes)
+        except InputError:
+            if name not in PER_ANTENNA:
+                raise
+            known = ", ".join(f"{axis}={sizes[axis]}" for axis in dict.fromkeys(AXES[name]) if axis in sizes)
+            expected = with_antennas(name, antennas) + f" with {known}" * bool(known)
+            raise InputError(f"{name}: found shape {list(file.shapes[name])}, expected {expected}") from None
+    return sizes
 
 
 def _roles(codes: Array, sizes: dict[str, int]) -> Array:
@@ -168,7 +192,11 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
     """
     if type(problem.channel) not in (PathChannel, MatrixChannel, TransmitChannel):
         raise InputError(f"save_case: a case file cannot hold a {type(problem.channel).__name__}")
-    arrays: dict[str, Any] = {name: x.numpy(force=True) for name, x in problem.arrays().items()}
+    arrays: dict[str, Any] = {
+        name: to_file(name, x, problem.user_antennas).numpy(force=True)
+        for name, x in problem.arrays().items()
+    }
+    arrays |= {"user_antennas": problem.user_antennas} if problem.user_antennas > 1 else {}
     for name in ("power", "noise"):
         x = arrays[name]
         arrays[name] = x.flat[0] if (x == x.flat[0]).all() else x[0] if (x == x[0]).all() else x

@@ -14,7 +14,7 @@ from fimtorch.model.channel import Channel
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Roles
 from fimtorch.model.transmit import TransmitChannel
-from fimtorch.scenarios.rays import Arrays, Rays, array_axes, frame, leaving
+from fimtorch.scenarios.rays import Arrays, Rays, array_axes, frame, leaving, user_axes
 from fimtorch.scenarios.scenario import Values, as_values, watts
 from fimtorch.scenarios.variation import Band
 
@@ -42,6 +42,8 @@ class Site:
         role: K or L × K names or codes of `Role`. Default: a table's column `role`, or all users.
         phase_has_carrier: If false, a table's delays add the carrier's phase to its phases.
         carrier_ghz: Needed for that, and to warn of beam squint.
+        user_antennas: Per user, half a wavelength apart. A table then needs their angles of arrival.
+        user_axis: The direction of a user's array, or L × K of them.
         subcarriers, bandwidth_mhz, pooled_power: As in a `Scenario`. The paths then need delays.
         drops: How many drops a table stands for, if some have no path and so no row.
     """
@@ -63,6 +65,8 @@ class Site:
     carrier_ghz: float | None = None
     drops: int | None = None
     role: Values = None
+    user_antennas: int = 1
+    user_axis: Values = (0, 1, 0)
     subcarriers: int = 1
     bandwidth_mhz: float = 1
     pooled_power: bool = False
@@ -88,12 +92,17 @@ class Site:
             raise InputError("site.carrier_ghz: not set; site.phase_has_carrier=false needs the carrier")
         if self.drops is not None:
             check_integer("site.drops", self.drops, 1, LIMITS["B"])
+        check_integer("site.user_antennas", self.user_antennas, 1, LIMITS["R"])
         if self.band.pooled_power and self.subcarriers == 1:
             raise InputError("site.pooled_power: has no effect on one subcarrier")
 
     @property
     def band(self) -> Band:
         return Band("site", self.subcarriers, self.bandwidth_mhz, self.pooled_power)
+
+    def _at_antennas(self, rays: Rays) -> Rays:
+        axes = user_axes("site.user_axis", self.user_axis, *rays.gain.shape[-3:-1])
+        return rays.at_antennas(self.user_antennas, axes, self.reference == "centre")
 
     def _over_the_band(self, *links: Rays) -> list[Rays]:
         if not self.band.groups:
@@ -115,11 +124,16 @@ class Site:
         turned, axes = self.frame(), array_axes("site.array_axis", self.array_axis, incoming.gain.shape[1])
         incoming, outgoing = self._in_front((incoming, incoming.arrival), (outgoing, outgoing.departure))
         arrays = Arrays(turned, axes, self.ny, self.nz, self.antennas, self.d_max, self.reference == "centre")
-        return self._problem(arrays.channel(*self._over_the_band(incoming, outgoing, direct)), seed)
+        return self._problem(
+            arrays.channel(
+                *self._over_the_band(incoming, self._at_antennas(outgoing), self._at_antennas(direct))
+            ),
+            seed,
+        )
 
     def transmit_problem(self, direct: Rays, seed: int = 0) -> Problem:
         """From paths [B, L, L, K, P] that leave the morphing base stations."""
-        (direct,) = self._over_the_band(*self._in_front((direct, direct.departure)))
+        (direct,) = self._over_the_band(self._at_antennas(*self._in_front((direct, direct.departure))))
         centred = self.reference == "centre"
         gain, azimuth, elevation = leaving(direct, self.frame(), self.ny, self.nz, centred)
         channel = TransmitChannel(
@@ -129,6 +143,7 @@ class Site:
 
     def _problem(self, channel: Channel, seed: int) -> Problem:
         drops, cells, users = (channel.sizes[axis] for axis in "BLK")
+        users //= self.user_antennas
         problem = Problem(
             channel,
             power=watts(as_values("site.power_dbm", self.power_dbm, [[], [cells]], -200, 200)),
@@ -136,6 +151,7 @@ class Site:
             weights=as_values("site.weights", self.weights, [[], [cells, users]], 0, 1e30),
             keys=self.band.groups.spread(draws.drop_keys(drops // self.subcarriers, seed)),
             groups=self.band.groups,
+            user_antennas=self.user_antennas,
             role=Roles.of("site.role", self.role, cells, users),
         )
         problem.check()

@@ -7,12 +7,13 @@ import torch
 
 from fimtorch.errors import naming
 from fimtorch.files import check_version
+from fimtorch.io.antennas import antennas_in, shape_per_user
 from fimtorch.io.arrays import inspect_arrays, write_arrays
-from fimtorch.io.tensors import full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
+from fimtorch.io.tensors import match_file_axes, require_arrays, to_scalar, to_tensor
 from fimtorch.model.groups import Groups
 from fimtorch.model.solution import Solution
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds `user_antennas`; a solution without them is written as 1
 ARRAYS = ("W", "theta", "d", "wsr", "rates", "iterations", "converged")
 OPTIONAL = ("value", "feasible", "stop")  # a file without them holds a sum rate
 
@@ -25,7 +26,12 @@ def save_solution(path: str | PathLike[str], solution: Solution) -> None:
     """
     arrays = {name: getattr(solution, name).numpy(force=True) for name in (*ARRAYS, *OPTIONAL)}
     groups = {"group_size": solution.group_size} if solution.group_size > 1 else {}
-    write_arrays(Path(path), {**arrays, **groups, "format_version": FORMAT_VERSION})
+    version = (
+        {"user_antennas": solution.W.shape[3], "format_version": 2}
+        if solution.W.ndim == 5
+        else {"format_version": 1}
+    )
+    write_arrays(Path(path), {**arrays, **groups, **version})
 
 
 def load_solution(path: str | PathLike[str]) -> Solution:
@@ -41,9 +47,14 @@ def load_solution(path: str | PathLike[str]) -> Solution:
         require_arrays(file, (*ARRAYS, "format_version"), "a solution file")
         arrays = file.load()
         check_version(Path(path), to_scalar("format_version", arrays["format_version"]), FORMAT_VERSION)
-        shapes = {name: full_shape(file, name) for name in file.shapes if name in (*ARRAYS, *OPTIONAL)}
+        antennas = antennas_in(file)
+        shapes = {
+            name: shape_per_user(file, name, antennas) for name in file.shapes if name in (*ARRAYS, *OPTIONAL)
+        }
         groups = Groups(to_scalar("group_size", arrays["group_size"]) if "group_size" in arrays else 1)  # type: ignore[arg-type]
         groups.check_count(match_file_axes(file, shapes)["B"])
+        if antennas is not None and antennas > 1:
+            shapes["W"] = (*shapes["W"][:3], antennas, shapes["W"][3])
         kinds = {
             "iterations": torch.int64,
             "stop": torch.int64,

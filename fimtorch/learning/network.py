@@ -98,7 +98,11 @@ class Network(nn.Module):
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this network cannot be trained for or run on."""
-        refuse_lacking(type(self).__name__, (self.lacks | Feature.GROUPS) & features_of(problem), problem)
+        refuse_lacking(
+            type(self).__name__,
+            (self.lacks | Feature.GROUPS | Feature.ANTENNAS) & features_of(problem),
+            problem,
+        )
 
     def check_robust(self, error: CsiError) -> None:
         """Refuse an error that this network cannot allow for. One that can reads `System.posterior`."""

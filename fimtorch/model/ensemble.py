@@ -53,7 +53,7 @@ class Posterior(Members):
             own, rows = rows[:, : real[0].numel()], rows[:, real[0].numel() :]
             error = (real[:, None] * own.reshape(self.size, *real.shape[1:])).flatten(0, 1).contiguous()
             error = torch.view_as_complex(error) if spread.is_complex() else error
-            drawn[name] = getattr(copies.channel, name) + error
+            drawn[name] = getattr(copies.channel, name) + copies.alike_at_a_user(name, error)
         return copies.replace(channel=copies.channel.replace(**drawn))
 
 

@@ -205,11 +205,12 @@ def limit_power(beams: Beams) -> Beams:
 
 
 def as_design(problem: Problem, design: object) -> Triple:
-    """(W, theta, d) as tensors of the problem's shapes, precision and device."""
+    """(W, theta, d) as tensors of the problem's shapes, precision and device; streams on one axis."""
     if not isinstance(design, tuple | list) or len(design) != 3:
         raise InputError(f"found {type(design).__name__}, expected the three arrays (W, theta, d)")
     arrays = {name: as_tensor(name, x) for name, x in zip(("W", "theta", "d"), design, strict=True)}
-    match_axes({name: x.shape for name, x in arrays.items()}, problem.sizes)
+    arrays["W"] = problem.by_stream(arrays["W"])
+    match_axes({name: x.shape for name, x in arrays.items()}, problem.channel.sizes)
     if arrays["d"].is_complex():
         raise InputError("d: found complex numbers, expected real ones")
     return arrays["W"].to(problem.theta0), arrays["theta"].to(problem.theta0), arrays["d"].to(problem.power)
@@ -226,7 +227,7 @@ def start_surface(problem: Problem, scheme: str | Scheme | None = None) -> tuple
 
 def project(
     problem: Problem, W: TensorLike, theta: TensorLike, d: TensorLike, scheme: str | Scheme | None = None
-) -> Triple:
+) -> tuple[Tensor, Phases, Shape]:
     """The nearest (W, theta, d) within the budgets, the range, the hardware and the scheme.
 
     Under a slope limit the shape is a near one. A group takes the surface of its middle member.
@@ -236,4 +237,5 @@ def project(
         >>> fimtorch.project(problem, best.W, best.theta, best.d + 5)[2].max().item()
         1.0
     """
-    return FeasibleSet.of(problem, scheme).project(*as_design(problem, (W, theta, d)))
+    beams, phases, shape = FeasibleSet.of(problem, scheme).project(*as_design(problem, (W, theta, d)))
+    return problem.by_user(beams), phases, shape

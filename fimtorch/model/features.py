@@ -12,6 +12,7 @@ class Feature(Flag):
     TARGETS = auto()  # SINR targets in place of a budget
     CONSTRAINTS = auto()
     GROUPS = auto()
+    ANTENNAS = auto()  # several at each user
     CHANNEL = auto()  # one that only its own `forward` describes
     TRANSMITTER = auto()
     START = auto()  # a warm start, a given shape, or several starts
@@ -28,6 +29,7 @@ def features_of(problem: Problem) -> Feature:
     found |= Feature.NONE if problem.objective.budgeted else Feature.TARGETS
     found |= Feature.CONSTRAINTS if problem.constraints else Feature.NONE
     found |= Feature.GROUPS if problem.groups else Feature.NONE
+    found |= Feature.ANTENNAS if problem.user_antennas > 1 else Feature.NONE
     found |= Feature.RECEPTION if problem.objective.rule == "free" else Feature.NONE
     found |= Feature.NONE if problem.channel.is_path_sum else Feature.CHANNEL
     return found | Feature.TRANSMITTER if problem.channel.transmits else found

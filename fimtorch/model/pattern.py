@@ -29,7 +29,7 @@ class Pattern:
     ) -> None:
         channel = problem.ungrouped()[drop].to("cpu", torch.float64).channel
         design = replace(solution, group_size=1)[drop].to("cpu", torch.float64)
-        W, self.d, self.grid = design.W[0], design.d[0], channel.grid
+        W, self.d, self.grid = design.W[0].flatten(1, -2), design.d[0], channel.grid
         if station is not None:
             check_integer("station", station, 0, len(W) - 1)
         self.linear, b = station is not None and not isinstance(channel, TransmitChannel), station or 0
@@ -54,9 +54,10 @@ class Pattern:
         self.negated = bool((strength * morph_rate(azimuth, elevation)).sum() < 0)
         azimuth, elevation = self._turned(azimuth, elevation)
         best, lit = strength.argmax(1, keepdim=True), strength.amax(1) > 0
+        lit &= torch.arange(len(lit)) % problem.user_antennas == 0
         angles = [((x + math.pi) % math.tau - math.pi).gather(1, best)[lit, 0] for x in (azimuth, elevation)]
         self.users: Float[Tensor, "users 2"] = torch.stack(angles, 1)  # each one's strongest path
-        self.roles = problem.role.cpu().flatten()[: len(lit)][lit].tolist()
+        self.roles = problem.per_antenna().role.cpu().flatten()[: len(lit)][lit].tolist()
         self.main_elevation = self.users[strength.amax(1)[lit].argmax(), 1].item() if lit.any() else 0.0
 
     def _turned(self, azimuth: Tensor, elevation: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,9 +8,9 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int, Shaped
 from torch import Tensor
 
-from fimtorch.errors import InputError, overridden
+from fimtorch.errors import InputError, check_integer, overridden
 from fimtorch.model import draws
-from fimtorch.model.axes import AXES, match_axes, require
+from fimtorch.model.axes import AXES, LIMITS, PER_USER, match_axes, require
 from fimtorch.model.channel import Channel, PathSum
 from fimtorch.model.constraints import Constraint, are_met
 from fimtorch.model.groups import Groups
@@ -19,11 +19,11 @@ from fimtorch.model.links import Links
 from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
-from fimtorch.model.reception import Reception
+from fimtorch.model.reception import MatrixReception, Reception
 from fimtorch.model.roles import Roles
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
 
-Beams = Shaped[TensorLike, "B L K M"]
+Beams = Shaped[TensorLike, "B L *K M"]
 Surface = Shaped[TensorLike, "B N"]
 _WATTS = "; it is in watts, so convert it if this is dBm: 10^(dBm/10 − 3)"
 
@@ -50,6 +50,8 @@ class Problem:
         constraints: What every answer must keep, or else be flagged as not `feasible`.
         role: [K] or [L, K] names or codes of `Role`; all users if omitted. The others have the weight 0.
         groups: Consecutive drops that share a surface, or just how many do. They also share their key.
+        user_antennas: R. Each R consecutive receivers of the channel are then one user, who gets up to R
+            streams. W is [B, L, K, R, M], and noise, weights, roles and rates are the K users'.
     """
 
     def __init__(
@@ -66,8 +68,18 @@ class Problem:
         constraints: Sequence[Constraint] = (),
         role: Any = None,
         groups: Groups | int | None = None,
+        user_antennas: int = 1,
     ) -> None:
         self.channel, self.sizes = channel, channel.sizes
+        check_integer("user_antennas", user_antennas, 1, LIMITS["R"])
+        self.user_antennas = int(user_antennas)
+        if self.sizes["K"] % user_antennas:
+            raise InputError(
+                f"user_antennas: found {user_antennas}, which does not divide the channel's"
+                f" {self.sizes['K']} receivers per cell"
+            )
+        if user_antennas > 1:
+            self.sizes = self.sizes | {"K": self.sizes["K"] // self.user_antennas, "R": self.user_antennas}
         self.hardware, self.objective = hardware or Hardware(), SumRate() if objective is None else objective
         if not isinstance(self.objective, Objective):
             raise InputError(
@@ -128,6 +140,7 @@ class Problem:
     def __repr__(self) -> str:
         limits = "" if self.hardware == Hardware() else f", {self.hardware}"
         limits += "".join(f", {x}" for x in (*self.constraints, *filter(None, [self.groups])))
+        limits += f", user_antennas={self.user_antennas}" * (self.user_antennas > 1)
         return (
             f"Problem({type(self.channel).__name__}({self.channel.extra_repr()}), {self.objective}{limits})"
         )
@@ -151,6 +164,7 @@ class Problem:
         kept |= {"constraints": self.constraints} if self.constraints else {}
         kept |= {} if self.roles.all_users else {"role": self.roles}
         kept |= {"groups": self.groups} if self.groups else {}
+        kept |= {"user_antennas": self.user_antennas} if self.user_antennas > 1 else {}
         kept |= self._own_arrays()
         if changes.get("groups") and not self.groups and self.has_drawn_phases:
             kept["theta0"] = None
@@ -160,6 +174,35 @@ class Problem:
     @property
     def has_drawn_phases(self) -> bool:
         return torch.allclose(self.theta0, draws.circle(self.keys, "theta0", self.sizes["N"]).to(self.theta0))
+
+    def per_antenna(self) -> Self:
+        """With each antenna of a user as a user of its own."""
+        if self.user_antennas == 1:
+            return self
+        noise, weights, role = (
+            x.repeat_interleave(self.user_antennas, -1)
+            for x in (self.noise, self._weights, self.roles.tensor())
+        )
+        return self.replace(user_antennas=1, noise=noise, weights=weights, role=role)
+
+    def by_user(self, W: Complex[Tensor, "B L KR M"]) -> Complex[Tensor, "B L K *R M"]:
+        """Solvers list a base station's streams on one axis. This is the shape that users see."""
+        return W if self.user_antennas == 1 else W.unflatten(2, (-1, self.user_antennas))
+
+    def by_stream(self, W: Tensor) -> Tensor:
+        """And back."""
+        if self.user_antennas == 1:
+            return W
+        shape = [self.sizes[axis] for axis in "BLKRM"]
+        if list(W.shape[1:]) not in (shape[1:], list(self.channel.direct.shape[2:])):
+            raise InputError(f"W: found shape {list(W.shape)}, expected [B, L, K, R, M] = {shape}")
+        return W.flatten(2, -2)
+
+    def alike_at_a_user(self, name: str, x: Tensor) -> Tensor:
+        """If the name is that of some angles, each of a user's antennas gets the first one's entries."""
+        if self.user_antennas == 1 or name not in PER_USER:
+            return x
+        return x[..., :: self.user_antennas, :].repeat_interleave(self.user_antennas, -2)
 
     def ungrouped(self) -> Self:
         return self.replace(groups=None) if self.groups else self
@@ -211,6 +254,14 @@ class Problem:
                     f"{x}: found no {x.needs.name.lower()} among the receivers; name one in scenario.role,"
                     " site.role, or the role of the case or problem"
                 )
+        for name in PER_USER if self.user_antennas > 1 else ():
+            if (x := self.channel.arrays().get(name)) is not None:
+                require(
+                    name,
+                    x,
+                    ~(x - self.alike_at_a_user(name, x)).abs().gt(0),
+                    "the same at all of a user's antennas",
+                )
         if self.channel.movable is not None:
             self.groups.check_shared("movable", self.channel.movable)
         if self.groups.share_theta:
@@ -241,9 +292,12 @@ class Problem:
             d: Displacements in wavelengths; flat if omitted.
         """
         theta, d = self.channel.as_surface(theta, d)
-        channel = self.channel(theta, d) * self.noise.rsqrt()[:, None, :, :, None]
-        W = as_tensor("W", W).to(channel)
-        return Reception(W, theta, d, self.weights, abs2(amplitudes(channel.flatten(2, 3), W)), self.roles)
+        channel = self.channel(theta, d) * self.per_antenna().noise.rsqrt()[:, None, :, :, None]
+        W = self.by_stream(as_tensor("W", W).to(channel))
+        received = amplitudes(channel.flatten(2, 3), W)
+        if self.user_antennas > 1:
+            return MatrixReception.of(W, theta, d, self.weights, received, self.roles)
+        return Reception(W, theta, d, self.weights, abs2(received), self.roles)
 
     def rates(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, "B L K"]:
         """Each user's rate in bit/s/Hz. Arguments as for `receive`."""
@@ -283,4 +337,4 @@ class Problem:
             if isinstance(channel, PathSum) and channel.is_path_sum
             else MappedLinks.flat(channel)
         )
-        return links.scaled(self.power.sqrt(), self.noise.flatten(1).rsqrt())
+        return links.scaled(self.power.sqrt(), self.per_antenna().noise.flatten(1).rsqrt())

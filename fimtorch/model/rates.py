@@ -51,3 +51,36 @@ def user_rates(
 ) -> Float[Tensor, "B U"]:
     """Each user's rate in bit/s/Hz."""
     return rate(*signal_and_disturbance(abs2(amplitudes(channel, beams))))
+
+
+def log2_det(matrix: Complex[Tensor, "*S R R"]) -> Float[Tensor, "*S"]:
+    """Of positive definite matrices, by elimination: on tiny ones it is far faster than LAPACK."""
+    result = matrix[..., 0, 0].real.log2()
+    while matrix.shape[-1] > 1:
+        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (matrix[..., :1, 1:] / matrix[..., :1, :1].real)
+        result = result + matrix[..., 0, 0].real.log2()
+    return result
+
+
+def covariances(received: Complex[Tensor, "B L UR KR"], antennas: int) -> Complex[Tensor, "B U U R R"]:
+    """[drop, receiver, sender]: the covariance of a user's streams at a receiver's antennas."""
+    blocks = (
+        received.transpose(1, 2)
+        .flatten(2)
+        .unflatten(2, (-1, antennas))
+        .unflatten(1, (-1, antennas))
+        .transpose(2, 3)
+    )
+    return contract(blocks[..., :, None, :], blocks.conj()[..., None, :, :], 5)
+
+
+def matrix_rate(own: Complex[Tensor, "*S R R"], others: Complex[Tensor, "*S R R"]) -> Float[Tensor, "*S"]:
+    """log2 det(I + others + own) − log2 det(I + others)."""
+    disturbance = others + torch.eye(own.shape[-1], device=own.device)
+    return (log2_det(disturbance + own) - log2_det(disturbance)).clamp_min(0)
+
+
+def matrix_rates(heard: Complex[Tensor, "B U U R R"]) -> Float[Tensor, "B U"]:
+    """Each user's, from `covariances`."""
+    is_other = 1 - torch.eye(heard.shape[1], device=heard.device)[..., None, None]
+    return matrix_rate(heard.diagonal(dim1=1, dim2=2).movedim(-1, 1), total(heard * is_other, 2))

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from fimtorch.model.rates import rate, signal_and_disturbance
+from fimtorch.model.rates import covariances, matrix_rate, matrix_rates, rate, signal_and_disturbance
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Role, Roles
 from fimtorch.model.tensors import abs2, floor, total
@@ -25,7 +26,7 @@ class Reception(Record):
         torch.Size([8, 4, 4])
     """
 
-    W: Complex[Tensor, "B L K M"]
+    W: Complex[Tensor, "B L K *R M"]  # with an axis R if a user has several antennas
     theta: Complex[Tensor, "B N"]
     d: Float[Tensor, "B N"]
     weights: Float[Tensor, "B L K"]
@@ -87,7 +88,7 @@ class Reception(Record):
     @cached_property
     def antenna_power(self) -> Float[Tensor, "B L M"]:
         """What each antenna sends, in watts."""
-        return total(abs2(self.W), 2)
+        return total(abs2(self.W.flatten(2, -2)), 2)
 
     @property
     def power(self) -> Float[Tensor, "B L"]:
@@ -108,6 +109,50 @@ class Reception(Record):
 
     def _is_exact(self, values: Tensor, dim: int) -> bool:
         return self.sharpness == math.inf or values.shape[dim] == 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MatrixReception(Reception):
+    """Of users with R antennas and R streams each. `heard` sums over both."""
+
+    amplitudes: Any = None  # [B, L, U·R, K·R]: of each stream at each antenna, over the root of its noise
+
+    @classmethod
+    def of(
+        cls,
+        W: Complex[Tensor, "B L KR M"],
+        theta: Tensor,
+        d: Tensor,
+        weights: Tensor,
+        amplitudes: Tensor,
+        roles: Roles,
+        sharpness: float = math.inf,
+    ) -> Self:
+        users, antennas = weights.shape[2], W.shape[2] // weights.shape[2]
+        power = abs2(amplitudes).unflatten(3, (users, antennas)).unflatten(2, (-1, antennas))
+        return cls(
+            W.unflatten(2, (users, antennas)),
+            theta,
+            d,
+            weights,
+            total(total(power, 5), 3),
+            roles,
+            sharpness,
+            amplitudes,
+        )
+
+    @cached_property
+    def _covariances(self) -> Complex[Tensor, "B U U R R"]:
+        return covariances(self.amplitudes, self.W.shape[3])
+
+    @cached_property
+    def rates(self) -> Float[Tensor, "B L K"]:
+        return self._roles.only_users(matrix_rates(self._covariances).unflatten(1, self.weights.shape[1:]))
+
+    def overheard(self, receivers: list[int]) -> Float[Tensor, "B receivers U"]:
+        heard = self._covariances[:, receivers]
+        is_other = 1 - torch.eye(heard.shape[2], dtype=heard.dtype, device=heard.device)
+        return matrix_rate(heard, torch.einsum("bujrs,jk->bukrs", heard, is_other))
 
 
 def _norm(values: Tensor, order: float, dim: int) -> Tensor:

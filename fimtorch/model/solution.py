@@ -49,7 +49,7 @@ class Solution(Record):
         torch.Size([3, 2, 2])
     """
 
-    W: Complex[Tensor, "B L K M"]  # beamformers, in √W
+    W: Complex[Tensor, "B L *K M"]  # beamformers, in √W: [B, L, K, M], or [B, L, K, R, M]
     theta: Complex[Tensor, "B N"]  # unit modulus; all zero for the scheme `none`
     d: Float[Tensor, "B N"]  # wavelengths
     wsr: Float[Tensor, " B"]  # bit/s/Hz
@@ -77,7 +77,9 @@ class Solution(Record):
         return self.map(lambda x: x[index])
 
     def __repr__(self) -> str:
-        sizes = dict(zip("BLKM", self.W.shape, strict=True)) | {"N": self.d.shape[1]}
+        sizes = dict(zip("BLKRM" if self.W.ndim == 5 else "BLKM", self.W.shape, strict=True)) | {
+            "N": self.d.shape[1]
+        }
         means = {
             "mean value": self.value[self.feasible],
             "converged": self.converged,

@@ -101,7 +101,9 @@ def _disturbed(problem: Problem, spreads: Spreads, stream: str) -> Problem:
     for name, spread in spreads.items():
         x = getattr(problem.channel, name)
         normal = draws.complex_normal if x.is_complex() else draws.normal
-        changes[name] = x + spread * normal(problem.keys, f"{name} {stream}", *x.shape[1:])
+        changes[name] = x + problem.alike_at_a_user(
+            name, spread * normal(problem.keys, f"{name} {stream}", *x.shape[1:])
+        )
     return problem.replace(channel=problem.channel.replace(**changes)) if changes else problem
 
 

@@ -14,7 +14,7 @@ from fimtorch.model.axes import LIMITS
 from fimtorch.model.channel import Channel, PathChannel
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import floor, phasor
-from fimtorch.scenarios.rays import Arrays, Rays, angles_of, array_axes, direction, frame
+from fimtorch.scenarios.rays import Arrays, Rays, angles_of, array_axes, direction, frame, user_axes
 from fimtorch.scenarios.scenario import Rules, Scenario, Values
 
 LINKS = ("in_gain", "out_gain", "direct")  # the order of a setting that has one value per kind of link
@@ -54,6 +54,7 @@ class Geometric(Scenario):
     facing_elevation_deg: Values = 0
     roll_deg: Values = 0
     array_axis: Values = (0, 1, 0)
+    user_axis: Values = (0, 1, 0)
     rician_db: Values = (10, 3, -10)
     blockage: Values = (0, 0, 0.2)
     spread_deg: Values = 20
@@ -141,7 +142,12 @@ class Geometric(Scenario):
         rays = {n: replace(x, gain=x.gain * gains[n].sqrt() * patterns.get(n, 1)) for n, x in rays.items()}
         if varied:
             rays = {n: x.varied(self._turns(keys, n, x.gain.shape[1:], x.arrival)) for n, x in rays.items()}
-        return arrays.channel(*rays.values())
+        axes = user_axes("scenario.user_axis", self.user_axis, len(self.stations), self.users)
+        ends = (rays[link].at_antennas(self.user_antennas, axes, centred=True) for link in LINKS[1:])
+        return arrays.channel(rays["in_gain"], *ends)
+
+    def _at_antennas(self, keys: Int[Tensor, " B"]) -> PathChannel:
+        return self._channel(keys)
 
     def _varied(self, channel: Channel, keys: Int[Tensor, " B"]) -> PathChannel:
         return self._channel(keys, varied=True)

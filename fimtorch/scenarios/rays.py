@@ -27,6 +27,18 @@ class Rays:
     arrival: Float[Tensor, "... 3"]
     delay: Float[Tensor, "..."] | None = None  # seconds
 
+    def at_antennas(self, antennas: int, axis: Float[Tensor, "... 3"], centred: bool) -> "Rays":
+        """Rays [..., K, P] that end at users, for each antenna of a line along `axis` in turn."""
+        if antennas == 1:
+            return self
+        sine = (self.arrival * axis[..., None, :]).sum(-1)
+        response = (
+            line_response(sine, antennas) * phasor(-math.pi / 2 * (antennas - 1) * centred * sine)[..., None]
+        )
+        departure, arrival = (x.repeat_interleave(antennas, -3) for x in (self.departure, self.arrival))
+        delay = None if self.delay is None else self.delay.repeat_interleave(antennas, -2)
+        return Rays((self.gain[..., None] * response).mT.flatten(-3, -2), departure, arrival, delay)
+
     def varied(self, turns: Complex[Tensor, "..."]) -> "Rays":
         """Each drop as a group, whose members' gains have these factors."""
         size = len(turns) // len(self.gain)
@@ -64,6 +76,12 @@ def array_axes(name: str, axis: Values, cells: int) -> Float[Tensor, "L 3"]:
     if not axes.norm(dim=1).all():
         raise InputError(f"{name}: found {axis}, expected a direction that is not zero")
     return axes / axes.norm(dim=1, keepdim=True)
+
+
+def user_axes(name: str, axis: Values, cells: int, users: int) -> Float[Tensor, "L K 3"]:
+    """Likewise, per user."""
+    axes = as_values(name, axis, [[3], [cells, users, 3]], -1e8, 1e8).expand(cells, users, 3)
+    return array_axes(name, axes.flatten(0, 1), cells * users).view(cells, users, 3)
 
 
 def _from_centre(local: Float[Tensor, "*S 3"], ny: int, nz: int) -> Complex[Tensor, "*S"]:

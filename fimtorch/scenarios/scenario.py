@@ -15,12 +15,13 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_choice, check_integer, check_keys, check_number, overridden
 from fimtorch.files import preset
 from fimtorch.model import draws
-from fimtorch.model.axes import LIMITS, MAX_RANGE, check_drop_size, require
+from fimtorch.model.axes import LIMITS, MAX_RANGE, PER_USER, check_drop_size, require
 from fimtorch.model.channel import Channel, PathChannel
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import SPEED_OF_LIGHT
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role, Roles
+from fimtorch.model.steering import line_response
 from fimtorch.scenarios.estimation import estimate
 from fimtorch.scenarios.layout import REGIONS, path_gain, scatter_users
 from fimtorch.scenarios.variation import Band, Motion
@@ -33,7 +34,9 @@ _COUNTS = {"users": "K", "antennas": "M", "ny": "N", "nz": "N", "out_paths": "P"
 OF_A_BAND = {"subcarriers": 1, "bandwidth_mhz": 1, "delay_spread_ns": 50, "pooled_power": False}
 OF_MOTION = {"moments": 1, "speed_mps": 1, "period_ms": 10, "predicted": False}
 # With their defaults, at which a file or a class need not know them.
-LATER_FIELDS: dict[str, Any] = {"role": None, "hidden_targets": None} | OF_A_BAND | OF_MOTION
+LATER_FIELDS: dict[str, Any] = (
+    {"role": None, "hidden_targets": None, "user_antennas": 1, "user_axis": [0, 1, 0]} | OF_A_BAND | OF_MOTION
+)
 _WEIGHTINGS = ("inverse_loss", "equal")
 
 
@@ -100,6 +103,7 @@ class Scenario:
     weights: Values = "inverse_loss"
     role: Values = None
     hidden_targets: bool | None = None
+    user_antennas: int = 1
     subcarriers: int = 1
     bandwidth_mhz: float = 1
     delay_spread_ns: float = 50
@@ -136,6 +140,9 @@ class Scenario:
         check_choice("scenario.hidden_targets", self.hidden_targets, (None, True, False))
         if self.hidden_targets and not self.roles.having(Role.TARGET):
             raise InputError("scenario.hidden_targets: has no effect, since scenario.role names no target")
+        check_integer(
+            "scenario.user_antennas", self.user_antennas, 1, min(LIMITS["R"], LIMITS["K"] // self.users)
+        )
         self._is_target()
         if self._band.subcarriers > 1 < self._motion.moments:
             raise InputError(
@@ -260,12 +267,39 @@ class Scenario:
             weights = torch.where(users, inverse / mean, 1)
         power, noise = watts(v["power_dbm"]), watts(v["noise_dbm"])
         problem = Problem(
-            self._channel(keys), power=power, noise=noise, weights=weights, keys=keys, role=self.roles
+            self._at_antennas(keys),
+            user_antennas=self.user_antennas,
+            power=power,
+            noise=noise,
+            weights=weights,
+            keys=keys,
+            role=self.roles,
         )
         if not self.groups:
             return problem
         members = problem.map(self.groups.spread)
         return members.replace(channel=self._varied(problem.channel, keys), groups=self.groups)
+
+    def _at_antennas(self, keys: Int[Tensor, " B"]) -> Channel:
+        """A user's paths meet its line of antennas at uniform angles. A direct link fades anew at each."""
+        channel, count = self._channel(keys), self.user_antennas
+        if count == 1:
+            return channel
+        arrays = {
+            name: x.repeat_interleave(count, -2) for name, x in channel.arrays().items() if name in PER_USER
+        }
+        for name, power in self._path_gains(keys).items():
+            x = getattr(channel, name)
+            if name == "direct":
+                others = power.sqrt()[..., None] * draws.complex_normal(
+                    keys, "antennas", *x.shape[1:], count - 1
+                )
+                arrays[name] = torch.cat([x[..., None], others], -1).mT.flatten(-3, -2)
+            elif name != "in_gain":
+                angle = math.pi * (draws.uniform(keys, "user angle", *x.shape[1:]) - 0.5)
+                arrays[name] = (x[..., None] * line_response(angle.sin(), count)).mT.flatten(-3, -2)
+        kept = {name: x for name, x in channel.arrays().items() if name not in channel.derived}
+        return type(channel)(**kept | arrays, **channel.settings)
 
     def _turns(
         self, keys: Int[Tensor, " B"], link: str, shape: Sequence[int], arrival: Tensor | None = None
@@ -296,7 +330,9 @@ class Scenario:
         for link in self._path_gains(keys):
             *shape, paths = getattr(channel, link).shape[1:]
             one = link == "direct" and self.subcarriers > 1
-            changes[link] = getattr(members, link) * self._turns(keys, link, (*shape, 1 if one else paths))
+            count = 1 if link == "in_gain" else self.user_antennas
+            turns = self._turns(keys, link, (*shape[:-1], shape[-1] // count, 1 if one else paths))
+            changes[link] = getattr(members, link) * turns.repeat_interleave(count, -2)
         return members.replace(**changes)
 
     def _path_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Tensor]:
@@ -332,8 +368,10 @@ class Scenario:
         and each has the scenario's distribution. Blocks of different `stream`s are drawn independently.
         """
         check_integer("blocks", blocks, 1)
-        if problem.groups:
-            raise InputError("fading.blocks: goes with neither scenario.subcarriers nor scenario.moments")
+        if problem.groups or problem.user_antennas > 1:
+            raise InputError(
+                "fading.blocks: goes with none of scenario.subcarriers, moments and user_antennas"
+            )
         check_number("block_correlation", correlation, 0, 1)
         if name := self._not_as_drawn(problem, list(self._path_gains(problem.keys))):
             raise InputError(
@@ -350,7 +388,7 @@ class Scenario:
         if not overridden(self, Scenario, "draw"):
             return None
         problem = problem.ungrouped()[problem.groups.lead :: problem.groups.size]
-        found, drawn = problem.channel.arrays(), self._channel(problem.keys.cpu()).arrays()
+        found, drawn = problem.channel.arrays(), self._at_antennas(problem.keys.cpu()).arrays()
         for name in names:
             x = found[name].to(drawn[name]) if name in found else None
             if x is None or x.shape != drawn[name].shape or not x.allclose(drawn[name], atol=0):
@@ -376,5 +414,9 @@ class Scenario:
         The angles' is always that of `paper`, so that it does not depend on where they are counted from.
         """
         known = nmse and not self._not_as_drawn(problem, ["direct"])
-        direct = self._direct_power(problem.keys).to(problem.device) if known else None
+        direct = (
+            self._direct_power(problem.keys).to(problem.device).repeat_interleave(problem.user_antennas, 3)
+            if known
+            else None
+        )
         return estimate(problem, nmse, direct_power=direct, angle_power=self.angle_power)

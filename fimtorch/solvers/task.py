@@ -32,6 +32,7 @@ class Task(Record):
     history: bool = False
     posterior: Posterior | None = None
     error: CsiError | None = None  # that it stands for
+    antennas: int = 1  # if more, that many consecutive receivers of `problem` are really one user
 
     @classmethod
     def of(
@@ -60,6 +61,7 @@ class Task(Record):
         if start is not None:
             start = replace(start.to(problem.device, torch.float64), group_size=1)
             check_start(start, problem)
+            start = replace(start, W=problem.by_stream(start.W))
             allowed.check_shared("start: ", start.theta, start.d)
         if error := (robust if robust is None or isinstance(robust, CsiError) else CsiError(robust)) or None:
             error.check(problem)
@@ -84,7 +86,7 @@ class Task(Record):
     @property
     def stands_alone(self) -> bool:
         """Whether a drop's own channel tells which of two designs is better."""
-        return self.posterior is None and not self.groups
+        return self.posterior is None and not self.groups and self.antennas == 1
 
     def regrouped(self, groups: Groups) -> Self:
         return replace(self, allowed=replace(self.allowed, groups=groups))
@@ -131,15 +133,15 @@ def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
         raise InputError(f"truth: found {truth}, which cannot take the shapes of {problem}")
     if repr(truth.objective) != repr(problem.objective):
         raise InputError(f"truth: found the objective {truth.objective}, expected {problem.objective}")
-    if len({repr((x.constraints, x.roles, x.groups)) for x in (truth, problem)}) > 1:
+    if len({repr((x.constraints, x.roles, x.groups, x.user_antennas)) for x in (truth, problem)}) > 1:
         raise InputError(f"truth: found {truth}, expected the constraints, roles and groups of {problem}")
     truth.check()
 
 
 def check_start(start: Solution, problem: Problem) -> None:
     """Refuse a warm start that belongs to another problem."""
-    arrays = {"W": start.W, "theta": start.theta, "d": start.d}
     with naming("start"):
-        match_axes({name: x.shape for name, x in arrays.items()}, problem.sizes)
+        arrays = {"W": problem.by_stream(start.W), "theta": start.theta, "d": start.d}
+        match_axes({name: x.shape for name, x in arrays.items()}, problem.channel.sizes)
         for name, x in arrays.items():
             require(name, x, x.isfinite(), "finite numbers")

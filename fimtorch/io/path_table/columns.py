@@ -45,8 +45,14 @@ class Paths:
 class Columns:
     """Knows which spelling of each column the table uses."""
 
-    def __init__(self, table: Table, traced_power_dbm: float | None, needs_delays: str | None) -> None:
-        self.table, self.delay = table, None
+    def __init__(
+        self,
+        table: Table,
+        traced_power_dbm: float | None,
+        needs_delays: str | None,
+        user_arrays: bool = False,
+    ) -> None:
+        self.table, self.delay, self.user_arrays = table, None, user_arrays
         if needs_delays:
             names = [
                 name
@@ -127,6 +133,7 @@ class Columns:
 
     def _paths(self, block: Block, link: str) -> Paths:
         indices, ends = LINKS[link]
+        ends = ("aod", "aoa") if self.user_arrays else ends
         names = (self.power, self.phase, *(name for end in ends for name in self.ends[end]))
         values = {name: self.table.numbers(block, name) for name in (*names, *filter(None, [self.delay]))}
         if (wrong := values[self.power] - self.sent_dbm > 60).any():

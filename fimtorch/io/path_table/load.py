@@ -46,7 +46,7 @@ def load_path_table(
     """
     with naming(path):
         table = Table(read_text(Path(path), ascii_only_matters=True), ["link"])
-        columns = Columns(table, traced_power_dbm, _needs_delays(site))
+        columns = Columns(table, traced_power_dbm, _needs_delays(site), site.user_antennas > 1)
         paths, doubts = _read(columns)
         values = _joined(rows.values for rows in paths.values())
         doubts += [*check_units(columns, values), *check_carrier(columns, values, site)]

@@ -31,7 +31,8 @@ class Targeted(CommonSinr):
     @staticmethod
     def in_units(problem: Problem, theta: Phases, d: Shape) -> Problem:
         """The unit is the power that would meet all targets without interference."""
-        gain = abs2(served(problem.channel(theta, d).flatten(2, 3))).sum(3) / problem.noise
+        gain = abs2(served(problem.channel(theta, d).flatten(2, 3))).sum(3)
+        gain = gain.unflatten(2, (-1, problem.user_antennas)).sum(3) / problem.noise
         needed = torch.where((problem.weights > 0) & (gain > 0), target_of(problem) / gain, 0).sum((1, 2))
         return problem.replace(power=torch.where(needed > 0, needed, 1)[:, None].expand_as(problem.power))
 

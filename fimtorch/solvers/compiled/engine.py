@@ -121,6 +121,8 @@ class _Call:
     def _workspace(self, history: int) -> Iterator[Any]:
         problem, allowed = self.task.problem, self.task.allowed
         points = len(allowed.grid(POINTS_PER_WAVELENGTH)) if allowed.slope or allowed.groups else 1
+        if self.task.antennas > 1:  # its combiners take the grid's place
+            points = 2 * self.task.antennas + problem.weights[0].numel() + problem.sizes["M"]
         sizes = struct_sizes(problem.channel.link_sizes, points, history)
         key = (self.module, self.real, type(problem.channel), *sizes.values())
         try:

@@ -48,13 +48,17 @@ class Climber:
     """
 
     def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
+        self.combines = problem.user_antennas > 1
         self.exact = problem.replace(power=1.0).unit_links()
         self.links, self.real, self.grid = self.exact.balanced(real), real, grid
 
     def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> Trial:
         """The trial of a design, in double precision."""
         channel = self.exact[drop.flatten()].displaced(d.flatten(0, 1)).effective(theta.flatten(0, 1))
-        return Trial(W, theta, d, abs2(channel.unflatten(0, drop.shape) @ W.mT))
+        return self._trial(W, theta, d, channel.unflatten(0, drop.shape) @ W.mT)
+
+    def _trial(self, W: Tensor, theta: Tensor, d: Tensor, received: Tensor) -> Trial:
+        return Trial(W, theta, d, abs2(received), received if self.combines else received[..., :0])
 
     def climb(
         self, start: Trial, freedom: Freedom, ask: Ask, steps: int, jumps: Collection[int]
@@ -102,12 +106,13 @@ class Climber:
         with torch.enable_grad():
             z, level, channel = (a.detach().requires_grad_() for a in (*chart.unpack(x)[2:], channel))
             W = chart.beams(z, level, channel)
-            heard = abs2(channel @ W.mT)
-        trial = Trial(W.detach(), theta, d, heard.detach())
+            received = channel @ W.mT
+        trial = self._trial(W.detach(), theta, d, received.detach())
         told = ask(trial)
         by = _gradient(trial, told)
+        by_received = by.amplitudes if self.combines else 2 * by.by_station * received.detach()
         by_z, by_level, by_channel = torch.autograd.grad(
-            (W, heard), (z, level, channel), (by.W, by.by_station)
+            (W, received), (z, level, channel), (by.W, by_received)
         )
         by_path = links.path_gradient(by_channel.conj().resolve_conj().flatten(0, 1))
         term, first = (

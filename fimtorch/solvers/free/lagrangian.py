@@ -16,10 +16,10 @@ from torch import Tensor
 from fimtorch.model import draws
 from fimtorch.model.constraints import Constraint, slack_of
 from fimtorch.model.objectives import Objective
-from fimtorch.model.reception import Reception
+from fimtorch.model.reception import MatrixReception, Reception
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Roles
-from fimtorch.model.tensors import drops_innermost, floor, phasor
+from fimtorch.model.tensors import abs2, drops_innermost, floor, phasor, total
 from fimtorch.solvers.free.records import Feedback, Trial, within_pool
 
 Slack = Float[Tensor, "G _ _"]  # of each member, or of the group
@@ -81,14 +81,17 @@ class Lagrangian(Record):
         goal, (groups, size) = self.goal, trial.d.shape[:2]
         if self.pool is not None:
             factor = within_pool(trial.W, self.pool)
-            trial = replace(trial, W=trial.W * factor.sqrt(), by_station=trial.by_station * factor)
-        W, theta, d, heard = (x.flatten(0, 1) for x in vars(trial).values())
+            root = factor.sqrt()
+            trial = Trial(
+                trial.W * root, trial.theta, trial.d, trial.by_station * factor, trial.amplitudes * root
+            )
+        W, theta, d, heard, received = (x.flatten(0, 1) for x in vars(trial).values())
         weights = (
             self._weights if size == self.weights.shape[1] else self.weights[:, 0].repeat_interleave(size, 0)
         )
-        x = Reception(
-            *goal.absorb_phases(W, theta), d, weights, drops_innermost(heard), goal.roles, sharpness
-        )
+        design = (*goal.absorb_phases(W, theta), d, weights)
+        kind, heard = (MatrixReception.of, received) if received.numel() else (Reception, heard)
+        x = kind(*design, drops_innermost(heard), goal.roles, sharpness)
         return goal.objective.merit(x).view(groups, size), slack_of(goal.constraints, x).unflatten(
             0, (groups, size)
         )
@@ -102,7 +105,7 @@ class Lagrangian(Record):
 
     def rescaled(self, trial: Trial) -> Self:
         """With the units that hold at this trial."""
-        W, theta, d, heard = (
+        W, theta, d, heard, received = (
             NUDGE * _probes(name, tuple(x.shape[2:]), x.device) for name, x in vars(trial).items()
         )
         nudged = (
@@ -110,6 +113,7 @@ class Lagrangian(Record):
             trial.theta[:, None] * phasor(theta),
             trial.d[:, None] + NUDGE_OF_D * d,
             trial.by_station[:, None] * (1 + heard),
+            trial.amplitudes[:, None] * (1 + received / 2),
         )
         found = self.repeat(PROBES + 1).measure(Trial(*(x.flatten(0, 1) for x in nudged)))
         value, slack = (x.unflatten(0, (-1, PROBES + 1)) for x in found)
@@ -147,6 +151,8 @@ class Lagrangian(Record):
         gradients = torch.autograd.grad(
             [x for x, _ in parts], leaves, [by for _, by in parts], allow_unused=True
         )
+        if trial.amplitudes.numel():
+            gradients = (*gradients[:3], *_by_amplitudes(trial, gradients[4], self.weights.shape[3]))
         return Feedback(
             self.merit(value.detach(), fixed),
             torch.where(self.is_safe(fixed, self.margin / 10), value.detach(), -math.inf),
@@ -161,6 +167,16 @@ class Lagrangian(Record):
         grown = (PENALTY_GROWTH * self.penalty).clamp_max(HIGHEST_PENALTY)
         penalty = torch.where((miss > PROGRESS * self.miss) & (miss > self.margin), grown, self.penalty)
         return replace(self, multiplier=multiplier, penalty=penalty, miss=miss)
+
+
+def _by_amplitudes(trial: Trial, gradient: Tensor | None, users: int) -> tuple[Tensor, Tensor]:
+    """How much the merit cares for each stream's power at a user, and the gradient itself."""
+    gradient, antennas = (
+        torch.zeros_like(trial.amplitudes) if gradient is None else gradient,
+        trial.W.shape[3] // users,
+    )
+    by, power = (total(x.unflatten(3, (-1, antennas)), 4) for x in (abs2(gradient), trial.by_station))
+    return (by / floor(4 * power)).sqrt().repeat_interleave(antennas, 3), gradient
 
 
 def moments(slack: Float[Tensor, "G S C"]) -> tuple[Slack, Slack]:

@@ -12,12 +12,17 @@ from fimtorch.model.tensors import abs2, floor
 
 @dataclass(frozen=True, eq=False)
 class Trial(Record):
-    """A design in physical units with what is heard of it, or a gradient in these."""
+    """A design in physical units with what is heard of it, or a gradient in these.
+
+    U and K count antennas and streams. A gradient in `amplitudes` is all of it, and `by_station` then only
+    says how much the merit cares for each power.
+    """
 
     W: Complex[Tensor, "G S L K M"]
     theta: Complex[Tensor, "G S N"]
     d: Float[Tensor, "G S N"]
     by_station: Float[Tensor, "G S L U K"]
+    amplitudes: Complex[Tensor, "G S L U _"]  # of which that is the power; empty unless users combine them
 
 
 @dataclass(frozen=True, eq=False)

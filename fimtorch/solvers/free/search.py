@@ -62,6 +62,8 @@ class Search:
 
     def explore(self, state: Progress, starts: int, jumps: bool) -> Progress:
         """From `starts` consecutive rows per group to one."""
+        if starts == 1:
+            return self.round(self.round(state, JUMPS * jumps, rescale=False), JUMPS * jumps)
         for count in range(1 if state.lagrangian.multiplier.shape[2] == 0 else 0, CHOOSE_AFTER + 1):
             state = self.round(state, JUMPS * jumps, rescale=0 < count < CHOOSE_AFTER)
             if count in (CULL_AFTER, CHOOSE_AFTER):

@@ -25,7 +25,7 @@ def starts(
     task: Task, power: Float[Tensor, "B L"], found: list[Solution], random: int, on_hardware: bool
 ) -> list[Triple]:
     """The designs `found` with every stream awake, and `random` ones. Every other of those is flat."""
-    problem, allowed, designs = task.problem.double().replace(power=power), task.allowed, []
+    problem, allowed, designs = task.problem.double().per_antenna().replace(power=power), task.allowed, []
 
     def placed(theta: Phases, d: Shape) -> tuple[Phases, Shape]:
         _, nearest_theta, nearest_d = within_limits(task, problem.channel.direct[:, 0], theta, d)

@@ -2,8 +2,13 @@
 
 import math
 
+import torch
+from torch import Tensor
+
 from fimtorch.model.roles import Role
+from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import Solver
+from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.stages import starts
@@ -13,6 +18,7 @@ from fimtorch.solvers.stages.iterate import Iterate, Step
 from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
 from fimtorch.solvers.stages.rounding import round_and_refit, search_elements
 from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
+from fimtorch.solvers.stages.streams import Streams, from_block_diagonalisation
 from fimtorch.solvers.task import Task
 
 STIFF = 0.1  # wavelengths between neighbours
@@ -21,6 +27,26 @@ THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cu
 
 def one_ascent(solver: Joint, task: Task) -> Stage:
     return iteration("optimise", solver, task, pick_engine(solver, task.problem))
+
+
+def streams(solver: Joint, task: Task) -> Stage:
+    """The sum rate of users with several antennas, on an ideal surface.
+
+    Block diagonalisation is a second start where it can null all interference, or the surface is fixed.
+    """
+    problem, engine = task.problem, pick_engine(solver, task.problem, task.truth)
+    found, again = (
+        Streams(x, engine, solver, problem.user_antennas)
+        for x in ("optimise", "optimise from block diagonalisation")
+    )
+    fixed = not (task.scheme.phases == "free" or task.allowed.morphs)
+    if task.start is not None or not (fixed or problem.sizes["L"] == 1):
+        return found
+    return Retry(found, always, Posed(again, from_block_diagonalisation))
+
+
+def always(task: Task, found: Attempt) -> Tensor:
+    return torch.ones_like(found.converged)
 
 
 def iteration(title: str, solver: Joint, task: Task, engine: Engine) -> Stage:
@@ -44,6 +70,14 @@ def flat_may_win(task: Task) -> bool:
 
 def baseline(solver: Solver, task: Task, engine: Engine) -> Stage:
     """Solve as if the hardware were ideal; then flatten and round the surface, and fit the rest again."""
+    if (antennas := task.problem.user_antennas) > 1:
+        assert isinstance(solver, BCD)
+        first, again = (
+            Streams(x, engine, solver, antennas) for x in ("optimise", "round the surface and refit")
+        )
+        if not task.allowed.limits_free_variables:
+            return first
+        return Chain(Posed(Posed(first, starts.ignoring_slope), starts.relaxed), Posed(again, starts.rounded))
     free, fixed = (_rounding(solver, task, levels) for levels in (True, False))
     if task.allowed.slope is None or task.scheme.shape != "free":
         return Iterate("optimise", engine, solver, solver, starts.within_limits, free)

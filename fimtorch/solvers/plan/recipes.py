@@ -1,25 +1,25 @@
 """From a solver and a task to stages."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
-
-import torch
-from torch import Tensor
+from dataclasses import replace
 
 from fimtorch.errors import InputError, warn
-from fimtorch.model.features import Feature
-from fimtorch.solvers.attempt import Attempt
+from fimtorch.model.features import Feature, features_of
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.engines import pick_engine
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.joint.group import GroupAscent
 from fimtorch.solvers.plan.ascents import (
+    always,
     baseline,
     flat_may_win,
     iteration,
     nominal_ascent,
     one_ascent,
     robust_ascent,
+    streams,
 )
 from fimtorch.solvers.plan.refusals import engine_of, frees_beams, refuse_lacking, refuse_task
 from fimtorch.solvers.plan.running import Plan
@@ -33,6 +33,7 @@ from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
 from fimtorch.solvers.task import Task
 
 Recipe = Callable[[Joint, Task], Stage]
+ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
 RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback too
 
 
@@ -60,9 +61,12 @@ def plan(solver: Solver, task: Task) -> Plan:
 
 def plan_shape(solver: Solver, task: Task) -> Plan:
     """For `shared_shape`, where every solver chooses the shape for the whole group."""
-    if isinstance(solver, Joint) and (task.problem.constraints or not task.problem.objective.is_sum_rate):
+    if isinstance(solver, Joint) and (
+        task.problem.constraints or not task.problem.objective.is_sum_rate or task.problem.user_antennas > 1
+    ):
         return plan(solver, task)
     plan(solver, starts.ungrouped(task))  # it may refuse
+    refuse_lacking(type(solver).__name__, features_of(task.problem) & Feature.ANTENNAS, task.problem)
     if solver.by_design:
         refuse_lacking(type(solver).__name__, Feature.START, task.problem)
     if task.problem.constraints or not task.problem.objective.is_sum_rate:
@@ -83,13 +87,15 @@ def _any_problem(solver: Joint, task: Task) -> Stage:
     problem = task.problem
     if task.groups:
         return _grouped(solver, task)
+    if problem.user_antennas > 1 and not frees_beams(problem, bool(task.error)):
+        return _free(solver, task) if task.allowed.limits_free_variables else streams(solver, task)
     if not frees_beams(problem, bool(task.error)):
         engine = pick_engine(solver, problem, task.truth)
         recipe = robust_ascent if task.posterior else nominal_ascent
         stages = recipe(solver, task, engine)
         flat = flat_may_win(task) and Posed(recipe(solver, starts.flat(task), engine), starts.flat)
         return Best(flat, stages) if flat else stages
-    if task.error or task.start is not None or problem.objective.rule == "free":
+    if task.error or task.start is not None or problem.objective.rule == "free" or not problem.constraints:
         return _free(solver, task)
     unconstrained = Checked(_any_problem(solver, task.unconstrained()))
     return Retry(unconstrained, misses_a_constraint, _free(solver, task, has_seed=True))
@@ -107,7 +113,9 @@ def _free(solver: Joint, task: Task, has_seed: bool = False, others: Sequence[St
         return FreeBeams("free W", engine, solver, (), (), solver.starts - 1, relaxes=True, is_warm=True)
     can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
     fallbacks = [*([_posed(solver, task, _quick, starts.flat)] if can_be_flat else []), *others]
-    if (allowed.rounds_phases or allowed.rounds_shape) and not (task.error or task.groups):
+    if (allowed.rounds_phases or allowed.rounds_shape) and not (
+        task.error or task.groups or task.problem.user_antennas > 1
+    ):
         seeds = _seeds(solver, task, starts.unchanged, everyone=mixed)
         fallbacks.append(FreeBeams("free W on the hardware", engine, solver, seeds, (), 0, relaxes=False))
     seeds = _seeds(solver, task, starts.relaxed, users=not has_seed, everyone=mixed)
@@ -115,14 +123,16 @@ def _free(solver: Joint, task: Task, has_seed: bool = False, others: Sequence[St
     found = FreeBeams("free W", engine, solver, seeds, tuple(fallbacks), random, relaxes=True)
     if not can_be_flat:
         return found
-    doubtful = _always if flat_may_win(task) else leads_by_little
+    doubtful = always if flat_may_win(task) else leads_by_little
     return Retry(found, doubtful, _posed(solver, task, _any_problem, starts.cold, starts.flat))
 
 
 def _quick(solver: Joint, task: Task) -> Stage:
     engine = pick_engine(solver, starts.seed_problem(task.problem))
     seeds = _seeds(solver, task, starts.relaxed, quick=True)
-    return FreeBeams("free W from one start", engine, solver, seeds, (), 0, relaxes=True)
+    rough = copy.copy(solver)
+    rough.tolerance *= ROUGH
+    return FreeBeams("free W from one start", engine, rough, seeds, (), 0, relaxes=True)
 
 
 def _seeds(
@@ -136,11 +146,13 @@ def _seeds(
     """The nominal design, or else the sum-rate ones that serve the `users`, and `everyone`."""
     if task.error:
         return (_posed(solver, task, _quick if quick else _any_problem, Task.nominal, hardware),)
-    poses = [starts.serving_users] * users + [starts.serving_everyone] * everyone
-    if task.groups:  # these must not come back to a search with a free W
+    poses: list[Pose] = [*[starts.serving_users] * users, *[starts.serving_everyone] * everyone]
+    if task.problem.user_antennas > 1 and not task.problem.channel.is_path_sum:
+        poses = [functools.partial(_as_users, pose) for pose in poses]
+    if task.groups or task.problem.user_antennas > 1:  # these must not come back to a search with a free W
         lifted = (starts.ignoring_slope, starts.split_evenly, *[starts.unpredicted] * (not _can_ascend(task)))
         return tuple(_posed(solver, task, _any_problem, pose, hardware, *lifted) for pose in poses)
-    recipes = {
+    recipes: dict[Pose, Recipe] = {
         starts.serving_users: one_ascent if quick else _any_problem,
         starts.serving_everyone: one_ascent,
     }
@@ -164,12 +176,18 @@ def _grouped(solver: Joint, task: Task) -> Stage:
     engine = pick_engine(solver, problem, task.truth)
     ascent = Iterate("ascend the group's mean", engine, solver, GroupAscent(solver), starts.within_limits)
     refit = Refit(iteration("fit W to each member", solver, each, engine))
-    found = Retry(lead if task.start is None else refit, _always, Chain(ascent, refit))
+    found = Retry(lead if task.start is None else refit, always, Chain(ascent, refit))
     return Best(_posed(solver, task, _grouped, starts.flat), found) if flat_may_win(task) else found
 
 
+def _as_users(pose: Pose, task: Task) -> Task:
+    """No combiner can go before a channel of one's own, so its seed serves each antenna as a user."""
+    task = pose(task)
+    return replace(task, problem=task.problem.per_antenna())
+
+
 def _can_ascend(task: Task) -> bool:
-    return task.groups.share_theta and task.problem.channel.is_path_sum
+    return task.groups.share_theta and task.problem.channel.is_path_sum and task.problem.user_antennas == 1
 
 
 def _posed(solver: Joint, task: Task, recipe: Recipe, *poses: Pose) -> Stage:
@@ -177,7 +195,3 @@ def _posed(solver: Joint, task: Task, recipe: Recipe, *poses: Pose) -> Stage:
         return functools.reduce(lambda x, change: change(x), poses, task)
 
     return Posed(recipe(solver, pose(task)), pose)
-
-
-def _always(task: Task, found: Attempt) -> Tensor:
-    return torch.ones_like(found.converged)

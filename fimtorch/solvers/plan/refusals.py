@@ -11,6 +11,7 @@ from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import Solver
+from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.memory import BYTES_PER_ENTRY, capacity, how_many_fit
@@ -24,6 +25,7 @@ REFUSALS = {
     Feature.RECEPTION: "solver: {name} sees only the rates and the power; for {objective} use joint",
     Feature.CONSTRAINTS: "solver: {name} keeps no constraints; use joint",
     Feature.GROUPS: "{name}: is trained on drops that stand alone, found groups",
+    Feature.ANTENNAS: "solver: {name} serves users with one antenna; for user_antennas use joint or bcd",
     Feature.TARGETS: "solver: {name} keeps to the budgets, and meets no targets; for {objective} use joint",
     Feature.START: "{name}: start, shape and starts have no effect on a solver that implements design",
     Feature.ROBUST: "robust: {name} takes its estimate as exact; use joint, or a network of model=robust",
@@ -52,19 +54,31 @@ def engine_of(solver: Solver, problem: Problem, truth: Problem | None, robust: b
     """Of the main stage."""
     frees = isinstance(solver, Joint) and frees_beams(problem, robust)
     engine = pick_engine(solver, seed_problem(problem)) if frees else pick_engine(solver, problem, truth)
+    if problem.user_antennas > 1 and not (isinstance(solver, Joint) or engine.reason):
+        engine = Engine(
+            "torch", f"there are no kernels for {type(solver).__name__} with several user antennas"
+        )
     if solver.engine == "compiled" and engine.reason:
         raise InputError(f"engine: found compiled, but {engine.reason}; expected auto or torch")
     return engine
 
 
 def frees_beams(problem: Problem, robust: bool) -> bool:
-    return bool(features_of(problem) & FREE_BEAMS) or (robust and not problem.objective.budgeted)
+    features = features_of(problem)
+    if Feature.ANTENNAS in features and (robust or features & (Feature.OBJECTIVE | Feature.CHANNEL)):
+        return True
+    return bool(features & FREE_BEAMS) or (robust and not problem.objective.budgeted)
 
 
 def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
     problem = task.problem
     if solver.by_design and (task.start is not None or task.shape is not None or solver.starts > 1):
         refuse_lacking(type(solver).__name__, Feature.START, problem)
+    if problem.user_antennas > 1 and not solver.by_design:
+        if overridden(solver, Joint if isinstance(solver, Joint) else BCD, "optimise"):
+            refuse_lacking(type(solver).__name__, Feature.ANTENNAS, problem)
+        if isinstance(solver, BCD) and solver.starts > 1:
+            raise InputError("solver.starts: bcd has one start for users with several antennas; use joint")
     if task.groups:
         _refuse_groups(solver, task)
     for x, base, names, instead in _IGNORED_OVERRIDES if not solver.by_design else ():

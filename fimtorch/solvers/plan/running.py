@@ -39,7 +39,7 @@ class Plan:
         theta = groups.of_lead(theta) if groups.share_theta else theta  # equal to the last bit
         rates = problem.roles.only_users(found.rates)
         return found.solution(
-            W=W,
+            W=problem.by_user(W),
             theta=theta,
             rates=rates,
             value=value,
@@ -63,7 +63,7 @@ class Plan:
             )
             fixed = not (scheme.phases == "free" or scheme.shape == "free") or not seen.channel.has_surface
             proven = torch.zeros_like(met)
-            if not problem.objective.budgeted:
+            if not problem.objective.budgeted and problem.user_antennas == 1:
                 proven = proven_infeasible(seen, (part.theta, part.d) if fixed else None)
         why = torch.where(met, Stop.MISSED_ON_TRUTH, torch.where(proven, Stop.INFEASIBLE, Stop.NOT_FOUND))
         return stop.index_put((drops,), why)

@@ -91,7 +91,7 @@ class Iterate(Stage):
                 design = step(solver, system, design)
             design = (
                 design
-                if system.beams is None or task.groups
+                if system.beams is None or not task.stands_alone
                 else system.better(design, system.rounded_start())
             )
         return replace(outcome, design=design), system

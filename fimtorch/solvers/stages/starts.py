@@ -123,3 +123,20 @@ def unpredicted(task: Task) -> Task:
 
 def cold(task: Task) -> Task:
     return replace(task, start=None)
+
+
+def per_antenna(task: Task) -> Task:
+    problem, antennas = task.problem, task.problem.user_antennas
+    task = replace(task, problem=problem.per_antenna(), truth=task.truth and task.truth.per_antenna())
+    return replace(within_limits(task), antennas=antennas)
+
+
+def rounded(task: Task) -> Task:
+    """The surface so far, made one that the hardware can take, and fixed there."""
+    assert task.start is not None
+    allowed, theta, d = task.allowed, task.start.theta, task.start.d
+    theta, d = (
+        allowed.nearest_phases(theta) if allowed.rounds_phases else theta,
+        allowed.nearest_shape(d) if allowed.morphs else d,
+    )
+    return task.with_fixed_surface(theta, d)

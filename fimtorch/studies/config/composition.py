@@ -100,7 +100,11 @@ def with_changes(settings: Settings, changes: Settings, options: Any = option) -
             keys = [key for key in flat if key.startswith(f"{group}.")]
             new = (new or {}) | {key.partition(".")[2]: flat.pop(key) for key in keys}
         if new is not None:
-            later = LATER_FIELDS if group == "scenario" else {}
+            later = (
+                {key: x for key, x in LATER_FIELDS.items() if key in options(group, "paper")}
+                if group == "scenario"
+                else {}
+            )
             partial = group == "scenario" and not (later | new).keys() >= options(group, "paper").keys()
             settings[group] = later | (present | new if partial else new)
     for key in [key for key in flat if key.startswith("constraints.") and key.endswith(TARGET)]:

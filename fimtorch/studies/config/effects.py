@@ -26,6 +26,7 @@ SITE_FIELDS = (
     "d_max",
     "power_dbm",
     "noise_dbm",
+    "user_antennas",
     "subcarriers",
     "bandwidth_mhz",
     "pooled_power",
@@ -61,6 +62,9 @@ def applicable(settings: Settings) -> Settings:
         count, *others = (f"{group}.{name}" for name in names)
         if kept.get(count, 1) == 1 and (channels is None or kept.get("site.subcarriers", 1) == 1):
             kept = _without(kept, *others)
+    for group in ("scenario", "site"):
+        if kept.get(f"{group}.user_antennas", 1) == 1:
+            kept = _without(kept, f"{group}.user_axis")
     if flat.get("hardware.preset") is not None:
         kept = _without(kept, *_RANGE[:3], "scenario.period_ms")
     elif "scenario._target_" not in flat and kept.get("scenario.moments", 1) == 1:
@@ -111,6 +115,7 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
         or discrete
         or frees
         or bool(sample.groups)
+        or sample.user_antennas > 1
         or solver.by_design
     )
     if (

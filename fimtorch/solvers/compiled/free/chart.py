@@ -143,6 +143,8 @@ def receive(job: Job, row: int) -> None:
     for j in range(job.U):
         for u in range(job.U):
             job.trial.by_station[row, j // job.K, u, j % job.K] = abs2(job.response.at[j, u])
+            if job.combines:
+                job.trial.amplitudes[row, j // job.K, u, j % job.K] = job.response.at[j, u]
 
 
 @inline
@@ -272,11 +274,14 @@ def write_trial(job: Job, row: int, x: Array) -> None:
     for p in range(job.PB):
         scale_row(job.beams[p], job.M, m.stretch[row, p])
         for u in range(job.U):
-            job.per_receiver[u] = abs2(_product(job.channel[p, u], job.beams[p], job.M))
+            job.by_amplitude[p, u] = received = _product(job.channel[p, u], job.beams[p], job.M)
+            job.per_receiver[u] = abs2(received)
         for j in range(WIDE * p, minimum(job.U, WIDE * (p + 1))):
             heard = after(trial.by_station[row, j // job.K, 0], j % job.K)
             for u in range(job.U):
                 heard[u * job.K] = job.per_receiver.at[u * WIDE + j % WIDE]
+            for u in range(job.U * job.combines):
+                trial.amplitudes[row, j // job.K, u, j % job.K] = job.by_amplitude.at[p, u * WIDE + j % WIDE]
             for k in range(job.M):
                 trial.W[row, j, k] = job.beams.at[p, k * WIDE + j % WIDE]
     for e in range(job.N):
@@ -295,6 +300,12 @@ def _by_beams(job: Job, row: int, gradient: Array) -> None:
         _read_by_station(job, by.by_station[row], p)
         for u in range(job.U):
             by_amplitude = _product(job.channel[p, u], job.beams[p], job.M) * (job.per_receiver[u] * 2)
+            if job.combines:
+                for j in range(WIDE * p, minimum(job.U, WIDE * (p + 1))):
+                    job.by_amplitude.at[p, u * WIDE + j % WIDE] = by.amplitudes[row, j // job.K, u, j % job.K]
+                by_amplitude = where(
+                    lane_numbers(job.per_stream.zero) < job.U - WIDE * p, job.by_amplitude[p, u], 0.0
+                )
             job.by_amplitude[p, u] = conj(by_amplitude)
             for k in range(job.M):
                 job.rows[p, k] += conj(job.channel[p, u, k]) * by_amplitude

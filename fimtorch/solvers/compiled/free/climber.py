@@ -26,21 +26,22 @@ def _name(real: torch.dtype) -> str:
 
 
 def _give(struct: Struct, rows: int, tensors: dict[str, Tensor]) -> None:
-    struct.give(rows, as_given(type(struct), tensors))
+    struct.give(rows, as_given(type(struct), {name: x for name, x in tensors.items() if x.numel()}))
 
 
 class Climber:
     """It has the arguments and methods of the torch engine's, and serves one thread."""
 
     def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
+        self.combines = problem.user_antennas > 1
         sizes = struct_sizes(problem.channel.link_sizes, 1 + len(grid), history=1)
         beams = 2 * sizes["U"] * sizes["M"] + sizes["L"]
         sizes |= {"DB": 2 * sizes["NB"] + math.ceil(beams / WIDE), "PB": math.ceil(sizes["U"] / WIDE)}
         self.operate, self.job = load(real), Job(sizes, _name(real))
-        self.job.case.give(len(problem), case_arrays(problem.replace(power=1.0)))
+        self.job.case.give(len(problem), case_arrays(problem.per_antenna().replace(power=1.0)))
         describe(self.job.case, problem)
         self.job.drops.allocate(len(problem))
-        self._run(len(problem), operation=STORE, d_max=grid[-1].item())
+        self._run(len(problem), operation=STORE, d_max=grid[-1].item(), combines=self.combines)
 
     def _run(self, groups: int, **settings: float) -> None:
         self.job.set(**settings)
@@ -54,11 +55,12 @@ class Climber:
     def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> Trial:
         job, rows, (cells, users) = self.job, drop.numel(), W.shape[2:4]
         heard = d.new_empty(*drop.shape, cells, cells * users, users)
+        received = W.new_empty(*heard.shape[:4], users * self.combines)
         _give(job, rows, {"drop": drop})
         _give(job.origin, rows, {"W": W, "theta": theta, "d": d})
-        _give(job.trial, rows, {"by_station": heard})
+        _give(job.trial, rows, {"by_station": heard, "amplitudes": received})
         self._run(rows, operation=RECEIVE)
-        return Trial(W, theta, d, heard)
+        return Trial(W, theta, d, heard, received)
 
     def climb(
         self, start: Trial, freedom: Freedom, ask: Ask, steps: int, jumps: Collection[int]

@@ -30,6 +30,7 @@ class Trial(Struct):
     theta = given(complex, "N")
     d = given(float, "N")
     by_station = given(float, "L U K")
+    amplitudes = given(complex, "L U K")
     has_W = setting(bool)  # of a gradient
     has_theta = setting(bool)
     has_d = setting(bool)
@@ -81,6 +82,7 @@ class Job(Struct):
     count = setting(int)  # of the pairs so far
     jumped = setting(bool)
     will_jump = setting(bool)
+    combines = setting(bool)  # whether trials have amplitudes
     shares_W = setting(bool)
     shares_theta = setting(bool)
     d_max = setting(float)  # the span of a jump's grid

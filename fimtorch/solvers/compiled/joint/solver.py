@@ -90,7 +90,7 @@ def _switch_off_idle(s: System, f: Following, design: Design, spare: Design) -> 
 
 
 @kernel
-def _optimise(job: Job, starts: int, bends: bool) -> None:
+def optimise(job: Job, starts: int, bends: bool) -> None:
     """From the system's start to `batch.best`."""
     batch, s, r = job.batch, job.batch.system, job.restarts
     f, trial = r.ascent.following, batch.trial
@@ -137,7 +137,7 @@ def _refit(job: Job, warm: bool) -> None:
         s.free_phases and s.phase_count == 0,
         s.free_shape and s.shape_levels == 0,
     )
-    _optimise(job, 1, False)
+    optimise(job, 1, False)
     free_as_the_scheme(job.batch)
 
 
@@ -179,11 +179,11 @@ def solve(job: Job, first: int, last: int) -> None:
             break
         begin_drop(batch, drop)
         job.bending.drop = drop
-        _optimise(job, batch.starts, job.has_slope)
+        optimise(job, batch.starts, job.has_slope)
         end_iterations(batch, drop, drop - first)
         if batch.rounds:
             fix_rounded(batch)
-            _optimise(job, batch.starts, False)
+            optimise(job, batch.starts, False)
             keep_better(s, batch.best.design, batch.answer, batch.answer)
             if job.discrete_search:
                 free_as_the_scheme(batch)

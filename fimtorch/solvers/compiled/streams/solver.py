@@ -1,0 +1,130 @@
+"""`Combining`, one drop after another."""
+
+from fimtorch.solvers.compiled.base import begin_drop, end_drop
+from fimtorch.solvers.compiled.joint import solver as joint
+from fimtorch.solvers.compiled.joint.ascent import ascend
+from fimtorch.solvers.compiled.joint.following import allocate_by_beams
+from fimtorch.solvers.compiled.joint.variables import design_at, pack_allocation, pack_surface
+from fimtorch.solvers.compiled.language.functions import minimum
+from fimtorch.solvers.compiled.language.jit import inline, kernel
+from fimtorch.solvers.compiled.language.structs import Struct, part, setting
+from fimtorch.solvers.compiled.rows import fill_row
+from fimtorch.solvers.compiled.stored_links import StoredLinks, exchange
+from fimtorch.solvers.compiled.streams.combiners import Combiners, combine, measure
+from fimtorch.solvers.compiled.system import Design, copy_design, place, score_exactly
+from fimtorch.solvers.stages.iterate import Iterate
+from fimtorch.solvers.stages.streams import MOST_PASSES, SHORT_ASCENTS, SHORT_STEPS, pass_tolerance
+from fimtorch.solvers.task import Task
+
+
+class Job(Struct):
+    single = part(joint.Job)
+    combiners = part(Combiners)
+    stored = part(StoredLinks)
+    passes = setting(int)
+    tolerance = setting(float)
+
+    @property
+    def batch(self) -> Struct:
+        return self.single.batch
+
+
+def configure(job: Job, stage: Iterate, task: Task) -> None:
+    """Hand the solver's settings to the kernels."""
+    joint.configure(job.single, stage, task)
+    tolerance = pass_tolerance(stage.method.solver, task.scheme.phases == "free" or task.allowed.morphs)
+    job.set(passes=min(stage.method.max_iterations, MOST_PASSES), tolerance=tolerance)
+    job.combiners.set(antennas=task.antennas)
+    job.stored.allocate(1)
+
+
+@kernel
+def _score(job: Job, design: Design) -> float:
+    place(job.combiners.plain, design)
+    return measure(job.combiners, job.combiners.plain, design.beams, job.single.batch.system.weights)
+
+
+@kernel
+def _true_value(job: Job) -> float:
+    s = job.single.batch.system
+    score_exactly(s, job.single.batch.answer)
+    return measure(job.combiners, s.actual, s.exact.beams, s.weights) * s.wsr_unit
+
+
+@kernel
+def _combine(job: Job) -> None:
+    """At the system's start."""
+    s = job.single.batch.system
+    place(job.combiners.plain, s.start)
+    combine(job.combiners, s.start.beams, s.links)
+
+
+@inline
+def _ascend_briefly(job: Job) -> None:
+    """From the system's start, and back into it."""
+    s, start, ascent = job.single.batch.system, job.single.restarts.start, job.single.restarts.ascent
+    place(s.links, s.start)
+    allocate_by_beams(ascent.following, s, s.start.beams)
+    pack_surface(s.start, start)
+    pack_allocation(ascent.following, start)
+    tolerance, ascent.tolerance = ascent.tolerance, 0.0
+    ascent.score, ascent.iterations = -1.0, ascent.max_iterations - SHORT_STEPS
+    ascend(s, ascent, start, False, 0, False)
+    ascent.tolerance = tolerance
+    design_at(s, ascent.following, ascent.best, s.start)
+
+
+@kernel
+def _pass(job: Job, starts: int, short_ascents: int) -> float:
+    """From the answer so far to `batch.best`. Returns its score."""
+    batch = job.single.batch
+    copy_design(batch.answer, batch.system.start)
+    for _ in range(short_ascents):
+        _combine(job)
+        _ascend_briefly(job)
+    _combine(job)
+    joint.optimise(job.single, starts, False)
+    return _score(job, batch.best.design)
+
+
+@inline
+def _solve(job: Job, drop: int, row: int) -> None:
+    batch, s = job.single.batch, job.single.batch.system
+    begin_drop(batch, drop)
+    exchange(s.links, job.stored, 0, True)
+    exchange(job.combiners.plain, job.stored, 0, False)
+    copy_design(batch.first_start, batch.answer)
+    s.recording = False
+    if not s.warm:
+        fill_row(batch.answer.beams[0], s.U * s.MB, 0.0)
+        _pass(job, batch.starts, 0)
+        copy_design(batch.best.design, batch.answer)
+    s.warm, score, passes, done = True, _score(job, batch.answer), 0, False
+    while True:
+        if batch.has_history:
+            value = _true_value(job)
+            for t in range(minimum(passes, s.T), s.T):
+                batch.history[row, t] = value
+        if done or passes == job.passes or s.interrupted[0]:
+            break
+        new = _pass(job, 1, SHORT_ASCENTS)
+        passes, done = passes + 1, new - score <= job.tolerance * new
+        if new > score:
+            score = new
+            copy_design(batch.best.design, batch.answer)
+    end_drop(batch, drop)
+    batch.iterations[drop], batch.converged[drop], batch.merit[drop] = passes, done, score * s.wsr_unit
+    _true_value(job)
+    batch.wsr[drop] = 0.0
+    for j in range(s.U):
+        batch.rates[drop, j] = job.combiners.rates[j]
+        batch.wsr[drop] += batch.truth.weights[drop, j] * job.combiners.rates[j]
+
+
+@kernel
+def solve(job: Job, first: int, last: int) -> None:
+    """Drops `first` to `last` − 1."""
+    for drop in range(first, last):
+        if job.single.batch.system.interrupted[0]:
+            break
+        _solve(job, drop, drop - first)
