@@ -5,6 +5,7 @@ FIMTORCH_COMBINATIONS=500 tries that many, and FIMTORCH_FIRST_COMBINATION moves 
 
 import os
 import re
+from dataclasses import replace
 
 import numpy as np
 import oracle
@@ -15,6 +16,7 @@ from helpers import as_matrices, changed
 import fimtorch
 from examples.own.energy_efficiency import EnergyEfficiency
 from fimtorch import CsiError, Hardware, InputError, Joint, Scenario, Stop
+from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme, schemes_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
@@ -72,6 +74,34 @@ def wider(truth, seed):
     constraints = [[fimtorch.MinRate(0.3)], [fimtorch.AntennaPower(limit)]][rng.integers(2)]
     role = [[0] * (users - 1) + [int(rng.integers(3)) * (users > 1)]] * cells
     return truth.replace(constraints=constraints, role=role)
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT // 5))
+def test_a_random_combination_with_groups_or_antennas(seed):
+    rng = np.random.default_rng([seed, 2])
+    drawn, _, error, robust, solver, scheme = combination(seed)
+    fields = [{"subcarriers": 2, "bandwidth_mhz": 9}, {"moments": 2, "predicted": bool(rng.integers(2))}, {}][
+        seed % 3
+    ]
+    fields["user_antennas"] = 2 if not fields or rng.random() < 0.3 else 1
+    name = "transmit" if drawn.channel.transmits else ("paper", "geometric")[rng.integers(2)]
+    truth = Scenario.named(name, ny=3, nz=2, users=drawn.sizes["K"], **fields).draw(2, seed)
+    truth = truth.replace(hardware=drawn.hardware, objective=drawn.objective, constraints=drawn.constraints)
+    try:
+        plan = solver.plan(error.estimate(truth), scheme, truth=truth, robust=robust, history=True)
+    except InputError as refusal:
+        assert re.search(f"{REFUSALS}|stand alone|needs a (surface|reflecting)", str(refusal))
+        return
+    found = plan.run()
+    assert_keeps_the_limits(truth, scheme, replace(found, W=truth.by_stream(found.W)))
+    FeasibleSet.of(truth, scheme).check_shared("", found.theta, found.d)
+    design = found.W, found.theta, found.d
+    torch.testing.assert_close(found.rates, truth.rates(*design), rtol=1e-6, atol=1e-8)
+    torch.testing.assert_close(
+        found.value[found.feasible], truth.value(*design)[found.feasible], rtol=1e-5, atol=1e-8
+    )
+    assert truth.is_feasible(*design)[found.feasible].all()
+    assert torch.equal(found.feasible, found.stop < Stop.MISSED_ON_TRUTH)
 
 
 def assert_keeps_the_limits(problem, scheme, found):
