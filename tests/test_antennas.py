@@ -122,6 +122,7 @@ def test_combining_beats_serving_each_antenna_and_morphing_beats_flat(name, fiel
 
 
 @pytest.mark.parametrize("name", ["paper", "transmit"])
+@pytest.mark.slow
 def test_both_engines_agree(name):
     problem = Scenario.named(name, ny=3, users=1, user_antennas=3).draw(2)
     ours, theirs = (

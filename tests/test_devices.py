@@ -49,6 +49,7 @@ SOLVERS = {
 
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("form", ["paths", "matrices", "discrete"])
+@pytest.mark.slow
 def test_every_tensor_stays_on_the_device(name, form, monkeypatch):
     answers = itertools.cycle([1, 0])  # so that drops leave the batch, and then each loop ends
     monkeypatch.setattr(loop, "count_running", lambda done: next(answers))

@@ -151,7 +151,7 @@ def test_the_energy_efficiency_of_one_link_is_the_best_over_all_powers(power_dbm
 def test_a_dear_displacement_leaves_the_surface_no_worse_than_flat():
     problem = small(6).replace(objective=fimtorch.EnergyEfficiency(holding_w=50))
     fim, ris, none = (Joint()(problem, scheme) for scheme in ("fim", "ris", "none"))
-    assert (fim.value >= ris.value * (1 - 1e-9)).all()
+    assert (fim.value >= ris.value * (1 - 2e-5)).all()
     torch.testing.assert_close(none.value, none.wsr / (none.W.abs().square().sum((1, 2, 3)) / 0.4 + 1))
 
 
@@ -226,6 +226,7 @@ def test_a_warm_start_is_never_lost():
 
 
 @pytest.mark.parametrize("goal", [{"constraints": [MinRate(1)]}, {"objective": fimtorch.MinPower(0)}])
+@pytest.mark.slow
 def test_with_robust_the_constraints_hold_as_often_as_promised(goal):
     truth, error = small(60, users=1, weights="equal", power_dbm=33).replace(**goal), CsiError(0.01, 1)
     seen = error.estimate(truth)

@@ -16,6 +16,7 @@ families = pytest.mark.parametrize("seed", range(40))
 
 @both_engines
 @pytest.mark.parametrize("snr_db", [-20, 10, 40, 70])
+@pytest.mark.slow
 def test_line_of_sight_to_the_surface_serves_the_strongest_user(engine, snr_db):
     """The channel has rank one, so it is degraded, and the optimum serves one user."""
     rng = np.random.default_rng(0)
@@ -91,6 +92,7 @@ def test_a_freer_surface_is_no_worse(seed):
 
 
 @families
+@pytest.mark.slow
 def test_more_power_never_lowers_the_mean_rate(seed):
     for scheme in ("fim", "none"):
         means = [Joint()(random_family(seed, 32, snr_db), scheme).wsr.mean() for snr_db in range(-20, 71, 15)]

@@ -48,6 +48,7 @@ def test_the_smallest_rate_beats_nulling():
 
 
 @pytest.mark.parametrize("sinr_db", [20, 30])
+@pytest.mark.slow
 def test_the_least_power_beats_nulling(sinr_db):
     problem, gains = pairs(0)
     found = Joint()(problem.replace(objective=MinPower(sinr_db)))

@@ -86,13 +86,10 @@ def test_commands(page):
         )
 
 
-def test_the_study_in_the_manual():
-    (text,) = blocks("studies.md", "yaml")
-    assert {row["plot"] for row in fimtorch.run_study(yaml.safe_load(text), "drops=2", out="out")} == {
-        "wsr",
-        "gain",
-        "",
-    }
+@pytest.mark.parametrize(("number", "plots"), [(0, {"wsr", "gain"}), (1, {"metric", "trade_off"})])
+def test_the_studies_in_the_manual(number, plots):
+    study = yaml.safe_load(blocks("studies.md", "yaml")[number])
+    assert {row["plot"] for row in fimtorch.run_study(study, "drops=2", out="out")} == {*plots, ""}
 
 
 @pytest.mark.slow

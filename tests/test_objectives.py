@@ -109,6 +109,7 @@ def test_each_objective_gains_from_each_freedom_and_beats_the_sum_rate_design(ob
 
 @pytest.mark.parametrize("objective", FAIR, ids=repr)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_far_from_the_papers_scenario(objective, seed):
     problem = random_family(seed, 3).replace(objective=objective)
     solution = Joint(max_iterations=60)(problem, history=True)

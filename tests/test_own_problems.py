@@ -110,6 +110,7 @@ def test_the_outage_on_the_true_channel_is_reported(tmp_path):
     assert row["outage_percent"] == pytest.approx(100 * row["stops"]["missed_on_truth"] / 6)
 
 
+@pytest.mark.slow
 def test_a_study_plots_any_function_and_one_against_another(capsys):
     study = {"sweep": {"key": "constraints.min_rate", "values": [0.8, 1]}, "curves": ["fim", "ris"]}
     study["set"] = {"scenario": "sensing_reflected", "objective": "sensing", "scenario.ny": 3}

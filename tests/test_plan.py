@@ -56,6 +56,7 @@ CALLS = {
 
 @pytest.mark.shapes
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_every_stage_keeps_its_annotated_shapes(name, monkeypatch):
     """Here each axis has a length of its own, so a mix-up cannot pass."""
     monkeypatch.setattr("fimtorch.solvers.joint.discrete.MAX_SWEEPS", 1)

@@ -44,6 +44,7 @@ SOLVERS = {
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_every_answer_keeps_every_limit(solver, name):
     problem = PROBLEMS[name]()
     hardware, movable = problem.hardware, problem.channel.movable

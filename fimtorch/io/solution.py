@@ -65,6 +65,5 @@ def load_solution(path: str | PathLike[str]) -> Solution:
             **{
                 name: to_tensor(name, arrays[name], shape).to(kinds.get(name))
                 for name, shape in shapes.items()
-            },
-            group_size=groups.size,
-        )
+            }
+        ).in_groups_of(groups.size)

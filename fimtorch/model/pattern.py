@@ -1,7 +1,6 @@
 """The power that a design radiates towards each direction, and where the users' paths leave."""
 
 import math
-from dataclasses import replace
 
 import torch
 from jaxtyping import Complex, Float
@@ -28,7 +27,7 @@ class Pattern:
         self, problem: Problem, solution: Solution, station: int | None = None, drop: int = 0
     ) -> None:
         channel = problem.ungrouped()[drop].to("cpu", torch.float64).channel
-        design = replace(solution, group_size=1)[drop].to("cpu", torch.float64)
+        design = solution.in_groups_of(1)[drop].to("cpu", torch.float64)
         W, self.d, self.grid = design.W[0].flatten(1, -2), design.d[0], channel.grid
         if station is not None:
             check_integer("station", station, 0, len(W) - 1)

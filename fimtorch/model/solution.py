@@ -1,7 +1,7 @@
 """What a solver returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 from typing import Any, Self
 
@@ -60,7 +60,6 @@ class Solution(Record):
     value: Any = None  # [B], the objective in its own unit; inf watts if not feasible. Default: `wsr`
     feasible: Any = None  # [B], whether all constraints and targets are met. Default: true
     stop: Any = None  # [B], the codes of `Stop`
-    group_size: int = 1  # this many consecutive drops share their shape
 
     def __post_init__(self) -> None:
         if self.value is None:
@@ -75,6 +74,16 @@ class Solution(Record):
         index = as_index(drops)
         Groups(self.group_size).check_index(index, len(self))
         return self.map(lambda x: x[index])
+
+    @property
+    def group_size(self) -> int:
+        """This many consecutive drops share their shape."""
+        return 1
+
+    def in_groups_of(self, size: int) -> "Solution":
+        """The same answers. A size of 1 dissolves the groups."""
+        arrays = {field.name: getattr(self, field.name) for field in fields(Solution)}
+        return Solution(**arrays) if size == 1 else _Grouped(**arrays, size=size)
 
     def __repr__(self) -> str:
         sizes = dict(zip("BLKRM" if self.W.ndim == 5 else "BLKM", self.W.shape, strict=True)) | {
@@ -107,6 +116,17 @@ class Solution(Record):
         return super().join(
             [p if p.history is None else replace(p, history=pad_history(p.history, length)) for p in parts]
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Grouped(Solution):
+    """A class of its own, so that every field of a plain solution stays a tensor."""
+
+    size: int = 1
+
+    @property
+    def group_size(self) -> int:
+        return self.size
 
 
 def unrecorded_stop(converged: Tensor, feasible: Bool[Tensor, " B"]) -> Int[Tensor, " B"]:

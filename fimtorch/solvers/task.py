@@ -59,7 +59,7 @@ class Task(Record):
                 given, kept=allowed.scheme.shape == "flat"
             )
         if start is not None:
-            start = replace(start.to(problem.device, torch.float64), group_size=1)
+            start = start.to(problem.device, torch.float64).in_groups_of(1)
             check_start(start, problem)
             start = replace(start, W=problem.by_stream(start.W))
             allowed.check_shared("start: ", start.theta, start.d)

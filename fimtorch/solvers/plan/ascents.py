@@ -77,7 +77,8 @@ def baseline(solver: Solver, task: Task, engine: Engine) -> Stage:
         )
         if not task.allowed.limits_free_variables:
             return first
-        return Chain(Posed(Posed(first, starts.ignoring_slope), starts.relaxed), Posed(again, starts.rounded))
+        ideal = Posed(Posed(first, starts.ignoring_slope) if task.allowed.morphs else first, starts.relaxed)
+        return Chain(ideal, Posed(again, starts.rounded))
     free, fixed = (_rounding(solver, task, levels) for levels in (True, False))
     if task.allowed.slope is None or task.scheme.shape != "free":
         return Iterate("optimise", engine, solver, solver, starts.within_limits, free)

@@ -78,7 +78,7 @@ def plan_shape(solver: Solver, task: Task) -> Plan:
 
 def _shares(task: Task) -> bool:
     """Whether the members of a group have anything to choose together."""
-    phases = task.scheme.phases == "free" and task.groups.share_theta and not task.problem.channel.transmits
+    phases = task.scheme.phases == "free" and task.groups.share_theta
     return bool(task.groups) and (phases or task.allowed.morphs or task.groups.pooled)
 
 

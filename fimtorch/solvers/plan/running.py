@@ -39,13 +39,8 @@ class Plan:
         theta = groups.of_lead(theta) if groups.share_theta else theta  # equal to the last bit
         rates = problem.roles.only_users(found.rates)
         return found.solution(
-            W=problem.by_user(W),
-            theta=theta,
-            rates=rates,
-            value=value,
-            group_size=groups.size,
-            stop=self._stop(found),
-        )
+            W=problem.by_user(W), theta=theta, rates=rates, value=value, stop=self._stop(found)
+        ).in_groups_of(groups.size)
 
     def _stop(self, found: Attempt) -> Tensor:
         """The stages say how the iterations ended. A missed target matters more."""

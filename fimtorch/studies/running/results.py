@@ -130,8 +130,8 @@ class Result:
             members = {
                 name: torch.from_numpy(self.arrays[key]).flatten(0, 1) for key, name in _MEMBERS.items()
             }
-            return Solution(**members, group_size=self.arrays["members_d"].shape[1])
-        return Solution(**{name: torch.from_numpy(x) for name, x in self.arrays.items()}, group_size=1)
+            return Solution(**members).in_groups_of(self.arrays["members_d"].shape[1])
+        return Solution(**{name: torch.from_numpy(x) for name, x in self.arrays.items()})
 
     def without_designs(self) -> Self:
         """The same, less W, theta and d, which take most of the memory."""

@@ -133,7 +133,7 @@ class Run:
             path = as_path("start", settings["start"])
             if path.is_dir():
                 path = next((p for p in (path / f"{scheme}.mat",) if p.exists()), path / f"{scheme}.npz")
-            self.start, size = dataclasses.replace(load_solution(path), group_size=1), self.sample.groups.size
+            self.start, size = load_solution(path).in_groups_of(1), self.sample.groups.size
             if len(self.start) != size * len(self.source):
                 raise InputError(
                     f"start: found {len(self.start)} drops in {path}, expected {size * len(self.source)}"
