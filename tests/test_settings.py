@@ -70,7 +70,8 @@ SOURCES = {
 
 
 def numbers(runs):
-    return [run.solve(0, len(run), torch.device("cpu")).wsr.tolist() for run in runs]
+    results = [run.solve(0, len(run), torch.device("cpu")) for run in runs]
+    return [(x.wsr.tolist(), x.feasible.tolist()) for x in results]
 
 
 def from_the_command_line(composed, changes):
@@ -190,7 +191,7 @@ def test_help_explains_the_keys_and_a_multirun_labels_its_tables():
     text = run("solve", "--help").stdout
     assert all(
         part in text
-        for part in ("the normalised MSE", "sinr_db: 5  # every user's target", "objective: max_min")
+        for part in ("the normalised MSE", "sinr_db: 5  # every user's target", "max_min, min_power")
     )
     done = run("solve", "-m", "seed=3,4", "drops=2", "solver=joint", "schemes=[none]")
     assert [line.split()[2] for line in done.stdout.splitlines() if line.startswith("Run ")] == [

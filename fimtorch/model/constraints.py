@@ -67,11 +67,11 @@ class MinTargetSnr(Constraint):
         >>> sensed = problem.replace(role=["user", "target"], constraints=[fimtorch.MinTargetSnr(15)])
     """
 
-    needs = Role.TARGET
+    needs, setting = Role.TARGET, "constraints.min_target_snr_db"
     db: float
 
     def __post_init__(self) -> None:
-        check_number("constraints.min_target_snr_db", self.db, -200, 200)
+        check_number(self.setting, self.db, -200, 200)
 
     def slack(self, x: Reception) -> Float[Tensor, "B targets"]:
         return 10 * floor(x.target_snr).log10() - self.db

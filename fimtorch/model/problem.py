@@ -251,7 +251,8 @@ class Problem:
         for x in (self.objective, *self.constraints):
             if x.needs is not None and not self.roles.having(x.needs):
                 raise InputError(
-                    f"{x}: found no {x.needs.name.lower()} among the receivers; name one in scenario.role,"
+                    f"{getattr(x, 'setting', x)}: found no {x.needs.name.lower()} among the receivers;"
+                    " name one in scenario.role,"
                     " site.role, or the role of the case or problem"
                 )
         for name in PER_USER if self.user_antennas > 1 else ():
