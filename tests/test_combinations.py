@@ -76,7 +76,9 @@ def wider(truth, seed):
     return truth.replace(constraints=constraints, role=role)
 
 
-@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT // 5))
+@pytest.mark.parametrize(
+    "seed", sorted({*range(FIRST, FIRST + COUNT // 5), 21})
+)  # 21: flat wins for one member
 def test_a_random_combination_with_groups_or_antennas(seed):
     rng = np.random.default_rng([seed, 2])
     drawn, _, error, robust, solver, scheme = combination(seed)

@@ -26,7 +26,7 @@ from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.stages import starts
 from fimtorch.solvers.stages.free import Checked, FreeBeams, leads_by_little, misses_a_constraint
 from fimtorch.solvers.stages.iterate import Iterate
-from fimtorch.solvers.stages.members import FromLead, Refit
+from fimtorch.solvers.stages.members import Apart, FromLead, Refit
 from fimtorch.solvers.stages.own import OwnDesign
 from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
@@ -50,7 +50,7 @@ def plan(solver: Solver, task: Task) -> Plan:
         return Plan(solver, task, baseline(solver, task, engine))
     alone = baseline(solver, starts.ungrouped(task), engine)
     if not _shares(task):
-        return Plan(solver, task, Posed(alone, starts.ungrouped))
+        return Plan(solver, task, Apart(alone))
     if task.groups.predicted:
         warn(
             f"{type(solver).__name__} takes the middle member's surface and fits the rest to each member;"
@@ -163,7 +163,7 @@ def _grouped(solver: Joint, task: Task) -> Stage:
     """From one member's surface to the group's best mean. The sum rate has an ascent of its own."""
     problem, groups, alone = task.problem, task.groups, _any_problem(solver, starts.ungrouped(task))
     if not _shares(task):
-        return Posed(alone, starts.ungrouped)
+        return Apart(alone)
     each = starts.each_member(starts.cold(task))
     lead = FromLead(alone, _any_problem(solver, each))
     if not groups.predicted:

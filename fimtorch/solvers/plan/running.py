@@ -36,6 +36,7 @@ class Plan:
             found.value if problem.objective.budgeted else found.value.masked_fill(~found.feasible, math.inf)
         )
         groups = self.task.groups
+        self.task.allowed.check_shared("", theta, found.d)
         theta = groups.of_lead(theta) if groups.share_theta else theta  # equal to the last bit
         rates = problem.roles.only_users(found.rates)
         return found.solution(

@@ -15,6 +15,13 @@ def as_group(task: Task, found: Attempt) -> Attempt:
     return replace(found, merit=task.groups.common(found.merit))
 
 
+class Apart(Combined):
+    """A stage on each member, where the group has nothing to choose together."""
+
+    def __call__(self, task: Task) -> Attempt:
+        return as_group(task, self.stages[0](starts.ungrouped(task)))
+
+
 class Refit(Combined):
     """A stage on each member, from the start, whose shared part stays."""
 
