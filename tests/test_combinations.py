@@ -22,6 +22,7 @@ from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme, schemes_for
 pytestmark = pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
 FIRST = int(os.environ.get("FIMTORCH_FIRST_COMBINATION", 0))
 COUNT = int(os.environ.get("FIMTORCH_COMBINATIONS", 30))
+ONCE_FAILED = (198, 288)  # the robust network under a constraint; robust on 1 bit
 REFUSALS = "use joint|takes its estimate as exact|near a pinned element|needs channels"
 OBJECTIVES = {
     "sum_rate": (fimtorch.SumRate(), lambda r, w, p: (w * r).sum()),
@@ -126,7 +127,7 @@ def assert_keeps_the_limits(problem, scheme, found):
         assert max(abs(np.diff(sheets, axis=axis)).max() for axis in (1, 2)) <= hardware.max_slope / 2 + 1e-6
 
 
-@pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), 288}))  # 288: robust on 1 bit
+@pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *ONCE_FAILED}))
 def test_a_random_combination(seed):
     truth, objective, error, robust, solver, scheme = combination(seed)
     try:

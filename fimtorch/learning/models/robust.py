@@ -12,7 +12,7 @@ from fimtorch.learning.averaging import moved, plain_steps, power_features
 from fimtorch.learning.graph import LinkNetwork, bounded
 from fimtorch.learning.moments import Expected, Moments, Terms, Uncertainty
 from fimtorch.learning.network import Network, Prediction, features, quiet_linear
-from fimtorch.model.features import Feature
+from fimtorch.model.features import BEYOND_THE_PAPER, Feature
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor, total, unit
 from fimtorch.solvers.beams.following import Allocation
@@ -156,7 +156,7 @@ class RobustUnfolded(Network):
 
     @property
     def lacks(self) -> Feature:
-        return Feature.OBJECTIVE | Feature.CHANNEL | Feature.TRANSMITTER | Feature.GAIN_ERROR
+        return BEYOND_THE_PAPER & ~Feature.ROBUST | Feature.TRANSMITTER | Feature.GAIN_ERROR
 
     def entries(self, problem: Problem) -> int:
         """With every pair of paths at every element."""
