@@ -4,20 +4,28 @@ defaults:
   - solver: bcd
   - objective: sum_rate
   - channel: null  # a file whose _target_ is your subclass of Channel; or +channel._target_=own.Class
+  - estimator: null  # sparse or least_squares; null takes sparse for paths and least_squares for matrices
   - site
   - quiet_hydra
 
 drops: 200  # channel draws
 seed: 0  # of the drops, and of every random choice
-channels: null  # a case file or a path table, in place of the scenario; all its drops are solved
+channels: null  # a case file, a sounding file or a path table, in place of the scenario; all its drops are solved
 theta0: null  # a file whose array theta0 replaces the start phases of `channels`
 schemes: null  # a list of fim, ris, rigid, random_shape, random_phase, none; null takes all that apply
 start: null  # a warm start: a solution file, or the folder of an earlier run
 csi_error: 0  # the normalised MSE of the CSI that the solver sees, in [0, 1)
 angle_error_deg: 0  # a further error of the elements' angles: its standard deviation
 gain_error: 0  # the normalised MSE of the path gains, or of G and hr, in [0, 1)
-robust: false  # true lets joint or learned allow for these errors; a number is the csi_error of channels that are estimates already
+robust: false  # true lets joint or learned allow for these errors, or joint for what pilots leave open; a number is the csi_error of channels that are estimates already
 check_with_joint: true  # after any other solver, compare with joint on a sample of the drops
+
+pilots:  # with slots, the solver sees soundings in place of the channel
+  slots: null  # settings of the surface that are sounded
+  shapes: null  # that they share; null takes 4
+  power_dbm: 20  # of each user antenna
+  samples: 64  # of the channels that the soundings leave possible, for robust=true
+  coherence: null  # symbols; gives the rate net of the pilots
 
 constraints:  # they need solver=joint; add your own as +constraints.NAME._target_=own.Class
   min_rate: null  # bit/s/Hz, for each user whose weight is not 0

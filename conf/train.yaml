@@ -4,6 +4,7 @@ defaults:
   - solver: bcd  # the teacher
   - objective: sum_rate
   - channel: null
+  - estimator: null
   - model: unfolded
   - loss: hybrid
   - site
@@ -16,6 +17,11 @@ out: null  # null takes outputs/DATE/TIME; the folder of an unfinished run resum
 learning_rate: 5.0e-3
 layer_loss: 0  # the weight of the inner layers' own rates in the loss; it keeps long trainings of deep networks stable
 patience: 6  # validations without a new best before stopping; null never stops early
+
+pilots:  # with slots, model=sounded sees soundings, and any other their estimate
+  slots: null  # settings of the surface that are sounded
+  shapes: null  # that they share; null takes 4
+  power_dbm: 20  # of each user antenna
 
 constraints:  # for a network of your own, taught by joint; add others as +constraints.NAME._target_=own.Class
   min_rate: null  # bit/s/Hz, for each user whose weight is not 0

@@ -5,6 +5,10 @@ The names exported here keep working in every later release.
 
 from fimtorch._version import __version__
 from fimtorch.errors import InputError, InputWarning
+from fimtorch.estimation.base import Estimator
+from fimtorch.estimation.least_squares import LeastSquares
+from fimtorch.estimation.pilots import Pilots, nmse
+from fimtorch.estimation.sparse import Sparse
 from fimtorch.io.case import load_case, save_case
 from fimtorch.io.path_table import load_path_table
 from fimtorch.io.sionna import import_sionna, trace_problem
@@ -31,6 +35,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Role
 from fimtorch.model.solution import Solution, Stop
+from fimtorch.model.sounding import Sounding
 from fimtorch.model.steering import steering_vector
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.estimation import CsiError
@@ -52,6 +57,7 @@ __all__ = [
     "Constraint",
     "CsiError",
     "EnergyEfficiency",
+    "Estimator",
     "Geometric",
     "Groups",
     "Hardware",
@@ -59,6 +65,7 @@ __all__ = [
     "InputWarning",
     "Joint",
     "Learned",
+    "LeastSquares",
     "MatrixChannel",
     "MaxMin",
     "MinPower",
@@ -67,6 +74,7 @@ __all__ = [
     "Network",
     "Objective",
     "PathChannel",
+    "Pilots",
     "Problem",
     "ProportionalFair",
     "Reception",
@@ -77,6 +85,8 @@ __all__ = [
     "Site",
     "Solution",
     "Solver",
+    "Sounding",
+    "Sparse",
     "Stop",
     "SumRate",
     "Transmit",
@@ -89,6 +99,7 @@ __all__ = [
     "load_path_table",
     "load_solution",
     "maximum_ratio",
+    "nmse",
     "plot_beam_map",
     "plot_beam_pattern",
     "plot_rate_cdf",

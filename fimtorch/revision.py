@@ -10,7 +10,14 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 
 _PACKAGE = Path(__file__).resolve().parent
-_SOLVING = ("model/**/*.py", "scenarios/*.py", "solvers/**/*.py", "studies/running/run.py")
+_SOLVING = (
+    "model/**/*.py",
+    "scenarios/*.py",
+    "estimation/*.py",
+    "solvers/**/*.py",
+    "studies/running/run.py",
+    "studies/running/sounded.py",
+)
 _LEARNED = (
     *(f"learning/{name}.py" for name in ("learned", "network", "graph", "averaging", "moments", "models/*")),
     "learning/robust.ckpt",  # `Learned.settings` hashes only the network that it was built with

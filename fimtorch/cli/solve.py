@@ -1,12 +1,13 @@
 """`python solve.py` and `fimtorch-solve`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from fimtorch.cli.command import print_table, run_command
 from fimtorch.io.case import save_case
 from fimtorch.io.solution import save_solution
-from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme, schemes_for
+from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme
 from fimtorch.solvers.engines import Log, describe, engines_in
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings
@@ -49,7 +50,7 @@ def _redraw(config: Settings) -> None:
 
 def _solve_schemes(job: Job) -> None:
     config, out, suffix = job.config, job.out, job.config["format"]
-    schemes = job.schemes or schemes_for(make_source(job.settings).take(0, 1))
+    schemes = job.schemes or make_source(job.settings).schemes()
     runs = {scheme: Run(job.settings, scheme, history=True, designs=True) for scheme in schemes}
     job.check_effects(list(runs.values()))
     first = runs[schemes[0]]
@@ -83,17 +84,26 @@ def _solve_schemes(job: Job) -> None:
         described = {"name": scale.objective.label, "unit": scale.unit}
         job.write_summary(objective=described, engine=engines_in(ran), schemes=table)
     _print_summary(table, scale, flat, first.sample.has_constraints)
+    if scale.estimated:
+        print(
+            "A sounding file has no true channel, so these are estimates, and higher than the truth"
+            " would give."
+        )
     print(describe(ran))
     quality.warn_of_poor_answers(list(findings.values()))
 
 
 def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str, constrained: bool) -> None:
     name = "WSR" if scale.objective.is_sum_rate else scale.objective.label
+    name = f"estimated {name}" if scale.estimated else name
     gain, unit = f"gain_over_{flat}_{scale.gain_key}", scale.gain_unit
 
     def gain_cell(row: dict[str, Any]) -> str:
         spread = f" +/- {row['gain_ci95'][1] - row[gain]:.1f}" if row["gain_ci95"] else ""
         return "" if row[gain] is None else f"{row[gain]:+.1f}{unit}{spread}"
+
+    def optional(key: str, form: str) -> Callable[[dict[str, Any]], str]:
+        return lambda row: "" if row.get(key) is None else format(row[key], form)
 
     columns = {
         f"{name} {scale.unit}".strip(): lambda row: "-" if row["mean"] is None else f"{row['mean']:#.5g}",
@@ -101,7 +111,10 @@ def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str, co
         f"gain over {flat}": gain_cell,
         "infeasible": lambda row: str(row["infeasible"]) if constrained else "",
         "outage": lambda row: "" if row["outage_percent"] is None else f"{row['outage_percent']:.1f}%",
-        "ratio to joint": lambda row: "" if row["ratio_to_joint"] is None else f"{row['ratio_to_joint']:.2f}",
+        "net WSR": optional("net_rate", "#.5g"),
+        "NMSE dB": optional("nmse_db", ".1f"),
+        "unsounded": optional("nmse_unsounded_db", ".1f"),
+        "ratio to joint": optional("ratio_to_joint", ".2f"),
         "iterations": lambda row: f"{row['iterations']:.1f}",
         "time": lambda row: f"{row['seconds']:.2f} s",
     }

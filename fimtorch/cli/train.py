@@ -30,7 +30,15 @@ from fimtorch.learning.network import Network
 from fimtorch.learning.training import BEST, LAST, fit, make_trainer
 from fimtorch.model.problem import Problem
 from fimtorch.studies.config import effects
-from fimtorch.studies.config.composition import TARGET, Settings, instantiate, option, section, with_changes
+from fimtorch.studies.config.composition import (
+    TARGET,
+    Settings,
+    find_class,
+    instantiate,
+    option,
+    section,
+    with_changes,
+)
 from fimtorch.studies.config.settings import (
     as_path,
     find_device,
@@ -82,7 +90,7 @@ def train(config: Settings) -> None:
     loss = instantiate(config, "loss", Loss)
     for group in groups:
         network.check(group["val"].seen)
-        teacher.check(group["val"].seen)
+        teacher.check(group["val"].actual)
     _check_effects(config)
     untrained, sample = copy.deepcopy(network), groups[0]["val"].seen
     if config["layer_loss"]:
@@ -156,7 +164,11 @@ def _check_layer_loss(network: Network, group: Group) -> None:
 def _check_effects(config: Settings) -> None:
     given = effects.changed_settings(config, "train")
     keys = effects.unused(
-        {key: x for key, x in given.items() if key.startswith(("scenario.", "site."))},
+        {
+            key: x
+            for key, x in given.items()
+            if key.startswith(("scenario.", "site.", "pilots.", "estimator."))
+        },
         [effects.applicable(config)],
     )
     refused = any(key.startswith("site.") for key in keys)
@@ -169,7 +181,7 @@ def _groups(config: Settings, data: Settings) -> list[dict[str, Group]]:
         raise InputError(
             f"data.mix: found {mix!r}, expected a list of changes such as [{{ny: 8}}, {{scheme: ris}}]"
         )
-    groups = []
+    groups, raw = [], find_class(f"model.{TARGET}", config["model"].get(TARGET), Network).takes_soundings
     for number, changes in enumerate(mix):
         own = data | {key: x for key, x in changes.items() if key in _PER_GROUP}
         scenario = {
@@ -182,7 +194,7 @@ def _groups(config: Settings, data: Settings) -> list[dict[str, Group]]:
         check_integer("data.batch_size", own["batch_size"], 1)
         splits = Splits(**{name: own[name] for name in inspect.signature(Splits).parameters})
         source = make_source(with_changes(config | {"drops": 1, "seed": splits.seed}, scenario))
-        parts = splits.groups(source, own["scheme"], number)
+        parts = splits.groups(source, own["scheme"], number, raw)
         groups.append({split: replace(x, batch_size=own["batch_size"]) for split, x in parts.items()})
     return groups
 

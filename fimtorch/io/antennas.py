@@ -47,10 +47,14 @@ def stored_shape(name: str, shape: tuple[int, ...], antennas: int) -> tuple[int,
 
 
 def to_channel(name: str, x: Tensor, antennas: int) -> Tensor:
+    if name == "sounding_noise" and x.ndim:
+        return x.repeat_interleave(antennas, -1)
     return x.repeat_interleave(antennas, -2) if name in PER_USER and antennas > 1 else x
 
 
 def to_file(name: str, x: Tensor, antennas: int) -> Tensor:
     if antennas > 1 and name in PER_ANTENNA:
         return x.unflatten(-2, (-1, antennas))
+    if name == "sounding_noise":
+        return x[..., ::antennas]
     return x[..., ::antennas, :] if name in PER_USER else x

@@ -21,9 +21,11 @@ from fimtorch.model.channel import MatrixChannel, PathChannel
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
+from fimtorch.model.sounding import INCOMING, KNOWN, SOUNDED, Sounding
 from fimtorch.model.transmit import TransmitChannel
 
-# Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Version 3 adds `_SINCE_3`.
+# Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Version 3 adds `_SINCE_3`
+# and soundings.
 # A case is written in the earliest version that holds it.
 FORMAT_VERSION = 3
 _ANGLES = ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation")
@@ -44,7 +46,7 @@ _SINCE_3 = ("role", "user_antennas", *_GROUPS)
 
 
 def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
-    """Read and check a case file.
+    """Read and check a case file, or a sounding file.
 
     Examples:
         >>> fimtorch.save_case("case.npz", problem)
@@ -61,7 +63,7 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         form, what = _form(Path(path))
         optional = (
             "weights",
-            *["theta0"] * ("direct" in form),
+            *["theta0"] * (not {"direct", "in_gain", "G"}.isdisjoint(form)),
             *["movable"] * ("ny" in form),
             *_SINCE_2 * (_version(Path(path)) > 1),
             *_SINCE_3,
@@ -72,10 +74,13 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         shapes = {
             name: shape_per_user(file, name, said)
             for name in file.shapes
-            if name in AXES and name not in _LEVELS
+            if name in AXES and name not in (*_LEVELS, *SOUNDED[1:])
         }
         sizes, antennas = _match(file, shapes, said), said or 1
-        shapes |= {name: _level_shape(file, name, sizes) for name in _LEVELS if name in file.shapes}
+        shapes |= {
+            name: _level_shape(file, name, sizes) for name in (*_LEVELS, SOUNDED[3]) if name in file.shapes
+        }
+        shapes |= {name: _settings_shape(file, name, sizes) for name in SOUNDED[1:3] if name in file.shapes}
 
         arrays = file.load()
         tensors: dict[str, Any] = {
@@ -94,7 +99,7 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         )
         tensors.update(surface)
         kind = TransmitChannel if "tx_gain" in form else PathChannel if surface else MatrixChannel
-        channel = kind(**tensors)
+        channel = Sounding(**tensors) if "sounded" in form else kind(**tensors)
         problem = Problem(channel, hardware=Hardware(**hardware), user_antennas=antennas, **given)  # type: ignore[arg-type]
         groups: dict[str, Any] = {
             x: to_scalar(name, arrays[name]) for name, x in _GROUPS.items() if name in arrays
@@ -119,6 +124,8 @@ def _version(path: Path) -> float:
 def _form(path: Path) -> tuple[tuple[str, ...], str]:
     """The channel's arrays that the file must have. Any trace of a form calls for all of it."""
     found = inspect_arrays(path, (*_PATHS, *_MATRICES)).shapes.keys()
+    if inspect_arrays(path, SOUNDED).shapes:
+        return _sounding_form(path), "a sounding file"
     others = inspect_arrays(path, (*_TRANSMIT, "direct", "theta0")).shapes.keys()
     # Beside a reflecting case, a lone `tx_gain` is just another variable of the user's.
     if others >= set(_TRANSMIT) or (others & set(_TRANSMIT) and not found and "direct" not in others):
@@ -132,6 +139,26 @@ def _form(path: Path) -> tuple[tuple[str, ...], str]:
     if found or inspect_arrays(path, (*_SURFACE, "theta0")).shapes:
         return ("direct", *_PATHS, *_SURFACE), "a case file in path form (or give G and hr)"
     return ("direct",), "a case file"
+
+
+def _sounding_form(path: Path) -> tuple[str, ...]:
+    found = inspect_arrays(path, (*_PATHS, *_MATRICES, *_TRANSMIT, *_SURFACE, "direct")).shapes.keys()
+    if true := sorted(found - set(KNOWN)):
+        raise InputError(
+            f"found {', '.join(true)} beside soundings, which stand for them; keep one or the other"
+        )
+    paths = (*INCOMING, *_SURFACE) if found & set(INCOMING) else _SURFACE if found else ()
+    return (*SOUNDED, *(("G",) if "G" in found and not found & set(INCOMING) else paths))
+
+
+def _settings_shape(file: ArrayFile, name: str, sizes: dict[str, int]) -> tuple[int, ...]:
+    """The surface in each slot: the same for all drops, or given per drop."""
+    shape, both = file.shapes[name], (sizes["B"], sizes["T"])
+    if shape[:-1] not in (both, both[1:]):
+        raise InputError(
+            f"{name}: found shape {list(shape)}, expected [T={both[1]}, N] or [B={both[0]}, T={both[1]}, N]"
+        )
+    return shape
 
 
 def _match(file: ArrayFile, shapes: Shapes, antennas: int | None) -> dict[str, int]:
@@ -190,7 +217,7 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
     Examples:
         >>> fimtorch.save_case("case.mat", problem)
     """
-    if type(problem.channel) not in (PathChannel, MatrixChannel, TransmitChannel):
+    if type(problem.channel) not in (PathChannel, MatrixChannel, TransmitChannel, Sounding):
         raise InputError(f"save_case: a case file cannot hold a {type(problem.channel).__name__}")
     arrays: dict[str, Any] = {
         name: to_file(name, x, problem.user_antennas).numpy(force=True)
@@ -206,11 +233,13 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
     reflects = problem.channel.has_surface and not problem.channel.transmits
     if not reflects:
         del arrays["theta0"]
-    if problem.channel.transmits:
-        del arrays["direct"]
+    for name in problem.channel.derived:
+        del arrays[name]
     if not problem.roles.all_users:
         arrays["role"] = problem.role.numpy(force=True)
     if problem.groups:
         arrays |= {name: int(getattr(problem.groups, x)) for name, x in _GROUPS.items()}
-    version = 3 if arrays.keys() & _SINCE_3 else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
+    version = (
+        3 if arrays.keys() & {*_SINCE_3, *SOUNDED} else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
+    )
     write_arrays(Path(path), arrays | problem.channel.settings | {"format_version": version})

@@ -6,10 +6,11 @@ from typing import Self
 import torch
 
 from fimtorch.errors import InputError, check_integer, check_number
+from fimtorch.estimation.base import Estimator
 from fimtorch.model import draws
 from fimtorch.model.feasible import unit_beams
 from fimtorch.model.problem import Problem
-from fimtorch.model.schemes import find_scheme, schemes_for
+from fimtorch.model.schemes import find_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.source import Source
@@ -29,6 +30,8 @@ class Group:
     scheme: str
     error: CsiError | None = None  # of that estimate
     batch_size: int | None = None  # in training, if not the common one
+    sounding: Problem | None = None  # that `seen` is, or comes from
+    estimator: Estimator | None = None
 
     @property
     def actual(self) -> Problem:
@@ -66,14 +69,30 @@ class Splits:
         check_nmse("data.csi_error", self.csi_error)
         check_integer("data.seed", self.seed, 0, draws.MAX_SEED)
 
-    def groups(self, source: Source, scheme: str | None, number: int = 0) -> dict[str, Group]:
-        """The three splits of a source. Groups with different `number`s share no drawn drop."""
+    def groups(
+        self, source: Source, scheme: str | None, number: int = 0, raw: bool = False
+    ) -> dict[str, Group]:
+        """The three splits of a source. Groups with different `number`s share no drawn drop.
+
+        With `raw`, any soundings are seen as they are, and not as an estimate.
+        """
+        if not source.has_truth:
+            raise InputError(
+                "channels: found soundings, but training needs true channels; sound them by pilots.slots"
+            )
+        if source.pilots and self.csi_error:
+            raise InputError("data.csi_error: does not go with pilots.slots")
         result = {}
         for split, problem in zip(SPLITS, self._problems(source, number), strict=True):
             find_scheme(scheme, problem)
             offset = self.power_spread_db * (2 * draws.uniform(problem.keys, "power spread", 1) - 1)
             truth = problem.replace(power=problem.power * 10 ** (offset / 10))
-            error, name = source.known(CsiError(self.csi_error)), scheme or schemes_for(problem)[0]
+            error, name = source.known(CsiError(self.csi_error)), scheme or source.schemes()[0]
+            if source.pilots:
+                sounding, estimator = source.pilots.sound(truth, name), source.estimator_for(truth)
+                seen = sounding if raw else estimator(sounding)
+                result[split] = Group(seen, truth, name, sounding=sounding, estimator=estimator)
+                continue
             result[split] = (
                 Group(source.estimate(truth, error), truth, name, error)
                 if error

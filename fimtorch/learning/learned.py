@@ -9,6 +9,7 @@ import torch
 
 from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST, load_network
 from fimtorch.learning.network import Network
+from fimtorch.model.ensemble import Samples
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import digest
 from fimtorch.scenarios.estimation import CsiError
@@ -64,7 +65,7 @@ class Learned(Solver):
     def check(self, problem: Problem) -> None:
         self.network.check(problem)
 
-    def check_robust(self, problem: Problem, error: CsiError | None) -> None:
+    def check_robust(self, problem: Problem, error: CsiError | Samples | None) -> None:
         if error:
             self.for_csi_error().network.check_robust(error)
             self.for_csi_error().check(problem)

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from fimtorch.errors import InputError, naming
 from fimtorch.learning import models
+from fimtorch.model.ensemble import Samples
 from fimtorch.model.feasible import as_design, unit_beams
 from fimtorch.model.features import BEYOND_THE_PAPER, Feature, features_of
 from fimtorch.model.problem import Problem
@@ -53,6 +54,7 @@ class Network(nn.Module):
     """
 
     depth = 1  # what `Solution.iterations` reports
+    takes_soundings = False  # if so, the channel of its problem is a `Sounding`
     _arguments: dict[str, Any]
 
     def __new__(cls, *arguments: Any, **named: Any) -> Self:
@@ -98,13 +100,18 @@ class Network(nn.Module):
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this network cannot be trained for or run on."""
+        takes = Feature.SOUNDING if self.takes_soundings else Feature.NONE
         refuse_lacking(
             type(self).__name__,
-            (self.lacks | Feature.GROUPS | Feature.ANTENNAS) & features_of(problem),
+            (self.lacks | Feature.GROUPS | Feature.ANTENNAS | Feature.SOUNDING)
+            & features_of(problem)
+            & ~takes,
             problem,
         )
+        if takes not in features_of(problem):
+            raise InputError(f"{type(self).__name__}: takes soundings, found a channel; set pilots.slots")
 
-    def check_robust(self, error: CsiError) -> None:
+    def check_robust(self, error: CsiError | Samples) -> None:
         """Refuse an error that this network cannot allow for. One that can reads `System.posterior`."""
         refuse_lacking(type(self).__name__, self.lacks & error.features, None)
 

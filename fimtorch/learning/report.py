@@ -8,7 +8,10 @@ import torch
 from fimtorch.learning.examples import Group
 from fimtorch.learning.learned import Learned
 from fimtorch.learning.network import Network
+from fimtorch.model.ensemble import Samples
 from fimtorch.model.features import features_of
+from fimtorch.model.solution import Solution
+from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
@@ -21,7 +24,7 @@ def compare(
 ) -> dict[str, dict[str, float]]:
     """Per solver: the WSR and the objective on the true channel, its ratio to converged `bcd`, and the time.
 
-    Every solver sees the same CSI as the network. The ratio is that of the means, averaged over
+    Every solver sees the same CSI, or the same pilots, as the network. The ratio is that of the means, averaged over
     the groups; the percentiles are over drops. Under another objective or channel `joint` stands
     for `bcd`.
     """
@@ -32,27 +35,18 @@ def compare(
         "bcd_same_depth": BCD(max_iterations=network.depth),
         "joint_same_depth": Joint(max_iterations=network.depth),
     }
-    if any(BCD.lacks & features_of(group.seen) for group in groups):
+    if any(BCD.lacks & features_of(group.actual) for group in groups):
         solvers = {"joint": Joint()} | {name: x for name, x in solvers.items() if not name.startswith("bcd")}
-    if network.is_robust:
+    if groups[0].sounding:
+        solvers = {name: x for name, x in solvers.items() if not name.endswith("depth")} | {"joint": Joint()}
+    if network.is_robust or (groups[0].sounding and not groups[0].actual.has_constraints):
         solvers["joint_robust"] = Joint()
     rows, reference = {}, list[torch.Tensor]()
     for name, solver in solvers.items():
         robust = name == "joint_robust" or (isinstance(solver, Learned) and network.is_robust)
-        plans = [
-            solver.plan(
-                g.seen.to(device),
-                g.scheme,
-                truth=g.truth and g.truth.to(device),
-                robust=g.error if robust else None,
-            )
-            for g in groups
-        ]
-        for plan in plans:
-            plan.warm_up()
-        start = time.perf_counter()
-        found = [plan.run().to("cpu") for plan in plans]
-        seconds, reference = time.perf_counter() - start, reference or [x.value for x in found]
+        timed = [_solve(solver, group, robust, device) for group in groups]
+        found, seconds = [x for x, _ in timed], sum(x for _, x in timed)
+        reference = reference or [x.value for x in found]
         means = [_ratio(x.value.mean(), y.mean()) for x, y in zip(found, reference, strict=True)]
         wsr, value = torch.cat([x.wsr for x in found]), torch.cat([x.value for x in found])
         rows[name] = {
@@ -66,6 +60,25 @@ def compare(
             "feasible": torch.cat([x.feasible for x in found]).double().mean().item(),
         }
     return rows
+
+
+def _solve(solver: Solver, group: Group, robust: bool, device: torch.device) -> tuple[Solution, float]:
+    """The seconds include the estimator's."""
+    start, seen = time.perf_counter(), group.seen.to(device)
+    error: CsiError | Samples | None = group.error if robust else None
+    if (
+        group.sounding
+        and group.estimator
+        and not (isinstance(solver, Learned) and solver.network.takes_soundings)
+    ):
+        seen = group.estimator(group.sounding.to(device))
+        if robust and isinstance(solver, Joint):
+            error = group.estimator.posterior(group.sounding.to(device))
+    before = time.perf_counter() - start
+    plan = solver.plan(seen, group.scheme, truth=group.truth and group.truth.to(device), robust=error)
+    plan.warm_up()
+    start = time.perf_counter()
+    return plan.run().to("cpu"), before + time.perf_counter() - start
 
 
 def _ratio(value: torch.Tensor, reference: torch.Tensor) -> torch.Tensor:

@@ -23,6 +23,10 @@ AXES = {
     "movable": "BN",
     "G": "BLNM",
     "hr": "BLKN",
+    "sounded": "BTLLKM",
+    "sounding_theta": "BTN",
+    "sounding_d": "BTN",
+    "sounding_noise": "BLK",
     "power": "BL",
     "noise": "BLK",
     "weights": "BLK",
@@ -39,8 +43,8 @@ AXES = {
     "feasible": "B",
     "stop": "B",
 }
-LIMITS = {"B": 10**7, "L": 64, "K": 256, "M": 1024, "N": 10**6, "P": 4096, "Q": 4096, "R": 64}
-PER_ANTENNA = ("direct", "hr", "out_gain", "tx_gain")  # in a file, these have an axis R before their last
+LIMITS = {"B": 10**7, "L": 64, "K": 256, "M": 1024, "N": 10**6, "P": 4096, "Q": 4096, "R": 64, "T": 2**14}
+PER_ANTENNA = ("direct", "hr", "out_gain", "tx_gain", "sounded")  # in a file, with an axis R before the last
 PER_USER = ("out_azimuth", "out_elevation", "tx_azimuth", "tx_elevation")  # its antennas share these
 MAX_DROP_ENTRIES = 2 * 10**8
 MAX_RANGE = 1000.0  # of d_max, in wavelengths

@@ -15,7 +15,19 @@ from fimtorch.model.links import Links
 from fimtorch.model.steering import line_response, morph_rate, path_response
 from fimtorch.model.tensors import TensorLike, as_tensor
 
-COMPLEX_ARRAYS = ("direct", "in_gain", "out_gain", "tx_gain", "G", "hr", "theta0", "W", "theta")
+COMPLEX_ARRAYS = (
+    "direct",
+    "in_gain",
+    "out_gain",
+    "tx_gain",
+    "G",
+    "hr",
+    "theta0",
+    "W",
+    "theta",
+    "sounded",
+    "sounding_theta",
+)
 
 
 class Channel(nn.Module):

@@ -3,25 +3,37 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from fimtorch.errors import InputError
 from fimtorch.model import draws
+from fimtorch.model.channel import Channel
+from fimtorch.model.features import Feature
 from fimtorch.model.groups import Members
+from fimtorch.model.padding import padded
 from fimtorch.model.problem import Problem
+from fimtorch.model.record import Record
+from fimtorch.model.sounding import KNOWN
+
+BATCH = 4  # possible channels, in opposite pairs
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior(Members):
-    """The channels that an estimate leaves possible: independent Gaussian errors about a mean problem."""
+    """The channels that an estimate leaves possible: independent Gaussian errors about a mean problem.
+
+    Or about each of some `centres` in turn, which then stand for its uncertain arrays.
+    """
 
     shared: ClassVar[tuple[str, ...]] = ("W", "theta", "d")
     mean: Problem
     names: tuple[str, ...]  # of the channel's uncertain arrays
     spreads: tuple[Tensor, ...]  # their standard deviations
+    centres: tuple[Tensor, ...] = ()  # [B, S, ...]
 
     def value(self, W: Tensor, theta: Tensor, d: Tensor, batch: int = 0) -> Float[Tensor, " B"]:
         """The objective's mean. Each `batch` of channels is fresh."""
@@ -48,13 +60,65 @@ class Posterior(Members):
         numbers = torch.arange(batch * self.size, (batch + 1) * self.size, device=noise.device)
         rows = noise.unfold(0, self.entries, 1)[numbers // 2] * (1 - 2 * (numbers % 2))[:, None]
         copies, drawn = self.mean.map(self.spread), {}
+        centres = {
+            name: x[:, numbers % x.shape[1]].flatten(0, 1)
+            for name, x in zip(self.names, self.centres, strict=False)
+        }
         for name, spread in self.real_spreads().items():
             real = torch.view_as_real(spread) if spread.is_complex() else spread
             own, rows = rows[:, : real[0].numel()], rows[:, real[0].numel() :]
             error = (real[:, None] * own.reshape(self.size, *real.shape[1:])).flatten(0, 1).contiguous()
             error = torch.view_as_complex(error) if spread.is_complex() else error
-            drawn[name] = getattr(copies.channel, name) + copies.alike_at_a_user(name, error)
+            drawn[name] = centres.get(name, getattr(copies.channel, name)) + copies.alike_at_a_user(
+                name, error
+            )
         return copies.replace(channel=copies.channel.replace(**drawn))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples(Record):
+    """For each drop, S channels that its sounding leaves possible. A solver takes it as it takes a `CsiError`."""
+
+    features: ClassVar[Feature] = Feature.ROBUST | Feature.SAMPLES
+    is_large: ClassVar[bool] = True  # for all that is known
+    names: tuple[str, ...]
+    drawn: tuple[Tensor, ...]  # [B, S, ...]
+
+    @classmethod
+    def of(cls, channel: Channel, count: int) -> Self:
+        """From `count` drops in a row for each."""
+        arrays = {name: x for name, x in channel.arrays().items() if name not in (*KNOWN, *channel.derived)}
+        return cls(tuple(arrays), tuple(x.unflatten(0, (-1, count)) for x in arrays.values()))
+
+    @property
+    def count(self) -> int:
+        return self.drawn[0].shape[1]
+
+    @property
+    def paths(self) -> int:
+        """To each user."""
+        return max(
+            x.shape[-1] * name.endswith("_gain") for name, x in zip(self.names, self.drawn, strict=True)
+        )
+
+    def _for(self, problem: Problem) -> dict[str, Tensor]:
+        drawn = dict(zip(self.names, (x.to(problem.device) for x in self.drawn), strict=True))
+        return padded(drawn, problem.sizes.get("P", 0))
+
+    def check(self, problem: Problem) -> None:
+        """Refuse an estimate of other drops."""
+        arrays = problem.channel.arrays()
+        if any(
+            name not in arrays or x[:, 0].shape != arrays[name].shape
+            for name, x in self._for(problem).items()
+        ):
+            raise InputError(f"robust: found samples of {len(self.drawn[0])} drops that do not fit {problem}")
+
+    def posterior(self, seen: Problem) -> Posterior:
+        centres = tuple(self._for(seen).values())
+        return Posterior(
+            BATCH, seen, self.names, tuple(torch.zeros_like(x[:, 0].real) for x in centres), centres
+        )
 
 
 @functools.lru_cache(8)

@@ -3,6 +3,7 @@
 from enum import Flag, auto
 
 from fimtorch.model.problem import Problem
+from fimtorch.model.sounding import Sounding
 
 
 class Feature(Flag):
@@ -18,6 +19,8 @@ class Feature(Flag):
     START = auto()  # a warm start, a given shape, or several starts
     ROBUST = auto()
     GAIN_ERROR = auto()  # among the errors of `ROBUST`
+    SAMPLES = auto()  # `ROBUST`, for the channels that a sounding leaves possible
+    SOUNDING = auto()  # in place of a channel
 
 
 BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CONSTRAINTS | Feature.CHANNEL | Feature.ROBUST
@@ -32,4 +35,5 @@ def features_of(problem: Problem) -> Feature:
     found |= Feature.ANTENNAS if problem.user_antennas > 1 else Feature.NONE
     found |= Feature.RECEPTION if problem.objective.rule == "free" else Feature.NONE
     found |= Feature.NONE if problem.channel.is_path_sum else Feature.CHANNEL
+    found |= Feature.SOUNDING if isinstance(problem.channel, Sounding) else Feature.NONE
     return found | Feature.TRANSMITTER if problem.channel.transmits else found

@@ -21,6 +21,7 @@ from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import MatrixReception, Reception
 from fimtorch.model.roles import Roles
+from fimtorch.model.sounding import Sounding
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
 
 Beams = Shaped[TensorLike, "B L *K M"]
@@ -263,6 +264,8 @@ class Problem:
                     ~(x - self.alike_at_a_user(name, x)).abs().gt(0),
                     "the same at all of a user's antennas",
                 )
+        if isinstance(self.channel, Sounding):
+            self.channel.check()
         if self.channel.movable is not None:
             self.groups.check_shared("movable", self.channel.movable)
         if self.groups.share_theta:

@@ -10,12 +10,11 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_choice, check_number, warn
 from fimtorch.model import draws
 from fimtorch.model.channel import Channel
-from fimtorch.model.ensemble import Posterior
+from fimtorch.model.ensemble import BATCH, Posterior
 from fimtorch.model.features import Feature
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2
 
-SAMPLES = 4  # possible channels in a batch, in opposite pairs
 Spreads = dict[str, Tensor]  # standard deviations that broadcast against the arrays of these names
 
 
@@ -189,4 +188,4 @@ class CsiError:
         spreads |= {name: spreads[name].hypot(x) for name, x in self._of_angles(channel).items()}
         names = tuple(name for name in spreads if name not in channel.derived)
         full = tuple(spreads[name].expand(getattr(channel, name).shape) for name in names)
-        return Posterior(SAMPLES, seen.replace(channel=channel), names, full)
+        return Posterior(BATCH, seen.replace(channel=channel), names, full)

@@ -4,11 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from fimtorch.errors import InputError
+from fimtorch.estimation.base import Estimator
+from fimtorch.estimation.least_squares import LeastSquares
+from fimtorch.estimation.pilots import Pilots
+from fimtorch.estimation.sparse import Sparse
 from fimtorch.model.channel import Channel
 from fimtorch.model.constraints import Constraint
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
+from fimtorch.model.schemes import ALL_SCHEMES, schemes_for
+from fimtorch.model.sounding import Sounding
 from fimtorch.scenarios.estimation import CsiError, estimate
 from fimtorch.scenarios.scenario import Scenario
 
@@ -25,6 +31,8 @@ class Source:
     objective: Objective = field(default_factory=SumRate)  # likewise, if it is the sum rate
     convert: Callable[[Channel], Channel] | None = None  # into a user's own channel
     constraints: tuple[Constraint, ...] = ()  # beside the drops' own
+    pilots: Pilots | None = None
+    estimator: Estimator | None = None  # if not the usual one
 
     def __len__(self) -> int:
         return self.drops if self.case is None else len(self.case) // self.case.groups.size
@@ -53,6 +61,29 @@ class Source:
             objective=problem.objective if type(self.objective) is SumRate else self.objective,
             **{"constraints": (*problem.constraints, *self.constraints)} if self.constraints else {},
         )
+
+    @property
+    def has_truth(self) -> bool:
+        """A file of soundings has none."""
+        return self.case is None or not isinstance(self.case.channel, Sounding)
+
+    @property
+    def is_sounded(self) -> bool:
+        return self.pilots is not None or not self.has_truth
+
+    def estimator_for(self, problem: Problem) -> Estimator:
+        return self.estimator or (Sparse() if problem.channel.can_morph else LeastSquares())
+
+    def actual(self, first: int, count: int) -> Problem:
+        """The drops on which a design is scored: the true ones, or else their estimate."""
+        problem = self.take(first, count)
+        return problem if self.has_truth else self.estimator_for(problem)(problem)
+
+    def schemes(self) -> list[str]:
+        """Those that apply."""
+        first = self.take(0, 1)
+        rigid = self.is_sounded and first.channel.can_morph and not self.estimator_for(first).morphs
+        return [name for name in schemes_for(first) if not rigid or ALL_SCHEMES[name].shape == "flat"]
 
     def estimate(self, problem: Problem, error: CsiError) -> Problem:
         """Imperfect CSI of drops that were taken from here."""

@@ -7,6 +7,7 @@ from jaxtyping import Shaped
 
 from fimtorch.errors import check_choice, check_integer
 from fimtorch.model.axes import drop_entries
+from fimtorch.model.ensemble import Samples
 from fimtorch.model.features import Feature
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
@@ -67,7 +68,7 @@ class Solver(ReleasedMethods):
         shape: Shaped[TensorLike, "B N"] | None = None,
         truth: Problem | None = None,
         history: bool = False,
-        robust: CsiError | float | None = None,
+        robust: CsiError | Samples | float | None = None,
     ) -> Solution:
         """Choose (W, theta, d) for each drop.
 
@@ -86,6 +87,7 @@ class Solver(ReleasedMethods):
             truth: The problem on which the answer is scored, if `problem` is an estimate.
             history: Whether to record the objective after each iteration.
             robust: The error of `problem` that `Joint` or `Learned` allows for; a number is its ς.
+                Or the `Estimator.posterior` of a sounding, for `Joint`.
         """
         options: Any = {"start": start, "shape": shape, "truth": truth, "history": history, "robust": robust}
         return Solver.plan(self, problem, scheme, **options).run()

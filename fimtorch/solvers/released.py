@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from fimtorch.model.ensemble import Samples
 from fimtorch.model.problem import Problem
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.beams import RULES
@@ -33,7 +34,7 @@ class ReleasedMethods(nn.Module):
         """Raise `InputError` for a problem that this solver cannot optimise."""
         ReleasedMethods.check_robust(self, problem, None)
 
-    def check_robust(self: Any, problem: Problem, error: CsiError | None) -> None:
+    def check_robust(self: Any, problem: Problem, error: CsiError | Samples | None) -> None:
         """Likewise, if it is to allow for the error. An override that accepts it gets `System.posterior`."""
         from fimtorch.solvers.plan import refuse
 

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, naming
 from fimtorch.model.axes import match_axes, require
-from fimtorch.model.ensemble import Posterior
+from fimtorch.model.ensemble import Posterior, Samples
 from fimtorch.model.feasible import FeasibleSet, Phases
 from fimtorch.model.groups import Groups
+from fimtorch.model.padding import alike
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
 from fimtorch.model.schemes import Scheme
@@ -31,7 +32,7 @@ class Task(Record):
     truth: Problem | None = None
     history: bool = False
     posterior: Posterior | None = None
-    error: CsiError | None = None  # that it stands for
+    error: CsiError | Samples | None = None  # that it stands for
     antennas: int = 1  # if more, that many consecutive receivers of `problem` are really one user
 
     @classmethod
@@ -44,7 +45,7 @@ class Task(Record):
         shape: TensorLike | None = None,
         truth: Problem | None = None,
         history: bool = False,
-        robust: CsiError | float | None = None,
+        robust: CsiError | Samples | float | None = None,
     ) -> Self:
         """Refuse arguments that have no meaning, or that belong to another problem."""
         exact = problem if problem.power.dtype == torch.float64 else problem.double()
@@ -63,7 +64,16 @@ class Task(Record):
             check_start(start, problem)
             start = replace(start, W=problem.by_stream(start.W))
             allowed.check_shared("start: ", start.theta, start.d)
-        if error := (robust if robust is None or isinstance(robust, CsiError) else CsiError(robust)) or None:
+        if truth is not None or isinstance(robust, Samples):
+            flat = shape is None and allowed.scheme.shape != "random"
+            problem, truth = alike(problem, truth, robust.paths if isinstance(robust, Samples) else 0, flat)
+            exact = problem.double() if robust else exact
+        if (
+            error := (
+                robust if robust is None or isinstance(robust, CsiError | Samples) else CsiError(robust)
+            )
+            or None
+        ):
             error.check(problem)
             posterior = error.posterior(exact.ungrouped().map(torch.detach))
         return cls(
@@ -127,7 +137,7 @@ class Task(Record):
 def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
     """Its paths may differ in number, and a surface that stays flat may be given as matrices."""
     true, seen = truth.channel, problem.channel
-    if any(true.sizes[axis] != seen.sizes[axis] for axis in "BLKMN") or true.derived != seen.derived:
+    if any(true.sizes[axis] != seen.sizes[axis] for axis in "BLKMN") or true.transmits != seen.transmits:
         raise InputError(f"truth: found {truth}, expected the sizes of {problem}")
     if moves and seen.d_max > 0 and (true.d_max < seen.d_max or true.grid != seen.grid):
         raise InputError(f"truth: found {truth}, which cannot take the shapes of {problem}")

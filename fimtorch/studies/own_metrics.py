@@ -55,6 +55,6 @@ def measure(metric: Objective, source: Source, solution: Solution) -> Array:
     count = max(1, DROPS_AT_ONCE // size)
     for first in range(0, len(solution) // size, count):
         part = solution[size * first : size * (first + count)]
-        x = source.take(first, len(part) // size).double().receive(part.W, part.theta, part.d)
+        x = source.actual(first, len(part) // size).double().receive(part.W, part.theta, part.d)
         values.append(metric.of(x).view(-1, size).mean(1).numpy(force=True))
     return np.concatenate(values)

@@ -42,6 +42,12 @@ def ratio_of(top: Array, bottom: Array) -> Estimate:
     return _around(ratio, np.var((top - ratio * bottom) / bottom.mean()), len(top))
 
 
+def in_decibels(samples: Array) -> Estimate:
+    """Of the mean, by the delta method."""
+    mean = max(samples.mean(), 1e-30)
+    return _around(10 * math.log10(mean), np.var(samples / mean) * (10 / math.log(10)) ** 2, len(samples))
+
+
 def paired_gain(wsr: Array, baseline: Array) -> Estimate | None:
     """The gain of the mean in percent, on the same drops. None unless the baseline is positive."""
     return ratio_of(100 * (wsr - baseline), baseline) if baseline.mean() > 0 else None
@@ -52,6 +58,7 @@ class Scale:
     """How tables and figures show an objective: as it is, with gains in percent."""
 
     objective: Objective
+    estimated: bool = False  # if there is no true channel to score on
     gain_key, gain_unit, gain_label = "percent", "%", "Gain over {} (%)"
 
     @property
@@ -64,7 +71,7 @@ class Scale:
 
     @property
     def axis(self) -> str:
-        return f"{self.objective.label} ({self.unit})".removesuffix(" ()")
+        return f"{self.objective.label}{', estimated' * self.estimated} ({self.unit})".removesuffix(" ()")
 
     def shown(self, values: Array) -> Array:
         return values
@@ -104,7 +111,7 @@ class DecibelScale(Scale):
         return mean_of(10 ** ((values - reference) / 10))
 
 
-def scale_of(objective: Objective) -> Scale:
+def scale_of(objective: Objective, estimated: bool = False) -> Scale:
     if not objective.budgeted:
-        return PowerScale(objective)
-    return DecibelScale(objective) if objective.unit.startswith("dB") else Scale(objective)
+        return PowerScale(objective, estimated)
+    return (DecibelScale if objective.unit.startswith("dB") else Scale)(objective, estimated)

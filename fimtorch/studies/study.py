@@ -10,7 +10,7 @@ from fimtorch.errors import InputError, check_choice, check_keys, naming
 from fimtorch.files import CONF
 from fimtorch.io.text import read_yaml
 from fimtorch.model.objectives import Objective
-from fimtorch.model.schemes import ALL_SCHEMES, schemes_for
+from fimtorch.model.schemes import ALL_SCHEMES
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, Settings, flatten, option, options_of, with_changes
 from fimtorch.studies.config.settings import is_table, make_source
@@ -72,8 +72,7 @@ class Study:
         with naming(f"study {self.name}"):
             curves = self.curves or [
                 _curve(scheme)
-                for scheme in schemes
-                or schemes_for(make_source(changed(self.changes, self.steps[0])[0]).take(0, 1))
+                for scheme in schemes or make_source(changed(self.changes, self.steps[0])[0]).schemes()
             ]
             if "gain" in self.plots:
                 check_choice("baseline", self.baseline, [curve.label for curve in curves])
@@ -154,6 +153,12 @@ class Study:
                     check_metric(metric, point.run.sample)
         if "outage" in self.plots and not any(point.run.has_outage for point in points):
             raise InputError("plot: outage needs a CSI error, and constraints or min_power")
+        if (shown := {"nmse", "nmse_unsounded"} & set(self.plots)) and not any(
+            x.run.source.pilots for x in points
+        ):
+            raise InputError(f"plot: {min(shown)} needs pilots.slots")
+        if "net_rate" in self.plots and not any(x.run.sounded and x.run.sounded.coherence for x in points):
+            raise InputError("plot: net_rate needs soundings, and pilots.coherence")
         channels = [point.run.sample.channel for point in points]
         if (beams := {"beam_pattern", "beam_map"} & set(self.plots)) and not all(
             x.can_morph and x.is_path_sum for x in channels

@@ -156,7 +156,7 @@ class RobustUnfolded(Network):
 
     @property
     def lacks(self) -> Feature:
-        return BEYOND_THE_PAPER & ~Feature.ROBUST | Feature.TRANSMITTER | Feature.GAIN_ERROR
+        return BEYOND_THE_PAPER & ~Feature.ROBUST | Feature.TRANSMITTER | Feature.GAIN_ERROR | Feature.SAMPLES
 
     def entries(self, problem: Problem) -> int:
         """With every pair of paths at every element."""

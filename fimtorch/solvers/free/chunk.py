@@ -10,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.model.feasible import Triple
+from fimtorch.model.problem import Problem
 from fimtorch.model.rates import signal_and_disturbance
 from fimtorch.model.solution import Solution
 from fimtorch.solvers.attempt import Attempt
@@ -34,9 +35,11 @@ FIRST_CAUTION = 2.0
 
 def members_of(task: Task, solver: Joint) -> tuple[int, int]:
     """Per drop: the channels that a climb sees, and those that check it."""
-    if task.posterior is None:
-        return 1, 0
-    return max(POSSIBLE_CHANNELS, 4 * task.problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
+    return (1, 0) if task.posterior is None else possible_channels(solver, task.problem)
+
+
+def possible_channels(solver: Joint, problem: Problem) -> tuple[int, int]:
+    return max(POSSIBLE_CHANNELS, 4 * problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
 
 
 class Chunk:

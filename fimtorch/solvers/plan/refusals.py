@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from fimtorch.errors import InputError, overridden, warn
 from fimtorch.model.axes import drop_entries
+from fimtorch.model.ensemble import Samples
 from fimtorch.model.features import FREE_BEAMS, Feature, features_of
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
@@ -13,6 +14,7 @@ from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.engines import Engine, pick_engine
+from fimtorch.solvers.free.chunk import possible_channels
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.memory import BYTES_PER_ENTRY, capacity, how_many_fit
 from fimtorch.solvers.stages.starts import seed_problem
@@ -20,6 +22,7 @@ from fimtorch.solvers.task import Task
 
 _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
 REFUSALS = {
+    Feature.SOUNDING: "{name}: found a sounding, expected an estimate, as from fimtorch.Sparse()(problem)",
     Feature.CHANNEL: _ONLY_THE_PAPER % "channel",
     Feature.OBJECTIVE: _ONLY_THE_PAPER % "objective",
     Feature.RECEPTION: "solver: {name} sees only the rates and the power; for {objective} use joint",
@@ -30,6 +33,7 @@ REFUSALS = {
     Feature.START: "{name}: start, shape and starts have no effect on a solver that implements design",
     Feature.ROBUST: "robust: {name} takes its estimate as exact; use joint, or a network of model=robust",
     Feature.GAIN_ERROR: "robust: {name} does not allow for gain_error; use joint",
+    Feature.SAMPLES: "robust: {name} does not allow for what pilots leave open; use joint",
     Feature.TRANSMITTER: "robust: {name} knows no errors of a morphing transmitter; use joint",
 }
 # The built-in solvers have their own form of these methods.
@@ -97,6 +101,25 @@ def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
     solver.check(problem)  # both come back to `refuse`, unless a user's class has its own
     if task.error:
         solver.check_robust(problem, task.error)
+    if Feature.SOUNDING in features_of(problem) and task.truth is None:
+        raise InputError(
+            "truth: missing; a design from a sounding is scored on the true channel or an estimate"
+        )
+    if isinstance(task.error, Samples) and task.error.count < (needed := samples_for(solver, problem)):
+        raise InputError(
+            f"robust: found {task.error.count} samples of the posterior, expected {needed} to keep"
+            " constraints"
+            " with the probability of solver.outage"
+        )
+
+
+def samples_for(solver: Solver, problem: Problem) -> int:
+    """Of a posterior. Constraints are checked on samples that the search has not seen."""
+    return (
+        sum(possible_channels(solver, problem))
+        if isinstance(solver, Joint) and problem.has_constraints
+        else 1
+    )
 
 
 def _refuse_groups(solver: Solver, task: Task) -> None:
@@ -124,13 +147,13 @@ def _refuse_size(solver: Solver, problem: Problem, engine: Engine) -> None:
         )
 
 
-def refuse(solver: Solver, problem: Problem, error: CsiError | None) -> None:
+def refuse(solver: Solver, problem: Problem, error: CsiError | Samples | None) -> None:
     """Raise `InputError` if the solver cannot solve the problem, or allow for the error."""
     lacks = Feature.ROBUST if solver.by_design else solver.lacks
     if not (solver.by_design or isinstance(solver, Joint)):
         lacks |= FREE_BEAMS | (Feature.TARGETS if error else Feature.NONE)
     asked = features_of(problem) | (error.features if error else Feature.NONE)
-    refuse_lacking(type(solver).__name__, lacks & asked, problem)
+    refuse_lacking(type(solver).__name__, (lacks | Feature.SOUNDING) & asked, problem)
 
 
 def refuse_lacking(name: str, lacking: Feature, problem: Problem | None) -> None:

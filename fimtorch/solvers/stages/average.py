@@ -9,11 +9,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.model.axes import drop_entries
-from fimtorch.model.ensemble import Posterior
+from fimtorch.model.ensemble import BATCH, Posterior
 from fimtorch.model.feasible import in_watts, limit_power, unit_beams
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor
-from fimtorch.scenarios.estimation import SAMPLES
 from fimtorch.solvers.beams.textbook import maximum_ratio
 from fimtorch.solvers.chunks import drops_within_memory
 from fimtorch.solvers.system import Design, Outcome, System
@@ -47,7 +46,7 @@ class Average:
     chunk: int | None
 
     def entries(self, problem: Problem) -> int:
-        return 2 * SAMPLES * drop_entries(problem.channel.link_sizes)
+        return 2 * BATCH * drop_entries(problem.channel.link_sizes)
 
     def chunk_size(self, problem: Problem) -> int:
         return self.chunk or drops_within_memory(self.entries(problem), problem.device)

@@ -17,7 +17,7 @@ from fimtorch.files import CONF
 from fimtorch.scenarios.scenario import LATER_FIELDS
 
 Settings = dict[str, Any]
-GROUPS = ("scenario", "solver", "objective", "channel")
+GROUPS = ("scenario", "solver", "objective", "channel", "estimator")
 TARGET = "_target_"
 T = TypeVar("T")
 
@@ -85,8 +85,8 @@ def flatten(settings: Mapping[Any, Any], prefix: str = "") -> Settings:
 def with_changes(settings: Settings, changes: Settings, options: Any = option) -> Settings:
     """A copy with dotted keys set.
 
-    `solver: NAME` switches to that file, unless it is the present solver, and so do `objective`
-    and `channel`. `scenario: NAME` lays its file over the scenario, unless it sets every field, as
+    `solver: NAME` switches to that file, unless it is the present solver, and so do `objective`,
+    `channel` and `estimator`. `scenario: NAME` lays its file over the scenario, unless it sets every field, as
     `paper` does. A new `_target_` brings its own keys.
     """
     settings, flat = dict(settings), flatten(changes)

@@ -69,6 +69,10 @@ def applicable(settings: Settings) -> Settings:
         kept = _without(kept, *_RANGE[:3], "scenario.period_ms")
     elif "scenario._target_" not in flat and kept.get("scenario.moments", 1) == 1:
         kept = _without(kept, "scenario.carrier_ghz")
+    if flat.get("pilots.slots") is None:
+        kept = _without(
+            kept, "pilots.shapes", "pilots.power_dbm", *["pilots.", "estimator."] * (channels is None)
+        )
     if flat.get("snr_db") is not None:
         kept = _without(kept, "scenario.power_dbm")
     return kept if flat.get("fading.blocks") else _without(kept, "fading.correlation")
@@ -84,6 +88,13 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
     """Of the `applicable` settings, those that can change this scheme's numbers."""
     kept, free, hardware = applicable(settings), ALL_SCHEMES[scheme], sample.hardware
     plain = type(source.scenario) is Scenario and not (settings["fading"]["shared_shape"] or sample.groups)
+    plain &= not source.is_sounded
+    if not source.is_sounded:
+        kept = _without(kept, "pilots.", "estimator.")
+    if settings["robust"] is not True:
+        kept = _without(kept, "pilots.samples")
+    if free.shape != "free" or not sample.channel.can_morph:
+        kept = _without(kept, "pilots.shapes")
     discrete = (free.phases == "free" and hardware.phase_bits) or (
         free.shape == "free" and hardware.shape_levels
     )
@@ -101,7 +112,7 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
         kept = _without(kept, "solver.discrete_search")
     if not sample.objective.budgeted and plain and type(solver) is Joint:
         kept = _without(kept, "scenario.power_dbm", "site.power_dbm", "case.power_dbm", "snr_db", "precision")
-    if settings["robust"] is True and not any(settings[key] for key in ERROR_KEYS):
+    if settings["robust"] is True and not (source.is_sounded or any(settings[key] for key in ERROR_KEYS)):
         kept = _without(kept, "robust")
     frees = frees_beams(sample, bool(kept.get("robust")))
     if frees or not kept.get("robust"):
@@ -117,6 +128,7 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
         or bool(sample.groups)
         or sample.user_antennas > 1
         or solver.by_design
+        or source.is_sounded
     )
     if (
         source.case is not None

@@ -11,6 +11,8 @@ from pathlib import Path
 import torch
 
 from fimtorch.errors import InputError, check_choice, check_integer, check_keys, naming
+from fimtorch.estimation.base import Estimator
+from fimtorch.estimation.pilots import Pilots
 from fimtorch.io import path_table
 from fimtorch.io.case import load_case, load_start_phases
 from fimtorch.io.site import Site
@@ -125,7 +127,15 @@ def make_source(settings: Settings) -> Source:
         objective,
         _conversion(settings),
         _constraints(settings),
+        _pilots(settings),
+        None if settings.get("estimator") is None else instantiate(settings, "estimator", Estimator),
     )
+
+
+def _pilots(settings: Settings) -> Pilots | None:
+    names = list(inspect.signature(Pilots).parameters)
+    given = section(settings, "pilots", [*names, "samples", "coherence"]) if "pilots" in settings else {}
+    return None if given.get("slots") is None else Pilots(**{x: given[x] for x in names if x in given})
 
 
 def _constraints(settings: Settings) -> tuple[Constraint, ...]:

@@ -33,6 +33,9 @@ _Y_LABELS = {
     "gain": "Gain in WSR (%)",
     "iterations": "Iterations per drop",
     "outage": "Outage on the true channel (%)",
+    "nmse": "NMSE at the sounded settings (dB)",
+    "nmse_unsounded": "NMSE at other settings (dB)",
+    "net_rate": "WSR net of pilots (bit/s/Hz)",
     "time": "Time per drop (ms)",
     **{plot: labels[1] for plot, labels in AXIS_LABELS.items()},
 }

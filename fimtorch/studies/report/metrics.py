@@ -33,6 +33,7 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
         value, scale = _on_axis(study, point.value), point.run.scale
         axes = dict.fromkeys(("wsr", "value", "wsr_at_iteration", "value_at_iteration"), scale.axis)
         axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(study.baseline)
+        axes["net_rate"] = "WSR net of pilots, estimated (bit/s/Hz)" * scale.estimated
         measures = [*_measures(study, point, finding, baselines.get(str(point.value)))]
         measures += _design(study, point, designs[point.name]) if point.name in designs else []
         place = point.curve.label, point.curve.scheme, study.label, value
@@ -52,9 +53,13 @@ def _own_rows(
     study: Study, point: Point, result: Result, place: tuple[str, str, str, float | str]
 ) -> Iterator[tuple[str, Row]]:
     """Over the feasible drops."""
-    values = {"value": (point.run.scale, result.arrays["value"]), "wsr": (scale_of(SumRate()), result.wsr)}
+    estimated = point.run.scale.estimated
+    values = {
+        "value": (point.run.scale, result.arrays["value"]),
+        "wsr": (scale_of(SumRate(), estimated), result.wsr),
+    }
     values |= {
-        name: (scale_of(x), measure(x, point.run.source, result.solution()))
+        name: (scale_of(x, estimated), measure(x, point.run.source, result.solution()))
         for name, x in study.metrics.items()
     }
     means = {
@@ -102,6 +107,8 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
         "infeasible": _exactly((~result.feasible).sum(), count) if point.run.sample.has_constraints else None,
         "outage_percent": result.outage() if point.run.has_outage else None,
         "ratio_to_joint": finding.ratio,
+        "net_rate": finding.net_rate,
+        **{f"{name}_db": x for name, x in result.errors_db().items()},
     }
     yield from ((metric, None, None, estimate) for metric, estimate in estimates.items() if estimate)
     if point.run.history:

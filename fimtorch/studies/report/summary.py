@@ -61,6 +61,12 @@ def summarise(findings: dict[str, Finding], scale: Scale, flat: str) -> dict[str
             "engine": result.engine,
             "stages": result.stages,
         }
+        if finding.run.sounded:
+            summary[scheme] |= {f"{name}_db": x.mean for name, x in result.errors_db().items()}
+            summary[scheme] |= {
+                "net_rate": (net := finding.net_rate) and net.mean,
+                "estimated": scale.estimated,
+            }
     return summary
 
 

@@ -51,6 +51,10 @@ class Finding:
     ratio: Estimate | None
 
     @property
+    def net_rate(self) -> Estimate | None:
+        return self.result.net_rate(self.run.sounded.data_share) if self.run.sounded else None
+
+    @property
     def is_poor(self) -> bool:
         ratio = self.ratio
         return ratio is not None and (

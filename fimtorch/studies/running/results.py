@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -18,9 +18,10 @@ from fimtorch.io.tensors import require_arrays
 from fimtorch.model.groups import Members
 from fimtorch.model.solution import Solution, Stop, pad_history, unrecorded_stop
 from fimtorch.solvers.engines import Log, engines_in
-from fimtorch.studies.statistics import Estimate, Scale, mean_from_sums, mean_of
+from fimtorch.studies.statistics import Estimate, Scale, in_decibels, mean_from_sums, mean_of
 
 FORMAT_VERSION = 1
+ERRORS = ("nmse", "nmse_unsounded")  # of an estimate from pilots
 _DESIGN = ("W", "theta", "d")
 _MEMBERS = {f"members_{name}": name for name in (*ARRAYS, *OPTIONAL)}
 _STAGE = ("stage", "engine", "reason", "drops")
@@ -45,6 +46,7 @@ class Result:
         designs: bool,
         ran: Log,
         scale: Scale,
+        errors: Mapping[str, torch.Tensor],
     ) -> Self:
         """Members are averaged, because only groups are independent. Their designs stay whole."""
 
@@ -53,6 +55,7 @@ class Result:
 
         kept = [name for name in (*ARRAYS, *OPTIONAL) if (designs and not blocks) or name not in _DESIGN]
         arrays = {name: per_drop(getattr(solution, name)) for name in kept}
+        arrays |= {name: per_drop(x) for name, x in errors.items()}
         for key, name in _MEMBERS.items() if designs and blocks else ():
             arrays[key] = getattr(solution, name).unflatten(0, (len(arrays["wsr"]), -1)).numpy(force=True)
         arrays["feasible"] = arrays["feasible"] == 1
@@ -102,6 +105,13 @@ class Result:
         found = self.arrays["stop"][self.arrays["stop"] <= Stop.MISSED_ON_TRUTH]
         return mean_of(100.0 * (found == Stop.MISSED_ON_TRUTH)) if len(found) else None
 
+    def errors_db(self) -> dict[str, Estimate]:
+        return {name: in_decibels(self.arrays[name]) for name in ERRORS if name in self.arrays}
+
+    def net_rate(self, share: float | None) -> Estimate | None:
+        """The WSR, in the share of the time that pilots leave."""
+        return mean_of(share * self.wsr[self.feasible]) if share is not None and self.feasible.any() else None
+
     def __len__(self) -> int:
         return len(self.wsr)
 
@@ -131,7 +141,9 @@ class Result:
                 name: torch.from_numpy(self.arrays[key]).flatten(0, 1) for key, name in _MEMBERS.items()
             }
             return Solution(**members).in_groups_of(self.arrays["members_d"].shape[1])
-        return Solution(**{name: torch.from_numpy(x) for name, x in self.arrays.items()})
+        return Solution(
+            **{name: torch.from_numpy(x) for name, x in self.arrays.items() if name not in ERRORS}
+        )
 
     def without_designs(self) -> Self:
         """The same, less W, theta and d, which take most of the memory."""
@@ -151,7 +163,9 @@ class Result:
     @classmethod
     def load(cls, path: Path) -> Self:
         with naming(path):
-            file = inspect_arrays(path, (*_ALWAYS, *_DESIGN, *OPTIONAL, *_MEMBERS, "compiled", "stages"))
+            file = inspect_arrays(
+                path, (*_ALWAYS, *_DESIGN, *OPTIONAL, *_MEMBERS, *ERRORS, "compiled", "stages")
+            )
             require_arrays(file, _ALWAYS, "a saved piece")
             arrays = file.load()
         check_version(path, arrays.pop("format_version").item(), FORMAT_VERSION)

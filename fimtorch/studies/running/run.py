@@ -22,13 +22,14 @@ from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.scenario import LATER_FIELDS
 from fimtorch.solvers.engines import Log, logging_engines
 from fimtorch.solvers.joint.solver import OUTAGE
-from fimtorch.solvers.plan import plan
+from fimtorch.solvers.plan import Plan, plan
 from fimtorch.solvers.shared_shape import fit_beams, shape_plan, shared_shape
 from fimtorch.solvers.task import Task, check_start
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, TARGET, Settings, flatten
 from fimtorch.studies.config.settings import as_path, make_solver, make_source
 from fimtorch.studies.running.results import Result
+from fimtorch.studies.running.sounded import Sounded, View
 from fimtorch.studies.statistics import scale_of
 
 # What determines the numbers, of the keys in conf/solve.yaml.
@@ -49,6 +50,8 @@ KEYS = (
     "robust",
     "hardware",
     "constraints",
+    "pilots",
+    "estimator",
 )
 # Keys that only a study sets, because their results are not one solution per drop.
 STUDY_KEYS: Settings = {
@@ -58,7 +61,7 @@ STUDY_KEYS: Settings = {
     "case": {"power_dbm": None, "noise_dbm": None, "d_max": None},  # in place of a case file's own
 }
 _LATER = {f"{group}.{name}": x for group in ("scenario", "site") for name, x in LATER_FIELDS.items()}
-_LATER |= {"solver.outage": OUTAGE, "fading.shared_surface": False}
+_LATER |= {"solver.outage": OUTAGE, "fading.shared_surface": False, "pilots.slots": None}
 CHUNKS_PER_PIECE = 2
 KNOWN_BLOCKS = 128  # at least, that stand for the statistics
 
@@ -116,12 +119,13 @@ class Run:
             self.source = dataclasses.replace(
                 self.source, scenario=self.source.scenario.at_snr(settings["snr_db"])
             )
-        self.sample = self.source.take(0, 1)
+        self.sounded = self._sounded()
+        self.sample = self.source.actual(0, 1)
         self.error.check(self.sample)
         if settings["single_element"] and self.sample.groups:
             raise InputError(f"single_element: found {self.sample.groups}, expected drops that stand alone")
-        self.scale, task = scale_of(self.sample.objective), Task.of(self.sample, scheme, robust=self.robust)
-        plan(self.solver, task)
+        self.scale = scale_of(self.sample.objective, estimated=not self.source.has_truth)
+        self._plan(self.source.take(0, 1))
         if settings["fading"]["blocks"]:  # a scenario may refuse
             self.source.scenario.fading_blocks(self.sample, 1, 0.0, "check")
         if settings["fading"]["shared_shape"]:
@@ -139,6 +143,32 @@ class Run:
                     f"start: found {len(self.start)} drops in {path}, expected {size * len(self.source)}"
                 )
             check_start(self.start[:size], self.sample)
+
+    def _sounded(self) -> Sounded | None:
+        settings = self.settings
+        if not self.source.is_sounded:
+            return None
+        others = {"csi_error or another error": self.error, "fading.blocks": settings["fading"]["blocks"]}
+        for key in (key for key, x in (others | {"single_element": settings["single_element"]}).items() if x):
+            raise InputError(f"{key}: does not go with soundings")
+        if self.source.pilots and not self.source.has_truth:
+            raise InputError("pilots.slots: has no effect on channels that are soundings already")
+        given = {key: x for key, x in (settings["pilots"] or {}).items() if key in ("samples", "coherence")}
+        return Sounded(self.source, self.solver, self.scheme, settings["robust"] is True, **given)
+
+    def _view(self, problem: Problem) -> View:
+        """A solver of an earlier release may not know the argument `robust`."""
+        view = (
+            self.sounded.view(problem)
+            if self.sounded
+            else View(self.source.estimate(problem, self.error), {"truth": problem if self.error else None})
+        )
+        view.options.update({"robust": self.robust} if self.robust else {})
+        return view
+
+    def _plan(self, problem: Problem) -> Plan:
+        view = self._view(problem)
+        return plan(self.solver, Task.of(view.seen, self.scheme, **view.options))
 
     def _allowed_error(self) -> CsiError | None:
         robust = self.settings["robust"]
@@ -174,7 +204,7 @@ class Run:
     @property
     def has_outage(self) -> bool:
         """Whether a design may keep its constraints on the estimate, and yet miss them on the truth."""
-        return bool(self.error) and self.sample.has_constraints
+        return bool(self.error or self.source.pilots) and self.sample.has_constraints
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A cluster's worker builds the run again from its settings."""
@@ -187,12 +217,9 @@ class Run:
     @property
     def piece_size(self) -> int:
         """Results per saved piece. It depends on no machine, so that any machine can resume."""
-        return max(
-            1,
-            CHUNKS_PER_PIECE
-            * self.solver.chunk_size(self.sample)
-            // (self.settings["fading"]["blocks"] or self.sample.groups.size),
-        )
+        members = self.settings["fading"]["blocks"] or self.sample.groups.size
+        size = max(1, CHUNKS_PER_PIECE * self.solver.chunk_size(self.sample) // members)
+        return min(size, self.sounded.most_drops(self.sample)) if self.sounded else size
 
     @functools.cached_property
     def files(self) -> Settings:
@@ -221,7 +248,7 @@ class Run:
             dict(self.files),
             self.effective | {f"solver.{TARGET}": type(self.solver)},
         )
-        skipped: tuple[str, ...] = ("drops", "solver.name")
+        skipped: tuple[str, ...] = ("drops", "solver.name", "pilots.coherence")
         skipped += tuple(key for key in (*effects.ERROR_KEYS[1:], "robust") if not settings.get(key))
         skipped += tuple(key for key in _LATER if key in settings and not is_new_setting(key, settings[key]))
         if case is not None:  # the problem that was read stands for all that went into it
@@ -245,6 +272,7 @@ class Run:
             self.source.scenario,
             self.sample.channel,
             self.sample.objective,
+            self.source.estimator,
             *self.sample.constraints,
         )
 
@@ -253,30 +281,24 @@ class Run:
         single, size = self.settings["single_element"], len(self.sample)
         blocks: Members | None = self.sample.groups or None
         problem = (self.sample if single else self.source.take(first, count)).to(device)
-        plan(self.solver, Task.of(problem[:size], self.scheme, robust=self.robust)).warm_up()
-        began = time.perf_counter()
+        self._plan(problem[:size]).warm_up()
+        view = self._view(problem)
+        began = time.perf_counter() - view.seconds
         with logging_engines() as ran:
             if single:
                 solution = self._move_one_element(problem, first, count)
             elif self.settings["fading"]["blocks"]:
                 solution, blocks = self._fresh_blocks(problem)
             else:
-                seen, start = (
-                    self.source.estimate(problem, self.error),
-                    self.start and self.start[size * first : size * (first + count)],
+                start = self.start and self.start[size * first : size * (first + count)]
+                solution = self.solver(
+                    view.seen, self.scheme, start=start, history=self.history, **view.options
                 )
-                solution = self._call(seen, problem, self.scheme, start=start)
         solution = solution.to("cpu")  # also waits for a GPU
         ran = ran or Log({("forward", "torch", "it is the solver's own"): len(solution)})
-        return Result.of(solution, time.perf_counter() - began, blocks, self.designs, ran, self.scale)
-
-    def _call(self, seen: Problem, truth: Problem, scheme: str, **options: Any) -> Solution:
-        """A solver of an earlier release may not know the argument `robust`."""
-        options |= {"robust": self.robust} if self.robust else {}
-        solution: Solution = self.solver(
-            seen, scheme, truth=truth if self.error else None, history=self.history, **options
+        return Result.of(
+            solution, time.perf_counter() - began, blocks, self.designs, ran, self.scale, view.errors
         )
-        return solution
 
     def _move_one_element(self, problem: Problem, first: int, count: int) -> Solution:
         """One copy of the drop per element, each continuing from the rigid surface's solution.
@@ -310,4 +332,5 @@ class Run:
         if fading["shared_shape"]:
             known_shape = shared_shape(self.solver, estimate(draw(blocks.size, "known")), blocks.size)
             scheme, shape = flat_scheme(problem), blocks.spread(known_shape)
-        return self._call(estimate(fresh), fresh, scheme, shape=shape), blocks
+        options = {"truth": fresh if self.error else None} | ({"robust": self.robust} if self.robust else {})
+        return self.solver(estimate(fresh), scheme, shape=shape, history=self.history, **options), blocks

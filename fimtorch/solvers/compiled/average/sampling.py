@@ -28,6 +28,8 @@ class Sampler(Struct):
     """A `Posterior`. Each drop's arrays are one row of real numbers, the uncertain ones first."""
 
     mean = given(float)
+    centres = given(float)  # of the uncertain part, `modes` for each drop
+    modes = setting(int)
     spread = given(float)
     noise = given(float)
     numbers = given(float)  # one row, of which the arrays of `case` are parts
@@ -59,13 +61,18 @@ def give_posterior(sampler: Sampler, posterior: Posterior, batches: int) -> None
     sampler.case.give(1, {name: x.view(mean[name].dtype) for name, x in parts})
     describe(sampler.case, posterior.mean)
     sampler.give_flat(mean=np.hstack(means), spread=np.hstack(spreads), numbers=numbers, noise=noise)
-    sampler.set(length=len(numbers), uncertain=posterior.entries)
+    drawn = dict(zip(posterior.names, (x.flatten(0, 1) for x in posterior.centres), strict=False))
+    rows = [x.reshape(len(x), -1).view(float) for x in case_arrays(posterior.mean, drawn).values()]
+    centres = np.hstack(rows or means[: len(spread)])
+    sampler.give_flat(centres=centres)
+    sampler.set(length=len(numbers), uncertain=posterior.entries, modes=len(centres) // len(posterior.mean))
 
 
 @kernel
 def draw(s: System, sampler: Sampler, drop: int, sample: int) -> None:
     """One of `Posterior.members`, into the links."""
-    mean, spread = after(sampler.mean, drop * sampler.length), after(sampler.spread, drop * sampler.uncertain)
+    mean = after(sampler.centres, (drop * sampler.modes + sample % sampler.modes) * sampler.uncertain)
+    spread = after(sampler.spread, drop * sampler.uncertain)
     sign, noise = 1.0 - 2 * (sample % 2), after(sampler.noise, sample // 2)
     for k in range(sampler.uncertain):
         sampler.numbers[k] = mean[k] + spread[k] * noise[k] * sign

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fimtorch.scenarios.estimation import SAMPLES
+from fimtorch.model.ensemble import BATCH
 from fimtorch.solvers.compiled.average.sampling import (
     Gradient,
     Sampler,
@@ -168,20 +168,20 @@ def _improve(job: Job, drop: int, number: int) -> float:
         if s.recording:
             record(s, number * job.steps + step, score_exactly(s, design))
         _clear(job.gradient)
-        for sample in range(SAMPLES * step, SAMPLES * (step + 1)):
+        for sample in range(BATCH * step, BATCH * (step + 1)):
             draw(s, sampler, drop, sample)
             wsr_of(s, sampler, design)
             add_gradient(s, sampler, design, job.gradient)
         _step(job, drop, job.schedule[step], job.shape_rates[number])
     _write_design(job, design)
     gain = before = 0.0
-    for sample in range(SAMPLES * job.steps, SAMPLES * (job.steps + job.checks)):
+    for sample in range(BATCH * job.steps, BATCH * (job.steps + job.checks)):
         draw(s, sampler, drop, sample)
         old = wsr_of(s, sampler, best)
         gain, before = gain + (wsr_of(s, sampler, design) - old), before + old
     if gain > 0:
         copy_design(design, best)
-    return (before + maximum(gain, 0.0)) / (SAMPLES * job.checks)
+    return (before + maximum(gain, 0.0)) / (BATCH * job.checks)
 
 
 @kernel

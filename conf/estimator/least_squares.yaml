@@ -1,0 +1,2 @@
+# For a rigid surface.
+_target_: fimtorch.LeastSquares

@@ -1,0 +1,86 @@
+"""The base class of every estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_integer, naming
+from fimtorch.estimation.pilots import sounding_of
+from fimtorch.model.axes import require
+from fimtorch.model.channel import Channel
+from fimtorch.model.ensemble import Samples
+from fimtorch.model.padding import padded
+from fimtorch.model.problem import Problem
+from fimtorch.solvers.chunks import drops_within_memory, map_chunks, split, worker_count
+
+SAMPLES = 64
+
+
+class Estimator:
+    """Called as `estimator(sounding) -> Problem`. One of your own implements `estimate`, and perhaps `sample`.
+
+    Examples:
+        >>> class DirectOnly(fimtorch.Estimator):
+        ...     def estimate(self, problem):
+        ...         return problem.channel.without_paths()
+        >>> DirectOnly()(fimtorch.Pilots(16).sound(problem)).channel.direct.shape
+        torch.Size([8, 2, 2, 2, 4])
+    """
+
+    morphs = True  # whether its estimates say how the channel changes with the shape
+
+    def estimate(self, problem: Problem) -> Channel:
+        """The channel of a chunk of drops. `problem.channel` is a `Sounding` in double precision."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method estimate(problem)")
+
+    def sample(self, problem: Problem, count: int) -> Channel:
+        """For each drop, `count` channels in a row, drawn from those that its sounding leaves possible."""
+        raise InputError(f"robust: {type(self).__name__} has no method sample(problem, count)")
+
+    def entries(self, problem: Problem, count: int) -> int:
+        """The working memory of `count` channels of one drop, in complex numbers."""
+        return (count + problem.sizes["T"]) * problem.channel.direct[0].numel()
+
+    def __call__(self, problem: Problem) -> Problem:
+        """An ordinary problem, which every solver takes."""
+        return problem.double().replace(channel=self._in_chunks(self.estimate, problem, 1))
+
+    def posterior(self, problem: Problem, samples: int = SAMPLES) -> Samples:
+        """What a solver takes as `robust`, beside the estimate.
+
+        Examples:
+            >>> sounding, sparse = fimtorch.Pilots(16).sound(problem), fimtorch.Sparse()
+            >>> solution = fimtorch.Joint()(sparse(sounding), robust=sparse.posterior(sounding), truth=problem)
+        """
+        check_integer("pilots.samples", samples, 1, 2**15)
+        return Samples.of(self._in_chunks(lambda x: self.sample(x, samples), problem, samples), samples)
+
+    def _in_chunks(self, function: Callable[[Problem], Channel], problem: Problem, copies: int) -> Channel:
+        sounding_of(problem)
+        problem = problem.double().ungrouped().map(torch.detach)
+        problem.check()
+
+        def one(drops: slice) -> Channel:
+            return self._checked(function(problem[drops]), problem[drops], copies)
+
+        chunks = split(len(problem), drops_within_memory(self.entries(problem, copies), problem.device))
+        first, *_ = parts = map_chunks(one, chunks, worker_count(problem.device))
+        paths = max(x.sizes.get("P", 0) for x in parts)
+        arrays = [padded(x.arrays(), paths) for x in parts]
+        return first.replace(**{name: torch.cat([x[name] for x in arrays]).detach() for name in arrays[0]})
+
+    def _checked(self, found: Any, problem: Problem, copies: int) -> Channel:
+        sounding, found = problem.channel, found.channel if isinstance(found, Problem) else found
+        expected: dict[str, int] = {axis: sounding.sizes[axis] for axis in "LKMN"} | {
+            "B": copies * len(problem)
+        }
+        with naming(type(self).__name__):
+            fits = isinstance(found, Channel) and not isinstance(found, type(sounding))
+            if not (fits and found.sizes.items() >= expected.items()):
+                raise InputError(f"returned {str(found)[:200]}, expected a Channel with {expected}")
+            arrays: dict[str, Tensor] = found.arrays()
+            for name, x in arrays.items():
+                require(name, x, x.isfinite(), "finite numbers")
+        return found

@@ -1,0 +1,155 @@
+"""Plane waves as a sounding measures them: at any direction, and on a grid that covers the sphere.
+
+A direction is two angles. The first leans towards the surface's longer side, and the second turns about it.
+So a single row of elements, which cannot tell the second, leaves just that one open.
+"""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.errors import InputError
+from fimtorch.estimation.measurement import Measurement
+from fimtorch.model.record import Record
+from fimtorch.model.tensors import abs2, floor, phasor
+
+STEP = 0.8  # radians: the root mean square, over the elements, of the phase between neighbours on the grid
+SHAPE_SPREAD = 0.6  # of d_max: about the standard deviation of a random shape
+MOST_DIRECTIONS = 200_000
+ENTRIES_AT_ONCE = 2**19  # so that they stay in the cache
+Angles = Float[Tensor, "*S 2"]
+
+
+@dataclass(frozen=True)
+class Aperture:
+    """The elements of one surface. `depth` is d_max, or 0 if only the flat shape was sounded."""
+
+    ny: int
+    nz: int
+    depth: float
+
+    def vectors(self, angles: Angles) -> Float[Tensor, "*S 3 3"]:
+        """The unit vector (x, y, z), and its derivatives by the two angles."""
+        (sin_a, sin_b), (cos_a, cos_b) = angles.sin().unbind(-1), angles.cos().unbind(-1)
+        x = torch.stack([cos_a * cos_b, -sin_a * cos_b, -cos_a * sin_b], -1)
+        along = torch.stack([sin_a, cos_a, 0 * sin_a], -1)
+        across = torch.stack([cos_a * sin_b, -sin_a * sin_b, cos_a * cos_b], -1)
+        return torch.stack([x, along, across] if self.ny >= self.nz else [x, across, along], -1)
+
+    def places(self, shapes: Float[Tensor, "B S N"]) -> Float[Tensor, "B S N 3"]:
+        """In radians of phase, from the centre."""
+        n = torch.arange(self.ny * self.nz, device=shapes.device)
+        y, z = (
+            math.pi * (i.to(shapes) - (size - 1) / 2)
+            for i, size in ((n % self.ny, self.ny), (n // self.ny, self.nz))
+        )
+        return torch.stack([math.tau * shapes, y.expand_as(shapes), z.expand_as(shapes)], 3)
+
+    def waves(
+        self, measured: Measurement, angles: Float[Tensor, "B X 2"], order: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """`Measurement.response` of unit paths. With `order` 1, each is followed by its two derivatives."""
+        vectors = self.vectors(angles)[..., : 1 + 2 * order, :].flatten(1, 2)
+        phase = self.places(measured.shapes.to(angles)).flatten(1, 2) @ -vectors.mT
+        phase = phase.unflatten(2, (-1, 1 + 2 * order))
+        wave = phasor(phase[..., :1])
+        if order:
+            wave = torch.cat([wave, (1j * wave) * phase[..., 1:]], 3)
+        return measured.response(wave.view(*measured.shapes.shape, -1))
+
+    def resolution(self, angles: Angles) -> Float[Tensor, "*S 2"]:
+        """The variance over the elements of the phase that one radian of each angle brings."""
+        return self.vectors(angles)[..., 1:, :].square() @ angles.new_tensor(self._spreads()).square()
+
+    def as_paths(self, gains: Complex[Tensor, "*S R"], angles: Angles) -> tuple[Tensor, Tensor, Tensor]:
+        """Gain, azimuth and elevation, with the model's phase reference at element 0."""
+        x, y, z = self.vectors(angles)[..., 0, :, None].unbind(-2)
+        gains = gains * phasor(math.pi / 2 * ((self.ny - 1) * y + (self.nz - 1) * z))
+        return gains, y.atan2(x).expand(gains.shape), z.clamp(-1, 1).asin().expand(gains.shape)
+
+    def _spreads(self) -> tuple[float, ...]:
+        sides = (math.pi * math.sqrt((n * n - 1) / 12) for n in (self.ny, self.nz))
+        return math.tau * SHAPE_SPREAD * self.depth, *sides
+
+    @functools.lru_cache(4)  # noqa: B019
+    def grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rings of directions, and each one's part of the sphere. A flat surface cannot tell back from front."""
+        deep, *sides = self._spreads()
+        along, around, turn = max(sides), max(deep, min(sides)), math.tau if deep else math.pi
+        lean = np.linspace(-math.pi / 2, math.pi / 2, 4097)
+        way = np.cumsum(np.hypot(along * np.cos(lean), around * np.sin(lean)) + 1e-6) * (math.pi / len(lean))
+        marks = np.interp(np.linspace(way[0], way[-1], 2 * math.ceil(way[-1] / STEP) + 1), way, lean)
+        rings, areas = marks[1::2], np.diff(np.sin(marks[::2])) / 2
+        counts = np.ceil(turn * around * np.cos(rings) / STEP + 1e-6).astype(int)
+        if counts.sum() > MOST_DIRECTIONS:
+            raise InputError(
+                f"estimator: {self.ny} × {self.nz} elements with d_max = {self.depth:g} resolve"
+                f" {counts.sum():,}"
+                f" directions; the limit is {MOST_DIRECTIONS:,}"
+            )
+        turns = [((np.arange(n) + 0.25 + i % 2 / 2) / n - 0.5) * turn for i, n in enumerate(counts)]
+        return np.stack([rings.repeat(counts), np.concatenate(turns)], 1), (areas / counts).repeat(counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary(Record):
+    """The grid's waves, in single precision."""
+
+    waves: Complex[Tensor, "B SJ G"]
+    means: Complex[Tensor, "B G C"]
+    scale: Float[Tensor, " B"]  # the gain of their paths, which keeps them in range
+    to_unit: Float[Tensor, "B G"]  # the factor that gives a wave the length 1, or 0
+    energy: Float[Tensor, "B G"]  # of a path of gain 1
+    angles: Float[Tensor, "B G 2"]
+    area: Float[Tensor, "B G"]
+
+    @classmethod
+    def of(cls, measured: Measurement, aperture: Aperture) -> Self:
+        angles, area = (torch.from_numpy(x).to(measured.unit)[None] for x in aperture.grid())
+        size = floor(abs2(measured.rows).sum((1, 2, 3)))
+        scaled = replace(measured, rows=measured.rows * size.rsqrt()[:, None, None, None])
+        (drops, shapes, rows, _), points = measured.rows.shape, area.shape[1]
+        waves, means = (
+            size.new_empty(drops, n, points, dtype=torch.complex64)
+            for n in (shapes * rows, measured.mean.shape[3])
+        )
+        energy, at_once = (
+            waves.real.new_empty(drops, points),
+            max(1, ENTRIES_AT_ONCE // measured.shapes[0].numel()),
+        )
+        for some, part in itertools.product(
+            _slices(drops, max(1, at_once // points)), _slices(points, at_once)
+        ):
+            wave, mean = (x.mT for x in aperture.waves(scaled[some], angles[:, part].float()))
+            waves[some, :, part], means[some, :, part] = wave, mean
+            energy[some, part] = torch.view_as_real(wave).square_().sum(1).sum(2)
+        to_unit = torch.where(energy > 1e-8, energy, math.inf).rsqrt()
+        grid = (x.expand(len(size), *x.shape[1:]) for x in (angles, area))
+        return cls(waves, means.mT, size.rsqrt(), to_unit, energy * size[:, None], *grid)
+
+    @property
+    def typical(self) -> Float[Tensor, "B 1"]:
+        """The mean of `energy` over the sphere."""
+        return floor((self.energy * self.area).sum(1, keepdim=True))
+
+    def correlate(self, data: Complex[Tensor, "B U R SJ"]) -> Complex[Tensor, "B U R G"]:
+        """With the waves of length 1."""
+        products = data.flatten(1, 2).conj().to(self.waves) @ self.waves
+        return (products.conj() * self.to_unit[:, None]).unflatten(1, data.shape[1:3])
+
+    def mix(self, amplitudes: Complex[Tensor, "B U R G"]) -> Complex[Tensor, "B U R SJ"]:
+        """Of the waves of length 1."""
+        return ((amplitudes.flatten(1, 2) * self.to_unit[:, None]) @ self.waves.mT).unflatten(
+            1, amplitudes.shape[1:3]
+        )
+
+
+def _slices(length: int, size: int) -> list[slice]:
+    return [slice(first, first + size) for first in range(0, length, size)]

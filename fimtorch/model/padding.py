@@ -1,0 +1,41 @@
+"""An estimate and its truth in one layout, which the kernels need. A path with the gain 0 changes nothing."""
+
+from collections.abc import Mapping
+
+from torch import Tensor, nn
+
+from fimtorch.model.axes import AXES
+from fimtorch.model.channel import MatrixChannel, PathChannel
+from fimtorch.model.problem import Problem
+from fimtorch.model.transmit import TransmitChannel
+
+
+def padded(arrays: Mapping[str, Tensor], paths: int) -> dict[str, Tensor]:
+    """With that many paths to each user."""
+    return {
+        name: nn.functional.pad(x, (0, paths - x.shape[-1])) if AXES.get(name, "").endswith("P") else x
+        for name, x in arrays.items()
+    }
+
+
+def alike(seen: Problem, truth: Problem | None, paths: int, flat: bool) -> tuple[Problem, Problem | None]:
+    """With at least that many `paths`. The truth of a surface that stays `flat` may become matrices."""
+    true = truth and truth.channel
+    if (
+        truth
+        and flat
+        and type(seen.channel) is MatrixChannel
+        and type(true) is PathChannel
+        and true.is_path_sum
+    ):
+        G, hr = true.matrices()
+        return seen, truth.replace(channel=MatrixChannel(direct=true.direct, G=G, hr=hr))
+    paths = max(paths, seen.sizes.get("P", 0), true.sizes.get("P", 0) if true else 0)
+
+    def widened(problem: Problem) -> Problem:
+        channel = problem.channel
+        if type(channel) not in (PathChannel, TransmitChannel) or channel.sizes["P"] == paths:
+            return problem
+        return problem.replace(channel=channel.replace(**padded(channel.arrays(), paths)))
+
+    return widened(seen), truth and widened(truth)

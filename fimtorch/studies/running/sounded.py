@@ -1,0 +1,91 @@
+"""A run whose solver sees soundings, or what an estimator makes of them."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_integer, check_number, warn
+from fimtorch.estimation.base import SAMPLES
+from fimtorch.estimation.pilots import data_share, nmse, sounding_of
+from fimtorch.model.problem import Problem
+from fimtorch.model.schemes import find_scheme
+from fimtorch.scenarios.source import Source
+from fimtorch.solvers.base import Solver
+from fimtorch.solvers.plan.refusals import samples_for
+
+PIECE_ENTRIES = 2**21  # of the soundings and the samples in one saved piece
+
+
+@dataclass(frozen=True)
+class View:
+    """What a solver is given of some drops."""
+
+    seen: Problem
+    options: dict[str, Any]  # `truth`, and `robust` if it is on
+    errors: dict[str, Tensor] = field(default_factory=dict)  # the estimate's NMSE
+    seconds: float = 0.0  # of the estimator
+
+
+@dataclass(frozen=True)
+class Sounded:
+    """`posterior` is whether to design for all the channels that the soundings leave possible."""
+
+    source: Source
+    solver: Solver
+    scheme: str
+    posterior: bool
+    samples: int = SAMPLES
+    coherence: float | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("pilots.samples", self.samples, 1, 2**15)
+        check_number("pilots.coherence", 1 if self.coherence is None else self.coherence, 1)
+        first = self.source.take(0, 1)
+        free, schemes = find_scheme(self.scheme, first), self.source.schemes()
+        if self.scheme not in schemes:
+            name = type(self.source.estimator).__name__
+            raise InputError(
+                f"schemes: {name} says nothing of other shapes; choose from {', '.join(schemes)}"
+            )
+        morphs = free.shape != "flat" and first.channel.d_max > 0
+        if morphs and not (self.source.pilots or sounding_of(first).sounding_d.any()):
+            warn(f"sounding_d: is flat in every slot, which tells little of the shapes of {self.scheme}")
+
+    @property
+    def slots(self) -> int:
+        return self.source.pilots.slots if self.source.pilots else self.source.take(0, 1).sizes["T"]
+
+    @property
+    def data_share(self) -> float | None:
+        """Of the coherence time, if there is one."""
+        return self.coherence and data_share(self.source.take(0, 1), self.slots, self.coherence)
+
+    def most_drops(self, sample: Problem) -> int:
+        count = self.slots + self.posterior * self._count(sample)
+        return max(1, PIECE_ENTRIES // (count * sample.channel.direct.numel()))
+
+    def _count(self, problem: Problem) -> int:
+        return max(self.samples, samples_for(self.solver, problem))
+
+    def view(self, problem: Problem) -> View:
+        """Of true drops, or of a file's soundings. Those have no truth, so the estimate stands for it."""
+        pilots, estimator = self.source.pilots, self.source.estimator_for(problem)
+        sounding, truth = (pilots.sound(problem, self.scheme), problem) if pilots else (problem, None)
+        if getattr(getattr(self.solver, "network", None), "takes_soundings", False):
+            if self.posterior:
+                raise InputError("robust: has no effect on a network that takes the soundings themselves")
+            return View(sounding, {"truth": truth or estimator(sounding)})
+        began = time.perf_counter()
+        seen, options = estimator(sounding), dict[str, Any](truth=truth)
+        if self.posterior:
+            options["robust"] = estimator.posterior(sounding, self._count(problem))
+        seconds = time.perf_counter() - began
+        if truth is None:
+            return View(seen, options, seconds=seconds)
+        errors = {
+            "nmse": nmse(seen, truth, sounding),
+            "nmse_unsounded": nmse(seen, truth, scheme=self.scheme),
+        }
+        return View(seen, options, errors, seconds)
