@@ -35,13 +35,32 @@ class Aperture:
     nz: int
     depth: float
 
-    def vectors(self, angles: Angles) -> Float[Tensor, "*S 3 3"]:
-        """The unit vector (x, y, z), and its derivatives by the two angles."""
-        (sin_a, sin_b), (cos_a, cos_b) = angles.sin().unbind(-1), angles.cos().unbind(-1)
+    def vectors(self, angles: Angles) -> Float[Tensor, "*S D 3"]:
+        """The unit vector (x, y, z), and its derivatives by the angles. A third entry scales the vector."""
+        (sin_a, sin_b), (cos_a, cos_b) = angles[..., :2].sin().unbind(-1), angles[..., :2].cos().unbind(-1)
         x = torch.stack([cos_a * cos_b, -sin_a * cos_b, -cos_a * sin_b], -1)
         along = torch.stack([sin_a, cos_a, 0 * sin_a], -1)
         across = torch.stack([cos_a * sin_b, -sin_a * sin_b, cos_a * cos_b], -1)
-        return torch.stack([x, along, across] if self.ny >= self.nz else [x, across, along], -1)
+        found = torch.stack([x, along, across] if self.ny >= self.nz else [x, across, along], -1)
+        return (
+            found
+            if angles.shape[-1] == 2
+            else torch.cat([found * angles[..., 2:, None], found[..., :1, :]], -2)
+        )
+
+    def on_sphere(self, scaled: Float[Tensor, "*S 3"]) -> Angles:
+        """The direction with the most similar wave. Along y and z, parts that differ by 2 look alike."""
+        x, y, z = self.vectors(scaled)[..., 0, :].unbind(-1)
+        vector = torch.stack([x, (y + 1) % 2 - 1, (z + 1) % 2 - 1], -1)
+        cost = scaled.new_tensor(self._spreads()).square() + 1e-3
+        low, high = torch.full_like(vector[..., :1], -30), torch.full_like(vector[..., :1], 10)
+        for _ in range(40):  # for the logarithm of the Lagrange multiplier's distance from its pole
+            middle = (low + high) / 2
+            nearest = vector * cost / (cost - cost.min() + middle.exp())
+            long = nearest.norm(dim=-1, keepdim=True) > 1
+            low, high = torch.where(long, middle, low), torch.where(long, high, middle)
+        x, along, across = nearest[..., [0, 1, 2] if self.ny >= self.nz else [0, 2, 1]].unbind(-1)
+        return torch.stack([along.atan2(x.hypot(across)), across.atan2(x)], -1)
 
     def places(self, shapes: Float[Tensor, "B S N"]) -> Float[Tensor, "B S N 3"]:
         """In radians of phase, from the centre."""
@@ -55,10 +74,10 @@ class Aperture:
     def waves(
         self, measured: Measurement, angles: Float[Tensor, "B X 2"], order: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """`Measurement.response` of unit paths. With `order` 1, each is followed by its two derivatives."""
-        vectors = self.vectors(angles)[..., : 1 + 2 * order, :].flatten(1, 2)
-        phase = self.places(measured.shapes.to(angles)).flatten(1, 2) @ -vectors.mT
-        phase = phase.unflatten(2, (-1, 1 + 2 * order))
+        """`Measurement.response` of unit paths. With `order` 1, each is followed by its derivatives."""
+        vectors = self.vectors(angles)[..., : None if order else 1, :]
+        phase = self.places(measured.shapes.to(angles)).flatten(1, 2) @ -vectors.flatten(1, 2).mT
+        phase = phase.unflatten(2, vectors.shape[1:3])
         wave = phasor(phase[..., :1])
         if order:
             wave = torch.cat([wave, (1j * wave) * phase[..., 1:]], 3)

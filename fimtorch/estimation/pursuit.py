@@ -19,6 +19,7 @@ from fimtorch.model.tensors import abs2, floor
 
 FALSE_ALARM = 0.05  # the chance that noise alone passes for a path, if the grid's points were independent
 MOST_STEPS = 30
+LOUD = 10.0  # the mean SNR of the data, from which a path can be told from its likeness
 SETTLED = 0.05, 1e-3  # the log likelihood that a step must promise: this much, and this part of the misfit
 CELL_PHASE, CELL_ANGLE = 0.35, 0.15  # radians; how far a direction is taken to be from its start
 
@@ -74,7 +75,10 @@ class Fit(Record):
 
     def by_angles(self) -> tuple[Float[Tensor, "B U 2P 1"], Float[Tensor, "B U 2P 2P"]]:
         """The log likelihood's gradient and Gauss-Newton curvature, with gains that follow the angles."""
-        slopes, gains = self.waves[:, :, :, 1:].flatten(2, 3), self.gains.repeat_interleave(2, 2)
+        slopes, gains = (
+            self.waves[:, :, :, 1:].flatten(2, 3),
+            self.gains.repeat_interleave(self.waves.shape[3] - 1, 2),
+        )
         curvature = ((slopes @ slopes.mH).mT - self.cross.mH @ self.covariance @ self.cross) * (
             gains.conj() @ gains.mT
         )
@@ -89,11 +93,12 @@ def cell_precision(aperture: Aperture, paths: Paths) -> Float[Tensor, "B U 2P 2P
 
 def refine(
     measured: Measurement, aperture: Aperture, paths: Paths, going: Bool[Tensor, "B U"]
-) -> Float[Tensor, "B U P 2"]:
+) -> tuple[Float[Tensor, "B U P 2"], Float[Tensor, "B U"]]:
     """Levenberg-Marquardt steps, for the users who are `going`. A drop leaves the batch once all have settled."""
     angles, drops = paths.angles.clone(), torch.arange(len(going), device=going.device)
     fit = Fit.of(measured, aperture, paths, 1)
     (gradient, curvature), misfit, damping = fit.by_angles(), fit.misfit, torch.ones_like(fit.misfit)
+    reached = misfit.clone()
     for _ in range(MOST_STEPS):
         damped = curvature + damping[..., None, None] * cell_precision(aperture, paths)
         step = torch.linalg.solve_ex(damped, gradient).result.nan_to_num(0, 0, 0)
@@ -112,8 +117,28 @@ def refine(
             )
         )
         paths, misfit = replace(paths, angles=angles[drops]), torch.where(better, fit.misfit, misfit)
+        reached[drops] = misfit
         damping = torch.where(better, damping / 4, (4 * damping).maximum(curvature.amax((2, 3)) * 1e-7) * 2)
-    return angles
+    return angles, reached
+
+
+def settle(
+    measured: Measurement, aperture: Aperture, paths: Paths, going: Bool[Tensor, "B U"]
+) -> Float[Tensor, "B U P 2"]:
+    """`refine`, with a way out of its commonest trap.
+
+    A path that grazes the surface looks like one from the opposite side, and no small turn leads from one to
+    the other. A vector whose length is free gets there.
+    """
+    angles, misfit = refine(measured, aperture, paths, going)
+    loud = going & (abs2(measured.data).sum((2, 3)) > LOUD * measured.count * measured.data.shape[2])
+    if not loud.any():
+        return angles
+    scaled = refine(
+        measured, aperture, replace(paths, angles=nn.functional.pad(angles, (0, 1), value=1)), loud
+    )[0]
+    other, better = refine(measured, aperture, replace(paths, angles=aperture.on_sphere(scaled)), loud)
+    return torch.where((loud & (better < misfit))[..., None, None], other, angles)
 
 
 def pursue(measured: Measurement, aperture: Aperture, dictionary: Dictionary, most: int) -> Paths:
@@ -144,7 +169,7 @@ def pursue(measured: Measurement, aperture: Aperture, dictionary: Dictionary, mo
         exists = variance > 0
         mean = exists * (power / (antennas * exists.sum(2).clamp_min(1)))[..., None]
         variance = torch.where(going[..., None], mean, variance)
-        angles = refine(measured, aperture, Paths(angles, variance), going)
+        angles = settle(measured, aperture, Paths(angles, variance), going)
         fit = Fit.of(measured, aperture, Paths(angles, variance))
         weakest, place = fit.evidence.masked_fill(~exists, torch.inf).min(2)
         if (idle := going & ~stands_out(2 * weakest.nan_to_num(0))).any():  # others have taken its place

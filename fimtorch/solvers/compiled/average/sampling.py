@@ -78,7 +78,8 @@ def draw(s: System, sampler: Sampler, drop: int, sample: int) -> None:
         sampler.numbers[k] = mean[k] + spread[k] * noise[k] * sign
     read_direct(sampler.case, 0, s.links)
     if not sampler.surface_off:
-        read_paths(sampler.case, 0, s.links, s.links.out_size, s.links.in_size)
+        out_size = s.links.out_size if s.links.out_size > 1e-100 else 1.0  # an estimate may have no path
+        read_paths(sampler.case, 0, s.links, out_size, s.links.in_size)
 
 
 @kernel
