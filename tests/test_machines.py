@@ -11,7 +11,8 @@ import torch
 from helpers import ENVIRONMENT, small
 
 from fimtorch import BCD, InputError, Joint, Scenario
-from fimtorch.solvers import chunks, memory
+from fimtorch.model import chunks
+from fimtorch.solvers import memory
 from fimtorch.solvers.compiled import engine
 
 

@@ -11,7 +11,7 @@ from helpers import ENVIRONMENT, ROOT
 
 import fimtorch
 
-LAYERS = ["model", "scenarios", "solvers", "learning", "io", "studies", "cli"]
+LAYERS = ["model", "estimation", "scenarios", "solvers", "learning", "io", "studies", "cli"]
 
 
 @pytest.fixture(scope="module")

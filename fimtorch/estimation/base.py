@@ -10,16 +10,16 @@ from fimtorch.errors import InputError, check_integer, naming
 from fimtorch.estimation.pilots import sounding_of
 from fimtorch.model.axes import require
 from fimtorch.model.channel import Channel
+from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.padding import padded
 from fimtorch.model.problem import Problem
-from fimtorch.solvers.chunks import drops_within_memory, map_chunks, split, worker_count
 
 SAMPLES = 64
 
 
 class Estimator:
-    """Called as `estimator(sounding) -> Problem`. One of your own implements `estimate`, and perhaps `sample`.
+    """Called as `estimator(sounding) -> Problem`. Your own implements `estimate`, and perhaps `sample`.
 
     Examples:
         >>> class DirectOnly(fimtorch.Estimator):
@@ -52,7 +52,7 @@ class Estimator:
 
         Examples:
             >>> sounding, sparse = fimtorch.Pilots(16).sound(problem), fimtorch.Sparse()
-            >>> solution = fimtorch.Joint()(sparse(sounding), robust=sparse.posterior(sounding), truth=problem)
+            >>> solution = fimtorch.Joint()(sparse(sounding), robust=sparse.posterior(sounding))
         """
         check_integer("pilots.samples", samples, 1, 2**15)
         return Samples.of(self._in_chunks(lambda x: self.sample(x, samples), problem, samples), samples)

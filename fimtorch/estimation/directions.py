@@ -99,7 +99,7 @@ class Aperture:
 
     @functools.lru_cache(4)  # noqa: B019
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rings of directions, and each one's part of the sphere. A flat surface cannot tell back from front."""
+        """Rings of directions, each with its part of the sphere. A flat surface's back looks like its front."""
         deep, *sides = self._spreads()
         along, around, turn = max(sides), max(deep, min(sides)), math.tau if deep else math.pi
         lean = np.linspace(-math.pi / 2, math.pi / 2, 4097)

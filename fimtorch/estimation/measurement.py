@@ -87,7 +87,7 @@ def _by_shape(d: Float[Tensor, "B T N"]) -> tuple[Tensor, Tensor]:
 def _linear_model(sounding: Sounding, order: Tensor) -> tuple[Tensor, ...]:
     """The shapes, and theta, G, G's factor at the antennas, the data and the noise.
 
-    They give data[:, shape, slot, station, antenna, user] = Σ_n theta[n]·G[:, shape, station, antenna, n]·hr[n].
+    In each drop and shape, data[slot, station, antenna] = Σ_n theta[slot, n]·G[station, antenna, n]·hr[n].
     """
     shapes, theta = sounding.sounding_d[:, order[:, 0]], sounding.sounding_theta[:, order]
     data, noise = sounding.sounded.flatten(3, 4).mT[:, order], sounding.sounding_noise.flatten(1)
@@ -144,7 +144,7 @@ def _check_varied(sounding: Sounding) -> None:
 def _checked_noise(
     stated: Float[Tensor, "B U"], outside: tuple[Tensor, int], inside: tuple[Tensor, int], least: Tensor
 ) -> Float[Tensor, "B U"]:
-    """The energy of the terms `outside` all that a channel can explain is noise alone. `inside` is no less."""
+    """Of energies and their counts: `outside` what a channel explains is noise; `inside` is no less."""
 
     def variance(energy: Tensor, terms: int) -> tuple[Tensor, float]:
         margin = NOISE_WITHIN * math.exp(6 / math.sqrt(terms)) if terms >= FEWEST_TERMS else math.inf

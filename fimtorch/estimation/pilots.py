@@ -10,12 +10,12 @@ from fimtorch.errors import InputError, check_integer, check_number, warn
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_DROP_ENTRIES, drop_entries
 from fimtorch.model.channel import Channel
+from fimtorch.model.chunks import drops_within_memory
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.sounding import KNOWN, Sounding
 from fimtorch.model.tensors import abs2, floor
-from fimtorch.solvers.chunks import drops_within_memory
 
 SHAPES = 4
 UNSOUNDED = 16  # settings, over which the error is averaged
@@ -49,7 +49,7 @@ class Pilots:
         check_number("pilots.power_dbm", self.power_dbm, -250, 200)
 
     def sound(self, problem: Problem, scheme: str | None = None) -> Problem:
-        """The problem with a `Sounding` for its channel. A scheme that does not morph sounds its one shape."""
+        """The problem with a `Sounding` for its channel. A scheme of one shape sounds that alone."""
         problem, channel = problem.double().map(torch.detach), problem.channel
         known = {
             name: x for name, x in (problem.channel.arrays() | channel.settings).items() if name in KNOWN

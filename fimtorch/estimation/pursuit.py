@@ -94,7 +94,7 @@ def cell_precision(aperture: Aperture, paths: Paths) -> Float[Tensor, "B U 2P 2P
 def refine(
     measured: Measurement, aperture: Aperture, paths: Paths, going: Bool[Tensor, "B U"]
 ) -> tuple[Float[Tensor, "B U P 2"], Float[Tensor, "B U"]]:
-    """Levenberg-Marquardt steps, for the users who are `going`. A drop leaves the batch once all have settled."""
+    """The angles and misfit after Levenberg-Marquardt steps for the users who are `going`."""
     angles, drops = paths.angles.clone(), torch.arange(len(going), device=going.device)
     fit = Fit.of(measured, aperture, paths, 1)
     (gradient, curvature), misfit, damping = fit.by_angles(), fit.misfit, torch.ones_like(fit.misfit)

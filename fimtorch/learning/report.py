@@ -24,7 +24,8 @@ def compare(
 ) -> dict[str, dict[str, float]]:
     """Per solver: the WSR and the objective on the true channel, its ratio to converged `bcd`, and the time.
 
-    Every solver sees the same CSI, or the same pilots, as the network. The ratio is that of the means, averaged over
+    Every solver sees the same CSI, or the same pilots, as the network.
+    The ratio is that of the means, averaged over
     the groups; the percentiles are over drops. Under another objective or channel `joint` stands
     for `bcd`.
     """

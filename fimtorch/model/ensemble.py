@@ -77,7 +77,7 @@ class Posterior(Members):
 
 @dataclass(frozen=True, eq=False)
 class Samples(Record):
-    """For each drop, S channels that its sounding leaves possible. A solver takes it as it takes a `CsiError`."""
+    """For each drop, S channels that its sounding leaves possible. It goes where a `CsiError` does."""
 
     features: ClassVar[Feature] = Feature.ROBUST | Feature.SAMPLES
     is_large: ClassVar[bool] = True  # for all that is known

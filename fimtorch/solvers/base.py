@@ -7,13 +7,13 @@ from jaxtyping import Shaped
 
 from fimtorch.errors import check_choice, check_integer
 from fimtorch.model.axes import drop_entries
+from fimtorch.model.chunks import drops_within_memory
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.features import Feature
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import TensorLike
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.chunks import drops_within_memory
 from fimtorch.solvers.released import ReleasedMethods
 from fimtorch.solvers.system import Outcome, System
 from fimtorch.solvers.task import Task

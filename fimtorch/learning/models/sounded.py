@@ -66,7 +66,7 @@ class FromSoundings(Network):
             )
 
     def entries(self, problem: Problem) -> int:
-        return Sparse().entries(problem, 1)
+        return Sparse().entries(problem, 1) if "T" in problem.sizes else 0
 
     def forward(self, system: System, trace: bool = False) -> Prediction:
         problem = system.problem

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from fimtorch.model.axes import AXES, drop_entries
+from fimtorch.model.chunks import results, split
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import pad_history
 from fimtorch.solvers.attempt import Attempt, stop_codes
-from fimtorch.solvers.chunks import results, split
 from fimtorch.solvers.compiled.base import Batch
 from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
 from fimtorch.solvers.compiled.joint.jumps import HALF_GRID_BLOCKS

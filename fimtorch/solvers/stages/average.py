@@ -9,12 +9,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.model.axes import drop_entries
+from fimtorch.model.chunks import drops_within_memory
 from fimtorch.model.ensemble import BATCH, Posterior
 from fimtorch.model.feasible import in_watts, limit_power, unit_beams
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor
 from fimtorch.solvers.beams.textbook import maximum_ratio
-from fimtorch.solvers.chunks import drops_within_memory
 from fimtorch.solvers.system import Design, Outcome, System
 
 STEPS = 300  # each on a fresh batch of channels

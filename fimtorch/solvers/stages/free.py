@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from fimtorch.model.axes import drop_entries
+from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import PRECISIONS
-from fimtorch.solvers.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.free.chunk import Chunk, members_of
 from fimtorch.solvers.joint import Joint

@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
+from fimtorch.model.chunks import map_chunks, split, worker_count
 from fimtorch.model.feasible import unit_beams
 from fimtorch.model.rates import amplitudes, signal_and_disturbance
 from fimtorch.model.tensors import abs2
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import PRECISIONS, Solver
 from fimtorch.solvers.beams.targeted import Targeted
-from fimtorch.solvers.chunks import map_chunks, split, worker_count
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.memory import how_many_fit
 from fimtorch.solvers.scoring import score_outcome

@@ -11,11 +11,11 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from fimtorch.model import draws
+from fimtorch.model.chunks import drops_within_memory, split
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import amplitudes, served
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.attempt import Attempt
-from fimtorch.solvers.chunks import drops_within_memory, split
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.stages.stage import Stage
 from fimtorch.solvers.task import Task

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 
 from fimtorch.errors import naming
+from fimtorch.model.chunks import split
 from fimtorch.model.feasible import as_design
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.base import Solver
-from fimtorch.solvers.chunks import split
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.scoring import score_design
 from fimtorch.solvers.stages.stage import Stage

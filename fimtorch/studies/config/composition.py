@@ -86,7 +86,8 @@ def with_changes(settings: Settings, changes: Settings, options: Any = option) -
     """A copy with dotted keys set.
 
     `solver: NAME` switches to that file, unless it is the present solver, and so do `objective`,
-    `channel` and `estimator`. `scenario: NAME` lays its file over the scenario, unless it sets every field, as
+    `channel` and `estimator`.
+    `scenario: NAME` lays its file over the scenario, unless it sets every field, as
     `paper` does. A new `_target_` brings its own keys.
     """
     settings, flat = dict(settings), flatten(changes)

@@ -1,0 +1,31 @@
+"""From soundings to a design, against the baseline on the true channel: python -m benchmarks.pilots"""
+
+from benchmarks.measure import baseline_seconds_per_drop, fastest
+from fimtorch import Joint, Pilots, Problem, Scenario, Solution, Sparse
+
+DROPS = 512
+
+
+def design(sounding: Problem, truth: Problem, scheme: str, robust: bool) -> Solution:
+    return Joint()(
+        Sparse()(sounding), scheme, truth=truth, robust=Sparse().posterior(sounding) if robust else None
+    )
+
+
+def main() -> None:
+    truth = Scenario().draw(DROPS, seed=1)
+    reference, best = baseline_seconds_per_drop(truth[:100]), Joint()(truth).wsr.mean()
+    print("| Slots | Design for | `fim` | `ris` | Times the baseline |\n" + "|---" * 5 + "|")
+    for slots in (16, 64):
+        morphed, flat = (Pilots(slots).sound(truth, scheme) for scheme in ("fim", "ris"))
+        for robust in (False, True):
+            found, seconds = fastest(lambda x=morphed, robust=robust: design(x, truth, "fim", robust), 2)
+            shares = " | ".join(
+                f"{x.wsr.mean() / best:.3f}" for x in (found, design(flat, truth, "ris", robust))
+            )
+            name = "The posterior" if robust else "The estimate"
+            print(f"| {slots} | {name} | {shares} | {reference * DROPS / seconds:.1f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
