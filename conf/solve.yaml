@@ -24,7 +24,7 @@ pilots:  # with slots, the solver sees soundings in place of the channel
   slots: null  # settings of the surface that are sounded
   shapes: null  # that they share; null takes 4
   power_dbm: 20  # of each user antenna
-  samples: 64  # of the channels that the soundings leave possible, for robust=true
+  samples: 128  # of the channels that the soundings leave possible, for robust=true
   coherence: null  # symbols; gives the rate net of the pilots
 
 constraints:  # they need solver=joint; add your own as +constraints.NAME._target_=own.Class

@@ -15,7 +15,7 @@ from fimtorch.model.ensemble import Samples
 from fimtorch.model.padding import padded
 from fimtorch.model.problem import Problem
 
-SAMPLES = 64
+SAMPLES = 128
 
 
 class Estimator:

@@ -20,7 +20,9 @@ from fimtorch.estimation.measurement import Measurement
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, floor, phasor
 
-STEP = 0.8  # radians: the root mean square, over the elements, of the phase between neighbours on the grid
+# Radians: the root mean square, over the elements, of the phase between neighbours on the grid. An estimate
+# moves its paths off the grid, and a posterior's doubtful ones stay on it.
+STEP, FINE_STEP = 0.8, 0.6
 SHAPE_SPREAD = 0.6  # of d_max: about the standard deviation of a random shape
 MOST_DIRECTIONS = 200_000
 ENTRIES_AT_ONCE = 2**19  # so that they stay in the cache
@@ -34,6 +36,7 @@ class Aperture:
     ny: int
     nz: int
     depth: float
+    step: float = STEP
 
     def vectors(self, angles: Angles) -> Float[Tensor, "*S D 3"]:
         """The unit vector (x, y, z), and its derivatives by the angles. A third entry scales the vector."""
@@ -99,14 +102,14 @@ class Aperture:
 
     @functools.lru_cache(4)  # noqa: B019
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rings of directions, each with its part of the sphere. A flat surface's back looks like its front."""
+        """Rings of directions, each with its part of the sphere. If flat, the back looks like the front."""
         deep, *sides = self._spreads()
         along, around, turn = max(sides), max(deep, min(sides)), math.tau if deep else math.pi
         lean = np.linspace(-math.pi / 2, math.pi / 2, 4097)
         way = np.cumsum(np.hypot(along * np.cos(lean), around * np.sin(lean)) + 1e-6) * (math.pi / len(lean))
-        marks = np.interp(np.linspace(way[0], way[-1], 2 * math.ceil(way[-1] / STEP) + 1), way, lean)
+        marks = np.interp(np.linspace(way[0], way[-1], 2 * math.ceil(way[-1] / self.step) + 1), way, lean)
         rings, areas = marks[1::2], np.diff(np.sin(marks[::2])) / 2
-        counts = np.ceil(turn * around * np.cos(rings) / STEP + 1e-6).astype(int)
+        counts = np.ceil(turn * around * np.cos(rings) / self.step + 1e-6).astype(int)
         if counts.sum() > MOST_DIRECTIONS:
             raise InputError(
                 f"estimator: {self.ny} × {self.nz} elements with d_max = {self.depth:g} resolve"

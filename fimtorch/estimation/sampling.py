@@ -20,10 +20,10 @@ from fimtorch.model import draws
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, floor
 
-SURE = 30.0  # the evidence of a path that is surely there
+SURE = 20.0  # the evidence of a path that is surely there
 DOUBTFUL = 3  # paths of each user; one more than may have been found
-ODDS = 0.5  # that each of those exists, beforehand
-WEAK_SNR = 6.0, 20.0  # the range of their mean energy over the noise
+ODDS = 1.0  # that each of those exists, beforehand
+WEAK_SNR = 5.0, 15.0  # the range of their mean energy over the noise
 ROUNDS = 3
 
 

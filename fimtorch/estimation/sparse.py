@@ -1,12 +1,14 @@
 """The estimator for channels of a few paths."""
 
+from dataclasses import replace
+
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, warn
 from fimtorch.estimation.base import Estimator
-from fimtorch.estimation.directions import Aperture, Dictionary
+from fimtorch.estimation.directions import FINE_STEP, STEP, Aperture, Dictionary
 from fimtorch.estimation.measurement import FEWEST_TERMS, Measurement
 from fimtorch.estimation.pilots import sounding_of
 from fimtorch.estimation.pursuit import Fit, Paths, pursue
@@ -41,7 +43,7 @@ class Sparse(Estimator):
         sounding = sounding_of(problem)
         shapes, links = len(sounding.sounding_d[0].unique(dim=0)), problem.sizes["L"] * problem.sizes["M"]
         rows = min(sounding.sizes["T"] * links, shapes * (problem.sizes["N"] + links))
-        entries = len(aperture_of(sounding).grid()[1]) * rows
+        entries = len(replace(aperture_of(sounding), step=FINE_STEP if count > 1 else STEP).grid()[1]) * rows
         if entries > MAX_DROP_ENTRIES:
             raise InputError(
                 f"estimator: one drop needs {entries:,} entries, and the limit is {MAX_DROP_ENTRIES:,};"
@@ -53,21 +55,21 @@ class Sparse(Estimator):
 
     @torch.no_grad()
     def estimate(self, problem: Problem) -> Channel:
-        measured, aperture, _, paths = self._pursue(problem)
+        measured, aperture, _, paths = self._pursue(problem, STEP)
         fit = Fit.of(measured, aperture, paths)
         _warn_of_doubts(measured, fit, self.max_paths)
         return _channel(problem, measured, Drawn.likeliest(fit), None)
 
     @torch.no_grad()
     def sample(self, problem: Problem, count: int) -> Channel:
-        measured, aperture, dictionary, found = self._pursue(problem)
+        measured, aperture, dictionary, found = self._pursue(problem, FINE_STEP)
         keys = draws.subkeys(problem.keys, "posterior", len(measured.unit) // len(problem)).flatten()
         return _channel(
             problem, measured, possible_paths(measured, aperture, dictionary, found, keys, count), keys
         )
 
-    def _pursue(self, problem: Problem) -> tuple[Measurement, Aperture, Dictionary, Paths]:
-        measured, aperture = Measurement.of(problem), aperture_of(sounding_of(problem))
+    def _pursue(self, problem: Problem, step: float) -> tuple[Measurement, Aperture, Dictionary, Paths]:
+        measured, aperture = Measurement.of(problem), replace(aperture_of(sounding_of(problem)), step=step)
         dictionary = Dictionary.of(measured, aperture)
         return measured, aperture, dictionary, pursue(measured, aperture, dictionary, self.max_paths)
 
