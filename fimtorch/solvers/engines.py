@@ -11,6 +11,8 @@ from fimtorch.model.objectives import MinPower, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.solvers.base import Solver
+from fimtorch.solvers.formula import UntraceableError
+from fimtorch.solvers.formula.objectives import needs_program, value_program
 
 Log = Counter[tuple[str, str, str]]  # drops, by stage, engine and reason
 _LOG: ContextVar[Log | None] = ContextVar("log", default=None)
@@ -33,7 +35,7 @@ def pick_engine(solver: Solver, problem: Problem, truth: Problem | None = None) 
     lacking = _beyond_kernels(problem) or (truth is not None and _beyond_kernels(truth))
     if truth is not None and (truth.sizes, type(truth.channel)) != (problem.sizes, type(problem.channel)):
         lacking = lacking or "a truth with other paths than the estimate"
-    if lacking:
+    if lacking := lacking or _untraceable(problem):
         return Engine("torch", f"there are no kernels for {lacking}")
     try:
         import numba
@@ -43,15 +45,21 @@ def pick_engine(solver: Solver, problem: Problem, truth: Problem | None = None) 
 
 
 def _beyond_kernels(problem: Problem) -> str:
-    channel, objective, hardware = problem.channel, problem.objective, problem.hardware
+    channel, objective = problem.channel, problem.objective
     built_in = type(channel) in (PathChannel, MatrixChannel, TransmitChannel) and channel.is_path_sum
     if type(problem) is not Problem or not built_in:
         return f"a {type(problem).__name__} of {type(channel).__name__}"
-    if type(objective) not in (SumRate, MinPower):
+    if not (needs_program(objective) or type(objective) in (SumRate, MinPower)):
         return f"the objective {objective}"
-    if type(objective) is MinPower and (hardware.phase_bits or hardware.shape_levels):
-        return f"{objective} on discrete hardware"
     return "" if problem.device.type == "cpu" else f"the device {problem.device}"
+
+
+def _untraceable(problem: Problem) -> str:
+    try:
+        _ = needs_program(problem.objective) and value_program(problem)
+    except UntraceableError as error:
+        return f"the objective {problem.objective}, as {error}"
+    return ""
 
 
 @contextmanager

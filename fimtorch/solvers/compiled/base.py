@@ -1,6 +1,7 @@
 """What both solvers share around their iterations: the start of a drop, its best outcome, the scoring."""
 
 from fimtorch.solvers.compiled.case import Case, balance, read_links
+from fimtorch.solvers.compiled.goal import begin_goal
 from fimtorch.solvers.compiled.language.functions import abs2, clamp, floor, log1p, minimum, sqrt, unit
 from fimtorch.solvers.compiled.language.jit import kernel
 from fimtorch.solvers.compiled.language.structs import Struct, array, given, part, setting
@@ -15,7 +16,7 @@ from fimtorch.solvers.compiled.system import (
     keep_better,
     round_surface,
     score_exactly,
-    wsr_of,
+    value_on,
 )
 
 
@@ -79,6 +80,8 @@ def begin_drop(batch: Batch, drop: int) -> None:
     s.wsr_unit = floor(weights * log1p(snr)) if s.budgeted else 1.0
     for u in range(s.U):
         s.weights.at[u] = c.weights[drop, u] / s.wsr_unit
+    if s.goal.rule:
+        begin_goal(s.goal, c.weights[drop], c.power[drop], log1p(snr))
     s.key, s.warm, s.recording = c.keys[drop], batch.has_start, batch.has_history
     free_as_the_scheme(batch)
 
@@ -104,7 +107,8 @@ def begin_drop(batch: Batch, drop: int) -> None:
         for j in range(s.U):
             for m in range(s.M):
                 start.beams.at[j, m] = batch.start_W[drop, j, m] * (1 / sqrt(floor(c.power[drop, j // s.K])))
-        limit_power(s, start.beams)
+        if s.budgeted:
+            limit_power(s, start.beams)
     copy_design(start, s.start)
 
 
@@ -147,11 +151,10 @@ def end_drop(batch: Batch, drop: int) -> None:
     """Never end below a warm start; then return to physical units."""
     s, c = batch.system, batch.truth
     free_as_the_scheme(batch)
-    # Under targets, the first beamformers were the best for the start's surface already.
-    if batch.has_start and s.budgeted and batch.comparable:
+    if batch.has_start and batch.comparable:
         round_surface(s, batch.first_start, s.free_phases, s.free_shape)
         keep_better(s, batch.answer, batch.first_start, batch.answer)
-    batch.merit[drop] = wsr_of(s, batch.answer) * s.wsr_unit
+    batch.merit[drop] = value_on(s, s.links, batch.answer) * s.wsr_unit
     for j in range(s.U):
         batch.signal[drop, j], batch.disturbance[drop, j] = (
             s.reception.signal.at[j],

@@ -17,9 +17,11 @@ from fimtorch.model.solution import pad_history
 from fimtorch.solvers.attempt import Attempt, stop_codes
 from fimtorch.solvers.compiled.base import Batch
 from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
+from fimtorch.solvers.compiled.goal import give_goal
 from fimtorch.solvers.compiled.joint.jumps import HALF_GRID_BLOCKS
 from fimtorch.solvers.compiled.language.jit import Entry, entry
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE
+from fimtorch.solvers.formula.objectives import needs_program, value_program
 from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.solvers.memory import how_many_fit
 from fimtorch.solvers.stages.iterate import Iterate
@@ -68,7 +70,11 @@ def load(stage: Iterate, problem: Problem) -> tuple[Any, Entry, str]:
     """The module of the stage's kernels, their entry point, and its precision."""
     name, real = stage.method.kernel, _REAL[stage.solver.precision_for(problem)]
     module = importlib.import_module(f"{__package__}.{name}.solver")
-    return module, entry(module.solve, module.Job, real, name), real
+    return (
+        module,
+        entry(module.solve, module.Job, real, name, general=not problem.objective.is_sum_rate),
+        real,
+    )
 
 
 class _Call:
@@ -90,6 +96,7 @@ class _Call:
             name: np.empty((len(problem), problem.sizes["L"] * problem.sizes["K"]))
             for name in ("signal", "disturbance")
         }
+        self.program = value_program(problem) if needs_program(problem.objective) else None
         self.histories: dict[int, Tensor] = {}
         self.interrupted = np.zeros(1, int)
 
@@ -165,6 +172,7 @@ class _Call:
             budgeted=problem.objective.budgeted,
             has_truth=task.truth is not None,
         )
+        give_goal(batch.system.goal, problem.objective, self.program)
         self.module.configure(job, self.stage, task)
 
     def solution(self) -> Attempt:

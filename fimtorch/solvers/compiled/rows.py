@@ -5,7 +5,7 @@ import math
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes, after
 from fimtorch.solvers.compiled.language.functions import abs2, total
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import NARROW
+from fimtorch.solvers.compiled.language.structs import NARROW, Struct
 
 
 @inline
@@ -64,4 +64,13 @@ def combine(factors: Array, blocks: int, rows: Array, column: int) -> Lanes:
         x += (rows[i, column] * c[0] + rows[i + 1, column] * c[1]) + (
             rows[i + 2, column] * c[2] + rows[i + 3, column] * c[3]
         )
+    return x
+
+
+@inline
+def cell_total(f: Struct, per_user: Array, b: int) -> float:
+    """The sum over one cell's users."""
+    x = 0.0
+    for j in range(b * f.K, (b + 1) * f.K):
+        x += per_user[j]
     return x

@@ -13,6 +13,7 @@ from fimtorch.solvers.compiled.draws import (
     stream,
     uniform,
 )
+from fimtorch.solvers.compiled.goal import Goal, score_of_beams, value_of_beams
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes
 from fimtorch.solvers.compiled.language.functions import (
     abs2,
@@ -64,6 +65,7 @@ class System(Struct):
     """The fields of the torch engine's `System`. Solvers change the start and what is free as they go."""
 
     links = part(Links)
+    goal = part(Goal)
     weights = narrow(float, "UB")
     wsr_unit = variable(float)
     reach = wide(float, "NB")
@@ -111,16 +113,31 @@ def place(links: Links, design: Design) -> None:
 
 
 @kernel
-def wsr_of(s: System, design: Design) -> float:
-    """In `wsr_unit`. It leaves the links at that design."""
+def score_beams(s: System, beams: Array) -> float:
+    """On the links' present channel. The score of the sum rate is the WSR in `wsr_unit`."""
+    wsr = receive(s.reception, s.links.channel_t, beams, s.weights)
+    return score_of_beams(s.goal, s.reception.rates, beams) if s.goal.rule else wsr
+
+
+@kernel
+def score_of(s: System, design: Design) -> float:
+    """It leaves the links at that design."""
     place(s.links, design)
-    return receive(s.reception, s.links.channel_t, design.beams, s.weights)
+    return score_beams(s, design.beams)
+
+
+@kernel
+def value_on(s: System, links: Links, design: Design) -> float:
+    """The objective over `wsr_unit`."""
+    place(links, design)
+    wsr = receive(s.reception, links.channel_t, design.beams, s.weights)
+    return value_of_beams(s.goal, s.reception.rates, design.beams) / s.wsr_unit if s.goal.rule else wsr
 
 
 @kernel
 def keep_better(s: System, first: Design, second: Design, out: Design) -> None:
-    """The design with the higher WSR, or the first."""
-    copy_design(first if wsr_of(s, first) >= wsr_of(s, second) else second, out)
+    """The design with the higher score, or the first."""
+    copy_design(first if score_of(s, first) >= score_of(s, second) else second, out)
 
 
 @kernel
@@ -134,8 +151,7 @@ def score_exactly(s: System, design: Design) -> float:
         theta = exact.phases[n]
         exact.phases[n] = where(abs2(theta) > 0, unit(theta), 0.0)
         exact.shape[n] = clamp(exact.shape[n], -s.d_max, s.d_max)
-    place(s.actual, exact)
-    return receive(s.reception, s.actual.channel_t, exact.beams, s.weights)
+    return value_on(s, s.actual, exact)
 
 
 @inline

@@ -101,16 +101,24 @@ class Iterate(Stage):
 
         note(self.name, self.engine, len(task.problem))
         found, actual = solve(self, task), task.actual
+        if not (objective := actual.objective).is_sum_rate:
+            rates, spent = actual.roles.only_users(found.rates), abs2(found.W).sum((2, 3))
+            weights = actual.weights.detach().double()
+            with torch.set_grad_enabled(
+                torch.is_grad_enabled() and not task.posterior
+            ):  # it may have parameters
+                value = objective.value(rates, spent, weights)
+            found = replace(found, value=value, feasible=objective.is_met(rates, weights))
         # A robust design is no optimum of this channel, so it has no gradient.
-        if task.posterior or not (
-            torch.is_grad_enabled() and any(x.requires_grad for x in actual.arrays().values())
-        ):
+        if task.posterior or not torch.is_grad_enabled():
+            return found
+        if not any(x.requires_grad for x in (found.value, *actual.arrays().values())):
             return found
         actual = actual.double()
         design = Design(unit_beams(found.W, actual.power.detach()), found.theta, found.d)
-        wsr = score_outcome(Outcome(design, found.iterations, found.converged), actual, actual.power).wsr
-        wsr = found.wsr + (wsr - wsr.detach())  # the kernel's value, to the bit
-        return replace(found, wsr=wsr, value=wsr)
+        value = score_outcome(Outcome(design, found.iterations, found.converged), actual, actual.power).value
+        value = found.value.detach() + (value - value.detach())  # the kernel's value, to the bit
+        return replace(found, wsr=value if objective.is_sum_rate else found.wsr, value=value)
 
     @torch.no_grad()
     def _targets_on_kernels(self, task: Task) -> Attempt:

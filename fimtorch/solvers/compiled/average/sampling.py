@@ -1,9 +1,10 @@
-"""One possible channel after another, with the gradient of a fixed design's WSR on each."""
+"""One possible channel after another, with the gradient of a fixed design's objective on each."""
 
 import numpy as np
 
 from fimtorch.model.ensemble import Posterior
 from fimtorch.solvers.compiled.case import Case, case_arrays, describe, read_direct, read_paths
+from fimtorch.solvers.compiled.goal import differentiate_value, value_of_beams
 from fimtorch.solvers.compiled.joint.following import Following, power_gradients
 from fimtorch.solvers.compiled.language.arrays import after
 from fimtorch.solvers.compiled.language.functions import conj, where
@@ -83,17 +84,24 @@ def draw(s: System, sampler: Sampler, drop: int, sample: int) -> None:
 
 
 @kernel
-def wsr_of(s: System, sampler: Sampler, design: Design) -> float:
-    """On the channel that was drawn last."""
+def value_of(s: System, sampler: Sampler, design: Design) -> float:
+    """Over `wsr_unit`, on the channel that was drawn last."""
     place(s.links, design)
-    return receive(sampler.following.reception, s.links.channel_t, design.beams, s.weights)
+    r = sampler.following.reception
+    wsr = receive(r, s.links.channel_t, design.beams, s.weights)
+    return value_of_beams(s.goal, r.rates, design.beams) / s.wsr_unit if s.goal.rule else wsr
 
 
 @kernel
 def add_gradient(s: System, sampler: Sampler, design: Design, out: Gradient) -> None:
-    """Of the last `wsr_of`, without a factor of 2."""
+    """Of the last `value_of`, without a factor of 2."""
     f, links = sampler.following, s.links
-    power_gradients(f, s.weights)
+    if s.goal.rule:
+        differentiate_value(s.goal, 1 / s.goal.typical)
+        for j in range(s.U):
+            for a in range(s.MB):
+                out.beams[j, a] += design.beams[j, a] * s.goal.by_spent[j // s.K]
+    power_gradients(f, s.goal.by_rate if s.goal.rule else s.weights)
     for j in range(s.U):
         for v in range(s.UB):
             by_power = where(wanted(f.by_signal[v], j, v), f.by_signal[v], -f.interference_cost[v])

@@ -9,7 +9,7 @@ from fimtorch.solvers.compiled.average.sampling import (
     add_gradient,
     draw,
     give_posterior,
-    wsr_of,
+    value_of,
 )
 from fimtorch.solvers.compiled.average.slope import Sheets, put_on_levels, smooth
 from fimtorch.solvers.compiled.base import Batch, begin_drop, end_drop
@@ -170,15 +170,15 @@ def _improve(job: Job, drop: int, number: int) -> float:
         _clear(job.gradient)
         for sample in range(BATCH * step, BATCH * (step + 1)):
             draw(s, sampler, drop, sample)
-            wsr_of(s, sampler, design)
+            value_of(s, sampler, design)
             add_gradient(s, sampler, design, job.gradient)
         _step(job, drop, job.schedule[step], job.shape_rates[number])
     _write_design(job, design)
     gain = before = 0.0
     for sample in range(BATCH * job.steps, BATCH * (job.steps + job.checks)):
         draw(s, sampler, drop, sample)
-        old = wsr_of(s, sampler, best)
-        gain, before = gain + (wsr_of(s, sampler, design) - old), before + old
+        old = value_of(s, sampler, best)
+        gain, before = gain + (value_of(s, sampler, design) - old), before + old
     if gain > 0:
         copy_design(design, best)
     return (before + maximum(gain, 0.0)) / (BATCH * job.checks)

@@ -175,7 +175,7 @@ def _begin(job: Job, first: int) -> None:
         begin_drop(job.batch, first + member)
         exchange(s.links, job.links, member, True)
         place(s.links, s.start)
-        allocate_by_beams(job.following, s, s.start.beams)
+        allocate_by_beams(job.following, s, s.start.beams, s.weights)
         pack_allocation(job.following, job.own.variables)
         _keep_allocation(job, member)
         for v in range(s.UB):

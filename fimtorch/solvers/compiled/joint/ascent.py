@@ -71,7 +71,7 @@ def visit(s: System, ascent: Ascent, point: Evaluation) -> None:
     if point.score > ascent.score:
         copy_variables(point.variables, ascent.best)
         ascent.score = ascent.true_value = point.score
-        if s.recording and s.has_truth and s.budgeted:
+        if s.recording and (s.has_truth or s.goal.rule > 0) and s.budgeted:
             design_at(s, ascent.following, ascent.best, ascent.design)
             ascent.true_value = score_exactly(s, ascent.design)
     record(s, ascent.iterations, ascent.true_value)

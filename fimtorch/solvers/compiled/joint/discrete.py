@@ -3,14 +3,15 @@
 import math
 
 from fimtorch.model.slope import WIDEST_SEARCH
+from fimtorch.solvers.compiled.joint.allocations import start_allocation
 from fimtorch.solvers.compiled.joint.following import (
     Following,
-    allocate_by_beams,
     differentiate,
     expand,
     follow,
     write_beams,
 )
+from fimtorch.solvers.compiled.joint.rules import marginal_weights
 from fimtorch.solvers.compiled.language.arrays import Array, after
 from fimtorch.solvers.compiled.language.functions import (
     absolute,
@@ -136,13 +137,13 @@ def sweep(s: System, f: Following, w: Sweep, design: Design) -> None:
     """Give each element of `design` in turn the best of its options."""
     links, tiny, changed, score = s.links, s.N <= ALL_OPTIONS_UP_TO, True, 0.0
     place(links, design)
-    allocate_by_beams(f, s, design.beams)
+    start_allocation(s, f, design.beams)
     expand(f)
     for e in range(s.N):
         if changed:
             add_reflected(links)
             score = follow(f, links, s.weights)
-            differentiate(f, links, s.weights)
+            differentiate(f, links, marginal_weights(f, s.weights))
             path_gradient(links, f.by_channel_t, w.by_path)
         now = design.phases.at[e]
         count = _shape_options(s, w, design.shape.at[e], s.reach.at[e])

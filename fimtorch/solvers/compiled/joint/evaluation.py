@@ -1,15 +1,17 @@
 """One evaluation of the score with all its derivatives."""
 
+from fimtorch.solvers.compiled.goal import BALANCED, SMOOTH
 from fimtorch.solvers.compiled.joint.following import (
     Following,
-    cell_total,
     differentiate,
     stationary_multipliers,
 )
+from fimtorch.solvers.compiled.joint.rules import marginal_weights
 from fimtorch.solvers.compiled.joint.variables import Variables, free_range, levels_of, shape_of, shares_of
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import (
     abs2,
+    absolute,
     clamp,
     floor,
     in_type_of,
@@ -23,6 +25,7 @@ from fimtorch.solvers.compiled.language.functions import (
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import NARROW, Struct, array, narrow, part, variable, wide
 from fimtorch.solvers.compiled.links import element_terms, path_gradient
+from fimtorch.solvers.compiled.rows import cell_total
 from fimtorch.solvers.compiled.system import System, free_surface
 from fimtorch.solvers.joint.ascent import IDLE_LEVEL, IDLE_SHARE
 from fimtorch.solvers.joint.evaluation import MAX_STEP_SCALE, MULTIPLIER_STEP, POWER_STEP, RATE_VARIANCE
@@ -45,8 +48,8 @@ class Evaluation(Struct):
 @kernel
 def add_gradient(s: System, f: Following, point: Evaluation, free_powers: bool) -> None:
     """Complete a point whose `follow_at` came last. Idle powers are frozen, as in `Ascent`."""
-    differentiate(f, s.links, s.weights if s.budgeted else f.marginal)
-    _by_powers(s, f, point, free_powers and s.budgeted)
+    differentiate(f, s.links, marginal_weights(f, s.weights))
+    _by_powers(s, f, point, free_powers and s.goal.rule < BALANCED)
     if free_surface(s):
         path_gradient(s.links, f.by_channel_t, point.by_path)
         _by_surface(s, point)
@@ -93,14 +96,19 @@ def _by_powers(s: System, f: Following, point: Evaluation, free: bool) -> None:
     by_share, share_scale = shares_of(s, point.gradient).at, shares_of(s, point.step_scale).at
     for b in range(s.L):
         useful, harm, level = cell_total(f, f.useful.at, b), cell_total(f, f.harm, b), f.level.at[b]
+        by_level, cell = useful - harm, 0.0
+        if s.goal.rule == SMOOTH:
+            by_level += s.goal.by_spent[b] * s.goal.spent[b]
+        for j in range(b * s.K, (b + 1) * s.K):
+            cell += absolute(f.useful.at[j]) + absolute(f.harm[j])
         for j in range(b * s.K, (b + 1) * s.K):
             by_share[j] = f.useful.at[j] - f.harm[j] - f.shares[j] * (useful - harm)
-            sensitivity = f.useful.at[j] + f.harm[j] + f.shares[j] * (useful + harm)
+            sensitivity = absolute(f.useful.at[j]) + absolute(f.harm[j]) + f.shares[j] * cell
             moves = free & ((f.shares[j] > IDLE_SHARE) | (by_share[j] > 0))
             share_scale[j] = where(moves, minimum(POWER_STEP / floor(sensitivity), MAX_STEP_SCALE), 0.0)
-        moves = free & ((level < 0) | (useful < harm)) & ((level > IDLE_LEVEL) | (useful > harm))
-        levels_of(s, point.gradient).at[b] = useful - harm
-        scale = minimum(POWER_STEP / floor(useful + harm), MAX_STEP_SCALE)
+        moves = free & ((level < 0) | (by_level < 0)) & ((level > IDLE_LEVEL) | (by_level > 0))
+        levels_of(s, point.gradient).at[b] = by_level
+        scale = minimum(POWER_STEP / floor(cell), MAX_STEP_SCALE)
         levels_of(s, point.step_scale).at[b] = where(moves, scale, 0.0)
     stationary_multipliers(f, point.multiplier_step)
     for k in range(s.L * s.UB):

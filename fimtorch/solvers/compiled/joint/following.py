@@ -8,9 +8,10 @@ from fimtorch.solvers.beams.following import (
     MAX_LOADING,
     SLACK_MULTIPLIER,
 )
-from fimtorch.solvers.beams.targeted import TARGET_STEPS, TARGET_TOLERANCE
+from fimtorch.solvers.compiled.goal import BALANCED, Goal
 from fimtorch.solvers.compiled.hermitian import Hermitian, factorise, form, solve_rows
-from fimtorch.solvers.compiled.joint.targets import Targets, balance_at_cap, meet_targets
+from fimtorch.solvers.compiled.joint.coupling import Coupling
+from fimtorch.solvers.compiled.joint.rules import score_following, set_powers
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import (
     abs2,
@@ -27,10 +28,10 @@ from fimtorch.solvers.compiled.language.functions import (
     where,
 )
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import NARROW, Struct, array, narrow, part
+from fimtorch.solvers.compiled.language.structs import NARROW, Struct, array, narrow, part, variable
 from fimtorch.solvers.compiled.links import Links
 from fimtorch.solvers.compiled.rates import Reception, amplitudes, receive, wanted, weigh_powers
-from fimtorch.solvers.compiled.rows import combine, squared_norm
+from fimtorch.solvers.compiled.rows import cell_total, combine, squared_norm
 from fimtorch.solvers.compiled.system import System
 
 LOWEST_POWER, LOWEST_MULTIPLIER, HIGHEST_MULTIPLIER = LOG_POWER_RANGE[0], *LOG_MULTIPLIER_RANGE
@@ -52,8 +53,17 @@ class Following(Struct):
     norm2 = array(float, "U")
     scale2 = array(float, "U")
     reception = part(Reception)
-    targets = part(Targets)
-    marginal = narrow(float, "UB")  # under targets, the score's derivatives by the rates
+    # Under other objectives than the sum rate:
+    goal = part(Goal)  # the system's
+    by_value = variable(float)  # the score's derivative
+    coupling = part(Coupling)
+    inverse_sinr = array(float, "L")  # that each budget allows
+    worst = variable(float)  # of those
+    parts = array(float, "L U")  # of the users, in setting each
+    budget_prices = array(float, "L")  # in their soft minimum
+    log_prices = array(float, "L")  # of the dual iteration
+    strides = array(float, "L")
+    best_multiplier = narrow(float, "L UB")
     # From `power_gradients`:
     by_signal = narrow(float, "UB")
     interference_cost = narrow(float, "UB")
@@ -68,15 +78,6 @@ class Following(Struct):
 
     per_user = narrow(float, "UB")  # scratch
     per_cell = narrow(float, "LB")
-
-
-@inline
-def cell_total(f: Following, per_user: Array, b: int) -> float:
-    """The sum over one cell's users."""
-    x = 0.0
-    for j in range(b * f.K, (b + 1) * f.K):
-        x += per_user[j]
-    return x
 
 
 @kernel
@@ -100,10 +101,10 @@ def allocate_by_weights(f: Following, weights: Array, silence: bool) -> None:
 
 
 @kernel
-def allocate_by_beams(f: Following, s: System, beams: Array) -> None:
+def allocate_by_beams(f: Following, s: System, beams: Array, weights: Array) -> None:
     """`Allocation.from_beams`."""
-    receive(f.reception, s.links.channel_t, beams, s.weights)
-    power_gradients(f, s.weights)
+    receive(f.reception, s.links.channel_t, beams, weights)
+    power_gradients(f, weights)
     for j in range(f.U):
         f.sent[j] = floor(squared_norm(beams[j], f.MB))
     for b in range(f.L):
@@ -139,9 +140,9 @@ def expand(f: Following) -> None:
             f.sent[j] = f.shares[j] * f.per_cell.at[b]
 
 
-@kernel
-def follow(f: Following, s: Links, weights: Array) -> float:
-    """The score of the expanded allocation. Under targets, the score of its directions."""
+@inline
+def aim(f: Following, s: Links) -> None:
+    """`Directions`, of the expanded allocation."""
     h, r = f.hermitian, f.reception
     for b in range(s.L):
         form(h, s, b, f.lambdas[b])
@@ -154,50 +155,19 @@ def follow(f: Following, s: Links, weights: Array) -> float:
     amplitudes(s, s.channel_t, f.directions, r.response)
     for j in range(s.U):
         f.norm2[j] = floor(squared_norm(f.directions[j], s.MB))
-    has_targets = f.targets.sinr > 0
-    spent = meet_targets(f.targets, r.response, f.norm2, weights, f.sent) if has_targets else 0.0
+
+
+@kernel
+def follow(f: Following, s: Links, weights: Array) -> float:
+    """The score of the expanded allocation, or only of its directions if the rule sets the powers."""
+    aim(f, s)
+    r, setting = f.reception, set_powers(f, weights) if f.goal.rule >= BALANCED else 0.0
     for j in range(s.U):
         f.scale2[j] = scale2 = f.sent[j] / f.norm2[j]
         for v in range(s.UB):
             r.power[j, v] = abs2(r.response[j, v]) * scale2
-    score = weigh_powers(r, weights)
-    return _score_power(f, spent) if has_targets else score
-
-
-@kernel
-def _score_power(f: Following, spent: float) -> float:
-    """`Targeted`: the inverse power, with its marginal weights and its allocation."""
-    t, score = f.targets, f.L / spent if spent > 0 else 0.0
-    factor = score / floor(spent) * NATS_PER_BIT * (1 + t.sinr) / t.sinr
-    for b in range(f.L):
-        cell = floor(cell_total(f, f.sent, b))
-        f.level.at[b] = log(cell)
-        for j in range(b * f.K, (b + 1) * f.K):
-            f.marginal.at[j] = factor * t.dual[j] * f.reception.disturbance.at[j]
-            f.shares[j] = floor(f.sent[j]) / cell
-            f.share.at[j] = log(f.shares[j])
-    return score
-
-
-@kernel
-def allocate_for_targets(f: Following, s: Links, weights: Array) -> float:
-    """`best_allocation`: MMSE directions and the uplink's powers in turn. Returns the score."""
-    for b in range(f.L):
-        for u in range(f.U):
-            f.multiplier.at[b, u] = -log(1.0 * f.K) if weights.at[u] > 0 else LOWEST_MULTIPLIER
-    before = score = 0.0
-    for step in range(TARGET_STEPS):
-        expand(f)
-        score = follow(f, s, weights)
-        if 0 < score <= (1 + TARGET_TOLERANCE) * before or step == TARGET_STEPS - 1:
-            break
-        if score == 0:
-            balance_at_cap(f.targets, f.reception.response, f.norm2, weights, f.lambdas[0].at)
-        for b in range(f.L):
-            for u in range(f.U):
-                f.multiplier.at[b, u] = log(floor(f.targets.dual[u]))
-        before = score
-    return score
+    wsr = weigh_powers(r, weights)
+    return score_following(f, setting) if f.goal.rule else wsr
 
 
 @kernel

@@ -1,5 +1,9 @@
 """The discrete moves: after the first ascent, further ones that serve other users and cells."""
 
+import math
+
+from fimtorch.solvers.compiled.goal import BALANCED
+from fimtorch.solvers.compiled.joint.allocations import reprice
 from fimtorch.solvers.compiled.joint.ascent import Ascent, ascend
 from fimtorch.solvers.compiled.joint.following import amplify
 from fimtorch.solvers.compiled.joint.selection import (
@@ -20,7 +24,7 @@ from fimtorch.solvers.compiled.joint.variables import (
 )
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import log1p, maximum, minimum, total, where
-from fimtorch.solvers.compiled.language.jit import inline, kernel
+from fimtorch.solvers.compiled.language.jit import beyond_sum_rate, inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, setting
 from fimtorch.solvers.compiled.rates import rate
 from fimtorch.solvers.compiled.rows import dot, fill_row, take_largest
@@ -36,6 +40,7 @@ from fimtorch.solvers.joint.restarts import (
     MAX_RESELECTIONS,
     MORE_USERS_ISOLATED,
     OTHER_SET,
+    REPRICINGS,
 )
 from fimtorch.solvers.joint.selection import MAX_VISITS, SERVED_ABOVE
 
@@ -53,9 +58,12 @@ class Restarts(Struct):
 def _look_at_best(s: System, r: Restarts) -> None:
     """Set the links to the best variables so far, and note whom they serve."""
     ascent, f = r.ascent, r.ascent.following
-    score = follow_at(s, f, ascent.best, ascent.design.phases)
+    follow_at(s, f, ascent.best, ascent.design.phases)
+    wsr, r.selector.level = dot(s.weights, f.reception.rates, 0, s.UB), f.level.at[0] * (s.goal.rule > 0)
+    for b in range(s.L):
+        r.selector.level = maximum(r.selector.level, f.level.at[b])
     for v in range(s.UB):
-        served = s.weights[v] * f.reception.rates[v] > SERVED_ABOVE * score
+        served = s.weights[v] * f.reception.rates[v] > SERVED_ABOVE * wsr
         r.selector.present[v] = where(served, 1.0, s.weights.zero)
 
 
@@ -91,7 +99,10 @@ def _aligned(s: System, r: Restarts) -> bool:
     snr_bound(s, r.snr)
     for v in range(s.UB):
         r.bound[v] = s.weights[v] * rate(r.snr[v])
-    bar, score = ascent.score * (1.0 if count_of(s, r.selector.present) == s.U else ALIGN_ABOVE), 0.0
+    everyone, score = count_of(s, r.selector.present) == s.U, 0.0
+    bar = ascent.score * (1.0 if everyone else ALIGN_ABOVE)
+    if s.goal.rule:
+        bar = math.inf if everyone else 0.0
     for _ in range(minimum(s.U, MAX_VISITS)):
         user = take_largest(r.bound.at, s.U)
         if s.weights.at[user] * rate(r.snr.at[user]) <= bar or s.interrupted[0]:
@@ -159,6 +170,17 @@ def _reselect(s: System, r: Restarts) -> None:
             break
 
 
+@beyond_sum_rate
+def _reprice(s: System, r: Restarts) -> None:
+    ascent = r.ascent
+    for _ in range(REPRICINGS):
+        follow_at(s, ascent.following, ascent.best, ascent.design.phases)
+        reprice(ascent.following)
+        ascent.score = -1.0
+        copy_variables(ascent.best, r.start)
+        ascend(s, ascent, r.start, False, 0, True)
+
+
 @kernel
 def search(s: System, r: Restarts) -> None:
     """Ascend from `r.start`, then from every discrete move that may lead higher."""
@@ -169,19 +191,22 @@ def search(s: System, r: Restarts) -> None:
     if r.rounds > 0:
         ascend(s, ascent, r.start, not s.warm, r.rounds, False)
         return
-    interfering = free_surface(s) and s.L > 1 and s.budgeted
-    backoff = _backoff(s, r, s.weights) if interfering and not s.warm else 0.0
+    interfering = free_surface(s) and s.L > 1
+    backoff = _backoff(s, r, s.weights) if interfering and not s.warm and s.goal.rule < BALANCED else 0.0
     if backoff < ANNEAL_FIRST_BELOW:
         _anneal(s, r, backoff)
     else:
         _gains(s, r)
     if ascent.max_iterations == 0:
         return
-    if interfering and _separated(s, r):
+    if interfering and s.goal.rule == BALANCED:
+        _reprice(s, r)
+    selects = not s.goal.serves_everyone
+    if selects and interfering and _separated(s, r):
         _anneal(s, r, _backoff(s, r, r.selector.now.users))
-    if s.budgeted:
+    if selects:
         _reselect(s, r)
-    if s.budgeted and free_surface(s) and _aligned(s, r) and _gains(s, r):
+    if selects and free_surface(s) and _aligned(s, r) and _gains(s, r):
         _reselect(s, r)
     if ascent.paused:
         ascend(s, ascent, ascent.best, False, 0, False)

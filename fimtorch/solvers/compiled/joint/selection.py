@@ -5,7 +5,7 @@ import math
 from fimtorch.solvers.compiled.joint.following import (
     Following,
     allocate_by_weights,
-    cell_total,
+    amplify,
     expand,
     follow,
 )
@@ -14,7 +14,7 @@ from fimtorch.solvers.compiled.language.functions import clamp, floor, maximum, 
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, variable
 from fimtorch.solvers.compiled.rates import rate, wanted
-from fimtorch.solvers.compiled.rows import copy_row, dot, squared_norm, take_largest
+from fimtorch.solvers.compiled.rows import cell_total, copy_row, dot, squared_norm, take_largest
 from fimtorch.solvers.compiled.system import System
 from fimtorch.solvers.joint.selection import (
     IMPROVEMENT,
@@ -40,6 +40,7 @@ class Selector(Struct):
     now = part(Selection)
     chosen = part(Selection)
     trial = part(Selection)
+    level = variable(float)  # of `FixedChannel`
     snr = narrow(float, "UB")  # of each user alone
     # Scratch:
     added = narrow(float, "UB")
@@ -55,6 +56,8 @@ def allocate_serving(s: System, f: Following, selector: Selector, users: Array) 
     for v in range(s.UB):
         selector.weights[v] = s.weights[v] * users[v]
     allocate_by_weights(f, selector.weights, True)
+    if selector.level < 0:
+        amplify(f, selector.level)
 
 
 @kernel
@@ -81,7 +84,7 @@ def _try(s: System, f: Following, selector: Selector) -> bool:
 
 @kernel
 def _try_if_hopeful(s: System, f: Following, selector: Selector) -> None:
-    """Skip a set that would lose even without interference. The result is that of `_try`."""
+    """Under the sum rate, skip a set that would lose even without interference."""
     users, snr, bound = selector.trial.users, selector.weights, s.weights.zero
     for v in range(s.UB):
         snr[v] = s.weights[v] * users[v]
@@ -91,7 +94,7 @@ def _try_if_hopeful(s: System, f: Following, selector: Selector) -> None:
             snr.at[j] *= inverse
     for v in range(s.UB):
         bound += s.weights[v] * rate(snr[v] * selector.snr[v])
-    if total(bound) > selector.now.score:
+    if s.goal.rule > 0 or total(bound) > selector.now.score:
         _try(s, f, selector)
 
 

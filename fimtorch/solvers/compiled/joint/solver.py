@@ -1,5 +1,6 @@
 """The `joint` solver of one drop after another."""
 
+from fimtorch.solvers.beams import rule_of
 from fimtorch.solvers.beams.rule import NEGLIGIBLE_POWER, TIE
 from fimtorch.solvers.compiled.base import (
     Batch,
@@ -10,23 +11,20 @@ from fimtorch.solvers.compiled.base import (
     free_as_the_scheme,
     keep_best,
 )
+from fimtorch.solvers.compiled.goal import BALANCED
+from fimtorch.solvers.compiled.joint.allocations import best_beams, start_allocation
 from fimtorch.solvers.compiled.joint.bending import Bending, bend, give_slope
 from fimtorch.solvers.compiled.joint.discrete import Sweep, sweep
 from fimtorch.solvers.compiled.joint.following import (
     Following,
-    allocate_by_beams,
     allocate_by_weights,
-    allocate_for_targets,
-    cell_total,
-    write_beams,
 )
 from fimtorch.solvers.compiled.joint.restarts import Restarts, search
 from fimtorch.solvers.compiled.joint.variables import design_at, pack_allocation, pack_surface
 from fimtorch.solvers.compiled.language.functions import floor, maximum, sqrt
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, part, setting
-from fimtorch.solvers.compiled.rates import receive
-from fimtorch.solvers.compiled.rows import copy_row, squared_norm
+from fimtorch.solvers.compiled.rows import cell_total, copy_row, squared_norm
 from fimtorch.solvers.compiled.system import (
     Design,
     System,
@@ -36,7 +34,8 @@ from fimtorch.solvers.compiled.system import (
     place,
     round_surface,
     scatter,
-    wsr_of,
+    score_beams,
+    score_of,
 )
 from fimtorch.solvers.joint.discrete import MAX_SWEEPS, STARTS_TIMES_ELEMENTS, TOLERANCE
 from fimtorch.solvers.stages.iterate import Iterate
@@ -45,6 +44,7 @@ from fimtorch.solvers.task import Task
 
 class Job(Struct):
     batch = part(Batch)
+    starts = setting(int)  # of an ascent
     discrete_search = setting(bool)
     restarts = part(Restarts)
     sweep = part(Sweep)
@@ -59,17 +59,21 @@ def configure(job: Job, stage: Iterate, task: Task) -> None:
     """Hand the solver's settings to the kernels."""
     solver, slope = stage.method, task.allowed.slope
     job.set(discrete_search="search" in stage.steps, has_slope=slope is not None)
-    job.restarts.set(rounds=getattr(solver, "rounds", 0))
-    job.restarts.ascent.following.targets.set(sinr=getattr(task.problem.objective, "sinr", 0.0))
-    job.restarts.ascent.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
+    rule, rounds = rule_of(task.problem), getattr(solver, "rounds", 0)
+    job.set(starts=solver.starts * (1 if rounds else rule.starts_factor))
+    job.restarts.set(rounds=rounds)
+    job.restarts.ascent.following.set(goal=job.batch.system.goal.address)
+    job.restarts.ascent.set(
+        tolerance=solver.tolerance * rule.tolerance_factor, max_iterations=min(solver.max_iterations, 2**62)
+    )
     if slope is not None:
         job.batch.set(free_shape=False)
         give_slope(job.bending, slope)
 
 
 @inline
-def _switch_off_idle(s: System, f: Following, design: Design, spare: Design) -> float:
-    """Returns the score of the design, which must be in place in the links."""
+def _without_idle(s: System, f: Following, design: Design, spare: Design) -> None:
+    """`BeamRule.final_beams`, into `spare`."""
     strongest = 0.0
     for j in range(s.U):
         f.sent[j] = squared_norm(design.beams[j], s.MB)
@@ -81,8 +85,16 @@ def _switch_off_idle(s: System, f: Following, design: Design, spare: Design) -> 
         for j in range(b * s.K, (b + 1) * s.K):
             for a in range(s.MB):
                 spare.beams[j, a] = design.beams[j, a] * (refill if f.per_user.at[j] > 0 else 0.0)
-    before = receive(s.reception, s.links.channel_t, design.beams, s.weights)
-    after = receive(s.reception, s.links.channel_t, spare.beams, s.weights)
+
+
+@inline
+def _finish(s: System, f: Following, design: Design, spare: Design) -> float:
+    """Returns the score of the design, which must be in place in the links."""
+    if s.goal.rule >= BALANCED:
+        best_beams(s, f, spare.beams)
+    else:
+        _without_idle(s, f, design, spare)
+    before, after = score_beams(s, design.beams), score_beams(s, spare.beams)
     if after < before * (1 - TIE):
         return before
     copy_row(spare.beams[0], design.beams[0], s.U * s.MB)
@@ -98,13 +110,12 @@ def optimise(job: Job, starts: int, bends: bool) -> None:
         if start > 0:
             scatter(s, key_of_start(s.key, start, starts))
         place(s.links, s.start)
-        if not s.budgeted:
-            allocate_for_targets(f, s.links, s.weights)
-        elif s.warm and start == 0:
-            allocate_by_beams(f, s, s.start.beams)
+        sets_powers = s.goal.rule >= BALANCED
+        if sets_powers or (s.warm and start == 0):
+            start_allocation(s, f, s.start.beams)
         else:
             allocate_by_weights(f, s.weights, False)
-        if start > 0 and s.budgeted:
+        if start > 0 and not sets_powers:
             for j in range(s.U):
                 f.share.at[j] += s.log_shares[j]
             copy_row(s.log_levels, f.level.at, s.L)
@@ -114,15 +125,9 @@ def optimise(job: Job, starts: int, bends: bool) -> None:
             bend(s, job.bending, r)
         else:
             search(s, r)
-        trial.score = design_at(s, f, r.ascent.best, trial.design)
+        design_at(s, f, r.ascent.best, trial.design)
         s.bending = False
-        if s.budgeted:
-            trial.score = _switch_off_idle(s, f, trial.design, r.ascent.design)
-        else:
-            exact = allocate_for_targets(f, s.links, s.weights)
-            if exact > trial.score:
-                write_beams(f, trial.design.beams)
-                trial.score = exact
+        trial.score = _finish(s, f, trial.design, r.ascent.design)
         trial.iterations, trial.converged = r.ascent.iterations, r.ascent.converged
         trial.stalled = r.ascent.stalled
         keep_best(batch, start)
@@ -153,7 +158,7 @@ def _search_discrete(job: Job) -> None:
         round_surface(s, s.start, s.free_phases, s.free_shape)
         _refit(job, False)
         keep_better(s, batch.best.design, s.start, design)
-        score = wsr_of(s, design)
+        score = score_of(s, design)
         for _ in range(MAX_SWEEPS):
             copy_design(design, s.start)
             sweep(s, job.restarts.ascent.following, job.sweep, s.start)
@@ -179,11 +184,11 @@ def solve(job: Job, first: int, last: int) -> None:
             break
         begin_drop(batch, drop)
         job.bending.drop = drop
-        optimise(job, batch.starts, job.has_slope)
+        optimise(job, job.starts, job.has_slope)
         end_iterations(batch, drop, drop - first)
         if batch.rounds:
             fix_rounded(batch)
-            optimise(job, batch.starts, False)
+            optimise(job, job.starts, False)
             keep_better(s, batch.best.design, batch.answer, batch.answer)
             if job.discrete_search:
                 free_as_the_scheme(batch)

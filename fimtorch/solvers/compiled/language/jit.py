@@ -23,7 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Entry = Callable[[int, int, int], None]
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
 _LOCK = threading.Lock()
-_ENTRIES: dict[tuple[Any, str], Entry] = {}
+_ENTRIES: dict[tuple[Any, str, bool], Entry] = {}
 
 
 class _OneLibrary(compiler.Compiler):
@@ -33,6 +33,7 @@ class _OneLibrary(compiler.Compiler):
     """
 
     library: Any = None
+    general = False  # whether it has the kernels that are `beyond_sum_rate`
     kernels: ClassVar[dict[tuple[Any, ...], Any]] = {}
 
     def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
@@ -55,20 +56,24 @@ class _OneLibrary(compiler.Compiler):
         return cls.kernels[function, kinds]
 
 
-def _declare(function: Any, always_inline: bool) -> Any:
+def _declare(function: Any, always_inline: bool, optional: bool = False) -> Any:
     function = inspect.unwrap(function)
-    function.always_inline = always_inline  # for the fingerprint
+    function.always_inline = always_inline, optional  # for the fingerprint
 
     class Call(AbstractTemplate):
         key = function
 
         def generic(self, kinds: Any, _: Any) -> Any:
+            if optional and not _OneLibrary.general:
+                return numba.float64(*kinds)
             return _OneLibrary.add(function, kinds, always_inline).signature
 
     infer_global(function, numba.types.Function(Call))
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if optional and not _OneLibrary.general:
+            return context.get_constant(numba.float64, 0)
         callee = _OneLibrary.add(function, signature.args, always_inline)
         return context.call_internal(builder, callee.fndesc, signature, arguments)
 
@@ -85,12 +90,20 @@ def inline(function: Function) -> Function:
     return _declare(function, always_inline=True)
 
 
-def entry(solve: Callable[..., None], struct: type[Struct], real: str, title: str) -> Entry:
+def beyond_sum_rate(function: Function) -> Function:
+    """A kernel that the sum rate never reaches. Only a `general` entry point spends time on compiling it."""
+    return _declare(function, always_inline=False, optional=True)
+
+
+def entry(
+    solve: Callable[..., None], struct: type[Struct], real: str, title: str, general: bool = False
+) -> Entry:
     """`solve(struct, first, last)` as a function of the struct's address that releases Python's lock."""
     with _LOCK:
-        if (solve, real) not in _ENTRIES:
-            _ENTRIES[solve, real] = _compile(solve, struct, real, title)
-        return _ENTRIES[solve, real]
+        if (solve, real, general) not in _ENTRIES:
+            _OneLibrary.general = general
+            _ENTRIES[solve, real, general] = _compile(solve, struct, real, "general_" * general + title)
+        return _ENTRIES[solve, real, general]
 
 
 _solve: Any = None
@@ -130,7 +143,11 @@ class _Notice(numba.core.event.Listener):
     """Says once that the wait is for the compiler."""
 
     def __init__(self, title: str, advice: str) -> None:
-        self.message = f"Compiling {title} for this processor, which takes under a minute. {advice}.\n"
+        self.message = (
+            f"Compiling {title} for this processor, which takes under a minute. {advice}.\n".replace(
+                "general_", "general "
+            )
+        )
 
     def on_start(self, event: Any) -> None:
         sys.stderr.write(self.message)

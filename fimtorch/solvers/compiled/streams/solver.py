@@ -64,7 +64,7 @@ def _ascend_briefly(job: Job) -> None:
     """From the system's start, and back into it."""
     s, start, ascent = job.single.batch.system, job.single.restarts.start, job.single.restarts.ascent
     place(s.links, s.start)
-    allocate_by_beams(ascent.following, s, s.start.beams)
+    allocate_by_beams(ascent.following, s, s.start.beams, s.weights)
     pack_surface(s.start, start)
     pack_allocation(ascent.following, start)
     tolerance, ascent.tolerance = ascent.tolerance, 0.0

@@ -1,0 +1,118 @@
+"""`BeamRule`, for any objective but the sum rate."""
+
+import math
+
+import numpy as np
+
+from fimtorch.model.objectives import TARGET_SLACK, MinPower, Objective
+from fimtorch.solvers.beams.rule import LINEAR_ABOVE
+from fimtorch.solvers.compiled.formula import Formula, finite, give_program, lay_constants, run, run_back
+from fimtorch.solvers.compiled.language.arrays import Array, after
+from fimtorch.solvers.compiled.language.functions import absolute, floor, sqrt, where
+from fimtorch.solvers.compiled.language.jit import beyond_sum_rate, inline, kernel
+from fimtorch.solvers.compiled.language.structs import Struct, array, given, narrow, part, setting, variable
+from fimtorch.solvers.compiled.rows import fill_row, squared_norm
+from fimtorch.solvers.formula import Program
+
+RULES = ("weighted", "smooth", "balanced", "targeted")
+WEIGHTED, SMOOTH, BALANCED, TARGETED = range(len(RULES))  # from `BALANCED` on, the rule sets the powers
+
+
+class Goal(Struct):
+    rule = setting(int)
+    serves_everyone = setting(bool)
+    sinr = setting(float)  # the target
+    least_rate = setting(float)  # that meets it
+    formula = part(Formula)
+    numbers = given(float)
+    derivatives = given(float)
+    power = array(float, "L")  # watts per unit
+    typical = variable(float)
+    arguments = array(float, "3 U")  # the rates, the watts and the weights, in a row
+    spent = array(float, "L")  # in units
+    # From `differentiate_value`:
+    by_rate = narrow(float, "UB")
+    by_spent = array(float, "L")
+
+
+def give_goal(goal: Goal, objective: Objective, program: Program | None) -> None:
+    sinr = objective.sinr if isinstance(objective, MinPower) else 0.0
+    goal.set(rule=RULES.index(objective.rule), serves_everyone=objective.serves_everyone)
+    goal.set(sinr=sinr, least_rate=(1 - TARGET_SLACK) * math.log2(1 + sinr))
+    if program is not None:
+        give_program(goal.formula, program)
+        goal.give_flat(numbers=np.zeros(len(program)), derivatives=np.zeros(len(program)))
+
+
+@beyond_sum_rate
+def begin_goal(g: Goal, weights: Array, power: Array, typical_rate: float) -> None:
+    for u in range(g.U):
+        g.arguments[0, g.U + g.L + u], g.by_rate.at[u] = weights[u], typical_rate
+    for b in range(g.L):
+        g.power[b], g.spent[b], g.by_spent[b] = power[b], 1.0, 0.0
+    if g.rule != TARGETED:
+        lay_constants(g.formula, g.numbers)
+        size = absolute(value_of(g, g.by_rate))
+        g.typical = size if size > 0 else 1.0
+
+
+@kernel
+def value_of(g: Goal, rates: Array) -> float:
+    """The objective, when `g.spent` is spent."""
+    f = g.formula
+    for u in range(g.U):
+        g.arguments[0, u] = rates.at[u]
+    for b in range(g.L):
+        g.arguments[0, g.U + b] = g.spent[b] * g.power[b]
+    for i in range(f.input_count):
+        g.numbers[i] = g.arguments[0, f.inputs[i]]
+    run(f, g.numbers)
+    return g.numbers[f.outputs[0]]
+
+
+@beyond_sum_rate
+def differentiate_value(g: Goal, factor: float) -> None:
+    """`factor` times the last `value_of`."""
+    f = g.formula
+    fill_row(g.derivatives, f.length, 0.0)
+    fill_row(g.by_rate, g.UB, 0.0)
+    g.derivatives[f.outputs[0]] = factor
+    run_back(f, g.numbers, g.derivatives)
+    for i in range(f.input_count):
+        place, by = f.inputs[i], finite(g.derivatives[i])
+        if place < g.U:
+            g.by_rate.at[place] = by
+        elif place < g.U + g.L:
+            g.by_spent[place - g.U] = by * g.power[place - g.U]
+
+
+@inline
+def positive(g: Goal, value: float) -> tuple[float, float]:
+    """The score of a value, and its derivative."""
+    x = value / g.typical
+    if g.serves_everyone:
+        return where(x > 0, x, 0.0), 1 / g.typical
+    root = sqrt(x * x + LINEAR_ABOVE * LINEAR_ABOVE)
+    score = (x + root if x > 0 else LINEAR_ABOVE * LINEAR_ABOVE / (root - x)) / 2
+    return where(score > 0, score, 0.0), score / (root * g.typical)
+
+
+@beyond_sum_rate
+def value_of_beams(g: Goal, rates: Array, beams: Array) -> float:
+    """Under targets, the inverse power in units if they are met, and else 0."""
+    spent = 0.0
+    for b in range(g.L):
+        g.spent[b] = squared_norm(beams[b * g.K], g.K * g.MB)
+        spent += g.spent[b]
+    if g.rule != TARGETED:
+        return value_of(g, rates)
+    for u in range(g.U):
+        if rates.at[u] < g.least_rate and after(g.arguments[0], g.U + g.L)[u] > 0:
+            return 0.0
+    return g.L / floor(spent)
+
+
+@beyond_sum_rate
+def score_of_beams(g: Goal, rates: Array, beams: Array) -> float:
+    value = value_of_beams(g, rates, beams)
+    return value if g.rule == TARGETED else positive(g, value)[0]

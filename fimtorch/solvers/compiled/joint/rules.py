@@ -1,0 +1,121 @@
+"""The beam rules' part in `follow`: `BeamRule`, `Balanced` and `Targeted`."""
+
+from typing import TYPE_CHECKING
+
+from fimtorch.model.rates import NATS_PER_BIT
+from fimtorch.solvers.beams.balanced import SOFT_MINIMUM
+from fimtorch.solvers.beams.balancing import POWER_CAP
+from fimtorch.solvers.compiled.goal import BALANCED, SMOOTH, TARGETED, differentiate_value, positive, value_of
+from fimtorch.solvers.compiled.joint.coupling import balance, couple, meet
+from fimtorch.solvers.compiled.language.arrays import Array
+from fimtorch.solvers.compiled.language.functions import exp, floor, log
+from fimtorch.solvers.compiled.language.jit import beyond_sum_rate, inline, kernel
+from fimtorch.solvers.compiled.rates import rate
+from fimtorch.solvers.compiled.rows import cell_total, copy_row, fill_row
+
+if TYPE_CHECKING:
+    from fimtorch.solvers.compiled.joint.following import Following
+
+ROUGH_BALANCE, EXACT_BALANCE = 1e-4, 1e-10  # of a budget. The SINR is known to the square of this.
+
+
+@kernel
+def balance_cells(f: "Following", tolerance: float) -> float:
+    """Each budget's inverse SINR and its users' parts in it. The largest is returned, and sets `f.sent`."""
+    c, worst = f.coupling, 0.0
+    fill_row(f.sent, f.U, 0.0)
+    for b in range(f.L):
+        if cell_total(f, c.active, b) == 0:
+            f.inverse_sinr[b] = 0.0
+            continue
+        for j in range(f.U):
+            c.prices[j] = 1.0 if b * f.K <= j < (b + 1) * f.K else 0.0
+        f.inverse_sinr[b] = inverse = balance(c, f.inverse_sinr[b], tolerance)
+        for j in range(f.U):
+            f.parts[b, j] = c.dual[j] * c.gains[j, j] * c.powers[j] / floor(c.slope)
+        if inverse > worst:
+            worst = inverse
+            copy_row(c.powers, f.sent, f.U)
+    return worst
+
+
+@beyond_sum_rate
+def set_powers(f: "Following", weights: Array) -> float:
+    """Fill `f.sent`. Under targets it returns their sum, or 0 if they cannot be met."""
+    c = f.coupling
+    couple(c, f.reception.response, f.norm2, weights)
+    if f.goal.rule == BALANCED:
+        return balance_cells(f, ROUGH_BALANCE)
+    fill_row(c.prices, f.U, 1.0)
+    spent = meet(c, 1 / f.goal.sinr)
+    for u in range(f.U):
+        f.sent[u], c.dual[u] = (c.powers[u], c.dual[u]) if spent < POWER_CAP else (0.0, 0.0)
+    return spent if spent < POWER_CAP else 0.0
+
+
+@kernel
+def soft_minimum(f: "Following", worst: float) -> float:
+    """Of the budgets' SINRs. `f.per_cell` gets their weights in it."""
+    parts = 0.0
+    for b in range(f.L):
+        f.per_cell.at[b] = f.budget_prices[b] * (f.inverse_sinr[b] / floor(worst)) ** int(SOFT_MINIMUM)
+        parts += f.per_cell.at[b]
+    for b in range(f.L):
+        f.per_cell.at[b] *= 1 / floor(parts)
+    return exp(-log(floor(parts)) / SOFT_MINIMUM) / worst if worst > 0 else 0.0
+
+
+@beyond_sum_rate
+def score_following(f: "Following", setting: float) -> float:
+    """`setting` is what `set_powers` returned."""
+    g = f.goal
+    if g.rule == TARGETED:
+        return f.L / setting if setting > 0 else 0.0
+    if g.rule == BALANCED:
+        f.worst = setting
+        return rate(soft_minimum(f, setting)) / g.typical
+    for b in range(f.L):
+        g.spent[b] = cell_total(f, f.sent, b)
+    score, f.by_value = positive(g, value_of(g, f.reception.rates))
+    return score
+
+
+@kernel
+def adopt_powers(f: "Following") -> None:
+    """`with_powers`, of `f.sent`."""
+    for b in range(f.L):
+        cell = floor(cell_total(f, f.sent, b))
+        f.level.at[b] = log(cell)
+        for j in range(b * f.K, (b + 1) * f.K):
+            f.shares[j] = floor(f.sent[j]) / cell
+
+
+@beyond_sum_rate
+def weigh_rates(f: "Following") -> None:
+    """`f.goal.by_rate`: the marginal weights of the last `follow`."""
+    g, c = f.goal, f.coupling
+    if g.rule == SMOOTH:
+        differentiate_value(g, f.by_value)
+        return
+    adopt_powers(f)
+    if g.rule == TARGETED:
+        spent = 0.0
+        for b in range(f.L):
+            spent += cell_total(f, f.sent, b)
+        factor = f.L / (spent * spent) * NATS_PER_BIT * (1 + g.sinr) / g.sinr if spent > 0 else 0.0
+        for j in range(f.U):
+            g.by_rate.at[j] = factor * c.dual[j] * f.reception.disturbance.at[j]
+        return
+    soft_minimum(f, f.worst)
+    fill_row(g.by_rate, f.UB, 0.0)
+    for b in range(f.L):
+        for j in range(f.U if f.inverse_sinr[b] > 0 else 0):
+            g.by_rate.at[j] += f.per_cell.at[b] * f.parts[b, j] / g.typical
+
+
+@inline
+def marginal_weights(f: "Following", weights: Array) -> Array:
+    if f.goal.rule == 0:
+        return weights
+    weigh_rates(f)
+    return f.goal.by_rate
