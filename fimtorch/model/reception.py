@@ -32,7 +32,7 @@ class Reception(Record):
     weights: Float[Tensor, "B L K"]
     by_station: Float[Tensor, "B L U K"]  # `heard`, by sending base station, receiver and stream
     roles: Roles | None = None  # default: all are users
-    sharpness: float = math.inf  # of `smallest`
+    sharpness: float = math.inf  # of `smallest`; a tensor while a function is traced
 
     @cached_property
     def _roles(self) -> Roles:
@@ -108,7 +108,7 @@ class Reception(Record):
         return values.amax(dim) if self._is_exact(values, dim) else _norm(values, self.sharpness, dim)
 
     def _is_exact(self, values: Tensor, dim: int) -> bool:
-        return self.sharpness == math.inf or values.shape[dim] == 1
+        return (isinstance(self.sharpness, float) and self.sharpness == math.inf) or values.shape[dim] == 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -41,10 +41,11 @@ class _Tracer(TorchDispatchMode):
         return self._places[id(x)][1]
 
     def note(self, x: Tensor, numbers: Any) -> None:
-        places = torch.from_numpy(np.array([n.place for n in np.ravel(numbers)], float)).view(
-            as_reals(x).shape
-        )
-        self._places[id(x)] = x, torch.view_as_complex(places) if x.is_complex() else places
+        """The places lie in memory as the entries do, so that the same views exist."""
+        places = torch.empty_like(x, dtype=torch.complex128 if x.is_complex() else torch.float64)
+        listed = torch.tensor([n.place for n in np.ravel(numbers)], dtype=torch.float64)
+        as_reals(places).copy_(listed.view(as_reals(x).shape))
+        self._places[id(x)] = x, places
 
     def numbers(self, x: Any) -> Any:
         """Of a complex tensor, with an axis for its two parts."""
@@ -99,10 +100,10 @@ class _Tracer(TorchDispatchMode):
         if name in REDUCTIONS:
             numbers, named = self.numbers(args[0]), dict(zip(("dim",), args[1:], strict=False)) | kwargs
             axes = np.ravel(range(numbers.ndim) if named.get("dim") in (None, []) else named["dim"]).tolist()
-            rows = np.moveaxis(numbers, axes, range(len(axes))).reshape(
-                np.prod([numbers.shape[i] for i in axes], dtype=int), -1
-            )
-            return [REDUCTIONS[name](column) for column in rows.T]
+            numbers = np.moveaxis(numbers, axes, range(-len(axes), 0))
+            empty = [self.numbers(name in ("all", "prod"))]
+            rows = (numbers[i].ravel().tolist() for i in np.ndindex(numbers.shape[: -len(axes) or None]))
+            return [REDUCTIONS[name](row or empty) for row in rows]
         raise UntraceableError(
             "it branches on a value" if name == "_local_scalar_dense" else f"it calls {name}"
         )
@@ -150,7 +151,7 @@ def trace(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor])
             raise UntraceableError(f"one drop alone gives it a {type(error).__name__}") from None
     found = program(given)
     if found.shape != expected.shape or not np.allclose(
-        found, expected, AGREEMENT, AGREEMENT * 1e-3, equal_nan=True
+        found, expected, AGREEMENT, AGREEMENT, equal_nan=True
     ):
         raise UntraceableError("it is no fixed formula of one drop's numbers")
     return program

@@ -97,7 +97,7 @@ class Lagrangian(Record):
         )
 
     def measure(self, trial: Trial, sharpness: float | None = None) -> tuple[Value, Slack]:
-        value, slack = self.each(trial, sharpness or self.sharpness)
+        value, slack = self.each(trial, self.sharpness if sharpness is None else sharpness)
         if self.caution is not None:
             mean, spread = moments(slack)
             slack = mean - self.caution[:, None, None] * spread
@@ -141,6 +141,10 @@ class Lagrangian(Record):
         """A slack that stays at exactly 0, as that of a fixed variable may, is safe too."""
         return ((slack >= least * self.slack_unit) | (slack == 0)).flatten(1).all(1)
 
+    def verdict(self, value: Value, slack: Slack) -> tuple[Value, Value]:
+        """The merit; and the value, where the constraints are safely kept."""
+        return self.merit(value, slack), torch.where(self.is_safe(slack, self.margin / 10), value, -math.inf)
+
     def __call__(self, trial: Trial) -> Feedback:
         leaves = [x.detach().requires_grad_() for x in vars(trial).values()]
         with torch.enable_grad():
@@ -154,8 +158,7 @@ class Lagrangian(Record):
         if trial.amplitudes.numel():
             gradients = (*gradients[:3], *_by_amplitudes(trial, gradients[4], self.weights.shape[3]))
         return Feedback(
-            self.merit(value.detach(), fixed),
-            torch.where(self.is_safe(fixed, self.margin / 10), value.detach(), -math.inf),
+            *self.verdict(value.detach(), fixed),
             tuple(x if x is None else x.resolve_conj().nan_to_num(0, 0, 0) for x in gradients),
         )
 

@@ -10,14 +10,18 @@ from torch import Tensor
 from fimtorch.model.problem import Problem
 from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
 from fimtorch.solvers.compiled.engine import struct_sizes
+from fimtorch.solvers.compiled.free import asking
 from fimtorch.solvers.compiled.free.climb import BEGIN, KEPT, LAST_STEP, RECEIVE, STEP, STORE, operate
 from fimtorch.solvers.compiled.free.job import Job
 from fimtorch.solvers.compiled.language.jit import Entry, entry
 from fimtorch.solvers.compiled.language.structs import WIDE, Struct
+from fimtorch.solvers.formula import Program
+from fimtorch.solvers.free.lagrangian import Goal, Lagrangian
 from fimtorch.solvers.free.records import Ask, Feedback, Freedom, Trial
 
 
 def load(real: torch.dtype) -> Entry:
+    asking.load()
     return entry(operate, Job, _name(real), "free")
 
 
@@ -33,6 +37,8 @@ class Climber:
     """It has the arguments and methods of the torch engine's, and serves one thread."""
 
     def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
+        self.goal: Goal | None = None
+        self.program: Program | None = None  # of that goal
         self.combines = problem.user_antennas > 1
         sizes = struct_sizes(problem.channel.link_sizes, 1 + len(grid), history=1)
         beams = 2 * sizes["U"] * sizes["M"] + sizes["L"]
@@ -75,7 +81,7 @@ class Climber:
         )
         _give(job.origin, groups * size, vars(start))
         job.set(size=size, shares_W="W" in freedom.shared, shares_theta="theta" in freedom.shared)
-        trial = self._fresh_trial(start)
+        ask, trial = self._asking(ask, start)
         for step in range(steps + 1):
             self._tell(ask(trial if step else start), start)
             count += step > 0 and step - 1 not in jumps
@@ -86,6 +92,16 @@ class Climber:
         kept = self._fresh_trial(start)
         self._run(groups, operation=KEPT)
         return trial, kept
+
+    def _asking(self, ask: Ask, start: Trial) -> tuple[Ask, Trial]:
+        """The quickest way to ask, and where the trials must go for it."""
+        if isinstance(ask, Lagrangian) and ask.goal is not self.goal:
+            self.goal, self.program = ask.goal, asking.program_of(ask, start)
+        if self.program is None or not isinstance(ask, Lagrangian):
+            return ask, self._fresh_trial(start)
+        asker = asking.Asker(self.program, ask, start)
+        _give(self.job.trial, len(start.d), vars(asker.trial))
+        return asker, asker.trial
 
     def _tell(self, told: Feedback, like: Trial) -> None:
         by = {name: x for name, x in zip(vars(like), told.gradients, strict=True) if x is not None}
