@@ -6,6 +6,7 @@ site:
   array_axis: [0, 1, 0]  # of the base stations; or one per base station
   reference: first  # the paths were traced to each array's first element, or to its centre
   keep_behind: false
+  element_pattern: null  # or cosine, if the paths were traced to an isotropic element
   traced_power_dbm: null  # the power that was sent, if the table has power_dbm
   ny: ${scenario.ny}
   nz: ${scenario.nz}

@@ -18,6 +18,7 @@ from fimtorch.learning.learned import Learned
 from fimtorch.learning.network import Network
 from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
 from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
+from fimtorch.model.elements import LossyChannel
 from fimtorch.model.feasible import project, start_surface
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
@@ -66,6 +67,7 @@ __all__ = [
     "Joint",
     "Learned",
     "LeastSquares",
+    "LossyChannel",
     "MatrixChannel",
     "MaxMin",
     "MinPower",

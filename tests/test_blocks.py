@@ -15,7 +15,7 @@ from fimtorch.model.rates import amplitudes
 from fimtorch.solvers.bcd.armijo import Armijo
 from fimtorch.solvers.bcd.beams import power_multiplier, update_beams
 from fimtorch.solvers.bcd.phases import PhaseCost, update_phases
-from fimtorch.solvers.bcd.shape import ShapeState, Surface, shape_derivatives, update_shape
+from fimtorch.solvers.bcd.shape import ShapeState, shape_derivatives, update_shape
 from fimtorch.solvers.bcd.wmmse import SurfaceCost, cost_and_change
 
 pytestmark = pytest.mark.shapes
@@ -42,7 +42,7 @@ def search_for(state, tolerance=1e-4):
 def test_optimal_receivers_make_the_mse_the_inverse_of_v():
     state, _ = begin(uneven())
     torch.testing.assert_close(
-        weighted_mse(state, state.phases, state.surface.shape), state.system.weights.sum(1)
+        weighted_mse(state, state.phases.value, state.surface.shape), state.system.weights.sum(1)
     )
 
 
@@ -65,7 +65,7 @@ def test_beamformers_match_a_convex_solver(fields):
 
 
 def test_the_multiplier_is_found_across_many_orders_of_magnitude():
-    values = 10 ** (12 * torch.rand(5000, 2, 6, dtype=torch.float64) - 6)
+    values = 10 ** (12 * torch.rand(50_000, 2, 6, dtype=torch.float64) - 6)
     energy = values.square() * 10 ** (8 * torch.rand_like(values) - 6)
     multiplier = power_multiplier(values, energy)
     power = (energy / (values + multiplier[..., None]).square()).sum(2)
@@ -96,7 +96,7 @@ def test_phase_cost_and_gradient():
     problem = uneven(1)
     state, cost = begin(problem)
     phase_cost, (Z, nu) = PhaseCost.build(cost, state.surface.links), quadratic_form(problem, state)
-    theta, cascade = state.phases[0].numpy(), phase_cost.cascade(state.phases)
+    theta, cascade = state.phases.value[0].numpy(), phase_cost.cascade(state.phases)
     value, _ = cost_and_change(cost.offset, cascade, cascade)
     assert value.item() == pytest.approx((theta.conj() @ (Z @ theta + 2 * nu)).real)
     phases = state.phases.clone().requires_grad_()
@@ -118,11 +118,13 @@ def test_phase_step_matches_pymanopt(seed):
         beta_rule="PolakRibiere", verbosity=0, min_gradient_norm=1e-10
     )
     best = optimiser.run(
-        pymanopt.Problem(manifold, f, euclidean_gradient=gradient), initial_point=state.phases[0].numpy()
+        pymanopt.Problem(manifold, f, euclidean_gradient=gradient),
+        initial_point=state.phases.value[0].numpy(),
     )
     ours = update_phases(
-        PhaseCost.build(cost, state.surface.links), state.phases, state.done, search_for(state, 1e-13)
-    )
+        PhaseCost.build(cost, state.surface.links),
+        replace(state.phases, done=state.done, search=search_for(state, 1e-13)),
+    ).value
     assert f(ours[0].numpy()) == pytest.approx(best.cost, rel=1e-6)
 
 
@@ -130,11 +132,13 @@ def test_shape_gradient_and_curvature():
     state, cost = begin(uneven())
     system, cascade = state.system, cost.cascade(state.surface.links.reflected(state.phases))
     block = ShapeState(
-        state.done, cost, search_for(state), system.links, system.reach, state.phases, state.surface, cascade
+        state.done, cost, system.links, system.reach, state.phases.value, state.surface, cascade
     )
     gradient, direction, curvature = shape_derivatives(block)
     shape = state.surface.shape.clone().requires_grad_()
-    (first,) = torch.autograd.grad(weighted_mse(state, state.phases, shape).sum(), shape, create_graph=True)
+    (first,) = torch.autograd.grad(
+        weighted_mse(state, state.phases.value, shape).sum(), shape, create_graph=True
+    )
     (second,) = torch.autograd.grad((first * direction).sum(), shape)
     torch.testing.assert_close(gradient, first.detach(), rtol=1e-8, atol=1e-14)
     torch.testing.assert_close(curvature, (second * direction).sum(1), rtol=1e-8, atol=0)
@@ -148,16 +152,16 @@ def test_no_block_lowers_the_wsr(dbm):
     values = [system.wsr(design)]
     for block in ["beams", "phases", "shape"] * 4:
         state = BCD().begin(system.starting_at(design))
-        cost, search = SurfaceCost.build(state.surface.links, state.beams, state.receivers), search_for(state)
+        cost = SurfaceCost.build(state.surface.links, state.beams, state.receivers)
         if block == "beams":
             new = update_beams(state.channel, state.receivers)
         elif block == "phases":
-            new = update_phases(PhaseCost.build(cost, state.surface.links), state.phases, state.done, search)
+            new = update_phases(
+                PhaseCost.build(cost, state.surface.links), replace(state.phases, done=state.done)
+            ).value
         else:
-            surface = Surface(design.shape, state.surface.links)
-            new = update_shape(
-                cost, system.links, system.reach, state.phases, surface, state.done, search
-            ).shape
+            surface = replace(state.surface, done=state.done)
+            new = update_shape(cost, system.links, system.reach, state.phases.value, surface).shape
         design = replace(design, **{block: new})
         values.append(system.wsr(design))
     rises = torch.stack(values).diff(dim=0)

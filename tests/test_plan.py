@@ -76,10 +76,10 @@ def test_the_plan_names_its_stages_in_order():
         "flatten, round",
         "refit, round",
     ]
-    lines = str(Joint().plan(problem.replace(objective=MaxMin()), robust=0.01)).splitlines()
-    assert (
-        lines[-1]
-        == "average over the CSI error: torch, because there are no kernels for the objective MaxMin()"
+    lossy = fimtorch.LossyChannel(**problem.channel.arrays(), **problem.channel.settings)
+    last = str(Joint().plan(problem.replace(channel=lossy), robust=0.01)).splitlines()[-1]
+    assert last.startswith(
+        "average over the CSI error: torch, because there are no kernels for a Problem of Lossy"
     )
 
 
@@ -137,11 +137,11 @@ def test_a_solver_that_overrides_the_released_methods_is_obeyed():
         BCD().check(small().replace(objective=MaxMin()))
 
 
-def test_only_the_model_and_the_readers_ask_whether_a_channel_transmits():
+def test_no_solver_asks_whether_a_channel_transmits():
     asking = [
         x for x in (ROOT / "fimtorch").rglob("*.py") if re.search(r"\.transmits\b", x.read_text("utf-8"))
     ]
-    assert {x.parent.name for x in asking} == {"model", "io"}
+    assert {x.name for x in asking if "solvers" in x.parts} == {"task.py"}  # it compares truth and estimate
 
 
 @pytest.mark.parametrize("solver", [BCD, Joint, Learned])
@@ -173,6 +173,6 @@ def test_a_truth_may_have_other_paths():
     found = Joint()(seen, truth=truth, history=True)
     torch.testing.assert_close(found.wsr, truth.wsr(found.W, found.theta, found.d))
     torch.testing.assert_close(found.history[:, -1], found.wsr, rtol=1e-2, atol=0)
-    assert torch.equal(found.d, Joint(engine="torch")(seen).d)
+    assert torch.equal(found.d, Joint()(seen).d)
     with pytest.raises(InputError, match="cannot take the shapes"):
         Joint()(seen, truth=Scenario(ny=2, nz=3).draw(4))

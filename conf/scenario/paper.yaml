@@ -11,6 +11,7 @@ ny: 15
 nz: 2
 out_paths: 2  # P, surface to user
 in_paths: 2  # Q, base station to surface
+element_pattern: null  # cosine weights each path by π·cos^0.57 of its angle from the normal; null is isotropic
 d_max: 1.0  # wavelengths
 carrier_ghz: 29.9792458  # a wavelength of 10 mm; for hardware.preset, Doppler shifts and the check of beam squint
 power_dbm: 30  # a number, or one per base station

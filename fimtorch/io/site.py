@@ -11,6 +11,7 @@ from fimtorch.errors import InputError, InputWarning, check_choice, check_intege
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE
 from fimtorch.model.channel import Channel
+from fimtorch.model.elements import PATTERNS, amplitude_of, pattern_amplitude
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Roles
 from fimtorch.model.transmit import TransmitChannel
@@ -38,6 +39,7 @@ class Site:
         d_max: Wavelengths.
         reference: The point of each array to which the paths were traced: `first` element or `centre`.
         keep_behind: Keep paths that meet the surface from behind.
+        element_pattern: `cosine` weights the paths, which were traced to an isotropic element.
         weights: A number, or an L × K list.
         role: K or L × K names or codes of `Role`. Default: a table's column `role`, or all users.
         phase_has_carrier: If false, a table's delays add the carrier's phase to its phases.
@@ -70,6 +72,7 @@ class Site:
     subcarriers: int = 1
     bandwidth_mhz: float = 1
     pooled_power: bool = False
+    element_pattern: str | None = None
 
     def __post_init__(self) -> None:
         check_integer("site.ny", self.ny, 1, LIMITS["N"])
@@ -84,6 +87,9 @@ class Site:
             check_number(f"site.{name}", getattr(self, name), -limit, limit)
         check_number("site.d_max", self.d_max, 0, MAX_RANGE)
         check_choice("site.reference", self.reference, ("first", "centre"))
+        check_choice("site.element_pattern", self.element_pattern, PATTERNS)
+        if self.keep_behind and self.element_pattern == "cosine":
+            raise InputError("site.keep_behind: has no effect under the pattern cosine, which is 0 behind")
         check_choice("site.keep_behind", self.keep_behind, (True, False))
         check_choice("site.phase_has_carrier", self.phase_has_carrier, (True, False))
         if self.carrier_ghz is not None:
@@ -159,7 +165,7 @@ class Site:
         return problem
 
     def _in_front(self, *ends: tuple[Rays, Tensor]) -> list[Rays]:
-        """Each of the rays, without those whose direction at the surface points behind it."""
+        """Each of the rays as the elements take it in, without those that point behind the surface."""
         normal = self.frame()[0]
         kept = [replace(x, gain=x.gain * ((end @ normal >= -1e-9) | self.keep_behind)) for x, end in ends]
         before, after = (
@@ -169,7 +175,12 @@ class Site:
             message = f"dropped {before - after} of {before} surface paths: they lie behind it;"
             message += " site.keep_behind=true keeps them"
             warnings.warn(message, InputWarning, stacklevel=4)
-        return kept
+        weights = (amplitude_of(self.element_amplitude, end @ normal) for _, end in ends)
+        return [replace(x, gain=x.gain * weight) for x, weight in zip(kept, weights, strict=True)]
+
+    def element_amplitude(self, cosine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
+        """As in a `Scenario`."""
+        return pattern_amplitude(self.element_pattern, cosine)
 
 
 def warn_if_unlit(channel: Channel) -> None:

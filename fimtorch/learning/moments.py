@@ -166,7 +166,7 @@ class Expected(Following):
     def heard(self) -> Float[Tensor, "B L U K"]:
         self.along_paths = amplitudes(self.array, self.directions)
         spread = contract(self.variance[..., None], abs2(self.along_paths)[:, :, None], 3)
-        self.counted = 1 - (1 - USEFUL_SPREAD) * wanted(spread)
+        self.counted = 1 - (1 - USEFUL_SPREAD) * wanted(spread).to(spread)
         return super().heard() + self.counted * (
             spread + self.direct_variance[..., None] * self.norm2[:, :, None]
         )

@@ -181,7 +181,7 @@ class Channel(nn.Module):
     @property
     def is_path_sum(self) -> bool:
         """Whether `links` tells all that `forward` does."""
-        return self._keeps(PathSum, "forward")
+        return self._keeps(PathSum, "forward", "coefficient")
 
     def _keeps(self, base: type, *names: str) -> bool:
         hooked = self._forward_hooks or self._forward_pre_hooks
@@ -243,7 +243,17 @@ class PathSum(Channel):
         self, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B N"] | None = None
     ) -> Complex[Tensor, "B L L K M"]:
         """h[b,l,k] = direct[b,l,k] + (hr[l,k] ⊙ theta)·G[b], equation (10)."""
-        return self._at(d).effective(theta.to(self.direct.dtype)).reshape(self.direct.shape)
+        if overridden(self, PathSum, "coefficient"):
+            off = theta == 0
+            theta = self.coefficient(theta + off) * ~off
+        return self._reflect(theta, d)
+
+    def coefficient(self, theta: Complex[Tensor, "B N"]) -> Complex[Tensor, "B N"]:
+        """What elements that are set to `theta`, of modulus 1, really reflect with. Override it."""
+        return theta
+
+    def _reflect(self, coefficients: Tensor, d: Tensor | None) -> Complex[Tensor, "B L L K M"]:
+        return self._at(d).effective(coefficients.to(self.direct.dtype)).reshape(self.direct.shape)
 
     def matrices(
         self, d: Shaped[TensorLike, "B N"] | None = None

@@ -11,12 +11,11 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_integer, overridden
 from fimtorch.model import draws
 from fimtorch.model.axes import AXES, LIMITS, PER_USER, match_axes, require
-from fimtorch.model.channel import Channel, PathSum
+from fimtorch.model.channel import Channel
 from fimtorch.model.constraints import Constraint, are_met
+from fimtorch.model.element_links import AnyLinks, links_of
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
-from fimtorch.model.links import Links
-from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import MatrixReception, Reception
@@ -333,12 +332,7 @@ class Problem:
             vars(x)["rates"] = self.rates(W, theta, d)
         return x
 
-    def unit_links(self) -> Links | MappedLinks:
+    def unit_links(self) -> AnyLinks:
         """The flat surface's links in units where every power budget and noise power is 1."""
-        channel = self.channel
-        links = (
-            channel.links()
-            if isinstance(channel, PathSum) and channel.is_path_sum
-            else MappedLinks.flat(channel)
-        )
+        links = links_of(self.channel)
         return links.scaled(self.power.sqrt(), self.per_antenna().noise.flatten(1).rsqrt())

@@ -3,10 +3,10 @@
 import math
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
-from fimtorch.model.tensors import abs2, contract, total
+from fimtorch.model.tensors import abs2, contract, drops_innermost, total
 
 NATS_PER_BIT = math.log(2)
 
@@ -23,11 +23,11 @@ def served(x: Tensor) -> Tensor:
     return x.unflatten(2, (x.shape[1], -1)).diagonal(dim1=1, dim2=2).movedim(-1, 1)
 
 
-def wanted(power: Float[Tensor, "B L U K"]) -> Float[Tensor, "B L U K"]:
-    """1 where stream (b, k) is meant for user u, else 0, stored in the order of `power`."""
+def wanted(power: Float[Tensor, "B L U K"]) -> Bool[Tensor, "1 L U K"]:
+    """Whether stream (b, k) is meant for user u."""
     _, cells, users, _ = power.shape
-    eye = torch.eye(users, dtype=power.dtype, device=power.device)
-    return torch.empty_like(power).copy_(eye.view(users, cells, -1).transpose(0, 1))
+    eye = torch.eye(users, dtype=torch.bool, device=power.device)
+    return eye.view(1, users, cells, -1).transpose(1, 2)
 
 
 def signal_and_disturbance(
@@ -37,8 +37,8 @@ def signal_and_disturbance(
 
     The interference is summed, not found as total minus signal, which cancels at high SNR.
     """
-    signal = power * wanted(power)
-    return total(total(signal, 1), 2), total(total(power - signal, 1), 2) + 1
+    signal = served(power).diagonal(dim1=2, dim2=3).flatten(1)
+    return drops_innermost(signal), total(total(power.masked_fill(wanted(power), 0), 1), 2) + 1
 
 
 def rate(signal: Float[Tensor, "*S"], disturbance: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:

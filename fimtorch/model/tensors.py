@@ -1,6 +1,7 @@
 """Tensor primitives, in the forms that measured fastest on batches of tiny arrays."""
 
 import hashlib
+import math
 from collections.abc import Iterable
 from functools import reduce
 
@@ -13,7 +14,9 @@ from fimtorch.errors import InputError
 
 # Up to this length, adding slices beats `Tensor.sum`, and it keeps the memory order.
 SHORT_AXIS = 16
-
+# On fewer entries an operation costs more to issue than to run, so the form with the fewest is fastest.
+# The CPU's value is measured; the GPU's is a guess.
+FEW_ENTRIES = {"cpu": 4096, "cuda": 16_000_000}
 
 TensorLike = Tensor | np.ndarray
 
@@ -68,13 +71,21 @@ def unit(x: Complex[Tensor, "*S"]) -> Complex[Tensor, "*S"]:
     return torch.sgn(x) + (x == 0)
 
 
+def is_few(entries: int, like: Tensor) -> bool:
+    return entries <= FEW_ENTRIES["cpu" if like.is_cpu else "cuda"]
+
+
 def total(x: Inexact[Tensor, "..."], dim: int) -> Inexact[Tensor, "..."]:
     """The sum over an axis that is usually short."""
-    return reduce(torch.add, x.unbind(dim)) if x.shape[dim] <= SHORT_AXIS else x.sum(dim)
+    length = x.shape[dim]
+    at_once = length > SHORT_AXIS or (length > 2 and is_few(x.numel(), x))
+    return x.sum(dim) if at_once else reduce(torch.add, x.unbind(dim))
 
 
 def contract(a: Inexact[Tensor, "..."], b: Inexact[Tensor, "..."], dim: int) -> Inexact[Tensor, "..."]:
-    """The sum of a·b over a short axis, without forming the broadcast product."""
+    """The sum of a·b over a short axis, without forming a large broadcast product."""
+    if a.shape[dim] > 2 and is_few(math.prod(map(max, a.shape, b.shape)), a):
+        return (a * b).sum(dim)
     first, *rest = zip(a.unbind(dim), b.unbind(dim), strict=True)
     result = first[0] * first[1]
     for x, y in rest:
@@ -88,6 +99,8 @@ def drops_innermost(x: Shaped[Tensor, "B *S"], dtype: torch.dtype | None = None)
     Element-wise operations keep this order and then vectorise across drops, which is several
     times faster than looping over axes of length 2 or 4.
     """
+    if is_few(16 * x.numel(), x):
+        return x.to(dtype or x.dtype)
     moved = x.movedim(0, -1).to(dtype or x.dtype, memory_format=torch.contiguous_format)
     return moved.contiguous().movedim(-1, 0)
 

@@ -1,10 +1,13 @@
 """Base stations that morph, with no reflecting surface."""
 
+from collections.abc import Callable
+from typing import Any, Self
+
 import torch
 from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_integer
+from fimtorch.errors import InputError, check_integer, overridden
 from fimtorch.model.axes import LIMITS, check_drop_size, match_axes
 from fimtorch.model.channel import PathSum
 from fimtorch.model.links import Links
@@ -59,10 +62,20 @@ class TransmitChannel(PathSum):
         sizes = match_axes({"tx_gain": gain.shape}, {"M": antennas})
         sizes["N"] = sizes["L"] * antennas
         check_drop_size(sizes | {"P": sizes["L"] * sizes["P"]})
-        if "direct" in arrays and arrays["direct"].any():
-            raise InputError("direct: found links, expected none in transmit form; give them as paths")
+        if overridden(self, PathSum, "coefficient"):
+            raise InputError(f"{type(self).__name__}.coefficient: a transmitter has no phase shifters")
         arrays["direct"] = gain.detach().new_zeros(*gain.shape[:-1], antennas)
         return sizes
+
+    def replace(self, **changes: Any) -> Self:
+        if changes.get("direct") is not None and changes["direct"].any():
+            raise InputError("direct: found links, expected none in transmit form; give them as paths")
+        return super().replace(**changes)
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Without the check of `replace`, which would stall a GPU."""
+        channels, names = (self, *others), self.arrays()
+        return super().replace(**{name: function(*(getattr(x, name) for x in channels)) for name in names})
 
     def forward(
         self, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B N"] | None = None

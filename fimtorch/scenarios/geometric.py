@@ -8,17 +8,18 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
-from fimtorch.errors import check_choice, check_integer
+from fimtorch.errors import check_integer
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS
 from fimtorch.model.channel import Channel, PathChannel
+from fimtorch.model.elements import amplitude_of
 from fimtorch.model.problem import Problem
-from fimtorch.model.tensors import floor, phasor
+from fimtorch.model.tensors import phasor
 from fimtorch.scenarios.rays import Arrays, Rays, angles_of, array_axes, direction, frame, user_axes
 from fimtorch.scenarios.scenario import Rules, Scenario, Values
 
 LINKS = ("in_gain", "out_gain", "direct")  # the order of a setting that has one value per kind of link
-PATTERN_EXPONENT = 0.285  # q in the power gain π·cos^(2q), whose mean over the sphere is 1
+
 METRES_PER_NANOSECOND = 0.299792458
 
 Fading = Callable[..., Complex[Tensor, "B ..."]]  # CN(0, 1), given a link's name and a shape
@@ -58,12 +59,11 @@ class Geometric(Scenario):
     rician_db: Values = (10, 3, -10)
     blockage: Values = (0, 0, 0.2)
     spread_deg: Values = 20
-    element_pattern: str = "cosine"
+    element_pattern: str | None = "cosine"
 
     def __post_init__(self) -> None:
         for name in ("in_paths", "out_paths", "direct_paths"):
             check_integer(f"scenario.{name}", getattr(self, name), 1, LIMITS["P"] - 1)
-        check_choice("scenario.element_pattern", self.element_pattern, ("cosine", "isotropic"))
         super().__post_init__()
         self._arrays()
 
@@ -122,12 +122,6 @@ class Geometric(Scenario):
         gain = torch.cat([sight, scattered], -1) * self._is_clear(keys, link, *links)
         return Rays(gain, cluster("departure", offset), cluster("arrival", -offset))
 
-    def _pattern(self, cosine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
-        """An element's amplitude gain at an angle from the normal."""
-        if self.element_pattern == "isotropic":
-            return torch.ones_like(cosine)
-        return math.sqrt(math.pi) * floor(cosine) ** PATTERN_EXPONENT * (cosine > 0)
-
     def _channel(
         self, keys: Int[Tensor, " B"], fading: Fading | None = None, varied: bool = False
     ) -> PathChannel:
@@ -136,8 +130,8 @@ class Geometric(Scenario):
         offsets["in_gain"] = offsets["in_gain"].expand(len(keys), -1, -1)
         rays = {link: self._rays(keys, link, offsets[link], fading) for link in LINKS}
         patterns = {
-            "in_gain": self._pattern(rays["in_gain"].arrival @ arrays.frame[0]),
-            "out_gain": self._pattern(rays["out_gain"].departure @ arrays.frame[0]),
+            "in_gain": amplitude_of(self.element_amplitude, rays["in_gain"].arrival @ arrays.frame[0]),
+            "out_gain": amplitude_of(self.element_amplitude, rays["out_gain"].departure @ arrays.frame[0]),
         }
         rays = {n: replace(x, gain=x.gain * gains[n].sqrt() * patterns.get(n, 1)) for n, x in rays.items()}
         if varied:

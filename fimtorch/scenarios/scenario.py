@@ -17,6 +17,7 @@ from fimtorch.files import preset
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE, PER_USER, check_drop_size, require
 from fimtorch.model.channel import Channel, PathChannel
+from fimtorch.model.elements import PATTERNS, amplitude_of, pattern_amplitude
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import SPEED_OF_LIGHT
 from fimtorch.model.problem import Problem
@@ -35,7 +36,15 @@ OF_A_BAND = {"subcarriers": 1, "bandwidth_mhz": 1, "delay_spread_ns": 50, "poole
 OF_MOTION = {"moments": 1, "speed_mps": 1, "period_ms": 10, "predicted": False}
 # With their defaults, at which a file or a class need not know them.
 LATER_FIELDS: dict[str, Any] = (
-    {"role": None, "hidden_targets": None, "user_antennas": 1, "user_axis": [0, 1, 0]} | OF_A_BAND | OF_MOTION
+    {
+        "role": None,
+        "element_pattern": None,
+        "hidden_targets": None,
+        "user_antennas": 1,
+        "user_axis": [0, 1, 0],
+    }
+    | OF_A_BAND
+    | OF_MOTION
 )
 _WEIGHTINGS = ("inverse_loss", "equal")
 
@@ -103,6 +112,7 @@ class Scenario:
     weights: Values = "inverse_loss"
     role: Values = None
     hidden_targets: bool | None = None
+    element_pattern: str | None = None
     user_antennas: int = 1
     subcarriers: int = 1
     bandwidth_mhz: float = 1
@@ -130,6 +140,7 @@ class Scenario:
         return f"{type(self).__name__}({', '.join([*(f'{a}={n}' for a, n in self.sizes.items()), *changes])})"
 
     def __post_init__(self) -> None:
+        check_choice("scenario.element_pattern", self.element_pattern, PATTERNS)
         for name, axis in self._counts().items():
             check_integer(f"scenario.{name}", getattr(self, name), 1, LIMITS[axis])
             object.__setattr__(self, name, int(getattr(self, name)))  # NumPy's integers can overflow
@@ -351,7 +362,31 @@ class Scenario:
                 draws.uniform(keys, name, *(outward if "out" in name else inward)) - 0.5
             )
         arrays["out_gain"] = self._in_sight(arrays["out_gain"], gains["out_gain"])
-        return PathChannel(**arrays, ny=self.ny, nz=self.nz, d_max=self.d_max)
+        return self._patterned(PathChannel(**arrays, ny=self.ny, nz=self.nz, d_max=self.d_max))
+
+    def element_amplitude(self, cosine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
+        """An element's amplitude gain, by the cosine of a path's angle from the normal. Override it."""
+        return pattern_amplitude(self.element_pattern, cosine)
+
+    def _weights_of(self, channel: Channel) -> dict[str, Tensor]:
+        """What the elements' pattern multiplies each gain by."""
+        if self.element_pattern is None and not overridden(self, Scenario, "element_amplitude"):
+            return {}
+        angles = {
+            x: (getattr(channel, f"{x}_azimuth"), getattr(channel, f"{x}_elevation")) for x in channel.sides
+        }
+        return {
+            f"{x}_gain": amplitude_of(self.element_amplitude, a.cos() * e.cos())
+            for x, (a, e) in angles.items()
+        }
+
+    def _patterned(self, channel: Channel) -> Channel:
+        weights = self._weights_of(channel)
+        return (
+            channel.replace(**{name: getattr(channel, name) * x for name, x in weights.items()})
+            if weights
+            else channel
+        )
 
     def _in_sight(self, gain: Tensor, power: Tensor) -> Tensor:
         """A target is a point: its first path has the power of all, and does not fade."""
@@ -396,10 +431,11 @@ class Scenario:
         return None
 
     def _faded(self, problem: Problem, keys: Int[Tensor, " B"], correlation: float) -> dict[str, Tensor]:
-        changes = {}
+        changes, weights = {}, self._weights_of(problem.channel)
         for name, power in self._path_gains(problem.keys).items():
             shared = getattr(problem.channel, name)
             new = power.to(problem.device).sqrt() * draws.complex_normal(keys, name, *shared.shape[1:])
+            new = new * weights.get(name, 1)
             changes[name] = math.sqrt(correlation) * shared + math.sqrt(1 - correlation) * new
             if name in ("out_gain", "tx_gain"):
                 changes[name] = torch.where(self._is_target().to(problem.device), shared, changes[name])

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.model import draws
+from fimtorch.model.channel import Channel
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.estimation import estimate
@@ -72,7 +73,7 @@ class Transmit(Scenario):
     def _path_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Tensor]:
         return {"tx_gain": self.mean_gains(keys)["direct"] / self.out_paths}
 
-    def _channel(self, keys: Int[Tensor, " B"]) -> TransmitChannel:
+    def _channel(self, keys: Int[Tensor, " B"]) -> Channel:
         cells = len(self.stations)
         fading = draws.complex_normal(keys, "tx_gain", cells, cells, self.users, self.out_paths)
         angles, power = {}, self._path_gains(keys)["tx_gain"]
@@ -80,13 +81,14 @@ class Transmit(Scenario):
             drawn = WIDEST_ANGLE * (2 * draws.uniform(keys, name, cells, cells, 1, self.out_paths) - 1)
             own = WIDEST_ANGLE * (2 * draws.uniform(keys, f"target {name}", *fading.shape[1:]) - 1)
             angles[name] = torch.where(self._is_target(), own, drawn)
-        return TransmitChannel(
+        channel = TransmitChannel(
             tx_gain=self._in_sight(power.sqrt() * fading, power),
             **angles,
             ny=self.ny,
             nz=self.nz,
             d_max=self.d_max,
         )
+        return self._patterned(channel)
 
     def estimate(self, problem: Problem, nmse: float) -> Problem:
         return estimate(problem, nmse, angle_power=self.angle_power)

@@ -1,12 +1,13 @@
 """Which engine runs a stage and why, and a log of what really ran."""
 
+import inspect
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
-from fimtorch.model.channel import MatrixChannel, PathChannel
+from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
 from fimtorch.model.objectives import MinPower, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import TransmitChannel
@@ -46,12 +47,22 @@ def pick_engine(solver: Solver, problem: Problem, truth: Problem | None = None) 
 
 def _beyond_kernels(problem: Problem) -> str:
     channel, objective = problem.channel, problem.objective
-    built_in = type(channel) in (PathChannel, MatrixChannel, TransmitChannel) and channel.is_path_sum
-    if type(problem) is not Problem or not built_in:
+    if type(problem) is not Problem or not (channel.is_path_sum and _is_built_in(channel)):
         return f"a {type(problem).__name__} of {type(channel).__name__}"
     if not (needs_program(objective) or type(objective) in (SumRate, MinPower)):
         return f"the objective {objective}"
     return "" if problem.device.type == "cpu" else f"the device {problem.device}"
+
+
+def _is_built_in(channel: Channel) -> bool:
+    """Or a subclass that adds no array and replaces no method but the constructor."""
+    classes = type(channel).__mro__
+    base = next((x for x in classes if x in (PathChannel, MatrixChannel, TransmitChannel)), None)
+    if base is None or base is type(channel):
+        return base is not None
+    names = (name for name in dir(base) if not name.startswith("__"))
+    same = all(inspect.getattr_static(type(channel), x) is inspect.getattr_static(base, x) for x in names)
+    return same and channel.arrays().keys() <= {*inspect.signature(base).parameters, "direct"}
 
 
 def _untraceable(problem: Problem) -> str:

@@ -10,13 +10,13 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from fimtorch.model.record import Record
+from fimtorch.model.tensors import is_few
 from fimtorch.solvers.design import Design, Outcome
 
 if TYPE_CHECKING:
     from fimtorch.solvers.system import System
 
-# Reading `done` stalls a GPU, so there it is read only every few steps.
-CPU_STEPS_PER_CHECK, GPU_STEPS_PER_CHECK = 1, 4
+STEPS_PER_CHECK = 4  # in a small batch
 # Copying the state costs about one step, so finished drops leave once enough have gathered.
 LEAVE_BELOW = 0.87
 
@@ -43,6 +43,13 @@ class SolverState(State):
         """Its score."""
         raise NotImplementedError
 
+    def converged(self) -> Bool[Tensor, " B"]:
+        return self.done
+
+    def is_small(self) -> bool:
+        """Whether operations cost more to issue than to run."""
+        return is_few(self.system.shape.numel() // 4, self.done)
+
     def true_value(self) -> Float[Tensor, " B"]:
         """Its objective on the true channel, in the objective's own unit."""
         system = self.system
@@ -66,19 +73,20 @@ def iterate(
     result: Callable[[S], R],
     limit: int | None = None,
     watch: Callable[[S, Tensor], None] | None = None,
+    check: Callable[[S, int], bool] = lambda state, count: True,
 ) -> R:
     """Repeat `step(state, count)` until every drop is done, and gather `result` in drop order.
 
-    `watch` sees the state after each step, with the original indices of its drops.
+    `watch` sees the state after each step, with the original indices of its drops. Reading `done`
+    stalls a GPU, so it is read only after the steps that pass `check`.
     """
     index = torch.arange(len(state.done), device=state.done.device)
-    period = CPU_STEPS_PER_CHECK if state.done.device.type == "cpu" else GPU_STEPS_PER_CHECK
     parts, places = [], []
     for count in itertools.islice(itertools.count(), limit):
         state = step(state, count)
         if watch is not None:
             watch(state, index)
-        if (count + 1) % period:
+        if count + 1 == limit or not check(state, count):
             continue
         running = count_running(state.done)
         if running == 0:
@@ -127,7 +135,7 @@ class History:
         return table.gather(1, torch.minimum(steps[:length], iterations[:, None]))
 
 
-def run(step: Callable[[Outer, int], Outer], state: Outer, limit: int, history: bool) -> Outcome:
+def run(step: Callable[[Outer, int], Outer], state: Outer, limit: int | None, history: bool) -> Outcome:
     """Iterate a solver, recording the true objective after each iteration if `history` is set."""
     record = History()
 
@@ -135,6 +143,12 @@ def run(step: Callable[[Outer, int], Outer], state: Outer, limit: int, history: 
         if history:
             record.record(index, now.iterations, now.true_value())
 
+    def result(now: Outer) -> Outcome:
+        return Outcome(now.current(), now.iterations, now.converged())
+
+    def check(now: Outer, count: int) -> bool:
+        return history or not now.is_small() or (count + 1) % STEPS_PER_CHECK == 0
+
     watch(state, torch.arange(len(state.done), device=state.done.device))
-    outcome = iterate(step, state, lambda s: Outcome(s.current(), s.iterations, s.done), limit, watch)
+    outcome = iterate(step, state, result, limit, watch, check)
     return replace(outcome, history=record.curves(outcome.iterations)) if history else outcome

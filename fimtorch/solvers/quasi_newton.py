@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Self
 
 import torch
@@ -21,39 +22,40 @@ def dot(a: Vector, b: Vector) -> Float[Tensor, "B 1"]:
 
 
 @dataclass(frozen=True, eq=False)
-class Pair(Record):
-    """A step and the fall of the gradient along it."""
-
-    step: Vector
-    gradient_change: Vector
-    inverse: Float[Tensor, "B 1"]  # 1 / (step·gradient_change); 0 switches the pair off
-
-
-@dataclass(frozen=True, eq=False)
 class QuasiNewton(Record):
     """What the last steps showed of the curvature. A rejected trial teaches as much as any other."""
 
     longest_step: ClassVar[float]  # in any one variable
     scale_range: ClassVar[tuple[float, float]]
 
-    pairs: tuple[Pair, ...]
+    steps: Float[Tensor, "B pairs D"]  # the oldest first
+    falls: Float[Tensor, "B pairs D"]  # of the gradient, along each step
+    inverses: Float[Tensor, "B pairs 1"]  # 1 / (step·fall); 0 switches a pair off
     scale: Float[Tensor, "B 1"]  # of the preconditioner
     trust: Float[Tensor, "B 1"]  # the fraction of the next step that is taken
-    capacity: int  # of `pairs`
+    capacity: int  # of pairs
+
+    @classmethod
+    def blank(cls, like: Vector, capacity: int) -> Self:
+        one, none = torch.ones_like(like[:, :1]), like[:, None][:, :0]
+        return cls(none, none, none[..., :1], one, one, capacity)
 
     def uphill(self, gradient: Vector, free: Vector, precondition: Precondition) -> Vector:
-        """The two-loop recursion (Nocedal, 1980). `free` is 0 where a variable must stay, else 1."""
-        vector, factors = gradient, []
-        for pair in reversed(self.pairs):
-            factors.append(pair.inverse * dot(pair.step, vector))
-            vector = torch.addcmul(vector, factors[-1], pair.gradient_change, value=-1)
-        vector = self.scale * precondition(vector)
-        for pair, factor in zip(self.pairs, reversed(factors), strict=True):
-            vector = torch.addcmul(
-                vector, factor - pair.inverse * dot(pair.gradient_change, vector), pair.step
-            )
+        """The two-loop recursion (Nocedal, 1980), with each loop as a triangular system.
+
+        `free` is 0 where a variable must stay, else 1.
+        """
+        steps, falls, inverses = self.steps, self.falls, self.inverses
+        if steps.shape[1] == 0:
+            vector = self.scale * precondition(gradient)
+        else:
+            solve, overlap = partial(torch.linalg.solve_triangular, unitriangular=True), steps @ falls.mT
+            first = solve(inverses * overlap, inverses * (gradient[:, None] @ steps.mT).mT, upper=True)
+            vector = self.scale * precondition(gradient[:, None].baddbmm(first.mT, falls, alpha=-1)[:, 0])
+            rest = torch.addcmul(first, inverses, (vector[:, None] @ falls.mT).mT, value=-1)
+            vector = vector[:, None].baddbmm(solve(inverses * overlap.mT, rest, upper=False).mT, steps)[:, 0]
         vector = vector * free
-        return vector * (self.longest_step / vector.abs().amax(1, keepdim=True).clamp_min(self.longest_step))
+        return vector / (vector.abs().amax(1, keepdim=True) / self.longest_step).clamp_min(1)
 
     def after(
         self,
@@ -66,9 +68,16 @@ class QuasiNewton(Record):
         """Take in the result of a trial."""
         curvature = dot(step, gradient_change)
         concave = curvature > floor(LEAST_CURVATURE * dot(step, gradient).abs())
-        fitted = floor(curvature) / floor(dot(gradient_change, precondition(gradient_change)))
+        curvature = floor(curvature)
+        fitted = curvature / floor(dot(gradient_change, precondition(gradient_change)))
+
+        def keep(old: Tensor, new: Tensor) -> Tensor:
+            return torch.cat([old[:, max(0, old.shape[1] + 1 - self.capacity) :], new[:, None]], 1)
+
         return type(self)(
-            (*self.pairs, Pair(step, gradient_change, concave / floor(curvature)))[-self.capacity :],
+            keep(self.steps, step),
+            keep(self.falls, gradient_change),
+            keep(self.inverses, concave / curvature),
             torch.where(concave, fitted, 2 * self.scale).clamp(*self.scale_range),
             torch.where(accepted[:, None], (3 * self.trust).clamp_max(1), self.trust / 2),
             self.capacity,

@@ -9,10 +9,9 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.model import draws
+from fimtorch.model.element_links import AnyLinks
 from fimtorch.model.ensemble import Posterior
 from fimtorch.model.feasible import FeasibleSet, limit_power, unit_beams
-from fimtorch.model.links import Links
-from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import user_rates
 from fimtorch.model.record import Record
@@ -36,8 +35,8 @@ class System(Record):
     always double, because their matrices have a condition number as large as the SNR.
     """
 
-    links: Links | MappedLinks  # flat if the shape is free, else at the fixed shape
-    truth: Links | MappedLinks | None  # what the history is scored on, if not `links`
+    links: AnyLinks  # flat if the shape is free, else at the fixed shape
+    truth: AnyLinks | None  # what the history is scored on, if not `links`
     goal: BeamRule
     allowed: FeasibleSet
     phases: Complex[Tensor, "B N"]  # the start, or the fixed value

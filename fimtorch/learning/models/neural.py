@@ -92,7 +92,7 @@ def _references(system: System, following: Following) -> list[Rows]:
     """Unit changes of each link: along itself, along its direct part, along its MMSE filter, against
     the streams that leak into it, and away from the other users' beams."""
     filters, beams = direction(following.solve(following.conjugate)), following.beams()
-    others = 1 - wanted(following.power)
+    others = ~wanted(following.power)
     leaks = following.response.conj() * following.scale2.sqrt()[:, :, None] * others
     cosines = contract(filters[:, :, :, None], beams.conj()[:, :, None], 4) * others
     return [
@@ -136,7 +136,7 @@ def _state(system: System, following: Following) -> list[Tensor]:
     return [
         *_link_features(system, following.channel),
         *(x[:, None] for x in of_users),
-        total(following.power * (1 - wanted(following.power)), 3).log1p() / 2,
+        total(following.power * ~wanted(following.power), 3).log1p() / 2,
         allocation.level[..., None] / 3,
         allocation.multiplier / 4,
     ]

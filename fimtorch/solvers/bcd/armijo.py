@@ -4,7 +4,7 @@ Each pass of a block tries one step size per drop. A drop that fails the Armijo 
 step on the next pass while the others move on, so the line search needs no loop of its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -37,11 +37,14 @@ class Armijo(Record):
         change: Float[Tensor, " B"],
         predicted: Float[Tensor, " B"],
     ) -> tuple["Armijo", Bool[Tensor, " B"], Bool[Tensor, " B"]]:
-        """Return the next search, which trials are accepted, and which drops are done."""
+        """Return the next search, which trials are accepted, and which drops are done.
+
+        The search of those is ready for the next block.
+        """
         accept = (change <= SUFFICIENT_DECREASE * predicted) & ~done
-        shrink, steps = torch.where(accept, 1, self.shrink / 2), self.steps + accept
+        shrink, steps = (self.shrink / 2).masked_fill_(accept, 1), self.steps + accept
         # The printed rule divides by the cost itself, which is usually negative.
-        small = self.tolerance * cost.abs()
-        settled = torch.where(accept, change.abs(), predicted.abs()) <= small
+        settled = torch.where(accept, change, predicted).abs() <= self.tolerance * cost.abs()
         done = done | settled | (steps >= self.max_steps) | (shrink < SMALLEST_SHRINK)
-        return type(self)(shrink, steps, self.tolerance, self.max_steps), accept, done
+        search = replace(self, shrink=shrink.masked_fill_(done, 1), steps=steps.masked_fill_(done, 0))
+        return search, accept, done

@@ -8,7 +8,7 @@ from fimtorch.model.rates import served
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.bcd.wmmse import Receivers
 
-NEWTON_STEPS = 12
+NEWTON_STEPS, FIRST_GUESSES = 5, 40
 NULL_EIGENVALUE = 1e-14  # relative to the largest
 EIGH_AT_ONCE = 15_000  # matrices; users of CUDA report failures in larger batches
 
@@ -26,17 +26,19 @@ def zero_forcing(channel: Complex[Tensor, "B L U M"]) -> Complex[Tensor, "B L K 
 def power_multiplier(values: Float[Tensor, "B L M"], energy: Float[Tensor, "B L M"]) -> Float[Tensor, "B L"]:
     """The least μ ≥ 0 with Σ energy / (values + μ)² ≤ 1, equation (26).
 
-    The power to the exponent −1/2 is concave and nearly linear in μ, so Newton's method climbs to
-    the root from any lower bound in a few steps. A fixed count needs no synchronisation.
+    The power to the exponent −1/2 is concave and nearly linear in μ, so a Newton step from anywhere is
+    a lower bound. The best from many guesses is so near that a fixed count of steps serves.
     """
-    multiplier = (energy.sqrt() - values).amax(2).clamp_min(0)
+    guesses = torch.logspace(-14, 0, FIRST_GUESSES, dtype=values.dtype, device=values.device)
+    least = (energy.sqrt() - values).amax(2, keepdim=True).clamp_min(0)
+    multiplier = least.addcmul(energy.sum(2, keepdim=True).sqrt(), guesses)
     for _ in range(NEWTON_STEPS):
-        shifted = values + multiplier[..., None]
-        parts = energy / shifted.square()
-        power = parts.sum(2)
-        step = power * (power.sqrt() - 1) / floor((parts / shifted).sum(2))
-        multiplier = (multiplier + step).clamp_min(0)
-    return multiplier
+        shifted = values[:, :, None] + multiplier[..., None]
+        parts = energy[:, :, None] / shifted.square()
+        power = parts.sum(3)
+        multiplier = multiplier.addcdiv(power**1.5 - power, floor((parts / shifted).sum(3)))
+        multiplier = (multiplier if multiplier.shape[2] == 1 else multiplier.amax(2, True)).maximum(least)
+    return multiplier[..., 0]
 
 
 def normal_equations(

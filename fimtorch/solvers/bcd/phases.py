@@ -15,6 +15,7 @@ from fimtorch.model.tensors import choose, contract, floor
 from fimtorch.solvers.bcd.armijo import Armijo
 from fimtorch.solvers.bcd.wmmse import SurfaceCost, cost_and_change, inner
 from fimtorch.solvers.loop import State, iterate
+from fimtorch.solvers.quasi_newton import dot
 
 # Over-relaxation, which Armijo's test allows up to 2. It saves about a sixth of the outer iterations.
 OVERSHOOT = 1.5
@@ -41,66 +42,59 @@ class PhaseCost(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Phases(Record):
-    """The block's result."""
+class Phases(State):
+    """Where the block stands between two trials."""
 
     value: Complex[Tensor, "B N"]
+    search: Armijo
+    downhill: Float[Tensor, "B N"]  # at the previous point
+    direction: Float[Tensor, "B N"]  # likewise
+    transport: Float[Tensor, "B N"]  # the projection (37) from there, a cosine per element; 0 at the start
+
+    @classmethod
+    def begin(cls, done: Bool[Tensor, " B"], value: Complex[Tensor, "B N"], search: Armijo) -> "Phases":
+        return cls(done, value, search, *[torch.zeros_like(value.real)] * 3)
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseState(State):
     cost: PhaseCost
-    search: Armijo
-    phases: Complex[Tensor, "B N"]
+    at: Phases
     cascade: Complex[Tensor, "B U U"]
-    gradient: Float[Tensor, "B N"]  # at the previous point
-    direction: Float[Tensor, "B N"]  # likewise
-    transport: Float[Tensor, "B N"]  # the projection (37) from there, a cosine per element
 
 
 def phase_step(state: PhaseState, _: int) -> PhaseState:
     """One trial step of Algorithm 1."""
-    radial = state.cost.conjugate_gradient(state.cascade) * state.phases
-    gradient = -radial.imag  # (34)
+    old = state.at
+    radial = state.cost.conjugate_gradient(state.cascade) * old.value
+    downhill = radial.imag.contiguous()  # minus the gradient (34)
 
-    growth = (gradient * (gradient - state.transport * state.gradient)).sum(1)
-    polak_ribiere = (growth / floor(state.gradient.square().sum(1))).clamp(0, 1e6)
-    direction = polak_ribiere[:, None] * state.transport * state.direction - gradient  # (36)
-    direction = choose(state.search.shrink < 1, state.direction, direction)
-    direction = choose((direction * gradient).sum(1) < 0, direction, -gradient)
-    derivative = (direction * gradient).sum(1)
+    growth = dot(downhill, downhill.addcmul(old.transport, old.downhill, value=-1))
+    polak_ribiere = (growth / floor(dot(old.downhill, old.downhill))).clamp(0, 1e6)
+    direction = downhill.addcmul(polak_ribiere * old.transport, old.direction)  # (36)
+    direction = choose(old.search.shrink < 1, old.direction, direction)
+    direction = torch.where(dot(direction, downhill) > 0, direction, downhill)
+    fall = dot(direction, downhill)[:, 0]
 
     # Backtracking starts past the minimum of the second-order model, and within 45° per element.
-    velocity = 1j * direction * state.phases
+    velocity, speed2 = 1j * direction * old.value, direction.square()
     first = state.cost.cascade(velocity)
-    curvature = 2 * inner(first, first) - (direction.square() * radial.real).sum(1)
-    step = state.search.shrink * torch.minimum(
-        -OVERSHOOT * derivative / floor(curvature), 1 / floor(direction.abs().amax(1))
-    )
+    curvature = 2 * inner(first, first) - dot(speed2, radial.real)[:, 0]
+    step = torch.minimum(OVERSHOOT * fall / floor(curvature), floor(speed2.amax(1)).rsqrt())
+    step = step * old.search.shrink
 
-    transport = (1 + (step[:, None] * direction).square()).rsqrt()
-    trial = (state.phases + step[:, None] * velocity) * transport  # (38)
+    transport = ((step.square()[:, None] * speed2) + 1).rsqrt()
+    trial = old.value.addcmul(step[:, None], velocity) * transport  # (38)
     cascade = state.cost.cascade(trial)
     cost, change = cost_and_change(state.cost.offset, state.cascade, cascade)
-    search, accept, done = state.search.judge(state.done, cost, change, step * derivative)
-    return replace(
-        state,
-        done=done,
-        search=search,
-        phases=choose(accept, trial, state.phases),
-        cascade=choose(accept, cascade, state.cascade),
-        gradient=gradient,
-        direction=direction,
-        transport=transport,
-    )
+    search, accept, done = old.search.judge(state.done, cost, change, -step * fall)
+    transport = transport.masked_fill_(done[:, None], 0)
+    at = Phases(done, choose(accept, trial, old.value), search, downhill, direction, transport)
+    return PhaseState(done, state.cost, at, choose(accept, cascade, state.cascade))
 
 
-def update_phases(
-    cost: PhaseCost, phases: Complex[Tensor, "B N"], done: Bool[Tensor, " B"], search: Armijo
-) -> Complex[Tensor, "B N"]:
-    """Minimise `cost` from `phases`, except in drops that are `done`."""
-    zero = torch.zeros_like(phases.real)
-    state = PhaseState(done, cost, search, phases, cost.cascade(phases), zero, zero, zero)
-    result = iterate(phase_step, state, lambda s: Phases(s.phases)).value
+def update_phases(cost: PhaseCost, at: Phases, trials: int | None = None) -> Phases:
+    """Minimise `cost` in the drops that are not `done`, or stop after so many trials."""
+    new = iterate(phase_step, PhaseState(at.done, cost, at, cost.cascade(at.value)), lambda s: s.at, trials)
     # The retraction assumes |theta| = 1, so rounding must not build up over the outer iterations.
-    return choose(done, phases, torch.sgn(result))
+    return replace(new, value=choose(new.done ^ at.done, torch.sgn(new.value), new.value))

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, replace
 
 import torch
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 from torch import Tensor
 
 from fimtorch.model.links import Links
-from fimtorch.model.record import Record
 from fimtorch.model.tensors import choose, floor
 from fimtorch.solvers.bcd.armijo import Armijo
 from fimtorch.solvers.bcd.wmmse import SurfaceCost, cost_and_change, inner
@@ -17,9 +16,10 @@ FALLBACK_MOVE = 0.25  # wavelengths: where the line search starts if the curvatu
 
 
 @dataclass(frozen=True, eq=False)
-class Surface(Record):
-    """A shape, and the links at that shape."""
+class Surface(State):
+    """Where the block stands between two trials: a shape, and the links at that shape."""
 
+    search: Armijo
     shape: Float[Tensor, "B N"]
     links: Links
 
@@ -27,7 +27,6 @@ class Surface(Record):
 @dataclass(frozen=True, eq=False)
 class ShapeState(State):
     cost: SurfaceCost
-    search: Armijo
     flat: Links
     reach: Float[Tensor, "B N"]
     phases: Complex[Tensor, "B N"]
@@ -43,7 +42,7 @@ def shape_derivatives(
     by_path = (2 * cost.scale * (cost.offset + state.cascade).conj()) @ cost.feed.mT
     _, first, second = links.element_terms(state.phases, by_path, order=2)
     gradient = -first.imag
-    direction = -gradient * ((shape.abs() < state.reach) | (shape * gradient > 0))
+    direction = first.imag * ((shape.abs() < state.reach) | (shape * gradient > 0))
 
     velocity = state.phases * direction
     faster_out = replace(links, outgoing=links.outgoing * links.out_rate[..., None])
@@ -57,20 +56,16 @@ def shape_step(state: ShapeState, _: int) -> ShapeState:
     gradient, direction, curvature = shape_derivatives(state)
     newton = direction.square().sum(1) / floor(curvature)  # in place of (64) to (68)
     fallback = FALLBACK_MOVE / floor(direction.abs().amax(1))
-    step = state.search.shrink * torch.where(curvature > 0, newton, fallback)
-
     old = state.surface
-    shape = (old.shape + step[:, None] * direction).clamp(-state.reach, state.reach)  # (58), (69)
+    step = old.search.shrink * torch.where(curvature > 0, newton, fallback)
+
+    shape = old.shape.addcmul(step[:, None], direction).clamp(-state.reach, state.reach)  # (58), (69)
     links = state.flat.displaced(shape)
     cascade = state.cost.cascade(links.reflected(state.phases))
     cost, change = cost_and_change(state.cost.offset, state.cascade, cascade)
-    search, accept, done = state.search.judge(
-        state.done, cost, change, (gradient * (shape - old.shape)).sum(1)
-    )
-    surface = Surface(shape, links).where(accept, old)
-    return replace(
-        state, done=done, search=search, surface=surface, cascade=choose(accept, cascade, state.cascade)
-    )
+    search, accept, done = old.search.judge(state.done, cost, change, (gradient * (shape - old.shape)).sum(1))
+    surface = Surface(done, search, choose(accept, shape, old.shape), links.where(accept, old.links))
+    return replace(state, done=done, surface=surface, cascade=choose(accept, cascade, state.cascade))
 
 
 def update_shape(
@@ -79,10 +74,9 @@ def update_shape(
     reach: Float[Tensor, "B N"],
     phases: Complex[Tensor, "B N"],
     surface: Surface,
-    done: Bool[Tensor, " B"],
-    search: Armijo,
+    trials: int | None = None,
 ) -> Surface:
-    """Minimise `cost` from `surface`, except in drops that are `done`."""
+    """Minimise `cost` in the drops that are not `done`, or stop after so many trials."""
     cascade = cost.cascade(surface.links.reflected(phases))
-    state = ShapeState(done, cost, search, flat, reach, phases, surface, cascade)
-    return iterate(shape_step, state, lambda s: s.surface)
+    state = ShapeState(surface.done, cost, flat, reach, phases, surface, cascade)
+    return iterate(shape_step, state, lambda s: s.surface, trials)

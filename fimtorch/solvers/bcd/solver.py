@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from fimtorch.errors import check_integer, check_number
@@ -14,7 +14,7 @@ from fimtorch.model.tensors import choose
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd.armijo import Armijo
 from fimtorch.solvers.bcd.beams import update_beams, zero_forcing
-from fimtorch.solvers.bcd.phases import PhaseCost, update_phases
+from fimtorch.solvers.bcd.phases import PhaseCost, Phases, update_phases
 from fimtorch.solvers.bcd.shape import Surface, update_shape
 from fimtorch.solvers.bcd.wmmse import Receivers, SurfaceCost
 from fimtorch.solvers.loop import SolverState, run
@@ -24,18 +24,22 @@ from fimtorch.solvers.system import Design, Outcome, System, best_of
 @dataclass(frozen=True, eq=False)
 class BCDState(SolverState):
     beams: Complex[Tensor, "B L K M"]
-    phases: Complex[Tensor, "B N"]
+    phases: Phases
     surface: Surface
     channel: Complex[Tensor, "B L U M"]
     receivers: Receivers
     wsr: Float[Tensor, " B"]
     gain: Float[Tensor, " B"]  # of the last iteration
+    settled: Bool[Tensor, " B"]
 
     def current(self) -> Design:
-        return Design(self.beams, self.phases, self.surface.shape)
+        return Design(self.beams, self.phases.value, self.surface.shape)
 
     def value(self) -> Float[Tensor, " B"]:
         return self.wsr
+
+    def converged(self) -> Bool[Tensor, " B"]:
+        return self.settled
 
 
 class BCD(Solver):
@@ -80,43 +84,54 @@ class BCD(Solver):
         system = (
             system if self.starts == 1 else _with_random_powers(system.scattered(self.starts), self.starts)
         )
-        outcome = run(self.step, self.begin(system), self.max_iterations, history)
+
+        def step(state: BCDState, count: int) -> BCDState:
+            """In a small batch no drop waits for another's block, and nothing is read back."""
+            return self.step(state, count, 1 if state.is_small() and not history else None)
+
+        outcome = run(step, self.begin(system), None, history)
         return outcome if self.starts == 1 else outcome[best_of(system.score_of(outcome.design), self.starts)]
 
     def begin(self, system: System) -> BCDState:
         """Line 1 of Algorithm 3."""
-        surface = Surface(system.shape, system.at(system.shape))
-        channel = surface.links.effective(system.phases)
+        none, links = torch.zeros_like(system.keys), system.at(system.shape)
+        search = Armijo.begin(system.shape[:, 0], self.block_tolerance, self.max_block_steps)
+        phases = Phases.begin(none == 0, system.phases, search)
+        surface, channel = Surface(none == 0, search, system.shape, links), links.effective(system.phases)
         beams = zero_forcing(channel) if system.beams is None else system.beams
         receivers = Receivers.optimal(channel, beams, system.weights)
-        none = torch.zeros_like(system.keys)
-        wsr = system.weigh(receivers.rates)
+        wsr, done = system.weigh(receivers.rates), none >= self.max_iterations
         gain = torch.full_like(wsr, torch.inf)
-        return BCDState(
-            none.bool(), system, none, beams, system.phases, surface, channel, receivers, wsr, gain
-        )
+        return BCDState(done, system, none, beams, phases, surface, channel, receivers, wsr, gain, none > 0)
 
-    def step(self, state: BCDState, _: int) -> BCDState:
-        """Lines 3 to 8: the beamformers, the phases, the shape, then u and v for the next pass."""
-        system, done, phases, surface = state.system, state.done, state.phases, state.surface
-        beams = choose(done, state.beams, update_beams(state.channel, state.receivers))
+    def step(self, state: BCDState, _: int, trials: int | None = None) -> BCDState:
+        """Lines 3 to 8: the beamformers, the phases, the shape, then u and v for the next pass.
+
+        A drop that needs more than so many `trials` in a block goes on there in the next call.
+        """
+        system, phases, surface = state.system, state.phases, state.surface
+        passing = phases.done & surface.done & ~state.done  # from block to block
+        beams = choose(passing, update_beams(state.channel, state.receivers), state.beams)
         if system.free_surface:
             cost = SurfaceCost.build(surface.links, beams, state.receivers)
-            search = Armijo.begin(system.shape[:, 0], self.block_tolerance, self.max_block_steps)
         if system.free_phases:
-            phases = update_phases(PhaseCost.build(cost, surface.links), phases, done, search)
+            before = replace(phases, done=phases.done & ~passing)
+            phases = update_phases(PhaseCost.build(cost, surface.links), before, trials)
+            passing = phases.done ^ before.done
         if system.free_shape:
-            surface = update_shape(
-                cost, cast("Links", system.links), system.reach, phases, surface, done, search
-            )
-        channel = surface.links.effective(phases)
-        receivers = Receivers.optimal(channel, beams, system.weights)
-        wsr = system.weigh(receivers.rates)
+            flat, entering = cast("Links", system.links), replace(surface, done=surface.done & ~passing)
+            surface = update_shape(cost, flat, system.reach, phases.value, entering, trials)
+            passing = surface.done ^ entering.done
+        channel = surface.links.effective(phases.value)
+        receivers = Receivers.optimal(channel, beams, system.weights).where(passing, state.receivers)
+        wsr, iterations = system.weigh(receivers.rates), state.iterations + passing
         # Near a saddle, such as equal shares on one antenna, the gains are tiny but growing.
-        gain, iterations = wsr - state.wsr, state.iterations + ~done
-        settled = ((gain <= state.gain) & (state.gain <= self.tolerance * wsr)) | (gain <= 0)
+        gain = torch.where(passing, wsr - state.wsr, state.gain)
+        small = ((gain <= state.gain) & (state.gain <= self.tolerance * wsr)) | (gain <= 0)
+        settled = torch.where(passing, small, state.settled)
+        done = settled | (iterations >= self.max_iterations)
         return BCDState(
-            done | settled, system, iterations, beams, phases, surface, channel, receivers, wsr, gain
+            done, system, iterations, beams, phases, surface, channel, receivers, wsr, gain, settled
         )
 
 

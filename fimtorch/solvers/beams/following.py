@@ -15,7 +15,7 @@ from torch import Tensor
 
 from fimtorch.model.rates import NATS_PER_BIT, amplitudes, rate, served, signal_and_disturbance, wanted
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2, contract, drops_innermost, floor, total
+from fimtorch.model.tensors import abs2, contract, drops_innermost, floor, is_few, total
 
 ELIMINATION_UP_TO = 8  # antennas; beyond, LAPACK is faster than elimination across the batch
 SLACK_MULTIPLIER = 1e-3
@@ -45,7 +45,7 @@ class PowerGradients(Record):
         by_signal = weights / NATS_PER_BIT / (signal + disturbance)
         useful = by_signal * signal
         cost = useful / disturbance
-        harm = contract(cost[:, None, :, None], power * (1 - wanted(power)), 2)
+        harm = contract(cost[:, None, :, None], power.masked_fill(wanted(power), 0), 2)
         return cls(by_signal, cost, useful.unflatten(1, harm.shape[1:]), harm)
 
     def stationary_multipliers(self, level: Float[Tensor, "B L"]) -> Float[Tensor, "B L U"]:
@@ -120,9 +120,10 @@ class Derivatives(Record):
 def hermitian_solver(matrix: Complex[Tensor, "B L M M"]) -> Callable[[Tensor], Tensor]:
     """Factorise positive definite matrices; the result solves for rows [B, L, K, M]."""
     size = matrix.shape[-1]
-    if size > ELIMINATION_UP_TO:
-        factor = torch.linalg.cholesky_ex(matrix).L
-        return lambda rows: drops_innermost(torch.cholesky_solve(rows.mT, factor).mT)
+    if size > ELIMINATION_UP_TO or is_few(8 * matrix.numel(), matrix):
+        lower, divide = torch.linalg.cholesky_ex(matrix).L, torch.linalg.solve_triangular
+        upper = lower.mH.resolve_conj()
+        return lambda rows: drops_innermost(divide(upper, divide(lower, rows.mT, upper=False), upper=True).mT)
 
     # Gauss-Jordan: step m adds `columns[m]` times row m to the other rows.
     eye, columns, pivots = torch.eye(size, dtype=matrix.dtype, device=matrix.device), [], []
@@ -149,7 +150,7 @@ class Directions:
         self.multiplier = multiplier.exp().to(channel.dtype)[..., None]
         matrix = self.covariance()
         diagonal = matrix.diagonal(dim1=2, dim2=3)
-        diagonal += 1 + total(diagonal.real, 2)[..., None] / MAX_LOADING
+        diagonal.add_(total(diagonal.real, 2)[..., None], alpha=1 / MAX_LOADING).add_(1)
         self.solve = hermitian_solver(matrix)
         self.directions = self.solve(served(self.conjugate))
         self.norm2 = floor(total(abs2(self.directions), 3))
@@ -211,21 +212,20 @@ class Following(Directions):
         """Back-propagate by hand: the networks differentiate this once more."""
         by = PowerGradients.of(self.power, self.signal, self.disturbance, self.weights)
         own, net = wanted(self.power), by.useful - by.harm
-        by_power = by.by_signal[:, None, :, None] * own + by.interference_cost[:, None, :, None] * (own - 1)
+        by_power = torch.where(own, by.by_signal[:, None, :, None], -by.interference_cost[:, None, :, None])
         by_heard = by_power * self.scale2[:, :, None]
-        adjoint = self.solve(self.by_direction(by_heard) - self.directions * (net / self.norm2)[..., None])
+        spread = self.by_direction(by_heard).addcmul(self.directions, (net / self.norm2)[..., None], value=-1)
+        adjoint = self.solve(spread)
 
         adjoint_response = amplitudes(self.channel, adjoint) * self.multiplier
         response = self.response.conj().resolve_conj()
-        by_channel = contract(
-            (by_heard * self.response - adjoint_response).conj().resolve_conj()[..., None],
-            self.directions[:, :, None],
-            3,
-        )
-        by_channel += contract((own - response * self.multiplier)[..., None], adjoint[:, :, None], 3)
+        along = (by_heard * response - adjoint_response.conj())[..., None]
+        by_channel = contract(along, self.directions[:, :, None], 3)
+        along = torch.addcmul(own, response, self.multiplier, value=-1)[..., None]
+        by_channel += contract(along, adjoint[:, :, None], 3)
         by_level = total(net, 2)
         by_multiplier = -2 * contract(adjoint_response, response, 3).real
-        by_share = net - self.shares * by_level[..., None]
+        by_share = net.addcmul(self.shares, by_level[..., None], value=-1)
         by_level = by_level if self.by_level is None else by_level + self.by_level
         gradient = Allocation(by_share, by_level, by_multiplier)
         return Derivatives(2 * by_channel, gradient, by, adjoint)

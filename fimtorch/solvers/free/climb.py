@@ -73,8 +73,7 @@ class Climber:
             chart, self._evaluate(links, chart, torch.zeros_like(low), lambda _: told), told
         )
         point = best = kept = self._evaluate(links, chart, torch.zeros_like(low), lambda _: told)
-        one = torch.ones_like(point.merit[:, None])
-        memory = Memory((), one, one, PAIRS)
+        memory = Memory.blank(point.x.flatten(1), PAIRS)
         for step in range(steps):
             free = ((point.x < high) | (point.gradient < 0)) & ((point.x > low) | (point.gradient > 0))
             gradient, precondition = (point.gradient * free).flatten(1), (scale * free).flatten(1).mul

@@ -12,7 +12,7 @@ from fimtorch.model.tensors import floor
 from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
 from fimtorch.solvers.joint.jumps import jump
 from fimtorch.solvers.joint.polish import Memory
-from fimtorch.solvers.joint.variables import Variables, pack, unpack
+from fimtorch.solvers.joint.variables import Variables, unpack
 from fimtorch.solvers.loop import History, State, iterate
 from fimtorch.solvers.quasi_newton import dot
 from fimtorch.solvers.system import System
@@ -105,7 +105,11 @@ class Ascent:
         )
         self.record(state.system, state.progress)
         rounds = self.fixed_power_rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
-        return iterate(self._step, state, self._result, self._opening_steps + ROUND * rounds)
+        limit = min(self._opening_steps + ROUND * rounds, max(1, self.max_iterations))
+        return iterate(self._step, state, self._result, limit, check=self._ends_round)
+
+    def _ends_round(self, _: AscentState, count: int) -> bool:
+        return count >= self._opening_steps and (count - self._opening_steps) % ROUND == ROUND - 1
 
     def _result(self, state: AscentState) -> Progress:
         paused = state.progress.paused | (~state.done & (self.fixed_power_rounds == 0))
@@ -128,12 +132,11 @@ class Ascent:
         progress = replace(state.progress.seen(new, running), iterations=state.progress.iterations + running)
         state = replace(state, point=new.where(accept & running, old), memory=memory, progress=progress)
         self.record(state.system, state.progress)
-        if place >= 0 and place % ROUND == ROUND - 1:
+        if self._ends_round(state, count):
             state = self._end_round(state)
-        cut = ~state.done & (progress.iterations >= self.max_iterations)
-        return replace(
-            state, done=state.done | cut, progress=replace(progress, converged=progress.converged & ~cut)
-        )
+        left = progress.iterations < self.max_iterations
+        progress = replace(state.progress, converged=progress.converged & (left | state.done))
+        return replace(state, done=state.done | ~left, progress=progress)
 
     def _end_round(self, state: AscentState) -> AscentState:
         """Small gains alone do not stop it: they grow on leaving a saddle, and vanish if steps fail."""
@@ -154,12 +157,14 @@ class Ascent:
     def evaluate(self, system: System, variables: Variables) -> Evaluation:
         """With a step scale of 0 for the variables that are fixed."""
         point, following = evaluate_in_full(system, variables)
-        angle, shape, share, level = unpack(system, point.step_scale)
+        _, shape, share, level = unpack(system, point.step_scale)
         _, _, by_share, by_level = unpack(system, point.gradient)
         free = self.fixed_power_rounds == 0 and not system.goal.sets_powers
-        share = share * (((following.shares.flatten(1) > IDLE_SHARE) | (by_share > 0)) & free)
-        level = level * (((following.allocation.level > IDLE_LEVEL) | (by_level > 0)) & free)
-        return replace(point, step_scale=pack(system, angle, shape * system.morphs, share, level))
+        share *= free and (following.shares.flatten(1) > IDLE_SHARE) | (by_share > 0)
+        level *= free and (following.allocation.level > IDLE_LEVEL) | (by_level > 0)
+        if system.free_shape and not system.morphs:
+            shape.zero_()
+        return point
 
     def record(self, system: System, progress: Progress) -> None:
         """Note the best score so far in the history."""

@@ -54,15 +54,15 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
     by_path = links.path_gradient(by.channel)
     term, *first = links.element_terms(phases, by_path, order=int(system.free_shape))
 
-    imag, sizes = term.imag.contiguous(), term_sizes(term)
-    by_shape = -first[0].imag if system.free_shape else imag
+    by_angle, sizes = -term.imag, term_sizes(term)
+    by_shape = -first[0].imag if system.free_shape else by_angle
     phase_rate = fit_phase_rate(term, first[0], sizes[1]) if system.free_shape else torch.zeros_like(sizes[1])
-    phase_scale, shape_scale = surface_scales(system, shape, sizes, -imag, by_shape, phase_rate)
+    phase_scale, shape_scale = surface_scales(system, shape, sizes, by_angle, by_shape, phase_rate)
     share_scale, level_scale, multiplier_step = allocation_steps(following, by)
     point = Evaluation(
         variables=variables,
         score=following.score,
-        gradient=pack(system, -imag, by_shape, by.allocation.share, by.allocation.level),
+        gradient=pack(system, by_angle, by_shape, by.allocation.share, by.allocation.level),
         step_scale=pack(system, phase_scale, shape_scale, share_scale, level_scale),
         phase_rate=phase_rate,
         multiplier_step=multiplier_step,
@@ -91,9 +91,9 @@ def surface_scales(
     phase_scale = (sizes[0] + sizes[1]).rsqrt()
     if not system.free_shape:
         return phase_scale, phase_scale
-    uphill = torch.addcmul(by_shape, phase_rate, -by_angle) if system.free_phases else by_shape
+    uphill = by_shape.addcmul(phase_rate, by_angle, value=-1) if system.free_phases else by_shape
     stiffness = RATE_VARIANCE if system.free_phases else RATE_VARIANCE + phase_rate.square()
-    inside = (system.reach - shape * uphill.sign()).sign() * system.reach.sign()
+    inside = system.reach.addcmul(shape, uphill.sign(), value=-1).sign() * system.reach.sign()
     return phase_scale, phase_scale * inside / stiffness
 
 
@@ -101,25 +101,22 @@ def fit_phase_rate(
     term: Complex[Tensor, "B N"], first: Complex[Tensor, "B N"], typical: Float[Tensor, "B 1"]
 ) -> Float[Tensor, "B 1"]:
     """By least squares, from `Links.element_terms` of orders 0 and 1. `typical` is the mean of |term|²."""
-    overlap = (torch.view_as_real(first) * torch.view_as_real(term)).sum((1, 2))[:, None]
-    return overlap / (typical * term.shape[1])
+    return (first * term.conj()).real.mean(1, keepdim=True) / typical
 
 
 def allocation_steps(
     following: Following, by: Derivatives
 ) -> tuple[Float[Tensor, "B L K"], Float[Tensor, "B L"], Float[Tensor, "B L U"]]:
     """The scales that turn a gradient step in the shares and levels into water-filling, and λ's step."""
-    allocation, sensitivity = following.allocation, by.power.useful.abs() + by.power.harm.abs()
+    allocation, power = following.allocation, by.power
+    sensitivity = (power.useful.abs() + power.harm.abs()) / POWER_STEP
     cell = total(sensitivity, 2)
-    share_scale = POWER_STEP / floor(sensitivity + following.shares * cell[..., None])
-    level_scale = (POWER_STEP / floor(cell)).clamp_max(MAX_STEP_SCALE)
-    gap = by.power.stationary_multipliers(allocation.level) - allocation.multiplier
+    curvatures = torch.addcmul(sensitivity, following.shares, cell[..., None]), cell
+    share_scale, level_scale = (x.clamp_min(1 / MAX_STEP_SCALE).reciprocal() for x in curvatures)
+    gap = power.stationary_multipliers(allocation.level) - allocation.multiplier
     gap = gap.clamp(-MULTIPLIER_STEP, MULTIPLIER_STEP)
-    return (
-        share_scale.clamp_max(MAX_STEP_SCALE),
-        level_scale * ((allocation.level < 0) | (by.allocation.level < 0)),
-        gap * (gap * by.allocation.multiplier >= 0),
-    )
+    below_budget = torch.minimum(allocation.level, by.allocation.level) < 0
+    return share_scale, level_scale * below_budget, gap * (gap * by.allocation.multiplier >= 0)
 
 
 def precondition(system: System, point: Evaluation, vector: Vector) -> Vector:

@@ -55,9 +55,8 @@ class GroupAscent:
             system, goal=replace(goal, weights=goal.weights * (goal.wsr_unit / unit)[:, None], wsr_unit=unit)
         )
         start, none = Variables.start(system), torch.zeros_like(system.keys)
-        one = torch.ones_like(system.shape[:, :1])
         state = GroupState(
-            none > 0, system, start, start, Memory((), one, one, PAIRS), torch.ones_like(unit), none
+            none > 0, system, start, start, Memory.blank(start.vector, PAIRS), torch.ones_like(unit), none
         )
 
         def result(x: GroupState) -> Outcome:

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Self
 
-import torch
 from jaxtyping import Bool
 from torch import Tensor
 
@@ -18,8 +17,7 @@ class Memory(QuasiNewton):
 
     @classmethod
     def empty(cls, point: Evaluation, capacity: int) -> Self:
-        one = torch.ones_like(point.phase_rate)
-        return cls((), one, one, capacity)
+        return cls.blank(point.gradient, capacity)
 
     def direction(self, system: System, point: Evaluation) -> Vector:
         return self.uphill(point.gradient, point.step_scale.sign(), partial(precondition, system, point))
