@@ -1,6 +1,7 @@
 """What `Links` tells the solvers, for elements that map their phase to another coefficient."""
 
 import copy
+import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -13,8 +14,9 @@ from fimtorch.model.channel import Channel, PathSum
 from fimtorch.model.links import Links
 from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import floor, phasor
+from fimtorch.model.tensors import cast, floor, phasor
 
+TABLE = 16  # phases that a jump compares
 AGREEMENT = 1e-9  # of the largest entry of a drop
 
 
@@ -26,6 +28,7 @@ class ElementLinks(Record):
     paths: Links
     channel: PathSum
     peak: Float[Tensor, "B 1"]  # about the largest coefficient; it has moved into `paths`
+    table: Complex[Tensor, "B phases N"]  # the coefficients at evenly spaced phases, over `peak`
 
     @property
     def direct(self) -> Complex[Tensor, "B L U M"]:
@@ -42,7 +45,7 @@ class ElementLinks(Record):
         return replace(self, paths=self.paths.frozen())
 
     def balanced(self, real: torch.dtype) -> Self:
-        return replace(self, paths=self.paths.balanced(real))
+        return replace(self, paths=self.paths.balanced(real), table=cast(self.table, real))
 
     def scaled(self, station: Float[Tensor, "B L"], user: Float[Tensor, "B U"]) -> Self:
         return replace(self, paths=self.paths.scaled(station, user))
@@ -79,14 +82,27 @@ class ElementLinks(Record):
     def terms_on_grid(
         self, phases: Complex[Tensor, "B N"], by_path: Complex[Tensor, "B U LQ"], grid: Float[Tensor, " G"]
     ) -> Complex[Tensor, "B G N"]:
-        """As if each element kept its present loss."""
-        bare = self.paths.terms_on_grid(phases, by_path.to(self.paths.outgoing), grid.to(self.paths.out_rate))
-        return (bare * (self._of(phases) * phases.conj())[:, None]).to(phases)
+        """Exact at the present phases."""
+        return (self._bare(by_path, grid) * (self._of(phases) * phases.conj())[:, None]).to(phases)
+
+    def peaks_on_grid(
+        self, phases: Complex[Tensor, "B N"], by_path: Complex[Tensor, "B U LQ"], grid: Float[Tensor, " G"]
+    ) -> Complex[Tensor, "B G N"]:
+        """Exact at each element's best phase of the table."""
+        bare, count = self._bare(by_path, grid), self.table.shape[1]
+        table = torch.view_as_real(self.table.to(bare).conj().resolve_conj()).permute(0, 2, 3, 1)
+        parts = (torch.view_as_real(x).transpose(1, 2) @ table for x in bare.split(count, 1))
+        value, best = (torch.cat(x, 2).mT for x in zip(*(x.max(3) for x in parts), strict=True))
+        return (value.clamp_min(0) * phasor(best * (-math.tau / count))).to(phases)
+
+    def _bare(self, by_path: Tensor, grid: Tensor) -> Complex[Tensor, "B G N"]:
+        like = self.paths.outgoing
+        return self.paths.terms_on_grid(like[:, 0, 0], by_path.to(like), grid.to(like.real))
 
     def element_effects(
         self, n: int, phases: Complex[Tensor, "B G"], shape: Float[Tensor, "B G"] | None
     ) -> Complex[Tensor, "B G L U M"]:
-        every = replace(self, paths=self.paths[:0]).repeat(phases.shape[1])
+        every = replace(self, paths=self.paths[:0], table=self.table[:0]).repeat(phases.shape[1])
         coefficients = every._of(phases.reshape(-1, 1).expand(-1, self.channel.sizes["N"]))
         return self.paths.element_effects(n, coefficients[:, n].view_as(phases), shape)
 
@@ -133,5 +149,12 @@ def _by_element(channel: PathSum) -> Links | ElementLinks | None:
         return None
     if torch.equal(own[0], first) and torch.equal(own[1], second):
         return paths
-    peak = floor(torch.cat(own, 1).abs().amax(1, keepdim=True)).to(place)
-    return ElementLinks(replace(paths, outgoing=paths.outgoing * peak[..., None, None]), channel, peak)
+    even = phasor(torch.arange(TABLE, dtype=place.dtype, device=place.device) * (math.tau / TABLE))
+    table = torch.stack([_coefficients(channel, x.expand_as(first)) for x in even], 1).to(first)
+    peak = floor(table.abs().amax((1, 2))[:, None])
+    return ElementLinks(
+        replace(paths, outgoing=paths.outgoing * peak[..., None, None]),
+        channel,
+        peak,
+        table / peak[..., None],
+    )

@@ -141,6 +141,8 @@ class Links(Record):
         mixed = (by_path.repeat(1, 1, len(grid)) * waves[:, None]).view(len(by_path), -1, by_path.shape[2])
         return contract(outgoing, (mixed @ self.incoming.flatten(1, 2)).view_as(outgoing), 1)
 
+    peaks_on_grid = terms_on_grid  # for an element that also takes its best phase
+
     def element_effects(
         self, n: int, phases: Complex[Tensor, "B G"], shape: Float[Tensor, "B G"] | None
     ) -> Complex[Tensor, "B G L U M"]:

@@ -107,6 +107,8 @@ class MappedLinks(Record):
         terms = [self.displaced(d.expand_as(self.shape))._derivatives(phases, by_path)[0] for d in grid]
         return torch.stack(terms, 1).to(phases) * phases.conj()[:, None]
 
+    peaks_on_grid = terms_on_grid
+
     def element_effects(
         self, n: int, phases: Complex[Tensor, "B G"], shape: Float[Tensor, "B G"] | None
     ) -> Complex[Tensor, "B G L U M"]:

@@ -144,6 +144,14 @@ class System(Record):
         """The links at a shape."""
         return self.links.displaced(shape) if self.free_shape else self.links
 
+    def on_grid(
+        self, phases: Tensor, by_path: Tensor, grid: Float[Tensor, " G"], drops: slice = slice(None)
+    ) -> Complex[Tensor, "_ G N"]:
+        """`Links.terms_on_grid`, at the best phases if they are free."""
+        links = self.links[drops]
+        search = links.peaks_on_grid if self.free_phases else links.terms_on_grid
+        return search(phases[drops], by_path[drops], grid)
+
     def rates(self, design: Design) -> Float[Tensor, "B U"]:
         """Each user's rate under a design, in bit/s/Hz."""
         return user_rates(self.at(design.shape).effective(design.phases), design.beams)

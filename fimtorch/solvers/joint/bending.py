@@ -45,7 +45,7 @@ def _search_shape(ascent: Ascent, system: System, progress: Progress, start: Var
         pace = PACE / (1 + step)
         average = _normalised((1 - pace) * average + pace * _normalised(point.by_path))
         phases = point.variables.surface(system)[0]
-        terms = system.links.terms_on_grid(phases, average, grid) * phases[:, None]
+        terms = system.on_grid(phases, average, grid) * phases[:, None]
         choice = best_shape(slope, terms.abs() if system.free_phases else terms.real)
         choice = torch.where(slope.movable, choice, grid.abs().argmin())
         angle, shape, share, level = unpack(system, POWER_PACE * point.gradient * point.step_scale)

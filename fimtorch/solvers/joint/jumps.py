@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from fimtorch.model.element_links import ElementLinks
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.joint.evaluation import Evaluation
@@ -41,7 +42,7 @@ def _peaks(
     size = -(-size // groups.size) * groups.size
     for first in range(0, len(by_path), size):
         drops = slice(first, first + size)
-        terms = system.links[drops].terms_on_grid(phases[drops], by_path[drops], grid)
+        terms = system.on_grid(phases, by_path, grid, drops)
         terms = groups.common(terms) if groups else terms
         merit = (terms * (terms.conj() if system.free_phases else phases[drops, None])).real
         bests.append(merit.max(1, keepdim=True).indices)
@@ -59,6 +60,8 @@ def best_terms(
 ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
     """Each element's term at its best displacement, the present one included, and the move there."""
     if not system.morphs:
+        if isinstance(system.links, ElementLinks) and not system.free_shape:
+            term = system.on_grid(phases, by_path, shape.new_zeros(1))[:, 0] * phases
         return term, torch.zeros_like(shape)
     grid, merit = system.allowed.grid(density), abs2 if system.free_phases else torch.real
     best, peak = _peaks(system, by_path, phases, grid)
