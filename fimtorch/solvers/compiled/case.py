@@ -10,8 +10,16 @@ from torch import Tensor
 from fimtorch.model.channel import MatrixChannel
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import by_user
-from fimtorch.solvers.compiled.language.arrays import Array, after
-from fimtorch.solvers.compiled.language.functions import floor, lane_numbers, nearest, phasor, sqrt, where
+from fimtorch.solvers.compiled.language.arrays import Array
+from fimtorch.solvers.compiled.language.functions import (
+    absolute,
+    floor,
+    lane_numbers,
+    nearest,
+    phasor,
+    sqrt,
+    where,
+)
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct, given, setting
 from fimtorch.solvers.compiled.links import Links
@@ -75,22 +83,46 @@ def describe(case: Case, problem: Problem) -> None:
     )
 
 
-@kernel
-def _flat_response(
-    c: Case, gain: complex, azimuth: float, elevation: float, row: Array, stride: int, station: int
-) -> float:
-    """Write gain·s(azimuth, elevation, 0) into every `stride`-th entry. Returns the path's rate.
+@inline
+def _read_directions(c: Case, drop: int, s: Links) -> None:
+    """Of all paths at once, across the lanes: their phase per element along y and z, and their rates."""
+    outgoing, across, up = c.U * c.P, s.along_y.at, s.along_z.at
+    for k in range(outgoing):  # negating both angles conjugates the flat response
+        across[k], up[k] = -c.out_azimuth[drop, 0, k], -c.out_elevation[drop, 0, k]
+    for i in range(c.I * (1 - c.FED)):
+        across[outgoing + i], up[outgoing + i] = c.in_azimuth[drop, i], c.in_elevation[drop, i]
+    for block in range((outgoing + c.I * (1 - c.FED) - 1) // WIDE + 1):
+        azimuth, elevation = phasor(s.along_y[block]), phasor(s.along_z[block])
+        s.along_y[block] = azimuth.imag * elevation.real * math.pi
+        s.along_z[block] = elevation.imag * math.pi
+        s.along_x[block] = azimuth.real * elevation.real * math.tau
+    for k in range(outgoing):
+        s.out_rate[0, k] = -s.along_x.at[k]
+    for i in range(c.I * (1 - c.FED)):
+        s.in_rate[i] = s.along_x.at[outgoing + i]
 
-    A transmitter's path leaves only the antennas of its `station`.
-    """
-    first, count = (station * c.M, c.M) if c.FED else (0, c.N)
-    across, up = phasor(azimuth), phasor(elevation)
+
+@inline
+def _read_responses(c: Case, drop: int, s: Links, out_size: float, in_size: float, shape: Array) -> None:
+    """gain·s(azimuth, elevation, shape). A transmitter's path leaves only the antennas of its station."""
+    _read_directions(c, drop, s)
     for n in range(c.NB):
-        index = lane_numbers(row.zero) + (WIDE * n - first)
-        iz = nearest((index + 0.5) * (1 / c.ny) - 0.5)
-        angle = (index - iz * c.ny) * (math.pi * across.imag * up.real) + iz * (math.pi * up.imag)
-        row[n * stride] = where((index >= 0) & (index < count), phasor(angle) * gain, 0.0)
-    return math.tau * across.real * up.real
+        index, d = lane_numbers(shape.zero) + WIDE * n, shape[n]
+        station = nearest((index + 0.5) * (c.FED / c.M) - 0.5 * c.FED)
+        own = index - station * c.M
+        iz = nearest((own + 0.5) * (1 / c.ny) - 0.5)
+        iy, exists = own - iz * c.ny, where(index < c.N, 1.0, 0 * d)
+        for u in range(c.U):
+            scale = exists * (1 / (sqrt(c.noise[drop, u]) * out_size))
+            for p in range(c.P):
+                k = u * c.P + p
+                angle = iy * s.along_y.at[k] + iz * s.along_z.at[k] + d * s.out_rate[u, p]
+                size = where(absolute(station - p * c.L // c.P) < 0.5, scale, 0.0) if c.FED else scale
+                s.outgoing[n, u, p] = phasor(angle) * c.out_gain[drop, u, p] * size
+        for i in range(c.I * (1 - c.FED)):
+            k = c.U * c.P + i
+            angle = iy * s.along_y.at[k] + iz * s.along_z.at[k] + d * s.in_rate[i]
+            s.incoming[n, i] = phasor(angle) * c.in_gain[drop, i] * (exists * (1 / in_size))
 
 
 @kernel
@@ -105,19 +137,13 @@ def read_direct(c: Case, drop: int, s: Links) -> None:
 
 
 @kernel
-def read_paths(c: Case, drop: int, s: Links, out_size: float, in_size: float) -> None:
-    """Those of the flat surface, likewise. The two sizes move into `antennas`, as in `balance`."""
-    for u in range(c.U):
-        scale = 1 / (sqrt(c.noise[drop, u]) * out_size)
-        if c.has_paths:
-            for p in range(c.P):
-                # Negating both angles conjugates the flat response.
-                azimuth, elevation = -c.out_azimuth[drop, u, p], -c.out_elevation[drop, u, p]
-                gain, row = c.out_gain[drop, u, p] * scale, after(s.outgoing[0, u], p)
-                s.out_rate[u, p] = -_flat_response(
-                    c, gain, azimuth, elevation, row, c.U * c.P, p * c.L // c.P
-                )
-        else:
+def read_paths(c: Case, drop: int, s: Links, out_size: float, in_size: float, shape: Array) -> None:
+    """Those of the surface at `shape`, likewise. The two sizes move into `antennas`, as in `balance`."""
+    if c.has_paths:
+        _read_responses(c, drop, s, out_size, in_size, shape)
+    else:
+        for u in range(c.U):
+            scale = 1 / (sqrt(c.noise[drop, u]) * out_size)
             for e in range(c.N):
                 s.outgoing.at[e // WIDE, u, e % WIDE] = c.hr[drop, u, e] * scale
     for i in range(c.I):
@@ -127,10 +153,6 @@ def read_paths(c: Case, drop: int, s: Links, out_size: float, in_size: float) ->
             s.incoming.at[i // WIDE, (WIDE + 1) * (i % WIDE)] = scale
             s.antennas.at[i, 0] = amplitude
         elif c.has_paths:
-            gain, row = c.in_gain[drop, i] * scale, after(s.incoming[0], i)
-            s.in_rate[i] = _flat_response(
-                c, gain, c.in_azimuth[drop, i], c.in_elevation[drop, i], row, c.I, b
-            )
             step = -math.pi * phasor(c.bs_angle[drop, i]).imag
             for a in range(c.MB):
                 m = lane_numbers(s.antennas.zero) + NARROW * a
@@ -145,7 +167,7 @@ def read_paths(c: Case, drop: int, s: Links, out_size: float, in_size: float) ->
 def read_links(c: Case, drop: int, s: Links) -> None:
     """`s` is in double precision."""
     read_direct(c, drop, s)
-    read_paths(c, drop, s, 1.0, 1.0)
+    read_paths(c, drop, s, 1.0, 1.0, s.flat)
 
 
 @kernel

@@ -19,6 +19,10 @@ class Links(Struct):
     in_rate = array(float, "I", double=False)
     out_size = variable(float)  # what `balance` took out of each side
     in_size = variable(float)
+    flat = wide(float, "NB")  # zeros
+    along_x = wide(float, "WB")  # scratch, across the paths
+    along_y = wide(float, "WB")
+    along_z = wide(float, "WB")
     # At the shape of the last `displace`:
     shape = wide(float, "NB")
     merged = wide(complex, "NB U")  # hr
@@ -39,20 +43,26 @@ def paths_at(s: Struct, n: int) -> tuple[int, int]:
     return first, minimum(s.IW, s.I - first)
 
 
-@kernel
-def displace(s: Links, shape: Array) -> None:
-    """Move each element by `shape` wavelengths."""
+@inline
+def merge(s: Links, shape: Array, moves: bool) -> None:
+    """Sum each user's paths. Unless it `moves` them to `shape`, they are there already."""
     for n in range(s.NB):
         s.shape[n] = d = shape[n]
         for u in range(s.U):
             merged = first = second = s.merged.zero
             for p in range(s.P):
                 rate = s.out_rate[u, p]
-                path = s.outgoing[n, u, p] * phasor(d * rate)
+                path = s.outgoing[n, u, p] * phasor(d * rate) if moves else s.outgoing[n, u, p]
                 merged, first, second = merged + path, first + path * rate, second + path * (rate * rate)
             s.merged[n, u], s.merged_1[n, u], s.merged_2[n, u] = merged, first, second
         for i in range(s.IW):  # a feed's rate is 0
-            s.arriving[n, i] = s.incoming[n, i] * phasor(d * s.in_rate[i])
+            s.arriving[n, i] = s.incoming[n, i] * phasor(d * s.in_rate[i]) if moves else s.incoming[n, i]
+
+
+@kernel
+def displace(s: Links, shape: Array) -> None:
+    """Move each element by `shape` wavelengths."""
+    merge(s, shape, True)
 
 
 @inline

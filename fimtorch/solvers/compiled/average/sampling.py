@@ -19,10 +19,10 @@ from fimtorch.solvers.compiled.language.structs import (
     setting,
     wide,
 )
-from fimtorch.solvers.compiled.links import element_terms, path_gradient
+from fimtorch.solvers.compiled.links import effective, element_terms, merge, path_gradient
 from fimtorch.solvers.compiled.rates import receive, wanted
 from fimtorch.solvers.compiled.rows import combine
-from fimtorch.solvers.compiled.system import Design, System, free_surface, place
+from fimtorch.solvers.compiled.system import Design, System, free_surface
 
 
 class Sampler(Struct):
@@ -70,8 +70,8 @@ def give_posterior(sampler: Sampler, posterior: Posterior, batches: int) -> None
 
 
 @kernel
-def draw(s: System, sampler: Sampler, drop: int, sample: int) -> None:
-    """One of `Posterior.members`, into the links."""
+def draw(s: System, sampler: Sampler, drop: int, sample: int, design: Design) -> None:
+    """One of `Posterior.members`, into the links, at the surface of `design`."""
     mean = after(sampler.centres, (drop * sampler.modes + sample % sampler.modes) * sampler.uncertain)
     spread = after(sampler.spread, drop * sampler.uncertain)
     sign, noise = 1.0 - 2 * (sample % 2), after(sampler.noise, sample // 2)
@@ -80,13 +80,14 @@ def draw(s: System, sampler: Sampler, drop: int, sample: int) -> None:
     read_direct(sampler.case, 0, s.links)
     if not sampler.surface_off:
         out_size = s.links.out_size if s.links.out_size > 1e-100 else 1.0  # an estimate may have no path
-        read_paths(sampler.case, 0, s.links, out_size, s.links.in_size)
+        read_paths(sampler.case, 0, s.links, out_size, s.links.in_size, design.shape)
+    merge(s.links, design.shape, False)
+    effective(s.links, design.phases)
 
 
 @kernel
 def value_of(s: System, sampler: Sampler, design: Design) -> float:
     """Over `wsr_unit`, on the channel that was drawn last."""
-    place(s.links, design)
     r = sampler.following.reception
     wsr = receive(r, s.links.channel_t, design.beams, s.weights)
     return value_of_beams(s.goal, r.rates, design.beams) / s.wsr_unit if s.goal.rule else wsr

@@ -29,7 +29,7 @@ from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, array, given, part, setting
 from fimtorch.solvers.compiled.rates import limit_power
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
-from fimtorch.solvers.compiled.system import Design, copy_design, place, record, round_surface, score_exactly
+from fimtorch.solvers.compiled.system import Design, copy_design, record, round_surface, score_exactly
 from fimtorch.solvers.stages.average import (
     BEAM_RATE,
     BINDING,
@@ -140,8 +140,7 @@ def _start_afresh(job: Job, drop: int) -> None:
     if s.free_shape:
         fill_row(x.shape, s.NB, 0.0)
     _write_design(job, design)
-    draw(s, job.sampler, drop, 0)
-    place(s.links, design)
+    draw(s, job.sampler, drop, 0, design)
     for j in range(s.U):
         row = s.links.channel[j // s.K, j]
         scale = 1 / sqrt(floor(s.K * squared_norm(row, s.MB))) if s.weights.at[j] > 0 else 0.0
@@ -169,15 +168,16 @@ def _improve(job: Job, drop: int, number: int) -> float:
             record(s, number * job.steps + step, score_exactly(s, design))
         _clear(job.gradient)
         for sample in range(BATCH * step, BATCH * (step + 1)):
-            draw(s, sampler, drop, sample)
+            draw(s, sampler, drop, sample, design)
             value_of(s, sampler, design)
             add_gradient(s, sampler, design, job.gradient)
         _step(job, drop, job.schedule[step], job.shape_rates[number])
     _write_design(job, design)
     gain = before = 0.0
     for sample in range(BATCH * job.steps, BATCH * (job.steps + job.checks)):
-        draw(s, sampler, drop, sample)
+        draw(s, sampler, drop, sample, best)
         old = value_of(s, sampler, best)
+        draw(s, sampler, drop, sample, design)
         gain, before = gain + (value_of(s, sampler, design) - old), before + old
     if gain > 0:
         copy_design(design, best)

@@ -15,9 +15,9 @@ from fimtorch.solvers.compiled.language.functions import (
     where,
 )
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.links import displace, element_terms, sum_over_elements
+from fimtorch.solvers.compiled.links import add_reflected, displace, element_terms, sum_over_elements
 from fimtorch.solvers.compiled.rows import copy_row, dot, squared_norm
-from fimtorch.solvers.compiled.system import Design, System
+from fimtorch.solvers.compiled.system import Design, System, place
 
 
 @inline
@@ -47,7 +47,7 @@ def _newton_step(s: System, w: Block, design: Design) -> float:
 
 @kernel
 def update_shape(s: System, w: Block, design: Design) -> None:
-    """Minimise the cost, whose cascade must be that of `design`. It leaves the links at the new shape."""
+    """Minimise the cost, whose cascade must be that of `design`. It leaves the links at the new design."""
     links, search = s.links, w.search
     search.shrink, search.steps = 1.0, 0
     accept, done, full = True, False, 0.0
@@ -65,4 +65,6 @@ def update_shape(s: System, w: Block, design: Design) -> None:
         if accept:
             copy_row(w.shape, design.shape, s.NB)
     if not accept:
-        displace(links, design.shape)
+        place(links, design)
+    else:
+        add_reflected(links)

@@ -79,7 +79,8 @@ def _step(job: Job, design: Design) -> None:
             update_phases(links, block, design.phases)
         if s.free_shape:
             update_shape(s, block, design)
-        effective(links, design.phases)
+        else:
+            effective(links, design.phases)
 
 
 @kernel
