@@ -91,7 +91,8 @@ def _read_directions(c: Case, drop: int, s: Links) -> None:
         across[k], up[k] = -c.out_azimuth[drop, 0, k], -c.out_elevation[drop, 0, k]
     for i in range(c.I * (1 - c.FED)):
         across[outgoing + i], up[outgoing + i] = c.in_azimuth[drop, i], c.in_elevation[drop, i]
-    for block in range((outgoing + c.I * (1 - c.FED) - 1) // WIDE + 1):
+        across[outgoing + c.I + i], up[outgoing + c.I + i] = -c.bs_angle[drop, i], 0.0
+    for block in range((outgoing + 2 * c.I * (1 - c.FED) - 1) // WIDE + 1):
         azimuth, elevation = phasor(s.along_y[block]), phasor(s.along_z[block])
         s.along_y[block] = azimuth.imag * elevation.real * math.pi
         s.along_z[block] = elevation.imag * math.pi
@@ -113,11 +114,13 @@ def _read_responses(c: Case, drop: int, s: Links, out_size: float, in_size: floa
         iz = nearest((own + 0.5) * (1 / c.ny) - 0.5)
         iy, exists = own - iz * c.ny, where(index < c.N, 1.0, 0 * d)
         for u in range(c.U):
-            scale = exists * (1 / (sqrt(c.noise[drop, u]) * out_size))
+            scale = exists * (s.user_factor[u] * (1 / out_size))
             for p in range(c.P):
                 k = u * c.P + p
                 angle = iy * s.along_y.at[k] + iz * s.along_z.at[k] + d * s.out_rate[u, p]
-                size = where(absolute(station - p * c.L // c.P) < 0.5, scale, 0.0) if c.FED else scale
+                size = scale
+                if c.FED:
+                    size = where(absolute(station - p * c.L // c.P) < 0.5, scale, 0.0)
                 s.outgoing[n, u, p] = phasor(angle) * c.out_gain[drop, u, p] * size
         for i in range(c.I * (1 - c.FED)):
             k = c.U * c.P + i
@@ -125,13 +128,21 @@ def _read_responses(c: Case, drop: int, s: Links, out_size: float, in_size: floa
             s.incoming[n, i] = phasor(angle) * c.in_gain[drop, i] * (exists * (1 / in_size))
 
 
+@inline
+def read_units(c: Case, drop: int, s: Links) -> None:
+    """The factors that make every power budget and noise power 1."""
+    for u in range(c.U):
+        s.user_factor[u] = 1 / sqrt(c.noise[drop, u])
+    for b in range(c.L):
+        s.station_factor[b] = sqrt(c.power[drop, b])
+
+
 @kernel
 def read_direct(c: Case, drop: int, s: Links) -> None:
-    """At unit power and noise."""
-    for u in range(c.U):
-        scale = 1 / sqrt(c.noise[drop, u])
-        for b in range(c.L):
-            factor = scale * sqrt(c.power[drop, b])
+    """In those units."""
+    for b in range(c.L):
+        for u in range(c.U):
+            factor = s.user_factor[u] * s.station_factor[b]
             for m in range(c.M):
                 s.direct.at[b, u, m] = s.direct_t.at[b, m, u] = c.direct[drop, b, u, m] * factor
 
@@ -143,29 +154,32 @@ def read_paths(c: Case, drop: int, s: Links, out_size: float, in_size: float, sh
         _read_responses(c, drop, s, out_size, in_size, shape)
     else:
         for u in range(c.U):
-            scale = 1 / (sqrt(c.noise[drop, u]) * out_size)
+            scale = s.user_factor[u] / out_size
             for e in range(c.N):
                 s.outgoing.at[e // WIDE, u, e % WIDE] = c.hr[drop, u, e] * scale
-    for i in range(c.I):
-        b, q = i // c.Q, i % c.Q
-        amplitude, scale = sqrt(c.power[drop, b]) * (out_size * in_size), 1 / in_size
-        if c.FED:
-            s.incoming.at[i // WIDE, (WIDE + 1) * (i % WIDE)] = scale
-            s.antennas.at[i, 0] = amplitude
-        elif c.has_paths:
-            step = -math.pi * phasor(c.bs_angle[drop, i]).imag
-            for a in range(c.MB):
-                m = lane_numbers(s.antennas.zero) + NARROW * a
-                s.antennas[i, a] = where(m < c.M, phasor(m * step) * amplitude, 0.0)
-        else:
-            for e in range(c.N):
-                s.incoming.at[e // WIDE, WIDE * i + e % WIDE] = c.G[drop, b, e, q] * scale
-            s.antennas.at[i, q] = amplitude
+    scale = 1 / in_size
+    for b in range(c.L):
+        amplitude = s.station_factor[b] * (out_size * in_size)
+        for q in range(c.Q):
+            i = b * c.Q + q
+            if c.FED:
+                s.incoming.at[i // WIDE, (WIDE + 1) * (i % WIDE)] = scale
+                s.antennas.at[i, 0] = amplitude
+            elif c.has_paths:
+                for a in range(c.MB):
+                    m = lane_numbers(s.antennas.zero) + NARROW * a
+                    response = phasor(m * s.along_y.at[c.U * c.P + c.I + i])
+                    s.antennas[i, a] = where(m < c.M, response * amplitude, 0.0)
+            else:
+                for e in range(c.N):
+                    s.incoming.at[e // WIDE, WIDE * i + e % WIDE] = c.G[drop, b, e, q] * scale
+                s.antennas.at[i, q] = amplitude
 
 
 @inline
 def read_links(c: Case, drop: int, s: Links) -> None:
     """`s` is in double precision."""
+    read_units(c, drop, s)
     read_direct(c, drop, s)
     read_paths(c, drop, s, 1.0, 1.0, s.flat)
 

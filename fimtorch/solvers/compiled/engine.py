@@ -61,7 +61,7 @@ def struct_sizes(sizes: dict[str, int], points: int, history: int) -> dict[str, 
         "GB": GB,
         "AB": AB,
         "IW": IW,
-        "WB": -(-(U * P + L * Q) // WIDE),
+        "WB": -(-(U * P + 2 * L * Q) // WIDE),
     }
     algebra = {"UP": NARROW * UB, "MP": NARROW * MB, "R": R, "RB": RB, "RU": RU, "FED": fed, "FEW": int(few)}
     return counts | blocks | algebra

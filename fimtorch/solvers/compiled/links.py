@@ -19,6 +19,8 @@ class Links(Struct):
     in_rate = array(float, "I", double=False)
     out_size = variable(float)  # what `balance` took out of each side
     in_size = variable(float)
+    user_factor = array(float, "U")
+    station_factor = array(float, "L")
     flat = wide(float, "NB")  # zeros
     along_x = wide(float, "WB")  # scratch, across the paths
     along_y = wide(float, "WB")

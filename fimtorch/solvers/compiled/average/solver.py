@@ -13,6 +13,7 @@ from fimtorch.solvers.compiled.average.sampling import (
 )
 from fimtorch.solvers.compiled.average.slope import Sheets, put_on_levels, smooth
 from fimtorch.solvers.compiled.base import Batch, begin_drop, end_drop
+from fimtorch.solvers.compiled.case import read_units
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes
 from fimtorch.solvers.compiled.language.functions import (
     angle_of,
@@ -194,6 +195,7 @@ def solve(job: Job, first: int, last: int) -> None:
         begin_drop(batch, drop)
         for k in range(sampler.length):
             sampler.numbers[k] = sampler.mean[drop * sampler.length + k]
+        read_units(sampler.case, 0, s.links)
         copy_design(batch.first_start, batch.answer)
         mean = 0.0
         for number in range(ROUNDS):

@@ -105,7 +105,7 @@ class Struct:
     RU: int  # U if `FEW`, and else 1
     GB: int  # of the grid of displacements
     GP: int
-    WB: int  # of all paths that meet the elements
+    WB: int  # of the directions of all paths
     address: int
 
     def __init_subclass__(cls) -> None:
