@@ -41,7 +41,7 @@ hardware:
 study: null  # fig4 ... fig11, all, another file of conf/studies, or the path of a YAML file
 redraw: null  # a study's CSV: draw its figure again and solve nothing
 
-device: auto  # cpu, cuda, cuda:1
+device: auto  # cpu, cuda, cuda:1; auto takes what should be fastest, and says why
 engine: auto  # compiled or torch; auto takes the compiled CPU kernels wherever they apply
 precision: single  # or double
 out: null  # the output folder; null takes outputs/DATE/TIME, and an earlier one resumes

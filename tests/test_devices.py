@@ -1,21 +1,26 @@
 """Device placement. Fake tensors have no values, so a step that reads one also fails here."""
 
 import itertools
+from dataclasses import replace
 
 import pytest
 import torch
-from helpers import as_matrices, small
+from helpers import as_matrices, configure, small
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from fimtorch import BCD, Hardware, InputError, Joint, Learned, Problem
+from benchmarks.operations import Counter
+from fimtorch import BCD, Hardware, InputError, Joint, Learned, Problem, Transmit
+from fimtorch.cli import check_cuda
 from fimtorch.learning.models.neural import Neural
 from fimtorch.learning.models.robust import RobustUnfolded
 from fimtorch.learning.models.unfolded import Unfolded
+from fimtorch.model import tensors
 from fimtorch.solvers import loop
 from fimtorch.solvers.joint import discrete, restarts, selection, single_user
 from fimtorch.solvers.joint import solver as joint
-from fimtorch.solvers.joint.ascent import Progress
-from fimtorch.studies.config.settings import find_device
+from fimtorch.solvers.joint.ascent import Ascent, Progress
+from fimtorch.studies.running.devices import pick_device
+from fimtorch.studies.running.run import Run, run_settings
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -53,7 +58,7 @@ SOLVERS = {
 def test_every_tensor_stays_on_the_device(name, form, monkeypatch):
     answers = itertools.cycle([1, 0])  # so that drops leave the batch, and then each loop ends
     monkeypatch.setattr(loop, "count_running", lambda done: next(answers))
-    monkeypatch.setattr(loop, "GPU_STEPS_PER_CHECK", 1 if name == "bcd" or form == "discrete" else 4)
+    monkeypatch.setattr(loop, "STEPS_PER_CHECK", 1)
     monkeypatch.setattr(Problem, "check", lambda self: None)
     # Between two stages, the plan does read which drops need the second.
     monkeypatch.setattr("fimtorch.solvers.plan.ascents.limited_by_interference", lambda _, x: x.converged)
@@ -77,17 +82,68 @@ def test_every_tensor_stays_on_the_device(name, form, monkeypatch):
     assert {x.device.type for x in vars(solution).values()} == {FAKE}
 
 
-def test_drops_are_solved_alike_when_checks_are_rare(monkeypatch):
-    problem = small(8, noise_dbm=-60)
-    expected = [solver(precision="double", engine="torch")(problem) for solver in (BCD, Joint)]
-    monkeypatch.setattr(loop, "CPU_STEPS_PER_CHECK", loop.GPU_STEPS_PER_CHECK)
-    for solver, solution in zip((BCD, Joint), expected, strict=True):
-        torch.testing.assert_close(vars(solver(precision="double", engine="torch")(problem)), vars(solution))
+@pytest.mark.parametrize("solver", [BCD, Joint])
+def test_the_forms_for_small_and_large_batches_give_the_same_answers(solver, monkeypatch):
+    problem, answers = small(8, noise_dbm=-60), []
+    for few in (0, 10**9):
+        monkeypatch.setitem(tensors.FEW_ENTRIES, "cpu", few)
+        answers.append(vars(solver(precision="double", engine="torch", max_iterations=40)(problem)))
+    torch.testing.assert_close(*answers, rtol=1e-5, atol=1e-5)
 
 
-def test_auto_takes_a_gpu_where_there_is_one(monkeypatch):
+@pytest.mark.parametrize("problem", [small(), Transmit().draw(4)], ids=["reflecting", "transmit"])
+def test_no_step_reads_from_the_device(problem, monkeypatch):
+    reads = []
+
+    def watched(step):
+        def run(*arguments):
+            with Counter() as counter:
+                state = step(*arguments)
+            reads.append(counter.reads)
+            return state
+
+        return run
+
+    monkeypatch.setattr(BCD, "step", watched(BCD.step))
+    monkeypatch.setattr(Ascent, "_step", watched(Ascent._step))
+    for solver in (BCD, Joint):
+        solver(engine="torch", max_iterations=9)(problem)
+    watched(lambda: problem[torch.tensor([1, 0])])()
+    assert len(reads) > 18
+    assert not any(reads)
+    with Counter() as counter:
+        problem.check()
+    assert counter.reads
+
+
+def test_auto_takes_a_gpu_only_for_large_runs_that_have_no_kernels(monkeypatch):
+    def choice(*overrides):
+        config = configure("solve", *overrides)
+        return str(pick_device(config["device"], Run(run_settings(config), "fim", False, False)))
+
+    assert (
+        choice("solver=learned", "drops=5000") == "Device: cpu, because there is no CUDA GPU"
+        or torch.cuda.is_available()
+    )
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    assert find_device("auto").type == "cuda"
+    assert choice("drops=100000").startswith("Device: cpu, because its compiled kernels")
+    assert choice("solver=learned", "drops=20").startswith("Device: cpu, because the run is too small")
+    assert choice("solver=learned", "drops=5000").startswith("Device: cuda, because the run is large")
+    assert choice("solver=joint", "channel=lossy_elements", "drops=5000").startswith("Device: cuda")
+    assert choice("device=cuda", "drops=2").startswith("Device: cuda")
     with pytest.raises(InputError, match="found cuda:1, but this machine has 1"):
-        find_device("cuda:1")
+        choice("device=cuda:1")
+
+
+def test_the_check_of_a_device_passes_a_sound_one_and_fails_a_faulty_one(monkeypatch, capsys):
+    case, cpu, solve = check_cuda.Case("joint", Joint(), small(16)), torch.device("cpu"), check_cuda._solve
+    assert check_cuda.check(case, cpu)
+
+    def misreported(case, device, engine):
+        found, speed = solve(case, device, engine)
+        return replace(found, wsr=found.wsr * (1.001 if engine == "torch" else 1)), speed
+
+    monkeypatch.setattr(check_cuda, "_solve", misreported)
+    assert not check_cuda.check(case, cpu)
+    assert [line.split()[-1] for line in capsys.readouterr().out.splitlines()] == ["ok", "FAILED"]

@@ -13,6 +13,7 @@ from fimtorch.errors import check_integer
 from fimtorch.learning.examples import Batch, Group
 from fimtorch.learning.labels import labels
 from fimtorch.learning.network import Network
+from fimtorch.model.problem import Problem
 from fimtorch.solvers.base import Solver
 
 # Given the total, opens a progress display and yields the function that advances it.
@@ -52,7 +53,7 @@ class LabelledDrops(LightningDataModule):
         cache: The folder of the labels.
         batch_size: Drops per training step and device.
         seed: Of the order of the batches.
-        device: Where the teacher runs.
+        device: Where the teacher runs, unless it has compiled kernels.
         progress: Shows the labelling.
     """
 
@@ -77,7 +78,10 @@ class LabelledDrops(LightningDataModule):
         parts = [group[split] for group in self.groups for split in ("train", "val")]
         with self.progress(sum(len(part.seen) for part in parts)) as advance:
             for part in parts:
-                labels(part.actual.to(self.teacher_device), part.scheme, self.teacher, self.cache, advance)
+                labels(self._for_teacher(part.actual), part.scheme, self.teacher, self.cache, advance)
+
+    def _for_teacher(self, problem: Problem) -> Problem:
+        return problem if self.teacher.engine_for(problem) == "compiled" else problem.to(self.teacher_device)
 
     def setup(self, stage: str) -> None:
         module = None if self.trainer is None else self.trainer.lightning_module

@@ -208,7 +208,7 @@ def check_device_name(name: object) -> None:
 
 
 def find_device(name: str) -> torch.device:
-    """`auto` takes a CUDA GPU if there is one. Apple's MPS lacks double precision."""
+    """For `auto`, a CUDA GPU if there is one. Apple's MPS lacks double precision."""
     check_device_name(name)
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if name == "auto":

@@ -10,9 +10,11 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from tqdm import tqdm
+
 from fimtorch.errors import InputError, InputWarning, NewerFormatError
 from fimtorch.revision import carried_over
-from fimtorch.studies.config.settings import find_device
+from fimtorch.studies.running.devices import pick_device
 from fimtorch.studies.running.results import Result
 from fimtorch.studies.running.run import Run
 
@@ -115,6 +117,7 @@ class Store:
 
 def work(pieces: Iterable[Piece], device: str, advance: Callable[[int], object] | None = None) -> None:
     """Solve and save each piece. `advance` is told how many results each held."""
+    told = set()
     for piece in pieces:
         run = piece.run
         # A cluster's worker has read the files and the code anew, maybe long after the job was queued.
@@ -125,7 +128,10 @@ def work(pieces: Iterable[Piece], device: str, advance: Callable[[int], object] 
                 else f"an input file ({', '.join(run.files)})"
             )
             raise InputError(f"{what} changed after the job was submitted")
-        run.solve(piece.first, piece.count, find_device(device)).save(piece.path)
+        if (choice := pick_device(device, run)) not in told and device == "auto":
+            told.add(choice)
+            tqdm.write(str(choice))
+        run.solve(piece.first, piece.count, choice.device).save(piece.path)
         if advance is not None:
             advance(piece.count)
 

@@ -1,0 +1,112 @@
+"""Objectives that are traced into programs for the kernels."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_feasible, small
+
+import fimtorch
+from fimtorch import Hardware, Joint, MaxMin, MinPower, ProportionalFair
+from fimtorch.solvers.compiled.free import asking
+from fimtorch.solvers.formula import UntraceableError, trace
+
+
+def own(value):
+    return type("Own", (fimtorch.Objective,), {"value": lambda self, *arrays: value(*arrays)})()
+
+
+def efficiency(rates, power, weights):
+    return (weights * rates).sum((1, 2)) / (0.1 + power.sum(1))
+
+
+VALUES = {
+    "a ratio": efficiency,
+    "a soft minimum": lambda rates, *_: -(-2 * rates).flatten(1).logsumexp(1),
+    "cells": lambda rates, power, _: rates.sum(2).amin(1) - 0.1 * power.square().mean(1),
+    "a cap": lambda rates, *_: torch.where(rates < 2, rates, 2 + (rates - 1).clamp_min(1).log()).sum((1, 2)),
+    "slices": lambda rates, *_: rates[:, 0].sum(1) * (1 + rates[:, 1, 0]).sqrt(),
+}
+OBJECTIVES = {name: own(x) for name, x in VALUES.items()} | {"max_min": MaxMin(), "fair": ProportionalFair()}
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_the_kernels_take_the_steps_of_torch(name):
+    problem = small().replace(objective=OBJECTIVES[name])
+    ours, torchs = (
+        Joint(engine=x, precision="double", max_iterations=12)(problem) for x in ("compiled", "torch")
+    )
+    torch.testing.assert_close(ours.value, torchs.value, rtol=1e-5, atol=0)
+    torch.testing.assert_close(ours.value, problem.value(ours.W, ours.theta, ours.d))
+
+
+@pytest.mark.parametrize(
+    "objective", [MaxMin(), MinPower(3), own(efficiency)], ids=["max_min", "min_power", "own"]
+)
+def test_discrete_hardware_gives_the_same_values(objective):
+    problem = small(3, ny=5).replace(objective=objective, hardware=Hardware(2, 4))
+    ours, torchs = (
+        Joint(engine=x, precision="double", max_iterations=12)(problem) for x in ("compiled", "torch")
+    )
+    torch.testing.assert_close(ours.value, torchs.value, rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize("name", ["a ratio", "max_min"])
+def test_robust_gives_the_same_values(name):
+    problem = small().replace(objective=OBJECTIVES[name])
+    ours, torchs = (
+        Joint(engine=x, precision="double", max_iterations=0, robust_steps=8)(problem, robust=0.01)
+        for x in ("compiled", "torch")
+    )
+    torch.testing.assert_close(ours.value, torchs.value, rtol=1e-4, atol=0)
+
+
+def test_an_objective_that_branches_on_a_value_runs_on_torch_and_says_why():
+    def branching(rates, power, weights):
+        return efficiency(rates, power, weights) if rates.max() > 1 else rates.sum((1, 2))
+
+    problem, solver = small().replace(objective=own(branching)), Joint(max_iterations=8)
+    assert "as it branches on a value" in str(solver.plan(problem))
+    assert_feasible(problem, solver(problem))
+
+
+def test_an_objective_that_changed_between_calls_is_traced_again():
+    class Priced(fimtorch.Objective):
+        price = 0.0
+
+        def value(self, rates, power, weights):
+            return rates.sum((1, 2)) - self.price * power.sum(1)
+
+    problem = small().replace(objective=Priced())
+    free = Joint()(problem)
+    problem.objective.price = 20.0
+    priced = Joint()(problem)
+    assert priced.W.norm() < 0.7 * free.W.norm()
+    torch.testing.assert_close(priced.value, problem.value(priced.W, priced.theta, priced.d))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: x - x.mean(0), lambda x: x * torch.rand_like(x), lambda x: torch.tensor(np.sin(x.numpy()))],
+)
+def test_what_is_no_formula_of_one_drop_is_not_traced(function):
+    with pytest.raises(UntraceableError):
+        trace(lambda x: [function(x).sum(1)], [torch.rand(4, 3, dtype=torch.float64)])
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"constraints": [fimtorch.MinRate(1), fimtorch.AntennaPower(25)]},
+        {"objective": fimtorch.Secrecy(), "role": ["user", "eavesdropper"]},
+        {"objective": fimtorch.EnergyEfficiency()},
+    ],
+)
+def test_a_traced_lagrangian_climbs_as_autograd_does(changes, monkeypatch):
+    problem, solver, programs = small().replace(**changes), Joint(precision="double", max_iterations=8), []
+    program_of = asking.program_of
+    monkeypatch.setattr(asking, "program_of", lambda *x: programs.append(program_of(*x)) or programs[-1])
+    traced = solver(problem)
+    assert programs
+    assert None not in programs
+    monkeypatch.setattr(asking, "program_of", lambda *_: None)
+    torch.testing.assert_close(traced.value, solver(problem).value, rtol=1e-5, atol=0)
