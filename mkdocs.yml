@@ -24,6 +24,7 @@ nav:
   - objectives.md
   - groups.md
   - antennas.md
+  - pilots.md
   - morphing.md
   - extending.md
   - learning.md

@@ -6,7 +6,7 @@ from benchmarks.measure import baseline_seconds_per_drop, timed
 from fimtorch import AntennaPower, Joint, MinRate, MinTargetSnr, Problem, Scenario, Sensing
 from fimtorch.model.schemes import flat_scheme
 
-DROPS, ADAM_DROPS = 2048, 32
+DROPS = 32
 
 
 def families(drops: int, seed: int = 1) -> dict[str, Problem]:
@@ -32,17 +32,16 @@ def families(drops: int, seed: int = 1) -> dict[str, Problem]:
 
 def main() -> None:
     reference = baseline_seconds_per_drop(Scenario().draw(100, seed=1))
-    print("| Problem | Times the baseline | Adam's | `fim` | Adam's | Flat | Adam's |\n" + "|---" * 7 + "|")
+    print("| Problem | Adam, times the baseline | `fim` | Adam's | Flat | Adam's |\n" + "|---" * 6 + "|")
     for name, problem in families(DROPS).items():
-        Joint().warm_up(problem)
-        cells = [f"{reference * DROPS / timed(Joint(), problem)[1]:.0f}"]
+        cells = []
         for scheme in ("fim", flat_scheme(problem)):
             ours, (theirs, seconds) = (
-                Joint()(problem[:ADAM_DROPS], scheme),
-                timed(adam, problem[:ADAM_DROPS], scheme),
+                Joint()(problem, scheme),
+                timed(adam, problem, scheme),
             )
             assert ours.feasible[theirs.isfinite()].all(), "Adam kept the constraints where joint did not"
-            cells += [f"{reference * ADAM_DROPS / seconds:.1f}"] * (scheme == "fim")
+            cells += [f"{reference * DROPS / seconds:.1f}"] * (scheme == "fim")
             cells += [f"{x[theirs.isfinite()].mean():.3f}" for x in (ours.value, theirs)]
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
 

@@ -1,4 +1,4 @@
-"""What the torch engine issues for 200 drops, and so what a GPU would launch: python -m benchmarks.operations"""
+"""What torch issues for 200 drops, and so what a GPU would launch: python -m benchmarks.operations"""
 
 from typing import Any
 

@@ -1,6 +1,8 @@
 """From soundings to a design, against the baseline on the true channel: python -m benchmarks.pilots"""
 
-from benchmarks.measure import baseline_seconds_per_drop, fastest
+from functools import partial
+
+from benchmarks.measure import Yardstick
 from fimtorch import Joint, Pilots, Problem, Scenario, Solution, Sparse
 
 DROPS = 512
@@ -14,17 +16,17 @@ def design(sounding: Problem, truth: Problem, scheme: str, robust: bool) -> Solu
 
 def main() -> None:
     truth = Scenario().draw(DROPS, seed=1)
-    reference, best = baseline_seconds_per_drop(truth[:100]), Joint()(truth).wsr.mean()
+    yardstick, best = Yardstick(), Joint()(truth).wsr.mean()
     print("| Slots | Design for | `fim` | `ris` | Times the baseline |\n" + "|---" * 5 + "|")
     for slots in (16, 64):
         morphed, flat = (Pilots(slots).sound(truth, scheme) for scheme in ("fim", "ris"))
         for robust in (False, True):
-            found, seconds = fastest(lambda x=morphed, robust=robust: design(x, truth, "fim", robust), 2)
+            found, times = yardstick.times(partial(design, morphed, truth, "fim", robust), DROPS)
             shares = " | ".join(
                 f"{x.wsr.mean() / best:.3f}" for x in (found, design(flat, truth, "ris", robust))
             )
             name = "The posterior" if robust else "The estimate"
-            print(f"| {slots} | {name} | {shares} | {reference * DROPS / seconds:.1f} |", flush=True)
+            print(f"| {slots} | {name} | {shares} | {times:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time and memory against N and the drops: python -m benchmarks.scaling
+"""Time and memory against the drops, elements, users and antennas: python -m benchmarks.scaling
 
 Each case runs in a new process, because a process's peak memory never falls. Linux only.
 """
@@ -12,20 +12,32 @@ import tempfile
 import fimtorch
 from benchmarks.measure import timed
 
-CASES = ((300, 4000), (3000, 4000), (300, 40_000))  # elements, drops
+USUAL = {"drops": 2000, "ny": 15, "users": 2, "antennas": 4}
+CASES = {"`paper`": {}, **{name: {name: 10 * x} for name, x in USUAL.items()}}
+KINDS = {  # what changes in the problem and in the call, and the share of the drops that it gets
+    "Sum rate": ({}, {}, 1),
+    "`max_min`": ({"objective": fimtorch.MaxMin()}, {}, 1),
+    "2 bits, 8 levels": ({"hardware": fimtorch.Hardware(2, 8)}, {}, 0.25),
+    "`robust`": ({}, {"robust": 0.01}, 0.25),
+    "Energy efficiency": ({"objective": fimtorch.EnergyEfficiency()}, {}, 0.1),
+}
 
 
 def peak_megabytes(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss / 1024
 
 
-def one_size(elements: int, drops: int) -> tuple[float, float]:
-    """The seconds of a fixed number of iterations, and the megabytes of problem and solver."""
-    solver = fimtorch.Joint(tolerance=0, max_iterations=30)
-    solver(fimtorch.Scenario(ny=1).draw(2))
+def one_size(kind: str, case: str) -> tuple[float, float]:
+    """The seconds of a bounded number of iterations, and the megabytes of problem and solver."""
+    (changes, options, share), sizes = KINDS[kind], USUAL | CASES[case]
+    solver, drops = (
+        fimtorch.Joint(tolerance=0, max_iterations=30, robust_steps=30),
+        int(share * sizes.pop("drops")),
+    )
+    solver(fimtorch.Scenario(ny=1).draw(2).replace(**changes), **options)
     before = peak_megabytes()
-    seconds = timed(solver, fimtorch.Scenario(ny=elements // 2).draw(drops))[1]
-    return seconds, peak_megabytes() - before
+    problem = fimtorch.Scenario(**sizes).draw(drops).replace(**changes)
+    return timed(lambda: solver(problem, **options))[1], peak_megabytes() - before
 
 
 def with_limits(drops: int) -> float:
@@ -43,14 +55,16 @@ def main() -> None:
         subprocess.run(command, check=True)
     print(f"100,000 drops: peak {peak_megabytes(resource.RUSAGE_CHILDREN):.0f} MB")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        results = pool.starmap(one_size, CASES, chunksize=1)
         limited = pool.map(with_limits, (20_000, 40_000), chunksize=1)
-    print(f"A slope limit and robust: {(limited[1] - limited[0]) / 20:.1f} KB for each further drop")
-    print("| N | Drops | Time | Memory |\n|---|---|---|---|")
-    for (elements, drops), (seconds, megabytes) in zip(CASES, results, strict=True):
-        print(
-            f"| {elements:,} | {drops:,} | {seconds / results[0][0]:.1f} | {megabytes / results[0][1]:.1f} |"
-        )
+        print(f"A slope limit and robust: {(limited[1] - limited[0]) / 20:.1f} KB for each further drop")
+        print("| Time; memory, at ten times the | Drops | Elements | Users | Antennas |\n" + "|---" * 5 + "|")
+        for kind in KINDS:
+            (seconds, megabytes), *larger = pool.starmap(
+                one_size, [(kind, case) for case in CASES], chunksize=1
+            )
+            print(
+                f"| {kind} |", *(f"{a / seconds:.1f}; {b / megabytes:.1f} |" for a, b in larger), flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -1,56 +1,51 @@
-"""Drops per second against the NumPy baseline, in one run: python -m benchmarks.speed"""
+"""Speed against the NumPy baseline, and values against a release: python -m benchmarks.speed"""
 
 import argparse
+from functools import partial
 
-from benchmarks.measure import baseline_seconds_per_drop, fastest
-from fimtorch import BCD, Hardware, Joint, Learned, Problem, Scenario, Solver
+from benchmarks import operations
+from benchmarks.free_beams import families
+from benchmarks.measure import Yardstick
+from benchmarks.released import Row, rows, values_at
+from fimtorch import BCD, Joint, Learned, Scenario, Solution
 
 
-def seconds_per_drop(solver: Solver, problem: Problem, alone: bool = False) -> float:
-    """The faster of two runs. With `alone`, each drop has a call of its own."""
-    batches = [problem[i] for i in range(len(problem))] if alone else [problem]
-    solver(problem[:2])  # loads the kernels
-    return fastest(lambda: [solver(batch).wsr.sum().item() for batch in batches], 2)[1] / len(problem)
+def further_rows() -> dict[str, Row]:
+    paper = Scenario().draw(8192, seed=1)
+    return {
+        "`bcd` on torch": Row(BCD(engine="torch"), paper[:1024]),
+        "`learned`": Row(Learned(), paper),
+        "`joint`, double precision": Row(Joint(precision="double"), paper),
+        "Two antennas per user": Row(Joint(), Scenario(user_antennas=2).draw(2048, seed=1)),
+        **{name: Row(Joint(), problem) for name, problem in families(2048).items()},
+    }
+
+
+def one_by_one(row: Row) -> list[Solution]:
+    return [row.solve(slice(drop, drop + 1)) for drop in range(len(row.problem))]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default="2f6a4ec", help="a commit; '' compares no values")
     parser.add_argument("--device", default="cpu")
-    device = parser.parse_args().device
-    paper = Scenario().draw(16384, seed=1)
-    reference = baseline_seconds_per_drop(paper[:200])
-    coarse = paper[:4096].replace(hardware=Hardware(2, 8))
-    runs = {
-        "`joint`": (Joint(), paper, False),
-        "`joint`, double precision": (Joint(precision="double"), paper, False),
-        "`joint`, 2 bits and 8 levels": (Joint(), coarse, False),
-        "`joint`, two antennas per user": (Joint(), Scenario(user_antennas=2).draw(2048, seed=1), False),
-        "`joint`, one drop alone": (Joint(), paper[:200], True),
-        "`bcd`": (BCD(), paper[:4096], False),
-        "`bcd`, one drop alone": (BCD(), paper[:200], True),
-        "`learned`": (Learned(), paper, False),
-        "`joint` on torch": (Joint(engine="torch"), paper, False),
-        "`bcd` on torch": (BCD(engine="torch"), paper[:2048], False),
-    }
-    print("| Solver | Drops | Drops per second | Times the baseline |\n|---|---|---|---|")
-    print(f"| NumPy baseline | 200 | {1 / reference:.1f} | 1 |")
-    for name, (solver, problem, alone) in runs.items():
-        seconds = seconds_per_drop(solver, problem.to(device), alone)
-        print(f"| {name} | {len(problem):,} | {1 / seconds:,.0f} | {reference / seconds:,.0f} |", flush=True)
-
-    print("\n| Compiled over torch | `joint` | `bcd`, 20 iterations |\n|---|---|---|")
-    for name, scenario, drops in (
-        ("N = 1,024", Scenario(ny=32, nz=32), 128),
-        ("`four_cell`", Scenario.named("four_cell"), 512),
-    ):
-        problem, makers = (
-            scenario.draw(drops, seed=1),
-            (Joint, lambda engine: BCD(max_iterations=20, engine=engine)),
+    arguments = parser.parse_args()
+    released, yardstick = values_at(arguments.against) if arguments.against else {}, Yardstick()
+    print(f"| Problem | Drops | Times the baseline | Value over {arguments.against} |\n|---|---|---|---|")
+    for name, given in (rows() | further_rows()).items():
+        row = given._replace(problem=given.problem.to(arguments.device))
+        row.solve(slice(2))  # loads the kernels
+        solution, times = yardstick.times(lambda row=row: row.solve().to("cpu"), len(row.problem))
+        ratio = f"{row.value(solution) / released[name]:.4f}" if name in released else ""
+        print(f"| {name} | {len(row.problem):,} | {times:,.0f} | {ratio} |", flush=True)
+    for solver in (Joint(), BCD()):
+        row = Row(solver, Scenario().draw(200, seed=1).to(arguments.device))
+        print(
+            f"| `{solver.kernel}`, one drop per call | 200 |"
+            f" {yardstick.times(partial(one_by_one, row), 200)[1]:.0f} | |"
         )
-        times = [
-            [seconds_per_drop(make(engine=x), problem) for x in ("torch", "compiled")] for make in makers
-        ]
-        print(f"| {name} |", " | ".join(f"{slow / fast:.0f}" for slow, fast in times), "|", flush=True)
+    print()
+    operations.main()
 
 
 if __name__ == "__main__":

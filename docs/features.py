@@ -38,6 +38,8 @@ def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
     paper, transmit = fimtorch.Scenario().draw(2), fimtorch.Transmit().draw(2)
     least_power = paper.replace(objective=fimtorch.MinPower())
     own_channel = OwnChannel(**paper.channel.arrays(), **paper.channel.settings)
+    sounding = fimtorch.Pilots(16).sound(paper)
+    estimate = fimtorch.Sparse()(sounding)
     return {
         "The sum rate": (paper, {}),
         "A morphing transmitter": (transmit, {}),
@@ -60,9 +62,12 @@ def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
         "Several user antennas": (fimtorch.Scenario(user_antennas=2).draw(2), {}),
         "Groups": (paper.replace(groups=2), {}),
         "Groups with `robust`": (paper.replace(groups=2), {"robust": 0.01}),
+        "An estimate from pilots": (estimate, {}),
+        "The posterior of pilots": (estimate, {"robust": fimtorch.Sparse().posterior(sounding)}),
+        "An element's pattern": (fimtorch.Scenario(element_pattern="cosine").draw(2), {}),
         "Your objective, with `of`": (paper.replace(objective=WholeObjective()), {}),
         "Your objective, with `value`": (paper.replace(objective=OwnObjective()), {}),
-        "Your channel": (paper.replace(channel=own_channel), {}),
+        "Your channel, or an element's coefficient": (paper.replace(channel=own_channel), {}),
     }
 
 
