@@ -4,7 +4,7 @@ import resource
 import subprocess
 import sys
 
-from benchmarks.measure import baseline_seconds_per_drop, fastest
+from benchmarks.measure import Yardstick, fastest
 from fimtorch import Joint, Scenario
 
 GROUPS = 64
@@ -34,12 +34,9 @@ def main() -> None:
     )
     for subcarriers in (16, 64, 256, 1024):
         subprocess.run([sys.executable, "-m", "benchmarks.groups", str(subcarriers)], check=True)
-    reference, problem = baseline_seconds_per_drop(Scenario().draw(100, seed=1)), band(16).draw(1024, seed=1)
-    seconds = fastest(lambda: Joint()(problem), 2)[1] / len(problem)
-    print(
-        f"\nA member of 16 subcarriers is solved {reference / seconds:,.0f} times as fast as the baseline"
-        " solves a drop."
-    )
+    problem = band(16).draw(1024, seed=1)
+    times = Yardstick().times(lambda: Joint()(problem), len(problem))[1]
+    print(f"\nA member of 16 subcarriers is solved {times:,.0f} times as fast as the baseline solves a drop.")
 
 
 if __name__ == "__main__":

@@ -188,6 +188,7 @@ def test_ctrl_c_reaches_a_drop_that_would_take_hours(monkeypatch):
         return solve(*arguments)
 
     monkeypatch.setattr(engine._Call, "_solve", interrupted)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     with pytest.raises(KeyboardInterrupt):
         Joint(starts=4096, tolerance=0, max_iterations=10**9)(small(1, ny=300, nz=100))
 

@@ -89,7 +89,7 @@ class BCD(Solver):
             """In a small batch no drop waits for another's block, and nothing is read back."""
             return self.step(state, count, 1 if state.is_small() and not history else None)
 
-        outcome = run(step, self.begin(system), None, history)
+        outcome = run(step, self.begin(system), self.max_iterations if history else None, history)
         return outcome if self.starts == 1 else outcome[best_of(system.score_of(outcome.design), self.starts)]
 
     def begin(self, system: System) -> BCDState:
