@@ -96,7 +96,7 @@ def test_phase_cost_and_gradient():
     problem = uneven(1)
     state, cost = begin(problem)
     phase_cost, (Z, nu) = PhaseCost.build(cost, state.surface.links), quadratic_form(problem, state)
-    theta, cascade = state.phases.value[0].numpy(), phase_cost.cascade(state.phases)
+    theta, cascade = state.phases.value[0].numpy(), phase_cost.cascade(state.phases.value)
     value, _ = cost_and_change(cost.offset, cascade, cascade)
     assert value.item() == pytest.approx((theta.conj() @ (Z @ theta + 2 * nu)).real)
     phases = state.phases.clone().requires_grad_()
@@ -130,7 +130,7 @@ def test_phase_step_matches_pymanopt(seed):
 
 def test_shape_gradient_and_curvature():
     state, cost = begin(uneven())
-    system, cascade = state.system, cost.cascade(state.surface.links.reflected(state.phases))
+    system, cascade = state.system, cost.cascade(state.surface.links.reflected(state.phases.value))
     block = ShapeState(
         state.done, cost, system.links, system.reach, state.phases.value, state.surface, cascade
     )

@@ -113,7 +113,7 @@ def test_autograd_through_a_channel_finds_what_the_closed_forms_do(scheme):
 
 @pytest.mark.parametrize("hardware", [Hardware(), Hardware(2, 2)], ids=str)
 def test_joint_beats_its_ideal_design_on_a_lossy_surface(hardware):
-    ideal = small(3, ny=13).replace(hardware=hardware)
+    ideal = small(8, ny=13).replace(hardware=hardware)
     design, lossy = Joint()(ideal), as_channel(LossyChannel, ideal)
     assert Joint()(lossy).wsr.mean() > 1.05 * lossy.wsr(design.W, design.theta, design.d).mean()
 

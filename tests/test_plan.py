@@ -173,6 +173,6 @@ def test_a_truth_may_have_other_paths():
     found = Joint()(seen, truth=truth, history=True)
     torch.testing.assert_close(found.wsr, truth.wsr(found.W, found.theta, found.d))
     torch.testing.assert_close(found.history[:, -1], found.wsr, rtol=1e-2, atol=0)
-    assert torch.equal(found.d, Joint()(seen).d)
+    assert torch.equal(found.d, Joint()(seen, truth=small(seed=1, out_paths=3)).d)
     with pytest.raises(InputError, match="cannot take the shapes"):
         Joint()(seen, truth=Scenario(ny=2, nz=3).draw(4))

@@ -39,7 +39,7 @@ site: {
   traced_power_dbm: 20, ny: 3, nz: 1, antennas: 3, d_max: 0.1, power_dbm: 21, noise_dbm: -71, weights: 2,
   phase_has_carrier: false, carrier_ghz: 28, drops: 5, role: [0, 1], subcarriers: 2, bandwidth_mhz: 9,
   pooled_power: true, user_antennas: 2, user_axis: [1, 0, 0], element_pattern: cosine}
-pilots: {slots: 8, shapes: 2, power_dbm: 9, samples: 9}
+pilots: {slots: 8, shapes: 2, power_dbm: 9, samples: 9, coherence: 99}
 hardware: {phase_bits: 1, shape_levels: 2, preset: niu2022, max_slope: 0.2}
 solver: {starts: 4, tolerance: 0.5, max_iterations: 1, discrete_search: false, robust_steps: 9, outage: 0.3}
 drops: 3

@@ -150,7 +150,7 @@ class Directions:
         self.multiplier = multiplier.exp().to(channel.dtype)[..., None]
         matrix = self.covariance()
         diagonal = matrix.diagonal(dim1=2, dim2=3)
-        diagonal.add_(total(diagonal.real, 2)[..., None], alpha=1 / MAX_LOADING).add_(1)
+        diagonal += 1 + total(diagonal.real, 2)[..., None] / MAX_LOADING
         self.solve = hermitian_solver(matrix)
         self.directions = self.solve(served(self.conjugate))
         self.norm2 = floor(total(abs2(self.directions), 3))
