@@ -17,11 +17,11 @@ from fimtorch.solvers.loop import State, iterate
 from fimtorch.solvers.system import Design, System, best_of
 
 MAX_SWEEPS = 12
-TOLERANCE = 1e-3
+TOLERANCE = 1e-4
 ALL_LEVELS_UP_TO = 16
 PHASE_OPTIONS = 4
 CONTINUOUS_BITS = 5  # the spacing of the options of a continuous phase
-MAX_TRIALS = 6  # of one element's options
+MAX_TRIALS = 16  # of one element's options
 ALL_OPTIONS_UP_TO = 8  # elements
 LEAST_GAIN = 1e-7  # of the score; less may be rounding error
 SAME_PLACE = 1e-6  # wavelengths
