@@ -12,7 +12,6 @@ from torch import Tensor
 
 from fimtorch.model.axes import AXES, drop_entries
 from fimtorch.model.chunks import results, split
-from fimtorch.model.problem import Problem
 from fimtorch.model.solution import pad_history
 from fimtorch.solvers.attempt import Attempt, stop_codes
 from fimtorch.solvers.compiled.base import Batch
@@ -67,13 +66,15 @@ def struct_sizes(sizes: dict[str, int], points: int, history: int) -> dict[str, 
     return counts | blocks | algebra
 
 
-def load(stage: Iterate, problem: Problem) -> tuple[Any, Entry, str]:
+def load(stage: Iterate, task: Task) -> tuple[Any, Entry, str]:
     """The module of the stage's kernels, their entry point, and its precision."""
-    name, real = stage.method.kernel, _REAL[stage.solver.precision_for(problem)]
+    name, real = stage.method.kernel, _REAL[stage.solver.precision_for(task.problem)]
     module = importlib.import_module(f"{__package__}.{name}.solver")
+    searches = "search" in stage.steps or (task.allowed.slope is not None and name not in ("bcd", "average"))
+    general = searches or not task.problem.objective.is_sum_rate
     return (
         module,
-        entry(module.solve, module.Job, real, name, general=not problem.objective.is_sum_rate),
+        entry(module.solve, module.Job, real, name, general),
         real,
     )
 
@@ -83,7 +84,7 @@ class _Call:
 
     def __init__(self, stage: Iterate, task: Task) -> None:
         self.stage, self.method, self.task, problem = stage, stage.method, task, task.problem
-        self.module, self.solve, self.real = load(stage, problem)
+        self.module, self.solve, self.real = load(stage, task)
         self.cases = [(x, case_arrays(x)) for x in (problem, task.truth) if x is not None]
         inputs = {} if task.shape is None else {"shape": task.shape}
         if task.start is not None:

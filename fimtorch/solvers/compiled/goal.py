@@ -9,7 +9,7 @@ from fimtorch.solvers.beams.rule import LINEAR_ABOVE
 from fimtorch.solvers.compiled.formula import Formula, finite, give_program, lay_constants, run, run_back
 from fimtorch.solvers.compiled.language.arrays import Array, after
 from fimtorch.solvers.compiled.language.functions import absolute, floor, sqrt, where
-from fimtorch.solvers.compiled.language.jit import beyond_sum_rate, inline, kernel
+from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, array, given, narrow, part, setting, variable
 from fimtorch.solvers.compiled.rows import fill_row, squared_norm
 from fimtorch.solvers.formula import Program
@@ -44,7 +44,7 @@ def give_goal(goal: Goal, objective: Objective, program: Program | None) -> None
         goal.give_flat(numbers=np.zeros(len(program)), derivatives=np.zeros(len(program)))
 
 
-@beyond_sum_rate
+@general_only
 def begin_goal(g: Goal, weights: Array, power: Array, typical_rate: float) -> None:
     for u in range(g.U):
         g.arguments[0, g.U + g.L + u], g.by_rate.at[u] = weights[u], typical_rate
@@ -70,7 +70,7 @@ def value_of(g: Goal, rates: Array) -> float:
     return g.numbers[f.outputs[0]]
 
 
-@beyond_sum_rate
+@general_only
 def differentiate_value(g: Goal, factor: float) -> None:
     """`factor` times the last `value_of`."""
     f = g.formula
@@ -97,7 +97,7 @@ def positive(g: Goal, value: float) -> tuple[float, float]:
     return where(score > 0, score, 0.0), score / (root * g.typical)
 
 
-@beyond_sum_rate
+@general_only
 def value_of_beams(g: Goal, rates: Array, beams: Array) -> float:
     """Under targets, the inverse power in units if they are met, and else 0."""
     spent = 0.0
@@ -112,7 +112,7 @@ def value_of_beams(g: Goal, rates: Array, beams: Array) -> float:
     return g.L / floor(spent)
 
 
-@beyond_sum_rate
+@general_only
 def score_of_beams(g: Goal, rates: Array, beams: Array) -> float:
     value = value_of_beams(g, rates, beams)
     return value if g.rule == TARGETED else positive(g, value)[0]

@@ -50,7 +50,7 @@ class Iterate(Stage):
         if self.engine.name == "compiled":
             from fimtorch.solvers.compiled.engine import load  # importing Numba takes time
 
-            load(self, task.problem)
+            load(self, task)
 
     def __call__(self, task: Task) -> Attempt:
         task = self.pose(task)

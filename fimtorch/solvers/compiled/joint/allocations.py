@@ -24,7 +24,7 @@ from fimtorch.solvers.compiled.joint.rules import (
 )
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import absolute, clamp, exp, floor, log, maximum, sign
-from fimtorch.solvers.compiled.language.jit import beyond_sum_rate, inline, kernel
+from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
 from fimtorch.solvers.compiled.rows import cell_total, copy_row, fill_row
 from fimtorch.solvers.compiled.system import System
 
@@ -120,7 +120,7 @@ def _optimum(s: System, f: Following, steps: int) -> None:
         _for_targets(s, f)
 
 
-@beyond_sum_rate
+@general_only
 def _start_by_rule(s: System, f: Following, beams: Array) -> None:
     if s.goal.rule == SMOOTH:
         expand(f)
@@ -140,7 +140,7 @@ def start_allocation(s: System, f: Following, beams: Array) -> None:
         _start_by_rule(s, f, beams)
 
 
-@beyond_sum_rate
+@general_only
 def best_beams(s: System, f: Following, beams: Array) -> None:
     """Under a rule that sets the powers, the optimum on the links' present channel."""
     _optimum(s, f, FINAL_STEPS)
@@ -153,7 +153,7 @@ def best_beams(s: System, f: Following, beams: Array) -> None:
     write_beams(f, beams)
 
 
-@beyond_sum_rate
+@general_only
 def reprice(f: Following) -> None:
     """`Balanced.repriced`, after a `follow`."""
     soft_minimum(f, f.worst)

@@ -9,7 +9,7 @@ from fimtorch.solvers.compiled.joint.variables import Variables, copy_variables,
 from fimtorch.solvers.compiled.joint.viterbi import Viterbi, best_shape
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes, after
 from fimtorch.solvers.compiled.language.functions import abs2, angle_of, floor, minimum, sqrt, where
-from fimtorch.solvers.compiled.language.jit import inline, kernel
+from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
 from fimtorch.solvers.compiled.language.structs import (
     NARROW,
     WIDE,
@@ -108,7 +108,7 @@ def _search_shape(s: System, b: Bending, ascent: Ascent, start: Variables) -> No
     copy_variables(point.variables, ascent.last)
 
 
-@kernel
+@general_only
 def bend(s: System, b: Bending, r: Restarts) -> None:
     """`search`, under the limit."""
     ascent, recording, tolerance = r.ascent, s.recording, r.ascent.tolerance

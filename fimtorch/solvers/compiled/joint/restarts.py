@@ -24,7 +24,7 @@ from fimtorch.solvers.compiled.joint.variables import (
 )
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import log1p, maximum, minimum, total, where
-from fimtorch.solvers.compiled.language.jit import beyond_sum_rate, inline, kernel
+from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, setting
 from fimtorch.solvers.compiled.rates import rate
 from fimtorch.solvers.compiled.rows import dot, fill_row, take_largest
@@ -170,7 +170,7 @@ def _reselect(s: System, r: Restarts) -> None:
             break
 
 
-@beyond_sum_rate
+@general_only
 def _reprice(s: System, r: Restarts) -> None:
     ascent = r.ascent
     for _ in range(REPRICINGS):

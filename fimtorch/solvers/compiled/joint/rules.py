@@ -9,7 +9,7 @@ from fimtorch.solvers.compiled.goal import BALANCED, SMOOTH, TARGETED, different
 from fimtorch.solvers.compiled.joint.coupling import balance, couple, meet
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import exp, floor, log
-from fimtorch.solvers.compiled.language.jit import beyond_sum_rate, inline, kernel
+from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
 from fimtorch.solvers.compiled.rates import rate
 from fimtorch.solvers.compiled.rows import cell_total, copy_row, fill_row
 
@@ -39,7 +39,7 @@ def balance_cells(f: "Following", tolerance: float) -> float:
     return worst
 
 
-@beyond_sum_rate
+@general_only
 def set_powers(f: "Following", weights: Array) -> float:
     """Fill `f.sent`. Under targets it returns their sum, or 0 if they cannot be met."""
     c = f.coupling
@@ -65,7 +65,7 @@ def soft_minimum(f: "Following", worst: float) -> float:
     return exp(-log(floor(parts)) / SOFT_MINIMUM) / worst if worst > 0 else 0.0
 
 
-@beyond_sum_rate
+@general_only
 def score_following(f: "Following", setting: float) -> float:
     """`setting` is what `set_powers` returned."""
     g = f.goal
@@ -90,7 +90,7 @@ def adopt_powers(f: "Following") -> None:
             f.shares[j] = floor(f.sent[j]) / cell
 
 
-@beyond_sum_rate
+@general_only
 def weigh_rates(f: "Following") -> None:
     """`f.goal.by_rate`: the marginal weights of the last `follow`."""
     g, c = f.goal, f.coupling

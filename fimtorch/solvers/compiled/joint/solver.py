@@ -22,7 +22,7 @@ from fimtorch.solvers.compiled.joint.following import (
 from fimtorch.solvers.compiled.joint.restarts import Restarts, search
 from fimtorch.solvers.compiled.joint.variables import design_at, pack_allocation, pack_surface
 from fimtorch.solvers.compiled.language.functions import floor, maximum, sqrt
-from fimtorch.solvers.compiled.language.jit import inline, kernel
+from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, part, setting
 from fimtorch.solvers.compiled.rows import cell_total, copy_row, squared_norm
 from fimtorch.solvers.compiled.system import (
@@ -146,7 +146,7 @@ def _refit(job: Job, warm: bool) -> None:
     free_as_the_scheme(job.batch)
 
 
-@inline
+@general_only
 def _search_discrete(job: Job) -> None:
     """`DiscreteSearch`: improve on `batch.answer`."""
     batch, s, design = job.batch, job.batch.system, job.design

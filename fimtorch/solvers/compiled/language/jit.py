@@ -33,7 +33,7 @@ class _OneLibrary(compiler.Compiler):
     """
 
     library: Any = None
-    general = False  # whether it has the kernels that are `beyond_sum_rate`
+    general = False  # whether it has the kernels that are `general_only`
     kernels: ClassVar[dict[tuple[Any, ...], Any]] = {}
 
     def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
@@ -90,8 +90,8 @@ def inline(function: Function) -> Function:
     return _declare(function, always_inline=True)
 
 
-def beyond_sum_rate(function: Function) -> Function:
-    """A kernel that the sum rate never reaches. Only a `general` entry point spends time on compiling it."""
+def general_only(function: Function) -> Function:
+    """Only a `general` entry point compiles this kernel: the sum rate on ideal hardware needs none."""
     return _declare(function, always_inline=False, optional=True)
 
 
