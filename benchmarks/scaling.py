@@ -10,7 +10,7 @@ import sys
 import tempfile
 
 import fimtorch
-from benchmarks.measure import timed
+from benchmarks.measure import fastest
 
 USUAL = {"drops": 2000, "ny": 15, "users": 2, "antennas": 4}
 CASES = {"`paper`": {}, **{name: {name: 10 * x} for name, x in USUAL.items()}}
@@ -37,7 +37,8 @@ def one_size(kind: str, case: str) -> tuple[float, float]:
     solver(fimtorch.Scenario(ny=1).draw(2).replace(**changes), **options)
     before = peak_megabytes()
     problem = fimtorch.Scenario(**sizes).draw(drops).replace(**changes)
-    return timed(lambda: solver(problem, **options))[1], peak_megabytes() - before
+    runs = 3 if sizes["users"] == USUAL["users"] and drops <= USUAL["drops"] else 1  # short ones are noisy
+    return fastest(lambda: solver(problem, **options).wsr.sum(), runs)[1], peak_megabytes() - before
 
 
 def with_limits(drops: int) -> float:
@@ -57,14 +58,10 @@ def main() -> None:
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         limited = pool.map(with_limits, (20_000, 40_000), chunksize=1)
         print(f"A slope limit and robust: {(limited[1] - limited[0]) / 20:.1f} KB for each further drop")
-        print("| Time; memory, at ten times the | Drops | Elements | Users | Antennas |\n" + "|---" * 5 + "|")
+        print("| Time; MB | Usual | Drops | Elements | Users | Antennas |\n" + "|---" * 6 + "|")
         for kind in KINDS:
-            (seconds, megabytes), *larger = pool.starmap(
-                one_size, [(kind, case) for case in CASES], chunksize=1
-            )
-            print(
-                f"| {kind} |", *(f"{a / seconds:.1f}; {b / megabytes:.1f} |" for a, b in larger), flush=True
-            )
+            found = pool.starmap(one_size, [(kind, case) for case in CASES], chunksize=1)
+            print(f"| {kind} |", *(f"{a / found[0][0]:.1f}; {b:.0f} |" for a, b in found), flush=True)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 from helpers import ROOT, assert_feasible, configure
 
-from fimtorch import BCD, Hardware, InputWarning, Learned, Scenario, load_case, load_solution
+from fimtorch import BCD, Hardware, InputWarning, Learned, Pilots, Scenario, load_case, load_solution
 from fimtorch.cli.solve import solve
 from fimtorch.learning.labels import labels
 from fimtorch.studies.report.table import read_table
@@ -86,3 +87,23 @@ def test_version_3_of_a_table():
     rows = read_table(ROOT / "tests" / "stored" / "v3" / "pictures.csv")
     assert {row.metric for row in rows} == {"user_direction", "radiated_dbm", "radiated_map_dbm"}
     assert all(row.x is not None and (row.y is None) == (row.metric == "radiated_dbm") for row in rows)
+
+
+def test_version_3_of_a_case_and_version_2_of_a_solution():
+    folder = ROOT / "tests" / "stored" / "v3"
+    problem, solution = load_case(folder / "case.npz"), load_solution(folder / "antennas.npz")
+    assert (problem.groups.size, problem.user_antennas, problem.roles.all_users) == (2, 2, False)
+    assert problem.wsr(solution.W, solution.theta, solution.d).tolist() == pytest.approx(
+        solution.wsr.tolist()
+    )
+    sounded = load_case(folder / "sounding.mat").channel.sounded
+    torch.testing.assert_close(
+        sounded, Pilots(4).sound(Scenario(ny=1).draw(1, seed=7)).channel.sounded, rtol=1e-9, atol=0
+    )
+
+
+def test_version_4_of_a_table():
+    rows = read_table(ROOT / "tests" / "stored" / "v4" / "pilots.csv")
+    means = {row.metric: row.mean for row in rows if row.value == 30}
+    assert means["net_rate"] == pytest.approx(means["wsr"] * (1 - 16 * 4 / 1000))
+    assert {row.plot for row in rows} >= {"nmse", "net_rate"}
