@@ -21,6 +21,10 @@ from fimtorch import (
 )
 from fimtorch.cli.solve import solve
 from fimtorch.model.feasible import FeasibleSet, as_design
+from fimtorch.model.schemes import SCHEMES
+from fimtorch.solvers.joint.combining import Combined, CombinedAscent
+from fimtorch.solvers.joint.variables import Variables
+from fimtorch.solvers.system import System
 
 
 def log_det_rates(problem, found):
@@ -121,14 +125,34 @@ def test_combining_beats_serving_each_antenna_and_morphing_beats_flat(name, fiel
     assert found.wsr.mean() > max(Joint()(problem.per_antenna()).wsr.mean(), flat.wsr.mean())
 
 
-@pytest.mark.parametrize("name", ["paper", "transmit"])
+def test_the_gradient_through_the_combiners_is_that_of_autograd():
+    problem = Scenario(ny=3, user_antennas=2).draw(3).per_antenna()
+    system = System.build(problem, SCHEMES["fim"], torch.float64)
+    torch.manual_seed(0)
+    start = Combined.of(Variables.start(system), torch.randn(3, 4, 2, 2, dtype=torch.complex128))
+    found = CombinedAscent(0, 0, None).differentiate(system, start)[0]
+    start.vector.requires_grad_()
+    score = start.following(start.of_streams(system)).score
+    torch.testing.assert_close(found.gradient, torch.autograd.grad(score.sum(), start.vector)[0])
+
+
+def test_wmmse_finds_little_left_at_high_snr():
+    problem = Scenario(user_antennas=2, power_dbm=50).draw(16)
+    found = Joint()(problem)
+    assert found.iterations.double().mean() < 3
+    assert BCD(max_iterations=20)(problem, start=found).wsr.mean() < 1.002 * found.wsr.mean()
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme", "users"), [("paper", "fim", 1), ("paper", "random_phase", 2), ("transmit", "fim", 1)]
+)
 @pytest.mark.slow
-def test_both_engines_agree(name):
-    problem = Scenario.named(name, ny=3, users=1, user_antennas=3).draw(2)
+def test_both_engines_agree(name, scheme, users):
+    problem = Scenario.named(name, ny=3, users=users, user_antennas=3).draw(2)
     ours, theirs = (
-        Joint(precision="double", max_iterations=2, engine=x)(problem) for x in ("compiled", "torch")
+        Joint(precision="double", max_iterations=8, engine=x)(problem, scheme) for x in ("compiled", "torch")
     )
-    assert_true(problem, theirs)
+    assert_true(problem, theirs, scheme)
     torch.testing.assert_close(ours.wsr, theirs.wsr, rtol=1e-4, atol=0)
 
 

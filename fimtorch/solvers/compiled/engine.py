@@ -39,13 +39,14 @@ _REAL = {"single": "float32", "double": "float64"}
 _idle: dict[tuple[Any, ...], list[Any]] = {}
 
 
-def struct_sizes(sizes: dict[str, int], points: int, history: int) -> dict[str, int]:
-    """From `Channel.link_sizes`, and the lengths of a grid of displacements and of the history."""
+def struct_sizes(sizes: dict[str, int], points: int, history: int, antennas: int = 1) -> dict[str, int]:
+    """From `Channel.link_sizes`, and the lengths of a grid of displacements and of the history, and RX."""
     GB = max(HALF_GRID_BLOCKS, -(-points // WIDE))
     L, K, M, N, P, Q = (sizes[axis] for axis in "LKMNPQ")
     U = L * K
     LB, UB, MB, NB = (-(-n // lanes) for n, lanes in ((L, NARROW), (U, NARROW), (M, NARROW), (N, WIDE)))
-    PB = -(-NARROW * (UB + LB) // WIDE)
+    SB = UB * (1 + 2 * antennas * (antennas > 1))
+    PB = -(-NARROW * (SB + LB) // WIDE)
     fed, few = sizes["FED"], max(2 * U, 8) < M
     R, RB, RU = (U, UB, U) if few else (M, MB, 1)
     IW, AB = (min(WIDE, N), 1) if fed else (L * Q, MB)
@@ -55,6 +56,8 @@ def struct_sizes(sizes: dict[str, int], points: int, history: int) -> dict[str, 
         "UB": UB,
         "MB": MB,
         "NB": NB,
+        "RX": antennas,
+        "SB": SB,
         "PB": PB,
         "DB": 2 * NB + PB,
         "GB": GB,
@@ -71,7 +74,7 @@ def load(stage: Iterate, task: Task) -> tuple[Any, Entry, str]:
     name, real = stage.method.kernel, _REAL[stage.solver.precision_for(task.problem)]
     module = importlib.import_module(f"{__package__}.{name}.solver")
     searches = "search" in stage.steps or (task.allowed.slope is not None and name not in ("bcd", "average"))
-    general = searches or not task.problem.objective.is_sum_rate
+    general = searches or task.antennas > 1 or not task.problem.objective.is_sum_rate
     return (
         module,
         entry(module.solve, module.Job, real, name, general),
@@ -132,7 +135,7 @@ class _Call:
         points = len(allowed.grid(POINTS_PER_WAVELENGTH)) if allowed.slope or allowed.groups else 1
         if self.task.antennas > 1:  # its combiners take the grid's place
             points = 2 * self.task.antennas + problem.weights[0].numel() + problem.sizes["M"]
-        sizes = struct_sizes(problem.channel.link_sizes, points, history)
+        sizes = struct_sizes(problem.channel.link_sizes, points, history, self.task.antennas)
         key = (self.module, self.real, type(problem.channel), *sizes.values())
         try:
             job = _idle[key].pop()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import floor
+from fimtorch.solvers.beams.following import Following
 from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
 from fimtorch.solvers.joint.jumps import jump
 from fimtorch.solvers.joint.polish import Memory
@@ -154,9 +155,12 @@ class Ascent:
         state = replace(state, progress=replace(state.progress, stalled=stalled))
         return replace(state, done=state.done | stop, point=best, anchor=best, gain=gain)
 
+    def differentiate(self, system: System, variables: Variables) -> tuple[Evaluation, Following]:
+        return evaluate_in_full(system, variables)
+
     def evaluate(self, system: System, variables: Variables) -> Evaluation:
         """With a step scale of 0 for the variables that are fixed."""
-        point, following = evaluate_in_full(system, variables)
+        point, following = self.differentiate(system, variables)
         _, shape, share, level = unpack(system, point.step_scale)
         _, _, by_share, by_level = unpack(system, point.gradient)
         free = self.fixed_power_rounds == 0 and not system.goal.sets_powers

@@ -17,10 +17,13 @@ MAX_LOGIT = 40.0
 
 
 def unpack(system: System, vector: Vector) -> tuple[Float[Tensor, "B _"], ...]:
-    """Split into phase angles, displacements, shares and levels. A fixed block has length 0."""
+    """Split into phase angles, displacements, shares and levels. A fixed block has length 0.
+
+    A subclass of `Variables` may keep further blocks after these.
+    """
     elements, (_, cells, users, _) = system.shape.shape[1], system.links.direct.shape
     lengths = [elements * system.free_phases, elements * system.free_shape, users, cells]
-    return tuple(torch.split(vector, lengths, 1))
+    return tuple(torch.split(vector, [*lengths, vector.shape[1] - sum(lengths)], 1)[:4])
 
 
 def pack(

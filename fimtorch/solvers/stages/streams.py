@@ -12,11 +12,12 @@ from fimtorch.model.feasible import unit_beams
 from fimtorch.model.links import Links
 from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.bcd import BCD
-from fimtorch.solvers.beams.combiners import combine, links_behind, rates_by_user
+from fimtorch.solvers.beams.combiners import Combiners, combine, links_behind, rates_by_user
 from fimtorch.solvers.beams.textbook import block_diagonalisation
 from fimtorch.solvers.engines import Engine
 from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.joint.ascent import BEAMS_ONLY_TOLERANCE, Ascent, Progress
+from fimtorch.solvers.joint.ascent import BEAMS_ONLY_TOLERANCE, Progress
+from fimtorch.solvers.joint.combining import Combined, CombinedAscent
 from fimtorch.solvers.joint.variables import Variables
 from fimtorch.solvers.loop import SolverState, run
 from fimtorch.solvers.scoring import score_outcome
@@ -26,10 +27,9 @@ from fimtorch.solvers.stages.stage import Stage
 from fimtorch.solvers.system import Design, Outcome, System
 from fimtorch.solvers.task import Task
 
-TOLERANCE_FACTOR = 0.4  # of `joint`'s, for the gain of a pass
 MOST_PASSES = 50
-# Combiners and surface pull on each other, so a pass of `joint` renews them often before its whole solve.
-SHORT_ASCENTS, SHORT_STEPS = 8, 8
+ASCENT_TOLERANCE = 0.4  # of `joint`'s, while the combiners are free
+FIRST_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ def _score(system: System, design: Design, antennas: int) -> Float[Tensor, " B"]
 
 @dataclass(frozen=True)
 class Combining:
-    """The method. An iteration is a pass: some ascents of `joint`, or one iteration of `bcd`.
+    """The method. An iteration is a pass: a search and an ascent of `joint`, or one iteration of `bcd`.
 
     In the basis of `combine`, the weight matrices of WMMSE are diagonal. So that iteration is the matrix
     form of Shi, Razaviyayn, Luo and He (2011).
@@ -73,12 +73,7 @@ class Combining:
         )
         design = Design(silent if system.beams is None else system.beams, system.phases, system.shape)
         if system.beams is None:
-            first = replace(self._behind(system, design), beams=None)
-            design = (
-                solver.optimise(first, False).design
-                if isinstance(solver, Joint)
-                else solver.begin(first).current()
-            )
+            design = self._first_design(system, design)
         score = _score(system, design, self.antennas)
         state = Passes(
             none > 0, system, none, design, score, torch.full_like(score, torch.inf), self.antennas
@@ -88,22 +83,33 @@ class Combining:
         )
         return run(self._pass, state, limit, history)
 
-    def _behind(self, system: System, design: Design) -> System:
+    def _first_design(self, system: System, silent: Design) -> Design:
+        solver, single = self.solver, replace(self._behind(system, silent)[0], beams=None)
+        if isinstance(solver, BCD):
+            return solver.begin(single).current()
+        rounds = first_rounds(solver.starts, system.shape.shape[1], system.weights.shape[1])
+        return self._ascend(system, solver.ascend(single, False, solver.starts, rounds).design)
+
+    def _behind(self, system: System, design: Design) -> tuple[System, Combiners]:
+        """The streams' system behind the design's best combiners, which starts at that design."""
         combiners, beams = combine(
             system.at(design.shape).effective(design.phases), design.beams, self.antennas
         )
         links = links_behind(cast("Links", system.links), combiners)
-        return replace(system, links=links, truth=None).starting_at(replace(design, beams=beams))
+        return replace(system, links=links, truth=None).starting_at(replace(design, beams=beams)), combiners
+
+    def _ascend(self, system: System, design: Design) -> Design:
+        """With free combiners."""
+        single, combiners = self._behind(system, design)
+        start, system = Combined.of(Variables.start(single), combiners), replace(single, links=system.links)
+        ascent = CombinedAscent(ASCENT_TOLERANCE * self.tolerance, self.max_iterations, None, opening=False)
+        return ascent(system, Progress.before(system, start), start).best.design(system)
 
     def _pass(self, state: Passes, _: int) -> Passes:
         solver, design = self.solver, state.design
-        for _ in range(SHORT_ASCENTS if isinstance(solver, Joint) else 0):
-            single = self._behind(state.system, design)
-            start, ascent = Variables.start(single), Ascent(0, SHORT_STEPS, None, opening=False)
-            design = ascent(single, Progress.before(single, start), start).best.design(single)
-        single = self._behind(state.system, design)
+        single = self._behind(state.system, design)[0]
         new = (
-            solver.ascend(single).design
+            self._ascend(state.system, solver.ascend(single).design)
             if isinstance(solver, Joint)
             else solver.step(solver.begin(single), 0).current()
         )
@@ -126,7 +132,15 @@ class Combining:
 
 
 def pass_tolerance(solver: Joint, free_surface: bool) -> float:
-    return solver.tolerance * (TOLERANCE_FACTOR if free_surface else BEAMS_ONLY_TOLERANCE)
+    return solver.tolerance * (1 if free_surface else BEAMS_ONLY_TOLERANCE)
+
+
+def first_rounds(starts: int, elements: int, streams: int) -> int:
+    """At fixed powers, before the combiners are free; or 0 for a whole search.
+
+    That pays where it ranks starts, or where the elements suffice to null every stream at every other.
+    """
+    return 0 if starts > 1 or elements >= streams**2 else FIRST_ROUNDS
 
 
 class Streams(Stage):

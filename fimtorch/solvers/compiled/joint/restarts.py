@@ -25,7 +25,7 @@ from fimtorch.solvers.compiled.joint.variables import (
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import log1p, maximum, minimum, total, where
 from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
-from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, setting
+from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, variable
 from fimtorch.solvers.compiled.rates import rate
 from fimtorch.solvers.compiled.rows import dot, fill_row, take_largest
 from fimtorch.solvers.compiled.system import System, free_surface
@@ -46,7 +46,7 @@ from fimtorch.solvers.joint.selection import MAX_VISITS, SERVED_ABOVE
 
 
 class Restarts(Struct):
-    rounds = setting(int)  # see `Joint.ascend`
+    rounds = variable(int)  # see `Joint.ascend`
     ascent = part(Ascent)
     selector = part(Selector)
     start = part(Variables)  # of the next ascent

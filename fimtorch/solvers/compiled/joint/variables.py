@@ -1,7 +1,7 @@
 """The variables as one real vector, and the feasible set.
 
-The vector holds NB blocks of angles, PB of shares and levels, and NB of displacements. Whatever
-the scheme, the free variables are then one range of blocks.
+The vector holds NB blocks of angles, PB of shares, combiners and levels, and NB of displacements.
+Whatever the scheme, the free variables are then one range of blocks.
 """
 
 from fimtorch.solvers.compiled.joint.following import (
@@ -14,10 +14,19 @@ from fimtorch.solvers.compiled.joint.following import (
     write_beams,
 )
 from fimtorch.solvers.compiled.language.arrays import Array, after
-from fimtorch.solvers.compiled.language.functions import angle_of, clamp, lane_numbers, phasor, where
-from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import WIDE, Struct, narrow, wide
+from fimtorch.solvers.compiled.language.functions import (
+    abs2,
+    angle_of,
+    clamp,
+    lane_numbers,
+    phasor,
+    sqrt,
+    where,
+)
+from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct, narrow, wide
 from fimtorch.solvers.compiled.links import displace, displace_if_moved, effective
+from fimtorch.solvers.compiled.receivers import put_behind
 from fimtorch.solvers.compiled.rows import copy_row, fill_row
 from fimtorch.solvers.compiled.system import Design, System, free_surface
 from fimtorch.solvers.joint.variables import MAX_LOGIT
@@ -35,7 +44,13 @@ def shares_of(s: Struct, vector: Array) -> Array:
 
 @inline
 def levels_of(s: Struct, vector: Array) -> Array:
-    return after(shares_of(s, vector), s.UB)
+    return after(shares_of(s, vector), s.SB)
+
+
+@inline
+def combiners_of(s: Struct, vector: Array) -> Array:
+    """Single numbers: for each stream and antenna, a real and an imaginary part."""
+    return after(shares_of(s, vector), s.UB).at
 
 
 @inline
@@ -76,6 +91,21 @@ def unpack_allocation(x: Variables, f: Following) -> None:
     copy_row(x.multiplier[0], f.multiplier[0], x.L * x.UB)
 
 
+@general_only
+def _combine_at(s: System, x: Variables) -> None:
+    r, parts = s.receivers, combiners_of(s, x.vector)
+    for u in range(s.U):
+        norm2 = 0.0
+        for k in range(s.RX):
+            entry = 2 * (u * s.RX + k)
+            r.combiners[u, k] = complex(1.0 * parts[entry], 1.0 * parts[entry + 1])
+            norm2 += abs2(r.combiners[u, k])
+        r.norms[u] = sqrt(norm2)
+        for k in range(s.RX):
+            r.combiners[u, k] *= 1 / r.norms[u]
+    put_behind(r, s.links)
+
+
 @kernel
 def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
     """`Variables.following`: set the links and `phases` to x, and return its score.
@@ -90,8 +120,10 @@ def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
         displace_if_moved(s.links, shape_of(s, x.vector))
     for n in range(s.NB):
         phases[n] = phasor(x.vector[n]) if s.free_phases else s.start.phases[n]
-    if free_surface(s):
+    if free_surface(s) or s.free_combiners:
         effective(s.links, phases)
+    if s.free_combiners:
+        _combine_at(s, x)
     return follow(f, s.links, s.weights)
 
 
@@ -116,7 +148,7 @@ def move(
         shape_of(s, out.vector)[n] = moved
     for n in range(s.NB, s.NB + s.PB):
         power = x.vector[n] + step[n] * size
-        is_share = lane_numbers(power) < s.UP - WIDE * (n - s.NB)
+        is_share = lane_numbers(power) < NARROW * s.SB - WIDE * (n - s.NB)
         out.vector[n] = where(is_share, clamp(power, -MAX_LOGIT, MAX_LOGIT), clamp(power, LOWEST_POWER, 0.0))
     for k in range(s.L * s.UB):
         multiplier = x.multiplier[0, k] + multiplier_step[0, k] * fraction

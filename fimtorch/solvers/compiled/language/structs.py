@@ -91,7 +91,9 @@ class Struct:
     UB: int
     MB: int
     NB: int
-    PB: int  # of the shares and levels in a vector of variables
+    RX: int  # a user's antennas
+    SB: int  # of the shares, and any receive combiners, in a vector of variables
+    PB: int  # of those and the levels
     DB: int  # of that whole vector
     UP: int  # U, padded to whole blocks
     MP: int

@@ -5,7 +5,7 @@ from fimtorch.solvers.beams.combiners import NO_STREAM, PROBE
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import abs2, conj, floor, log1p, sqrt, unit
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import Struct, array, narrow, part, setting
+from fimtorch.solvers.compiled.language.structs import Struct, array, narrow, part
 from fimtorch.solvers.compiled.links import Links
 from fimtorch.solvers.compiled.rates import amplitudes
 from fimtorch.solvers.compiled.rows import copy_row
@@ -14,7 +14,6 @@ SWEEPS, ORTHOGONAL = 12, 1e-24  # of Jacobi's rotations
 
 
 class Combiners(Struct):
-    antennas = setting(int)
     plain = part(Links)  # at the antennas
     rows = array(complex, "K GP")  # GP has room for 2·R + U + M columns
     response = narrow(complex, "U UB")
@@ -33,7 +32,7 @@ def _product(c: Combiners, a: int, b: int, first: int, last: int) -> complex:
 @kernel
 def _decouple(c: Combiners, links: Links, first: int, probe: float) -> None:
     """Of the user whose first antenna this is. Its own streams' columns come after the others' places."""
-    R, rows = c.antennas, c.rows
+    R, rows = c.RX, c.rows
     own, end = R + c.U, 2 * R + c.U + c.M
     for r in range(R):
         for j in range(c.U):
@@ -81,7 +80,7 @@ def _rotate(c: Combiners, p: int, q: int, own: int, end: int) -> bool:
 @kernel
 def measure(c: Combiners, links: Links, beams: Array, weights: Array) -> float:
     """The WSR of beams on placed links. `c.rates` gets each stream's part of its user's rate."""
-    R, wsr = c.antennas, 0.0
+    R, wsr = c.RX, 0.0
     amplitudes(c, links.channel_t, beams, c.response)
     for first in range(0, c.U, R):
         _decouple(c, links, first, 0.0)
@@ -92,9 +91,9 @@ def measure(c: Combiners, links: Links, beams: Array, weights: Array) -> float:
 
 
 @kernel
-def combine(c: Combiners, beams: Array, out: Links) -> None:
-    """Turn the beams in place, and put the combiners before `c.plain`, which is placed, in `out`."""
-    R, plain = c.antennas, c.plain
+def combine(c: Combiners, beams: Array, combiners: Array) -> None:
+    """Find the combiners on `c.plain`, which is placed, and turn the beams in place."""
+    R, plain = c.RX, c.plain
     amplitudes(c, plain.channel_t, beams, c.response)
     copy_row(beams[0], c.beams[0], c.U * c.MB)
     for first in range(0, c.U, R):
@@ -105,22 +104,24 @@ def combine(c: Combiners, beams: Array, out: Links) -> None:
             to_unit = 1 / sqrt(_product(c, r, r, 0, R).real)
             to_power = 1 / sqrt(floor(_product(c, r, r, own, own + R + c.M).real + least))
             for k in range(R):
-                factor, turn, keep = (
-                    c.rows[r, k] * to_unit,
-                    conj(c.rows[r, own + k]) * to_power,
-                    1.0 * (k > 0),
-                )
+                combiners[u, k], turn = c.rows[r, k] * to_unit, conj(c.rows[r, own + k]) * to_power
                 for a in range(c.MB):
-                    beams[u, a] = beams[u, a] * keep + c.beams[first + k, a] * turn
-                    for b in range(c.L):
-                        out.direct[b, u, a] = (
-                            out.direct[b, u, a] * keep + plain.direct[b, first + k, a] * factor
-                        )
-                for n in range(c.NB):
-                    for p in range(c.P):
-                        out.outgoing[n, u, p] = (
-                            out.outgoing[n, u, p] * keep + plain.outgoing[n, first + k, p] * factor
-                        )
-            for b in range(c.L):
-                for m in range(c.M):
-                    out.direct_t.at[b, m, u] = out.direct.at[b, u, m]
+                    beams[u, a] = beams[u, a] * (1.0 * (k > 0)) + c.beams[first + k, a] * turn
+
+
+@kernel
+def links_behind(plain: Links, combiners: Array, out: Links) -> None:
+    for u in range(plain.U):
+        for k in range(plain.RX):
+            factor, antenna, keep = combiners[u, k], u - u % plain.RX + k, 1.0 * (k > 0)
+            for b in range(plain.L):
+                for a in range(plain.MB):
+                    out.direct[b, u, a] = out.direct[b, u, a] * keep + plain.direct[b, antenna, a] * factor
+            for n in range(plain.NB):
+                for p in range(plain.P):
+                    out.outgoing[n, u, p] = (
+                        out.outgoing[n, u, p] * keep + plain.outgoing[n, antenna, p] * factor
+                    )
+        for b in range(plain.L):
+            for m in range(plain.M):
+                out.direct_t.at[b, m, u] = out.direct.at[b, u, m]

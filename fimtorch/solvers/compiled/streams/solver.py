@@ -4,16 +4,17 @@ from fimtorch.solvers.compiled.base import begin_drop, end_drop
 from fimtorch.solvers.compiled.joint import solver as joint
 from fimtorch.solvers.compiled.joint.ascent import ascend
 from fimtorch.solvers.compiled.joint.following import allocate_by_beams
-from fimtorch.solvers.compiled.joint.variables import design_at, pack_allocation, pack_surface
+from fimtorch.solvers.compiled.joint.variables import combiners_of, design_at, pack_allocation, pack_surface
 from fimtorch.solvers.compiled.language.functions import minimum
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, part, setting
+from fimtorch.solvers.compiled.receivers import put_behind
 from fimtorch.solvers.compiled.rows import fill_row
 from fimtorch.solvers.compiled.stored_links import StoredLinks, exchange
-from fimtorch.solvers.compiled.streams.combiners import Combiners, combine, measure
+from fimtorch.solvers.compiled.streams.combiners import Combiners, combine, links_behind, measure
 from fimtorch.solvers.compiled.system import Design, copy_design, place, score_exactly
 from fimtorch.solvers.stages.iterate import Iterate
-from fimtorch.solvers.stages.streams import MOST_PASSES, SHORT_ASCENTS, SHORT_STEPS, pass_tolerance
+from fimtorch.solvers.stages.streams import ASCENT_TOLERANCE, MOST_PASSES, first_rounds, pass_tolerance
 from fimtorch.solvers.task import Task
 
 
@@ -22,6 +23,7 @@ class Job(Struct):
     combiners = part(Combiners)
     stored = part(StoredLinks)
     passes = setting(int)
+    first_rounds = setting(int)
     tolerance = setting(float)
 
     @property
@@ -34,7 +36,8 @@ def configure(job: Job, stage: Iterate, task: Task) -> None:
     joint.configure(job.single, stage, task)
     tolerance = pass_tolerance(stage.method.solver, task.scheme.phases == "free" or task.allowed.morphs)
     job.set(passes=min(stage.method.max_iterations, MOST_PASSES), tolerance=tolerance)
-    job.combiners.set(antennas=task.antennas)
+    sizes = task.problem.sizes
+    job.set(first_rounds=first_rounds(stage.method.starts, sizes["N"], sizes["L"] * sizes["K"]))
     job.stored.allocate(1)
 
 
@@ -52,39 +55,43 @@ def _true_value(job: Job) -> float:
 
 
 @kernel
-def _combine(job: Job) -> None:
-    """At the system's start."""
+def _combine(job: Job, design: Design) -> None:
+    """Make that design the system's start, in the basis of its best combiners."""
     s = job.single.batch.system
+    copy_design(design, s.start)
     place(job.combiners.plain, s.start)
-    combine(job.combiners, s.start.beams, s.links)
-
-
-@inline
-def _ascend_briefly(job: Job) -> None:
-    """From the system's start, and back into it."""
-    s, start, ascent = job.single.batch.system, job.single.restarts.start, job.single.restarts.ascent
-    place(s.links, s.start)
-    allocate_by_beams(ascent.following, s, s.start.beams, s.weights)
-    pack_surface(s.start, start)
-    pack_allocation(ascent.following, start)
-    tolerance, ascent.tolerance = ascent.tolerance, 0.0
-    ascent.score, ascent.iterations = -1.0, ascent.max_iterations - SHORT_STEPS
-    ascend(s, ascent, start, False, 0, False)
-    ascent.tolerance = tolerance
-    design_at(s, ascent.following, ascent.best, s.start)
+    combine(job.combiners, s.start.beams, s.receivers.combiners)
 
 
 @kernel
-def _pass(job: Job, starts: int, short_ascents: int) -> float:
-    """From the answer so far to `batch.best`. Returns its score."""
-    batch = job.single.batch
-    copy_design(batch.answer, batch.system.start)
-    for _ in range(short_ascents):
-        _combine(job)
-        _ascend_briefly(job)
-    _combine(job)
+def _search(job: Job, starts: int, rounds: int) -> None:
+    """From the answer so far to `batch.best`, behind fixed combiners."""
+    s = job.single.batch.system
+    _combine(job, job.single.batch.answer)
+    links_behind(job.combiners.plain, s.receivers.combiners, s.links)
+    job.single.restarts.rounds = rounds
     joint.optimise(job.single, starts, False)
-    return _score(job, batch.best.design)
+
+
+@kernel
+def _ascend(job: Job, design: Design) -> None:
+    """In place, with free combiners."""
+    s, start, ascent = job.single.batch.system, job.single.restarts.start, job.single.restarts.ascent
+    _combine(job, design)
+    exchange(s.links, job.stored, 0, False)
+    place(s.links, s.start)
+    put_behind(s.receivers, s.links)
+    allocate_by_beams(ascent.following, s, s.start.beams, s.weights)
+    pack_surface(s.start, start)
+    pack_allocation(ascent.following, start)
+    parts = combiners_of(s, start.vector)
+    for k in range(s.U * s.RX):
+        parts[2 * k], parts[2 * k + 1] = s.receivers.combiners[0, k].real, s.receivers.combiners[0, k].imag
+    tolerance, ascent.score, ascent.iterations = ascent.tolerance, -1.0, 0
+    s.free_combiners, ascent.tolerance = True, tolerance * ASCENT_TOLERANCE
+    ascend(s, ascent, start, False, 0, True)
+    design_at(s, ascent.following, ascent.best, design)
+    s.free_combiners, ascent.tolerance = False, tolerance
 
 
 @inline
@@ -97,8 +104,9 @@ def _solve(job: Job, drop: int, row: int) -> None:
     s.recording = False
     if not s.warm:
         fill_row(batch.answer.beams[0], s.U * s.MB, 0.0)
-        _pass(job, batch.starts, 0)
+        _search(job, batch.starts, job.first_rounds)
         copy_design(batch.best.design, batch.answer)
+        _ascend(job, batch.answer)
     s.warm, score, passes, done = True, _score(job, batch.answer), 0, False
     while True:
         if batch.has_history:
@@ -107,7 +115,9 @@ def _solve(job: Job, drop: int, row: int) -> None:
                 batch.history[row, t] = value
         if done or passes == job.passes or s.interrupted[0]:
             break
-        new = _pass(job, 1, SHORT_ASCENTS)
+        _search(job, 1, 0)
+        _ascend(job, batch.best.design)
+        new = _score(job, batch.best.design)
         passes, done = passes + 1, new - score <= job.tolerance * new
         if new > score:
             score = new
