@@ -99,7 +99,7 @@ def test_phase_cost_and_gradient():
     theta, cascade = state.phases.value[0].numpy(), phase_cost.cascade(state.phases.value)
     value, _ = cost_and_change(cost.offset, cascade, cascade)
     assert value.item() == pytest.approx((theta.conj() @ (Z @ theta + 2 * nu)).real)
-    phases = state.phases.clone().requires_grad_()
+    phases = state.phases.value.clone().requires_grad_()
     (gradient,) = torch.autograd.grad(weighted_mse(state, phases, state.surface.shape), phases)
     torch.testing.assert_close(phase_cost.conjugate_gradient(cascade).conj(), gradient)
     np.testing.assert_allclose(gradient[0], 2 * (Z @ theta + nu))  # (35) prints 2·Z·theta + ν
