@@ -39,8 +39,8 @@ from fimtorch.solvers.compiled.language.structs import (
 )
 from fimtorch.solvers.compiled.links import Links, displace, effective
 from fimtorch.solvers.compiled.rates import Reception, limit_power, receive
-from fimtorch.solvers.compiled.receivers import Receivers
 from fimtorch.solvers.compiled.rows import copy_row
+from fimtorch.solvers.compiled.user_arrays import UserArrays
 from fimtorch.solvers.system import START_SPREAD
 
 
@@ -76,7 +76,7 @@ class System(Struct):
     free_phases = variable(bool)
     free_shape = variable(bool)
     free_combiners = variable(bool)  # the links are then those of the antennas
-    receivers = part(Receivers)
+    user_arrays = part(UserArrays)
     bending = variable(bool)  # the shape is not free, but variables may differ in it
     budgeted = setting(bool)  # else the unit of power is no limit, and the score is its inverse
     d_max = setting(float)

@@ -1,4 +1,4 @@
-"""The sum rate of users with several antennas: receive combiners and a single-antenna solver, in turn."""
+"""The sum rate of users with several antennas: a single-antenna solver behind receive combiners."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -33,9 +33,9 @@ from fimtorch.solvers.compiled.language.functions import (
 from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
 from fimtorch.solvers.compiled.language.structs import NARROW, Struct, array, narrow, part, variable, wide
 from fimtorch.solvers.compiled.links import element_terms, path_gradient
-from fimtorch.solvers.compiled.receivers import carry_back
 from fimtorch.solvers.compiled.rows import cell_total, fill_row
 from fimtorch.solvers.compiled.system import System, free_surface
+from fimtorch.solvers.compiled.user_arrays import carry_back
 from fimtorch.solvers.joint.ascent import IDLE_LEVEL, IDLE_SHARE
 from fimtorch.solvers.joint.combining import COMBINER_STEP
 from fimtorch.solvers.joint.evaluation import MAX_STEP_SCALE, MULTIPLIER_STEP, POWER_STEP, RATE_VARIANCE
@@ -70,7 +70,7 @@ def add_gradient(s: System, f: Following, point: Evaluation, free_powers: bool) 
 @general_only
 def _by_combiners(s: System, f: Following, point: Evaluation) -> None:
     """If they are free, the gradient in the channel becomes that at the antennas."""
-    r, by_part, scales = s.receivers, combiners_of(s, point.gradient), combiners_of(s, point.step_scale)
+    r, by_part, scales = s.user_arrays, combiners_of(s, point.gradient), combiners_of(s, point.step_scale)
     if not s.free_combiners:
         fill_row(scales, 2 * s.U * s.RX, 0.0)
         fill_row(by_part, 2 * s.U * s.RX, 0.0)

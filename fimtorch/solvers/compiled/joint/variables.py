@@ -26,9 +26,9 @@ from fimtorch.solvers.compiled.language.functions import (
 from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct, narrow, wide
 from fimtorch.solvers.compiled.links import displace, displace_if_moved, effective
-from fimtorch.solvers.compiled.receivers import put_behind
 from fimtorch.solvers.compiled.rows import copy_row, fill_row
 from fimtorch.solvers.compiled.system import Design, System, free_surface
+from fimtorch.solvers.compiled.user_arrays import put_behind
 from fimtorch.solvers.joint.variables import MAX_LOGIT
 
 
@@ -85,6 +85,14 @@ def pack_allocation(f: Following, x: Variables) -> None:
 
 
 @inline
+def pack_combiners(combiners: Array, x: Variables) -> None:
+    """After `pack_allocation`, which clears them."""
+    parts = combiners_of(x, x.vector)
+    for k in range(x.U * x.RX):
+        parts[2 * k], parts[2 * k + 1] = combiners[0, k].real, combiners[0, k].imag
+
+
+@inline
 def unpack_allocation(x: Variables, f: Following) -> None:
     copy_row(shares_of(x, x.vector), f.share, x.UB)
     copy_row(levels_of(x, x.vector), f.level, x.LB)
@@ -93,7 +101,7 @@ def unpack_allocation(x: Variables, f: Following) -> None:
 
 @general_only
 def _combine_at(s: System, x: Variables) -> None:
-    r, parts = s.receivers, combiners_of(s, x.vector)
+    r, parts = s.user_arrays, combiners_of(s, x.vector)
     for u in range(s.U):
         norm2 = 0.0
         for k in range(s.RX):

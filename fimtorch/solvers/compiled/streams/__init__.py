@@ -1,1 +1,1 @@
-"""The kernels of `Combining` with `joint`. Here R is `antennas`, and U counts the streams."""
+"""The kernels of `Combining` with `joint`. Here R is `RX`, and U counts the streams."""

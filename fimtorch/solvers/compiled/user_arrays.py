@@ -4,9 +4,10 @@ from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.jit import kernel
 from fimtorch.solvers.compiled.language.structs import Struct, array, narrow
 from fimtorch.solvers.compiled.links import Links
+from fimtorch.solvers.compiled.rows import copy_row, fill_row
 
 
-class Receivers(Struct):
+class UserArrays(Struct):
     combiners = array(complex, "U RX")  # a row of norm 1 for each stream
     norms = array(float, "U")  # of the variables that stand for them
     by_combiner = array(complex, "U RX")
@@ -15,12 +16,9 @@ class Receivers(Struct):
 
 
 @kernel
-def put_behind(r: Receivers, links: Links) -> None:
+def put_behind(r: UserArrays, links: Links) -> None:
     """Turn the effective channel of the antennas into that of the streams."""
-    for b in range(r.L):
-        for m in range(r.M):
-            for v in range(r.UB):
-                r.at_antennas[b, m, v] = links.channel_t[b, m, v]
+    copy_row(links.channel_t[0, 0], r.at_antennas[0, 0], r.L * r.MP * r.UB)
     for first in range(0, r.U, r.RX):
         for u in range(first, first + r.RX):
             for b in range(r.L):
@@ -32,10 +30,9 @@ def put_behind(r: Receivers, links: Links) -> None:
 
 
 @kernel
-def carry_back(r: Receivers, by_channel_t: Array) -> None:
+def carry_back(r: UserArrays, by_channel_t: Array) -> None:
     """From a gradient in the streams' channel to `by_combiner`, and in place to the antennas' channel."""
-    for k in range(r.U * r.RX):
-        r.by_combiner[0, k] = 0j
+    fill_row(r.by_combiner[0], r.U * r.RX, 0.0)
     for first in range(0, r.U, r.RX):
         for b in range(r.L):
             for m in range(r.M):
