@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run train test test-all lint docs sionna
+.PHONY: run train kernels test test-all lint docs sionna
 
 run: .venv/installed
 	$(BIN)/python solve.py $(ARGS)
@@ -9,10 +9,13 @@ run: .venv/installed
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
 
-test: .venv/installed
+kernels: .venv/installed
+	$(BIN)/python -m fimtorch.cli.compile
+
+test: kernels
 	$(BIN)/python -m pytest -q -n 2 -m "not slow" $(ARGS)
 
-test-all: .venv/installed
+test-all: kernels
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
 
 lint: .venv/installed

@@ -43,10 +43,12 @@ from fimtorch.scenarios.estimation import CsiError
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.scenario import Scenario
 from fimtorch.scenarios.transmit import Transmit
+from fimtorch.solvers import bcd as _bcd
+from fimtorch.solvers import joint as _joint
 from fimtorch.solvers.base import Solver
-from fimtorch.solvers.bcd import BCD
+from fimtorch.solvers.bcd.solver import BCD
 from fimtorch.solvers.beams.textbook import block_diagonalisation, maximum_ratio, wmmse, zero_forcing
-from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.joint.solver import Joint
 from fimtorch.solvers.shared_shape import fit_beams, shared_shape
 from fimtorch.studies.api import run_study
 from fimtorch.studies.report.pictures import plot_beam_map, plot_beam_pattern, plot_rate_cdf, plot_surface
@@ -117,3 +119,6 @@ __all__ = [
     "wmmse",
     "zero_forcing",
 ]
+
+# Released import paths. These two packages lie below the plan, so they cannot import their own solvers.
+vars(_bcd)["BCD"], vars(_joint)["Joint"] = BCD, Joint

@@ -22,7 +22,7 @@ from fimtorch import (
 from fimtorch.cli.solve import solve
 from fimtorch.model.feasible import FeasibleSet, as_design
 from fimtorch.model.schemes import SCHEMES
-from fimtorch.solvers.joint.combining import Combined, CombinedAscent
+from fimtorch.solvers.joint.combining import CombiningModel
 from fimtorch.solvers.joint.variables import Variables
 from fimtorch.solvers.system import System
 
@@ -129,10 +129,11 @@ def test_the_gradient_through_the_combiners_is_that_of_autograd():
     problem = Scenario(ny=3, user_antennas=2).draw(3).per_antenna()
     system = System.build(problem, SCHEMES["fim"], torch.float64)
     torch.manual_seed(0)
-    start = Combined.of(Variables.start(system), torch.randn(3, 4, 2, 2, dtype=torch.complex128))
-    found = CombinedAscent(0, 0, None).differentiate(system, start)[0]
+    model = CombiningModel(system, antennas=2)
+    start = model.start(Variables.start(system), torch.randn(3, 4, 2, 2, dtype=torch.complex128))
+    found = model.differentiate(start)[0]
     start.vector.requires_grad_()
-    score = start.following(start.of_streams(system)).score
+    score = start.following(model._behind(model._combiners(start)[0])).score
     torch.testing.assert_close(found.gradient, torch.autograd.grad(score.sum(), start.vector)[0])
 
 

@@ -1,10 +1,9 @@
-"""Random combinations of settings: each is refused clearly, or keeps every limit and reports its true value.
+"""Random combinations of settings: each keeps every limit and reports its true value, or must be refused.
 
 FIMTORCH_COMBINATIONS=500 tries that many, and FIMTORCH_FIRST_COMBINATION moves on to others.
 """
 
 import os
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +22,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
 FIRST = int(os.environ.get("FIMTORCH_FIRST_COMBINATION", 0))
 COUNT = int(os.environ.get("FIMTORCH_COMBINATIONS", 30))
 ONCE_FAILED = (198, 288)  # the robust network under a constraint; robust on 1 bit
-REFUSALS = "use joint|takes its estimate as exact|near a pinned element|needs channels"
 OBJECTIVES = {
     "sum_rate": (fimtorch.SumRate(), lambda r, w, p: (w * r).sum()),
     "fair": (fimtorch.ProportionalFair(), lambda r, w, p: np.prod(r ** (w / w.sum()))),
@@ -77,23 +75,67 @@ def wider(truth, seed):
     return truth.replace(constraints=constraints, role=role)
 
 
-@pytest.mark.parametrize(
-    "seed", sorted({*range(FIRST, FIRST + COUNT // 5), 21})
-)  # 21: flat wins for one member
-def test_a_random_combination_with_groups_or_antennas(seed):
+def refusal_of(truth, error, robust, solver, scheme):
+    """What the manual says is refused, as a pattern of the message. None if it must be solved."""
+    hardware, channel = truth.hardware, truth.channel
+    if error.angle_deg and not channel.can_morph:
+        return "needs channels in path form"
+    if hardware.max_slope is not None and hardware.shape_levels and ALL_SCHEMES[scheme].shape != "flat":
+        nearest = channel.d_max / (hardware.shape_levels - 1) * (hardware.shape_levels % 2 == 0)  # to 0
+        if channel.movable is not None and nearest > hardware.max_slope / 2:
+            return "near a pinned element"
+    if robust and truth.groups:
+        return "robust: cannot be combined with subcarriers or moments"
+    if isinstance(solver, Joint):
+        return None
+    if truth.constraints or not truth.objective.is_sum_rate:
+        return "use joint"
+    if isinstance(solver, fimtorch.BCD):
+        return "takes its estimate as exact" if robust else None
+    beyond_the_network = robust and (robust.gain_nmse or channel.transmits)
+    return "use joint" if truth.user_antennas > 1 or beyond_the_network else None
+
+
+def plan_unless_refused(truth, error, robust, solver, scheme, **options):
+    def plan():
+        return solver.plan(error.estimate(truth), scheme, truth=truth, robust=robust, **options)
+
+    if (refusal := refusal_of(truth, error, robust, solver, scheme)) is None:
+        return plan()
+    with pytest.raises(InputError, match=refusal):
+        plan()
+    return None
+
+
+def together(seed):
+    """A combination with groups or user antennas. Most are for `joint`, which takes them all."""
     rng = np.random.default_rng([seed, 2])
     drawn, _, error, robust, solver, scheme = combination(seed)
-    fields = [{"subcarriers": 2, "bandwidth_mhz": 9}, {"moments": 2, "predicted": bool(rng.integers(2))}, {}][
-        seed % 3
-    ]
+    fields = [{"subcarriers": 2, "bandwidth_mhz": 9}, {"moments": 2, "predicted": bool(rng.integers(2))}, {}]
+    fields = fields[seed % 3]
     fields["user_antennas"] = 2 if not fields or rng.random() < 0.3 else 1
     name = "transmit" if drawn.channel.transmits else ("paper", "geometric")[rng.integers(2)]
     truth = Scenario.named(name, ny=3, nz=2, users=drawn.sizes["K"], **fields).draw(2, seed)
     truth = truth.replace(hardware=drawn.hardware, objective=drawn.objective, constraints=drawn.constraints)
-    try:
-        plan = solver.plan(error.estimate(truth), scheme, truth=truth, robust=robust, history=True)
-    except InputError as refusal:
-        assert re.search(f"{REFUSALS}|stand alone|needs a (surface|reflecting)", str(refusal))
+    if seed % 4 and truth.groups:
+        robust, solver = None, solver if isinstance(solver, Joint) else Joint()
+    return truth, error, robust, solver, scheme
+
+
+TOGETHER = sorted({*range(FIRST, FIRST + COUNT * 2 // 3), 21})  # 21: flat wins for one member
+
+
+def test_most_combinations_are_solved_rather_than_refused():
+    solved = [x[0] for x in map(together, range(20)) if not refusal_of(*x)]
+    assert sum(bool(x.groups) for x in solved) >= 10
+    assert sum(x.user_antennas > 1 for x in solved) >= 5
+    assert sum(not refusal_of(x[0], *x[2:]) for x in map(combination, range(30))) >= 20
+
+
+@pytest.mark.parametrize("seed", TOGETHER)
+def test_a_random_combination_with_groups_or_antennas(seed):
+    truth, *_, scheme = call = together(seed)
+    if (plan := plan_unless_refused(*call, history=True)) is None:
         return
     found = plan.run()
     assert_keeps_the_limits(truth, scheme, replace(found, W=truth.by_stream(found.W)))
@@ -130,13 +172,9 @@ def assert_keeps_the_limits(problem, scheme, found):
 @pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *ONCE_FAILED}))
 def test_a_random_combination(seed):
     truth, objective, error, robust, solver, scheme = combination(seed)
-    try:
-        seen = error.estimate(truth)
-        plan = solver.plan(seen, scheme, truth=truth, robust=robust)
-    except InputError as refusal:
-        assert re.search(REFUSALS, str(refusal))
+    if (plan := plan_unless_refused(truth, error, robust, solver, scheme)) is None:
         return
-    found = plan.run()
+    found, seen = plan.run(), error.estimate(truth)
     assert_keeps_the_limits(truth, scheme, found)
     for drop in range(len(truth)):
         W, theta, d = (x[drop].numpy() for x in (found.W, found.theta, found.d))

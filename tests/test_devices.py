@@ -15,10 +15,12 @@ from fimtorch.learning.models.neural import Neural
 from fimtorch.learning.models.robust import RobustUnfolded
 from fimtorch.learning.models.unfolded import Unfolded
 from fimtorch.model import tensors
-from fimtorch.solvers import loop
+from fimtorch.solvers import batching, loop
 from fimtorch.solvers.joint import discrete, restarts, selection, single_user
-from fimtorch.solvers.joint import solver as joint
-from fimtorch.solvers.joint.ascent import Ascent, Progress
+from fimtorch.solvers.joint import method as joint
+from fimtorch.solvers.joint.ascent import Ascent
+from fimtorch.solvers.joint.model import FollowingModel
+from fimtorch.solvers.stages.stage import Doubt
 from fimtorch.studies.running.devices import pick_device
 from fimtorch.studies.running.run import Run, run_settings
 
@@ -57,11 +59,12 @@ SOLVERS = {
 @pytest.mark.slow
 def test_every_tensor_stays_on_the_device(name, form, monkeypatch):
     answers = itertools.cycle([1, 0])  # so that drops leave the batch, and then each loop ends
-    monkeypatch.setattr(loop, "count_running", lambda done: next(answers))
+    monkeypatch.setattr(batching, "count_running", lambda done: next(answers))
+    monkeypatch.setattr(loop, "count_running", batching.count_running)
     monkeypatch.setattr(loop, "STEPS_PER_CHECK", 1)
     monkeypatch.setattr(Problem, "check", lambda self: None)
     # Between two stages, the plan does read which drops need the second.
-    monkeypatch.setattr("fimtorch.solvers.plan.ascents.limited_by_interference", lambda _, x: x.converged)
+    monkeypatch.setattr("fimtorch.solvers.plan.ascents.INTERFERED", Doubt("", lambda _, x: x.converged))
     for module, limit in ONCE:  # fake tensors are slow, and a second pass runs the same code
         monkeypatch.setattr(module, limit, 1)
     problem = small(2, ny=1, users=1 if form == "discrete" else 2)
@@ -71,7 +74,7 @@ def test_every_tensor_stays_on_the_device(name, form, monkeypatch):
         "discrete": problem.replace(hardware=Hardware(2, 4)),
     }[form]
     if name == "joint" and form != "paths":  # the moves over users do not depend on the form
-        steps = lambda ascent, system, start: ascent(system, Progress.before(system, start), start)  # noqa: E731
+        steps = lambda ascent, system, start: ascent(FollowingModel(system), start)  # noqa: E731
         monkeypatch.setattr(joint, "search", steps)
     with FakeTensorMode():
         problem = problem.map(lambda x: torch.empty(x.shape, dtype=x.dtype, device=FAKE))

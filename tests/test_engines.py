@@ -11,9 +11,20 @@ from pathlib import Path
 import pytest
 import torch
 from channels import random_family
-from helpers import ENVIRONMENT, ROOT, as_matrices, changed, small, uneven
+from helpers import ENVIRONMENT, ROOT, as_matrices, assert_feasible, changed, small, uneven
 
-from fimtorch import BCD, Hardware, InputError, Joint, Learned, MinPower, PathChannel, Scenario, Transmit
+from fimtorch import (
+    BCD,
+    AntennaPower,
+    Hardware,
+    InputError,
+    Joint,
+    Learned,
+    MinPower,
+    PathChannel,
+    Scenario,
+    Transmit,
+)
 from fimtorch.model.schemes import SCHEMES
 from fimtorch.solvers.bcd import beams
 from fimtorch.solvers.compiled import engine
@@ -154,8 +165,8 @@ def test_auto_falls_back_on_torch_for_what_the_kernels_would_ignore():
         pass
 
     class Lossy(PathChannel):
-        def links(self):
-            return replace(super().links(), direct=0 * self.direct.flatten(2, 3))
+        def coefficient(self, theta):
+            return theta / 2
 
     problem = small()
     lossy = problem.replace(channel=Lossy(**problem.channel.arrays(), **problem.channel.settings))
@@ -169,6 +180,33 @@ def test_auto_falls_back_on_torch_for_what_the_kernels_would_ignore():
         assert solver().engine_for(case) == "torch"
         with pytest.raises(InputError, match="engine: found compiled, but there are no kernels"):
             solver(engine="compiled").engine_for(case)
+
+
+class TwoSurfaces(PathChannel):
+    """The first half of the elements hears one set of paths, and the second half a weaker copy."""
+
+    def links(self):
+        links, first = super().links(), torch.arange(self.sizes["N"]) < self.sizes["N"] // 2
+        incoming = torch.cat([links.incoming * first, 0.5j * links.incoming.roll(1, 2) * ~first], 2)
+        in_rate, array = links.in_rate.repeat(1, 1, 2), links.array.repeat(1, 1, 2, 1)
+        return replace(links, incoming=incoming, in_rate=in_rate, array=array)
+
+
+@pytest.mark.parametrize("change", [{}, {"groups": 2}, {"constraints": [AntennaPower(24)]}])
+def test_the_kernels_take_the_links_of_any_sum_of_paths(change):
+    problem = small(16, ny=9).replace(**change)
+    problem = problem.replace(channel=TwoSurfaces(**TwoSurfaces.arguments_from(problem.channel)))
+    ours, torchs = (Joint(engine=x)(problem) for x in ("compiled", "torch"))
+    assert_feasible(problem, ours)
+    assert ours.wsr.mean().item() == pytest.approx(torchs.wsr.mean().item(), rel=0.01)
+
+
+def test_only_torch_samples_the_errors_of_such_a_channel():
+    problem = small(2)
+    problem = problem.replace(channel=TwoSurfaces(**TwoSurfaces.arguments_from(problem.channel)))
+    plan = Joint(robust_steps=2).plan(problem, robust=0.01)
+    assert [x.engine.name for x in plan.stages.leaves()] == ["compiled"] * 3 + ["torch"]
+    assert_feasible(problem, plan.run())
 
 
 def test_eigh_gets_a_bounded_batch(monkeypatch):

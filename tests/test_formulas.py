@@ -1,4 +1,4 @@
-"""Objectives that are traced into programs for the kernels."""
+"""Objectives that are transcribed into programs for the kernels."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from helpers import assert_feasible, small
 import fimtorch
 from fimtorch import Hardware, Joint, MaxMin, MinPower, ProportionalFair
 from fimtorch.solvers.compiled.free import asking
-from fimtorch.solvers.formula import UntraceableError, trace
+from fimtorch.solvers.formula import NoFormulaError, transcribe
 
 
 def own(value):
@@ -69,7 +69,7 @@ def test_an_objective_that_branches_on_a_value_runs_on_torch_and_says_why():
     assert_feasible(problem, solver(problem))
 
 
-def test_an_objective_that_changed_between_calls_is_traced_again():
+def test_an_objective_that_changed_between_calls_is_transcribed_again():
     class Priced(fimtorch.Objective):
         price = 0.0
 
@@ -88,9 +88,9 @@ def test_an_objective_that_changed_between_calls_is_traced_again():
     "function",
     [lambda x: x - x.mean(0), lambda x: x * torch.rand_like(x), lambda x: torch.tensor(np.sin(x.numpy()))],
 )
-def test_what_is_no_formula_of_one_drop_is_not_traced(function):
-    with pytest.raises(UntraceableError):
-        trace(lambda x: [function(x).sum(1)], [torch.rand(4, 3, dtype=torch.float64)])
+def test_what_is_no_formula_of_one_drop_is_not_transcribed(function):
+    with pytest.raises(NoFormulaError):
+        transcribe(lambda x: [function(x).sum(1)], [torch.rand(4, 3, dtype=torch.float64)])
 
 
 @pytest.mark.parametrize(
@@ -101,12 +101,12 @@ def test_what_is_no_formula_of_one_drop_is_not_traced(function):
         {"objective": fimtorch.EnergyEfficiency()},
     ],
 )
-def test_a_traced_lagrangian_climbs_as_autograd_does(changes, monkeypatch):
+def test_a_transcribed_lagrangian_climbs_as_autograd_does(changes, monkeypatch):
     problem, solver, programs = small().replace(**changes), Joint(precision="double", max_iterations=8), []
     program_of = asking.program_of
     monkeypatch.setattr(asking, "program_of", lambda *x: programs.append(program_of(*x)) or programs[-1])
-    traced = solver(problem)
+    transcribed = solver(problem)
     assert programs
     assert None not in programs
     monkeypatch.setattr(asking, "program_of", lambda *_: None)
-    torch.testing.assert_close(traced.value, solver(problem).value, rtol=1e-5, atol=0)
+    torch.testing.assert_close(transcribed.value, solver(problem).value, rtol=1e-5, atol=0)

@@ -21,7 +21,7 @@ from fimtorch import (
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.solvers.compiled.free import climber
 from fimtorch.solvers.free import climb
-from fimtorch.solvers.free.lagrangian import Goal, Lagrangian
+from fimtorch.solvers.free.lagrangian import Criteria, Lagrangian
 from fimtorch.solvers.free.records import Freedom
 
 
@@ -225,10 +225,10 @@ def test_a_warm_start_is_never_lost():
     torch.testing.assert_close(again.history[:, -1], again.value)
 
 
-@pytest.mark.parametrize("goal", [{"constraints": [MinRate(1)]}, {"objective": fimtorch.MinPower(0)}])
+@pytest.mark.parametrize("criteria", [{"constraints": [MinRate(1)]}, {"objective": fimtorch.MinPower(0)}])
 @pytest.mark.slow
-def test_with_robust_the_constraints_hold_as_often_as_promised(goal):
-    truth, error = small(60, users=1, weights="equal", power_dbm=33).replace(**goal), CsiError(0.01, 1)
+def test_with_robust_the_constraints_hold_as_often_as_promised(criteria):
+    truth, error = small(60, users=1, weights="equal", power_dbm=33).replace(**criteria), CsiError(0.01, 1)
     seen = error.estimate(truth)
     found = Joint(outage=0.2)(seen, "ris", truth=truth, robust=error)
     assert (found.stop == Stop.NOT_FOUND).sum() < 20
@@ -236,15 +236,15 @@ def test_with_robust_the_constraints_hold_as_often_as_promised(goal):
     assert torch.equal(
         found.feasible, truth.is_feasible(found.W, found.theta, found.d) & (found.stop != Stop.NOT_FOUND)
     )
-    if "objective" in goal:
+    if "objective" in criteria:
         assert Joint()(seen, "ris", truth=truth).feasible.sum() < 30
 
 
 @pytest.mark.parametrize("solver", [fimtorch.BCD, fimtorch.Learned])
-@pytest.mark.parametrize("goal", [{"constraints": [MinRate(1)]}, {"objective": Leakage()}])
-def test_the_other_solvers_refuse(solver, goal):
+@pytest.mark.parametrize("criteria", [{"constraints": [MinRate(1)]}, {"objective": Leakage()}])
+def test_the_other_solvers_refuse(solver, criteria):
     with pytest.raises(InputError, match="use joint"):
-        solver()(small().replace(**goal))
+        solver()(small().replace(**criteria))
 
 
 def test_a_solver_of_ones_own_has_its_misses_flagged():
@@ -287,7 +287,7 @@ def test_both_engines_take_the_same_steps(name, shared):
     reach = torch.full_like(d, problem.channel.d_max) * (torch.arange(d.shape[2]) > 0)
     turns = torch.arange(d.shape[2]).expand_as(d) != 1
     freedom = Freedom(torch.arange(4).view(-1, size), turns, -reach, reach, budget, shared)
-    goal = Goal(
+    criteria = Criteria(
         fimtorch.Sensing(),
         (MinRate(1), AntennaPower(12), Sag()),
         problem.roles,
@@ -297,7 +297,7 @@ def test_both_engines_take_the_same_steps(name, shared):
     for kind in (climb.Climber, climber.Climber):
         engine = kind(problem, torch.float64, FeasibleSet.of(problem).grid(5))
         start = engine.receive(freedom.drop, W, theta, d * (reach > 0))
-        lagrangian = Lagrangian.at(start, goal, problem.weights.unflatten(0, (-1, size)), None, 4.0)
+        lagrangian = Lagrangian.at(start, criteria, problem.weights.unflatten(0, (-1, size)), None, 4.0)
         ends.append(engine.climb(start, freedom, lagrangian, 12, (0, 5))[0])
-    assert (lagrangian(ends[0]).merit > lagrangian(start).merit + 0.1).all()
+    assert (lagrangian(ends[0]).score > lagrangian(start).score + 0.1).all()
     torch.testing.assert_close(vars(ends[0]), vars(ends[1]), rtol=1e-5, atol=1e-6)

@@ -28,7 +28,7 @@ def means(solution):
 def assert_whole(problem, found, scheme="fim"):
     FeasibleSet.of(problem, scheme).check(found.W, found.theta, found.d)
     for name in problem.groups.shared:
-        assert torch.equal(getattr(found, name), problem.groups.of_lead(getattr(found, name)))
+        assert torch.equal(getattr(found, name), problem.groups.of_reference(getattr(found, name)))
     torch.testing.assert_close(found.rates, problem.rates(found.W, found.theta, found.d))
 
 
@@ -81,7 +81,7 @@ def test_one_link_on_a_tiny_surface_reaches_the_optimum_of_a_grid():
 def test_the_group_lies_between_its_baseline_and_a_surface_for_each(fields):
     problem = small(6, ny=8, **BAND, **fields)
     found, each = Joint()(problem), Joint()(problem.ungrouped())
-    lead = fimtorch.fit_beams(Joint(), problem, *map(problem.groups.of_lead, (each.theta, each.d)))
+    lead = fimtorch.fit_beams(Joint(), problem, *map(problem.groups.of_reference, (each.theta, each.d)))
     assert_whole(problem, found)
     assert (means(found) >= means(lead) * (1 - 1e-6)).all()
     assert 1.01 * lead.wsr.mean() < found.wsr.mean() < each.wsr.mean()
@@ -171,7 +171,7 @@ def test_mistakes_with_groups_are_named():
         ],
         "start: theta: drops": [lambda: Joint()(problem, start=solution)],
         "shape: drops": [lambda: Joint()(problem, "ris", shape=solution.d)],
-        "stand alone": [lambda: Joint()(problem, robust=0.01)],
+        "cannot be combined with subcarriers": [lambda: Joint()(problem, robust=0.01)],
         "use joint": [lambda: BCD()(small(1, **BAND, pooled_power=True))],
         "is the unit right": [lambda: small(**BAND, delay_spread_ns=5e-8)],
         "is it in MHz": [lambda: small(subcarriers=4, bandwidth_mhz=5e4)],

@@ -13,7 +13,7 @@ from helpers import ENVIRONMENT, small
 from fimtorch import BCD, InputError, Joint, Scenario
 from fimtorch.model import chunks
 from fimtorch.solvers import memory
-from fimtorch.solvers.compiled import engine
+from fimtorch.solvers.compiled import catalogue, engine
 
 
 def python(code, **variables):
@@ -73,7 +73,7 @@ def test_an_emptied_cache_file_is_replaced(suffix):
 
 def test_warm_up_loads_the_kernels_of_every_stage(monkeypatch):
     loaded = set()
-    monkeypatch.setattr(engine, "load", lambda stage, problem: loaded.add(stage.method.kernel))
+    monkeypatch.setattr(catalogue, "load", lambda name, real: loaded.add(name))
     Joint().warm_up(small(), robust=0.01)
     assert loaded == {"joint", "average"}
 

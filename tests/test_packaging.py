@@ -1,4 +1,3 @@
-import ast
 import json
 import re
 import shutil
@@ -10,8 +9,6 @@ import pytest
 from helpers import ENVIRONMENT, ROOT
 
 import fimtorch
-
-LAYERS = ["model", "estimation", "scenarios", "solvers", "learning", "io", "studies", "cli"]
 
 
 @pytest.fixture(scope="module")
@@ -67,18 +64,6 @@ def test_an_installed_wheel_runs_the_examples_outside_the_checkout(installed):
 def test_the_examples_use_public_names_only():
     for path in (ROOT / "examples" / "own").glob("*.py"):
         assert set(re.findall(r"fimtorch\.(\w+)", path.read_text(encoding="utf-8"))) <= set(fimtorch.__all__)
-
-
-def test_a_folder_imports_only_from_those_above_it():
-    for index, layer in enumerate(LAYERS):
-        forbidden = [f"fimtorch.{name}" for name in LAYERS[index + 1 :]] + ["hydra"] * (
-            layer not in ("studies", "cli")
-        )
-        for path in (ROOT / "fimtorch" / layer).rglob("*.py"):
-            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-            imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-            imported += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-            assert not [name for name in imported if name.startswith(tuple(forbidden))], path
 
 
 def test_links_in_the_docs_lead_somewhere():

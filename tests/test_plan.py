@@ -1,7 +1,6 @@
 """The plan, the log of engines, the kernels' cache keys, and the methods that programs may override."""
 
 import json
-import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,15 +8,17 @@ import numpy as np
 import oracle
 import pytest
 import torch
-from helpers import ROOT, changed, configure, random_design, small, uneven
+from helpers import changed, configure, random_design, small, uneven
 
 import fimtorch
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, MaxMin, MinPower, Scenario
 from fimtorch.cli.solve import solve
+from fimtorch.model.channel import PathSum
 from fimtorch.solvers.compiled.bcd import phases
-from fimtorch.solvers.compiled.bcd import solver as bcd_kernels
+from fimtorch.solvers.compiled.catalogue import KERNELS
 from fimtorch.solvers.compiled.joint import solver as joint_kernels
 from fimtorch.solvers.compiled.language.fingerprint import fingerprint
+from fimtorch.solvers.engines import logging_engines
 from fimtorch.solvers.point import evaluate
 from fimtorch.solvers.position import Position
 from fimtorch.solvers.system import Design, Outcome
@@ -77,7 +78,7 @@ def test_the_plan_names_its_stages_in_order():
         "refit, round",
     ]
     lossy = fimtorch.LossyChannel(**problem.channel.arrays(), **problem.channel.settings)
-    last = str(Joint().plan(problem.replace(channel=lossy), robust=0.01)).splitlines()[-1]
+    last = str(Joint().plan(problem.replace(channel=lossy), robust=0.01)).splitlines()[-1].strip()
     assert last.startswith(
         "average over the CSI error: torch, because there are no kernels for a Problem of Lossy"
     )
@@ -95,14 +96,14 @@ def test_the_summary_says_which_drops_ran_on_torch_and_why(capsys):
 
 def test_a_kernels_cache_key_follows_what_it_uses(monkeypatch):
     def keys():
-        return [fingerprint(x.solve, x.Job) for x in (bcd_kernels, joint_kernels)]
+        return [fingerprint(*KERNELS[name]) for name in ("bcd", "joint", "general joint")]
 
     before = keys()
     monkeypatch.setattr(phases, "OVERSHOOT", 1.4)
-    assert [x == y for x, y in zip(keys(), before, strict=True)] == [False, True]
+    assert [x == y for x, y in zip(keys(), before, strict=True)] == [False, True, True]
     monkeypatch.undo()
-    monkeypatch.setattr(joint_kernels.sweep, "__code__", joint_kernels.search.__code__)
-    assert [x == y for x, y in zip(keys(), before, strict=True)] == [True, False]
+    monkeypatch.setattr(joint_kernels.sweep, "__code__", joint_kernels.search.__code__)  # a method calls it
+    assert [x == y for x, y in zip(keys(), before, strict=True)] == [True, True, False]
 
 
 def test_a_solver_that_overrides_the_released_methods_is_obeyed():
@@ -137,11 +138,45 @@ def test_a_solver_that_overrides_the_released_methods_is_obeyed():
         BCD().check(small().replace(objective=MaxMin()))
 
 
-def test_no_solver_asks_whether_a_channel_transmits():
-    asking = [
-        x for x in (ROOT / "fimtorch").rglob("*.py") if re.search(r"\.transmits\b", x.read_text("utf-8"))
+@pytest.mark.parametrize("solver", [BCD, Joint])
+def test_a_transmitter_is_solved_as_the_surface_that_its_links_describe(solver):
+    """No solver may need a branch of its own for it."""
+
+    class Fed(PathSum):
+        def links(self):
+            paths = {name: x for name, x in self.arrays().items() if name != "direct"}
+            return fimtorch.TransmitChannel(**paths, **self.settings).links()
+
+    problem = fimtorch.Transmit(ny=2, nz=2).draw(8)
+    assert problem.sizes["L"] == 1
+    surface = problem.replace(channel=Fed(**problem.channel.arrays(), **problem.channel.settings))
+    ours, theirs = (solver(precision="double", max_iterations=8)(x, "fim") for x in (problem, surface))
+    torch.testing.assert_close(ours.wsr, theirs.wsr, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"groups": 2, "constraints": [fimtorch.MinRate(2)]}, {"hardware": Hardware(2, 3)}, {"groups": 2}],
+)
+def test_the_printed_plan_has_a_line_for_every_stage_that_may_run(change):
+    plan = Joint().plan(small().replace(**change))
+    lines = [line.strip() for line in str(plan).splitlines() if not line.endswith(":")]
+    assert lines == [f"{stage.name}: {stage.engine}" for stage in plan.stages.leaves()]
+    with logging_engines() as log:
+        plan.run()
+    assert {f"{stage}: {engine}" for stage, engine, _ in log} <= set(lines)
+
+
+def test_the_printed_plan_names_its_conditions():
+    assert str(Joint().plan(small().replace(constraints=[fimtorch.MinRate(2)]), "ris")).splitlines() == [
+        "without the constraints:",
+        "  optimise: compiled",
+        "  for drops that are limited by interference:",
+        "    lower the noise in steps: compiled",
+        "    optimise again: compiled",
+        "for drops that miss a constraint:",
+        "  free W: compiled",
     ]
-    assert {x.name for x in asking if "solvers" in x.parts} == {"task.py"}  # it compares truth and estimate
 
 
 @pytest.mark.parametrize("solver", [BCD, Joint, Learned])

@@ -228,7 +228,7 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         x = arrays[name]
         arrays[name] = x.flat[0] if (x == x.flat[0]).all() else x[0] if (x == x[0]).all() else x
     arrays |= {name: x for name, x in vars(problem.hardware).items() if x is not None}
-    if torch.equal(problem.keys.cpu(), problem.groups.of_lead(draws.drop_keys(len(problem), 0))):
+    if torch.equal(problem.keys.cpu(), problem.groups.of_reference(draws.drop_keys(len(problem), 0))):
         del arrays["keys"]
     reflects = problem.channel.has_surface and not problem.channel.transmits
     if not reflects:

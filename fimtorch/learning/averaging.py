@@ -24,9 +24,10 @@ from fimtorch.solvers.beams.following import (
     Derivatives,
     Following,
 )
+from fimtorch.solvers.blocks import MAX_LOGIT
 from fimtorch.solvers.joint.evaluation import allocation_steps
 from fimtorch.solvers.joint.restarts import annealing_backoff
-from fimtorch.solvers.joint.variables import MAX_LOGIT, Variables, start_allocation
+from fimtorch.solvers.joint.variables import Variables, start_allocation
 from fimtorch.solvers.system import System
 
 PerPath = Complex[Tensor, "B L U Q"]

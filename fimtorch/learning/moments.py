@@ -157,10 +157,10 @@ class Expected(Following):
         super().__init__(moments.channel, weights, allocation)
 
     def covariance(self) -> Complex[Tensor, "B L M M"]:
-        lambdas = self.multiplier.real
-        rows = self.array.conj() * contract(lambdas, self.variance, 2)[..., None]
+        multipliers = self.multiplier.real
+        rows = self.array.conj() * contract(multipliers, self.variance, 2)[..., None]
         matrix = super().covariance() + contract(rows[..., None], self.array[:, :, :, None], 2)
-        loading = contract(lambdas[..., 0], self.direct_variance, 2)
+        loading = contract(multipliers[..., 0], self.direct_variance, 2)
         return matrix + loading[..., None, None] * torch.eye(matrix.shape[3], device=matrix.device)
 
     def heard(self) -> Float[Tensor, "B L U K"]:
@@ -189,10 +189,10 @@ class Expected(Following):
 
     def all_derivatives(self) -> tuple[Derivatives, Float[Tensor, "B L U Q"]]:
         """With that by `Moments.variance`."""
-        by, lambdas = self.derivatives(), self.multiplier.real
+        by, multipliers = self.derivatives(), self.multiplier.real
         turned = -2 * contract(amplitudes(self.array, by.adjoint).conj(), self.along_paths, 3).real
         loaded = -2 * (by.adjoint.conj() * self.directions).real.sum((2, 3))
         extra = contract(self.variance, turned[:, :, None], 3) + self.direct_variance * loaded[..., None]
-        allocation = replace(by.allocation, multiplier=by.allocation.multiplier + lambdas[..., 0] * extra)
+        allocation = replace(by.allocation, multiplier=by.allocation.multiplier + multipliers[..., 0] * extra)
         direct = contract(self.by_spread[:, :, :, None], abs2(self.along_paths)[:, :, None], 4)
-        return replace(by, allocation=allocation), direct + lambdas * turned[:, :, None]
+        return replace(by, allocation=allocation), direct + multipliers * turned[:, :, None]

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from fimtorch.errors import InputError, check_integer, check_keys, check_number, overridden
 from fimtorch.model.axes import AXES, LIMITS, MAX_RANGE, check_drop_size, match_axes
+from fimtorch.model.block import Block
 from fimtorch.model.links import Links
 from fimtorch.model.steering import line_response, morph_rate, path_response
 from fimtorch.model.tensors import TensorLike, as_tensor
@@ -56,6 +57,7 @@ class Channel(nn.Module):
     d_max: float
     transmits = False  # whether the elements are the base stations' own antennas
     uncertain: tuple[str, ...] = ()  # the arrays that `csi_error` disturbs beside `direct` and the angles
+    blocks: tuple[Block, ...] = ()  # further variables of the elements' coefficients, which `joint` chooses
     derived: tuple[str, ...] = ()  # the arrays that it fills in itself
 
     def __init__(self, **arguments: Any) -> None:
@@ -209,6 +211,12 @@ class Channel(nn.Module):
         for store in ("_buffers", "_parameters"):
             vars(new)[store] = {name: x for name, x in vars(self)[store].items() if name not in self._names}
         new._store(arguments | changes)
+        return new
+
+    def without_blocks(self) -> Self:
+        """A copy whose elements set their phase alone."""
+        new = self.replace()
+        new.blocks = ()
         return new
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:

@@ -112,7 +112,7 @@ AnyLinks = Links | ElementLinks | MappedLinks
 
 def links_of(channel: Channel) -> AnyLinks:
     """The fastest form that describes the flat surface's channel."""
-    if not isinstance(channel, PathSum):
+    if not isinstance(channel, PathSum) or (channel.blocks and not channel.is_path_sum):
         return MappedLinks.flat(channel)
     return channel.links() if channel.is_path_sum else _by_element(channel) or MappedLinks.flat(channel)
 

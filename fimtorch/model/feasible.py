@@ -11,6 +11,7 @@ from torch import Tensor
 from fimtorch.errors import InputError
 from fimtorch.model import draws
 from fimtorch.model.axes import match_axes, require
+from fimtorch.model.block import Block, with_further_variables
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
@@ -39,6 +40,7 @@ class FeasibleSet(Record):
     theta0: Phases
     keys: Int[Tensor, " B"]
     groups: Groups
+    blocks: tuple[Block, ...]  # further variables of the coefficients
 
     @classmethod
     def of(cls, problem: Problem, scheme: str | Scheme | None = None) -> Self:
@@ -57,6 +59,7 @@ class FeasibleSet(Record):
             problem.theta0,
             problem.keys,
             problem.groups,
+            channel.blocks,
         )
 
     @property
@@ -65,7 +68,8 @@ class FeasibleSet(Record):
 
     @property
     def rounds_phases(self) -> bool:
-        return self.scheme.phases == "free" and self.hardware.phase_bits is not None
+        discrete = self.hardware.phase_bits is not None or any(block.is_discrete for block in self.blocks)
+        return self.scheme.phases == "free" and discrete
 
     @property
     def rounds_shape(self) -> bool:
@@ -90,7 +94,7 @@ class FeasibleSet(Record):
 
     def start(self) -> tuple[Phases, Shape]:
         """The paper's start (theta, d). What the scheme does not leave free must keep these values."""
-        theta, phases = unit(self.theta0), self.scheme.phases
+        theta, phases = self.coefficients(self.theta0), self.scheme.phases
         random = self.scheme.shape == "random"
         d = self.nearest_shape(self.random_shape(self.keys)) if random else torch.zeros_like(self.reach)
         return theta if phases == "free" else self.nearest_phases(theta) * (phases != "off"), d
@@ -127,17 +131,25 @@ class FeasibleSet(Record):
             return d
         return torch.where(self.slope.allows(d.detach())[:, None], d, self.on_levels(self.smooth(d)))
 
+    def coefficients(self, theta: Phases) -> Phases:
+        """The nearest on continuous hardware. They have modulus 1, unless a further block sets it."""
+        return with_further_variables(unit(theta), self.blocks, theta)
+
     def nearest_phases(self, theta: Phases) -> Phases:
-        """Of phases that have modulus 1."""
-        return _through(self.hardware.round_phases(theta), theta)
+        """The nearest that the hardware can set, of `coefficients`."""
+        phases = self.hardware.round_phases(theta)
+        return _through(with_further_variables(phases, self.blocks, theta, rounded=True), theta)
 
     def project(self, W: Beams, theta: Phases, d: Shape) -> Triple:
         theta0, d0 = self.start()
         if self.budget is not None:
             budget, spent = floor(self.groups.pool(self.budget)), self.groups.pool(abs2(W).sum((2, 3)))
             W = W * (budget / torch.maximum(floor(spent), budget)).sqrt()[..., None, None]
-        theta, d = self.groups.of_lead(theta) if self.groups.share_theta else theta, self.groups.of_lead(d)
-        theta = self.nearest_phases(unit(theta)) if self.scheme.phases == "free" else theta0
+        theta, d = (
+            self.groups.of_reference(theta) if self.groups.share_theta else theta,
+            self.groups.of_reference(d),
+        )
+        theta = self.nearest_phases(self.coefficients(theta)) if self.scheme.phases == "free" else theta0
         return W, theta, self.nearest_shape(d) if self.scheme.shape == "free" else d0
 
     def check_shared(self, prefix: str, theta: Phases, d: Shape) -> None:
@@ -171,7 +183,8 @@ class FeasibleSet(Record):
             spent, most = (self.groups.pool(x) for x in (abs2(W).sum((2, 3)), self.budget * (1 + SLACK)))
             require("W: a base station's power", spent, spent <= most, "no more than its budget")
         if free.phases == "free":
-            require("theta", theta, (theta.abs() - 1).abs() <= SLACK, "modulus 1")
+            expected = "within the bounds of the channel's blocks" if self.blocks else "modulus 1"
+            require("theta", theta, (theta - self.coefficients(theta)).abs() <= SLACK, expected)
         if free.shape == "free":
             expected = f"the range ±{self.d_max:g}, or 0 if the element is pinned"
             require("d", d, d.abs() <= self.reach + SLACK, expected)
@@ -195,7 +208,7 @@ def unit_beams(W: Beams, power: Float[Tensor, "B L"]) -> Beams:
 
 
 def in_watts(beams: Beams, power: Float[Tensor, "B L"]) -> Beams:
-    """And back."""
+    """From units of the power budget to √W."""
     return beams * (floor(power).sqrt() * (power > 0))[..., None, None]
 
 

@@ -15,6 +15,7 @@ class Feature(Flag):
     GROUPS = auto()
     ANTENNAS = auto()  # several at each user
     CHANNEL = auto()  # one that only its own `forward` describes
+    BLOCKS = auto()  # further variables than W, the phases and the shape
     TRANSMITTER = auto()
     START = auto()  # a warm start, a given shape, or several starts
     ROBUST = auto()
@@ -23,7 +24,7 @@ class Feature(Flag):
     SOUNDING = auto()  # in place of a channel
 
 
-BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CONSTRAINTS | Feature.CHANNEL | Feature.ROBUST
+BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CONSTRAINTS | Feature.CHANNEL | Feature.BLOCKS | Feature.ROBUST
 FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS  # what only a free W can serve
 
 
@@ -35,5 +36,6 @@ def features_of(problem: Problem) -> Feature:
     found |= Feature.ANTENNAS if problem.user_antennas > 1 else Feature.NONE
     found |= Feature.RECEPTION if problem.objective.rule == "free" else Feature.NONE
     found |= Feature.NONE if problem.channel.is_path_sum else Feature.CHANNEL
+    found |= Feature.BLOCKS if problem.channel.blocks else Feature.NONE
     found |= Feature.SOUNDING if isinstance(problem.channel, Sounding) else Feature.NONE
     return found | Feature.TRANSMITTER if problem.channel.transmits else found

@@ -27,7 +27,11 @@ class Members(Record):
 
     def common(self, x: Shaped[Tensor, "members *S"]) -> Shaped[Tensor, "members *S"]:
         """Give each member its group's mean."""
-        return self.spread(self.average(x))
+        return x if self.size == 1 else self.spread(self.average(x))
+
+    def largest(self, x: Float[Tensor, "members *S"]) -> Float[Tensor, "members *S"]:
+        """Give each member its group's largest entry."""
+        return x if self.size == 1 else self.spread(x.unflatten(0, (-1, self.size)).amax(1))
 
 
 @dataclass(frozen=True)
@@ -74,13 +78,15 @@ class Groups(Members):
         return ("theta", "d") if self.share_theta else ("d",)
 
     @property
-    def lead(self) -> int:
+    def reference(self) -> int:
         """The member that a baseline designs for."""
         return self.size // 2 if self.predicted else 0
 
-    def of_lead(self, x: Shaped[Tensor, "members *S"]) -> Shaped[Tensor, "members *S"]:
-        """Give each member the entry of its group's lead."""
-        return self.spread(x[self.lead :: self.size]) if self else x
+    def of_reference(self, x: Shaped[Tensor, "members *S"]) -> Shaped[Tensor, "members *S"]:
+        """Give each member the entry of its group's reference."""
+        return self.spread(x[self.reference :: self.size]) if self else x
+
+    lead, of_lead = reference, of_reference  # their released names
 
     def pool(self, watts: Float[Tensor, "members L"]) -> Float[Tensor, "members L"]:
         """What counts against a budget."""
@@ -93,12 +99,12 @@ class Groups(Members):
     def check_shared(self, name: str, x: Tensor, slack: float = 1e-6) -> None:
         """Refuse an array in which a group's members differ."""
         x = x if x.is_complex() else x.double()
-        if self and (differs := ((x - self.of_lead(x)).abs() > slack).flatten(1).any(1)).any():
+        if self and (differs := ((x - self.of_reference(x)).abs() > slack).flatten(1).any(1)).any():
             drop = int(differs.nonzero()[0])
-            lead = drop - drop % self.size + self.lead
+            reference = drop - drop % self.size + self.reference
             raise InputError(
-                f"{name}: drops {min(drop, lead)} and {max(drop, lead)} differ, but they are in one group of"
-                f" {self.size}, whose members must share it"
+                f"{name}: drops {min(drop, reference)} and {max(drop, reference)} differ, but they are in"
+                f" one group of {self.size}, whose members must share it"
             )
 
     def check_index(self, index: slice | Tensor, drops: int) -> None:

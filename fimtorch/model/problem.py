@@ -106,7 +106,7 @@ class Problem:
         keys = draws.drop_keys(len(self), seed=0) if keys is None else keys
         self.keys: Int[Tensor, " B"] = as_tensor("keys", keys).to(self.device, torch.int64)
         match_axes({"keys": self.keys.shape}, self.sizes)
-        self.keys = self.groups.of_lead(self.keys)
+        self.keys = self.groups.of_reference(self.keys)
         if theta0 is None and channel.transmits:
             theta0 = torch.ones(len(self), self.sizes["N"])
         theta0 = draws.circle(self.keys, "theta0", self.sizes["N"]) if theta0 is None else theta0
@@ -190,7 +190,7 @@ class Problem:
         return W if self.user_antennas == 1 else W.unflatten(2, (-1, self.user_antennas))
 
     def by_stream(self, W: Tensor) -> Tensor:
-        """And back."""
+        """From the shape of W that users see to the one in which a base station's streams share an axis."""
         if self.user_antennas == 1:
             return W
         shape = [self.sizes[axis] for axis in "BLKRM"]
@@ -243,6 +243,7 @@ class Problem:
             *[] if self.channel.is_path_sum else [type(self.channel).__name__, self.channel.settings],
             *[] if self.roles.all_users else [self.roles],
             *self.constraints,
+            *self.channel.blocks,
             *filter(None, [self.groups]),
         )
 

@@ -32,7 +32,7 @@ class Reception(Record):
     weights: Float[Tensor, "B L K"]
     by_station: Float[Tensor, "B L U K"]  # `heard`, by sending base station, receiver and stream
     roles: Roles | None = None  # default: all are users
-    sharpness: float = math.inf  # of `smallest`; a tensor while a function is traced
+    sharpness: float = math.inf  # of `smallest`; a tensor while a function is transcribed
 
     @cached_property
     def _roles(self) -> Roles:

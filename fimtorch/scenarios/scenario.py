@@ -422,7 +422,7 @@ class Scenario:
         """The first of these arrays that a `draw` of one's own has left out or changed."""
         if not overridden(self, Scenario, "draw"):
             return None
-        problem = problem.ungrouped()[problem.groups.lead :: problem.groups.size]
+        problem = problem.ungrouped()[problem.groups.reference :: problem.groups.size]
         found, drawn = problem.channel.arrays(), self._at_antennas(problem.keys.cpu()).arrays()
         for name in names:
             x = found[name].to(drawn[name]) if name in found else None

@@ -26,4 +26,4 @@ class Outcome(Record):
     converged: Bool[Tensor, " B"]
     history: Float[Tensor, "B T"] | None = None
     stalled: Bool[Tensor, " B"] | None = None  # see `Stop.STALLED`
-    merit: Float[Tensor, " B"] | None = None  # see `Attempt`; by default the objective on the system
+    merit: Float[Tensor, " B"] | None = None  # see `RankedSolution`; by default the objective on the system

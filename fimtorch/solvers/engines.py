@@ -5,15 +5,15 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
+from fimtorch.model.channel import Channel, MatrixChannel, PathChannel, PathSum
 from fimtorch.model.objectives import MinPower, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import TransmitChannel
-from fimtorch.solvers.base import Solver
-from fimtorch.solvers.formula import UntraceableError
+from fimtorch.solvers.formula import NoFormulaError
 from fimtorch.solvers.formula.objectives import needs_program, value_program
+from fimtorch.solvers.method import Method
 
 Log = Counter[tuple[str, str, str]]  # drops, by stage, engine and reason
 _LOG: ContextVar[Log | None] = ContextVar("log", default=None)
@@ -27,8 +27,13 @@ class Engine(NamedTuple):
         return f"{self.name}, because {self.reason}" if self.reason else self.name
 
 
-def pick_engine(solver: Solver, problem: Problem, truth: Problem | None = None) -> Engine:
-    """The kernels wherever they apply. They would ignore whatever a subclass changes."""
+def pick_engine(
+    solver: Method, problem: Problem, truth: Problem | None = None, sampled: bool = False
+) -> Engine:
+    """The kernels wherever they apply. They would ignore whatever a solver's subclass changes.
+
+    With `sampled`, they would have to draw the channels that an estimate leaves possible themselves.
+    """
     if solver.engine == "torch":
         return Engine("torch", "engine=torch is set")
     if not vars(type(solver)).get("kernel"):
@@ -36,7 +41,11 @@ def pick_engine(solver: Solver, problem: Problem, truth: Problem | None = None) 
     lacking = _beyond_kernels(problem) or (truth is not None and _beyond_kernels(truth))
     if truth is not None and (truth.sizes, type(truth.channel)) != (problem.sizes, type(problem.channel)):
         lacking = lacking or "a truth with other paths than the estimate"
-    if lacking := lacking or _untraceable(problem):
+    if not has_built_in_links(problem.channel) and (
+        sampled or (truth and not lacking and _paths(truth) != _paths(problem))
+    ):
+        lacking = lacking or f"the errors of a {type(problem.channel).__name__}"
+    if lacking := lacking or _lacks_formula(problem):
         return Engine("torch", f"there are no kernels for {lacking}")
     try:
         import numba
@@ -47,28 +56,35 @@ def pick_engine(solver: Solver, problem: Problem, truth: Problem | None = None) 
 
 def _beyond_kernels(problem: Problem) -> str:
     channel, objective = problem.channel, problem.objective
-    if type(problem) is not Problem or not (channel.is_path_sum and _is_built_in(channel)):
+    if type(problem) is not Problem or not channel.is_path_sum:
         return f"a {type(problem).__name__} of {type(channel).__name__}"
+    if channel.blocks:
+        return f"the block {channel.blocks[0]}"
     if not (needs_program(objective) or type(objective) in (SumRate, MinPower)):
         return f"the objective {objective}"
     return "" if problem.device.type == "cpu" else f"the device {problem.device}"
 
 
-def _is_built_in(channel: Channel) -> bool:
-    """Or a subclass that adds no array and replaces no method but the constructor."""
+def _paths(problem: Problem) -> tuple[int, ...]:
+    links = cast("PathSum", problem.channel.map(lambda x: x[:1])).links()
+    return (*links.outgoing.shape, *links.incoming.shape)
+
+
+def has_built_in_links(channel: Channel) -> bool:
+    """Whether it is a built-in channel, or a subclass that adds no array and replaces no method."""
     classes = type(channel).__mro__
     base = next((x for x in classes if x in (PathChannel, MatrixChannel, TransmitChannel)), None)
     if base is None or base is type(channel):
         return base is not None
-    names = (name for name in dir(base) if not name.startswith("__"))
+    names = (name for name in dir(base) if not name.startswith("__") and name != "blocks")
     same = all(inspect.getattr_static(type(channel), x) is inspect.getattr_static(base, x) for x in names)
     return same and channel.arrays().keys() <= {*inspect.signature(base).parameters, "direct"}
 
 
-def _untraceable(problem: Problem) -> str:
+def _lacks_formula(problem: Problem) -> str:
     try:
         _ = needs_program(problem.objective) and value_program(problem)
-    except UntraceableError as error:
+    except NoFormulaError as error:
         return f"the objective {problem.objective}, as {error}"
     return ""
 

@@ -4,19 +4,21 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from fimtorch.model.block import with_further_variables
 from fimtorch.model.feasible import Beams, Phases, Shape, in_watts, unit_beams
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import cast
-from fimtorch.solvers.attempt import Attempt, stop_codes
 from fimtorch.solvers.beams import rule_of
 from fimtorch.solvers.design import Design, Outcome
+from fimtorch.solvers.ranked import RankedSolution, stop_codes
 from fimtorch.solvers.task import Task
 
 
-def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"]) -> Attempt:
+def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"]) -> RankedSolution:
     """From units of `power` to physical ones: make the design exactly feasible, and evaluate it in double."""
     design, d_max, objective = outcome.design, problem.channel.d_max, problem.objective
-    theta, d = torch.sgn(cast(design.phases, torch.float64)), design.shape.double().clamp(-d_max, d_max)
+    theta, d = cast(design.phases, torch.float64), design.shape.double().clamp(-d_max, d_max)
+    theta = with_further_variables(torch.sgn(theta), problem.channel.blocks, theta)
     rule = rule_of(problem)
     # W scales with the budget, so the gradient in `power` is the constraint's multiplier.
     W = in_watts(rule.limit(design.beams.contiguous()), power)
@@ -28,7 +30,7 @@ def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"
     wsr = value if objective.is_sum_rate else problem.weigh(rates).detach()
     effort = outcome.iterations, outcome.converged, outcome.history
     stop = stop_codes(outcome.converged, outcome.stalled)
-    return Attempt(W.detach(), phases, d, wsr, rates.detach(), *effort, value, feasible, stop)
+    return RankedSolution(W.detach(), phases, d, wsr, rates.detach(), *effort, value, feasible, stop)
 
 
 def score_design(
@@ -38,7 +40,7 @@ def score_design(
     d: Shape,
     iterations: Int[Tensor, " B"],
     converged: Bool[Tensor, " B"],
-) -> Attempt:
+) -> RankedSolution:
     """Of a design in physical units that keeps the task's limits. It need not be an optimum: no gradient."""
     power = torch.ones_like(task.problem.power) if task.allowed.most is None else task.allowed.most
     with torch.no_grad():

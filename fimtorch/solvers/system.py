@@ -1,6 +1,7 @@
 """A problem under one scheme, scaled for solving."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import attrgetter
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.model import draws
+from fimtorch.model.block import Block
 from fimtorch.model.element_links import AnyLinks
 from fimtorch.model.ensemble import Posterior
 from fimtorch.model.feasible import FeasibleSet, limit_power, unit_beams
@@ -17,9 +19,10 @@ from fimtorch.model.rates import user_rates
 from fimtorch.model.record import Record
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution
-from fimtorch.model.tensors import cast, choose, total, unit
+from fimtorch.model.tensors import cast, choose, total
 from fimtorch.solvers.beams import rule_of
 from fimtorch.solvers.beams.rule import BeamRule
+from fimtorch.solvers.blocks import Blocks, LevelBlock, PhaseBlock, ShapeBlock, ShareBlock
 from fimtorch.solvers.design import Design, Outcome
 
 __all__ = ["START_SPREAD", "Design", "Outcome", "System", "best_of"]
@@ -71,7 +74,7 @@ class System(Record):
         if start is not None:
             beams = rule.limit(unit_beams(start.W, problem.power))
             phases = (
-                torch.where(start.theta == 0, phases, unit(start.theta))
+                torch.where(start.theta == 0, phases, allowed.coefficients(start.theta))
                 if scheme.phases == "free"
                 else phases
             )
@@ -102,6 +105,15 @@ class System(Record):
     def __len__(self) -> int:
         return len(self.keys)
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The free variables: the surface's, and the powers of beamformers that follow the channel."""
+        elements, (_, cells, users, _) = self.shape.shape[1], self.links.direct.shape
+        surface: list[Block] = [PhaseBlock(self.hardware), *self.allowed.blocks] if self.free_phases else []
+        surface += [ShapeBlock(self.allowed, self.free_phases)] if self.free_shape else []
+        powers = {ShareBlock(): users, LevelBlock(): cells}
+        return Blocks({**dict.fromkeys(surface, elements), **powers}, self.shape.dtype)
+
     def with_fixed_shape(self) -> Self:
         """This system with the surface fixed at `shape`."""
         if not self.free_shape:
@@ -121,7 +133,8 @@ class System(Record):
         system = replace(self.repeat(starts), keys=keys)
         own, phases, shape = system.is_first_of(starts), system.phases, system.shape
         if self.free_phases:
-            phases = choose(own, phases, draws.circle(keys, "phases", elements).to(phases.dtype))
+            drawn = system.allowed.coefficients(draws.circle(keys, "phases", elements))
+            phases = choose(own, phases, drawn.to(phases.dtype))
         if self.morphs:
             shape = choose(own, shape, system.allowed.random_shape(keys))
         return replace(system, phases=phases, shape=shape)
@@ -186,15 +199,17 @@ class System(Record):
 
     def feasible(self, design: Design) -> Design:
         """The nearest design within the budgets, the range and the scheme. It is differentiable."""
-        phases = unit(design.phases.to(self.phases)) if self.free_phases else self.phases
+        phases = self.allowed.coefficients(design.phases.to(self.phases)) if self.free_phases else self.phases
         shape = self.allowed.clip(design.shape.to(self.shape)) if self.free_shape else self.shape
         return Design(limit_power(design.beams.to(torch.complex128)), phases, shape)
 
     def rounded(self, design: Design) -> Design:
         """The nearest design that the hardware can set."""
-        phases = self.allowed.nearest_phases(design.phases) if self.free_phases else design.phases
-        shape = self.allowed.nearest_shape(design.shape) if self.free_shape else design.shape
-        return Design(design.beams, phases, shape)
+        values = self.blocks.read(design.phases, design.shape)
+        values = {
+            block.name: block.rounded(block.project(values[block.name])) for block in self.blocks.of_surface
+        }
+        return Design(design.beams, *self.blocks.write(values, design.phases, design.shape))
 
     def rounded_start(self) -> Design:
         """The warm start, as the hardware can set it."""
@@ -212,7 +227,7 @@ class System(Record):
 
     @property
     def discrete_phases(self) -> bool:
-        return self.free_phases and self.hardware.phase_bits is not None
+        return self.free_phases and self.allowed.rounds_phases
 
     @property
     def discrete_shape(self) -> bool:

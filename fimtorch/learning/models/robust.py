@@ -125,8 +125,8 @@ def _jump(
         with torch.no_grad():
             grid = system.allowed.grid(POINTS_PER_WAVELENGTH)
             terms = links.terms_on_grid(phases, by_path, grid)
-            merit = terms.abs() if system.free_phases else (terms * phases[:, None]).real
-            shape = grid[(merit * uncertainty.shape_coherence(grid[None])[..., None]).argmax(1)] * (
+            worth = terms.abs() if system.free_phases else (terms * phases[:, None]).real
+            shape = grid[(worth * uncertainty.shape_coherence(grid[None])[..., None]).argmax(1)] * (
                 system.reach > 0
             )
         links = links.displaced(shape)

@@ -75,10 +75,10 @@ class FromSoundings(Network):
             measured, aperture = Measurement.of(problem), aperture_of(sounding_of(problem))
             dictionary = Dictionary.of(measured, aperture)
         gains, summary = self._weigh(measured, dictionary, aperture.vectors(dictionary.angles[0])[:, 0])
-        caution = (-nn.functional.softplus(4 * self.doubt(summary)[..., 0] - 2)).exp()
-        cap_outliers(gains, caution)
+        discount = (-nn.functional.softplus(4 * self.doubt(summary)[..., 0] - 2)).exp()
+        cap_outliers(gains, discount)
         links = _links(problem, measured, dictionary, aperture, gains)
-        links = links.scaled(problem.power.sqrt(), caution * problem.noise.flatten(1).rsqrt()).balanced(
+        links = links.scaled(problem.power.sqrt(), discount * problem.noise.flatten(1).rsqrt()).balanced(
             system.shape.dtype
         )
         links = links if system.free_shape else links.displaced(system.shape).frozen()

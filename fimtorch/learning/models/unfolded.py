@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Float
@@ -13,19 +13,20 @@ from fimtorch.learning.averaging import Averaging, Dual
 from fimtorch.learning.graph import bounded, cap_outliers, constants
 from fimtorch.learning.network import Network, Prediction, features, quiet_linear
 from fimtorch.model.tensors import floor
+from fimtorch.solvers.batching import only_where
 from fimtorch.solvers.beams.following import Following
+from fimtorch.solvers.blocks import Vector
 from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
 from fimtorch.solvers.joint.jumps import best_jumps
-from fimtorch.solvers.joint.polish import Memory
+from fimtorch.solvers.joint.model import FollowingModel
 from fimtorch.solvers.joint.selection import FixedChannel, improve, only, ranked, rates_alone
-from fimtorch.solvers.joint.variables import Variables, Vector, pack, unpack
-from fimtorch.solvers.loop import only_where
-from fimtorch.solvers.quasi_newton import dot
+from fimtorch.solvers.joint.variables import Variables
+from fimtorch.solvers.quasi_newton import QuasiNewton, dot
 from fimtorch.solvers.system import System
 
 # An untrained layer takes this fraction of the plain step, and nothing else.
 FIRST_STEP = 0.1
-PAIRS = 3  # that L-BFGS remembers
+LIMITS = replace(FollowingModel.limits, pairs=3)
 CONTESTED_BELOW = 2.0  # an SINR; where no user's is lower, nobody is worth dropping
 AFTER_SELECTION = 1.02  # what another set of users must gain
 
@@ -36,14 +37,19 @@ class Past:
 
     point: Evaluation
     plain: Vector
-    memory: Memory
+    memory: QuasiNewton
 
 
 def blocks(system: System, vector: Vector) -> list[Float[Tensor, "B ..."]]:
     """Angles [B, N], displacements [B, N], shares [B, L, K] and levels [B, L, 1]; 0 if fixed."""
-    angle, shape, share, level = unpack(system, vector)
-    angle, shape = (x if x.shape[1] else torch.zeros_like(system.shape) for x in (angle, shape))
-    return [angle, shape, share.unflatten(1, (level.shape[1], -1)), level[..., None]]
+    values = system.blocks.split(vector)
+    angle, shape = (values[x] if x in values else torch.zeros_like(system.shape) for x in ("angle", "shape"))
+    return [
+        angle,
+        shape,
+        values["share"].unflatten(1, (values["level"].shape[1], -1)),
+        values["level"][..., None],
+    ]
 
 
 class Layer(nn.Module):
@@ -64,7 +70,7 @@ class Layer(nn.Module):
         self, system: System, point: Evaluation, following: Following, past: Past, plain: Vector
     ) -> tuple[Variables, dict[str, Float[Tensor, "..."]]]:
         last = point.variables.vector - past.point.variables.vector
-        directions = (plain, past.memory.direction(system, point), last)
+        directions = (plain, FollowingModel(system).direction(past.memory, point), last)
         angles, shapes, shares, levels = zip(*(blocks(system, x) for x in directions), strict=True)
         before = blocks(system, past.plain)
         for_elements, for_streams = self.summary(_summary(system, point, following, past, directions)).chunk(
@@ -80,7 +86,9 @@ class Layer(nn.Module):
                 jumps.gain,
                 (jumps.gain > self.threshold).to(go.dtype),
             )
-        aligned = point.term.real * unpack(system, point.step_scale)[0] if system.free_phases else gain
+        aligned = (
+            point.term.real * system.blocks.split(point.step_scale)["angle"] if system.free_phases else gain
+        )
         seen = features(
             aligned, gain, move.abs(), angles[0].abs(),
             *(_agree(own[0], other) for own, old in ((angles, before[0]), (shapes, before[1]))
@@ -110,7 +118,9 @@ class Layer(nn.Module):
             bounded(_mix(cell[:3], levels) + cell[3]),
         )
 
-        step = pack(system, angle, torch.lerp(shape, move, go), share, level[..., 0])
+        step = system.blocks.join(
+            {"angle": angle, "shape": torch.lerp(shape, move, go), "share": share, "level": level}
+        )
         variables = point.variables.moved(system, step, point.multiplier_step * (FIRST_STEP + cell[4]))
         return variables, {"phase": element[0], "shape": element[3], "power": stream[0]}
 
@@ -174,10 +184,10 @@ class Unfolded(Network):
             scores.append(point.score)
             plain = precondition(system, point, point.gradient)
             if past is None:
-                past = Past(point, torch.zeros_like(plain), Memory.empty(point, PAIRS))
+                past = Past(point, torch.zeros_like(plain), QuasiNewton.blank(point.gradient, LIMITS))
             else:
                 with torch.no_grad():
-                    past.memory = past.memory.learn(system, past.point, point, always)
+                    past.memory = FollowingModel(system).learn(past.memory, past.point, point, always)
             variables, steps = layer(system, point, following, past, plain)
             past = Past(point, plain, past.memory)
             cap_outliers(variables.vector, variables.multiplier)
@@ -249,11 +259,11 @@ def _summary(
     """How the drop is getting on, in numbers that depend on no unit and no ordering."""
     score = floor(point.score)
     derivatives = [(100 * dot(point.gradient, x)[:, 0] / score).asinh() / 3 for x in directions]
-    promised = dot(past.point.gradient, directions[2])[:, 0]
+    predicted = dot(past.point.gradient, directions[2])[:, 0]
     return features(
         *derivatives,
         (100 * (1 - past.point.score / score)).asinh() / 3,
-        dot(point.gradient, directions[2])[:, 0] / floor(promised.abs()),
+        dot(point.gradient, directions[2])[:, 0] / floor(predicted.abs()),
         past.memory.scale[:, 0].log() / 2,
         (following.signal / following.disturbance).log1p().mean(1) / 3,
         following.disturbance.log().mean(1) / 3,

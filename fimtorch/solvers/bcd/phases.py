@@ -12,9 +12,9 @@ from torch import Tensor
 from fimtorch.model.links import Links
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import choose, contract, floor
+from fimtorch.solvers.batching import State, iterate
 from fimtorch.solvers.bcd.armijo import Armijo
 from fimtorch.solvers.bcd.wmmse import SurfaceCost, cost_and_change, inner
-from fimtorch.solvers.loop import State, iterate
 from fimtorch.solvers.quasi_newton import dot
 
 # Over-relaxation, which Armijo's test allows up to 2. It saves about a sixth of the outer iterations.

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from fimtorch.model.links import Links
 from fimtorch.model.tensors import choose, floor
+from fimtorch.solvers.batching import State, iterate
 from fimtorch.solvers.bcd.armijo import Armijo
 from fimtorch.solvers.bcd.wmmse import SurfaceCost, cost_and_change, inner
-from fimtorch.solvers.loop import State, iterate
 
 FALLBACK_MOVE = 0.25  # wavelengths: where the line search starts if the curvature is not positive
 

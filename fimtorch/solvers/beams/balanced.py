@@ -59,7 +59,7 @@ class Balanced(CommonSinr):
         prices = (state.log_price.softmax(1)[..., None] * cells).sum(1)
         sinr, powers, _ = coupling.balanced(ones, torch.cat([prices[:, None], cells], 1))
         feasible, binding = sinr[:, 1:].min(1)
-        before = state.merit
+        before = state.score
         state = state.keep(powers[torch.arange(len(ones), device=ones.device), 1 + binding], feasible)
         dual = coupling.balanced(prices, ones[:, None], uplink=True)[1][:, 0]
         # Only the sign of the excess is used, because its size says little about the price's.
@@ -69,8 +69,8 @@ class Balanced(CommonSinr):
         log_price = state.log_price + stride
         log_price = (log_price - log_price.amax(1, keepdim=True)).clamp_min(LOWEST_LOG_PRICE)
         multiplier = floor(dual).log()[:, None] - log_price.log_softmax(1)[..., None]
-        settled = (sinr[:, 0] <= (1 + DUAL_TOLERANCE) * state.merit) & (
-            state.merit <= (1 + DUAL_TOLERANCE) * before
+        settled = (sinr[:, 0] <= (1 + DUAL_TOLERANCE) * state.score) & (
+            state.score <= (1 + DUAL_TOLERANCE) * before
         )
         multiplier = multiplier.clamp_min(LOG_MULTIPLIER_RANGE[0])
         return replace(

@@ -2,7 +2,7 @@
 
 With the beams' directions fixed, p = t·D·(F·p + 1) gives each user the SINR t. Here F holds the
 gains of the interfering streams and D the inverse gains of the wanted ones. The transposed system
-gives the dual uplink's powers, which are the λ of the best directions (Schubert and Boche, 2004).
+gives the dual uplink's powers, which are the η of the best directions (Schubert and Boche, 2004).
 """
 
 from dataclasses import dataclass, replace
@@ -14,9 +14,9 @@ from torch import Tensor
 
 from fimtorch.model.feasible import Beams
 from fimtorch.model.tensors import floor
+from fimtorch.solvers.batching import State, iterate
 from fimtorch.solvers.beams.following import Allocation, Directions, Following
 from fimtorch.solvers.beams.rule import BeamRule, Effective
-from fimtorch.solvers.loop import State, iterate
 
 POWER = 128  # taken twice
 POWER_CAP = 1e7  # in units of the power without interference: targets that need more cannot be met
@@ -90,16 +90,16 @@ def with_powers(allocation: Allocation, powers: Float[Tensor, "B U"]) -> Allocat
 class DualState(State):
     channel: Complex[Tensor, "B L U M"]
     goal: BeamRule
-    multiplier: Float[Tensor, "B L U"]  # log λ
+    multiplier: Float[Tensor, "B L U"]  # log η
     log_price: Float[Tensor, "B L"]  # of each base station's power
     stride: Float[Tensor, "B L"]  # its last change
     best: Allocation
-    merit: Float[Tensor, " B"]  # of `best`
+    score: Float[Tensor, " B"]  # of `best`
 
-    def keep(self, powers: Float[Tensor, "B U"], merit: Float[Tensor, " B"]) -> Self:
-        better = (merit > self.merit) & ~self.done
+    def keep(self, powers: Float[Tensor, "B U"], score: Float[Tensor, " B"]) -> Self:
+        better = (score > self.score) & ~self.done
         new = with_powers(replace(self.best, multiplier=self.multiplier), powers)
-        return replace(self, best=new.where(better, self.best), merit=torch.where(better, merit, self.merit))
+        return replace(self, best=new.where(better, self.best), score=torch.where(better, score, self.score))
 
 
 class CommonSinr(BeamRule):

@@ -1,6 +1,6 @@
 """Beamformers that follow the channel, with the score's gradient through them.
 
-Every stationary point of the score has w[b,k] ∝ (I + Σ_u λ[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H. With λ
+Every stationary point of the score has w[b,k] ∝ (I + Σ_u η[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H. With η
 and the powers as variables in place of W, the interference nulls move along with the surface.
 docs/joint.md derives the gradient. A name `by_x` is the score's derivative by x.
 """
@@ -21,7 +21,7 @@ ELIMINATION_UP_TO = 8  # antennas; beyond, LAPACK is faster than elimination acr
 SLACK_MULTIPLIER = 1e-3
 LOG_MULTIPLIER_RANGE = (-40.0, 9.0)
 AT_BUDGET = 1e-9  # a log level this near 0 is 0, so that rounding does not decide whether a budget binds
-MAX_LOADING = 1e12  # of λ·‖h‖²: past it, the identity would be lost in double precision
+MAX_LOADING = 1e12  # of η·‖h‖²: past it, the identity would be lost in double precision
 LOG_POWER_RANGE = (-40.0, 0.0)
 
 
@@ -49,9 +49,9 @@ class PowerGradients(Record):
         return cls(by_signal, cost, useful.unflatten(1, harm.shape[1:]), harm)
 
     def stationary_multipliers(self, level: Float[Tensor, "B L"]) -> Float[Tensor, "B L U"]:
-        """log λ at a stationary point: the cost of interference over the budget's multiplier."""
+        """log η at a stationary point: the cost of interference over the budget's multiplier."""
         useful = total(self.useful, 2)
-        # The multiplier is 0 where the budget is slack, and then only the ratios of λ matter.
+        # The multiplier is 0 where the budget is slack, and then only the ratios of η matter.
         budget = floor(torch.maximum(useful - total(self.harm, 2), SLACK_MULTIPLIER * useful)).log() - level
         return (floor(self.interference_cost).log()[:, None] - budget[..., None]).clamp(*LOG_MULTIPLIER_RANGE)
 
@@ -62,11 +62,11 @@ class Allocation(Record):
 
     share: Float[Tensor, "B L K"]  # logits of each user's share of its base station's power
     level: Float[Tensor, "B L"]  # log of the fraction of the budget that is spent
-    multiplier: Float[Tensor, "B L U"]  # log λ
+    multiplier: Float[Tensor, "B L U"]  # log η
 
     @classmethod
     def from_weights(cls, weights: Float[Tensor, "B U"], cells: int) -> Self:
-        """Full power, with shares and λ in proportion to the weights: optimal at high SNR if M ≥ LK."""
+        """Full power, with shares and η in proportion to the weights: optimal at high SNR if M ≥ LK."""
         own = floor(weights).unflatten(1, (cells, -1))
         cell = total(own, 2).log()
         multiplier = (floor(weights).log()[:, None] - cell[..., None]).clamp(*LOG_MULTIPLIER_RANGE)
@@ -101,7 +101,7 @@ class Allocation(Record):
         return raw / total(raw, 2)[..., None]
 
     def amplified(self, log_gain: Float[Tensor, " B"]) -> Self:
-        """Every power times exp(log_gain). λ grows with the power."""
+        """Every power times exp(log_gain). η grows with the power."""
         level = (self.level + log_gain[:, None]).clamp(*LOG_POWER_RANGE)
         multiplier = (self.multiplier + log_gain[:, None, None]).clamp(*LOG_MULTIPLIER_RANGE)
         return replace(self, level=level, multiplier=multiplier)
@@ -143,7 +143,7 @@ def hermitian_solver(matrix: Complex[Tensor, "B L M M"]) -> Callable[[Tensor], T
 
 
 class Directions:
-    """(I + Σ_u λ[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H for given log λ, and what each user hears of them."""
+    """(I + Σ_u η[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H for given log η, and what each user hears of them."""
 
     def __init__(self, channel: Complex[Tensor, "B L U M"], multiplier: Float[Tensor, "B L U"]) -> None:
         self.channel, self.conjugate = channel, channel.conj().resolve_conj()
@@ -157,7 +157,7 @@ class Directions:
         self.response = amplitudes(channel, self.directions)
 
     def covariance(self) -> Complex[Tensor, "B L M M"]:
-        """Σ_u λ[b,u]·h[b,u]^H·h[b,u]."""
+        """Σ_u η[b,u]·h[b,u]^H·h[b,u]."""
         return contract((self.conjugate * self.multiplier)[..., None], self.channel[:, :, :, None], 2)
 
     def heard(self) -> Float[Tensor, "B L U K"]:

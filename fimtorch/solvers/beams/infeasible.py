@@ -9,17 +9,17 @@ from fimtorch.model.feasible import Phases, Shape
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import served
 from fimtorch.model.tensors import abs2, floor
+from fimtorch.solvers.batching import State, iterate
 from fimtorch.solvers.beams.balancing import POWER_CAP, Coupling
 from fimtorch.solvers.beams.following import Directions
 from fimtorch.solvers.beams.rule import Effective
 from fimtorch.solvers.beams.targeted import Targeted, target_of
-from fimtorch.solvers.loop import State, iterate
 
 PROOF_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class _Verdict(State):
+class _ProofState(State):
     channel: Effective
     active: Bool[Tensor, "B U"]
     uplink: Float[Tensor, "B U"]
@@ -38,7 +38,7 @@ def proven_infeasible(problem: Problem, surface: tuple[Phases, Shape] | None) ->
         bound = problem.replace(power=1.0).unit_links().snr_bound(free_shape=True)
         return proven | ((bound == 0) & active.flatten(1)).any(1) if problem.channel.is_path_sum else proven
 
-    def step(state: _Verdict, _: int) -> _Verdict:
+    def step(state: _ProofState, _: int) -> _ProofState:
         multiplier = floor(state.uplink).log()[:, None].expand(-1, state.channel.shape[1], -1)
         coupling = Coupling(Directions(state.channel, multiplier), state.active)
         needed = coupling.inverse * (
@@ -48,9 +48,11 @@ def proven_infeasible(problem: Problem, surface: tuple[Phases, Shape] | None) ->
         deaf = (state.active & (abs2(served(state.channel)).sum(3).flatten(1) == 0)).any(1)
         proven = state.done | deaf | (reached.amax(1) < sinr)
         uplink = floor(needed * state.uplink).sqrt() * state.active  # damped, or pairs of users oscillate
-        return _Verdict(proven, state.channel, state.active, POWER_CAP * uplink / uplink.sum(1, keepdim=True))
+        return _ProofState(
+            proven, state.channel, state.active, POWER_CAP * uplink / uplink.sum(1, keepdim=True)
+        )
 
     scale = (Targeted.in_units(problem, *surface).power[:, :1] / problem.noise.flatten(1)).sqrt()
     channel, active = problem.channel(*surface).flatten(2, 3) * scale[:, None, :, None], active.flatten(1)
     uplink = POWER_CAP * active.double() / active.sum(1, keepdim=True)
-    return iterate(step, _Verdict(proven, channel, active, uplink), lambda s: s, PROOF_STEPS).done
+    return iterate(step, _ProofState(proven, channel, active, uplink), lambda s: s, PROOF_STEPS).done

@@ -27,7 +27,7 @@ Effective = Complex[Tensor, "B L U M"]
 Score = Float[Tensor, " B"]
 LINEAR_ABOVE = 1e-4  # of the typical value
 NEGLIGIBLE_POWER = 1e-3  # of the strongest stream's
-MOST_BOOST = 3.0  # of a weak user's weight, on a rung of the continuation
+MOST_BOOST = 3.0  # of a weak user's weight, in a step of the continuation
 TIE = 1e-12  # so that rounding does not decide whether an idle stream gets exactly 0
 
 

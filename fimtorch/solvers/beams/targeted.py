@@ -76,16 +76,16 @@ class Targeted(CommonSinr):
     def dual_step(state: DualState, count: int) -> DualState:
         """MMSE directions and the uplink's powers in turn. Until they exist, balance at the cap."""
         coupling = Coupling(Directions(state.channel, state.multiplier), state.goal.weights > 0)
-        sinr, ones, before = state.goal.objective.sinr, torch.ones_like(state.goal.weights), state.merit  # type: ignore[attr-defined]
+        sinr, ones, before = state.goal.objective.sinr, torch.ones_like(state.goal.weights), state.score  # type: ignore[attr-defined]
         (powers, exist), (dual, _) = (coupling.for_target(sinr, uplink) for uplink in (False, True))
         reached, capped, _ = coupling.balanced(ones, ones[:, None] / POWER_CAP, uplink=True)
-        merit = torch.where(exist, 1 + POWER_CAP / floor(powers.sum(1)), reached[:, 0].clamp_max(sinr) / sinr)
-        state = state.keep(powers, merit)
+        score = torch.where(exist, 1 + POWER_CAP / floor(powers.sum(1)), reached[:, 0].clamp_max(sinr) / sinr)
+        state = state.keep(powers, score)
         multiplier = (
             floor(torch.where(exist[:, None], dual, capped[:, 0])).log()[:, None].expand_as(state.multiplier)
         )
         return replace(
-            state, done=state.done | (merit <= (1 + TARGET_TOLERANCE) * before), multiplier=multiplier
+            state, done=state.done | (score <= (1 + TARGET_TOLERANCE) * before), multiplier=multiplier
         )
 
 

@@ -1,10 +1,9 @@
 """What both solvers share around their iterations: the start of a drop, its best outcome, the scoring."""
 
 from fimtorch.solvers.compiled.case import Case, balance, read_links
-from fimtorch.solvers.compiled.goal import begin_goal
 from fimtorch.solvers.compiled.language.functions import abs2, clamp, floor, log1p, minimum, sqrt, unit
 from fimtorch.solvers.compiled.language.jit import kernel
-from fimtorch.solvers.compiled.language.structs import Struct, array, given, part, setting
+from fimtorch.solvers.compiled.language.structs import Struct, array, given, part, setting, variable
 from fimtorch.solvers.compiled.rates import limit_power
 from fimtorch.solvers.compiled.rows import copy_row, fill_row
 from fimtorch.solvers.compiled.system import (
@@ -53,6 +52,7 @@ class Batch(Struct):
     has_history = setting(bool)
     history = given(float, "T")  # of the drops of one call
 
+    drop = variable(int)
     system = part(System)
     first_start = part(Design)
     trial = part(Outcome)  # of one start
@@ -80,8 +80,8 @@ def begin_drop(batch: Batch, drop: int) -> None:
     s.wsr_unit = floor(weights * log1p(snr)) if s.budgeted else 1.0
     for u in range(s.U):
         s.weights.at[u] = c.weights[drop, u] / s.wsr_unit
-    if s.goal.rule:
-        begin_goal(s.goal, c.weights[drop], c.power[drop], log1p(snr))
+    s.goal.begin(c.weights[drop], c.power[drop], log1p(snr))
+    batch.drop = drop
     s.key, s.warm, s.recording = c.keys[drop], batch.has_start, batch.has_history
     free_as_the_scheme(batch)
 

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import fields
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
 
-from fimtorch.model.channel import MatrixChannel
+from fimtorch.model.channel import Channel, MatrixChannel, PathSum
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import by_user
 from fimtorch.solvers.compiled.language.arrays import Array
@@ -24,11 +25,14 @@ from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct, given, setting
 from fimtorch.solvers.compiled.links import Links
 from fimtorch.solvers.compiled.rows import copy_row, squared_norm
+from fimtorch.solvers.engines import has_built_in_links
 
 
 class Case(Struct):
     """A `Problem`'s arrays, with the users and the incoming paths on one axis each.
 
+    The kernels can take the arrays of any `Links`. Of a built-in channel they take the paths or the
+    matrices instead, which is faster and needs less memory.
     In transmit form the outgoing paths are `by_user`.
     """
 
@@ -43,11 +47,17 @@ class Case(Struct):
     movable = given(bool, "N")
     G = given(complex, "L N M")
     hr = given(complex, "U N")
+    outgoing = given(complex, "U P N")  # the arrays of `Links`, for any other sum of paths
+    out_rate = given(float, "U P")
+    incoming = given(complex, "I N")
+    in_rate = given(float, "I")
+    array = given(complex, "I M")
     power = given(float, "L")
     noise = given(float, "U")
     weights = given(float, "U")
     theta0 = given(complex, "N")
     keys = given(int)
+    has_links = setting(bool)
     has_paths = setting(bool)
     has_movable = setting(bool)
     ny = setting(int)
@@ -65,6 +75,10 @@ def as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> dict[str, A
 def case_arrays(problem: Problem, arrays: Mapping[str, Tensor] | None = None) -> dict[str, Any]:
     """The problem's arrays, or others of their names and shapes, as a `Case` takes them."""
     channel, own = problem.channel, dict(problem.arrays() if arrays is None else arrays)
+    if not has_built_in_links(channel):
+        links = cast("PathSum", problem.double().channel).links()
+        kept = {name: x for name, x in own.items() if name not in channel.arrays() or name == "movable"}
+        return as_given(Case, kept | {field.name: getattr(links, field.name) for field in fields(links)})
     if arrays is None and isinstance(channel, MatrixChannel) and not channel.has_surface:
         own["G"], own["hr"] = channel.matrices()
     return as_given(
@@ -72,10 +86,19 @@ def case_arrays(problem: Problem, arrays: Mapping[str, Tensor] | None = None) ->
     )
 
 
+def link_sizes(channel: Channel) -> dict[str, int]:
+    """`Channel.link_sizes`, with the numbers of paths that its `links` really have."""
+    if has_built_in_links(channel):
+        return channel.link_sizes
+    links = cast("PathSum", channel.map(lambda x: x[:1])).links()
+    return channel.link_sizes | {"P": links.outgoing.shape[2], "Q": links.incoming.shape[2], "FED": 0}
+
+
 def describe(case: Case, problem: Problem) -> None:
     """Write the settings of a case."""
     channel = problem.channel
     case.set(
+        has_links=not has_built_in_links(channel),
         has_paths=channel.can_morph,
         has_movable=channel.movable is not None,
         ny=channel.grid[0],
@@ -139,7 +162,7 @@ def read_units(c: Case, drop: int, s: Links) -> None:
 
 @kernel
 def read_direct(c: Case, drop: int, s: Links) -> None:
-    """In those units."""
+    """The direct links, in the units of `read_units`."""
     for b in range(c.L):
         for u in range(c.U):
             factor = s.user_factor[u] * s.station_factor[b]
@@ -149,7 +172,7 @@ def read_direct(c: Case, drop: int, s: Links) -> None:
 
 @kernel
 def read_paths(c: Case, drop: int, s: Links, out_size: float, in_size: float, shape: Array) -> None:
-    """Those of the surface at `shape`, likewise. The two sizes move into `antennas`, as in `balance`."""
+    """The paths by way of the surface at `shape`. The two sizes move into `antennas`, as in `balance`."""
     if c.has_paths:
         _read_responses(c, drop, s, out_size, in_size, shape)
     else:
@@ -176,12 +199,32 @@ def read_paths(c: Case, drop: int, s: Links, out_size: float, in_size: float, sh
                 s.antennas.at[i, q] = amplitude
 
 
+@kernel
+def _read_arrays(c: Case, drop: int, s: Links) -> None:
+    for u in range(c.U):
+        for p in range(c.P):
+            s.out_rate[u, p] = c.out_rate[drop, u, p]
+            for e in range(c.N):
+                s.outgoing.at[e // WIDE, u, WIDE * p + e % WIDE] = (
+                    c.outgoing[drop, u, p, e] * s.user_factor[u]
+                )
+    for i in range(c.I):
+        s.in_rate[i] = c.in_rate[drop, i]
+        for e in range(c.N):
+            s.incoming.at[e // WIDE, WIDE * i + e % WIDE] = c.incoming[drop, i, e]
+        for m in range(c.M):
+            s.antennas.at[i, m] = c.array[drop, i, m] * s.station_factor[i // c.Q]
+
+
 @inline
 def read_links(c: Case, drop: int, s: Links) -> None:
-    """`s` is in double precision."""
+    """The flat surface's links, at unit power and noise. `s` is in double precision."""
     read_units(c, drop, s)
     read_direct(c, drop, s)
-    read_paths(c, drop, s, 1.0, 1.0, s.flat)
+    if c.has_links:
+        _read_arrays(c, drop, s)
+    else:
+        read_paths(c, drop, s, 1.0, 1.0, s.flat)
 
 
 @kernel

@@ -1,6 +1,5 @@
 """From tensors to the kernels and back: workspaces, threads and Ctrl-C."""
 
-import importlib
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,17 +12,17 @@ from torch import Tensor
 from fimtorch.model.axes import AXES, drop_entries
 from fimtorch.model.chunks import results, split
 from fimtorch.model.solution import pad_history
-from fimtorch.solvers.attempt import Attempt, stop_codes
 from fimtorch.solvers.compiled.base import Batch
-from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
-from fimtorch.solvers.compiled.goal import give_goal
+from fimtorch.solvers.compiled.case import as_given, case_arrays, describe, link_sizes
+from fimtorch.solvers.compiled.catalogue import KERNELS, load
 from fimtorch.solvers.compiled.joint.jumps import HALF_GRID_BLOCKS
-from fimtorch.solvers.compiled.language.jit import Entry, entry
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE
+from fimtorch.solvers.engines import has_built_in_links
 from fimtorch.solvers.formula.objectives import needs_program, value_program
+from fimtorch.solvers.iteration import Iteration
 from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.solvers.memory import how_many_fit
-from fimtorch.solvers.stages.iterate import Iterate
+from fimtorch.solvers.ranked import RankedSolution, stop_codes
 from fimtorch.solvers.task import Task
 
 Arrays = dict[str, Any]
@@ -39,8 +38,10 @@ _REAL = {"single": "float32", "double": "float64"}
 _idle: dict[tuple[Any, ...], list[Any]] = {}
 
 
-def struct_sizes(sizes: dict[str, int], points: int, history: int, antennas: int = 1) -> dict[str, int]:
-    """From `Channel.link_sizes`, and the lengths of a grid of displacements and of the history, and RX."""
+def struct_sizes(
+    sizes: dict[str, int], points: int, history: int, antennas: int = 1, members: int = 1
+) -> dict[str, int]:
+    """The sizes of a `Struct`, from `Channel.link_sizes` and the points of a grid of displacements."""
     GB = max(HALF_GRID_BLOCKS, -(-points // WIDE))
     L, K, M, N, P, Q = (sizes[axis] for axis in "LKMNPQ")
     U = L * K
@@ -59,35 +60,32 @@ def struct_sizes(sizes: dict[str, int], points: int, history: int, antennas: int
         "RX": antennas,
         "SB": SB,
         "PB": PB,
-        "DB": 2 * NB + PB,
+        "DB": 2 * NB + members * PB,
         "GB": GB,
         "AB": AB,
         "IW": IW,
         "WB": -(-(U * P + 2 * L * Q) // WIDE),
     }
     algebra = {"UP": NARROW * UB, "MP": NARROW * MB, "R": R, "RB": RB, "RU": RU, "FED": fed, "FEW": int(few)}
-    return counts | blocks | algebra
+    return counts | blocks | algebra | {"S": members, "SL": members * L, "SI": members * L * Q}
 
 
-def load(stage: Iterate, task: Task) -> tuple[Any, Entry, str]:
-    """The module of the stage's kernels, their entry point, and its precision."""
-    name, real = stage.method.kernel, _REAL[stage.solver.precision_for(task.problem)]
-    module = importlib.import_module(f"{__package__}.{name}.solver")
-    searches = "search" in stage.steps or (task.allowed.slope is not None and name not in ("bcd", "average"))
-    general = searches or task.antennas > 1 or not task.problem.objective.is_sum_rate
-    return (
-        module,
-        entry(module.solve, module.Job, real, name, general),
-        real,
+def kernel_of(iteration: Iteration[Any], task: Task) -> tuple[str, str]:
+    """Its name in the catalogue, and its precision."""
+    name, real = str(iteration.kernel), _REAL[iteration.solver.precision_for(task.problem)]
+    plain = (
+        task.problem.objective.is_sum_rate and task.allowed.slope is None and "search" not in iteration.steps
     )
+    return "general joint" if name == "joint" and not (plain and real == "float32") else name, real
 
 
 class _Call:
     """One call of a stage, whose chunks any number of threads may take."""
 
-    def __init__(self, stage: Iterate, task: Task) -> None:
-        self.stage, self.method, self.task, problem = stage, stage.method, task, task.problem
-        self.module, self.solve, self.real = load(stage, task)
+    def __init__(self, iteration: Iteration[Any], task: Task) -> None:
+        self.iteration, self.task, problem = iteration, task, task.problem
+        self.name, self.real = kernel_of(iteration, task)
+        self.solve, self.sizes = load(self.name, self.real), link_sizes(problem.channel)
         self.cases = [(x, case_arrays(x)) for x in (problem, task.truth) if x is not None]
         inputs = {} if task.shape is None else {"shape": task.shape}
         if task.start is not None:
@@ -107,7 +105,7 @@ class _Call:
 
     def run(self, chunks: Iterator[slice]) -> None:
         """Solve chunks until none is left."""
-        length = min(self.method.max_iterations + 1, FIRST_HISTORY) if self.task.history else 1
+        length = min(self.iteration.max_iterations + 1, FIRST_HISTORY) if self.task.history else 1
         with self._workspace(length) as job:
             for drops in chunks:
                 needed = self._solve(job, drops, length)
@@ -135,16 +133,16 @@ class _Call:
         points = len(allowed.grid(POINTS_PER_WAVELENGTH)) if allowed.slope or allowed.groups else 1
         if self.task.antennas > 1:  # its combiners take the grid's place
             points = 2 * self.task.antennas + problem.weights[0].numel() + problem.sizes["M"]
-        sizes = struct_sizes(problem.channel.link_sizes, points, history, self.task.antennas)
-        key = (self.module, self.real, type(problem.channel), *sizes.values())
+        sizes = struct_sizes(self.sizes, points, history, self.task.antennas, allowed.groups.size)
+        key = (self.name, self.real, type(problem.channel), *sizes.values())
         try:
             job = _idle[key].pop()
         except LookupError:
-            job = self.module.Job(sizes, self.real)
+            job = KERNELS[self.name].workspace(sizes, self.real)
         self._configure(job)
         yield job
         job.release()
-        if drop_entries(problem.sizes) <= KEEP_WORKSPACES_UP_TO:
+        if allowed.groups.size * drop_entries(problem.sizes) <= KEEP_WORKSPACES_UP_TO:
             if key not in _idle and len(_idle) >= KEPT_SIZES:
                 _idle.clear()
             _idle.setdefault(key, []).append(job)
@@ -161,12 +159,12 @@ class _Call:
             has_shape=task.shape is not None,
             has_history=task.history,
             comparable=task.stands_alone,
-            rounds="round" in self.stage.steps,
+            rounds="round" in self.iteration.steps,
             free_phases=task.scheme.phases == "free",
             surface_off=task.scheme.phases == "off",
             free_shape=task.scheme.shape == "free",
             random_shape=task.scheme.shape == "random",
-            starts=self.method.starts,
+            starts=self.iteration.starts,
         )
         bits, levels = problem.hardware.phase_bits, problem.hardware.shape_levels
         batch.system.give(1, {"interrupted": self.interrupted})
@@ -177,10 +175,10 @@ class _Call:
             budgeted=problem.objective.budgeted,
             has_truth=task.truth is not None,
         )
-        give_goal(batch.system.goal, problem.objective, self.program)
-        self.module.configure(job, self.stage, task)
+        batch.system.goal.give_objective(problem.objective, self.program)
+        job.configure(self.iteration, task)
 
-    def solution(self) -> Attempt:
+    def solution(self) -> RankedSolution:
         history = None
         if self.task.history:
             length = max(x.shape[1] for x in self.histories.values())
@@ -190,30 +188,35 @@ class _Call:
         found = dict(self.outputs)
         found["stop"] = stop_codes(found["converged"], found.pop("stalled"))
         tensors: Arrays = {name: torch.from_numpy(x) for name, x in found.items()}
-        return Attempt(history=history, **tensors)
+        return RankedSolution(history=history, **tensors)
 
 
-def solve(stage: Iterate, task: Task) -> Attempt:
+def solve(iteration: Iteration[Any], task: Task) -> RankedSolution:
     """Solve on as many threads as torch would use. The WSR carries no gradient."""
-    if task.posterior is None:
-        return _solve(stage, task)
-    size = max(stage.method.chunk_size(task.problem), torch.get_num_threads())
-    # Each thread lays out the ensemble of all that it is given.
-    return Attempt.join([_solve(stage, task[drops]) for drops in split(len(task.problem), size)])
+    if task.posterior is None and has_built_in_links(task.problem.channel):
+        return _solve(iteration, task)
+    size = max(iteration.chunk_size(task.problem), torch.get_num_threads())
+    # Each thread lays out the ensemble, or the links, of all the drops that it is given.
+    return RankedSolution.join(
+        [_solve(iteration, task[drops]) for drops in split(len(task.problem), size, task.groups.size)]
+    )
 
 
-def _solve(stage: Iterate, task: Task) -> Attempt:
-    call, drops, method = _Call(stage, task), len(task.problem), stage.method
+def _solve(iteration: Iteration[Any], task: Task) -> RankedSolution:
+    call, drops = _Call(iteration, task), len(task.problem)
     group = task.groups.size
     threads = min(
         torch.get_num_threads(),
         drops // group,
         how_many_fit(drop_entries(task.problem.channel.link_sizes), "compiled"),
     )
-    size = method.chunk or min(MAX_CHUNK, -(-drops // (CHUNKS_PER_THREAD * threads)))
+    size = iteration.solver.chunk or min(MAX_CHUNK, -(-drops // (CHUNKS_PER_THREAD * threads)))
     size = -(-size // group) * group
     chunks = iter([slice(first, min(first + size, drops)) for first in range(0, drops, size)])
-    if threads == 1 and drops * method.entries(task.problem) * method.max_iterations <= UNINTERRUPTED_WORK:
+    if (
+        threads == 1
+        and drops * iteration.entries(task.problem) * iteration.max_iterations <= UNINTERRUPTED_WORK
+    ):
         call.run(chunks)
         return call.solution()
     with ThreadPoolExecutor(threads) as pool:

@@ -1,4 +1,4 @@
-"""`BeamRule`, for any objective but the sum rate."""
+"""The objective of a drop: the sum rate, or any other in the variant `AnyGoal`."""
 
 import math
 
@@ -9,7 +9,7 @@ from fimtorch.solvers.beams.rule import LINEAR_ABOVE
 from fimtorch.solvers.compiled.formula import Formula, finite, give_program, lay_constants, run, run_back
 from fimtorch.solvers.compiled.language.arrays import Array, after
 from fimtorch.solvers.compiled.language.functions import absolute, floor, sqrt, where
-from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, array, given, narrow, part, setting, variable
 from fimtorch.solvers.compiled.rows import fill_row, squared_norm
 from fimtorch.solvers.formula import Program
@@ -19,8 +19,34 @@ WEIGHTED, SMOOTH, BALANCED, TARGETED = range(len(RULES))  # from `BALANCED` on, 
 
 
 class Goal(Struct):
+    """The sum rate, whose score and value are both the WSR in `wsr_unit`."""
+
     rule = setting(int)
     serves_everyone = setting(bool)
+    spent = array(float, "L")  # in units
+    by_rate = narrow(float, "UB")  # the value's derivatives, from `differentiate_value`
+    by_spent = array(float, "L")
+
+    def give_objective(self, objective: Objective, program: Program | None) -> None:
+        assert objective.is_sum_rate, "any other objective needs the variant AnyGoal"
+
+    @inline
+    def begin(self, weights: Array, power: Array, typical_rate: float) -> None:
+        """Take up a drop. The system's weights are all that the sum rate needs."""
+
+    @inline
+    def score(self, wsr: float, rates: Array, beams: Array) -> float:
+        return wsr
+
+    @inline
+    def value(self, wsr: float, rates: Array, beams: Array, wsr_unit: float) -> float:
+        """The objective over `wsr_unit`."""
+        return wsr
+
+
+class AnyGoal(Goal):
+    """An objective with any `BeamRule`, and with its `value` as a formula."""
+
     sinr = setting(float)  # the target
     least_rate = setting(float)  # that meets it
     formula = part(Formula)
@@ -29,23 +55,34 @@ class Goal(Struct):
     power = array(float, "L")  # watts per unit
     typical = variable(float)
     arguments = array(float, "3 U")  # the rates, the watts and the weights, in a row
-    spent = array(float, "L")  # in units
-    # From `differentiate_value`:
-    by_rate = narrow(float, "UB")
-    by_spent = array(float, "L")
+
+    def give_objective(self, objective: Objective, program: Program | None) -> None:
+        sinr = objective.sinr if isinstance(objective, MinPower) else 0.0
+        self.set(rule=RULES.index(objective.rule), serves_everyone=objective.serves_everyone)
+        self.set(sinr=sinr, least_rate=(1 - TARGET_SLACK) * math.log2(1 + sinr))
+        if program is not None:
+            give_program(self.formula, program)
+            self.give_flat(numbers=np.zeros(len(program)), derivatives=np.zeros(len(program)))
+
+    @inline
+    def begin(self, weights: Array, power: Array, typical_rate: float) -> None:
+        if self.rule != WEIGHTED:
+            _begin(self, weights, power, typical_rate)
+
+    @inline
+    def score(self, wsr: float, rates: Array, beams: Array) -> float:
+        if self.rule == WEIGHTED:
+            return wsr
+        value = _value_of_beams(self, rates, beams)
+        return value if self.rule == TARGETED else positive(self, value)[0]
+
+    @inline
+    def value(self, wsr: float, rates: Array, beams: Array, wsr_unit: float) -> float:
+        return wsr if self.rule == WEIGHTED else _value_of_beams(self, rates, beams) / wsr_unit
 
 
-def give_goal(goal: Goal, objective: Objective, program: Program | None) -> None:
-    sinr = objective.sinr if isinstance(objective, MinPower) else 0.0
-    goal.set(rule=RULES.index(objective.rule), serves_everyone=objective.serves_everyone)
-    goal.set(sinr=sinr, least_rate=(1 - TARGET_SLACK) * math.log2(1 + sinr))
-    if program is not None:
-        give_program(goal.formula, program)
-        goal.give_flat(numbers=np.zeros(len(program)), derivatives=np.zeros(len(program)))
-
-
-@general_only
-def begin_goal(g: Goal, weights: Array, power: Array, typical_rate: float) -> None:
+@kernel
+def _begin(g: AnyGoal, weights: Array, power: Array, typical_rate: float) -> None:
     for u in range(g.U):
         g.arguments[0, g.U + g.L + u], g.by_rate.at[u] = weights[u], typical_rate
     for b in range(g.L):
@@ -57,7 +94,7 @@ def begin_goal(g: Goal, weights: Array, power: Array, typical_rate: float) -> No
 
 
 @kernel
-def value_of(g: Goal, rates: Array) -> float:
+def value_of(g: AnyGoal, rates: Array) -> float:
     """The objective, when `g.spent` is spent."""
     f = g.formula
     for u in range(g.U):
@@ -70,9 +107,9 @@ def value_of(g: Goal, rates: Array) -> float:
     return g.numbers[f.outputs[0]]
 
 
-@general_only
-def differentiate_value(g: Goal, factor: float) -> None:
-    """`factor` times the last `value_of`."""
+@kernel
+def differentiate_value(g: AnyGoal, factor: float) -> None:
+    """Fill `by_rate` and `by_spent`, for `factor` times the last `value_of`."""
     f = g.formula
     fill_row(g.derivatives, f.length, 0.0)
     fill_row(g.by_rate, g.UB, 0.0)
@@ -87,7 +124,7 @@ def differentiate_value(g: Goal, factor: float) -> None:
 
 
 @inline
-def positive(g: Goal, value: float) -> tuple[float, float]:
+def positive(g: AnyGoal, value: float) -> tuple[float, float]:
     """The score of a value, and its derivative."""
     x = value / g.typical
     if g.serves_everyone:
@@ -97,8 +134,8 @@ def positive(g: Goal, value: float) -> tuple[float, float]:
     return where(score > 0, score, 0.0), score / (root * g.typical)
 
 
-@general_only
-def value_of_beams(g: Goal, rates: Array, beams: Array) -> float:
+@kernel
+def _value_of_beams(g: AnyGoal, rates: Array, beams: Array) -> float:
     """Under targets, the inverse power in units if they are met, and else 0."""
     spent = 0.0
     for b in range(g.L):
@@ -110,9 +147,3 @@ def value_of_beams(g: Goal, rates: Array, beams: Array) -> float:
         if rates.at[u] < g.least_rate and after(g.arguments[0], g.U + g.L)[u] > 0:
             return 0.0
     return g.L / floor(spent)
-
-
-@general_only
-def score_of_beams(g: Goal, rates: Array, beams: Array) -> float:
-    value = value_of_beams(g, rates, beams)
-    return value if g.rule == TARGETED else positive(g, value)[0]

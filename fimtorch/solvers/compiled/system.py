@@ -13,7 +13,7 @@ from fimtorch.solvers.compiled.draws import (
     stream,
     uniform,
 )
-from fimtorch.solvers.compiled.goal import Goal, score_of_beams, value_of_beams
+from fimtorch.solvers.compiled.goal import Goal
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes
 from fimtorch.solvers.compiled.language.functions import (
     abs2,
@@ -40,7 +40,6 @@ from fimtorch.solvers.compiled.language.structs import (
 from fimtorch.solvers.compiled.links import Links, displace, effective
 from fimtorch.solvers.compiled.rates import Reception, limit_power, receive
 from fimtorch.solvers.compiled.rows import copy_row
-from fimtorch.solvers.compiled.user_arrays import UserArrays
 from fimtorch.solvers.system import START_SPREAD
 
 
@@ -62,6 +61,18 @@ class Outcome(Struct):
     stalled = variable(bool)
 
 
+class Receivers(Struct):
+    """Users with one antenna, who have nothing to combine. The variant `UserArrays` has several."""
+
+    @inline
+    def combine(self, s: "System", vector: Array) -> None:
+        """Turn the links' channel into that of the streams, behind the combiners in a vector of variables."""
+
+    @inline
+    def differentiate(self, s: "System", f: Struct, point: Struct) -> None:
+        """Give the point its gradient in the combiners, and carry that in the channel to the antennas."""
+
+
 class System(Struct):
     """The fields of the torch engine's `System`. Solvers change the start and what is free as they go."""
 
@@ -76,7 +87,7 @@ class System(Struct):
     free_phases = variable(bool)
     free_shape = variable(bool)
     free_combiners = variable(bool)  # the links are then those of the antennas
-    user_arrays = part(UserArrays)
+    receivers = part(Receivers)
     bending = variable(bool)  # the shape is not free, but variables may differ in it
     budgeted = setting(bool)  # else the unit of power is no limit, and the score is its inverse
     d_max = setting(float)
@@ -119,7 +130,7 @@ def place(links: Links, design: Design) -> None:
 def score_beams(s: System, beams: Array) -> float:
     """On the links' present channel. The score of the sum rate is the WSR in `wsr_unit`."""
     wsr = receive(s.reception, s.links.channel_t, beams, s.weights)
-    return score_of_beams(s.goal, s.reception.rates, beams) if s.goal.rule else wsr
+    return s.goal.score(wsr, s.reception.rates, beams)
 
 
 @kernel
@@ -134,7 +145,7 @@ def value_on(s: System, links: Links, design: Design) -> float:
     """The objective over `wsr_unit`."""
     place(links, design)
     wsr = receive(s.reception, links.channel_t, design.beams, s.weights)
-    return value_of_beams(s.goal, s.reception.rates, design.beams) / s.wsr_unit if s.goal.rule else wsr
+    return s.goal.value(wsr, s.reception.rates, design.beams, s.wsr_unit)
 
 
 @kernel

@@ -1,6 +1,6 @@
 """A user's torch function as a list of scalar operations, which the kernels run with no compiling."""
 
-from fimtorch.solvers.formula.program import Program, UntraceableError
-from fimtorch.solvers.formula.tracing import trace
+from fimtorch.solvers.formula.program import NoFormulaError, Program
+from fimtorch.solvers.formula.transcription import transcribe
 
-__all__ = ["Program", "UntraceableError", "trace"]
+__all__ = ["NoFormulaError", "Program", "transcribe"]

@@ -5,8 +5,8 @@ import torch
 from fimtorch.model import draws
 from fimtorch.model.objectives import Objective
 from fimtorch.model.problem import Problem
-from fimtorch.solvers.formula.program import Program, UntraceableError
-from fimtorch.solvers.formula.tracing import trace
+from fimtorch.solvers.formula.program import NoFormulaError, Program
+from fimtorch.solvers.formula.transcription import transcribe
 
 EXAMPLES = 5
 
@@ -25,7 +25,7 @@ def value_program(problem: Problem) -> Program:
     def value(rates: torch.Tensor, power: torch.Tensor, weights: torch.Tensor) -> list[torch.Tensor]:
         found = problem.objective.value(roles.only_users(rates), power, weights)
         if found.shape != rates.shape[:1]:
-            raise UntraceableError("it gives no number per drop")
+            raise NoFormulaError("it gives no number per drop")
         return [found]
 
-    return trace(value, examples)
+    return transcribe(value, examples)

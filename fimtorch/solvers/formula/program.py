@@ -25,7 +25,7 @@ MEANING: dict[int, Callable[..., Any]] = {
 MOST_STEPS = 50_000
 
 
-class UntraceableError(Exception):
+class NoFormulaError(Exception):
     """The function does something that a program cannot. The message says what."""
 
 
@@ -62,7 +62,7 @@ class Writer:
         key = operation, *(x.place if isinstance(x, Number) else repr(x) for x in taken)
         if key not in self._known:
             if len(self.numbers) > MOST_STEPS:
-                raise UntraceableError(f"it takes more than {MOST_STEPS:,} operations")
+                raise NoFormulaError(f"it takes more than {MOST_STEPS:,} operations")
             self._known[key] = Number(self, len(self.numbers), operation, taken)
             self.numbers.append(self._known[key])
         return self._known[key]
@@ -129,4 +129,4 @@ class Number:
     exp, log, log1p, sqrt, select, held = map(_operator, (EXP, LOG, LOG1P, SQRT, SELECT, HOLD))
 
     def __bool__(self) -> bool:
-        raise UntraceableError("it branches on a value")
+        raise NoFormulaError("it branches on a value")

@@ -13,39 +13,41 @@ from fimtorch.model.feasible import Triple
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import signal_and_disturbance
 from fimtorch.model.solution import Solution
-from fimtorch.solvers.attempt import Attempt
-from fimtorch.solvers.base import PRECISIONS
 from fimtorch.solvers.beams.balancing import POWER_CAP
 from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.engines import Engine
 from fimtorch.solvers.free import climb, seeds
-from fimtorch.solvers.free.hardening import SlopeLimit, harden
-from fimtorch.solvers.free.judges import ChanceJudge, Judge, Verdict
-from fimtorch.solvers.free.lagrangian import Goal, Lagrangian
-from fimtorch.solvers.free.records import Freedom, Trial
-from fimtorch.solvers.free.search import FIRST_SHARPNESS, Progress, Search
-from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.free.judges import ChanceJudge, Judge, RatedDesign
+from fimtorch.solvers.free.lagrangian import Criteria, Lagrangian
+from fimtorch.solvers.free.records import Freedom, ReceivedDesign
+from fimtorch.solvers.free.rounding import SlopeLimit, round_gradually
+from fimtorch.solvers.free.search import FIRST_SHARPNESS, Search, SearchState
 from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
+from fimtorch.solvers.joint.method import JointMethod
+from fimtorch.solvers.method import PRECISIONS
+from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.scoring import score_design
 from fimtorch.solvers.task import Task
 
 POSSIBLE_CHANNELS = 96  # that a robust climb averages over, or four per antenna; with 32 it fits them alone
-FIRST_CAUTION = 2.0
+FIRST_DEVIATIONS = 2.0
 
 
-def members_of(task: Task, solver: Joint) -> tuple[int, int]:
+def members_of(task: Task, solver: JointMethod) -> tuple[int, int]:
     """Per drop: the channels that a climb sees, and those that check it."""
     return (1, 0) if task.posterior is None else possible_channels(solver, task.problem)
 
 
-def possible_channels(solver: Joint, problem: Problem) -> tuple[int, int]:
+def possible_channels(solver: JointMethod, problem: Problem) -> tuple[int, int]:
     return max(POSSIBLE_CHANNELS, 4 * problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
 
 
 class Chunk:
     """`relaxes` and `random_starts` are those of `FreeBeams`."""
 
-    def __init__(self, solver: Joint, engine: Engine, task: Task, relaxes: bool, random_starts: int) -> None:
+    def __init__(
+        self, solver: JointMethod, engine: Engine, task: Task, relaxes: bool, random_starts: int
+    ) -> None:
         self.task, self.problem, self.relaxes, self.random_starts = (
             task,
             task.problem.double(),
@@ -69,7 +71,7 @@ class Chunk:
         self.search = Search(climber, judge, solver.tolerance, solver.max_iterations, self._record)
         self.curve: list[tuple[Tensor, Tensor, Tensor]] = []
 
-    def solve(self, found: list[Solution], sure: int) -> Attempt:
+    def solve(self, found: list[Solution], sure: int) -> RankedSolution:
         """The first `sure` of the designs `found` are fallbacks."""
         task, search, allowed = self.task, self.search, self.task.allowed
         unit = (
@@ -85,21 +87,21 @@ class Chunk:
             state, len(starts), jumps=not bends and bool(state.freedom.turns.any() or allowed.morphs)
         )
         if self.relaxes and allowed.limits_free_variables:
-            state = harden(search, state, allowed.repeat(self.size))
+            state = round_gradually(search, state, allowed.repeat(self.size))
         state = search.settle(state)
         drop, lagrangian = state.freedom.drop, state.lagrangian
         designs = (self._spread(seeds.within_limits(task, x.W, x.theta, x.d)) for x in found[:sure])
         fallbacks = [search.judge(drop, lagrangian, search.receive(state.freedom, *x))[0] for x in designs]
-        best = functools.reduce(Verdict.or_better, fallbacks, state.best)
-        lead = (best.merit - (fallbacks or [best])[0].value) / lagrangian.value_unit
-        iterations, converged, merit, lead = map(
-            task.groups.spread, (state.iterations, state.done, best.merit, lead)
+        best = functools.reduce(RatedDesign.or_better, fallbacks, state.best)
+        advantage = (best.merit - (fallbacks or [best])[0].value) / lagrangian.value_unit
+        iterations, converged, merit, advantage = map(
+            task.groups.spread, (state.iterations, state.done, best.merit, advantage)
         )
         answer = score_design(task, *self._design(best.trial), iterations, converged)
         signal, disturbance = signal_and_disturbance(self._per_drop(best.trial.by_station))
         history = self._history(answer) if task.history else None
         return replace(
-            answer, merit=merit, lead=lead, signal=signal, disturbance=disturbance, history=history
+            answer, merit=merit, advantage=advantage, signal=signal, disturbance=disturbance, history=history
         )
 
     def _spread(self, arrays: Iterable[Tensor]) -> list[Tensor]:
@@ -111,17 +113,17 @@ class Chunk:
     def _per_drop(self, x: Tensor) -> Tensor:
         return x[:, : self.group].flatten(0, 1)
 
-    def _design(self, trial: Trial) -> Triple:
+    def _design(self, trial: ReceivedDesign) -> Triple:
         W, theta, d = map(self._per_drop, (trial.W, trial.theta, trial.d))
         return *self.problem.channel.absorb_phases(W, theta), d
 
-    def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> Progress:
+    def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> SearchState:
         problem, allowed, relaxes = self.problem, self.task.allowed, self.relaxes
         W, theta, d = (torch.stack(self._spread(x), 1).flatten(0, 1) for x in zip(*starts, strict=True))
         place = torch.arange(len(problem) // self.group, device=d.device).repeat_interleave(len(starts))
         reach, budget, weights = (x[place] for x in self._spread((allowed.reach, budget, problem.weights)))
         moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
-        turns = allowed.scheme.phases == "free" and (relaxes or not allowed.hardware.phase_bits)
+        turns = allowed.scheme.phases == "free" and (relaxes or not allowed.rounds_phases)
         freedom = Freedom(
             drop=(d.shape[1] + self.checks) * place[:, None] + torch.arange(d.shape[1], device=d.device),
             turns=torch.full_like(d, turns, dtype=torch.bool),
@@ -130,22 +132,27 @@ class Chunk:
             budget=budget,
             shared=self.shared,
             pool=budget[:, :1] / self.group if allowed.groups.pooled else None,
+            blocks=allowed.blocks,
+            free_blocks=allowed.scheme.phases == "free",
         )
         limits = (
             [SlopeLimit(allowed.slope.step, allowed.slope.bound.shape[1:])] if bends and allowed.slope else []
         )
         constraints = (*problem.objective.constraints, *problem.constraints, *limits)
-        goal = Goal(problem.objective, constraints, problem.roles, problem.channel.absorb_phases)
-        at, caution = self.search.receive(freedom, W, theta, d), torch.full_like(d[:, 0, 0], FIRST_CAUTION)
+        criteria = Criteria(problem.objective, constraints, problem.roles, problem.channel.absorb_phases)
+        at, deviations = (
+            self.search.receive(freedom, W, theta, d),
+            torch.full_like(d[:, 0, 0], FIRST_DEVIATIONS),
+        )
         lagrangian = Lagrangian.at(
-            at, goal, weights, caution if self.checks else None, FIRST_SHARPNESS, freedom.pool
+            at, criteria, weights, deviations if self.checks else None, FIRST_SHARPNESS, freedom.pool
         )
         best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
-        state = Progress(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)
+        state = SearchState(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)
         self._record(state)
         return state
 
-    def _record(self, state: Progress) -> None:
+    def _record(self, state: SearchState) -> None:
         """Of each group's first start, or the one that is left."""
         if self.task.history:
             first = torch.cat([state.place[:1] >= 0, state.place.diff() != 0]).nonzero()[:, 0]
@@ -154,7 +161,7 @@ class Chunk:
             value = self.task.actual[place].double().value(*self._design(trial))
             self.curve.append((place, self.task.groups.spread(state.iterations[first]), value))
 
-    def _history(self, answer: Attempt) -> Float[Tensor, "B T"]:
+    def _history(self, answer: RankedSolution) -> Float[Tensor, "B T"]:
         steps = torch.arange(int(answer.iterations.max()) + 1, device=answer.d.device)
         history = answer.value.new_empty(len(answer), len(steps))
         for place, iterations, value in self.curve:

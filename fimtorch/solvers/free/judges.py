@@ -10,15 +10,15 @@ from torch import Tensor
 
 from fimtorch.model.record import Record
 from fimtorch.solvers.free.lagrangian import Lagrangian, Value, moments
-from fimtorch.solvers.free.records import Trial
+from fimtorch.solvers.free.records import ReceivedDesign
 
 MISSES_SEEN = 40  # the channels that check a design are so many that this number may fail
 AIM = 0.75  # of the outage that passes the check
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict(Record):
-    trial: Trial
+class RatedDesign(Record):
+    trial: ReceivedDesign
     value: Value  # the exact objective
     miss: Value  # by how much the constraints are missed; 0 if they are met
 
@@ -37,12 +37,12 @@ class Judge:
     patience = 12  # rounds that may fail to improve on a feasible design
 
     def __call__(
-        self, drop: Int[Tensor, "G S"], lagrangian: Lagrangian, trial: Trial
-    ) -> tuple[Verdict, Lagrangian]:
-        """The verdict, and the Lagrangian with what that has taught."""
+        self, drop: Int[Tensor, "G S"], lagrangian: Lagrangian, trial: ReceivedDesign
+    ) -> tuple[RatedDesign, Lagrangian]:
+        """The rated, and the Lagrangian with what that has taught."""
         value, slack = lagrangian.measure(trial, math.inf)
         miss = (-slack / lagrangian.slack_unit).clamp_min(0).sum((1, 2))
-        return _verdict(trial, value, torch.where(lagrangian.is_safe(slack), 0, miss + 1)), lagrangian
+        return _rated(trial, value, torch.where(lagrangian.is_safe(slack), 0, miss + 1)), lagrangian
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,9 @@ class ChanceJudge(Judge):
         return 2 * math.ceil(MISSES_SEEN / outage / 2)
 
     def __call__(
-        self, drop: Int[Tensor, "G S"], lagrangian: Lagrangian, trial: Trial
-    ) -> tuple[Verdict, Lagrangian]:
-        """The new `caution` is the one that would just have passed."""
+        self, drop: Int[Tensor, "G S"], lagrangian: Lagrangian, trial: ReceivedDesign
+    ) -> tuple[RatedDesign, Lagrangian]:
+        """The new `deviations` is the one that would just have passed."""
         others = drop[:, -1:] + 1 + torch.arange(self.checks, device=drop.device)
         design = (x[:, :1].expand(-1, self.checks, *x.shape[2:]) for x in (trial.W, trial.theta, trial.d))
         value, slack = lagrangian.each(self.climber.receive(others, *design), math.inf)
@@ -73,16 +73,16 @@ class ChanceJudge(Judge):
         allowed = self.outage - math.sqrt(self.outage * (1 - self.outage) / self.checks)
         failed = (~(slack >= 0).all(2)).double().mean(1)
         depth = (-slack / lagrangian.slack_unit).clamp_min(0).sum(2).mean(1)
-        verdict = _verdict(trial, value.mean(1), torch.where(failed <= allowed, 0, failed + depth))
-        if lagrangian.caution is None or slack.shape[2] == 0:
-            return verdict, lagrangian
+        rated = _rated(trial, value.mean(1), torch.where(failed <= allowed, 0, failed + depth))
+        if lagrangian.deviations is None or slack.shape[2] == 0:
+            return rated, lagrangian
         mean, spread = moments(lagrangian.each(trial, math.inf)[1])
-        spare = (mean / spread - lagrangian.caution[:, None, None]).clamp_min(0)
+        spare = (mean / spread - lagrangian.deviations[:, None, None]).clamp_min(0)
         varies = spread > 1e-9 * lagrangian.slack_unit
         needed = torch.where(varies, (mean - slack) / spread - spare, 0).nan_to_num(0).amax(2)
-        caution = needed.quantile(1 - AIM * allowed, 1).clamp(0, 2 / math.sqrt(self.outage))
-        return verdict, replace(lagrangian, caution=caution)
+        deviations = needed.quantile(1 - AIM * allowed, 1).clamp(0, 2 / math.sqrt(self.outage))
+        return rated, replace(lagrangian, deviations=deviations)
 
 
-def _verdict(trial: Trial, value: Value, miss: Value) -> Verdict:
-    return Verdict(trial, value, torch.where(value.isnan() | miss.isnan(), math.inf, miss))
+def _rated(trial: ReceivedDesign, value: Value, miss: Value) -> RatedDesign:
+    return RatedDesign(trial, value, torch.where(value.isnan() | miss.isnan(), math.inf, miss))

@@ -1,4 +1,4 @@
-"""An objective and its constraints as one merit: the augmented Lagrangian of Hestenes and Powell (1969).
+"""An objective and its constraints as one score: the augmented Lagrangian of Hestenes and Powell (1969).
 
 Each function is measured in its own sensitivity to small relative changes of the design, so no unit matters.
 """
@@ -20,13 +20,13 @@ from fimtorch.model.reception import MatrixReception, Reception
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Roles
 from fimtorch.model.tensors import abs2, drops_innermost, floor, phasor, total
-from fimtorch.solvers.free.records import Feedback, Trial, within_pool
+from fimtorch.solvers.free.records import Feedback, ReceivedDesign, within_pool
 
 Slack = Float[Tensor, "G _ _"]  # of each member, or of the group
 Value = Float[Tensor, " G"]
 FIRST_PENALTY, PENALTY_GROWTH, HIGHEST_PENALTY = 0.3, 2.5, 1e4
 PROGRESS = 0.25  # a penalty grows unless its constraint's miss has shrunk to this much
-MARGIN = 1e-3  # what aiming inside the constraints may cost the merit
+MARGIN = 1e-3  # what aiming inside the constraints may cost the score
 SAFE = 1e-9  # a smaller slack may be rounding error; in a climb, so may one below a tenth of the margin
 PROBES, NUDGE = 6, 1e-4
 NUDGE_OF_D = 0.2  # wavelengths that count as a relative change of 1
@@ -34,7 +34,7 @@ FAR = 0.3  # of a slack: the least unit of its constraint
 
 
 @dataclass(frozen=True)
-class Goal:
+class Criteria:
     """What all drops share."""
 
     objective: Objective
@@ -45,10 +45,10 @@ class Goal:
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian(Record):
-    goal: Goal
+    criteria: Criteria
     weights: Float[Tensor, "G S L K"]
     # If set, a constraint binds the group: its mean slack must be this many standard deviations.
-    caution: Float[Tensor, " G"] | None
+    deviations: Float[Tensor, " G"] | None
     sharpness: float
     pool: Float[Tensor, "G 1 L"] | None  # see `Freedom`
     value_unit: Value
@@ -60,15 +60,17 @@ class Lagrangian(Record):
     @classmethod
     def at(
         cls,
-        trial: Trial,
-        goal: Goal,
+        trial: ReceivedDesign,
+        criteria: Criteria,
         weights: Tensor,
-        caution: Tensor | None,
+        deviations: Tensor | None,
         sharpness: float,
         pool: Tensor | None = None,
     ) -> Self:
         none = trial.d[:, :1, :0]
-        blank = cls(goal, weights, caution, sharpness, pool, none.sum((1, 2)), *[none] * 4).rescaled(trial)
+        blank = cls(criteria, weights, deviations, sharpness, pool, none.sum((1, 2)), *[none] * 4).rescaled(
+            trial
+        )
         zeros = torch.zeros_like(blank.slack_unit)
         return replace(blank, multiplier=zeros, penalty=zeros + FIRST_PENALTY, miss=zeros + math.inf)
 
@@ -76,34 +78,36 @@ class Lagrangian(Record):
     def _weights(self) -> Float[Tensor, "members L K"]:
         return drops_innermost(self.weights.flatten(0, 1))
 
-    def each(self, trial: Trial, sharpness: float) -> tuple[Float[Tensor, "G S"], Float[Tensor, "G S C"]]:
+    def each(
+        self, trial: ReceivedDesign, sharpness: float
+    ) -> tuple[Float[Tensor, "G S"], Float[Tensor, "G S C"]]:
         """Each member's objective and slacks."""
-        goal, (groups, size) = self.goal, trial.d.shape[:2]
+        criteria, (groups, size) = self.criteria, trial.d.shape[:2]
         if self.pool is not None:
             factor = within_pool(trial.W, self.pool)
             root = factor.sqrt()
-            trial = Trial(
+            trial = ReceivedDesign(
                 trial.W * root, trial.theta, trial.d, trial.by_station * factor, trial.amplitudes * root
             )
         W, theta, d, heard, received = (x.flatten(0, 1) for x in vars(trial).values())
         weights = (
             self._weights if size == self.weights.shape[1] else self.weights[:, 0].repeat_interleave(size, 0)
         )
-        design = (*goal.absorb_phases(W, theta), d, weights)
+        design = (*criteria.absorb_phases(W, theta), d, weights)
         kind, heard = (MatrixReception.of, received) if received.numel() else (Reception, heard)
-        x = kind(*design, drops_innermost(heard), goal.roles, sharpness)
-        return goal.objective.merit(x).view(groups, size), slack_of(goal.constraints, x).unflatten(
+        x = kind(*design, drops_innermost(heard), criteria.roles, sharpness)
+        return criteria.objective.merit(x).view(groups, size), slack_of(criteria.constraints, x).unflatten(
             0, (groups, size)
         )
 
-    def measure(self, trial: Trial, sharpness: float | None = None) -> tuple[Value, Slack]:
+    def measure(self, trial: ReceivedDesign, sharpness: float | None = None) -> tuple[Value, Slack]:
         value, slack = self.each(trial, self.sharpness if sharpness is None else sharpness)
-        if self.caution is not None:
+        if self.deviations is not None:
             mean, spread = moments(slack)
-            slack = mean - self.caution[:, None, None] * spread
+            slack = mean - self.deviations[:, None, None] * spread
         return value.mean(1), slack
 
-    def rescaled(self, trial: Trial) -> Self:
+    def rescaled(self, trial: ReceivedDesign) -> Self:
         """With the units that hold at this trial."""
         W, theta, d, heard, received = (
             NUDGE * _probes(name, tuple(x.shape[2:]), x.device) for name, x in vars(trial).items()
@@ -115,7 +119,7 @@ class Lagrangian(Record):
             trial.by_station[:, None] * (1 + heard),
             trial.amplitudes[:, None] * (1 + received / 2),
         )
-        found = self.repeat(PROBES + 1).measure(Trial(*(x.flatten(0, 1) for x in nudged)))
+        found = self.repeat(PROBES + 1).measure(ReceivedDesign(*(x.flatten(0, 1) for x in nudged)))
         value, slack = (x.unflatten(0, (-1, PROBES + 1)) for x in found)
         value_unit, slack_unit = (
             ((x[:, 1:] - x[:, :1]).square().mean(1).sqrt() / NUDGE).nan_to_num(0, 0, 0)
@@ -133,7 +137,7 @@ class Lagrangian(Record):
         """The multipliers that hold at this slack."""
         return (self.multiplier - self.penalty * (slack / self.slack_unit - self.margin)).clamp_min(0)
 
-    def merit(self, value: Value, slack: Slack) -> Value:
+    def score(self, value: Value, slack: Slack) -> Value:
         cost = (self._pull(slack).square() - self.multiplier.square()) / self.penalty
         return (value / self.value_unit - cost.sum(2).mean(1) / 2).nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -141,14 +145,14 @@ class Lagrangian(Record):
         """A slack that stays at exactly 0, as that of a fixed variable may, is safe too."""
         return ((slack >= least * self.slack_unit) | (slack == 0)).flatten(1).all(1)
 
-    def verdict(self, value: Value, slack: Slack) -> tuple[Value, Value]:
-        """The merit; and the value, where the constraints are safely kept."""
-        return self.merit(value, slack), torch.where(self.is_safe(slack, self.margin / 10), value, -math.inf)
+    def score_and_value(self, value: Value, slack: Slack) -> tuple[Value, Value]:
+        """The score; and the value, where the constraints are safely kept."""
+        return self.score(value, slack), torch.where(self.is_safe(slack, self.margin / 10), value, -math.inf)
 
-    def __call__(self, trial: Trial) -> Feedback:
+    def __call__(self, trial: ReceivedDesign) -> Feedback:
         leaves = [x.detach().requires_grad_() for x in vars(trial).values()]
         with torch.enable_grad():
-            value, slack = self.measure(Trial(*leaves))
+            value, slack = self.measure(ReceivedDesign(*leaves))
         size, fixed = trial.d.shape[1], slack.detach()
         by_slack = self._pull(fixed) / self.slack_unit * (size / slack.shape[1])
         parts = [(x, by) for x, by in ((value, size / self.value_unit), (slack, by_slack)) if x.requires_grad]
@@ -158,7 +162,7 @@ class Lagrangian(Record):
         if trial.amplitudes.numel():
             gradients = (*gradients[:3], *_by_amplitudes(trial, gradients[4], self.weights.shape[3]))
         return Feedback(
-            *self.verdict(value.detach(), fixed),
+            *self.score_and_value(value.detach(), fixed),
             tuple(x if x is None else x.resolve_conj().nan_to_num(0, 0, 0) for x in gradients),
         )
 
@@ -172,8 +176,8 @@ class Lagrangian(Record):
         return replace(self, multiplier=multiplier, penalty=penalty, miss=miss)
 
 
-def _by_amplitudes(trial: Trial, gradient: Tensor | None, users: int) -> tuple[Tensor, Tensor]:
-    """How much the merit cares for each stream's power at a user, and the gradient itself."""
+def _by_amplitudes(trial: ReceivedDesign, gradient: Tensor | None, users: int) -> tuple[Tensor, Tensor]:
+    """How much the score cares for each stream's power at a user, and the gradient itself."""
     gradient, antennas = (
         torch.zeros_like(trial.amplitudes) if gradient is None else gradient,
         trial.W.shape[3] // users,

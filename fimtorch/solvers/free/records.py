@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from fimtorch.model.block import Block
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, floor
 
 
 @dataclass(frozen=True, eq=False)
-class Trial(Record):
+class ReceivedDesign(Record):
     """A design in physical units with what is heard of it, or a gradient in these.
 
     U and K count antennas and streams. A gradient in `amplitudes` is all of it, and `by_station` then only
-    says how much the merit cares for each power.
+    says how much the score cares for each power.
     """
 
     W: Complex[Tensor, "G S L K M"]
@@ -24,14 +26,18 @@ class Trial(Record):
     by_station: Float[Tensor, "G S L U K"]
     amplitudes: Complex[Tensor, "G S L U _"]  # of which that is the power; empty unless users combine them
 
+    @classmethod
+    def of(cls, W: Tensor, theta: Tensor, d: Tensor, amplitudes: Tensor, combines: bool) -> Self:
+        return cls(W, theta, d, abs2(amplitudes), amplitudes if combines else amplitudes[..., :0])
+
 
 @dataclass(frozen=True, eq=False)
 class Feedback(Record):
     """What a climb learns of a trial."""
 
-    merit: Float[Tensor, " G"]
+    score: Float[Tensor, " G"]
     value: Float[Tensor, " G"]  # the objective alone; −inf where a constraint is missed
-    gradients: tuple[Tensor | None, ...]  # of S times the merit, by each field of the trial that it reads
+    gradients: tuple[Tensor | None, ...]  # of S times the score, by each field of the trial that it reads
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,8 @@ class Freedom(Record):
     budget: Float[Tensor, "G S L"]  # watts
     shared: tuple[str, ...]  # of W, theta and d: what a group's members have in common
     pool: Float[Tensor, "G 1 L"] | None = None  # a budget for the members' mean power
+    blocks: tuple[Block, ...] = ()  # the channel's further variables
+    free_blocks: bool = False
 
 
 def within_pool(W: Tensor, pool: Tensor) -> Float[Tensor, "G 1 L 1 1"]:
@@ -52,4 +60,4 @@ def within_pool(W: Tensor, pool: Tensor) -> Float[Tensor, "G 1 L 1 1"]:
     return (pool / floor(abs2(W).sum((3, 4)).mean(1, keepdim=True))).clamp_max(1)[..., None, None]
 
 
-Ask = Callable[[Trial], Feedback]
+Ask = Callable[[ReceivedDesign], Feedback]

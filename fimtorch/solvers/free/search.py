@@ -9,11 +9,12 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from fimtorch.model.block import with_further_variables
 from fimtorch.model.tensors import abs2, floor
-from fimtorch.solvers.free.judges import Judge, Verdict
+from fimtorch.solvers.batching import State, iterate
+from fimtorch.solvers.free.judges import Judge, RatedDesign
 from fimtorch.solvers.free.lagrangian import HIGHEST_PENALTY, Lagrangian, Value
-from fimtorch.solvers.free.records import Freedom, Trial, within_pool
-from fimtorch.solvers.loop import State, iterate
+from fimtorch.solvers.free.records import Freedom, ReceivedDesign, within_pool
 
 STEPS = 20  # of a round
 JUMPS = (0, 5, 10)  # the steps of a round that are jumps, while there are several starts
@@ -27,13 +28,13 @@ HOPELESS = 0.02  # a miss that the highest penalty leaves, in its own unit
 
 
 @dataclass(frozen=True, eq=False)
-class Progress(State):
+class SearchState(State):
     place: Int[Tensor, " G"]  # among the caller's groups
     freedom: Freedom
     lagrangian: Lagrangian
-    at: Trial
-    best: Verdict
-    promise: Value  # the value that `at` would have if it kept the constraints
+    at: ReceivedDesign
+    best: RatedDesign
+    forecast: Value  # the value that `at` would have if it kept the constraints
     iterations: Int[Tensor, " G"]
     idle: Int[Tensor, " G"]  # rounds since a feasible `best` last rose
 
@@ -44,23 +45,26 @@ class Search:
     judge: Judge
     tolerance: float
     max_iterations: int
-    watch: Callable[[Progress], None]  # sees the end of each round
+    watch: Callable[[SearchState], None]  # sees the end of each round
 
-    def receive(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> Trial:
+    def receive(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
         """Rid of the rounding errors of a climb."""
         spent = floor(abs2(W).sum((3, 4)))
         W = W * (freedom.budget / spent).clamp_max(1).sqrt()[..., None, None]
         W = W if freedom.pool is None else W * within_pool(W, freedom.pool).sqrt()
-        return self.climber.receive(freedom.drop, W, torch.sgn(theta), d)
+        coefficients = with_further_variables(
+            torch.sgn(theta).flatten(0, 1), freedom.blocks, theta.flatten(0, 1)
+        )
+        return self.climber.receive(freedom.drop, W, coefficients.view_as(theta), d)
 
-    def restart(self, state: Progress, at: Trial) -> Progress:
+    def restart(self, state: SearchState, at: ReceivedDesign) -> SearchState:
         """From `at`, which becomes the best so far."""
         best, lagrangian = self.judge(state.freedom.drop, state.lagrangian, at)
         return replace(
-            state, done=state.place < 0, lagrangian=lagrangian, at=at, best=best, promise=best.merit
+            state, done=state.place < 0, lagrangian=lagrangian, at=at, best=best, forecast=best.merit
         )
 
-    def explore(self, state: Progress, starts: int, jumps: bool) -> Progress:
+    def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
         """From `starts` consecutive rows per group to one."""
         if starts == 1:
             return self.round(self.round(state, JUMPS * jumps, rescale=False), JUMPS * jumps)
@@ -70,53 +74,53 @@ class Search:
                 state, starts = _keep(state, starts, 1 if count == CHOOSE_AFTER else math.ceil(starts / 3))
         return state
 
-    def settle(self, state: Progress) -> Progress:
+    def settle(self, state: SearchState) -> SearchState:
         """A group is not `done` at the end if `max_iterations` cut it short."""
 
-        def step(state: Progress, count: int) -> Progress:
+        def step(state: SearchState, count: int) -> SearchState:
             new = self.round(state, rescale=count % RESCALE_EVERY == 0)
             return new.where(~state.done, state)
 
         rounds = -(-self.max_iterations // STEPS)
         return iterate(step, replace(state, done=state.place < 0, idle=0 * state.idle), lambda x: x, rounds)
 
-    def round(self, state: Progress, jumps: tuple[int, ...] = (), rescale: bool = True) -> Progress:
+    def round(self, state: SearchState, jumps: tuple[int, ...] = (), rescale: bool = True) -> SearchState:
         steps, freedom = min(STEPS, self.max_iterations), state.freedom
         if steps == 0:
             return state
         lagrangian = state.lagrangian.rescaled(state.at) if rescale else state.lagrangian
-        before = lagrangian.merit(*lagrangian.measure(state.at))
+        before = lagrangian.score(*lagrangian.measure(state.at))
         ends = self.climber.climb(state.at, freedom, lagrangian, steps, jumps)
         at = self.receive(freedom, ends[0].W, ends[0].theta, ends[0].d)
         (smooth, slack), best, unit = lagrangian.measure(at), state.best, lagrangian.value_unit
-        gain = lagrangian.merit(smooth, slack) - before
-        if slack.shape[2]:  # else the highest value is the highest merit
+        gain = lagrangian.score(smooth, slack) - before
+        if slack.shape[2]:  # else the highest value is the highest score
             kept = self.receive(freedom, ends[1].W, ends[1].theta, ends[1].d)
             best = best.or_better(self.judge(freedom.drop, lagrangian, kept)[0])
         found, lagrangian = self.judge(freedom.drop, lagrangian.updated(slack), at)
         best, exact = best.or_better(found), lagrangian.measure(at, math.inf)[0]
         short = (slack / lagrangian.slack_unit).clamp_max(0)
-        promise = found.value + unit * (lagrangian.multiplier * short).sum(2).mean(1)
+        forecast = found.value + unit * (lagrangian.multiplier * short).sum(2).mean(1)
 
         tolerance = TOLERANCE_FACTOR * self.tolerance
         sharp = ((exact - smooth).abs() <= SMOOTHING * tolerance * unit) | (lagrangian.sharpness == SHARPEST)
-        reached = (best.miss == 0) & (best.value >= promise - tolerance * unit)
+        reached = (best.miss == 0) & (best.value >= forecast - tolerance * unit)
         hopeless = ((lagrangian.penalty == HIGHEST_PENALTY) & (short < -HOPELESS)).flatten(1).any(1)
         idle = (state.idle + 1) * ((best.miss == 0) & (best.merit <= state.best.merit + tolerance * unit))
         done = ((gain <= tolerance) & sharp & reached) | hopeless | (idle >= self.judge.patience)
         lagrangian = replace(lagrangian, sharpness=min(SHARPENING * lagrangian.sharpness, SHARPEST))
-        state = Progress(
-            done, state.place, freedom, lagrangian, at, best, promise, state.iterations + steps, idle
+        state = SearchState(
+            done, state.place, freedom, lagrangian, at, best, forecast, state.iterations + steps, idle
         )
         self.watch(state)
         return state
 
 
-def _keep(state: Progress, starts: int, count: int) -> tuple[Progress, int]:
+def _keep(state: SearchState, starts: int, count: int) -> tuple[SearchState, int]:
     """The most promising starts of each group. They inherit the best design of all."""
     best = state.best[::starts]
     for start in range(1, starts):
         best = best.or_better(state.best[start::starts])
     first = torch.arange(0, len(state.place), starts, device=state.place.device)
-    rows = state.promise.nan_to_num(-math.inf).view(-1, starts).topk(count).indices + first[:, None]
+    rows = state.forecast.nan_to_num(-math.inf).view(-1, starts).topk(count).indices + first[:, None]
     return replace(state[rows.flatten()], best=best.repeat(count)), count

@@ -7,7 +7,7 @@ from torch import Tensor
 from fimtorch.model import draws
 from fimtorch.model.feasible import Beams, Phases, Shape, Triple
 from fimtorch.model.solution import Solution
-from fimtorch.model.tensors import abs2, unit
+from fimtorch.model.tensors import abs2
 from fimtorch.solvers.beams.free import regularised
 from fimtorch.solvers.task import Task
 
@@ -30,7 +30,7 @@ def starts(
     def placed(theta: Phases, d: Shape) -> tuple[Phases, Shape]:
         _, nearest_theta, nearest_d = within_limits(task, problem.channel.direct[:, 0], theta, d)
         if allowed.scheme.phases == "free" and not on_hardware:
-            nearest_theta = unit(theta)
+            nearest_theta = allowed.coefficients(theta)
         return nearest_theta, allowed.smooth(d) if allowed.morphs and not on_hardware else nearest_d
 
     for x in found:

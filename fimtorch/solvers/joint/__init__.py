@@ -1,5 +1,1 @@
-"""The `joint` solver. docs/joint.md derives it."""
-
-from fimtorch.solvers.joint.solver import Joint
-
-__all__ = ["Joint"]
+"""The `joint` solver. docs/joint.md explains the method."""

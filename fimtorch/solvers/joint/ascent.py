@@ -1,7 +1,9 @@
-"""The ascent to a local optimum: rounds of one jump and a few quasi-Newton steps, and the stop rule."""
+"""The ascent to a local optimum of any model: jumps, quasi-Newton steps, and the stop rule."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -9,33 +11,18 @@ from torch import Tensor
 
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import floor
-from fimtorch.solvers.beams.following import Following
-from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
-from fimtorch.solvers.joint.jumps import jump
-from fimtorch.solvers.joint.polish import Memory
-from fimtorch.solvers.joint.variables import Variables, unpack
-from fimtorch.solvers.loop import History, State, iterate
-from fimtorch.solvers.quasi_newton import dot
-from fimtorch.solvers.system import System
+from fimtorch.solvers.batching import State, iterate
+from fimtorch.solvers.joint.evaluation import Point
+from fimtorch.solvers.joint.model import Model
+from fimtorch.solvers.joint.variables import Variables
+from fimtorch.solvers.quasi_newton import QuasiNewton, dot
 
 OPENING = (0.3, 0.5, 0.6)  # the thresholds of the jumps before the first round
 THRESHOLD = 0.7  # of the jump that opens each round
-ROUND = 4  # steps: one jump, then polishing
-PAIRS = 5  # that L-BFGS remembers
-# A jump breaks nulls that the polishing then restores, so it may lower the score at first: by this
-# many times the last round's gain, and by no more than MAX_SETBACK of the score.
-SETBACK_PER_GAIN = 10.0
-MAX_SETBACK = 0.05
-BEAMS_ONLY_TOLERANCE = 0.02  # of `tolerance`: these steps are cheap, and a baseline must be tight
-# A larger surface gains less per round but for more rounds, so beyond this many elements the
-# tolerance shrinks as 1 / √N. A fixed one would stop large surfaces early and bias sweeps over N.
-FULL_TOLERANCE_UP_TO = 32
+ROUND = 4  # steps: one jump, then quasi-Newton steps
 PAUSE_AFTER = 32  # rounds: one slow ascent must not use up the iterations of the discrete moves
-STEEP = 100.0  # tolerances: a plain step that promises more than this shows that more is to gain
+STEEP = 100.0  # tolerances: a plain step that predicts a larger gain shows that more is to gain
 STALLED = 0.05  # of the tolerance: two rounds that gain less end the ascent whatever the gradient
-# A falling power below these is frozen. Its logarithm would go on falling at full speed, and the
-# limit on a step's length would slow every other variable.
-IDLE_SHARE, IDLE_LEVEL = 1e-3, -14.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +39,13 @@ class Progress(Record):
     rows: Int[Tensor, " B"]  # in the history
 
     @classmethod
-    def before(cls, system: System, start: Variables) -> Self:
+    def before(cls, start: Variables) -> Self:
         """Nothing yet: not even the start has been evaluated."""
-        none, rows = torch.zeros_like(system.keys), torch.arange(len(system), device=system.keys.device)
-        return cls(
-            start, torch.full_like(system.wsr_unit, -1), start, none, none == 0, none != 0, none != 0, rows
-        )
+        rows = torch.arange(len(start.vector), device=start.vector.device)
+        lowest = torch.full_like(rows, -math.inf, dtype=torch.float64)
+        return cls(start, lowest, start, 0 * rows, rows >= 0, rows < 0, rows < 0, rows)
 
-    def seen(self, point: Evaluation, counts: Bool[Tensor, " B"]) -> Self:
+    def seen(self, point: Point, counts: Bool[Tensor, " B"]) -> Self:
         """Keep the point where it `counts` and is the best so far."""
         better = counts & (point.score > self.score)
         best = point.variables.where(better, self.best)
@@ -68,71 +54,76 @@ class Progress(Record):
 
 @dataclass(frozen=True, eq=False)
 class AscentState(State):
-    system: System
+    model: Model[Any]
     progress: Progress
-    point: Evaluation
-    anchor: Evaluation  # the best point at the end of any round
-    memory: Memory
+    point: Point
+    anchor: Point  # the best point at the end of any round
+    memory: QuasiNewton
     gain: Float[Tensor, " B"]  # the last round's, as a fraction of the score
 
 
 @dataclass(frozen=True)
 class Ascent:
-    """Called with a start, it climbs until each drop meets the stop rule or the iteration limit.
+    """Called with a model and a start, it climbs until each drop meets the stop rule or the iteration limit.
 
     Args:
         tolerance: See `Joint`.
         max_iterations: For all of a drop's ascents together.
-        history: Where to record the best score after each iteration.
-        opening: Whether to begin with the jumps of `OPENING`.
-        fixed_power_rounds: If not 0, keep the powers fixed and stop after this many rounds.
+        watch: Sees the model and the progress after each iteration.
+        opening: The steps before the first round: a jump's threshold, or None for a quasi-Newton step.
+        rounds: If not 0, take just this many rounds, with no stop rule.
         may_pause: Whether to stop after `PAUSE_AFTER` rounds.
     """
 
     tolerance: float
     max_iterations: int
-    history: History | None
-    opening: bool = True
-    fixed_power_rounds: int = 0
+    watch: Callable[[Any, Progress], None] = lambda model, progress: None
+    opening: tuple[float | None, ...] = OPENING
+    rounds: int = 0
     may_pause: bool = True
 
-    def __call__(self, system: System, progress: Progress, start: Variables) -> Progress:
-        point, spent = self.evaluate(system, start), progress.iterations >= self.max_iterations
+    def __call__(self, model: Model[Any], start: Variables, progress: Progress | None = None) -> Progress:
+        """`progress` is that of the drops' earlier ascents."""
+        return self.from_point(model, model.evaluate(start), progress)
+
+    def from_point(self, model: Model[Any], point: Point, progress: Progress | None = None) -> Progress:
+        """The ascent from a start that is evaluated already."""
+        progress = progress or Progress.before(point.variables)
+        spent = progress.iterations >= self.max_iterations
         progress = replace(
             progress.seen(point, torch.ones_like(spent)), converged=progress.converged & ~spent
         )
-        state = AscentState(
-            spent, system, progress, point, point, Memory.empty(point, PAIRS), torch.ones_like(point.score)
-        )
-        self.record(state.system, state.progress)
-        rounds = self.fixed_power_rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
-        limit = min(self._opening_steps + ROUND * rounds, max(1, self.max_iterations))
+        memory = QuasiNewton.blank(point.gradient, model.limits, model.members)
+        state = AscentState(spent, model, progress, point, point, memory, torch.ones_like(point.score))
+        self.watch(model, progress)
+        rounds = self.rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
+        limit = min(len(self.opening) + ROUND * rounds, max(1, self.max_iterations))
         return iterate(self._step, state, self._result, limit, check=self._ends_round)
 
     def _ends_round(self, _: AscentState, count: int) -> bool:
-        return count >= self._opening_steps and (count - self._opening_steps) % ROUND == ROUND - 1
+        return count >= len(self.opening) and (count - len(self.opening)) % ROUND == ROUND - 1
+
+    def _threshold(self, count: int) -> float | None:
+        """Of the jump that this step is, or None for a quasi-Newton step."""
+        place = count - len(self.opening)
+        return self.opening[count] if place < 0 else THRESHOLD if place % ROUND == 0 else None
 
     def _result(self, state: AscentState) -> Progress:
-        paused = state.progress.paused | (~state.done & (self.fixed_power_rounds == 0))
+        paused = state.progress.paused | (~state.done & (self.rounds == 0))
         return replace(state.progress, last=state.anchor.variables, paused=paused)
 
-    @property
-    def _opening_steps(self) -> int:
-        return len(OPENING) * self.opening
-
     def _step(self, state: AscentState, count: int) -> AscentState:
-        system, old, memory, running = state.system, state.point, state.memory, ~state.done
-        place = count - self._opening_steps
-        if system.free_surface and (place < 0 or place % ROUND == 0):
-            new = self.evaluate(system, jump(system, old, OPENING[count] if place < 0 else THRESHOLD))
-            accept = new.score > old.score * (1 - (SETBACK_PER_GAIN * state.gain).clamp_max(MAX_SETBACK))
+        model, old, memory, running = state.model, state.point, state.memory, ~state.done
+        if model.can_jump and (threshold := self._threshold(count)) is not None:
+            new = model.evaluate(model.jump(old, threshold))
+            accept = new.score > model.least_after_jump(old.score, state.gain)
         else:
-            new = self.evaluate(system, memory.propose(system, old))
+            new = model.evaluate(model.moved(old, model.direction(memory, old), memory.trust))
             accept = new.score > old.score
-            memory = memory.learn(system, old, new, accept)
+            memory = model.learn(memory, old, new, accept)
         progress = replace(state.progress.seen(new, running), iterations=state.progress.iterations + running)
         state = replace(state, point=new.where(accept & running, old), memory=memory, progress=progress)
-        self.record(state.system, state.progress)
+        self.watch(model, progress)
         if self._ends_round(state, count):
             state = self._end_round(state)
         left = progress.iterations < self.max_iterations
@@ -141,40 +132,14 @@ class Ascent:
 
     def _end_round(self, state: AscentState) -> AscentState:
         """Small gains alone do not stop it: they grow on leaving a saddle, and vanish if steps fail."""
-        system = state.system
+        model, tolerance = state.model, self.tolerance * state.model.tolerance_factor
         best = state.point.where((state.point.score >= state.anchor.score) & ~state.done, state.anchor)
         gain = (best.score - state.anchor.score) / floor(best.score)
-        by_size = min(1, FULL_TOLERANCE_UP_TO / system.shape.shape[1]) ** 0.5
-        tolerance = self.tolerance * (by_size if system.free_surface else BEAMS_ONLY_TOLERANCE)
-        promised = dot(best.gradient, precondition(system, best, best.gradient))[:, 0]
-        flat = promised <= STEEP * tolerance * best.score
+        predicted = model.members.common(dot(best.gradient, model.precondition(best, best.gradient))[:, 0])
+        flat = predicted <= STEEP * tolerance * best.score
         level = (gain <= state.gain) & (state.gain <= tolerance) & flat
-        stop = (level | (gain + state.gain <= STALLED * tolerance)) & (self.fixed_power_rounds == 0)
+        stop = (level | (gain + state.gain <= STALLED * tolerance)) & (self.rounds == 0)
         counts = stop & ~state.done & (best.score >= state.progress.score)
         stalled = torch.where(counts, ~flat, state.progress.stalled)
         state = replace(state, progress=replace(state.progress, stalled=stalled))
         return replace(state, done=state.done | stop, point=best, anchor=best, gain=gain)
-
-    def differentiate(self, system: System, variables: Variables) -> tuple[Evaluation, Following]:
-        return evaluate_in_full(system, variables)
-
-    def evaluate(self, system: System, variables: Variables) -> Evaluation:
-        """With a step scale of 0 for the variables that are fixed."""
-        point, following = self.differentiate(system, variables)
-        _, shape, share, level = unpack(system, point.step_scale)
-        _, _, by_share, by_level = unpack(system, point.gradient)
-        free = self.fixed_power_rounds == 0 and not system.goal.sets_powers
-        share *= free and (following.shares.flatten(1) > IDLE_SHARE) | (by_share > 0)
-        level *= free and (following.allocation.level > IDLE_LEVEL) | (by_level > 0)
-        if system.free_shape and not system.morphs:
-            shape.zero_()
-        return point
-
-    def record(self, system: System, progress: Progress) -> None:
-        """Note the best score so far in the history."""
-        if self.history is not None:
-            exact = system.truth is None and system.goal.is_sum_rate
-            score = (
-                progress.score * system.wsr_unit if exact else system.true_value(progress.best.design(system))
-            )
-            self.history.record(progress.rows, progress.iterations, score)

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from fimtorch.model.tensors import floor, unit
 from fimtorch.solvers.joint.ascent import Ascent, Progress
+from fimtorch.solvers.joint.model import FollowingModel
 from fimtorch.solvers.joint.restarts import search
-from fimtorch.solvers.joint.variables import Variables, pack, unpack
+from fimtorch.solvers.joint.variables import Variables
 from fimtorch.solvers.joint.viterbi import best_shape
 from fimtorch.solvers.system import System
 
@@ -26,20 +27,22 @@ ROUGH = 4.0  # times the tolerance, for the free answer, which is only a start
 
 def bend(ascent: Ascent, system: System, start: Variables) -> Progress:
     """`search`, for a system under a slope limit. The start's shape must keep it."""
-    rough = replace(ascent, tolerance=ROUGH * ascent.tolerance, history=None)
+    rough = Ascent(ROUGH * ascent.tolerance, ascent.max_iterations)
     free = search(rough, replace(system, allowed=system.allowed.without_slope_limit()), start).best
     progress = search(ascent, system, start)
     for number in range(SHAPE_SEARCHES if ascent.max_iterations else 0):
         progress = _search_shape(ascent, system, progress, free if number == 1 else progress.best)
-        progress = replace(ascent, opening=False, may_pause=False)(system, progress, progress.last)
+        progress = replace(ascent, opening=(), may_pause=False)(
+            FollowingModel(system), progress.last, progress
+        )
     return progress
 
 
 def _search_shape(ascent: Ascent, system: System, progress: Progress, start: Variables) -> Progress:
     """It ends at `progress.last`."""
-    slope = system.allowed.slope
+    slope, model = system.allowed.slope, FollowingModel(system)
     assert slope is not None
-    grid, point = slope.grid()[0].to(system.shape), ascent.evaluate(system, start)
+    grid, point = slope.grid()[0].to(system.shape), model.evaluate(start)
     average = torch.zeros_like(point.by_path)
     for step in range(SEARCH_STEPS):
         pace = PACE / (1 + step)
@@ -48,15 +51,13 @@ def _search_shape(ascent: Ascent, system: System, progress: Progress, start: Var
         terms = system.on_grid(phases, average, grid) * phases[:, None]
         choice = best_shape(slope, terms.abs() if system.free_phases else terms.real)
         choice = torch.where(slope.movable, choice, grid.abs().argmin())
-        angle, shape, share, level = unpack(system, POWER_PACE * point.gradient * point.step_scale)
-        moved = point.variables.moved(
-            system, pack(system, angle, shape, share, level), point.multiplier_step / 2
-        )
+        plain = POWER_PACE * point.gradient * point.step_scale
+        moved = point.variables.moved(system, plain, point.multiplier_step / 2)
         phases = phases * unit(terms.gather(1, choice[:, None])[:, 0]).conj()
         variables = Variables.at(system, phases, grid[choice] * slope.movable, moved.allocation(system))
-        point, running = ascent.evaluate(system, variables), progress.iterations < ascent.max_iterations
+        point, running = model.evaluate(variables), progress.iterations < ascent.max_iterations
         progress = replace(progress.seen(point, running), iterations=progress.iterations + running)
-        ascent.record(system, progress)
+        ascent.watch(model, progress)
     return replace(progress, last=point.variables.where(running, progress.best))
 
 

@@ -9,11 +9,11 @@ from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from fimtorch.model.tensors import choose, phasor
+from fimtorch.solvers.batching import State, iterate
 from fimtorch.solvers.beams.following import Allocation, Following
 from fimtorch.solvers.beams.rule import BeamRule
 from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.solvers.joint.variables import start_allocation
-from fimtorch.solvers.loop import State, iterate
 from fimtorch.solvers.system import Design, System, best_of
 
 MAX_SWEEPS = 12
@@ -33,7 +33,7 @@ ROWS_AT_ONCE = 512  # drops times starts; each row holds every option of an elem
 
 
 @dataclass(frozen=True, eq=False)
-class SearchState(State):
+class SweepState(State):
     system: System
     design: Design
 
@@ -55,13 +55,13 @@ class DiscreteSearch:
         system = system.scattered(starts)
         design = system.rounded_start()
         cold = self.refit(replace(_with_discrete_fixed(system, design), beams=None))
-        state = SearchState(
+        state = SweepState(
             torch.zeros_like(system.keys, dtype=torch.bool), system, system.better(cold, design)
         )
         design = iterate(self._step, state, lambda s: s.design, MAX_SWEEPS)
         return design[best_of(system.score_of(design), starts)]
 
-    def _step(self, state: SearchState, _: int) -> SearchState:
+    def _step(self, state: SweepState, _: int) -> SweepState:
         system = state.system
         design = self.refit(_with_discrete_fixed(system, sweep(system.starting_at(state.design))))
         before, after = system.score_of(state.design), system.score_of(design)

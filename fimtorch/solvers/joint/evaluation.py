@@ -7,32 +7,37 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from fimtorch.model.block import Sensitivity
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import floor, total
 from fimtorch.solvers.beams.following import Derivatives, Following
-from fimtorch.solvers.joint.variables import Variables, Vector, pack
+from fimtorch.solvers.blocks import Vector
+from fimtorch.solvers.joint.variables import Variables
 from fimtorch.solvers.system import System
 
-# The typical variance of the paths' rates, in (radians per wavelength)². It sets how much stiffer
-# a displacement is than a phase; the quasi-Newton memory corrects the rest.
-RATE_VARIANCE = 6.0
 POWER_STEP = 3.0  # the largest change of a log power in a plain step
-MULTIPLIER_STEP = 2.0  # likewise for log λ
+MULTIPLIER_STEP = 2.0  # the largest change of log η in a plain step
 MAX_STEP_SCALE = 1e20
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation(Record):
-    """The score at some variables, and a local model of it."""
+class Point(Record):
+    """What every model tells the ascent of some variables."""
 
     variables: Variables
     score: Float[Tensor, " B"]
     gradient: Vector
     step_scale: Vector  # an estimate of 1 / curvature; 0 where a bound holds the variable
+    by_path: Complex[Tensor, "B *_ U LQ"]  # the gradient in `Links.reflected`
+    term: Complex[Tensor, "B *_ N"]  # theta_n·c_n(d_n): each element's part of the linearised score
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation(Point):
+    """A point at which the beamformers follow the channel."""
+
     phase_rate: Float[Tensor, "B 1"]  # radians by which the elements' terms turn per wavelength
-    multiplier_step: Float[Tensor, "B L U"]  # towards the fixed point of log λ, where that is uphill
-    by_path: Complex[Tensor, "B U LQ"]  # the gradient in `Links.reflected`
-    term: Complex[Tensor, "B N"]  # theta_n·c_n(d_n): each element's part of the linearised score
+    multiplier_step: Float[Tensor, "B L U"]  # towards the fixed point of log η, where that is uphill
 
     # Released names:
     price_step = property(attrgetter("multiplier_step"))
@@ -46,55 +51,53 @@ def evaluate(system: System, variables: Variables) -> Evaluation:
 
 
 def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, Following]:
-    """`evaluate`, along with the beamformers."""
-    phases, shape = variables.surface(system)
+    """`evaluate`, along with the beamformers.
+
+    In a group, the score and all that concerns the surface are the members' mean.
+    """
+    blocks, common = system.blocks, system.allowed.groups.common
+    values = blocks.split(variables.vector)
+    phases, shape = blocks.write(values, system.phases, system.shape)
     links = system.at(shape)
     following = system.goal.follow(links.effective(phases), variables.allocation(system))
     by = following.derivatives()
     by_path = links.path_gradient(by.channel)
-    term, *first = links.element_terms(phases, by_path, order=int(system.free_shape))
+    at = sensitivity(phases, *map(common, links.element_terms(phases, by_path, order=int(system.free_shape))))
 
-    by_angle, sizes = -term.imag, term_sizes(term)
-    by_shape = -first[0].imag if system.free_shape else by_angle
-    phase_rate = fit_phase_rate(term, first[0], sizes[1]) if system.free_shape else torch.zeros_like(sizes[1])
-    phase_scale, shape_scale = surface_scales(system, shape, sizes, by_angle, by_shape, phase_rate)
     share_scale, level_scale, multiplier_step = allocation_steps(following, by)
+    gradient = {"share": by.allocation.share, "level": by.allocation.level}
+    step_scale = {"share": share_scale, "level": level_scale}
+    for block in blocks.of_surface:
+        x = values[block.name]
+        gradient[block.name] = block.gradient(x, at)
+        step_scale[block.name] = block.step_scale(at) * block.may_move(x, gradient[block.name], at)
     point = Evaluation(
         variables=variables,
-        score=following.score,
-        gradient=pack(system, by_angle, by_shape, by.allocation.share, by.allocation.level),
-        step_scale=pack(system, phase_scale, shape_scale, share_scale, level_scale),
-        phase_rate=phase_rate,
+        score=common(following.score),
+        gradient=blocks.join(gradient),
+        step_scale=blocks.join(step_scale),
+        phase_rate=at.phase_rate,
         multiplier_step=multiplier_step,
         by_path=by_path,
-        term=term,
+        term=at.term,
     )
     return point, following
 
 
-def term_sizes(term: Complex[Tensor, "B N"]) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B 1"]]:
-    """|term|², and its mean."""
+def sensitivity(
+    theta: Complex[Tensor, "B N"], term: Complex[Tensor, "B N"], first: Complex[Tensor, "B N"] | None = None
+) -> Sensitivity:
+    """From `Links.element_terms`. `first` is the term of order 1, which only a free shape needs.
+
+    The curvature in an element's phase is about |term|. Adding the mean keeps weak elements calm.
+    """
     imag = term.imag.contiguous()
     size = torch.addcmul(term.real.contiguous().square(), imag, imag)
-    return size, floor(size.mean(1, keepdim=True))
-
-
-def surface_scales(
-    system: System,
-    shape: Float[Tensor, "B N"],
-    sizes: tuple[Tensor, Tensor],
-    by_angle: Float[Tensor, "B N"],
-    by_shape: Float[Tensor, "B N"],
-    phase_rate: Float[Tensor, "B 1"],
-) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B N"]]:
-    """The curvature in an element's phase is about |term|; the mean keeps weak elements calm."""
-    phase_scale = (sizes[0] + sizes[1]).rsqrt()
-    if not system.free_shape:
-        return phase_scale, phase_scale
-    uphill = by_shape.addcmul(phase_rate, by_angle, value=-1) if system.free_phases else by_shape
-    stiffness = RATE_VARIANCE if system.free_phases else RATE_VARIANCE + phase_rate.square()
-    inside = system.reach.addcmul(shape, uphill.sign(), value=-1).sign() * system.reach.sign()
-    return phase_scale, phase_scale * inside / stiffness
+    typical = floor(size.mean(1, keepdim=True))
+    phase_scale = (size + typical).rsqrt()
+    if first is None:
+        return Sensitivity(theta, term, imag, phase_scale, torch.zeros_like(typical))
+    return Sensitivity(theta, term, -first.imag, phase_scale, fit_phase_rate(term, first, typical))
 
 
 def fit_phase_rate(
@@ -107,11 +110,11 @@ def fit_phase_rate(
 def allocation_steps(
     following: Following, by: Derivatives
 ) -> tuple[Float[Tensor, "B L K"], Float[Tensor, "B L"], Float[Tensor, "B L U"]]:
-    """The scales that turn a gradient step in the shares and levels into water-filling, and λ's step."""
+    """The scales that turn a gradient step in the shares and levels into water-filling, and η's step."""
     allocation, power = following.allocation, by.power
-    sensitivity = (power.useful.abs() + power.harm.abs()) / POWER_STEP
-    cell = total(sensitivity, 2)
-    curvatures = torch.addcmul(sensitivity, following.shares, cell[..., None]), cell
+    stream = (power.useful.abs() + power.harm.abs()) / POWER_STEP
+    cell = total(stream, 2)
+    curvatures = torch.addcmul(stream, following.shares, cell[..., None]), cell
     share_scale, level_scale = (x.clamp_min(1 / MAX_STEP_SCALE).reciprocal() for x in curvatures)
     gap = power.stationary_multipliers(allocation.level) - allocation.multiplier
     gap = gap.clamp(-MULTIPLIER_STEP, MULTIPLIER_STEP)
@@ -127,10 +130,10 @@ def precondition(system: System, point: Evaluation, vector: Vector) -> Vector:
     """
     if not (system.free_phases and system.free_shape):
         return point.step_scale * vector
-    n = system.shape.shape[1]
-    sheared = vector.clone()
-    sheared[:, n : 2 * n].addcmul_(point.phase_rate, vector[:, :n], value=-1)
+    n, sheared = system.shape.shape[1], vector.clone()
+    first = n * (len(system.blocks.of_surface) - 1)  # the angles open the surface's blocks, and d ends them
+    sheared[:, first : first + n].addcmul_(point.phase_rate, vector[:, :n], value=-1)
     scaled = point.step_scale * sheared
     result = scaled.clone()
-    result[:, :n].addcmul_(point.phase_rate, scaled[:, n : 2 * n], value=-1)
+    result[:, :n].addcmul_(point.phase_rate, scaled[:, first : first + n], value=-1)
     return result

@@ -1,32 +1,19 @@
 """Elements jump to the displacement and phase that are best under the linearised score."""
 
-from dataclasses import dataclass
-
 import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from fimtorch.model.block import Jumps
 from fimtorch.model.element_links import ElementLinks
-from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, floor
+from fimtorch.solvers.blocks import Blocks, Vector
 from fimtorch.solvers.joint.evaluation import Evaluation
-from fimtorch.solvers.joint.variables import Variables, pack, unpack
 from fimtorch.solvers.system import System
 
 POINTS_PER_WAVELENGTH = 5
-# A jump goes this fraction further out, so that rounding leaves no element just short of its bound.
-OVERREACH = 1e-6
 # The terms on the grid are the largest array of all. Blocks of drops bound its memory.
 BLOCK_ENTRIES = {"cpu": 400_000, "cuda": 32_000_000}
-
-
-@dataclass(frozen=True, eq=False)
-class Jumps(Record):
-    """Each element's best move if all others stay."""
-
-    turn: Float[Tensor, "B N"]  # radians
-    move: Float[Tensor, "B N"]  # wavelengths
-    gain: Float[Tensor, "B N"]  # of the linearised score, over that of the element that gains most
 
 
 def _peaks(
@@ -42,10 +29,9 @@ def _peaks(
     size = -(-size // groups.size) * groups.size
     for first in range(0, len(by_path), size):
         drops = slice(first, first + size)
-        terms = system.on_grid(phases, by_path, grid, drops)
-        terms = groups.common(terms) if groups else terms
-        merit = (terms * (terms.conj() if system.free_phases else phases[drops, None])).real
-        bests.append(merit.max(1, keepdim=True).indices)
+        terms = groups.common(system.on_grid(phases, by_path, grid, drops))
+        worth = (terms * (terms.conj() if system.free_phases else phases[drops, None])).real
+        bests.append(worth.max(1, keepdim=True).indices)
         peaks.append(terms.gather(1, bests[-1]))
     return torch.cat(bests)[:, 0], torch.cat(peaks)[:, 0] * phases
 
@@ -63,9 +49,9 @@ def best_terms(
         if isinstance(system.links, ElementLinks) and not system.free_shape:
             term = system.on_grid(phases, by_path, shape.new_zeros(1))[:, 0] * phases
         return term, torch.zeros_like(shape)
-    grid, merit = system.allowed.grid(density), abs2 if system.free_phases else torch.real
+    grid, worth = system.allowed.grid(density), abs2 if system.free_phases else torch.real
     best, peak = _peaks(system, by_path, phases, grid)
-    go = (merit(peak) > merit(term)) & (system.reach > 0)
+    go = (worth(peak) > worth(term)) & (system.reach > 0)
     return torch.where(go, peak, term), (grid[best] - shape) * go
 
 
@@ -78,11 +64,9 @@ def best_jumps(system: System, point: Evaluation) -> Jumps:
     return Jumps(turn, move, gain / floor(gain.amax(1, keepdim=True)))
 
 
-def jump(system: System, point: Evaluation, threshold: float) -> Variables:
-    """Move the elements that gain more than `threshold` times the most."""
-    jumps = best_jumps(system, point)
-    go = (jumps.gain > threshold).to(jumps.gain.dtype)
-    move = jumps.move + OVERREACH * system.morphs * (point.variables.surface(system)[1] + jumps.move)
-    _, _, share, level = unpack(system, torch.zeros_like(point.gradient))
-    step = pack(system, jumps.turn * go, move * go, share, level)
-    return point.variables.moved(system, step, point.multiplier_step / 2)
+def jump_step(blocks: Blocks, vector: Vector, jumps: Jumps, threshold: float) -> Vector:
+    """The step of the elements that gain more than `threshold` times the most."""
+    values, go = blocks.split(vector), (jumps.gain > threshold).to(jumps.gain.dtype)
+    steps = {block.name: block.jump(values[block.name], jumps) for block in blocks.of_surface}
+    moving = {name: x * go for name, x in steps.items() if x is not None}
+    return blocks.join(moving) if moving else torch.zeros_like(vector)

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from fimtorch.model.rates import rate
 from fimtorch.model.record import Record
+from fimtorch.solvers.batching import only_where
 from fimtorch.solvers.beams.balanced import Balanced
-from fimtorch.solvers.joint.ascent import Ascent, Progress
+from fimtorch.solvers.joint.ascent import OPENING, Ascent, Progress
+from fimtorch.solvers.joint.model import FollowingModel
 from fimtorch.solvers.joint.selection import (
     MAX_VISITS,
     FixedChannel,
@@ -24,7 +26,6 @@ from fimtorch.solvers.joint.selection import (
 )
 from fimtorch.solvers.joint.single_user import align
 from fimtorch.solvers.joint.variables import Variables
-from fimtorch.solvers.loop import only_where
 from fimtorch.solvers.system import System
 
 # Scores, as multiples of the best score so far, at which a set of users is worth an ascent.
@@ -77,7 +78,7 @@ class Drops(Record):
 
 def search(ascent: Ascent, system: System, start: Variables) -> Progress:
     """Ascend from `start`, then from every discrete move that may lead higher."""
-    drops = Drops(system, Progress.before(system, start))
+    drops = Drops(system, Progress.before(start))
     interfering = system.free_surface and system.links.direct.shape[1] > 1
     if interfering and system.beams is None and not system.goal.sets_powers:
         backoff = annealing_backoff(system, system.weights > 0)
@@ -94,12 +95,15 @@ def search(ascent: Ascent, system: System, start: Variables) -> Progress:
         drops = _reselect(ascent, _separate_cells(ascent, drops) if interfering else drops)
         if system.free_surface:
             drops = _attempt(ascent, drops, _best_aligned(drops), MAX_RESELECTIONS)
-    resume = partial(_climb, replace(ascent, opening=False, may_pause=False))
+    resume = partial(_climb, replace(ascent, opening=(), may_pause=False))
     return only_where(drops.progress.paused, resume, drops, drops.progress.best).progress
 
 
 def _climb(ascent: Ascent, drops: Drops, start: Variables) -> Drops:
-    return replace(drops, progress=ascent(drops.system, drops.progress, start))
+    """An ascent of a set number of rounds keeps the powers fixed."""
+    return replace(
+        drops, progress=ascent(FollowingModel(drops.system, not ascent.rounds), start, drops.progress)
+    )
 
 
 def _reprice(ascent: Ascent, drops: Drops) -> Drops:
@@ -110,7 +114,7 @@ def _reprice(ascent: Ascent, drops: Drops) -> Drops:
         goal = system.goal.repriced(progress.best.following(system).channel, progress.best.allocation(system))
         unscored = replace(progress, score=torch.full_like(progress.score, -1))  # the score has changed
         fresh = Drops(replace(system, goal=goal), unscored)
-        drops = _climb(replace(ascent, opening=False), fresh, progress.best)
+        drops = _climb(replace(ascent, opening=()), fresh, progress.best)
     return drops
 
 
@@ -190,7 +194,7 @@ def _anneal(ascent: Ascent, drops: Drops, start: Variables, backoff: Float[Tenso
     system = drops.system
     start = start.with_allocation(system, start.allocation(system).amplified(backoff))
     for step in range(ANNEAL_STAGES):
-        drops = _climb(replace(ascent, opening=step == 0, fixed_power_rounds=ANNEAL_ROUNDS), drops, start)
+        drops = _climb(replace(ascent, opening=() if step else OPENING, rounds=ANNEAL_ROUNDS), drops, start)
         last = drops.progress.last
         start = last.with_allocation(system, last.allocation(system).amplified(-backoff / ANNEAL_STAGES))
-    return _climb(replace(ascent, opening=False), drops, start)
+    return _climb(replace(ascent, opening=()), drops, start)

@@ -10,9 +10,9 @@ from torch import Tensor
 from fimtorch.model.rates import rate, served
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, is_few
+from fimtorch.solvers.batching import State, iterate, only_where
 from fimtorch.solvers.beams.following import Allocation, Following
 from fimtorch.solvers.beams.rule import BeamRule
-from fimtorch.solvers.loop import State, iterate, only_where
 
 MAX_PASSES = 4
 MAX_VISITS = 24  # users, or cells, per pass: the search must not outgrow the ascent in a large network
@@ -91,9 +91,9 @@ def only(user: Int[Tensor, "*S"], users: int) -> Bool[Tensor, "*S U"]:
     return user[..., None] == torch.arange(users, device=user.device)
 
 
-def ranked(merit: Float[Tensor, "B U"], count: int) -> tuple[Int[Tensor, " B"], ...]:
-    """The `count` users of the highest merit, the best first."""
-    return merit.argsort(dim=1, descending=True, stable=True)[:, :count].unbind(1)
+def ranked(priority: Float[Tensor, "B U"], count: int) -> tuple[Int[Tensor, " B"], ...]:
+    """The `count` users of the highest priority, the best first."""
+    return priority.argsort(dim=1, descending=True, stable=True)[:, :count].unbind(1)
 
 
 def improve(fixed: FixedChannel, users: Bool[Tensor, "B U"]) -> Selection:

@@ -7,8 +7,9 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.model.tensors import abs2, floor, unit
-from fimtorch.solvers.joint.jumps import OVERREACH, best_terms
-from fimtorch.solvers.loop import State, iterate
+from fimtorch.solvers.batching import State, iterate
+from fimtorch.solvers.blocks import OVERREACH
+from fimtorch.solvers.joint.jumps import best_terms
 from fimtorch.solvers.system import System
 
 ALIGN_STEPS, ALIGN_TOLERANCE = 16, 2e-3

@@ -1,4 +1,4 @@
-"""The best shape under a slope limit, for a merit that is a sum of one term per element."""
+"""The best shape under a slope limit, for a worth that is a sum of one term per element."""
 
 import torch
 from jaxtyping import Float, Int
@@ -7,14 +7,14 @@ from torch.nn.functional import max_pool1d
 
 from fimtorch.model.slope import Slope
 
-# A row is chosen with this much of the next row's best merit within reach, and of its merit at the same
+# A row is chosen with this much of the next row's best worth within reach, and of its worth at the same
 # place. The sum is below 1 because that row must also follow its own neighbours.
 NEXT_ROW, NEXT_ROW_UNBENT = 0.56, 0.24
 
 
-def _best_path(merit: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n"]:
+def _best_path(worth: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n"]:
     """Viterbi's algorithm along each row."""
-    rows = merit.flatten(0, -3)
+    rows = worth.flatten(0, -3)
     total, origins = rows[:, 0], []
     for column in rows.unbind(1)[1:]:
         best, origin = max_pool1d(total[None], 2 * window + 1, 1, window, return_indices=True)
@@ -23,18 +23,18 @@ def _best_path(merit: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n
     path = [total.argmax(1, keepdim=True)]
     for origin in reversed(origins):
         path.append(origin.gather(1, path[-1]))
-    return torch.cat(path[::-1], 1).view(merit.shape[:-1])
+    return torch.cat(path[::-1], 1).view(worth.shape[:-1])
 
 
-def best_shape(slope: Slope, merit: Float[Tensor, "B G N"]) -> Int[Tensor, "B N"]:
+def best_shape(slope: Slope, worth: Float[Tensor, "B G N"]) -> Int[Tensor, "B N"]:
     """Each element's place in `Slope.grid`. It is the optimum for a single row.
 
     The rows run along the longer side. Each is chosen within reach of the one before, and with a
     look at those to come.
     """
-    window, points = slope.grid()[1], torch.arange(merit.shape[1], device=merit.device)
+    window, points = slope.grid()[1], torch.arange(worth.shape[1], device=worth.device)
     sheets, margin = (
-        (merit * slope.movable[:, None]).mT.reshape(*slope.bound.shape, -1),
+        (worth * slope.movable[:, None]).mT.reshape(*slope.bound.shape, -1),
         slope.margins()[..., None],
     )
     barred = (points < margin) | (points.flip(0) < margin)

@@ -3,33 +3,37 @@
 import math
 
 import torch
-from torch import Tensor
 
 from fimtorch.model.roles import Role
-from fimtorch.solvers.attempt import Attempt
-from fimtorch.solvers.base import Solver
-from fimtorch.solvers.bcd import BCD
+from fimtorch.solvers.average import Average
+from fimtorch.solvers.bcd.method import BCDMethod
 from fimtorch.solvers.engines import Engine, pick_engine
-from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.stages import starts
-from fimtorch.solvers.stages.average import Average
-from fimtorch.solvers.stages.continuation import Continuation, Rung, limited_by_interference
-from fimtorch.solvers.stages.iterate import Iterate, Step
+from fimtorch.solvers.iteration import Iteration, Step
+from fimtorch.solvers.joint.iterations import AtFixedPowers
+from fimtorch.solvers.joint.method import JointMethod
+from fimtorch.solvers.method import Method
+from fimtorch.solvers.stages import restatements
+from fimtorch.solvers.stages.continuation import Continuation, limited_by_interference
+from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
 from fimtorch.solvers.stages.rounding import round_and_refit, search_elements
-from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
+from fimtorch.solvers.stages.stage import Best, Chain, Doubt, Restate, Restated, Retry, Stage
 from fimtorch.solvers.stages.streams import Streams, from_block_diagonalisation
 from fimtorch.solvers.task import Task
 
 STIFF = 0.1  # wavelengths between neighbours
 THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
 
+ALWAYS = Doubt("then, if it is better", lambda task, found: torch.ones_like(found.converged))
+INTERFERED = Doubt("for drops that are limited by interference", limited_by_interference)
+CROWDED = Doubt("for drops whose cells disturb each other", has_interference)
 
-def one_ascent(solver: Joint, task: Task) -> Stage:
+
+def one_ascent(solver: JointMethod, task: Task) -> Stage:
     return iteration("optimise", solver, task, pick_engine(solver, task.problem))
 
 
-def streams(solver: Joint, task: Task) -> Stage:
+def streams(solver: JointMethod, task: Task) -> Stage:
     """The sum rate of users with several antennas, on an ideal surface.
 
     Block diagonalisation is a second start where it can null all interference, or the surface is fixed.
@@ -42,20 +46,20 @@ def streams(solver: Joint, task: Task) -> Stage:
     fixed = not (task.scheme.phases == "free" or task.allowed.morphs)
     if task.start is not None or not (fixed or problem.sizes["L"] == 1):
         return found
-    return Retry(found, always, Posed(again, from_block_diagonalisation))
+    return Retry(found, ALWAYS, Restated(again, from_block_diagonalisation))
 
 
-def always(task: Task, found: Attempt) -> Tensor:
-    return torch.ones_like(found.converged)
-
-
-def iteration(title: str, solver: Joint, task: Task, engine: Engine) -> Stage:
+def iteration(title: str, solver: JointMethod, task: Task, engine: Engine) -> Stage:
     steps = _rounding(solver, task, levels=task.allowed.slope is None)
-    return Iterate(title, engine, solver, solver, starts.within_limits, steps)
+    return Iterate(title, engine, Iteration(solver, steps), restatements.within_limits)
 
 
 def flat_may_win(task: Task) -> bool:
-    """Whether morphing may gain less than the search loses to chance. More freedom must not cost."""
+    """Whether to solve the flat surface too, and keep the better answer.
+
+    The search is local, so on a nearly rigid surface, or with a poor estimate, it can end below the
+    rigid design.
+    """
     allowed, hardware = task.allowed, task.allowed.hardware
     if not allowed.morphs or (hardware.shape_levels or 1) % 2 == 0:  # an even number has no level at 0
         return False
@@ -68,31 +72,35 @@ def flat_may_win(task: Task) -> bool:
     return stiff and bool(rough)
 
 
-def baseline(solver: Solver, task: Task, engine: Engine) -> Stage:
+def baseline(solver: Method, task: Task, engine: Engine) -> Stage:
     """Solve as if the hardware were ideal; then flatten and round the surface, and fit the rest again."""
     if (antennas := task.problem.user_antennas) > 1:
-        assert isinstance(solver, BCD)
+        assert isinstance(solver, BCDMethod)
         first, again = (
             Streams(x, engine, solver, antennas) for x in ("optimise", "round the surface and refit")
         )
         if not task.allowed.limits_free_variables:
             return first
-        ideal = Posed(Posed(first, starts.ignoring_slope) if task.allowed.morphs else first, starts.relaxed)
-        return Chain(ideal, Posed(again, starts.rounded))
+        ideal = Restated(
+            Restated(first, restatements.ignoring_slope) if task.allowed.morphs else first,
+            restatements.relaxed,
+            "on ideal hardware",
+        )
+        return Chain(ideal, Restated(again, restatements.rounded))
     free, fixed = (_rounding(solver, task, levels) for levels in (True, False))
     if task.allowed.slope is None or task.scheme.shape != "free":
-        return Iterate("optimise", engine, solver, solver, starts.within_limits, free)
+        return Iterate("optimise", engine, Iteration(solver, free), restatements.within_limits)
     unlimited = Iterate(
-        "optimise without the slope limit", engine, solver, solver, starts.ignoring_slope, free
+        "optimise without the slope limit", engine, Iteration(solver, free), restatements.ignoring_slope
     )
     flatten, refit = (
-        Iterate(x, engine, solver, solver, starts.flattened, fixed) for x in ("flatten", "refit")
+        Iterate(x, engine, Iteration(solver, fixed), restatements.flattened) for x in ("flatten", "refit")
     )
     found = Chain(unlimited, flatten)
     return Chain(found if task.start is None or task.posterior else Best(found, flatten), refit)
 
 
-def nominal_ascent(solver: Joint, task: Task, engine: Engine) -> Stage:
+def nominal_ascent(solver: JointMethod, task: Task, engine: Engine) -> Stage:
     """One ascent, which keeps a slope limit itself, and a second try for the drops that need one."""
     problem, steep = task.problem, task.allowed.slope is not None
     found = iteration("optimise", solver, task, engine)
@@ -102,34 +110,41 @@ def nominal_ascent(solver: Joint, task: Task, engine: Engine) -> Stage:
     again = iteration("optimise again", solver, task, engine)
     can_null = task.scheme.phases == "free" or (task.allowed.morphs and not steep)
     if can_null and len(problem.roles.having(Role.USER)) > 1:
-        rung = Iterate("lower the noise in rungs", engine, solver, Rung(solver), starts.within_limits)
-        found = Retry(found, limited_by_interference, Continuation(rung, again) if thorough else None)
+        lower = Iterate("lower the noise in steps", engine, AtFixedPowers(solver), restatements.within_limits)
+        found = Retry(found, INTERFERED, Continuation(lower, again) if thorough else None)
     if problem.objective.is_sum_rate and is_dense(problem):
-        found = Retry(found, has_interference, Chain(SelectLinks(), again) if thorough else None)
+        found = Retry(found, CROWDED, Chain(SelectLinks(), again) if thorough else None)
     return found
 
 
-def robust_ascent(solver: Joint, task: Task, engine: Engine) -> Stage:
+def robust_ascent(solver: JointMethod, task: Task, engine: Engine) -> Stage:
     """From the nominal design, ascend the mean over the channels that the estimate leaves possible."""
-    method = Average(solver.robust_steps, solver.chunk)
-    average = Iterate("average over the CSI error", engine, solver, method, starts.continued)
-    refit = Iterate("round the shape and average again", engine, solver, method, starts.flattened)
+    method = Average(solver)
+    sampling = pick_engine(solver, task.problem, task.truth, sampled=True)
+    average = Iterate("average over the CSI error", sampling, method, restatements.continued)
+    refit = Iterate("round the shape and average again", sampling, method, restatements.flattened)
 
-    def nominal(pose: Pose) -> Stage:
-        return Posed(nominal_ascent(solver, pose(task.nominal()), engine), lambda task: pose(task.nominal()))
+    def nominal(restate: Restate) -> Stage:
+        return Restated(
+            nominal_ascent(solver, restate(task.nominal()), engine),
+            lambda task: restate(task.nominal()),
+            "on the estimate",
+        )
 
     if not task.allowed.rounds_shape:
-        return Chain(nominal(starts.unchanged), average)
+        return Chain(nominal(restatements.unchanged), average)
     # A step to the next level is too large for a gradient to judge. So the shape is the nominal one, or
     # else it is averaged without levels and then rounded.
-    relaxed = Posed(Chain(nominal(starts.ignoring_levels), average), starts.ignoring_levels)
-    return Best(Chain(nominal(starts.unchanged), refit), Chain(relaxed, refit))
+    relaxed = Restated(
+        Chain(nominal(restatements.ignoring_levels), average), restatements.ignoring_levels, "without levels"
+    )
+    return Best(Chain(nominal(restatements.unchanged), refit), Chain(relaxed, refit))
 
 
-def _rounding(solver: Solver, task: Task, levels: bool) -> dict[str, Step]:
+def _rounding(solver: Method, task: Task, levels: bool) -> dict[str, Step]:
     """The steps that bring a continuous answer onto discrete hardware."""
     if not ((levels and task.allowed.rounds_shape) or task.allowed.rounds_phases):
         return {}
-    if isinstance(solver, Joint) and solver.discrete_search:
+    if isinstance(solver, JointMethod) and solver.discrete_search:
         return {"round": round_and_refit, "search": search_elements}
     return {"round": round_and_refit}

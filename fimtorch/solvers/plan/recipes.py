@@ -1,4 +1,4 @@
-"""From a solver and a task to stages."""
+"""From a solver and a task to stages. `RECIPES` is the table for `joint`."""
 
 import copy
 import functools
@@ -7,12 +7,12 @@ from dataclasses import replace
 
 from fimtorch.errors import InputError, warn
 from fimtorch.model.features import Feature, features_of
-from fimtorch.solvers.base import Solver
 from fimtorch.solvers.engines import pick_engine
-from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.joint.group import GroupAscent
+from fimtorch.solvers.joint.iterations import GroupMean
+from fimtorch.solvers.joint.method import JointMethod
+from fimtorch.solvers.method import Method
 from fimtorch.solvers.plan.ascents import (
-    always,
+    ALWAYS,
     baseline,
     flat_may_win,
     iteration,
@@ -23,32 +23,32 @@ from fimtorch.solvers.plan.ascents import (
 )
 from fimtorch.solvers.plan.refusals import engine_of, frees_beams, refuse_lacking, refuse_task
 from fimtorch.solvers.plan.running import Plan
-from fimtorch.solvers.stages import starts
-from fimtorch.solvers.stages.free import Checked, FreeBeams, leads_by_little, misses_a_constraint
+from fimtorch.solvers.stages import restatements
+from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeams
 from fimtorch.solvers.stages.iterate import Iterate
-from fimtorch.solvers.stages.members import Apart, FromLead, Refit
+from fimtorch.solvers.stages.members import Apart, FromReference, Refit
 from fimtorch.solvers.stages.own import OwnDesign
 from fimtorch.solvers.stages.sharing import ShareShape
-from fimtorch.solvers.stages.stage import Best, Chain, Pose, Posed, Retry, Stage
+from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
 from fimtorch.solvers.task import Task
 
-Recipe = Callable[[Joint, Task], Stage]
+Recipe = Callable[[JointMethod, Task], Stage]
 ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
 RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback too
 
 
-def plan(solver: Solver, task: Task) -> Plan:
+def plan(solver: Method, task: Task) -> Plan:
     """What happens to a task, from the first stage to the last."""
     solver = solver.for_csi_error() if task.error else solver
     engine = engine_of(solver, task.problem, task.truth, bool(task.error))
     refuse_task(solver, task, engine)
     if solver.by_design:
         return Plan(solver, task, OwnDesign(engine, solver))
-    if isinstance(solver, Joint):
-        return Plan(solver, task, _any_problem(solver, task))
+    if isinstance(solver, JointMethod):
+        return Plan(solver, task, stages_for(solver, task))
     if not task.groups:
         return Plan(solver, task, baseline(solver, task, engine))
-    alone = baseline(solver, starts.ungrouped(task), engine)
+    alone = baseline(solver, restatements.ungrouped(task), engine)
     if not _shares(task):
         return Plan(solver, task, Apart(alone))
     if task.groups.predicted:
@@ -56,16 +56,16 @@ def plan(solver: Solver, task: Task) -> Plan:
             f"{type(solver).__name__} takes the middle member's surface and fits the rest to each member;"
             " joint chooses it for the whole group"
         )
-    return Plan(solver, task, FromLead(alone, baseline(solver, starts.each_member(task), engine)))
+    return Plan(solver, task, FromReference(alone, baseline(solver, restatements.each_member(task), engine)))
 
 
-def plan_shape(solver: Solver, task: Task) -> Plan:
+def plan_shape(solver: Method, task: Task) -> Plan:
     """For `shared_shape`, where every solver chooses the shape for the whole group."""
-    if isinstance(solver, Joint) and (
+    if isinstance(solver, JointMethod) and (
         task.problem.constraints or not task.problem.objective.is_sum_rate or task.problem.user_antennas > 1
     ):
         return plan(solver, task)
-    plan(solver, starts.ungrouped(task))  # it may refuse
+    plan(solver, restatements.ungrouped(task))  # it may refuse
     refuse_lacking(type(solver).__name__, features_of(task.problem) & Feature.ANTENNAS, task.problem)
     if solver.by_design:
         refuse_lacking(type(solver).__name__, Feature.START, task.problem)
@@ -82,107 +82,159 @@ def _shares(task: Task) -> bool:
     return bool(task.groups) and (phases or task.allowed.morphs or task.groups.pooled)
 
 
-def _any_problem(solver: Joint, task: Task) -> Stage:
-    """`joint`: W follows the channel wherever that is optimal, and is free elsewhere."""
-    problem = task.problem
-    if task.groups:
-        return _grouped(solver, task)
-    if problem.user_antennas > 1 and not frees_beams(problem, bool(task.error)):
-        return _free(solver, task) if task.allowed.limits_free_variables else streams(solver, task)
-    if not frees_beams(problem, bool(task.error)):
-        engine = pick_engine(solver, problem, task.truth)
-        recipe = robust_ascent if task.posterior else nominal_ascent
-        stages = recipe(solver, task, engine)
-        flat = flat_may_win(task) and Posed(recipe(solver, starts.flat(task), engine), starts.flat)
-        return Best(flat, stages) if flat else stages
-    if task.error or task.start is not None or problem.objective.rule == "free" or not problem.constraints:
-        return _free(solver, task)
-    unconstrained = Checked(_any_problem(solver, task.unconstrained()))
-    return Retry(unconstrained, misses_a_constraint, _free(solver, task, has_seed=True))
+def stages_for(solver: JointMethod, task: Task) -> Stage:
+    """The stages of `joint`, by the first recipe that applies. Most recipes relax the task and ask again."""
+    return next(recipe for applies, recipe in RECIPES if applies(task))(solver, task)
 
 
-def _free(solver: Joint, task: Task, has_seed: bool = False, others: Sequence[Stage] = ()) -> Stage:
+def _follows(task: Task) -> bool:
+    """Whether the best beamformers follow from the channel, which is far faster than a free W."""
+    return not frees_beams(task.problem, bool(task.error))
+
+
+def _adds_blocks(task: Task) -> bool:
+    free = task.scheme.phases == "free" and task.start is None
+    return free and bool(task.allowed.blocks) and task.groups.predicted
+
+
+def _group_can_ascend(task: Task) -> bool:
+    plain = task.problem.objective.is_sum_rate and not task.problem.constraints
+    return bool(task.groups) and plain and _can_ascend(task) and not task.allowed.limits_free_variables
+
+
+def _constraints_may_be_slack(task: Task) -> bool:
+    cold = not task.error and task.start is None
+    return cold and bool(task.problem.constraints) and task.problem.objective.rule != "free"
+
+
+def _phases_first(solver: JointMethod, task: Task) -> Stage:
+    """The channel's further blocks start from the best design without them, so they can only gain."""
+    first = _restated(solver, task, stages_for, "without the further blocks", restatements.without_blocks)
+    return Chain(first, stages_for(solver, restatements.warm(task)))
+
+
+def _apart(solver: JointMethod, task: Task) -> Stage:
+    return Apart(stages_for(solver, restatements.ungrouped(task)))
+
+
+def _from_reference(solver: JointMethod, task: Task) -> Stage:
+    each = restatements.each_member(restatements.cold(task))
+    return FromReference(stages_for(solver, restatements.ungrouped(task)), stages_for(solver, each))
+
+
+def _pooled(solver: JointMethod, task: Task) -> Stage:
+    even = _restated(solver, task, stages_for, "with even budgets", restatements.split_evenly)
+    return _free(solver, task, others=[even])
+
+
+def _group_ascent(solver: JointMethod, task: Task) -> Stage:
+    engine, each = (
+        pick_engine(solver, task.problem, task.truth),
+        restatements.each_member(restatements.cold(task)),
+    )
+    ascent = Iterate("ascend the group's mean", engine, GroupMean(solver), restatements.within_limits)
+    refit = Refit(iteration("fit W to each member", solver, each, engine))
+    found = Retry(
+        _from_reference(solver, task) if task.start is None else refit, ALWAYS, Chain(ascent, refit)
+    )
+    return Best(_flat(solver, task, stages_for), found) if flat_may_win(task) else found
+
+
+def _free_group(solver: JointMethod, task: Task) -> Stage:
+    return _free(solver, task, others=[_from_reference(solver, task)])
+
+
+def _user_arrays(solver: JointMethod, task: Task) -> Stage:
+    return _free(solver, task) if task.allowed.limits_free_variables else streams(solver, task)
+
+
+def _ascents(solver: JointMethod, task: Task) -> Stage:
+    engine = pick_engine(solver, task.problem, task.truth)
+    recipe = functools.partial(robust_ascent if task.posterior else nominal_ascent, engine=engine)
+    return (
+        Best(_flat(solver, task, recipe), recipe(solver, task))
+        if flat_may_win(task)
+        else recipe(solver, task)
+    )
+
+
+def _unconstrained_first(solver: JointMethod, task: Task) -> Stage:
+    return Retry(
+        Checked(stages_for(solver, task.unconstrained())), MISSES, _free(solver, task, has_seed=True)
+    )
+
+
+def _flat(solver: JointMethod, task: Task, recipe: Recipe, *changes: Restate) -> Stage:
+    return _restated(solver, task, recipe, "on the flat surface", *changes, restatements.flat)
+
+
+def _free(solver: JointMethod, task: Task, has_seed: bool = False, others: Sequence[Stage] = ()) -> Stage:
     """A search from the designs of easier problems. With `has_seed`, the task will bring the first.
 
     No drop ends below the answers of the `others`. Nor below a quick one for the flat surface; and where it
     is not clearly above that, the flat surface gets its own whole search.
     """
     allowed, warm, mixed = task.allowed, task.start is not None, not task.problem.roles.all_users
-    engine = pick_engine(solver, starts.seed_problem(task.problem))
+    engine = pick_engine(solver, restatements.seed_problem(task.problem))
     if warm:
         return FreeBeams("free W", engine, solver, (), (), solver.starts - 1, relaxes=True, is_warm=True)
     can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
-    fallbacks = [*([_posed(solver, task, _quick, starts.flat)] if can_be_flat else []), *others]
+    fallbacks = [*([_flat(solver, task, _quick)] if can_be_flat else []), *others]
     if (allowed.rounds_phases or allowed.rounds_shape) and not (
         task.error or task.groups or task.problem.user_antennas > 1
     ):
-        seeds = _seeds(solver, task, starts.unchanged, everyone=mixed)
+        seeds = _seeds(solver, task, restatements.unchanged, everyone=mixed)
         fallbacks.append(FreeBeams("free W on the hardware", engine, solver, seeds, (), 0, relaxes=False))
-    seeds = _seeds(solver, task, starts.relaxed, users=not has_seed, everyone=mixed)
+    seeds = _seeds(solver, task, restatements.relaxed, users=not has_seed, everyone=mixed)
     random = solver.starts - 1 + (0 if task.error else int(not mixed) if fallbacks else RANDOM_STARTS)
     found = FreeBeams("free W", engine, solver, seeds, tuple(fallbacks), random, relaxes=True)
     if not can_be_flat:
         return found
-    doubtful = always if flat_may_win(task) else leads_by_little
-    return Retry(found, doubtful, _posed(solver, task, _any_problem, starts.cold, starts.flat))
+    doubtful = ALWAYS if flat_may_win(task) else GAINS_LITTLE
+    return Retry(found, doubtful, _flat(solver, task, stages_for, restatements.cold))
 
 
-def _quick(solver: Joint, task: Task) -> Stage:
-    engine = pick_engine(solver, starts.seed_problem(task.problem))
-    seeds = _seeds(solver, task, starts.relaxed, quick=True)
+def _quick(solver: JointMethod, task: Task) -> Stage:
+    engine = pick_engine(solver, restatements.seed_problem(task.problem))
+    seeds = _seeds(solver, task, restatements.relaxed, quick=True)
     rough = copy.copy(solver)
     rough.tolerance *= ROUGH
     return FreeBeams("free W from one start", engine, rough, seeds, (), 0, relaxes=True)
 
 
 def _seeds(
-    solver: Joint,
+    solver: JointMethod,
     task: Task,
-    hardware: Pose,
+    hardware: Restate,
     users: bool = True,
     everyone: bool = False,
     quick: bool = False,
 ) -> tuple[Stage, ...]:
     """The nominal design, or else the sum-rate ones that serve the `users`, and `everyone`."""
     if task.error:
-        return (_posed(solver, task, _quick if quick else _any_problem, Task.nominal, hardware),)
-    poses: list[Pose] = [*[starts.serving_users] * users, *[starts.serving_everyone] * everyone]
+        return (
+            _restated(
+                solver, task, _quick if quick else stages_for, "on the estimate", Task.nominal, hardware
+            ),
+        )
+    changes: dict[str, Restate] = {"for the sum rate": restatements.serving_users} if users else {}
+    changes |= {"for the sum rate of all receivers": restatements.serving_everyone} if everyone else {}
+    after: list[Restate] = [hardware]
     if task.problem.user_antennas > 1 and not task.problem.channel.is_path_sum:
-        poses = [functools.partial(_as_users, pose) for pose in poses]
-    if task.groups or task.problem.user_antennas > 1:  # these must not come back to a search with a free W
-        lifted = (starts.ignoring_slope, starts.split_evenly, *[starts.unpredicted] * (not _can_ascend(task)))
-        return tuple(_posed(solver, task, _any_problem, pose, hardware, *lifted) for pose in poses)
-    recipes: dict[Pose, Recipe] = {
-        starts.serving_users: one_ascent if quick else _any_problem,
-        starts.serving_everyone: one_ascent,
-    }
-    return tuple(_posed(solver, task, recipes[pose], pose, hardware) for pose in poses)
+        after.insert(0, _antennas_as_users)
+    together = bool(task.groups) or task.problem.user_antennas > 1
+    if together:  # these must not come back to a search with a free W
+        after += [restatements.ignoring_slope, restatements.split_evenly]
+        after += [] if _can_ascend(task) else [restatements.unpredicted]
+
+    def recipe(restate: Restate) -> Recipe:
+        return stages_for if together or (restate is restatements.serving_users and not quick) else one_ascent
+
+    return tuple(_restated(solver, task, recipe(x), heading, x, *after) for heading, x in changes.items())
 
 
-def _grouped(solver: Joint, task: Task) -> Stage:
-    """From one member's surface to the group's best mean. The sum rate has an ascent of its own."""
-    problem, groups, alone = task.problem, task.groups, _any_problem(solver, starts.ungrouped(task))
-    if not _shares(task):
-        return Apart(alone)
-    each = starts.each_member(starts.cold(task))
-    lead = FromLead(alone, _any_problem(solver, each))
-    if not groups.predicted:
-        return lead
-    if groups.pooled:
-        return _free(solver, task, others=[_posed(solver, task, _any_problem, starts.split_evenly)])
-    ascends = problem.objective.is_sum_rate and not problem.constraints and _can_ascend(task)
-    if not ascends or task.allowed.limits_free_variables:
-        return _free(solver, task, others=[lead])
-    engine = pick_engine(solver, problem, task.truth)
-    ascent = Iterate("ascend the group's mean", engine, solver, GroupAscent(solver), starts.within_limits)
-    refit = Refit(iteration("fit W to each member", solver, each, engine))
-    found = Retry(lead if task.start is None else refit, always, Chain(ascent, refit))
-    return Best(_posed(solver, task, _grouped, starts.flat), found) if flat_may_win(task) else found
-
-
-def _as_users(pose: Pose, task: Task) -> Task:
+def _antennas_as_users(task: Task) -> Task:
     """No combiner can go before a channel of one's own, so its seed serves each antenna as a user."""
-    task = pose(task)
     return replace(task, problem=task.problem.per_antenna())
 
 
@@ -190,8 +242,23 @@ def _can_ascend(task: Task) -> bool:
     return task.groups.share_theta and task.problem.channel.is_path_sum and task.problem.user_antennas == 1
 
 
-def _posed(solver: Joint, task: Task, recipe: Recipe, *poses: Pose) -> Stage:
-    def pose(task: Task) -> Task:
-        return functools.reduce(lambda x, change: change(x), poses, task)
+def _restated(solver: JointMethod, task: Task, recipe: Recipe, heading: str, *changes: Restate) -> Stage:
+    def restate(task: Task) -> Task:
+        return functools.reduce(lambda x, change: change(x), changes, task)
 
-    return Posed(recipe(solver, pose(task)), pose)
+    return Restated(recipe(solver, restate(task)), restate, heading)
+
+
+RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
+    (_adds_blocks, _phases_first),
+    (lambda task: task.groups and not _shares(task), _apart),
+    (lambda task: task.groups and not task.groups.predicted, _from_reference),
+    (lambda task: task.groups and task.groups.pooled, _pooled),
+    (_group_can_ascend, _group_ascent),
+    (lambda task: task.groups, _free_group),
+    (lambda task: task.problem.user_antennas > 1 and _follows(task), _user_arrays),
+    (lambda task: task.allowed.blocks and task.allowed.rounds_phases, _free),  # it rounds a few at a time
+    (_follows, _ascents),
+    (_constraints_may_be_slack, _unconstrained_first),
+    (lambda task: True, _free),
+)

@@ -11,19 +11,20 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.base import Solver
-from fimtorch.solvers.bcd import BCD
+from fimtorch.solvers.bcd.method import BCDMethod
 from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.free.chunk import possible_channels
-from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.memory import BYTES_PER_ENTRY, capacity, how_many_fit
-from fimtorch.solvers.stages.starts import seed_problem
+from fimtorch.solvers.method import Method
+from fimtorch.solvers.stages.restatements import seed_problem
 from fimtorch.solvers.task import Task
 
 _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
 REFUSALS = {
     Feature.SOUNDING: "{name}: found a sounding, expected an estimate, as from fimtorch.Sparse()(problem)",
     Feature.CHANNEL: _ONLY_THE_PAPER % "channel",
+    Feature.BLOCKS: "solver: {name} sets only phases and shape; for the blocks of {channel} use joint",
     Feature.OBJECTIVE: _ONLY_THE_PAPER % "objective",
     Feature.RECEPTION: "solver: {name} sees only the rates and the power; for {objective} use joint",
     Feature.CONSTRAINTS: "solver: {name} keeps no constraints; use joint",
@@ -54,11 +55,11 @@ _IGNORED_OVERRIDES: list[tuple[Callable[[Problem], object], type, tuple[str, ...
 ]
 
 
-def engine_of(solver: Solver, problem: Problem, truth: Problem | None, robust: bool = False) -> Engine:
+def engine_of(solver: Method, problem: Problem, truth: Problem | None, robust: bool = False) -> Engine:
     """Of the main stage."""
-    frees = isinstance(solver, Joint) and frees_beams(problem, robust)
+    frees = isinstance(solver, JointMethod) and frees_beams(problem, robust)
     engine = pick_engine(solver, seed_problem(problem)) if frees else pick_engine(solver, problem, truth)
-    if problem.user_antennas > 1 and not (isinstance(solver, Joint) or engine.reason):
+    if problem.user_antennas > 1 and not (isinstance(solver, JointMethod) or engine.reason):
         engine = Engine(
             "torch", f"there are no kernels for {type(solver).__name__} with several user antennas"
         )
@@ -74,14 +75,14 @@ def frees_beams(problem: Problem, robust: bool) -> bool:
     return bool(features & FREE_BEAMS) or (robust and not problem.objective.budgeted)
 
 
-def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
+def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
     problem = task.problem
     if solver.by_design and (task.start is not None or task.shape is not None or solver.starts > 1):
         refuse_lacking(type(solver).__name__, Feature.START, problem)
     if problem.user_antennas > 1 and not solver.by_design:
-        if overridden(solver, Joint if isinstance(solver, Joint) else BCD, "optimise"):
+        if overridden(solver, JointMethod if isinstance(solver, JointMethod) else BCDMethod, "optimise"):
             refuse_lacking(type(solver).__name__, Feature.ANTENNAS, problem)
-        if isinstance(solver, BCD) and solver.starts > 1:
+        if isinstance(solver, BCDMethod) and solver.starts > 1:
             raise InputError("solver.starts: bcd has one start for users with several antennas; use joint")
     if task.groups:
         _refuse_groups(solver, task)
@@ -113,31 +114,31 @@ def refuse_task(solver: Solver, task: Task, engine: Engine) -> None:
         )
 
 
-def samples_for(solver: Solver, problem: Problem) -> int:
+def samples_for(solver: Method, problem: Problem) -> int:
     """Of a posterior. Constraints are checked on samples that the search has not seen."""
     return (
         sum(possible_channels(solver, problem))
-        if isinstance(solver, Joint) and problem.has_constraints
+        if isinstance(solver, JointMethod) and problem.has_constraints
         else 1
     )
 
 
-def _refuse_groups(solver: Solver, task: Task) -> None:
+def _refuse_groups(solver: Method, task: Task) -> None:
     groups, name = task.groups, type(solver).__name__
     if task.error:
-        raise InputError(f"robust: found {groups}, expected drops that stand alone")
+        raise InputError(f"robust: cannot be combined with subcarriers or moments; found {groups}")
     if groups.pooled and not task.problem.objective.budgeted:
         raise InputError(f"pooled: has no effect under {task.problem.objective}, which has no budget")
     if solver.by_design and not groups.predicted:
         raise InputError(f"{name}: implements design, so it would see members that are not predicted")
     own_network = getattr(getattr(solver, "network", None), "by_design", False)
-    if own_network or (groups.pooled and not (solver.by_design or isinstance(solver, Joint))):
+    if own_network or (groups.pooled and not (solver.by_design or isinstance(solver, JointMethod))):
         raise InputError(f"solver: {name} cannot solve {groups}; use joint")
-    if task.start is not None and not (isinstance(solver, Joint) and groups.predicted):
+    if task.start is not None and not (isinstance(solver, JointMethod) and groups.predicted):
         raise InputError(f"start: {name} takes the surface of one member, and may end below it")
 
 
-def _refuse_size(solver: Solver, problem: Problem, engine: Engine) -> None:
+def _refuse_size(solver: Method, problem: Problem, engine: Engine) -> None:
     entries = solver.entries(problem) if engine.reason else drop_entries(problem.channel.link_sizes)
     if problem.device.type == "cpu" and not how_many_fit(entries, engine.name):
         needed = entries * BYTES_PER_ENTRY[engine.name]
@@ -147,10 +148,10 @@ def _refuse_size(solver: Solver, problem: Problem, engine: Engine) -> None:
         )
 
 
-def refuse(solver: Solver, problem: Problem, error: CsiError | Samples | None) -> None:
+def refuse(solver: Method, problem: Problem, error: CsiError | Samples | None) -> None:
     """Raise `InputError` if the solver cannot solve the problem, or allow for the error."""
     lacks = Feature.ROBUST if solver.by_design else solver.lacks
-    if not (solver.by_design or isinstance(solver, Joint)):
+    if not (solver.by_design or isinstance(solver, JointMethod)):
         lacks |= FREE_BEAMS | (Feature.TARGETS if error else Feature.NONE)
     asked = features_of(problem) | (error.features if error else Feature.NONE)
     refuse_lacking(type(solver).__name__, (lacks | Feature.SOUNDING) & asked, problem)

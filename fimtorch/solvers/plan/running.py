@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 
 from fimtorch.model.solution import Solution, Stop
-from fimtorch.solvers.attempt import Attempt
-from fimtorch.solvers.base import Solver
 from fimtorch.solvers.beams.infeasible import proven_infeasible
 from fimtorch.solvers.memory import explaining_memory
+from fimtorch.solvers.method import Method
+from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Stage
 from fimtorch.solvers.task import Task
 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """Printed, it has a line per stage with its engine, and the reason if that is torch."""
+    """Printed, it has a line for each stage with its engine, below the condition under which it runs."""
 
-    solver: Solver
+    solver: Method
     task: Task
     stages: Stage
 
@@ -37,13 +37,13 @@ class Plan:
         )
         groups = self.task.groups
         self.task.allowed.check_shared("", theta, found.d)
-        theta = groups.of_lead(theta) if groups.share_theta else theta  # equal to the last bit
+        theta = groups.of_reference(theta) if groups.share_theta else theta  # equal to the last bit
         rates = problem.roles.only_users(found.rates)
         return found.solution(
             W=problem.by_user(W), theta=theta, rates=rates, value=value, stop=self._stop(found)
         ).in_groups_of(groups.size)
 
-    def _stop(self, found: Attempt) -> Tensor:
+    def _stop(self, found: RankedSolution) -> Tensor:
         """The stages say how the iterations ended. A missed target matters more."""
         problem, scheme = self.task.problem, self.task.scheme
         stop = found.stop if self.solver.has_stop_rule else torch.full_like(found.stop, Stop.NO_STOP_RULE)
@@ -69,4 +69,4 @@ class Plan:
             stage.warm_up(self.task)
 
     def __repr__(self) -> str:
-        return "\n".join(dict.fromkeys(f"{stage.name}: {stage.engine}" for stage in self.stages.leaves()))
+        return "\n".join(self.stages.outline())

@@ -1,1 +1,1 @@
-"""Stages. Each takes a task, whose `start` is the design so far, and returns an `Attempt`."""
+"""Stages. Each takes a task, whose `start` is the design so far, and returns a `RankedSolution`."""

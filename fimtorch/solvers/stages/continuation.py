@@ -2,11 +2,10 @@
 
 At a high SINR the optimum lies in a narrow valley where the surface nulls the cross links, and an ascent
 from the usual start stalls. More noise widens the valley. So the noise is raised, and lowered again
-rung by rung, each starting from the answer of the last.
+step by step, each starting from the answer of the last.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -18,40 +17,23 @@ from fimtorch.model.feasible import Phases
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.roles import Role
 from fimtorch.model.solution import Stop
-from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.beams import RULES
 from fimtorch.solvers.beams.infeasible import proven_infeasible
-from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.stages.stage import Combined
-from fimtorch.solvers.system import Outcome, System
+from fimtorch.solvers.ranked import RankedSolution
+from fimtorch.solvers.stages.stage import Composite
 from fimtorch.solvers.task import Task
 
-FIRST_DB, RUNG_DB, MOST_RUNGS = 4.0, 7.5, 24  # the headroom on the first rung is at most FIRST_DB
-ROUNDS = 20  # of an ascent, on each rung
+FIRST_DB, STEP_DB, MOST_STEPS = 4.0, 7.5, 24  # the headroom on the first step is at most FIRST_DB
 BLOCKED = 1e-3  # of the strongest signal: direct links below this and the noise count as blocked
 AUDIBLE, LOUD = 10.0, 10**3.5  # powers over the noise
 
 
-@dataclass(frozen=True)
-class Rung:
-    """The method of a rung. The powers stay fixed: at a low SNR it would pay to silence a user for good."""
-
-    solver: Joint
-    kernel, starts, rounds, has_stop_rule = "joint", 1, ROUNDS, False
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.solver, name)
-
-    def optimise(self, system: System, history: bool) -> Outcome:
-        return self.solver.ascend(system, rounds=self.rounds)
-
-
-def _rungs(task: Task, found: Attempt) -> Int[Tensor, " B"]:
+def _steps(task: Task, found: RankedSolution) -> Int[Tensor, " B"]:
     headroom = RULES[task.problem.objective.rule].headroom_db(task.problem, found.signal)
-    return ((headroom - FIRST_DB) / RUNG_DB).ceil().clamp(0, MOST_RUNGS).long()
+    return ((headroom - FIRST_DB) / STEP_DB).ceil().clamp(0, MOST_STEPS).long()
 
 
-def limited_by_interference(task: Task, found: Attempt) -> Bool[Tensor, " B"]:
+def limited_by_interference(task: Task, found: RankedSolution) -> Bool[Tensor, " B"]:
     """The drops where the surface must null what the antennas cannot. The others skip the stage."""
     problem = task.problem
     # In NumPy, where this does not slow a call with one drop.
@@ -71,18 +53,18 @@ def limited_by_interference(task: Task, found: Attempt) -> Bool[Tensor, " B"]:
     if (unmet := merit == -np.inf).any():
         doubtful |= unmet & ~proven_infeasible(problem.double(), None).numpy(force=True)
     if doubtful.any():
-        doubtful &= _rungs(task, found).numpy(force=True) > 0
+        doubtful &= _steps(task, found).numpy(force=True) > 0
     return torch.from_numpy(doubtful).to(problem.device)
 
 
-class Continuation(Combined):
-    """Of the stage that takes one rung, and the one that ends at the true noise.
+class Continuation(Composite):
+    """Of the stage that takes one step, and the one that ends at the true noise.
 
     The louder a drop, the more a poor valley costs. So a loud one also descends from other phases.
     """
 
-    def __call__(self, task: Task) -> Attempt:
-        assert isinstance(task.start, Attempt)
+    def __call__(self, task: Task) -> RankedSolution:
+        assert isinstance(task.start, RankedSolution)
         count, loud = len(task.start), (task.start.signal.amax(1) > LOUD) & (task.scheme.phases == "free")
         twice = loud.nonzero()[:, 0]
         both = task[torch.cat([torch.arange(count, device=twice.device), twice])]
@@ -94,9 +76,9 @@ class Continuation(Combined):
         best = found[:count].updated(twice[wins], found[count:][wins])
         return replace(best, iterations=spent[:count].index_add(0, twice, spent[count:]))
 
-    def _descend(self, task: Task, theta0: Phases) -> tuple[Attempt, Int[Tensor, " B"]]:
+    def _descend(self, task: Task, theta0: Phases) -> tuple[RankedSolution, Int[Tensor, " B"]]:
         """On continuous hardware. Under a slope limit the shape stays that of the first answer."""
-        assert isinstance(task.start, Attempt)
+        assert isinstance(task.start, RankedSolution)
         found, rule = replace(task.start, history=None), RULES[task.problem.objective.rule]
         problem = task.problem.double().replace(hardware=Hardware(), theta0=theta0)
         if task.scheme.phases != "free":
@@ -109,10 +91,10 @@ class Continuation(Combined):
         task = replace(
             task.unscored(), allowed=replace(task.allowed, hardware=Hardware(), theta0=problem.theta0)
         )
-        left, spent = _rungs(task, found), torch.zeros_like(found.iterations)
-        for rung in range(int(left.max())):
-            drops = (left > rung).nonzero()[:, 0]
-            start, db = found[drops] if rung else None, RUNG_DB * (left[drops] - rung).double()
+        left, spent = _steps(task, found), torch.zeros_like(found.iterations)
+        for number in range(int(left.max())):
+            drops = (left > number).nonzero()[:, 0]
+            start, db = found[drops] if number else None, STEP_DB * (left[drops] - number).double()
             eased = rule.eased(problem[drops], db, None if start is None else start.rates)
             step = self.stages[0](replace(task[drops], problem=eased, start=start))
             found, spent = found.updated(drops, step), spent.index_add(0, drops, step.iterations)

@@ -5,19 +5,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
-from fimtorch.solvers.attempt import Attempt
-from fimtorch.solvers.base import PRECISIONS
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.free.chunk import Chunk, members_of
-from fimtorch.solvers.joint import Joint
-from fimtorch.solvers.stages.stage import Stage
+from fimtorch.solvers.joint.method import JointMethod
+from fimtorch.solvers.method import PRECISIONS
+from fimtorch.solvers.ranked import RankedSolution
+from fimtorch.solvers.stages.stage import Composite, Doubt, Stage, under
 from fimtorch.solvers.task import Task
 
-CLEAR_LEAD = 0.15  # see `Attempt.lead`
+CLEAR_ADVANTAGE = 0.15  # see `RankedSolution.advantage`
 ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
 LEAST_ROWS = 256  # of a chunk: with fewer, threads only wait for Python
 
@@ -36,7 +35,7 @@ class FreeBeams(Stage):
 
     name: str
     engine: Engine
-    solver: Joint
+    solver: JointMethod
     seeds: tuple[Stage, ...]
     fallbacks: tuple[Stage, ...]
     random_starts: int
@@ -47,21 +46,29 @@ class FreeBeams(Stage):
         yield from (leaf for stage in (*self.fallbacks, *self.seeds) for leaf in stage.leaves())
         yield self
 
+    def outline(self) -> list[str]:
+        fallbacks = (line for stage in self.fallbacks for line in under("a fallback", stage))
+        return [
+            *fallbacks,
+            *(line for stage in self.seeds for line in under("a start", stage)),
+            *super().outline(),
+        ]
+
     def warm_up(self, task: Task) -> None:
         if self.engine.name == "compiled":
-            from fimtorch.solvers.compiled.free.climber import load
+            from fimtorch.solvers.compiled.free.climber import warm_up
 
-            load(PRECISIONS[self.solver.precision_for(task.problem)])
+            warm_up(PRECISIONS[self.solver.precision_for(task.problem)])
 
     @torch.no_grad()
-    def __call__(self, task: Task) -> Attempt:
+    def __call__(self, task: Task) -> RankedSolution:
         problem, first = task.problem, replace(task.unscored(), start=task.start if self.is_warm else None)
         given = [] if task.start is None else [task.start]
         sure = [stage(first) for stage in self.fallbacks] + given * self.is_warm
         found = sure + given * (not self.is_warm) + [stage(first) for stage in self.seeds]
         note(self.name, self.engine, len(problem))
 
-        def solve(drops: slice) -> Attempt:
+        def solve(drops: slice) -> RankedSolution:
             with torch.inference_mode(False), torch.no_grad():  # the settings are per thread
                 part = task[drops].map(lambda x: x.detach().clone())
                 chunk = Chunk(self.solver, self.engine, part, self.relaxes, self.random_starts)
@@ -71,23 +78,19 @@ class FreeBeams(Stage):
         rows = size * (len(found) + self.random_starts) + checks // 4
         most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
         most = min(most, max(-(-len(problem) // workers), LEAST_ROWS // rows, 1))
-        return Attempt.join(
+        return RankedSolution.join(
             map_chunks(solve, split(len(problem), self.solver.chunk or most, task.groups.size), workers)
         )
 
 
-class Checked(Stage):
+class Checked(Composite):
     """Another stage's answer to the problem without its constraints, judged with them."""
 
-    def __init__(self, stage: Stage) -> None:
-        self.stage = stage
-
-    def leaves(self) -> Iterator[Stage]:
-        return self.stage.leaves()
+    heading = "without the constraints"
 
     @torch.no_grad()
-    def __call__(self, task: Task) -> Attempt:
-        found = self.stage(task.unconstrained())
+    def __call__(self, task: Task) -> RankedSolution:
+        found = self.stages[0](task.unconstrained())
         design = (*task.problem.channel.absorb_phases(found.W, found.theta), found.d)
         met = task.problem.double().is_feasible(*design)
         feasible = met if task.truth is None else task.truth.double().is_feasible(*design)
@@ -97,9 +100,7 @@ class Checked(Stage):
         return replace(found, feasible=feasible, value=value, merit=found.merit.masked_fill(~met, -math.inf))
 
 
-def leads_by_little(task: Task, found: Attempt) -> Tensor:
-    return ~(found.lead > CLEAR_LEAD)
-
-
-def misses_a_constraint(task: Task, found: Attempt) -> Tensor:
-    return found.merit == -math.inf
+GAINS_LITTLE = Doubt(
+    "for drops that gain little by morphing", lambda task, found: ~(found.advantage > CLEAR_ADVANTAGE)
+)
+MISSES = Doubt("for drops that miss a constraint", lambda task, found: found.merit == -math.inf)

@@ -1,7 +1,6 @@
 """The stage that runs an iterative method on either engine."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,59 +9,56 @@ from fimtorch.model.chunks import map_chunks, split, worker_count
 from fimtorch.model.feasible import unit_beams
 from fimtorch.model.rates import amplitudes, signal_and_disturbance
 from fimtorch.model.tensors import abs2
-from fimtorch.solvers.attempt import Attempt
-from fimtorch.solvers.base import PRECISIONS, Solver
 from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.engines import Engine, note
+from fimtorch.solvers.iteration import Iteration
 from fimtorch.solvers.memory import how_many_fit
+from fimtorch.solvers.method import PRECISIONS
+from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.scoring import score_outcome
-from fimtorch.solvers.stages.stage import Pose, Stage
+from fimtorch.solvers.stages.stage import Restate, Stage
 from fimtorch.solvers.system import Design, Outcome, System
 from fimtorch.solvers.task import Task
 
-Step = Callable[[Any, System, Design], Design]  # given the solver
 OUT_OF_REACH = Engine("torch", "their start cannot meet the targets")
 
 
 @dataclass(frozen=True)
 class Iterate(Stage):
-    """A method's `optimise`, and the steps that follow. A kernel does them all in one call.
+    """Runs an iteration, and the steps that follow it. A kernel does them all in one call.
 
     Args:
-        title: What it does.
-        solver: Gives the precision.
-        method: The solver itself, or anything else with its `optimise`, `kernel` and sizes.
-        pose: Makes this stage's task of the plan's.
-        steps: By name. The kernels have their own copy of each.
+        title: What the plan prints.
+        restate: Makes this stage's task of the plan's.
     """
 
     title: str
     engine: Engine
-    solver: Solver
-    method: Any
-    pose: Pose
-    steps: Mapping[str, Step] = field(default_factory=dict)
+    iteration: Iteration[Any]
+    restate: Restate
 
     def __post_init__(self) -> None:
-        vars(self).update(name=", ".join([self.title, *self.steps]), has_stop_rule=self.method.has_stop_rule)
+        name = ", ".join([self.title, *self.iteration.steps])
+        vars(self).update(name=name, has_stop_rule=self.iteration.has_stop_rule)
 
     def warm_up(self, task: Task) -> None:
         if self.engine.name == "compiled":
-            from fimtorch.solvers.compiled.engine import load  # importing Numba takes time
+            from fimtorch.solvers.compiled.catalogue import load  # importing Numba takes time
+            from fimtorch.solvers.compiled.engine import kernel_of
 
-            load(self, task)
+            load(*kernel_of(self.iteration, task))
 
-    def __call__(self, task: Task) -> Attempt:
-        task = self.pose(task)
+    def __call__(self, task: Task) -> RankedSolution:
+        task = self.restate(task)
         if self.engine.name == "torch":
             return self._on_torch(task, self.engine)
         return self._on_kernels(task) if task.problem.objective.budgeted else self._targets_on_kernels(task)
 
-    def _on_torch(self, task: Task, engine: Engine) -> Attempt:
+    def _on_torch(self, task: Task, engine: Engine) -> RankedSolution:
         problem, track_gradients = task.problem, torch.is_grad_enabled() and task.posterior is None
         note(self.name, engine, len(problem))
 
-        def solve(drops: slice) -> Attempt:
+        def solve(drops: slice) -> RankedSolution:
             part = task[drops]
             actual = part.actual.double()
             outcome, system = self._solve_chunk(part)
@@ -71,12 +67,12 @@ class Iterate(Stage):
                 power = actual.power if problem.objective.budgeted else system.goal.power
                 return replace(score_outcome(outcome, actual, power), **seen)
 
-        chunks = split(len(problem), self.method.chunk_size(problem), task.groups.size)
-        fit = how_many_fit(chunks[0].stop * self.method.entries(problem), "torch")
-        return Attempt.join(map_chunks(solve, chunks, max(1, min(worker_count(problem.device), fit))))
+        chunks = split(len(problem), self.iteration.chunk_size(problem), task.groups.size)
+        fit = how_many_fit(chunks[0].stop * self.iteration.entries(problem), "torch")
+        return RankedSolution.join(map_chunks(solve, chunks, max(1, min(worker_count(problem.device), fit))))
 
     def _solve_chunk(self, task: Task) -> tuple[Outcome, System]:
-        seen, solver = task.problem, self.solver
+        seen, solver = task.problem, self.iteration.solver
         # Only these derivatives are in closed form. The others need autograd, which inference mode forbids.
         closed_form = seen.channel.is_path_sum and seen.objective.is_sum_rate and task.posterior is None
         with torch.inference_mode(closed_form), torch.no_grad():
@@ -85,9 +81,9 @@ class Iterate(Stage):
                 seen, task.allowed, real, task.start, task.truth if task.history else None, task.shape
             )
             system = solver.prepare(replace(system, posterior=task.posterior), seen)
-            outcome = self.method.optimise(system, task.history)
+            outcome = self.iteration.optimise(system, task.history)
             design = outcome.design
-            for step in self.steps.values():
+            for step in self.iteration.steps.values():
                 design = step(solver, system, design)
             design = (
                 design
@@ -96,11 +92,11 @@ class Iterate(Stage):
             )
         return replace(outcome, design=design), system
 
-    def _on_kernels(self, task: Task) -> Attempt:
+    def _on_kernels(self, task: Task) -> RankedSolution:
         from fimtorch.solvers.compiled.engine import solve
 
         note(self.name, self.engine, len(task.problem))
-        found, actual = solve(self, task), task.actual
+        found, actual = solve(self.iteration, task), task.actual
         if not (objective := actual.objective).is_sum_rate:
             rates, spent = actual.roles.only_users(found.rates), abs2(found.W).sum((2, 3))
             weights = actual.weights.detach().double()
@@ -121,13 +117,13 @@ class Iterate(Stage):
         return replace(found, wsr=value if objective.is_sum_rate else found.wsr, value=value)
 
     @torch.no_grad()
-    def _targets_on_kernels(self, task: Task) -> Attempt:
+    def _targets_on_kernels(self, task: Task) -> RankedSolution:
         """The kernels ascend only from a start that meets the targets. Torch takes the other drops."""
         from fimtorch.solvers.compiled.engine import solve
 
         problem, actual = Targeted.in_units(task.problem.double(), *task.allowed.start()), task.actual
         truth = task.truth and task.truth.replace(power=problem.power)
-        found = solve(self, replace(task, problem=problem, truth=truth))
+        found = solve(self.iteration, replace(task, problem=problem, truth=truth))
         spent, met = abs2(found.W).sum((1, 2, 3)), actual.objective.is_met(found.rates, actual.weights)
         history = None if found.history is None else problem.power.sum(1, keepdim=True) / found.history
         value = torch.where(met, spent, torch.inf)
@@ -139,7 +135,7 @@ class Iterate(Stage):
 
 @torch.no_grad()
 def _as_seen(system: System, outcome: Outcome) -> dict[str, Any]:
-    """The fields that an `Attempt` adds."""
+    """The fields that a `RankedSolution` adds."""
     design = outcome.design
     channel = system.at(design.shape).effective(design.phases)
     signal, disturbance = signal_and_disturbance(abs2(amplitudes(channel, design.beams)))

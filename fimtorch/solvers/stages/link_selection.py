@@ -15,8 +15,8 @@ from fimtorch.model.chunks import drops_within_memory, split
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import amplitudes, served
 from fimtorch.model.tensors import abs2, floor
-from fimtorch.solvers.attempt import Attempt
 from fimtorch.solvers.engines import Engine, note
+from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Stage
 from fimtorch.solvers.task import Task
 
@@ -29,7 +29,7 @@ def is_dense(problem: Problem) -> bool:
     return problem.sizes["L"] > max(3, 2 * problem.sizes["M"])
 
 
-def has_interference(task: Task, found: Attempt) -> Bool[Tensor, " B"]:
+def has_interference(task: Task, found: RankedSolution) -> Bool[Tensor, " B"]:
     return found.disturbance.amax(1) > 2
 
 
@@ -38,16 +38,16 @@ class SelectLinks(Stage):
 
     name, engine = "select links", Engine("torch", "there are no kernels for this search")
 
-    def __call__(self, task: Task) -> Attempt:
+    def __call__(self, task: Task) -> RankedSolution:
         problem, found = task.problem.double(), task.start
-        assert isinstance(found, Attempt)
+        assert isinstance(found, RankedSolution)
         note(self.name, self.engine, len(found))
         links = problem.sizes["L"] * min(problem.sizes["K"], USERS_PER_CELL)
         chunks = split(len(found), drops_within_memory(2 * WIDTH * links**2, problem.device))
         return replace(found, W=torch.cat([_beams(problem[drops], found[drops]) for drops in chunks]))
 
 
-def _beams(problem: Problem, found: Attempt) -> Tensor:
+def _beams(problem: Problem, found: RankedSolution) -> Tensor:
     channel = (problem.channel(found.theta, found.d) * problem.noise.rsqrt()[:, None, :, :, None]).flatten(
         2, 3
     )

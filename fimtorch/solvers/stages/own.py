@@ -7,9 +7,9 @@ import torch
 from fimtorch.errors import naming
 from fimtorch.model.chunks import split
 from fimtorch.model.feasible import as_design
-from fimtorch.solvers.attempt import Attempt
-from fimtorch.solvers.base import Solver
 from fimtorch.solvers.engines import Engine, note
+from fimtorch.solvers.method import Method
+from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.scoring import score_design
 from fimtorch.solvers.stages.stage import Stage
 from fimtorch.solvers.task import Task
@@ -21,17 +21,17 @@ class OwnDesign(Stage):
 
     name = "design"
     engine: Engine
-    solver: Solver
+    solver: Method
 
-    def __call__(self, task: Task) -> Attempt:
+    def __call__(self, task: Task) -> RankedSolution:
         problem = task.problem
         note(self.name, self.engine, len(problem))
         chunks = split(len(problem), self.solver.chunk_size(problem), task.groups.size)
         with naming(type(self.solver).__name__):
-            return Attempt.join([self._design(task[drops]) for drops in chunks])
+            return RankedSolution.join([self._design(task[drops]) for drops in chunks])
 
     @torch.no_grad()  # the design need not be an optimum, so the envelope theorem does not hold
-    def _design(self, task: Task) -> Attempt:
+    def _design(self, task: Task) -> RankedSolution:
         with torch.inference_mode(False), torch.enable_grad():
             problem = task.problem.double().map(lambda x: x.detach().clone())
             problem = problem.replace(groups=task.groups) if task.groups else problem

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-from fimtorch.solvers.base import Solver
-from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.joint.discrete import DiscreteSearch
+from fimtorch.solvers.joint.method import JointMethod
+from fimtorch.solvers.method import Method
 from fimtorch.solvers.system import Design, System
 
 
-def round_and_refit(solver: Solver, system: System, design: Design) -> Design:
+def round_and_refit(solver: Method, system: System, design: Design) -> Design:
     return solver.quantise(_still_free(system, design), design)
 
 
-def search_elements(solver: Joint, system: System, design: Design) -> Design:
+def search_elements(solver: JointMethod, system: System, design: Design) -> Design:
     search = DiscreteSearch(lambda rest: solver.ascend(rest).design)
     return search(_still_free(system, design), design, solver.starts)
 

@@ -2,18 +2,32 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool
 from torch import Tensor
 
 from fimtorch.model.solution import Stop, pad_history
-from fimtorch.solvers import loop
-from fimtorch.solvers.attempt import Attempt
+from fimtorch.solvers import batching
 from fimtorch.solvers.engines import Engine
+from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.task import Task
 
-Pose = Callable[[Task], Task]
+Restate = Callable[[Task], Task]
+
+
+class Doubt(NamedTuple):
+    """Which drops get a second try, given their first answer."""
+
+    text: str  # for the printed plan
+    test: Callable[[Task, RankedSolution], Bool[Tensor, " B"]]
+
+
+def under(heading: str, *stages: "Stage") -> list[str]:
+    """The outlines of some stages, indented below a heading."""
+    lines = [line for stage in stages for line in stage.outline()]
+    return [f"{heading}:", *(f"  {line}" for line in lines)] if heading and lines else lines
 
 
 class Stage:
@@ -21,40 +35,51 @@ class Stage:
     engine: Engine
     has_stop_rule = True  # if not, it passes on the verdict of the stage before
 
-    def __call__(self, task: Task) -> Attempt:
+    def __call__(self, task: Task) -> RankedSolution:
         raise NotImplementedError
 
     def leaves(self) -> Iterator["Stage"]:
         """The stages that do the work, in order."""
         yield self
 
+    def outline(self) -> list[str]:
+        """The lines that a printed plan has for this stage."""
+        return [f"{self.name}: {self.engine}"]
+
     def warm_up(self, task: Task) -> None:
         """Load the kernels."""
 
 
-class Combined(Stage):
+class Composite(Stage):
+    """A stage that is made of others."""
+
+    heading = ""
+
     def __init__(self, *stages: Stage) -> None:
         self.stages = stages
 
     def leaves(self) -> Iterator[Stage]:
         return (leaf for stage in self.stages for leaf in stage.leaves())
 
+    def outline(self) -> list[str]:
+        return under(self.heading, *self.stages)
 
-class Posed(Combined):
-    """A stage on a changed task."""
 
-    def __init__(self, stage: Stage, pose: Pose) -> None:
+class Restated(Composite):
+    """Runs a stage on a changed task. The heading names the change in the printed plan."""
+
+    def __init__(self, stage: Stage, restate: Restate, heading: str = "") -> None:
         super().__init__(stage)
-        self.pose = pose
+        self.restate, self.heading = restate, heading
 
-    def __call__(self, task: Task) -> Attempt:
-        return self.stages[0](self.pose(task))
+    def __call__(self, task: Task) -> RankedSolution:
+        return self.stages[0](self.restate(task))
 
 
-class Chain(Combined):
+class Chain(Composite):
     """Each stage starts from the one before. Only the last is scored, recorded and differentiated."""
 
-    def __call__(self, task: Task) -> Attempt:
+    def __call__(self, task: Task) -> RankedSolution:
         *first, last = self.stages
         for stage in first:
             with torch.no_grad():
@@ -65,10 +90,14 @@ class Chain(Combined):
         return replace(found, converged=task.start.converged, stop=task.start.stop)
 
 
-class Best(Combined):
+class Best(Composite):
     """Stages from the same start. Each drop takes the answer of the highest merit, or the last of equals."""
 
-    def __call__(self, task: Task) -> Attempt:
+    def outline(self) -> list[str]:
+        first, *others = self.stages
+        return [*under("the better of", first), *(line for stage in others for line in under("and", stage))]
+
+    def __call__(self, task: Task) -> RankedSolution:
         best, *others = (stage(task) for stage in self.stages)
         for other in others:
             drops = (other.merit >= best.merit).nonzero()[:, 0]
@@ -76,24 +105,25 @@ class Best(Combined):
         return best
 
 
-class Retry(Combined):
-    """The second stage has another try at the drops whose first answer is `doubtful`.
+class Retry(Composite):
+    """The second stage has another try at the drops whose first answer is in doubt.
 
     It finds that answer in `start`, and replaces it where it is better. Its iterations count either way.
     With no second stage, those drops have ended at the iteration limit.
     """
 
-    def __init__(
-        self, first: Stage, doubtful: Callable[[Task, Attempt], Bool[Tensor, " B"]], second: Stage | None
-    ) -> None:
+    def __init__(self, first: Stage, doubt: Doubt, second: Stage | None) -> None:
         super().__init__(first, *filter(None, [second]))
-        self.doubtful = doubtful
+        self.doubt = doubt
 
-    def __call__(self, task: Task) -> Attempt:
+    def outline(self) -> list[str]:
+        return [*self.stages[0].outline(), *under(self.doubt.text, *self.stages[1:])]
+
+    def __call__(self, task: Task) -> RankedSolution:
         found = self.stages[0](task)
         with torch.no_grad():
-            doubtful = self.doubtful(task, found)
-        if loop.count_running(~doubtful) == 0:
+            doubtful = self.doubt.test(task, found)
+        if batching.count_running(~doubtful) == 0:
             return found
         if len(self.stages) == 1:
             stop = torch.where(doubtful, Stop.ITERATION_LIMIT, found.stop)

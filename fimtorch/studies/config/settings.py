@@ -28,9 +28,10 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import schemes_for
 from fimtorch.scenarios.scenario import LATER_FIELDS, Scenario, as_values, watts
 from fimtorch.scenarios.source import Source
-from fimtorch.solvers.base import ENGINES, PRECISIONS, Solver
-from fimtorch.solvers.bcd import BCD
-from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.base import ENGINES, Solver
+from fimtorch.solvers.bcd.solver import BCD
+from fimtorch.solvers.joint.solver import Joint
+from fimtorch.solvers.method import PRECISIONS
 from fimtorch.studies.config.composition import TARGET, Settings, construct, find_class, instantiate, section
 
 SOLVERS: dict[str, type[Solver]] = {"bcd": BCD, "joint": Joint, "learned": Learned}

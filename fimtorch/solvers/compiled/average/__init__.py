@@ -1,1 +1,1 @@
-"""The kernels of `stages.average`."""
+"""The kernels of `average`."""

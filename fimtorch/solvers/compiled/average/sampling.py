@@ -4,7 +4,7 @@ import numpy as np
 
 from fimtorch.model.ensemble import Posterior
 from fimtorch.solvers.compiled.case import Case, case_arrays, describe, read_direct, read_paths
-from fimtorch.solvers.compiled.goal import differentiate_value, value_of_beams
+from fimtorch.solvers.compiled.goal import differentiate_value
 from fimtorch.solvers.compiled.joint.following import Following, power_gradients
 from fimtorch.solvers.compiled.language.arrays import after
 from fimtorch.solvers.compiled.language.functions import conj, where
@@ -90,7 +90,7 @@ def value_of(s: System, sampler: Sampler, design: Design) -> float:
     """Over `wsr_unit`, on the channel that was drawn last."""
     r = sampler.following.reception
     wsr = receive(r, s.links.channel_t, design.beams, s.weights)
-    return value_of_beams(s.goal, r.rates, design.beams) / s.wsr_unit if s.goal.rule else wsr
+    return s.goal.value(wsr, r.rates, design.beams, s.wsr_unit)
 
 
 @kernel

@@ -3,6 +3,17 @@
 import numpy as np
 
 from fimtorch.model.ensemble import BATCH
+from fimtorch.solvers.average import (
+    BEAM_RATE,
+    BINDING,
+    MEMORY,
+    MOMENTUM,
+    PHASE_RATE,
+    ROUNDS,
+    SHAPE_RATES,
+    checks_after,
+    schedule,
+)
 from fimtorch.solvers.compiled.average.sampling import (
     Gradient,
     Sampler,
@@ -31,18 +42,8 @@ from fimtorch.solvers.compiled.language.structs import Struct, array, given, par
 from fimtorch.solvers.compiled.rates import limit_power
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
 from fimtorch.solvers.compiled.system import Design, copy_design, record, round_surface, score_exactly
-from fimtorch.solvers.stages.average import (
-    BEAM_RATE,
-    BINDING,
-    MEMORY,
-    MOMENTUM,
-    PHASE_RATE,
-    ROUNDS,
-    SHAPE_RATES,
-    checks_after,
-    schedule,
-)
-from fimtorch.solvers.stages.iterate import Iterate
+from fimtorch.solvers.iteration import Iteration
+from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.task import Task
 
 
@@ -60,20 +61,19 @@ class Job(Struct):
     second = part(Gradient)
     second_of_beams = array(float, "L")
 
-
-def configure(job: Job, stage: Iterate, task: Task) -> None:
-    """Hand the posterior and the settings to the kernels."""
-    assert task.posterior is not None
-    steps, slope = stage.method.max_iterations, task.allowed.slope
-    give_posterior(job.sampler, task.posterior, steps + checks_after(steps))
-    job.sampler.set(surface_off=task.scheme.phases == "off")
-    job.give_flat(schedule=np.array([schedule(step, steps) for step in range(steps)], float))
-    job.give_flat(shape_rates=np.array(SHAPE_RATES))
-    job.set(steps=steps, checks=checks_after(steps))
-    job.sheets.set(limited=slope is not None)
-    if slope is not None:
-        job.sheets.give(len(task.problem), {"bound": np.ascontiguousarray(slope.bound.numpy())})
-        job.sheets.set(step=slope.step, ny=slope.bound.shape[3], nz=slope.bound.shape[2])
+    def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
+        """Hand the posterior and the settings to the kernels."""
+        assert task.posterior is not None
+        steps, slope = iteration.max_iterations, task.allowed.slope
+        give_posterior(self.sampler, task.posterior, steps + checks_after(steps))
+        self.sampler.set(surface_off=task.scheme.phases == "off")
+        self.give_flat(schedule=np.array([schedule(step, steps) for step in range(steps)], float))
+        self.give_flat(shape_rates=np.array(SHAPE_RATES))
+        self.set(steps=steps, checks=checks_after(steps))
+        self.sheets.set(limited=slope is not None)
+        if slope is not None:
+            self.sheets.give(len(task.problem), {"bound": np.ascontiguousarray(slope.bound.numpy())})
+            self.sheets.set(step=slope.step, ny=slope.bound.shape[3], nz=slope.bound.shape[2])
 
 
 @kernel

@@ -22,7 +22,7 @@ from fimtorch.solvers.compiled.links import Links, element_terms
 from fimtorch.solvers.compiled.rows import copy_row, dot, squared_norm
 
 
-class Block(Struct):
+class SurfaceStep(Struct):
     """The working memory of Algorithms 1 and 2."""
 
     cost = part(SurfaceCost)
@@ -38,7 +38,7 @@ class Block(Struct):
 
 
 @inline
-def _conjugate_direction(s: Links, w: Block, phases: Array) -> float:
+def _conjugate_direction(s: Links, w: SurfaceStep, phases: Array) -> float:
     """Equations (34) and (36). Returns the derivative along the direction."""
     cost_gradient(s, w.cost, w.by_path)
     growth = previous = w.gradient.zero
@@ -57,7 +57,7 @@ def _conjugate_direction(s: Links, w: Block, phases: Array) -> float:
 
 
 @kernel
-def update_phases(s: Links, w: Block, phases: Array) -> None:
+def update_phases(s: Links, w: SurfaceStep, phases: Array) -> None:
     """Minimise the cost, whose cascade must be that of `phases`."""
     cost, search = w.cost, w.search
     search.shrink, search.steps = 1.0, 0

@@ -2,7 +2,7 @@
 
 from fimtorch.solvers.bcd.shape import FALLBACK_MOVE
 from fimtorch.solvers.compiled.bcd.armijo import judge
-from fimtorch.solvers.compiled.bcd.phases import Block
+from fimtorch.solvers.compiled.bcd.phases import SurfaceStep
 from fimtorch.solvers.compiled.bcd.wmmse import cascade_of, cost_gradient, feed_streams
 from fimtorch.solvers.compiled.language.functions import (
     absolute,
@@ -21,7 +21,7 @@ from fimtorch.solvers.compiled.system import Design, System, place
 
 
 @inline
-def _newton_step(s: System, w: Block, design: Design) -> float:
+def _newton_step(s: System, w: SurfaceStep, design: Design) -> float:
     """Fill the gradient (51) and the feasible direction, and return the length of the first trial."""
     links, cost = s.links, w.cost
     cost_gradient(links, cost, w.by_path)
@@ -46,7 +46,7 @@ def _newton_step(s: System, w: Block, design: Design) -> float:
 
 
 @kernel
-def update_shape(s: System, w: Block, design: Design) -> None:
+def update_shape(s: System, w: SurfaceStep, design: Design) -> None:
     """Minimise the cost, whose cascade must be that of `design`. It leaves the links at the new design."""
     links, search = s.links, w.search
     search.shrink, search.steps = 1.0, 0

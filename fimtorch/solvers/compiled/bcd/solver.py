@@ -2,6 +2,7 @@
 
 import math
 
+from fimtorch.solvers.bcd.method import BCDMethod
 from fimtorch.solvers.compiled.base import (
     Batch,
     begin_drop,
@@ -11,7 +12,7 @@ from fimtorch.solvers.compiled.base import (
     keep_best,
 )
 from fimtorch.solvers.compiled.bcd.beams import Beams, update_beams, zero_forcing
-from fimtorch.solvers.compiled.bcd.phases import Block, update_phases
+from fimtorch.solvers.compiled.bcd.phases import SurfaceStep, update_phases
 from fimtorch.solvers.compiled.bcd.shape import update_shape
 from fimtorch.solvers.compiled.bcd.wmmse import Receivers, build_cost, feed_streams, optimal_receivers
 from fimtorch.solvers.compiled.language.functions import exp, sqrt
@@ -30,7 +31,7 @@ from fimtorch.solvers.compiled.system import (
     scatter,
     score_exactly,
 )
-from fimtorch.solvers.stages.iterate import Iterate
+from fimtorch.solvers.iteration import Iteration
 from fimtorch.solvers.task import Task
 
 
@@ -40,15 +41,14 @@ class Job(Struct):
     max_iterations = setting(int)
     receivers = part(Receivers)
     beams = part(Beams)
-    block = part(Block)
+    block = part(SurfaceStep)
 
-
-def configure(job: Job, stage: Iterate, task: Task) -> None:
-    """Hand the solver's settings to the kernels."""
-    solver = stage.method
-    job.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
-    job.block.search.set(tolerance=solver.block_tolerance, max_steps=min(solver.max_block_steps, 2**62))
-    job.beams.set(precision=1e-13 if solver.precision == "double" else 1e-8)
+    def configure(self, iteration: Iteration[BCDMethod], task: Task) -> None:
+        """Hand the solver's settings to the kernels."""
+        solver = iteration.solver
+        self.set(tolerance=solver.tolerance, max_iterations=min(solver.max_iterations, 2**62))
+        self.block.search.set(tolerance=solver.block_tolerance, max_steps=min(solver.max_block_steps, 2**62))
+        self.beams.set(precision=1e-13 if solver.precision == "double" else 1e-8)
 
 
 @inline

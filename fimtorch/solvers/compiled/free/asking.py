@@ -11,13 +11,13 @@ from torch import Tensor
 from fimtorch.model import draws
 from fimtorch.solvers.compiled.formula import Formula, finite, give_program, lay_constants, run, run_back
 from fimtorch.solvers.compiled.language.functions import minimum
-from fimtorch.solvers.compiled.language.jit import Entry, entry, kernel
+from fimtorch.solvers.compiled.language.jit import Entry, kernel
 from fimtorch.solvers.compiled.language.structs import WIDE, Struct, array, given, part, per_row
 from fimtorch.solvers.compiled.rows import fill_row
-from fimtorch.solvers.formula import Program, UntraceableError, trace
-from fimtorch.solvers.formula.tracing import as_reals
+from fimtorch.solvers.formula import NoFormulaError, Program, transcribe
+from fimtorch.solvers.formula.transcription import as_reals
 from fimtorch.solvers.free.lagrangian import Lagrangian
-from fimtorch.solvers.free.records import Feedback, Trial
+from fimtorch.solvers.free.records import Feedback, ReceivedDesign
 
 STATE = ("weights", "value_unit", "slack_unit", "multiplier", "penalty")  # of a `Lagrangian`
 EXAMPLES = 4
@@ -36,7 +36,7 @@ class Job(Struct):
     places = given(int, "2")
     arguments = given(float)
     gradient = given(float)
-    merit = given(float)
+    score = given(float)
     value = given(float)
 
 
@@ -55,7 +55,7 @@ def ask(job: Job, first: int, last: int) -> None:
         by[f.outputs[0]] = 1.0
         run_back(f, x, by)
         for lane in range(count):
-            job.merit[group + lane] = x.at[WIDE * f.outputs[0] + lane]
+            job.score[group + lane] = x.at[WIDE * f.outputs[0] + lane]
             job.value[group + lane] = x.at[WIDE * f.outputs[1] + lane]
         for i in range(f.input_count):
             by[i] = finite(by[i])
@@ -63,44 +63,40 @@ def ask(job: Job, first: int, last: int) -> None:
                 job.gradient[job.places[i, 0] + (group + lane) * job.places[i, 1]] = by.at[WIDE * i + lane]
 
 
-def load() -> Entry:
-    return entry(ask, Job, "float64", "formulas")
-
-
-def _arguments(lagrangian: Lagrangian, trial: Trial) -> list[Tensor]:
+def _arguments(lagrangian: Lagrangian, trial: ReceivedDesign) -> list[Tensor]:
     sharpness = torch.full_like(lagrangian.value_unit, lagrangian.sharpness)
     return [*vars(trial).values(), *(getattr(lagrangian, name) for name in STATE), sharpness]
 
 
-def program_of(lagrangian: Lagrangian, trial: Trial) -> Program | None:
-    """None where torch must stay in charge: for groups, several user antennas, or what cannot be traced."""
+def program_of(lagrangian: Lagrangian, trial: ReceivedDesign) -> Program | None:
+    """None where torch must evaluate it: for groups, several user antennas, and what has no formula."""
     if trial.d.shape[1] > 1 or trial.amplitudes.numel():
         return None
 
     def judge(*arrays: Any) -> Sequence[Tensor]:
         state = dict(zip(STATE, arrays[5:-1], strict=True))
         own = replace(lagrangian, **state, sharpness=arrays[-1][0])
-        return own.verdict(*own.measure(Trial(*arrays[:5])))
+        return own.score_and_value(*own.measure(ReceivedDesign(*arrays[:5])))
 
     keys, (*first, sharpness) = draws.drop_keys(EXAMPLES, 0), (x[:1] for x in _arguments(lagrangian, trial))
     examples = [(x + 0.01) * (1 + draws.uniform(keys, str(i), *x.shape[1:])) for i, x in enumerate(first)]
     try:
-        return trace(judge, [*examples, sharpness.expand(EXAMPLES)])
-    except UntraceableError:
+        return transcribe(judge, [*examples, sharpness.expand(EXAMPLES)])
+    except NoFormulaError:
         return None
 
 
 class Asker:
     """It answers for `trial`, which the climb overwrites."""
 
-    def __init__(self, program: Program, lagrangian: Lagrangian, start: Trial) -> None:
-        arrays, self.groups = _arguments(lagrangian, start), len(start.d)
+    def __init__(self, entry: Entry, program: Program, lagrangian: Lagrangian, start: ReceivedDesign) -> None:
+        arrays, self.groups, self.entry = _arguments(lagrangian, start), len(start.d), entry
         sizes = np.array([as_reals(x)[0].numel() for x in arrays])
         begins = np.cumsum([0, *sizes])
         source = np.searchsorted(begins, program.inputs, "right") - 1
         places = np.stack([(self.groups - 1) * begins[source] + program.inputs, sizes[source]], 1)
         flat = torch.cat([as_reals(x).flatten() for x in arrays])
-        gradient, merit, value = torch.zeros_like(flat), *flat.new_empty(2, self.groups)
+        gradient, score, value = torch.zeros_like(flat), *flat.new_empty(2, self.groups)
 
         def views(numbers: Tensor) -> list[Tensor]:
             parts = zip(numbers.split((self.groups * sizes).tolist()), arrays[:4], strict=False)
@@ -108,14 +104,14 @@ class Asker:
 
         self.trial = replace(start, **dict(zip(vars(start), views(flat), strict=False)))
         used = (x if i in source else None for i, x in enumerate(views(gradient)))
-        self.feedback, self.job = Feedback(merit, value, (*used, None)), Job({}, "float64")
+        self.feedback, self.job = Feedback(score, value, (*used, None)), Job({}, "float64")
         give_program(self.job.formula, program)
         self.job.numbers.allocate(len(program))
         self.job.give(len(places), {"places": places})
         self.job.give_flat(
-            arguments=flat.numpy(), gradient=gradient.numpy(), merit=merit.numpy(), value=value.numpy()
+            arguments=flat.numpy(), gradient=gradient.numpy(), score=score.numpy(), value=value.numpy()
         )
 
-    def __call__(self, _: Trial) -> Feedback:
-        load()(self.job.address, 0, self.groups)
+    def __call__(self, _: ReceivedDesign) -> Feedback:
+        self.entry(self.job.address, 0, self.groups)
         return self.feedback

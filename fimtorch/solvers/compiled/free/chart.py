@@ -1,4 +1,4 @@
-"""From the variables to a trial, and the merit's gradient back. A gradient in W has torch's sign."""
+"""From the variables to a trial, and the score's gradient back. A gradient in W has torch's sign."""
 
 import math
 

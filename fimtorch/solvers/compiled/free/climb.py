@@ -2,6 +2,7 @@
 
 import math
 
+from fimtorch.solvers.blocks import OVERREACH, RATE_VARIANCE
 from fimtorch.solvers.compiled.free.chart import (
     differentiate,
     lay_chart,
@@ -9,7 +10,18 @@ from fimtorch.solvers.compiled.free.chart import (
     receive,
     write_trial,
 )
-from fimtorch.solvers.compiled.free.job import Job, average, average_shared, beams_of, levels_of, store_links
+from fimtorch.solvers.compiled.free.job import (
+    GREATEST_SCALE,
+    LEAST_SCALE,
+    LONGEST_STEP,
+    PAIRS,
+    Job,
+    average,
+    average_shared,
+    beams_of,
+    levels_of,
+    store_links,
+)
 from fimtorch.solvers.compiled.joint.jumps import lay_grid, terms_both_ways, weigh_paths
 from fimtorch.solvers.compiled.language.arrays import Lanes, after
 from fimtorch.solvers.compiled.language.functions import (
@@ -32,12 +44,11 @@ from fimtorch.solvers.compiled.links import element_terms
 from fimtorch.solvers.compiled.quasi_newton import curvature_along, first_loop, next_trust, second_loop
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
 from fimtorch.solvers.free.chart import LEAST_CURVATURE
-from fimtorch.solvers.free.climb import PAIRS, SETBACK, SURFACE_STEP, THRESHOLD, Memory
-from fimtorch.solvers.joint.evaluation import RATE_VARIANCE
-from fimtorch.solvers.joint.jumps import OVERREACH, POINTS_PER_WAVELENGTH
+from fimtorch.solvers.free.climb import THRESHOLD
+from fimtorch.solvers.free.model import SETBACK, SURFACE_STEP
+from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
 
 STORE, RECEIVE, BEGIN, STEP, LAST_STEP, KEPT = range(6)
-LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = Memory.longest_step, Memory.scale_range
 
 
 @inline
@@ -77,7 +88,7 @@ def _begin(job: Job, group: int) -> None:
     for n in range(job.size * job.DB):
         m.scale[first, n] = 1 / maximum(m.scale[first, n], LEAST_CURVATURE)
         m.tried[first, n] = m.best[first, n] = m.kept[first, n] = 0.0
-    g.best_merit[group], g.kept_value[group] = job.merit[group], job.value[group]
+    g.best_score[group], g.kept_value[group] = job.score[group], job.value[group]
     g.scale[group] = g.trust[group] = 1.0
 
 
@@ -108,21 +119,21 @@ def _learn(job: Job, group: int, accepted: bool) -> None:
 @inline
 def _take_in(job: Job, group: int) -> None:
     m, g, first, blocks = job.members, job.groups, group * job.size, job.size * job.DB
-    begins, merit = job.operation == BEGIN, job.merit[group]
+    begins, score = job.operation == BEGIN, job.score[group]
     trial = job.origin if begins else job.trial
     for row in range(first, first + job.size):
         differentiate(job, row, m.tried[row], trial.W[row], trial.theta[row])
     average_shared(job, m.new_gradient[first])
-    accepted = begins or merit > g.merit[group] - SETBACK * job.jumped
+    accepted = begins or score > g.score[group] - SETBACK * job.jumped
     if not (begins or job.jumped):
         _learn(job, group, accepted)
     if accepted:
-        g.merit[group] = merit
+        g.score[group] = score
         copy_row(m.tried[first], m.x[first], blocks)
         copy_row(m.new_gradient[first], m.gradient[first], blocks)
         copy_row(m.new_by_path[first, 0], m.by_path[first, 0], job.size * job.I * job.UB)
-    if merit > g.best_merit[group]:
-        g.best_merit[group] = merit
+    if score > g.best_score[group]:
+        g.best_score[group] = score
         copy_row(m.tried[first], m.best[first], blocks)
     if job.value[group] > g.kept_value[group]:
         g.kept_value[group] = job.value[group]
@@ -187,13 +198,13 @@ def _jump(job: Job, first: int) -> None:
         _list_options(job, row)
     for n in range(job.NB):
         turns, moves = m.high[first, n] > 0, m.high[first, job.NB + n] > m.low[first, job.NB + n]
-        merit = move = job.shape.zero
+        score = move = job.shape.zero
         for option in range(job.GP):
             new = where(turns, sqrt(abs2(job.options[n, option])), job.options[n, option].real)
-            better, there = moves & (new > merit), (option - 1 - jumps.half) * jumps.spacing
-            merit = where(better, new, merit) if option else new
+            better, there = moves & (new > score), (option - 1 - jumps.half) * jumps.spacing
+            score = where(better, new, score) if option else new
             move = where(better, there * (1 + OVERREACH) - job.shape[n], move) if option else move
-        jumps.gain[n], jumps.move[n] = jumps.gain[n] + merit, move
+        jumps.gain[n], jumps.move[n] = jumps.gain[n] + score, move
         most = maximum(most, jumps.gain[n])
     bar = THRESHOLD * floor(largest(most))
     for row in range(first, first + job.size):

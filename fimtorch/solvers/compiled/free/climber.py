@@ -8,21 +8,22 @@ from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.model.problem import Problem
-from fimtorch.solvers.compiled.case import as_given, case_arrays, describe
+from fimtorch.solvers.compiled.case import as_given, case_arrays, describe, link_sizes
+from fimtorch.solvers.compiled.catalogue import load
 from fimtorch.solvers.compiled.engine import struct_sizes
 from fimtorch.solvers.compiled.free import asking
-from fimtorch.solvers.compiled.free.climb import BEGIN, KEPT, LAST_STEP, RECEIVE, STEP, STORE, operate
+from fimtorch.solvers.compiled.free.climb import BEGIN, KEPT, LAST_STEP, RECEIVE, STEP, STORE
 from fimtorch.solvers.compiled.free.job import Job
-from fimtorch.solvers.compiled.language.jit import Entry, entry
+from fimtorch.solvers.compiled.language.jit import Entry
 from fimtorch.solvers.compiled.language.structs import WIDE, Struct
 from fimtorch.solvers.formula import Program
-from fimtorch.solvers.free.lagrangian import Goal, Lagrangian
-from fimtorch.solvers.free.records import Ask, Feedback, Freedom, Trial
+from fimtorch.solvers.free.lagrangian import Criteria, Lagrangian
+from fimtorch.solvers.free.records import Ask, Feedback, Freedom, ReceivedDesign
 
 
-def load(real: torch.dtype) -> Entry:
-    asking.load()
-    return entry(operate, Job, _name(real), "free")
+def warm_up(real: torch.dtype) -> Entry:
+    load("formulas", "float64")
+    return load("free", _name(real))
 
 
 def _name(real: torch.dtype) -> str:
@@ -34,16 +35,16 @@ def _give(struct: Struct, rows: int, tensors: dict[str, Tensor]) -> None:
 
 
 class Climber:
-    """It has the arguments and methods of the torch engine's, and serves one thread."""
+    """The kernels' twin of the torch engine's `Climber`. It serves one thread."""
 
     def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
-        self.goal: Goal | None = None
-        self.program: Program | None = None  # of that goal
+        self.criteria: Criteria | None = None
+        self.program: Program | None = None  # of that criteria
         self.combines = problem.user_antennas > 1
-        sizes = struct_sizes(problem.channel.link_sizes, 1 + len(grid), history=1)
+        sizes = struct_sizes(link_sizes(problem.channel), 1 + len(grid), history=1)
         beams = 2 * sizes["U"] * sizes["M"] + sizes["L"]
         sizes |= {"DB": 2 * sizes["NB"] + math.ceil(beams / WIDE), "PB": math.ceil(sizes["U"] / WIDE)}
-        self.operate, self.job = load(real), Job(sizes, _name(real))
+        self.operate, self.job = warm_up(real), Job(sizes, _name(real))
         self.job.case.give(len(problem), case_arrays(problem.per_antenna().replace(power=1.0)))
         describe(self.job.case, problem)
         self.job.drops.allocate(len(problem))
@@ -53,12 +54,12 @@ class Climber:
         self.job.set(**settings)
         self.operate(self.job.address, 0, groups)
 
-    def _fresh_trial(self, like: Trial) -> Trial:
-        trial = Trial(*(torch.empty(x.shape, dtype=x.dtype) for x in vars(like).values()))
+    def _fresh_trial(self, like: ReceivedDesign) -> ReceivedDesign:
+        trial = ReceivedDesign(*(torch.empty(x.shape, dtype=x.dtype) for x in vars(like).values()))
         _give(self.job.trial, like.d.shape[:2].numel(), vars(trial))
         return trial
 
-    def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> Trial:
+    def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
         job, rows, (cells, users) = self.job, drop.numel(), W.shape[2:4]
         heard = d.new_empty(*drop.shape, cells, cells * users, users)
         received = W.new_empty(*heard.shape[:4], users * self.combines)
@@ -66,18 +67,18 @@ class Climber:
         _give(job.origin, rows, {"W": W, "theta": theta, "d": d})
         _give(job.trial, rows, {"by_station": heard, "amplitudes": received})
         self._run(rows, operation=RECEIVE)
-        return Trial(W, theta, d, heard, received)
+        return ReceivedDesign(W, theta, d, heard, received)
 
     def climb(
-        self, start: Trial, freedom: Freedom, ask: Ask, steps: int, jumps: Collection[int]
-    ) -> tuple[Trial, Trial]:
+        self, start: ReceivedDesign, freedom: Freedom, ask: Ask, steps: int, jumps: Collection[int]
+    ) -> tuple[ReceivedDesign, ReceivedDesign]:
         job, (groups, size), count = self.job, freedom.drop.shape, 0
         job.members.allocate(groups * size)
         job.groups.allocate(groups)
         _give(
             job,
             groups * size,
-            {name: x for name, x in vars(freedom).items() if name not in ("shared", "pool")},
+            {name: x for name, x in vars(freedom).items() if name in Job.fields},
         )
         _give(job.origin, groups * size, vars(start))
         job.set(size=size, shares_W="W" in freedom.shared, shares_theta="theta" in freedom.shared)
@@ -93,20 +94,20 @@ class Climber:
         self._run(groups, operation=KEPT)
         return trial, kept
 
-    def _asking(self, ask: Ask, start: Trial) -> tuple[Ask, Trial]:
+    def _asking(self, ask: Ask, start: ReceivedDesign) -> tuple[Ask, ReceivedDesign]:
         """The quickest way to ask, and where the trials must go for it."""
-        if isinstance(ask, Lagrangian) and ask.goal is not self.goal:
-            self.goal, self.program = ask.goal, asking.program_of(ask, start)
+        if isinstance(ask, Lagrangian) and ask.criteria is not self.criteria:
+            self.criteria, self.program = ask.criteria, asking.program_of(ask, start)
         if self.program is None or not isinstance(ask, Lagrangian):
             return ask, self._fresh_trial(start)
-        asker = asking.Asker(self.program, ask, start)
+        asker = asking.Asker(load("formulas", "float64"), self.program, ask, start)
         _give(self.job.trial, len(start.d), vars(asker.trial))
         return asker, asker.trial
 
-    def _tell(self, told: Feedback, like: Trial) -> None:
+    def _tell(self, told: Feedback, like: ReceivedDesign) -> None:
         by = {name: x for name, x in zip(vars(like), told.gradients, strict=True) if x is not None}
         if "by_station" not in by:
             by["by_station"] = torch.zeros_like(like.by_station)
         _give(self.job.by, like.d.shape[:2].numel(), by)
         self.job.by.set(**{f"has_{name}": name in by for name in ("W", "theta", "d")})
-        _give(self.job, len(told.merit), {"merit": told.merit, "value": told.value})
+        _give(self.job, len(told.score), {"score": told.score, "value": told.value})

@@ -3,6 +3,8 @@
 What each stream has of its own lies across the lanes, in PB blocks, so that no product needs a sum of lanes.
 """
 
+from dataclasses import astuple
+
 from fimtorch.solvers.compiled.case import Case, balance, read_links
 from fimtorch.solvers.compiled.joint.jumps import Jumps
 from fimtorch.solvers.compiled.language.arrays import Array, after
@@ -22,10 +24,12 @@ from fimtorch.solvers.compiled.language.structs import (
 from fimtorch.solvers.compiled.links import Links
 from fimtorch.solvers.compiled.stored_links import StoredLinks, exchange
 from fimtorch.solvers.compiled.system import Design
-from fimtorch.solvers.free.climb import PAIRS
+from fimtorch.solvers.free.model import FreeModel
+
+PAIRS, LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = astuple(FreeModel.limits)
 
 
-class Trial(Struct):
+class ReceivedDesign(Struct):
     W = given(complex, "U M")
     theta = given(complex, "N")
     d = given(float, "N")
@@ -68,8 +72,8 @@ class Members(Struct):
 
 
 class Groups(Struct):
-    merit = per_row(array(float, ""))
-    best_merit = per_row(array(float, ""))
+    score = per_row(array(float, ""))
+    best_score = per_row(array(float, ""))
     kept_value = per_row(array(float, ""))
     scale = per_row(array(float, ""))
     trust = per_row(array(float, ""))
@@ -88,10 +92,10 @@ class Job(Struct):
     d_max = setting(float)  # the span of a jump's grid
 
     case = part(Case)
-    origin = part(Trial)
-    trial = part(Trial)
-    by = part(Trial)
-    merit = given(float)
+    origin = part(ReceivedDesign)
+    trial = part(ReceivedDesign)
+    by = part(ReceivedDesign)
+    score = given(float)
     value = given(float)
     drop = given(int)
     turns = given(bool, "N")

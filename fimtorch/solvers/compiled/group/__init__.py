@@ -1,1 +1,1 @@
-"""The kernels of `GroupAscent`."""
+"""The kernels of `GroupMean`."""

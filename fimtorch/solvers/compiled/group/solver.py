@@ -1,207 +1,199 @@
-"""`GroupAscent`, one group after another."""
+"""`GroupMean`, one group after another.
+
+The ascent is that of a single drop, on the members' mean. Its vector has every member's powers.
+"""
 
 import math
 
 from fimtorch.solvers.compiled.base import Batch, begin_drop, end_drop
-from fimtorch.solvers.compiled.joint.evaluation import Evaluation, add_gradient, surface_scales
-from fimtorch.solvers.compiled.joint.following import Following, allocate_by_beams
+from fimtorch.solvers.compiled.joint.ascent import Ascent, ascend
+from fimtorch.solvers.compiled.joint.evaluation import Evaluation, by_powers, surface_scales
+from fimtorch.solvers.compiled.joint.following import allocate_by_beams, differentiate
 from fimtorch.solvers.compiled.joint.jumps import (
-    Jumps,
-    jump_to_best,
     lay_grid,
-    merit_of,
     terms_both_ways,
     weigh_paths,
+    worth_of,
 )
-from fimtorch.solvers.compiled.joint.polish import Memory, learn, propose
 from fimtorch.solvers.compiled.joint.variables import (
     Variables,
-    copy_variables,
     design_at,
     follow_at,
-    move,
     pack_allocation,
     pack_surface,
     shape_of,
 )
-from fimtorch.solvers.compiled.language.arrays import after
-from fimtorch.solvers.compiled.language.functions import floor, in_type_of, maximum, minimum, sqrt, where
+from fimtorch.solvers.compiled.language.arrays import Array, after
+from fimtorch.solvers.compiled.language.functions import floor, in_type_of, inner, maximum, total, where
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, per_row, setting, wide
-from fimtorch.solvers.compiled.links import displace
+from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, per_row, wide
+from fimtorch.solvers.compiled.links import displace, element_terms, path_gradient
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, scale_row, squared_norm
 from fimtorch.solvers.compiled.stored_links import StoredLinks, exchange
-from fimtorch.solvers.compiled.system import place
-from fimtorch.solvers.joint.ascent import FULL_TOLERANCE_UP_TO, MAX_SETBACK, SETBACK_PER_GAIN
-from fimtorch.solvers.joint.group import POLISH, POWER_PACE, ROUND, THRESHOLD, TOLERANCE_FACTOR
+from fimtorch.solvers.compiled.system import System, place
+from fimtorch.solvers.iteration import Iteration
+from fimtorch.solvers.joint.iterations import GROUP_TOLERANCE
 from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
-from fimtorch.solvers.stages.iterate import Iterate
+from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.task import Task
 
 
 class Members(Struct):
     weights = per_row(narrow(float, "UB"))
-    powers = per_row(wide(float, "PB"))
-    multiplier = per_row(narrow(float, "L UB"))
+
+
+class GroupAscent(Ascent):
+    """Its model is the mean over a group's members."""
+
+    links = part(StoredLinks)
+    members = part(Members)
+    own = part(Evaluation)  # of the member in hand, whose powers take the first place
+    by_rate = wide(complex, "NB")  # the mean of `Links.element_terms` of order 1
+    on_grid = wide(complex, "NB GP")  # the sums of the members' terms
+
+    @inline
+    def score_at(self, s: System, point: Evaluation) -> float:
+        return _evaluate(self, s, point)
+
+    @inline
+    def differentiate(self, s: System, point: Evaluation, free_powers: bool) -> None:
+        """`score_at` has done it, while it had each member in hand."""
+
+    @inline
+    def find_jumps(self, s: System, point: Evaluation) -> None:
+        jumps = self.jumps
+        fill_row(self.on_grid[0], s.NB * s.GP, 0.0)
+        for member in range(s.S * s.free_shape):
+            _add_terms_on_grid(self, s, point, member)
+        for n in range(s.NB):
+            peak, shape = point.term[n], shape_of(s, point.variables.vector)[n]
+            worth, there = where(s.reach[n] > 0, worth_of(s, peak), math.inf), shape
+            for g in range((2 * jumps.half + 1) * s.free_shape):
+                new = self.on_grid[n, g] * (1 / s.S)
+                better = worth_of(s, new) > worth
+                peak, there = where(better, new, peak), where(better, (g - jumps.half) * jumps.spacing, there)
+                worth = maximum(worth, worth_of(s, new))
+            jumps.term[n], jumps.move[n] = peak, there - shape
 
 
 class Job(Struct):
     batch = part(Batch)
-    size = setting(int)
-    rounds = setting(int)
-    tolerance = setting(float)
-    links = part(StoredLinks)
-    members = part(Members)
-    following = part(Following)
-    own = part(Evaluation)  # of the member in hand
-    first = part(Evaluation)  # of the group, at the start of a round
-    second = part(Evaluation)
-    third = part(Evaluation)
-    memory = part(Memory)
-    jumps = part(Jumps)
-    on_grid = wide(complex, "NB GP")  # the sums of the members' terms
+    ascent = part(GroupAscent)
+
+    def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
+        """Hand the solver's settings to the kernels."""
+        tolerance, size = GROUP_TOLERANCE * iteration.solver.tolerance, task.groups.size
+        self.ascent.set(tolerance=tolerance, max_iterations=min(iteration.max_iterations, 2**62))
+        self.ascent.links.allocate(size)
+        self.ascent.members.allocate(size)
 
 
-def configure(job: Job, stage: Iterate, task: Task) -> None:
-    """Hand the solver's settings to the kernels."""
-    rounds = min(stage.method.max_iterations, 2**62) // ROUND
-    job.set(size=task.groups.size, rounds=rounds, tolerance=TOLERANCE_FACTOR * stage.method.tolerance)
-    job.links.allocate(task.groups.size)
-    job.members.allocate(task.groups.size)
+@inline
+def _powers(s: System, vector: Array, member: int) -> Array:
+    return after(vector, s.NB + member * s.PB)
 
 
 @kernel
-def _keep_allocation(job: Job, member: int) -> None:
-    copy_row(after(job.own.variables.vector, job.NB), job.members.powers[member], job.PB)
-    copy_row(job.own.variables.multiplier[0], job.members.multiplier[member, 0], job.L * job.UB)
-
-
-@kernel
-def _take_member(job: Job, member: int, surface: Variables) -> None:
-    """Its weights and its allocation, on the surface."""
-    s, own = job.batch.system, job.own.variables
-    copy_row(job.members.weights[member], s.weights, s.UB)
-    copy_row(surface.vector, own.vector, s.DB)
-    copy_row(job.members.powers[member], after(own.vector, s.NB), s.PB)
-    copy_row(job.members.multiplier[member, 0], own.multiplier[0], s.L * s.UB)
+def _take_member(group: GroupAscent, s: System, member: int, x: Variables) -> None:
+    """Set `own` to the surface and the member's powers, and the system to its weights."""
+    own = group.own.variables
+    copy_row(group.members.weights[member], s.weights, s.UB)
+    copy_row(x.vector, own.vector, s.NB)
+    copy_row(shape_of(s, x.vector), shape_of(s, own.vector), s.NB)
+    copy_row(_powers(s, x.vector, member), _powers(s, own.vector, 0), s.PB)
+    copy_row(x.multiplier[member * s.L], own.multiplier[0], s.L * s.UB)
     if not s.free_shape:
         displace(s.links, shape_of(s, own.vector))
 
 
-@inline
-def _add_terms_on_grid(job: Job) -> None:
-    s, jumps = job.batch.system, job.jumps
+@kernel
+def _add_terms_on_grid(group: GroupAscent, s: System, point: Evaluation, member: int) -> None:
+    jumps, by_path = group.jumps, group.own.by_path
+    exchange(s.links, group.links, member, False)
+    copy_row(point.by_path[member * s.I], by_path[0], s.I * s.UB)
     lay_grid(s, jumps, POINTS_PER_WAVELENGTH)
     for n in range(s.NB):
-        weigh_paths(s, jumps, job.own.by_path, job.own.phases, n, 0, s.U)
+        weigh_paths(s, jumps, by_path, point.phases, n, 0, s.U)
         for g in range(jumps.half + 1):
             above, below = terms_both_ways(s, jumps, n, g, 0, s.U)
-            job.on_grid[n, jumps.half + g] += above
+            group.on_grid[n, jumps.half + g] += above
             if g > 0:
-                job.on_grid[n, jumps.half - g] += below
+                group.on_grid[n, jumps.half - g] += below
+
+
+@inline
+def _add_gradient(group: GroupAscent, s: System, point: Evaluation, member: int) -> None:
+    """Add the part of the member in hand."""
+    own, f, share = group.own, group.following, 1 / s.S
+    differentiate(f, s.links, s.weights)
+    by_powers(s, f, own, True)
+    for k in range(s.PB):
+        _powers(s, point.gradient, member)[k] = _powers(s, own.gradient, 0)[k] * share
+        _powers(s, point.step_scale, member)[k] = _powers(s, own.step_scale, 0)[k] * (1 / share)
+    copy_row(own.multiplier_step[0], point.multiplier_step[member * s.L], s.L * s.UB)
+    path_gradient(s.links, f.by_channel_t, own.by_path)
+    copy_row(own.by_path[0], point.by_path[member * s.I], s.I * s.UB)
+    for n in range(s.NB):
+        term, first, _ = element_terms(s.links, own.by_path, n)
+        point.term[n] += term * point.phases[n] * share
+        group.by_rate[n] += first * point.phases[n] * share
 
 
 @kernel
-def _evaluate(job: Job, point: Evaluation, on_grid: bool) -> None:
-    s, own, step, share = job.batch.system, job.own, job.jumps.step, 1 / job.size
-    fill_row(point.gradient, s.DB, 0.0)
+def _evaluate(group: GroupAscent, s: System, point: Evaluation) -> float:
+    """The members' mean score. The point gets its gradient."""
+    score, derivative = 0.0, point.gradient.zero
     fill_row(point.term, s.NB, 0.0)
-    fill_row(step, s.DB, 0.0)
-    point.score = point.phase_rate = 0.0
-    for member in range(job.size):
-        exchange(s.links, job.links, member, False)
-        _take_member(job, member, point.variables)
-        point.score += share * follow_at(s, job.following, own.variables, own.phases)
-        add_gradient(s, job.following, own, True)
-        point.phase_rate += share * own.phase_rate
-        for n in range(s.NB):
-            point.term[n] += own.term[n] * share
-            point.gradient[n] = -point.term[n].imag
-            shape_of(s, point.gradient)[n] += shape_of(s, own.gradient)[n] * share
-        if on_grid:
-            _add_terms_on_grid(job)
-        for n in range(s.NB, s.NB + s.PB):
-            step[n] = own.gradient[n] * own.step_scale[n]
-        move(s, own.variables, step, POWER_PACE, own.multiplier_step, 0.5, own.variables)
-        _keep_allocation(job, member)
-    surface_scales(s, point, floor(in_type_of(squared_norm(point.term, s.NB) / s.N, point.gradient.zero)))
-
-
-@inline
-def _jump(job: Job, point: Evaluation, out: Variables) -> None:
-    s, jumps = job.batch.system, job.jumps
+    fill_row(group.by_rate, s.NB, 0.0)
+    for member in range(s.S):
+        exchange(s.links, group.links, member, False)
+        _take_member(group, s, member, point.variables)
+        score += follow_at(s, group.following, group.own.variables, point.phases) / s.S
+        _add_gradient(group, s, point, member)
     for n in range(s.NB):
-        peak, shape = point.term[n], shape_of(s, point.variables.vector)[n]
-        merit, there = where(s.reach[n] > 0, merit_of(s, peak), math.inf), shape
-        for g in range((2 * jumps.half + 1) * s.free_shape):
-            new = job.on_grid[n, g] * (1 / job.size)
-            better = merit_of(s, new) > merit
-            peak, there = where(better, new, peak), where(better, (g - jumps.half) * jumps.spacing, there)
-            merit = maximum(merit, merit_of(s, new))
-        jumps.term[n], jumps.move[n] = peak, there - shape
-    jump_to_best(s, jumps, point, THRESHOLD, out)
-
-
-@inline
-def _round(job: Job, last_gain: float) -> float:
-    """It begins and ends in `job.first`, and returns its gain."""
-    s, first = job.batch.system, job.first
-    fill_row(job.on_grid[0], s.NB * s.GP, 0.0)
-    _evaluate(job, first, s.free_shape)
-    point, new = first, job.second
-    for step in range(1 + POLISH):
-        if step == 0:
-            _jump(job, first, new.variables)
-        else:
-            propose(s, job.memory, point, new.variables)
-        _evaluate(job, new, False)
-        accept = new.score > point.score * (
-            1 - minimum(SETBACK_PER_GAIN * last_gain, MAX_SETBACK) * (step == 0)
-        )
-        if step > 0:
-            learn(s, job.memory, point, new, accept)
-        if accept:
-            point, new = new, job.third if new.address == job.second.address else job.second
-    if point.score <= first.score:
-        return 0.0
-    copy_variables(point.variables, first.variables)
-    return (point.score - first.score) / floor(point.score)
+        point.gradient[n], shape_of(s, point.gradient)[n] = -point.term[n].imag, -group.by_rate[n].imag
+        derivative += inner(group.by_rate[n], point.term[n])
+    typical = floor(in_type_of(squared_norm(point.term, s.NB) / s.N, derivative))
+    point.phase_rate = total(derivative) / (typical * s.N)
+    surface_scales(s, point, typical)
+    return score
 
 
 @inline
 def _begin(job: Job, first: int) -> None:
-    s, unit = job.batch.system, 0.0
-    for member in range(job.size):
+    """Store the members, with their weights in one unit, and put the start in `ascent.last`."""
+    group, s, own, unit = job.ascent, job.batch.system, job.ascent.own.variables, 0.0
+    for member in range(s.S):
         begin_drop(job.batch, first + member)
-        exchange(s.links, job.links, member, True)
+        exchange(s.links, group.links, member, True)
         place(s.links, s.start)
-        allocate_by_beams(job.following, s, s.start.beams, s.weights)
-        pack_allocation(job.following, job.own.variables)
-        _keep_allocation(job, member)
+        allocate_by_beams(group.following, s, s.start.beams, s.weights)
+        pack_allocation(group.following, own)
+        copy_row(_powers(s, own.vector, 0), _powers(s, group.last.vector, member), s.PB)
+        copy_row(own.multiplier[0], group.last.multiplier[member * s.L], s.L * s.UB)
         for v in range(s.UB):
-            job.members.weights[member, v] = s.weights[v] * s.wsr_unit
-        unit += s.wsr_unit / job.size
-    scale_row(job.members.weights[0], job.size * s.UB, 1 / unit)
-    pack_surface(s.start, job.first.variables)
-    job.memory.count, job.memory.scale, job.memory.trust = 0, 1.0, 1.0
+            group.members.weights[member, v] = s.weights[v] * s.wsr_unit
+        unit += s.wsr_unit / s.S
+    scale_row(group.members.weights[0], s.S * s.UB, 1 / unit)
+    pack_surface(s.start, group.last)
+    group.score, group.iterations, group.converged = -1.0, 0, True
 
 
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
     """Drops `first` to `last` − 1, which are whole groups."""
-    batch, s = job.batch, job.batch.system
-    tolerance = job.tolerance * sqrt(minimum(1.0, FULL_TOLERANCE_UP_TO / s.N))
-    for lead in range(first, last, job.size):
-        _begin(job, lead)
-        rounds, gain, done = 0, 1.0, False
-        while rounds < job.rounds and not (done or s.interrupted[0]):
-            last_gain, gain = gain, _round(job, gain)
-            rounds, done = rounds + 1, maximum(gain, last_gain) <= tolerance
+    batch, s, group = job.batch, job.batch.system, job.ascent
+    for drop in range(first, last, s.S):
+        _begin(job, drop)
+        ascend(s, group, group.last, False, 0, False)
         if s.interrupted[0]:
             break
-        for member in range(job.size):
-            begin_drop(batch, lead + member)
-            _take_member(job, member, job.first.variables)
-            design_at(s, job.following, job.own.variables, batch.answer)
-            batch.iterations[lead + member], batch.converged[lead + member] = ROUND * rounds, done
-            end_drop(batch, lead + member)
+        for member in range(s.S):
+            begin_drop(batch, drop + member)
+            _take_member(group, s, member, group.best)
+            design_at(s, group.following, group.own.variables, batch.answer)
+            batch.iterations[drop + member], batch.converged[drop + member] = (
+                group.iterations,
+                group.converged,
+            )
+            end_drop(batch, drop + member)

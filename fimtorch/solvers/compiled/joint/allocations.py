@@ -8,23 +8,23 @@ from fimtorch.solvers.compiled.goal import BALANCED, SMOOTH
 from fimtorch.solvers.compiled.joint.coupling import balance, balance_at_cap, couple
 from fimtorch.solvers.compiled.joint.following import (
     LOWEST_MULTIPLIER,
-    Following,
     aim,
     allocate_by_beams,
     expand,
     follow,
+    without_idle,
     write_beams,
 )
 from fimtorch.solvers.compiled.joint.rules import (
     EXACT_BALANCE,
     ROUGH_BALANCE,
+    RuledFollowing,
     balance_cells,
-    marginal_weights,
     soft_minimum,
 )
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import absolute, clamp, exp, floor, log, maximum, sign
-from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.rows import cell_total, copy_row, fill_row
 from fimtorch.solvers.compiled.system import System
 
@@ -32,7 +32,7 @@ START_STEPS, FINAL_STEPS = Balanced.start_steps, Balanced.final_steps
 
 
 @kernel
-def _even_multipliers(s: System, f: Following) -> None:
+def _even_multipliers(s: System, f: RuledFollowing) -> None:
     for b in range(f.L):
         served = 0
         for j in range(b * f.K, (b + 1) * f.K):
@@ -44,7 +44,7 @@ def _even_multipliers(s: System, f: Following) -> None:
 
 
 @kernel
-def _for_targets(s: System, f: Following) -> None:
+def _for_targets(s: System, f: RuledFollowing) -> None:
     """MMSE directions and the uplink's powers in turn."""
     before = 0.0
     for step in range(TARGET_STEPS):
@@ -53,7 +53,7 @@ def _for_targets(s: System, f: Following) -> None:
         if 0 < score <= (1 + TARGET_TOLERANCE) * before or step == TARGET_STEPS - 1:
             break
         if score == 0:
-            balance_at_cap(f.coupling, f.lambdas[0].at)
+            balance_at_cap(f.coupling, f.multipliers[0].at)
         for b in range(f.L):
             for u in range(f.U):
                 f.multiplier.at[b, u] = log(floor(f.coupling.dual[u]))
@@ -61,7 +61,7 @@ def _for_targets(s: System, f: Following) -> None:
 
 
 @inline
-def _move_prices(f: Following, powers: Array) -> None:
+def _move_prices(f: RuledFollowing, powers: Array) -> None:
     highest = -math.inf
     for b in range(f.L):
         direction, stride = sign(cell_total(f, powers, b) - 1), f.strides[b]
@@ -78,8 +78,8 @@ def _move_prices(f: Following, powers: Array) -> None:
 
 
 @kernel
-def _for_balance(s: System, f: Following, steps: int) -> None:
-    """`Balanced.dual_step`, until it settles. The best λ is left."""
+def _for_balance(s: System, f: RuledFollowing, steps: int) -> None:
+    """`Balanced.dual_step`, until it settles. The best η is left."""
     c, best, priced = f.coupling, math.inf, 0.0
     fill_row(f.log_prices, f.L, -log(1.0 * f.L))
     fill_row(f.strides, f.L, 0.0)
@@ -109,7 +109,7 @@ def _for_balance(s: System, f: Following, steps: int) -> None:
 
 
 @kernel
-def _optimum(s: System, f: Following, steps: int) -> None:
+def _optimum(s: System, f: RuledFollowing, steps: int) -> None:
     fill_row(f.share, f.UB, 0.0)
     fill_row(f.level, f.LB, 0.0)
     fill_row(f.inverse_sinr, f.L, 0.0)
@@ -120,28 +120,8 @@ def _optimum(s: System, f: Following, steps: int) -> None:
         _for_targets(s, f)
 
 
-@general_only
-def _start_by_rule(s: System, f: Following, beams: Array) -> None:
-    if s.goal.rule == SMOOTH:
-        expand(f)
-        follow(f, s.links, s.weights)
-        allocate_by_beams(f, s, beams, marginal_weights(f, s.weights))
-    else:
-        fill_row(f.budget_prices, f.L, 1 / f.L)
-        _optimum(s, f, START_STEPS)
-
-
-@inline
-def start_allocation(s: System, f: Following, beams: Array) -> None:
-    """On the links' present channel. A rule that sets the powers needs no `beams`."""
-    if s.goal.rule < BALANCED:
-        allocate_by_beams(f, s, beams, s.weights)
-    if s.goal.rule > 0:
-        _start_by_rule(s, f, beams)
-
-
-@general_only
-def best_beams(s: System, f: Following, beams: Array) -> None:
+@kernel
+def _best_beams(s: System, f: RuledFollowing, beams: Array) -> None:
     """Under a rule that sets the powers, the optimum on the links' present channel."""
     _optimum(s, f, FINAL_STEPS)
     expand(f)
@@ -153,8 +133,8 @@ def best_beams(s: System, f: Following, beams: Array) -> None:
     write_beams(f, beams)
 
 
-@general_only
-def reprice(f: Following) -> None:
+@kernel
+def _reprice(f: RuledFollowing) -> None:
     """`Balanced.repriced`, after a `follow`."""
     soft_minimum(f, f.worst)
     prices = 0.0
@@ -163,3 +143,31 @@ def reprice(f: Following) -> None:
         prices += f.budget_prices[b]
     for b in range(f.L):
         f.budget_prices[b] /= prices
+
+
+class AnyFollowing(RuledFollowing):
+    """The variant that also starts and ends an ascent by the goal's rule."""
+
+    @kernel
+    def start(self, s: System, beams: Array) -> None:
+        """A rule that sets the powers needs no `beams`."""
+        if self.goal.rule >= BALANCED:
+            fill_row(self.budget_prices, self.L, 1 / self.L)
+            _optimum(s, self, START_STEPS)
+            return
+        allocate_by_beams(self, s, beams, s.weights)
+        if self.goal.rule == SMOOTH:
+            expand(self)
+            follow(self, s.links, s.weights)
+            allocate_by_beams(self, s, beams, self.marginal_weights(s.weights))
+
+    @inline
+    def final_beams(self, s: System, beams: Array, out: Array) -> None:
+        if self.goal.rule >= BALANCED:
+            _best_beams(s, self, out)
+        else:
+            without_idle(self, beams, out)
+
+    @inline
+    def reprice(self) -> None:
+        _reprice(self)

@@ -2,8 +2,8 @@
 
 from fimtorch.solvers.compiled.joint.evaluation import Evaluation, add_gradient, precondition
 from fimtorch.solvers.compiled.joint.following import Following
-from fimtorch.solvers.compiled.joint.jumps import Jumps, jump, lay_grid
-from fimtorch.solvers.compiled.joint.polish import Memory, learn, propose
+from fimtorch.solvers.compiled.joint.jumps import Jumps, best_terms, jump, lay_grid
+from fimtorch.solvers.compiled.joint.steps import Memory, learn, propose
 from fimtorch.solvers.compiled.joint.variables import (
     Variables,
     copy_variables,
@@ -17,22 +17,24 @@ from fimtorch.solvers.compiled.language.structs import Struct, part, setting, va
 from fimtorch.solvers.compiled.rows import dot
 from fimtorch.solvers.compiled.system import Design, System, free_surface, record, score_exactly
 from fimtorch.solvers.joint.ascent import (
-    BEAMS_ONLY_TOLERANCE,
-    FULL_TOLERANCE_UP_TO,
-    MAX_SETBACK,
     OPENING,
     PAUSE_AFTER,
     ROUND,
-    SETBACK_PER_GAIN,
     STALLED,
     STEEP,
     THRESHOLD,
 )
 from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
+from fimtorch.solvers.joint.model import (
+    BEAMS_ONLY_TOLERANCE,
+    FULL_TOLERANCE_UP_TO,
+    MAX_SETBACK,
+    SETBACK_PER_GAIN,
+)
 
 
 class Ascent(Struct):
-    """The settings, the working memory, and the drop's `Progress`."""
+    """The settings, the working memory, and the drop's `Progress`. Its methods are the model of one drop."""
 
     tolerance = variable(float)
     max_iterations = setting(int)
@@ -54,6 +56,20 @@ class Ascent(Struct):
     stalled = variable(bool)
     design = part(Design)  # scratch
 
+    @inline
+    def score_at(self, s: System, point: Evaluation) -> float:
+        return follow_at(s, self.following, point.variables, point.phases)
+
+    @inline
+    def differentiate(self, s: System, point: Evaluation, free_powers: bool) -> None:
+        """Complete the point whose `score_at` came last."""
+        add_gradient(s, self.following, point, free_powers)
+
+    @inline
+    def find_jumps(self, s: System, point: Evaluation) -> None:
+        """Fill `jumps` with each element's best move."""
+        best_terms(s, self.jumps, point, 0, s.U)
+
 
 @inline
 def _spare(ascent: Ascent, point: Evaluation, anchor: Evaluation) -> Evaluation:
@@ -67,7 +83,7 @@ def _spare(ascent: Ascent, point: Evaluation, anchor: Evaluation) -> Evaluation:
 @kernel
 def visit(s: System, ascent: Ascent, point: Evaluation) -> None:
     """Find the point's score, and keep it if it is the best so far."""
-    point.score = follow_at(s, ascent.following, point.variables, point.phases)
+    point.score = ascent.score_at(s, point)
     if point.score > ascent.score:
         copy_variables(point.variables, ascent.best)
         ascent.score = ascent.true_value = point.score
@@ -97,11 +113,11 @@ def ascend(
     s: System, ascent: Ascent, start: Variables, opening: bool, fixed_power_rounds: int, may_pause: bool
 ) -> None:
     """Climb from `start`. The arguments are those of the torch engine's `Ascent`."""
-    f, memory, free_powers = ascent.following, ascent.memory, fixed_power_rounds == 0
+    memory, free_powers = ascent.memory, fixed_power_rounds == 0
     point = anchor = ascent.first
     copy_variables(start, point.variables)
     visit(s, ascent, point)
-    add_gradient(s, f, point, free_powers)
+    ascent.differentiate(s, point, free_powers)
     memory.count, memory.scale, memory.trust = 0, 1.0, 1.0
     if s.free_shape:
         lay_grid(s, ascent.jumps, POINTS_PER_WAVELENGTH)
@@ -118,6 +134,7 @@ def ascend(
         new = _spare(ascent, point, anchor)
         jumping = free_surface(s) and (place < 0 or place % ROUND == 0)
         if jumping:
+            ascent.find_jumps(s, point)
             jump(
                 s,
                 ascent.jumps,
@@ -131,7 +148,7 @@ def ascend(
         visit(s, ascent, new)
         accept = new.score > point.score * (1 - minimum(SETBACK_PER_GAIN * last_gain, MAX_SETBACK) * jumping)
         if accept or not jumping:
-            add_gradient(s, f, new, free_powers)
+            ascent.differentiate(s, new, free_powers)
         if not jumping:
             learn(s, memory, point, new, accept)
         if accept:

@@ -9,7 +9,7 @@ from fimtorch.solvers.compiled.joint.variables import Variables, copy_variables,
 from fimtorch.solvers.compiled.joint.viterbi import Viterbi, best_shape
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes, after
 from fimtorch.solvers.compiled.language.functions import abs2, angle_of, floor, minimum, sqrt, where
-from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import (
     NARROW,
     WIDE,
@@ -35,7 +35,7 @@ class Bending(Struct):
     average = array(complex, "I UB", NARROW, double=False)
     terms = wide(complex, "GP NB")
     power_step = wide(float, "DB")  # 0 for the surface
-    merit = wide(float, "1")  # scratch
+    worth = wide(float, "1")  # scratch
 
 
 def give_slope(b: Bending, slope: Slope) -> None:
@@ -57,9 +57,9 @@ def _normalise(s: System, by_path: Array) -> None:
 @inline
 def _note(s: System, b: Bending, n: int, g: int, term: Lanes) -> None:
     b.terms[g, n] = term
-    b.merit[0] = where(s.reach[n] > 0, sqrt(abs2(term)) if s.free_phases else term.real, 0.0)
+    b.worth[0] = where(s.reach[n] > 0, sqrt(abs2(term)) if s.free_phases else term.real, 0.0)
     for lane in range(minimum(WIDE, s.N - WIDE * n)):
-        b.viterbi.merit.at[WIDE * n + lane, g] = b.merit.at[lane]
+        b.viterbi.worth.at[WIDE * n + lane, g] = b.worth.at[lane]
 
 
 @kernel
@@ -108,7 +108,7 @@ def _search_shape(s: System, b: Bending, ascent: Ascent, start: Variables) -> No
     copy_variables(point.variables, ascent.last)
 
 
-@general_only
+@kernel
 def bend(s: System, b: Bending, r: Restarts) -> None:
     """`search`, under the limit."""
     ascent, recording, tolerance = r.ascent, s.recording, r.ascent.tolerance

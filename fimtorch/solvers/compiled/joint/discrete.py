@@ -3,7 +3,6 @@
 import math
 
 from fimtorch.model.slope import WIDEST_SEARCH
-from fimtorch.solvers.compiled.joint.allocations import start_allocation
 from fimtorch.solvers.compiled.joint.following import (
     Following,
     differentiate,
@@ -11,7 +10,6 @@ from fimtorch.solvers.compiled.joint.following import (
     follow,
     write_beams,
 )
-from fimtorch.solvers.compiled.joint.rules import marginal_weights
 from fimtorch.solvers.compiled.language.arrays import Array, after
 from fimtorch.solvers.compiled.language.functions import (
     absolute,
@@ -137,13 +135,13 @@ def sweep(s: System, f: Following, w: Sweep, design: Design) -> None:
     """Give each element of `design` in turn the best of its options."""
     links, tiny, changed, score = s.links, s.N <= ALL_OPTIONS_UP_TO, True, 0.0
     place(links, design)
-    start_allocation(s, f, design.beams)
+    f.start(s, design.beams)
     expand(f)
     for e in range(s.N):
         if changed:
             add_reflected(links)
             score = follow(f, links, s.weights)
-            differentiate(f, links, marginal_weights(f, s.weights))
+            differentiate(f, links, f.marginal_weights(s.weights))
             path_gradient(links, f.by_channel_t, w.by_path)
         now = design.phases.at[e]
         count = _shape_options(s, w, design.shape.at[e], s.reach.at[e])

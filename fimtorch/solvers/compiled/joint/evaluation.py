@@ -1,15 +1,14 @@
 """One evaluation of the score with all its derivatives."""
 
+from fimtorch.solvers.blocks import RATE_VARIANCE
 from fimtorch.solvers.compiled.goal import BALANCED, SMOOTH
 from fimtorch.solvers.compiled.joint.following import (
     Following,
     differentiate,
     stationary_multipliers,
 )
-from fimtorch.solvers.compiled.joint.rules import marginal_weights
 from fimtorch.solvers.compiled.joint.variables import (
     Variables,
-    combiners_of,
     free_range,
     levels_of,
     shape_of,
@@ -20,7 +19,6 @@ from fimtorch.solvers.compiled.language.functions import (
     abs2,
     absolute,
     clamp,
-    conj,
     floor,
     in_type_of,
     inner,
@@ -30,15 +28,13 @@ from fimtorch.solvers.compiled.language.functions import (
     total,
     where,
 )
-from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import NARROW, Struct, array, narrow, part, variable, wide
 from fimtorch.solvers.compiled.links import element_terms, path_gradient
-from fimtorch.solvers.compiled.rows import cell_total, fill_row
+from fimtorch.solvers.compiled.rows import cell_total
 from fimtorch.solvers.compiled.system import System, free_surface
-from fimtorch.solvers.compiled.user_arrays import carry_back
-from fimtorch.solvers.joint.ascent import IDLE_LEVEL, IDLE_SHARE
-from fimtorch.solvers.joint.combining import COMBINER_STEP
-from fimtorch.solvers.joint.evaluation import MAX_STEP_SCALE, MULTIPLIER_STEP, POWER_STEP, RATE_VARIANCE
+from fimtorch.solvers.joint.evaluation import MAX_STEP_SCALE, MULTIPLIER_STEP, POWER_STEP
+from fimtorch.solvers.joint.model import IDLE_LEVEL, IDLE_SHARE
 
 
 class Evaluation(Struct):
@@ -50,44 +46,20 @@ class Evaluation(Struct):
     gradient = wide(float, "DB")
     step_scale = wide(float, "DB")
     phase_rate = variable(float)
-    multiplier_step = narrow(float, "L UB")
-    by_path = array(complex, "I UB", NARROW, double=False)
+    multiplier_step = narrow(float, "SL UB")
+    by_path = array(complex, "SI UB", NARROW, double=False)
     term = wide(complex, "NB")
 
 
 @kernel
 def add_gradient(s: System, f: Following, point: Evaluation, free_powers: bool) -> None:
     """Complete a point whose `follow_at` came last. Idle powers are frozen, as in `Ascent`."""
-    differentiate(f, s.links, marginal_weights(f, s.weights))
-    _by_powers(s, f, point, free_powers and s.goal.rule < BALANCED)
-    if s.RX > 1:
-        _by_combiners(s, f, point)
+    differentiate(f, s.links, f.marginal_weights(s.weights))
+    by_powers(s, f, point, free_powers and s.goal.rule < BALANCED)
+    s.receivers.differentiate(s, f, point)
     if free_surface(s):
         path_gradient(s.links, f.by_channel_t, point.by_path)
         _by_surface(s, point)
-
-
-@general_only
-def _by_combiners(s: System, f: Following, point: Evaluation) -> None:
-    """If they are free, the gradient in the channel becomes that at the antennas."""
-    r, by_part, scales = s.user_arrays, combiners_of(s, point.gradient), combiners_of(s, point.step_scale)
-    if not s.free_combiners:
-        fill_row(scales, 2 * s.U * s.RX, 0.0)
-        fill_row(by_part, 2 * s.U * s.RX, 0.0)
-        return
-    carry_back(r, f.by_channel_t)
-    mean = 0.0
-    for u in range(s.U):
-        mean += f.useful.at[u] / s.U
-    for u in range(s.U):
-        along, scale = 0j, minimum(COMBINER_STEP / floor(f.useful.at[u] + mean), MAX_STEP_SCALE)
-        for k in range(s.RX):
-            along += r.by_combiner[u, k] * r.combiners[u, k]
-        for k in range(s.RX):
-            across = (conj(r.by_combiner[u, k]) - r.combiners[u, k] * conj(along)) * (1 / r.norms[u])
-            entry = 2 * (u * s.RX + k)
-            by_part[entry], by_part[entry + 1] = across.real, across.imag
-            scales[entry] = scales[entry + 1] = scale
 
 
 @inline
@@ -127,7 +99,7 @@ def surface_scales(s: System, point: Evaluation, typical: float) -> None:
 
 
 @inline
-def _by_powers(s: System, f: Following, point: Evaluation, free: bool) -> None:
+def by_powers(s: System, f: Following, point: Evaluation, free: bool) -> None:
     by_share, share_scale = shares_of(s, point.gradient).at, shares_of(s, point.step_scale).at
     for b in range(s.L):
         useful, harm, level = cell_total(f, f.useful.at, b), cell_total(f, f.harm, b), f.level.at[b]
@@ -156,7 +128,7 @@ def precondition(s: System, point: Evaluation, vector: Array, factor: float, out
     """out = factor times the estimated inverse Hessian times `vector`, which `out` may be."""
     first, last = free_range(s)
     if s.free_phases and s.free_shape:
-        first, last = s.NB, s.NB + s.PB
+        first, last = s.NB, s.DB - s.NB
         for n in range(s.NB):
             by_angle = vector[n]
             moved = point.step_scale[last + n] * (vector[last + n] - by_angle * point.phase_rate)

@@ -8,10 +8,8 @@ from fimtorch.solvers.beams.following import (
     MAX_LOADING,
     SLACK_MULTIPLIER,
 )
-from fimtorch.solvers.compiled.goal import BALANCED, Goal
+from fimtorch.solvers.beams.rule import NEGLIGIBLE_POWER
 from fimtorch.solvers.compiled.hermitian import Hermitian, factorise, form, solve_rows
-from fimtorch.solvers.compiled.joint.coupling import Coupling
-from fimtorch.solvers.compiled.joint.rules import score_following, set_powers
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import (
     abs2,
@@ -28,7 +26,7 @@ from fimtorch.solvers.compiled.language.functions import (
     where,
 )
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import NARROW, Struct, array, narrow, part, variable
+from fimtorch.solvers.compiled.language.structs import NARROW, Struct, array, narrow, part
 from fimtorch.solvers.compiled.links import Links
 from fimtorch.solvers.compiled.rates import Reception, amplitudes, receive, wanted, weigh_powers
 from fimtorch.solvers.compiled.rows import cell_total, combine, squared_norm
@@ -46,24 +44,13 @@ class Following(Struct):
     # From `expand`:
     shares = array(float, "U")
     sent = array(float, "U")  # each stream's part of the budget
-    lambdas = narrow(float, "L UB")
+    multipliers = narrow(float, "L UB")
     # From `follow`:
     hermitian = part(Hermitian)
     directions = narrow(complex, "U MB")
     norm2 = array(float, "U")
     scale2 = array(float, "U")
     reception = part(Reception)
-    # Under other objectives than the sum rate:
-    goal = part(Goal)  # the system's
-    by_value = variable(float)  # the score's derivative
-    coupling = part(Coupling)
-    inverse_sinr = array(float, "L")  # that each budget allows
-    worst = variable(float)  # of those
-    parts = array(float, "L U")  # of the users, in setting each
-    budget_prices = array(float, "L")  # in their soft minimum
-    log_prices = array(float, "L")  # of the dual iteration
-    strides = array(float, "L")
-    best_multiplier = narrow(float, "L UB")
     # From `power_gradients`:
     by_signal = narrow(float, "UB")
     interference_cost = narrow(float, "UB")
@@ -78,6 +65,36 @@ class Following(Struct):
 
     per_user = narrow(float, "UB")  # scratch
     per_cell = narrow(float, "LB")
+
+    # The beam rule of the sum rate. The variant `AnyFollowing` has the others.
+
+    @inline
+    def set_powers(self, weights: Array) -> float:
+        """Fill `sent`, if the rule derives the powers from the directions. `score` gets the result."""
+        return 0.0
+
+    @inline
+    def score(self, wsr: float, setting: float) -> float:
+        return wsr
+
+    @inline
+    def marginal_weights(self, weights: Array) -> Array:
+        """The derivatives of the last `follow`'s score by the rates."""
+        return weights
+
+    @inline
+    def start(self, s: System, beams: Array) -> None:
+        """Choose the allocation at which an ascent begins, on the links' present channel."""
+        allocate_by_beams(self, s, beams, s.weights)
+
+    @inline
+    def final_beams(self, s: System, beams: Array, out: Array) -> None:
+        """`BeamRule.final_beams`."""
+        without_idle(self, beams, out)
+
+    @inline
+    def reprice(self) -> None:
+        """Renew the prices of the budgets. The sum rate has none."""
 
 
 @kernel
@@ -126,14 +143,14 @@ def amplify(f: Following, log_gain: float) -> None:
 
 @kernel
 def expand(f: Following) -> None:
-    """From the allocation's logarithms to powers and λ."""
+    """From the allocation's logarithms to powers and η."""
     for v in range(f.UB):
         f.per_user[v] = exp(f.share[v])
     for c in range(f.LB):
         f.per_cell[c] = exp(f.level[c])
     for b in range(f.L):
         for v in range(f.UB):
-            f.lambdas[b, v] = exp(f.multiplier[b, v])
+            f.multipliers[b, v] = exp(f.multiplier[b, v])
         inverse = 1 / cell_total(f, f.per_user.at, b)
         for j in range(b * f.K, (b + 1) * f.K):
             f.shares[j] = f.per_user.at[j] * inverse
@@ -145,7 +162,7 @@ def aim(f: Following, s: Links) -> None:
     """`Directions`, of the expanded allocation."""
     h, r = f.hermitian, f.reception
     for b in range(s.L):
-        form(h, s, b, f.lambdas[b])
+        form(h, s, b, f.multipliers[b])
         h.loading[b] = 1 + h.trace[b] * (1 / MAX_LOADING)
         for a in range(s.MB):
             for j in range(b * s.K, (b + 1) * s.K):
@@ -161,13 +178,12 @@ def aim(f: Following, s: Links) -> None:
 def follow(f: Following, s: Links, weights: Array) -> float:
     """The score of the expanded allocation, or only of its directions if the rule sets the powers."""
     aim(f, s)
-    r, setting = f.reception, set_powers(f, weights) if f.goal.rule >= BALANCED else 0.0
+    r, setting = f.reception, f.set_powers(weights)
     for j in range(s.U):
         f.scale2[j] = scale2 = f.sent[j] / f.norm2[j]
         for v in range(s.UB):
             r.power[j, v] = abs2(r.response[j, v]) * scale2
-    wsr = weigh_powers(r, weights)
-    return score_following(f, setting) if f.goal.rule else wsr
+    return f.score(weigh_powers(r, weights), setting)
 
 
 @kernel
@@ -176,6 +192,22 @@ def write_beams(f: Following, beams: Array) -> None:
     for j in range(f.U):
         for a in range(f.MB):
             beams[j, a] = f.directions[j, a] * sqrt(f.scale2[j])
+
+
+@inline
+def without_idle(f: Following, beams: Array, out: Array) -> None:
+    """Switch off the streams that have next to no power, and hand their remainder to the others."""
+    strongest = 0.0
+    for j in range(f.U):
+        f.sent[j] = squared_norm(beams[j], f.MB)
+        strongest = maximum(strongest, f.sent[j])
+    for j in range(f.U):
+        f.per_user.at[j] = f.sent[j] if f.sent[j] > NEGLIGIBLE_POWER * strongest else 0.0
+    for b in range(f.L):
+        refill = sqrt(cell_total(f, f.sent, b) / floor(cell_total(f, f.per_user.at, b)))
+        for j in range(b * f.K, (b + 1) * f.K):
+            for a in range(f.MB):
+                out[j, a] = beams[j, a] * (refill if f.per_user.at[j] > 0 else 0.0)
 
 
 @kernel
@@ -195,7 +227,7 @@ def power_gradients(f: Following, weights: Array) -> None:
 
 @kernel
 def stationary_multipliers(f: Following, out: Array) -> None:
-    """log λ at a stationary point."""
+    """log η at a stationary point."""
     for b in range(f.L):
         useful, budgets = cell_total(f, f.useful.at, b), f.per_cell[b // NARROW]
         budget = maximum(useful - cell_total(f, f.harm, b), SLACK_MULTIPLIER * useful)
@@ -210,7 +242,7 @@ def stationary_multipliers(f: Following, out: Array) -> None:
 
 @kernel
 def differentiate(f: Following, s: Links, weights: Array) -> None:
-    """`Following.derivatives` of the last `follow`, in the channel and in log λ."""
+    """`Following.derivatives` of the last `follow`, in the channel and in log η."""
     r = f.reception
     power_gradients(f, weights)
     for j in range(s.U):
@@ -228,14 +260,14 @@ def differentiate(f: Following, s: Links, weights: Array) -> None:
     amplitudes(s, s.channel_t, f.adjoint, f.adjoint_response)
     for b in range(s.L):
         for v in range(s.UB):
-            lambdas, by_multiplier = f.lambdas[b, v], weights.zero
+            multipliers, by_multiplier = f.multipliers[b, v], weights.zero
             for j in range(b * s.K, (b + 1) * s.K):
-                adjoint, response = f.adjoint_response[j, v] * lambdas, r.response[j, v]
+                adjoint, response = f.adjoint_response[j, v] * multipliers, r.response[j, v]
                 by_multiplier -= inner(adjoint, response) * 2
                 # These two arrays now hold the factors of the directions and of the adjoint.
                 f.by_response[j, v] = (f.by_response[j, v] - conj(adjoint)) * 2
                 f.adjoint_response[j, v] = (
-                    where(wanted(lambdas, j, v), 1.0, 0.0) - conj(response) * lambdas
+                    where(wanted(multipliers, j, v), 1.0, 0.0) - conj(response) * multipliers
                 ) * 2
             f.by_multiplier[b, v] = by_multiplier
             for m in range(s.M):

@@ -4,6 +4,7 @@ import math
 from typing import Any, TypeAlias
 
 from fimtorch.model.slope import WIDEST_SEARCH
+from fimtorch.solvers.blocks import OVERREACH
 from fimtorch.solvers.compiled.joint.evaluation import Evaluation
 from fimtorch.solvers.compiled.joint.variables import Variables, move, shape_of
 from fimtorch.solvers.compiled.language.arrays import Array, Lanes, after
@@ -25,7 +26,6 @@ from fimtorch.solvers.compiled.language.structs import WIDE, Struct, variable, w
 from fimtorch.solvers.compiled.links import paths_at
 from fimtorch.solvers.compiled.rows import copy_row
 from fimtorch.solvers.compiled.system import System
-from fimtorch.solvers.joint.jumps import OVERREACH
 from fimtorch.solvers.joint.single_user import ALIGN_DENSITY
 
 HALF_GRID_BLOCKS = math.ceil(WIDEST_SEARCH * ALIGN_DENSITY) // WIDE + 1
@@ -111,7 +111,7 @@ def terms_both_ways(s: Holder, jumps: Jumps, n: int, g: int, first: int, last: i
 
 
 @inline
-def merit_of(s: System, term: Lanes) -> Lanes:
+def worth_of(s: System, term: Lanes) -> Lanes:
     return abs2(term) if s.free_phases else term.real
 
 
@@ -124,27 +124,20 @@ def best_terms(s: System, jumps: Jumps, point: Evaluation, first: int, last: int
         peak, place = term, shape
         if s.free_shape:
             weigh_paths(s, jumps, point.by_path, point.phases, n, first, last)
-            merit = where(s.reach[n] > 0, merit_of(s, term), math.inf)
+            worth = where(s.reach[n] > 0, worth_of(s, term), math.inf)
             for g in range(jumps.half + 1):
                 above, below = terms_both_ways(s, jumps, n, g, first, last)
-                lower = merit_of(s, below) >= merit_of(s, above)
+                lower = worth_of(s, below) >= worth_of(s, above)
                 new, d = where(lower, below, above), g * jumps.spacing
-                better = merit_of(s, new) > merit
+                better = worth_of(s, new) > worth
                 peak, place = where(better, new, peak), where(better, where(lower, -d, place * 0 + d), place)
-                merit = maximum(merit, merit_of(s, new))
+                worth = maximum(worth, worth_of(s, new))
         jumps.term[n], jumps.move[n] = peak, place - shape
 
 
 @kernel
 def jump(s: System, jumps: Jumps, point: Evaluation, threshold: float, out: Variables) -> None:
-    """Move the elements that gain more than `threshold` times the most."""
-    best_terms(s, jumps, point, 0, s.U)
-    jump_to_best(s, jumps, point, threshold, out)
-
-
-@inline
-def jump_to_best(s: System, jumps: Jumps, point: Evaluation, threshold: float, out: Variables) -> None:
-    """Given `jumps.term` and `jumps.move`."""
+    """Move the elements that gain more than `threshold` times the most, by `jumps.term` and `jumps.move`."""
     most = jumps.gain.zero
     for n in range(s.NB):
         term = jumps.term[n]

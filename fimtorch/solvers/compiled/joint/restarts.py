@@ -3,7 +3,6 @@
 import math
 
 from fimtorch.solvers.compiled.goal import BALANCED
-from fimtorch.solvers.compiled.joint.allocations import reprice
 from fimtorch.solvers.compiled.joint.ascent import Ascent, ascend
 from fimtorch.solvers.compiled.joint.following import amplify
 from fimtorch.solvers.compiled.joint.selection import (
@@ -24,7 +23,7 @@ from fimtorch.solvers.compiled.joint.variables import (
 )
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import log1p, maximum, minimum, total, where
-from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, narrow, part, variable
 from fimtorch.solvers.compiled.rates import rate
 from fimtorch.solvers.compiled.rows import dot, fill_row, take_largest
@@ -170,12 +169,12 @@ def _reselect(s: System, r: Restarts) -> None:
             break
 
 
-@general_only
+@kernel
 def _reprice(s: System, r: Restarts) -> None:
     ascent = r.ascent
     for _ in range(REPRICINGS):
         follow_at(s, ascent.following, ascent.best, ascent.design.phases)
-        reprice(ascent.following)
+        ascent.following.reprice()
         ascent.score = -1.0
         copy_variables(ascent.best, r.start)
         ascend(s, ascent, r.start, False, 0, True)

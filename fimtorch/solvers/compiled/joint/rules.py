@@ -1,26 +1,62 @@
 """The beam rules' part in `follow`: `BeamRule`, `Balanced` and `Targeted`."""
 
-from typing import TYPE_CHECKING
-
 from fimtorch.model.rates import NATS_PER_BIT
 from fimtorch.solvers.beams.balanced import SOFT_MINIMUM
 from fimtorch.solvers.beams.balancing import POWER_CAP
-from fimtorch.solvers.compiled.goal import BALANCED, SMOOTH, TARGETED, differentiate_value, positive, value_of
-from fimtorch.solvers.compiled.joint.coupling import balance, couple, meet
+from fimtorch.solvers.compiled.goal import (
+    BALANCED,
+    SMOOTH,
+    TARGETED,
+    WEIGHTED,
+    Goal,
+    differentiate_value,
+    positive,
+    value_of,
+)
+from fimtorch.solvers.compiled.joint.coupling import Coupling, balance, couple, meet
+from fimtorch.solvers.compiled.joint.following import Following
 from fimtorch.solvers.compiled.language.arrays import Array
 from fimtorch.solvers.compiled.language.functions import exp, floor, log
-from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.jit import inline, kernel
+from fimtorch.solvers.compiled.language.structs import array, narrow, part, variable
 from fimtorch.solvers.compiled.rates import rate
 from fimtorch.solvers.compiled.rows import cell_total, copy_row, fill_row
-
-if TYPE_CHECKING:
-    from fimtorch.solvers.compiled.joint.following import Following
 
 ROUGH_BALANCE, EXACT_BALANCE = 1e-4, 1e-10  # of a budget. The SINR is known to the square of this.
 
 
+class RuledFollowing(Following):
+    """Beamformers that follow the channel under the goal's rule."""
+
+    goal = part(Goal)  # the system's
+    by_value = variable(float)  # the score's derivative
+    coupling = part(Coupling)
+    inverse_sinr = array(float, "L")  # that each budget allows
+    worst = variable(float)  # of those
+    parts = array(float, "L U")  # of the users, in setting each
+    budget_prices = array(float, "L")  # in their soft minimum
+    log_prices = array(float, "L")  # of the dual iteration
+    strides = array(float, "L")
+    best_multiplier = narrow(float, "L UB")
+
+    @inline
+    def set_powers(self, weights: Array) -> float:
+        return _set_powers(self, weights) if self.goal.rule >= BALANCED else 0.0
+
+    @inline
+    def score(self, wsr: float, setting: float) -> float:
+        return wsr if self.goal.rule == WEIGHTED else _score(self, setting)
+
+    @inline
+    def marginal_weights(self, weights: Array) -> Array:
+        if self.goal.rule == WEIGHTED:
+            return weights
+        _weigh_rates(self)
+        return self.goal.by_rate
+
+
 @kernel
-def balance_cells(f: "Following", tolerance: float) -> float:
+def balance_cells(f: RuledFollowing, tolerance: float) -> float:
     """Each budget's inverse SINR and its users' parts in it. The largest is returned, and sets `f.sent`."""
     c, worst = f.coupling, 0.0
     fill_row(f.sent, f.U, 0.0)
@@ -39,8 +75,8 @@ def balance_cells(f: "Following", tolerance: float) -> float:
     return worst
 
 
-@general_only
-def set_powers(f: "Following", weights: Array) -> float:
+@kernel
+def _set_powers(f: RuledFollowing, weights: Array) -> float:
     """Fill `f.sent`. Under targets it returns their sum, or 0 if they cannot be met."""
     c = f.coupling
     couple(c, f.reception.response, f.norm2, weights)
@@ -54,7 +90,7 @@ def set_powers(f: "Following", weights: Array) -> float:
 
 
 @kernel
-def soft_minimum(f: "Following", worst: float) -> float:
+def soft_minimum(f: RuledFollowing, worst: float) -> float:
     """Of the budgets' SINRs. `f.per_cell` gets their weights in it."""
     parts = 0.0
     for b in range(f.L):
@@ -65,8 +101,8 @@ def soft_minimum(f: "Following", worst: float) -> float:
     return exp(-log(floor(parts)) / SOFT_MINIMUM) / worst if worst > 0 else 0.0
 
 
-@general_only
-def score_following(f: "Following", setting: float) -> float:
+@kernel
+def _score(f: RuledFollowing, setting: float) -> float:
     """`setting` is what `set_powers` returned."""
     g = f.goal
     if g.rule == TARGETED:
@@ -81,7 +117,7 @@ def score_following(f: "Following", setting: float) -> float:
 
 
 @kernel
-def adopt_powers(f: "Following") -> None:
+def adopt_powers(f: RuledFollowing) -> None:
     """`with_powers`, of `f.sent`."""
     for b in range(f.L):
         cell = floor(cell_total(f, f.sent, b))
@@ -90,8 +126,8 @@ def adopt_powers(f: "Following") -> None:
             f.shares[j] = floor(f.sent[j]) / cell
 
 
-@general_only
-def weigh_rates(f: "Following") -> None:
+@kernel
+def _weigh_rates(f: RuledFollowing) -> None:
     """`f.goal.by_rate`: the marginal weights of the last `follow`."""
     g, c = f.goal, f.coupling
     if g.rule == SMOOTH:
@@ -111,11 +147,3 @@ def weigh_rates(f: "Following") -> None:
     for b in range(f.L):
         for j in range(f.U if f.inverse_sinr[b] > 0 else 0):
             g.by_rate.at[j] += f.per_cell.at[b] * f.parts[b, j] / g.typical
-
-
-@inline
-def marginal_weights(f: "Following", weights: Array) -> Array:
-    if f.goal.rule == 0:
-        return weights
-    weigh_rates(f)
-    return f.goal.by_rate

@@ -1,5 +1,6 @@
 """One user alone: a bound on its SNR, and the surface that serves it best."""
 
+from fimtorch.solvers.blocks import OVERREACH
 from fimtorch.solvers.compiled.joint.ascent import Ascent
 from fimtorch.solvers.compiled.joint.evaluation import Evaluation
 from fimtorch.solvers.compiled.joint.jumps import best_terms, lay_grid
@@ -21,7 +22,6 @@ from fimtorch.solvers.compiled.language.jit import kernel
 from fimtorch.solvers.compiled.links import displace, effective, element_terms, path_gradient, paths_at
 from fimtorch.solvers.compiled.rows import copy_row, fill_row, squared_norm
 from fimtorch.solvers.compiled.system import System
-from fimtorch.solvers.joint.jumps import OVERREACH
 from fimtorch.solvers.joint.single_user import ALIGN_DENSITY, ALIGN_STEPS, ALIGN_TOLERANCE
 
 

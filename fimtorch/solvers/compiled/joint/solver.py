@@ -1,7 +1,7 @@
 """The `joint` solver of one drop after another."""
 
 from fimtorch.solvers.beams import rule_of
-from fimtorch.solvers.beams.rule import NEGLIGIBLE_POWER, TIE
+from fimtorch.solvers.beams.rule import TIE
 from fimtorch.solvers.compiled.base import (
     Batch,
     begin_drop,
@@ -12,7 +12,6 @@ from fimtorch.solvers.compiled.base import (
     keep_best,
 )
 from fimtorch.solvers.compiled.goal import BALANCED
-from fimtorch.solvers.compiled.joint.allocations import best_beams, start_allocation
 from fimtorch.solvers.compiled.joint.bending import Bending, bend, give_slope
 from fimtorch.solvers.compiled.joint.discrete import Sweep, sweep
 from fimtorch.solvers.compiled.joint.following import (
@@ -21,10 +20,10 @@ from fimtorch.solvers.compiled.joint.following import (
 )
 from fimtorch.solvers.compiled.joint.restarts import Restarts, search
 from fimtorch.solvers.compiled.joint.variables import design_at, pack_allocation, pack_surface
-from fimtorch.solvers.compiled.language.functions import floor, maximum, sqrt
-from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.functions import maximum
+from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, part, setting
-from fimtorch.solvers.compiled.rows import cell_total, copy_row, squared_norm
+from fimtorch.solvers.compiled.rows import copy_row
 from fimtorch.solvers.compiled.system import (
     Design,
     System,
@@ -37,63 +36,75 @@ from fimtorch.solvers.compiled.system import (
     score_beams,
     score_of,
 )
+from fimtorch.solvers.iteration import Iteration
 from fimtorch.solvers.joint.discrete import MAX_SWEEPS, STARTS_TIMES_ELEMENTS, TOLERANCE
-from fimtorch.solvers.stages.iterate import Iterate
+from fimtorch.solvers.joint.iterations import FIXED_POWER_ROUNDS, AtFixedPowers
+from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.task import Task
 
 
 class Job(Struct):
+    """On hardware without a slope limit, and with no search after rounding."""
+
     batch = part(Batch)
     starts = setting(int)  # of an ascent
-    discrete_search = setting(bool)
     restarts = part(Restarts)
-    sweep = part(Sweep)
+
+    def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
+        """Hand the solver's settings to the kernels."""
+        rule, rounds = rule_of(task.problem), FIXED_POWER_ROUNDS * isinstance(iteration, AtFixedPowers)
+        self.set(starts=iteration.starts * (1 if rounds else rule.starts_factor))
+        self.restarts.set(rounds=rounds)
+        tolerance = iteration.solver.tolerance * rule.tolerance_factor
+        self.restarts.ascent.set(tolerance=tolerance, max_iterations=min(iteration.max_iterations, 2**62))
+
+    @inline
+    def climb(self, shape_may_bend: bool) -> None:
+        """From `restarts.start` to the best variables."""
+        search(self.batch.system, self.restarts)
+
+    @inline
+    def improve_rounded(self) -> None:
+        """Whatever follows the rounding and refitting of `batch.answer`."""
+
+
+class GeneralJob(Job):
+    """The variant that also keeps a slope limit, and searches discrete hardware."""
+
     has_slope = setting(bool)
     bending = part(Bending)
-    # Of the discrete search:
-    design = part(Design)
-    best = part(Design)
+    discrete_search = setting(bool)
+    sweep = part(Sweep)
+    design = part(Design)  # of one start of the discrete search
+    best = part(Design)  # of all its starts
 
+    def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
+        super().configure(iteration, task)
+        self.restarts.ascent.following.set(goal=self.batch.system.goal.address)
+        self.set(discrete_search="search" in iteration.steps, has_slope=task.allowed.slope is not None)
+        if task.allowed.slope is not None:
+            self.batch.set(free_shape=False)
+            give_slope(self.bending, task.allowed.slope)
 
-def configure(job: Job, stage: Iterate, task: Task) -> None:
-    """Hand the solver's settings to the kernels."""
-    solver, slope = stage.method, task.allowed.slope
-    job.set(discrete_search="search" in stage.steps, has_slope=slope is not None)
-    rule, rounds = rule_of(task.problem), getattr(solver, "rounds", 0)
-    job.set(starts=solver.starts * (1 if rounds else rule.starts_factor))
-    job.restarts.set(rounds=rounds)
-    job.restarts.ascent.following.set(goal=job.batch.system.goal.address)
-    job.restarts.ascent.set(
-        tolerance=solver.tolerance * rule.tolerance_factor, max_iterations=min(solver.max_iterations, 2**62)
-    )
-    if slope is not None:
-        job.batch.set(free_shape=False)
-        give_slope(job.bending, slope)
+    @inline
+    def climb(self, shape_may_bend: bool) -> None:
+        if shape_may_bend and self.has_slope:
+            self.bending.drop = self.batch.drop
+            bend(self.batch.system, self.bending, self.restarts)
+        else:
+            search(self.batch.system, self.restarts)
 
-
-@inline
-def _without_idle(s: System, f: Following, design: Design, spare: Design) -> None:
-    """`BeamRule.final_beams`, into `spare`."""
-    strongest = 0.0
-    for j in range(s.U):
-        f.sent[j] = squared_norm(design.beams[j], s.MB)
-        strongest = maximum(strongest, f.sent[j])
-    for j in range(s.U):
-        f.per_user.at[j] = f.sent[j] if f.sent[j] > NEGLIGIBLE_POWER * strongest else 0.0
-    for b in range(s.L):
-        refill = sqrt(cell_total(f, f.sent, b) / floor(cell_total(f, f.per_user.at, b)))
-        for j in range(b * s.K, (b + 1) * s.K):
-            for a in range(s.MB):
-                spare.beams[j, a] = design.beams[j, a] * (refill if f.per_user.at[j] > 0 else 0.0)
+    @inline
+    def improve_rounded(self) -> None:
+        if self.discrete_search:
+            free_as_the_scheme(self.batch)
+            _search_discrete(self)
 
 
 @inline
 def _finish(s: System, f: Following, design: Design, spare: Design) -> float:
     """Returns the score of the design, which must be in place in the links."""
-    if s.goal.rule >= BALANCED:
-        best_beams(s, f, spare.beams)
-    else:
-        _without_idle(s, f, design, spare)
+    f.final_beams(s, design.beams, spare.beams)
     before, after = score_beams(s, design.beams), score_beams(s, spare.beams)
     if after < before * (1 - TIE):
         return before
@@ -102,7 +113,7 @@ def _finish(s: System, f: Following, design: Design, spare: Design) -> float:
 
 
 @kernel
-def optimise(job: Job, starts: int, bends: bool) -> None:
+def optimise(job: Job, starts: int, shape_may_bend: bool) -> None:
     """From the system's start to `batch.best`."""
     batch, s, r = job.batch, job.batch.system, job.restarts
     f, trial = r.ascent.following, batch.trial
@@ -112,7 +123,7 @@ def optimise(job: Job, starts: int, bends: bool) -> None:
         place(s.links, s.start)
         sets_powers = s.goal.rule >= BALANCED
         if sets_powers or (s.warm and start == 0):
-            start_allocation(s, f, s.start.beams)
+            f.start(s, s.start.beams)
         else:
             allocate_by_weights(f, s.weights, False)
         if start > 0 and not sets_powers:
@@ -121,10 +132,7 @@ def optimise(job: Job, starts: int, bends: bool) -> None:
             copy_row(s.log_levels, f.level.at, s.L)
         pack_surface(s.start, r.start)
         pack_allocation(f, r.start)
-        if bends:
-            bend(s, job.bending, r)
-        else:
-            search(s, r)
+        job.climb(shape_may_bend)
         design_at(s, f, r.ascent.best, trial.design)
         s.bending = False
         trial.score = _finish(s, f, trial.design, r.ascent.design)
@@ -146,8 +154,8 @@ def _refit(job: Job, warm: bool) -> None:
     free_as_the_scheme(job.batch)
 
 
-@general_only
-def _search_discrete(job: Job) -> None:
+@kernel
+def _search_discrete(job: GeneralJob) -> None:
     """`DiscreteSearch`: improve on `batch.answer`."""
     batch, s, design = job.batch, job.batch.system, job.design
     starts, best_score = maximum(batch.starts, STARTS_TIMES_ELEMENTS // s.N), -1.0
@@ -183,14 +191,11 @@ def solve(job: Job, first: int, last: int) -> None:
         if s.interrupted[0]:
             break
         begin_drop(batch, drop)
-        job.bending.drop = drop
-        optimise(job, job.starts, job.has_slope)
+        optimise(job, job.starts, True)
         end_iterations(batch, drop, drop - first)
         if batch.rounds:
             fix_rounded(batch)
             optimise(job, job.starts, False)
             keep_better(s, batch.best.design, batch.answer, batch.answer)
-            if job.discrete_search:
-                free_as_the_scheme(batch)
-                _search_discrete(job)
+            job.improve_rounded()
         end_drop(batch, drop)

@@ -1,9 +1,11 @@
 """The variables as one real vector, and the feasible set.
 
-The vector holds NB blocks of angles, PB of shares, combiners and levels, and NB of displacements.
+The vector holds NB blocks of angles, PB of shares, combiners and levels for each of S members, and NB of
+displacements.
 Whatever the scheme, the free variables are then one range of blocks.
 """
 
+from fimtorch.solvers.blocks import MAX_LOGIT
 from fimtorch.solvers.compiled.joint.following import (
     HIGHEST_MULTIPLIER,
     LOWEST_MULTIPLIER,
@@ -15,26 +17,22 @@ from fimtorch.solvers.compiled.joint.following import (
 )
 from fimtorch.solvers.compiled.language.arrays import Array, after
 from fimtorch.solvers.compiled.language.functions import (
-    abs2,
     angle_of,
     clamp,
     lane_numbers,
     phasor,
-    sqrt,
     where,
 )
-from fimtorch.solvers.compiled.language.jit import general_only, inline, kernel
+from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import NARROW, WIDE, Struct, narrow, wide
 from fimtorch.solvers.compiled.links import displace, displace_if_moved, effective
 from fimtorch.solvers.compiled.rows import copy_row, fill_row
 from fimtorch.solvers.compiled.system import Design, System, free_surface
-from fimtorch.solvers.compiled.user_arrays import put_behind
-from fimtorch.solvers.joint.variables import MAX_LOGIT
 
 
 class Variables(Struct):
     vector = wide(float, "DB")
-    multiplier = narrow(float, "L UB")
+    multiplier = narrow(float, "SL UB")
 
 
 @inline
@@ -48,26 +46,20 @@ def levels_of(s: Struct, vector: Array) -> Array:
 
 
 @inline
-def combiners_of(s: Struct, vector: Array) -> Array:
-    """Single numbers: for each stream and antenna, a real and an imaginary part."""
-    return after(shares_of(s, vector), s.UB).at
-
-
-@inline
 def shape_of(s: Struct, vector: Array) -> Array:
-    return after(vector, s.NB + s.PB)
+    return after(vector, s.DB - s.NB)
 
 
 @inline
 def free_range(s: System) -> tuple[int, int]:
     """The first free block, and the one past the last."""
-    return 0 if s.free_phases else s.NB, s.DB if s.free_shape else s.NB + s.PB
+    return 0 if s.free_phases else s.NB, s.DB if s.free_shape else s.DB - s.NB
 
 
 @kernel
 def copy_variables(source: Variables, target: Variables) -> None:
     copy_row(source.vector, target.vector, source.DB)
-    copy_row(source.multiplier[0], target.multiplier[0], source.L * source.UB)
+    copy_row(source.multiplier[0], target.multiplier[0], source.SL * source.UB)
 
 
 @kernel
@@ -85,33 +77,10 @@ def pack_allocation(f: Following, x: Variables) -> None:
 
 
 @inline
-def pack_combiners(combiners: Array, x: Variables) -> None:
-    """After `pack_allocation`, which clears them."""
-    parts = combiners_of(x, x.vector)
-    for k in range(x.U * x.RX):
-        parts[2 * k], parts[2 * k + 1] = combiners[0, k].real, combiners[0, k].imag
-
-
-@inline
 def unpack_allocation(x: Variables, f: Following) -> None:
     copy_row(shares_of(x, x.vector), f.share, x.UB)
     copy_row(levels_of(x, x.vector), f.level, x.LB)
     copy_row(x.multiplier[0], f.multiplier[0], x.L * x.UB)
-
-
-@general_only
-def _combine_at(s: System, x: Variables) -> None:
-    r, parts = s.user_arrays, combiners_of(s, x.vector)
-    for u in range(s.U):
-        norm2 = 0.0
-        for k in range(s.RX):
-            entry = 2 * (u * s.RX + k)
-            r.combiners[u, k] = complex(1.0 * parts[entry], 1.0 * parts[entry + 1])
-            norm2 += abs2(r.combiners[u, k])
-        r.norms[u] = sqrt(norm2)
-        for k in range(s.RX):
-            r.combiners[u, k] *= 1 / r.norms[u]
-    put_behind(r, s.links)
 
 
 @kernel
@@ -130,8 +99,7 @@ def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
         phases[n] = phasor(x.vector[n]) if s.free_phases else s.start.phases[n]
     if free_surface(s) or s.free_combiners:
         effective(s.links, phases)
-    if s.free_combiners:
-        _combine_at(s, x)
+    s.receivers.combine(s, x.vector)
     return follow(f, s.links, s.weights)
 
 
@@ -148,16 +116,20 @@ def design_at(s: System, f: Following, x: Variables, design: Design) -> float:
 def move(
     s: System, x: Variables, step: Array, size: float, multiplier_step: Array, fraction: float, out: Variables
 ) -> None:
-    """out = x + size·step, and a fraction of λ's step, projected onto the feasible set."""
+    """out = x + size·step, and a fraction of η's step, projected onto the feasible set."""
     for n in range(s.NB):
         out.vector[n] = x.vector[n] + step[n] * size if s.free_phases else x.vector[n]
         d = shape_of(s, x.vector)[n]
         moved = clamp(d + shape_of(s, step)[n] * size, -s.reach[n], s.reach[n]) if s.free_shape else d
         shape_of(s, out.vector)[n] = moved
-    for n in range(s.NB, s.NB + s.PB):
-        power = x.vector[n] + step[n] * size
-        is_share = lane_numbers(power) < NARROW * s.SB - WIDE * (n - s.NB)
-        out.vector[n] = where(is_share, clamp(power, -MAX_LOGIT, MAX_LOGIT), clamp(power, LOWEST_POWER, 0.0))
-    for k in range(s.L * s.UB):
+    for member in range(s.S):
+        first = s.NB + member * s.PB
+        for n in range(first, first + s.PB):
+            power = x.vector[n] + step[n] * size
+            is_share = lane_numbers(power) < NARROW * s.SB - WIDE * (n - first)
+            out.vector[n] = where(
+                is_share, clamp(power, -MAX_LOGIT, MAX_LOGIT), clamp(power, LOWEST_POWER, 0.0)
+            )
+    for k in range(s.SL * s.UB):
         multiplier = x.multiplier[0, k] + multiplier_step[0, k] * fraction
         out.multiplier[0, k] = clamp(multiplier, LOWEST_MULTIPLIER, HIGHEST_MULTIPLIER)

@@ -22,8 +22,8 @@ class Viterbi(Struct):
     across = setting(int)
     margins = given(int, "N")  # the grid points at either end that an element may not take
 
-    merit = wide(float, "N GB")  # the input; `best_shape` turns it into the best paths' totals
-    padded = wide(float, "3 GB")  # one row of `merit`, between barred ones
+    worth = wide(float, "N GB")  # the input; `best_shape` turns it into the best paths' totals
+    padded = wide(float, "3 GB")  # one row of `worth`, between barred ones
     index = array(int, "N")
 
 
@@ -45,9 +45,9 @@ def _best_nearby(v: Viterbi, block: int) -> Lanes:
 
 @inline
 def _best_of(row: Array, first: int, last: int) -> int:
-    best, merit = first, row.at[first]
+    best, worth = first, row.at[first]
     for g in range(first + 1, last + 1):
-        best, merit = g if row.at[g] > merit else best, maximum(merit, row.at[g])
+        best, worth = g if row.at[g] > worth else best, maximum(worth, row.at[g])
     return best
 
 
@@ -61,20 +61,20 @@ def _best_path(v: Viterbi, drop: int, first: int, bounded: bool) -> None:
             before = v.index[e - v.across]
             low, high = maximum(low, before - v.window), minimum(high, before + v.window)
         for block in range(v.GB):
-            total = v.merit[e, block] + _best_nearby(v, block) if n > 0 else v.merit[e, block]
+            total = v.worth[e, block] + _best_nearby(v, block) if n > 0 else v.worth[e, block]
             inside = absolute(lane_numbers(total) + (WIDE * block - (low + high) / 2)) <= (high - low) / 2
-            v.merit[e, block] = where(inside, total, BARRED)
-        _load(v, v.merit[e])
+            v.worth[e, block] = where(inside, total, BARRED)
+        _load(v, v.worth[e])
     low, high = 0, v.points - 1
     for n in range(v.length):
         e = first + (v.length - 1 - n) * v.along
-        v.index[e] = g = _best_of(v.merit[e], low, high)
+        v.index[e] = g = _best_of(v.worth[e], low, high)
         low, high = maximum(g - v.window, 0), minimum(g + v.window, v.points - 1)
 
 
 @kernel
 def best_shape(v: Viterbi, drop: int) -> None:
-    """From `merit` to `index`."""
+    """From `worth` to `index`."""
     nearby, unbent = (NEXT_ROW, NEXT_ROW_UNBENT) if v.window > 0 else (1.0, 0.0)
     for block in range(v.GB):
         v.padded[0, block] = v.padded[2, block] = BARRED
@@ -82,10 +82,10 @@ def best_shape(v: Viterbi, drop: int) -> None:
         for row in range(v.rows - 1, 0, -1):
             for n in range(v.length):
                 e = sheet + row * v.across + n * v.along
-                _load(v, v.merit[e])
+                _load(v, v.worth[e])
                 for block in range(v.GB):
-                    v.merit[e - v.across, block] += (
-                        _best_nearby(v, block) * nearby + v.merit[e, block] * unbent
+                    v.worth[e - v.across, block] += (
+                        _best_nearby(v, block) * nearby + v.worth[e, block] * unbent
                     )
         for row in range(v.rows):
             _best_path(v, drop, sheet + row * v.across, row > 0)

@@ -17,7 +17,7 @@ from numba.extending import (
 )
 
 from fimtorch.solvers.compiled.language.lanes import LanesType, llvm_type, part_of, unwrap, wrap
-from fimtorch.solvers.compiled.language.structs import NARROW, SIZES, WIDE, Struct
+from fimtorch.solvers.compiled.language.structs import NARROW, SIZES, WIDE, Struct, Variants, variant_of
 from fimtorch.solvers.compiled.language.values import Complex, Real
 
 # For the annotations of kernels:
@@ -27,11 +27,12 @@ WORD = ir.IntType(64)
 
 
 class StructType(types.Type):
-    """The address of a struct of a working precision."""
+    """The address of a struct, in a working precision and with a choice of variants."""
 
-    def __init__(self, struct: type[Struct], real: str) -> None:
-        self.struct, self.real = struct, real
-        super().__init__(f"{struct.__module__.partition('compiled.')[2]}.{struct.__name__}.{real}")
+    def __init__(self, struct: type[Struct], real: str, variants: Variants) -> None:
+        self.struct, self.real, self.variants = variant_of(struct, variants), real, variants
+        names = (f"{x.__module__.partition('compiled.')[2]}.{x.__name__}" for x in (self.struct, *variants))
+        super().__init__(".".join([*names, real]))
 
 
 class ArrayType(types.Type):
@@ -60,7 +61,7 @@ def _field_type(kind: StructType, name: str) -> Any:
     if (field := kind.struct.fields.get(name)) is None:
         return types.int64 if name == "address" else None
     if issubclass(field.kind, Struct):
-        return StructType(field.kind, "float64" if field.double else kind.real)
+        return StructType(field.kind, "float64" if field.double else kind.real, kind.variants)
     scalar = from_dtype(field.dtype(kind.real))
     return ArrayType(scalar, field.lanes, len(field.axes)) if field.axes else scalar
 
@@ -70,6 +71,8 @@ class _Fields(AttributeTemplate):
     key = StructType
 
     def generic_resolve(self, kind: StructType, name: str) -> Any:
+        if method := getattr(getattr(kind.struct, name, None), "as_method", None):
+            return types.BoundFunction(method, kind)
         return _field_type(kind, name)
 
 
@@ -227,9 +230,9 @@ def after(typing: Any, row: Any, count: Any) -> Any:
     return row(row, types.int64), emit
 
 
-def struct_at(struct: type[Struct], real: str) -> Any:
+def struct_at(struct: type[Struct], real: str, variants: Variants) -> Any:
     """The function that turns an address into a struct of this class."""
-    kind = StructType(struct, real)
+    kind = StructType(struct, real, variants)
 
     def typed(typing: Any, address: Any) -> Any:
         return kind(types.int64), lambda _, builder, __, x: builder.inttoptr(x[0], WORD.as_pointer())

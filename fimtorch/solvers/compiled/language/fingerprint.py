@@ -42,5 +42,6 @@ def _parts(x: object, seen: dict[object, int]) -> Iterator[str]:
     elif issubclass(x, Struct):
         seen[x] = len(seen)
         yield from _parts(tuple((name, *vars(field).values()) for name, field in x.fields.items()), seen)
+        yield from _parts(tuple(inspect.getmembers(x, lambda m: hasattr(m, "as_method"))), seen)
     else:
         yield x.__name__

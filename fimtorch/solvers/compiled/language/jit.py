@@ -17,13 +17,13 @@ from numba.extending import lower_builtin
 
 from fimtorch.solvers.compiled.language.arrays import struct_at
 from fimtorch.solvers.compiled.language.fingerprint import fingerprint
-from fimtorch.solvers.compiled.language.structs import Struct
+from fimtorch.solvers.compiled.language.structs import Struct, Variants
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Entry = Callable[[int, int, int], None]
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
 _LOCK = threading.Lock()
-_ENTRIES: dict[tuple[Any, str, bool], Entry] = {}
+_ENTRIES: dict[tuple[Any, str, Variants], Entry] = {}
 
 
 class _OneLibrary(compiler.Compiler):
@@ -33,7 +33,6 @@ class _OneLibrary(compiler.Compiler):
     """
 
     library: Any = None
-    general = False  # whether it has the kernels that are `general_only`
     kernels: ClassVar[dict[tuple[Any, ...], Any]] = {}
 
     def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
@@ -56,24 +55,27 @@ class _OneLibrary(compiler.Compiler):
         return cls.kernels[function, kinds]
 
 
-def _declare(function: Any, always_inline: bool, optional: bool = False) -> Any:
+def _declare(function: Any, always_inline: bool) -> Any:
     function = inspect.unwrap(function)
-    function.always_inline = always_inline, optional  # for the fingerprint
 
     class Call(AbstractTemplate):
         key = function
 
         def generic(self, kinds: Any, _: Any) -> Any:
-            if optional and not _OneLibrary.general:
-                return numba.float64(*kinds)
             return _OneLibrary.add(function, kinds, always_inline).signature
 
+    class MethodCall(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: Any, _: Any) -> Any:
+            signature = _OneLibrary.add(function, (self.this, *kinds), always_inline).signature
+            return signature.replace(args=signature.args[1:], recvr=signature.args[0])
+
     infer_global(function, numba.types.Function(Call))
+    function.always_inline, function.as_method = always_inline, MethodCall
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if optional and not _OneLibrary.general:
-            return context.get_constant(numba.float64, 0)
         callee = _OneLibrary.add(function, signature.args, always_inline)
         return context.call_internal(builder, callee.fndesc, signature, arguments)
 
@@ -90,20 +92,14 @@ def inline(function: Function) -> Function:
     return _declare(function, always_inline=True)
 
 
-def general_only(function: Function) -> Function:
-    """Only a `general` entry point compiles this kernel: the sum rate on ideal hardware needs none."""
-    return _declare(function, always_inline=False, optional=True)
-
-
 def entry(
-    solve: Callable[..., None], struct: type[Struct], real: str, title: str, general: bool = False
+    solve: Callable[..., None], struct: type[Struct], real: str, title: str, variants: Variants = ()
 ) -> Entry:
     """`solve(struct, first, last)` as a function of the struct's address that releases Python's lock."""
     with _LOCK:
-        if (solve, real, general) not in _ENTRIES:
-            _OneLibrary.general = general
-            _ENTRIES[solve, real, general] = _compile(solve, struct, real, "general_" * general + title)
-        return _ENTRIES[solve, real, general]
+        if (solve, real, variants) not in _ENTRIES:
+            _ENTRIES[solve, real, variants] = _compile(solve, struct, real, title, variants)
+        return _ENTRIES[solve, real, variants]
 
 
 _solve: Any = None
@@ -115,11 +111,13 @@ def _call(address: int, first: int, last: int) -> None:
     _solve(_at(address), first, last)
 
 
-def _compile(solve: Callable[..., None], struct: type[Struct], real: str, title: str) -> Entry:
+def _compile(
+    solve: Callable[..., None], struct: type[Struct], real: str, title: str, variants: Variants
+) -> Entry:
     # Numba's cache notices a change in the entry's own file only, and two processes that add
     # variants of one function can mix up their files. A name per variant avoids both.
-    name = f"{title}_{real}_{fingerprint(solve, struct)}"
-    namespace = {"__name__": __name__, "_solve": solve, "_at": struct_at(struct, real)}
+    name = f"{title.replace(' ', '_')}_{real}_{fingerprint(solve, struct, variants)}"
+    namespace = {"__name__": __name__, "_solve": solve, "_at": struct_at(struct, real, variants)}
     call = types.FunctionType(inspect.unwrap(_call).__code__, namespace, name)
     call.__qualname__ = name
     signature = numba.void(numba.int64, numba.int64, numba.int64)
@@ -135,7 +133,9 @@ def _compile(solve: Callable[..., None], struct: type[Struct], real: str, title:
 
     for afresh in (False, True):  # a damaged cache is written anew
         with suppress(RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-            return compiled(True, "Later runs reuse it", afresh)
+            return compiled(
+                True, "Later runs reuse it, and fimtorch-compile builds all kernels ahead", afresh
+            )
     return compiled(False, "Its cache cannot be used; set NUMBA_CACHE_DIR to a new, writable folder")
 
 
@@ -143,11 +143,7 @@ class _Notice(numba.core.event.Listener):
     """Says once that the wait is for the compiler."""
 
     def __init__(self, title: str, advice: str) -> None:
-        self.message = (
-            f"Compiling {title} for this processor, which takes under a minute. {advice}.\n".replace(
-                "general_", "general "
-            )
-        )
+        self.message = f"Compiling {title} for this processor, which takes under a minute. {advice}.\n"
 
     def on_start(self, event: Any) -> None:
         sys.stderr.write(self.message)

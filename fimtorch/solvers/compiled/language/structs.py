@@ -75,7 +75,12 @@ def part(kind: type["Struct"], double: bool = False) -> Any:
 
 
 class Struct:
-    """A subclass declares its fields as class attributes. An instance is Python's handle on one."""
+    """A subclass declares its fields as class attributes. An instance is Python's handle on one.
+
+    A method that is a kernel can be called by other kernels, and a subclass can override it. An entry
+    point is compiled for a choice of such subclasses, its *variants*, which stand in wherever a `part`
+    names their base class. So it holds only the code that its kind of problem needs.
+    """
 
     fields: ClassVar[dict[str, Field]]
     # Every struct begins with these sizes. I = L·Q incoming paths; a name in B counts blocks of lanes.
@@ -94,6 +99,9 @@ class Struct:
     RX: int  # a user's antennas
     SB: int  # of the shares, and any receive combiners, in a vector of variables
     PB: int  # of those and the levels
+    S: int  # the members of a group, who each have PB blocks in that vector; else 1
+    SL: int  # S·L
+    SI: int  # S·I
     DB: int  # of that whole vector
     UP: int  # U, padded to whole blocks
     MP: int
@@ -112,9 +120,9 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         own = {name: x for name, x in vars(cls).items() if isinstance(x, Field)}
-        cls.fields = dict.fromkeys(SIZES + FLAGS, Field(int)) | own
+        cls.fields = getattr(cls, "fields", dict.fromkeys(SIZES + FLAGS, Field(int))) | own
 
-    def __init__(self, sizes: Sizes, real: str) -> None:
+    def __init__(self, sizes: Sizes, real: str, variants: "Variants" = ()) -> None:
         """Allocate it, zeroed, with its arrays and parts."""
         self._sizes, self._real = sizes, real
         self._places = {name: i for i, name in enumerate(self.fields)}
@@ -133,10 +141,11 @@ class Struct:
         self._parts: list[Struct] = []  # those with given arrays
         for name, field in self.fields.items():
             if issubclass(field.kind, Struct):
-                setattr(self, name, field.kind(sizes, "float64" if field.double else real))
-                self._words[self._places[name]] = getattr(self, name).address
-                if getattr(self, name)._parts or any(x.given for x in field.kind.fields.values()):
-                    self._parts.append(getattr(self, name))
+                inner = variant_of(field.kind, variants)(sizes, "float64" if field.double else real, variants)
+                setattr(self, name, inner)
+                self._words[self._places[name]] = inner.address
+                if inner._parts or any(x.given for x in inner.fields.values()):
+                    self._parts.append(inner)
 
     def _entries(self, field: Field) -> int:
         return math.prod(int(self._sizes.get(axis, axis)) for axis in field.axes[field.given :])
@@ -179,3 +188,9 @@ class Struct:
 
 
 SIZES = tuple(name for name in Struct.__annotations__ if name.isupper() and name not in FLAGS)
+Variants = tuple[type[Struct], ...]
+
+
+def variant_of(struct: type[Struct], variants: Variants) -> type[Struct]:
+    """The subclass that stands in for this struct, or else the struct itself."""
+    return next((x for x in variants if issubclass(x, struct)), struct)

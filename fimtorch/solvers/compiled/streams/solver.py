@@ -4,17 +4,18 @@ from fimtorch.solvers.compiled.base import begin_drop, end_drop
 from fimtorch.solvers.compiled.joint import solver as joint
 from fimtorch.solvers.compiled.joint.ascent import ascend
 from fimtorch.solvers.compiled.joint.following import allocate_by_beams
-from fimtorch.solvers.compiled.joint.variables import design_at, pack_allocation, pack_combiners, pack_surface
+from fimtorch.solvers.compiled.joint.variables import design_at, pack_allocation, pack_surface
 from fimtorch.solvers.compiled.language.functions import minimum
 from fimtorch.solvers.compiled.language.jit import inline, kernel
 from fimtorch.solvers.compiled.language.structs import Struct, part, setting
 from fimtorch.solvers.compiled.rows import fill_row
 from fimtorch.solvers.compiled.stored_links import StoredLinks, exchange
 from fimtorch.solvers.compiled.streams.combiners import Combiners, combine, links_behind, measure
+from fimtorch.solvers.compiled.streams.user_arrays import pack_combiners, put_behind
 from fimtorch.solvers.compiled.system import Design, copy_design, place, score_exactly
-from fimtorch.solvers.compiled.user_arrays import put_behind
-from fimtorch.solvers.stages.iterate import Iterate
-from fimtorch.solvers.stages.streams import ASCENT_TOLERANCE, MOST_PASSES, first_rounds, pass_tolerance
+from fimtorch.solvers.iteration import Iteration
+from fimtorch.solvers.joint.method import JointMethod
+from fimtorch.solvers.streams import ASCENT_TOLERANCE, MOST_PASSES, first_rounds, pass_tolerance
 from fimtorch.solvers.task import Task
 
 
@@ -30,15 +31,14 @@ class Job(Struct):
     def batch(self) -> Struct:
         return self.single.batch
 
-
-def configure(job: Job, stage: Iterate, task: Task) -> None:
-    """Hand the solver's settings to the kernels."""
-    joint.configure(job.single, stage, task)
-    tolerance = pass_tolerance(stage.method.solver, task.scheme.phases == "free" or task.allowed.morphs)
-    job.set(passes=min(stage.method.max_iterations, MOST_PASSES), tolerance=tolerance)
-    sizes = task.problem.sizes
-    job.set(first_rounds=first_rounds(stage.method.starts, sizes["N"], sizes["L"] * sizes["K"]))
-    job.stored.allocate(1)
+    def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
+        """Hand the solver's settings to the kernels."""
+        self.single.configure(iteration, task)
+        tolerance = pass_tolerance(iteration.solver, task.scheme.phases == "free" or task.allowed.morphs)
+        self.set(passes=min(iteration.max_iterations, MOST_PASSES), tolerance=tolerance)
+        sizes = task.problem.sizes
+        self.set(first_rounds=first_rounds(iteration.starts, sizes["N"], sizes["L"] * sizes["K"]))
+        self.stored.allocate(1)
 
 
 @kernel
@@ -60,7 +60,7 @@ def _combine(job: Job, design: Design) -> None:
     s = job.single.batch.system
     copy_design(design, s.start)
     place(job.combiners.plain, s.start)
-    combine(job.combiners, s.start.beams, s.user_arrays.combiners)
+    combine(job.combiners, s.start.beams, s.receivers.combiners)
 
 
 @kernel
@@ -68,7 +68,7 @@ def _search(job: Job, starts: int, rounds: int) -> None:
     """From the answer so far to `batch.best`, behind fixed combiners."""
     s = job.single.batch.system
     _combine(job, job.single.batch.answer)
-    links_behind(job.combiners.plain, s.user_arrays.combiners, s.links)
+    links_behind(job.combiners.plain, s.receivers.combiners, s.links)
     job.single.restarts.rounds = rounds
     joint.optimise(job.single, starts, False)
 
@@ -80,11 +80,11 @@ def _ascend(job: Job, design: Design) -> None:
     _combine(job, design)
     exchange(s.links, job.stored, 0, False)
     place(s.links, s.start)
-    put_behind(s.user_arrays, s.links)
+    put_behind(s.receivers, s.links)
     allocate_by_beams(ascent.following, s, s.start.beams, s.weights)
     pack_surface(s.start, start)
     pack_allocation(ascent.following, start)
-    pack_combiners(s.user_arrays.combiners, start)
+    pack_combiners(s.receivers.combiners, start)
     tolerance, ascent.score, ascent.iterations = ascent.tolerance, -1.0, 0
     s.free_combiners, ascent.tolerance = True, tolerance * ASCENT_TOLERANCE
     ascend(s, ascent, start, False, 0, True)

@@ -1,4 +1,4 @@
-"""How a stage poses its task: where it starts, and which limits it keeps."""
+"""How a stage changes its task: where it starts, and which limits it keeps."""
 
 from dataclasses import replace
 
@@ -9,6 +9,7 @@ from fimtorch.model.groups import Groups
 from fimtorch.model.objectives import SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import flat_scheme
+from fimtorch.model.solution import Solution
 from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.task import Task
 
@@ -102,9 +103,9 @@ def split_evenly(task: Task) -> Task:
     return task.regrouped(replace(task.groups, pooled=False))
 
 
-def leads(task: Task) -> Task:
+def references(task: Task) -> Task:
     """One member of each group."""
-    return ungrouped(task.unscored())[task.groups.lead :: task.groups.size]
+    return ungrouped(task.unscored())[task.groups.reference :: task.groups.size]
 
 
 def each_member(task: Task) -> Task:
@@ -140,3 +141,17 @@ def rounded(task: Task) -> Task:
         allowed.nearest_shape(d) if allowed.morphs else d,
     )
     return task.with_fixed_surface(theta, d)
+
+
+def without_blocks(task: Task) -> Task:
+    """The task in which elements set only their phase and displacement."""
+    problem = task.problem.replace(channel=task.problem.channel.without_blocks())
+    truth = task.truth and task.truth.replace(channel=task.truth.channel.without_blocks())
+    return replace(task, problem=problem, truth=truth, allowed=replace(task.allowed, blocks=()))
+
+
+def warm(task: Task) -> Task:
+    """The task with a silent design as its start, to plan a stage whose real start comes from another."""
+    problem, none = task.problem, torch.zeros_like(task.problem.keys)
+    W, rates = 0 * problem.channel.direct[:, 0], 0 * problem.weights
+    return replace(task, start=Solution(W, *task.allowed.start(), rates.sum((1, 2)), rates, none, none > 0))

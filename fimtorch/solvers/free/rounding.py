@@ -13,7 +13,7 @@ from fimtorch.model.constraints import Constraint
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.reception import Reception
 from fimtorch.solvers.free.lagrangian import Lagrangian
-from fimtorch.solvers.free.search import JUMPS, Progress, Search
+from fimtorch.solvers.free.search import JUMPS, Search, SearchState
 
 FIXED = (0.3, 0.55, 0.75, 0.9, 1.0)  # the shares of the elements, after each batch
 
@@ -30,14 +30,14 @@ class SlopeLimit(Constraint):
         return self.step + torch.cat([steps, -steps], 1)
 
 
-def harden(search: Search, state: Progress, allowed: FeasibleSet) -> Progress:
+def round_gradually(search: Search, state: SearchState, allowed: FeasibleSet) -> SearchState:
     """`allowed` has a row for each member. Under a slope limit, that is the state's last constraint."""
     if allowed.morphs and allowed.slope is not None:
         old, d = state.lagrangian, allowed.nearest_shape(state.at.d.flatten(0, 1)).view_as(state.at.d)
         state = replace(state, freedom=replace(state.freedom, low=d, high=d))
         at = search.receive(state.freedom, state.at.W, state.at.theta, d)
-        goal = replace(old.goal, constraints=old.goal.constraints[:-1])
-        fresh = Lagrangian.at(at, goal, old.weights, old.caution, old.sharpness, old.pool)
+        criteria = replace(old.criteria, constraints=old.criteria.constraints[:-1])
+        fresh = Lagrangian.at(at, criteria, old.weights, old.deviations, old.sharpness, old.pool)
         state = search.round(search.restart(replace(state, lagrangian=fresh), at), JUMPS)
     elif allowed.rounds_shape:
         for share in FIXED:
@@ -49,7 +49,7 @@ def harden(search: Search, state: Progress, allowed: FeasibleSet) -> Progress:
             state = search.round(search.restart(state, search.receive(free, at.W, at.theta, d)))
     for share in FIXED if allowed.rounds_phases else ():
         free, at = state.freedom, state.at
-        rounded = allowed.nearest_phases(at.theta)
+        rounded = allowed.nearest_phases(at.theta.flatten(0, 1)).view_as(at.theta)
         fix = _nearest((rounded - at.theta).abs(), free.turns, share)
         state = replace(state, freedom=replace(free, turns=free.turns & ~fix))
         at = search.receive(free, at.W, torch.where(fix, rounded, at.theta), at.d)

@@ -13,7 +13,7 @@ MARGIN = 1e-5  # of the merit; a smaller gain may be rounding error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Attempt(Solution):
+class RankedSolution(Solution):
     """A solution, and how it fares on what the solver sees. No choice may rest on the true channel."""
 
     merit: Any = (
@@ -21,7 +21,9 @@ class Attempt(Solution):
     )
     signal: Any = None  # [B, U], over the noise
     disturbance: Any = None  # [B, U]: interference plus noise, likewise
-    lead: Any = None  # [B]: of a search with a free W over its first fallback, in the unit of its Lagrangian
+    advantage: Any = (
+        None  # [B]: of a search with a free W over its first fallback, in the unit of its Lagrangian
+    )
 
     def solution(self, **changes: Any) -> Solution:
         return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)} | changes)
@@ -32,7 +34,7 @@ class Attempt(Solution):
     def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
         """With `new` in place of these drops."""
         rows = torch.arange(len(self), device=drops.device)
-        return self.join([replace(x, lead=None) for x in (self, new)])[
+        return self.join([replace(x, advantage=None) for x in (self, new)])[
             rows.index_put((drops,), len(self) + rows[: len(new)])
         ]
 

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from fimtorch.solvers.formula.operations import ENTRYWISE, MOVES, PICKS, REDUCTIONS
-from fimtorch.solvers.formula.program import CONSTANT, INPUT, Number, Program, UntraceableError, Writer
+from fimtorch.solvers.formula.program import CONSTANT, INPUT, NoFormulaError, Number, Program, Writer
 
 AGREEMENT = 1e-9
 UNKNOWN = -1.0  # the place of an entry that no program can compute, such as the index of a minimum
@@ -24,7 +24,7 @@ def as_reals(x: Tensor) -> Tensor:
     return torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
 
 
-class _Tracer(TorchDispatchMode):
+class _Transcriber(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.writer, self._places = Writer(), dict[int, tuple[Tensor, Tensor]]()
@@ -52,7 +52,7 @@ class _Tracer(TorchDispatchMode):
         if not isinstance(x, Tensor):
             return None if x is None else self.writer.number(CONSTANT, float(x))
         if ((places := as_reals(self.places(x))) < 0).any():
-            raise UntraceableError("it uses the index of a minimum or maximum")
+            raise NoFormulaError("it uses the index of a minimum or maximum")
         return self._each(lambda place: self.writer.numbers[int(place)], places.numpy())
 
     @staticmethod
@@ -104,7 +104,7 @@ class _Tracer(TorchDispatchMode):
             empty = [self.numbers(name in ("all", "prod"))]
             rows = (numbers[i].ravel().tolist() for i in np.ndindex(numbers.shape[: -len(axes) or None]))
             return [REDUCTIONS[name](row or empty) for row in rows]
-        raise UntraceableError(
+        raise NoFormulaError(
             "it branches on a value" if name == "_local_scalar_dense" else f"it calls {name}"
         )
 
@@ -121,37 +121,41 @@ class _Tracer(TorchDispatchMode):
             return self._each(
                 lambda *x: ENTRYWISE["maximum"](*map(ENTRYWISE["ne"], x[:2], x[2:])), a, b, c, d
             )
-        raise UntraceableError(f"it calls {name} on complex numbers")
+        raise NoFormulaError(f"it calls {name} on complex numbers")
 
 
-def trace(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Program:
+def transcribe(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Program:
     """The program of one drop. Its inputs and outputs are all the tensors' real numbers, in a row.
 
     It must reproduce the function on the whole batch of `examples`, which have the drops first.
     """
-    tracer, count = _Tracer(), 0
+    transcriber, count = _Transcriber(), 0
     with torch.inference_mode(False), torch.no_grad():
         first = [x[:1].clone(memory_format=torch.contiguous_format) for x in examples]
         for x in first:
-            tracer.note(x, [tracer.writer.number(INPUT, count + i) for i in range(as_reals(x).numel())])
+            transcriber.note(
+                x, [transcriber.writer.number(INPUT, count + i) for i in range(as_reals(x).numel())]
+            )
             count += as_reals(x).numel()
         try:
-            with tracer, np.errstate(all="ignore"):
+            with transcriber, np.errstate(all="ignore"):
                 results = function(*first)
-            program = tracer.writer.program([n for x in results for n in np.ravel(tracer.numbers(x))])
+            program = transcriber.writer.program(
+                [n for x in results for n in np.ravel(transcriber.numbers(x))]
+            )
             given, expected = (
                 torch.cat([as_reals(x).reshape(len(examples[0]), -1).double() for x in arrays], 1)
                 .numpy(force=True)
                 .T
                 for arrays in (examples, function(*(x.clone() for x in examples)))
             )
-        except UntraceableError:
+        except NoFormulaError:
             raise
         except Exception as error:  # torch will meet it again, if it is the function's own
-            raise UntraceableError(f"one drop alone gives it a {type(error).__name__}") from None
+            raise NoFormulaError(f"one drop alone gives it a {type(error).__name__}") from None
     found = program(given)
     if found.shape != expected.shape or not np.allclose(
         found, expected, AGREEMENT, AGREEMENT, equal_nan=True
     ):
-        raise UntraceableError("it is no fixed formula of one drop's numbers")
+        raise NoFormulaError("it is no fixed formula of one drop's numbers")
     return program

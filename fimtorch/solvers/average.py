@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from jaxtyping import Float
@@ -15,10 +15,13 @@ from fimtorch.model.feasible import in_watts, limit_power, unit_beams
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor
 from fimtorch.solvers.beams.textbook import maximum_ratio
+from fimtorch.solvers.iteration import Iteration
+from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.system import Design, Outcome, System
 
 STEPS = 300  # each on a fresh batch of channels
 BEAM_RATE, PHASE_RATE = 0.15, 0.3  # Adam's first steps, in √budget and in radians
+BLOCK_RATE = 0.05  # in the unit of a channel's further block
 # And in wavelengths, for each round. In the second, noise would undo a shape that is best left nearly flat.
 SHAPE_RATES = (0.06, 0.025)
 ROUNDS = len(SHAPE_RATES)
@@ -37,19 +40,21 @@ def schedule(step: int, steps: int) -> float:
     return fraction * math.sqrt(1 - MEMORY ** (step + 1)) / (1 - MOMENTUM ** (step + 1))
 
 
-@dataclass(frozen=True)
-class Average:
-    """The method of the stage `average`: Adam from a warm start. Of the truth, it sees nothing."""
+class Average(Iteration[JointMethod]):
+    """Adam from a warm start, on a fresh batch of possible channels in each step."""
 
     kernel, starts, has_stop_rule = "average", 1, False
-    max_iterations: int  # in each round
-    chunk: int | None
+
+    @property
+    def max_iterations(self) -> int:
+        """The steps of each round."""
+        return self.solver.robust_steps
 
     def entries(self, problem: Problem) -> int:
         return 2 * BATCH * drop_entries(problem.channel.link_sizes)
 
     def chunk_size(self, problem: Problem) -> int:
-        return self.chunk or drops_within_memory(self.entries(problem), problem.device)
+        return self.solver.chunk or drops_within_memory(self.entries(problem), problem.device)
 
     def optimise(self, system: System, history: bool) -> Outcome:
         best = system.rounded_start()
@@ -72,7 +77,7 @@ def _afresh(system: System, design: Design) -> Design:
     no gradient wakes a beam that is 0.
     """
     design = replace(design, shape=0 * design.shape) if system.free_shape else design
-    built = _design(system, [design.beams, design.phases.angle(), design.shape])
+    built = _design(system, _variables(system, design))
     possible = replace(_posterior(system), size=1).members()
     beams = unit_beams(maximum_ratio(possible, built.phases, built.shape), possible.power)
     return replace(design, beams=beams * (possible.weights > 0)[..., None])
@@ -80,9 +85,10 @@ def _afresh(system: System, design: Design) -> Design:
 
 def _ascend(system: System, start: Design, number: int, steps: int, curve: list[Tensor] | None) -> Design:
     """A base station's beamformers share one second moment, so that scaling them down is a projection."""
-    x = [start.beams, start.phases.angle(), start.shape]
+    x, blocks = _variables(system, start), system.allowed.blocks
     first, second = ([system.shape.new_zeros(())] * len(x) for _ in range(2))
-    rates = BEAM_RATE, PHASE_RATE * system.free_phases, SHAPE_RATES[number] * system.free_shape
+    rates = [BEAM_RATE, PHASE_RATE * system.free_phases, SHAPE_RATES[number] * system.free_shape]
+    rates += [BLOCK_RATE * system.free_phases] * len(blocks)
     for step in range(steps):
         if curve is not None:
             curve.append(system.true_value(_design(system, x)))
@@ -91,17 +97,30 @@ def _ascend(system: System, start: Design, number: int, steps: int, curve: list[
             first[i] = MOMENTUM * first[i] + (1 - MOMENTUM) * gradient
             second[i] = MEMORY * second[i] + (1 - MEMORY) * size
             x[i] = x[i] + rates[i] * schedule(step, steps) * first[i] * floor(second[i]).rsqrt()
-        x = [limit_power(x[0]), x[1], system.allowed.smooth(x[2])]
+        x = [
+            limit_power(x[0]),
+            x[1],
+            system.allowed.smooth(x[2]),
+            *(block.project(a) for block, a in zip(blocks, x[3:], strict=True)),
+        ]
     return _design(system, x)
 
 
+def _variables(system: System, design: Design) -> list[Tensor]:
+    further = (block.read(design.phases) for block in system.allowed.blocks)
+    return [design.beams, design.phases.angle(), design.shape, *further]
+
+
 def _design(system: System, variables: Sequence[Tensor]) -> Design:
-    """On the hardware. Gradients pass straight through the rounding."""
-    beams, angle, shape = variables
-    if system.free_phases:
-        angle = angle + (system.allowed.nearest_phases(phasor(angle)).angle() - angle).detach()
+    """The variables, as the hardware sets them. Gradients pass straight through the rounding."""
+    beams, angle, shape, *further = variables
     shape = system.allowed.on_levels(shape) if system.free_shape else shape
-    return Design(beams, phasor(angle) if system.free_phases else system.phases, shape)
+    if not system.free_phases:
+        return Design(beams, system.phases, shape)
+    theta = phasor(angle + (system.hardware.round_phases(phasor(angle)).angle() - angle).detach())
+    for block, x in zip(system.allowed.blocks, further, strict=True):
+        theta = block.write(x + (block.rounded(x) - x).detach(), theta)
+    return Design(beams, theta, shape)
 
 
 def _posterior(system: System) -> Posterior:

@@ -1,5 +1,7 @@
 """The quasi-Newton steps of `joint`."""
 
+from dataclasses import astuple
+
 from fimtorch.solvers.compiled.joint.evaluation import Evaluation, precondition
 from fimtorch.solvers.compiled.joint.variables import Variables, free_range, move
 from fimtorch.solvers.compiled.language.functions import (
@@ -13,10 +15,9 @@ from fimtorch.solvers.compiled.language.structs import Struct, array, variable, 
 from fimtorch.solvers.compiled.quasi_newton import curvature_along, first_loop, next_trust, second_loop
 from fimtorch.solvers.compiled.rows import copy_row, dot
 from fimtorch.solvers.compiled.system import System
-from fimtorch.solvers.joint import polish
-from fimtorch.solvers.joint.ascent import PAIRS
+from fimtorch.solvers.joint.model import FollowingModel
 
-LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = polish.Memory.longest_step, polish.Memory.scale_range
+PAIRS, LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = astuple(FollowingModel.limits)
 
 
 class Memory(Struct):

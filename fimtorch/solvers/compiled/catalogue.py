@@ -1,0 +1,44 @@
+"""Every entry point of the kernels, with the variants of its parts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from fimtorch.solvers.compiled.average import solver as average
+from fimtorch.solvers.compiled.bcd import solver as bcd
+from fimtorch.solvers.compiled.free import asking, climb, job
+from fimtorch.solvers.compiled.goal import AnyGoal
+from fimtorch.solvers.compiled.group import solver as group
+from fimtorch.solvers.compiled.joint import solver as joint
+from fimtorch.solvers.compiled.joint.allocations import AnyFollowing
+from fimtorch.solvers.compiled.language.jit import Entry, entry
+from fimtorch.solvers.compiled.language.structs import Sizes, Struct, Variants, variant_of
+from fimtorch.solvers.compiled.streams import solver as streams
+from fimtorch.solvers.compiled.streams.user_arrays import UserArrays
+
+
+class Kernel(NamedTuple):
+    solve: Callable[..., None]
+    job: type[Struct]
+    variants: Variants = ()
+    precisions: tuple[str, ...] = ("float32", "float64")
+
+    def workspace(self, sizes: Sizes, real: str) -> Any:
+        return variant_of(self.job, self.variants)(sizes, real, self.variants)
+
+
+KERNELS = {  # the slowest to compile come first
+    "general joint": Kernel(joint.solve, joint.Job, (joint.GeneralJob, AnyGoal, AnyFollowing)),
+    "streams": Kernel(streams.solve, streams.Job, (UserArrays,)),
+    "joint": Kernel(joint.solve, joint.Job, precisions=("float32",)),  # the sum rate on ideal hardware
+    "free": Kernel(climb.operate, job.Job),
+    "bcd": Kernel(bcd.solve, bcd.Job),
+    "group": Kernel(group.solve, group.Job),
+    "average": Kernel(average.solve, average.Job, (AnyGoal,)),
+    "formulas": Kernel(asking.ask, asking.Job, precisions=("float64",)),
+}
+
+
+def load(name: str, real: str) -> Entry:
+    """From the cache on disk, or else from the compiler."""
+    kernel = KERNELS[name]
+    return entry(kernel.solve, kernel.job, real, name, kernel.variants)
