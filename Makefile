@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run train kernels test test-all lint docs sionna
+.PHONY: run train kernels test test-slow test-all lint docs sionna
 
 run: .venv/installed
 	$(BIN)/python solve.py $(ARGS)
@@ -15,8 +15,12 @@ kernels: .venv/installed
 test: kernels
 	$(BIN)/python -m pytest -q -n 2 -m "not slow" $(ARGS)
 
-test-all: kernels
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+test-slow: .venv/installed
+	$(BIN)/python -m fimtorch.cli.compile --double
+	$(BIN)/python -m pytest -q -n 2 -m slow $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 -m "shapes and not slow" --jaxtyping-packages=fimtorch,shape_checks.check
+
+test-all: test test-slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -18,21 +18,22 @@ plugins:
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - Start: index.md
+  - gallery.md
   - model.md
   - solvers.md
-  - joint.md
+  - studies.md
   - objectives.md
+  - hardware.md
   - groups.md
   - antennas.md
   - pilots.md
   - morphing.md
+  - channels.md
   - extending.md
   - learning.md
-  - performance.md
-  - studies.md
   - reproduction.md
-  - channels.md
-  - hardware.md
+  - joint.md
+  - performance.md
   - files.md
   - glossary.md
   - api.md

@@ -4,7 +4,15 @@ function wsr = recompute_wsr(case_file, solution_file)
 %   wsr = recompute_wsr('run/case.mat', 'run/fim.mat')
 c = load(case_file);
 s = load(solution_file);
-[B, L, K, M] = deal(size(s.W, 1), size(s.W, 2), size(s.W, 3), size(s.W, 4));
+R = 1;  % antennas per user; their axis comes before the last
+if isfield(c, 'user_antennas')
+    R = double(c.user_antennas);
+end
+[B, L, K, P] = deal(size(s.W, 1), size(s.W, 2), size(s.W, 3), size(c.out_azimuth, 4));
+M = numel(s.W) / (B * L * K * R);
+W = reshape(s.W, B, L, K, R, M);
+direct = reshape(c.direct, B, L, L, K, R, M);
+out_gain = reshape(c.out_gain, B, L, K, R, P);
 n = (0:double(c.ny) * double(c.nz) - 1).';
 [iy, iz] = deal(mod(n, double(c.ny)), floor(n / double(c.ny)));
 noise = c.noise .* ones(L, K);
@@ -14,22 +22,27 @@ for i = 1:B
     for l = 1:L
         for k = 1:K
             hr = 0;
-            for p = 1:size(c.out_gain, 4)
-                hr = hr + c.out_gain(i, l, k, p) * steer(c.out_azimuth(i, l, k, p), c.out_elevation(i, l, k, p))';
+            for p = 1:P
+                hr = hr + reshape(out_gain(i, l, k, :, p), R, 1) * steer(c.out_azimuth(i, l, k, p), c.out_elevation(i, l, k, p))';
             end
-            received = zeros(L, K);
+            disturbance = noise(l, k) * eye(R);
             for b = 1:L
                 G = 0;
                 for q = 1:size(c.in_gain, 3)
                     ula = exp(1i * pi * (0:M - 1).' * sin(c.bs_angle(i, b, q)));
                     G = G + c.in_gain(i, b, q) * steer(c.in_azimuth(i, b, q), c.in_elevation(i, b, q)) * ula';
                 end
-                h = reshape(c.direct(i, b, l, k, :), 1, M) + (hr .* s.theta(i, :)) * G;
-                received(b, :) = abs(h * reshape(s.W(i, b, :, :), K, M).') .^ 2;
+                h = reshape(direct(i, b, l, k, :, :), R, M) + (hr .* s.theta(i, :)) * G;
+                for j = 1:K
+                    received = h * reshape(W(i, b, j, :, :), R, M).';
+                    if b == l && j == k
+                        signal = received * received';
+                    else
+                        disturbance = disturbance + received * received';
+                    end
+                end
             end
-            signal = received(l, k);
-            received(l, k) = 0;
-            wsr(i) = wsr(i) + c.weights(i, l, k) * log2(1 + signal / (sum(received(:)) + noise(l, k)));
+            wsr(i) = wsr(i) + c.weights(i, l, k) * log2(real(det(eye(R) + disturbance \ signal)));
         end
     end
 end

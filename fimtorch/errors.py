@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -82,6 +83,20 @@ def unknown_key(prefix: str, key: object, known: Collection[str]) -> str:
         else "it takes none"
     )
     return f"{prefix}{key}: unknown key; {hint}"
+
+
+def near_misses(found: Iterable[str], known: Collection[str]) -> dict[str, str]:
+    """The names that are not `known` but nearly so, each with the name that it resembles."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"[^a-z0-9]", "", name.lower()).removesuffix("s")
+
+    spellings, near = {plain(name): name for name in known}, {}
+    for name in (name for name in found if name not in known):
+        cutoff = 0.85 if len(plain(name)) > 4 else 1.0  # short names all resemble each other
+        if len(name) > 1 and (close := difflib.get_close_matches(plain(name), spellings, 1, cutoff)):
+            near[name] = spellings[close[0]]
+    return near
 
 
 def check_keys(prefix: str, keys: Iterable[object], known: Collection[str]) -> None:

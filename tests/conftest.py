@@ -1,4 +1,5 @@
-import jaxtyping
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -8,9 +9,9 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def seeded(request, tmp_path, monkeypatch):
+def seeded(tmp_path, monkeypatch):
     """One thread, because the tests themselves run in parallel; and nothing written into the checkout."""
-    jaxtyping.config.update("jaxtyping_disable", request.node.get_closest_marker("shapes") is None)
+    gc.freeze()  # or each collection would search all that the libraries and earlier tests have loaded
     torch.manual_seed(0)
     torch.set_num_threads(1)
     monkeypatch.chdir(tmp_path)

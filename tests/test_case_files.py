@@ -175,7 +175,9 @@ def test_huge_declared_arrays_are_refused_before_allocating():
 
 @pytest.mark.skipif(shutil.which("octave") is None, reason="no GNU Octave")
 @pytest.mark.parametrize(
-    "problem", [uneven(), small(users=1, antennas=1, in_paths=1, out_paths=1)], ids=["uneven", "ones"]
+    "problem",
+    [uneven(), small(users=1, antennas=1, in_paths=1, out_paths=1), small(user_antennas=2)],
+    ids=["uneven", "ones", "user antennas"],
 )
 def test_round_trip_through_octave(problem):
     solution = Joint()(problem)

@@ -9,6 +9,7 @@ import fimtorch
 from fimtorch import Hardware, Joint, MaxMin, MinPower, ProportionalFair
 from fimtorch.solvers.compiled.free import asking
 from fimtorch.solvers.formula import NoFormulaError, transcribe
+from fimtorch.solvers.formula.objectives import value_program
 
 
 def own(value):
@@ -110,3 +111,68 @@ def test_a_transcribed_lagrangian_climbs_as_autograd_does(changes, monkeypatch):
     assert None not in programs
     monkeypatch.setattr(asking, "program_of", lambda *_: None)
     torch.testing.assert_close(transcribed.value, solver(problem).value, rtol=1e-5, atol=0)
+
+
+UNARY = [
+    *(torch.abs, torch.sqrt, torch.log1p, torch.tanh, torch.relu, torch.sigmoid, torch.square, torch.neg),
+    *(torch.sign, torch.floor, torch.round, torch.log, torch.reciprocal, torch.expm1),
+    lambda x: x**0,
+    lambda x: x**1.5,
+    lambda x: (-x).exp(),
+    lambda x: x.clamp(0.5, 9),
+    lambda x: x.cumsum(1),
+    lambda x: x.softmax(1),
+    lambda x: x.sort(1).values,
+    lambda x: ((x > 1) + (x > 2)).double(),
+    lambda x: torch.tensor(x.tolist(), dtype=x.dtype),
+    lambda x: torch.from_numpy(x.detach().numpy()),
+    lambda x: x if x.max() < 30 else -x,
+    lambda x: x - x.mean(0),
+]
+BINARY = [
+    *(torch.add, torch.sub, torch.mul, torch.div, torch.minimum, torch.maximum, torch.pow, torch.logaddexp),
+    lambda a, b: torch.where(a > b, a, -b),
+    lambda a, b: a * (b != 0),
+]
+
+
+def random_formula(rng, depth):
+    if depth == 0:
+        which = rng.integers(2)
+        return lambda *inputs: inputs[which]
+    first, second = (random_formula(rng, depth - 1) for _ in range(2))
+    unary, binary = UNARY[rng.integers(len(UNARY))], BINARY[rng.integers(len(BINARY))]
+    if rng.random() < 0.5:
+        return lambda *inputs: unary(first(*inputs))
+    return lambda *inputs: binary(first(*inputs), second(*inputs))
+
+
+def test_a_random_formula_agrees_with_torch_or_falls_back():
+    """The inputs that it is checked on are not those that it was transcribed on."""
+    rng, compiled = np.random.default_rng(0), 0
+    for _ in range(150):
+        formula = random_formula(rng, 3)
+        objective = own(
+            lambda rates, _, weights, f=formula: f(rates.flatten(1), weights.flatten(1) - 1).sum(1)
+        )
+        problem = small(1).replace(objective=objective)
+        try:
+            program = value_program(problem)
+        except NoFormulaError:
+            continue
+        inputs = torch.from_numpy(rng.choice([0, 0, 1, 1e-3, 0.7, 2.5, 11, 45], (40, 10)))
+        rates, power, weights = inputs.split([4, 2, 4], 1)
+        expected = objective.value(rates.view(-1, 2, 2), power, weights.view(-1, 2, 2)).numpy()
+        known = ~np.isnan(expected)
+        np.testing.assert_allclose(program(inputs.numpy().T)[0][known], expected[known], rtol=1e-7, atol=1e-7)
+        compiled += 1
+    assert compiled > 50
+
+
+def test_drops_on_which_a_program_differs_from_torch_pass_to_torch(monkeypatch):
+    problem, other = (small().replace(objective=own(x)) for x in (efficiency, VALUES["slices"]))
+    wrong = value_program(other)
+    for module in ("formula.objectives", "compiled.engine"):
+        monkeypatch.setattr(f"fimtorch.solvers.{module}.value_program", lambda _: wrong)
+    ours, torchs = (Joint(engine=x, max_iterations=12)(problem) for x in ("auto", "torch"))
+    torch.testing.assert_close(ours.value, torchs.value)

@@ -105,3 +105,8 @@ def test_the_tutorial(monkeypatch):
 def test_the_table_of_features_is_the_plans():
     script = runpy.run_path(str(ROOT / "docs" / "features.py"))
     assert script["table"]() in script["PAGE"].read_text(encoding="utf-8"), "run python docs/features.py"
+
+
+def test_the_gallery_has_every_shipped_study():
+    shown = re.findall(r"`python solve.py study=(\w+)", PAGES["gallery.md"])
+    assert sorted(shown) == sorted(path.stem for path in (CONF / "studies").glob("*.yaml"))

@@ -48,7 +48,7 @@ def test_the_engines_take_the_same_steps(problem, scheme, error):
         )
         for engine in ("compiled", "torch")
     )
-    assert (found.history[:, 5] != found.history[:, 0]).all()
+    assert (found.history[:, -15] != found.history[:, 0]).all()
     torch.testing.assert_close(found.history, defined.history, rtol=1e-5, atol=0)
     torch.testing.assert_close(found.history[:, -1], found.wsr)
     assert found.iterations.tolist() == defined.iterations.tolist() == [found.history.shape[1] - 1] * 3

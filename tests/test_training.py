@@ -132,13 +132,17 @@ def test_a_copied_folder_keeps_its_best_network(monkeypatch):
 
 
 @pytest.mark.slow
-def test_sigterm_ends_training_with_a_message():
-    arguments = command("train", *TINY, "model=neural", "trainer.max_epochs=9999", "patience=null", "out=out")
+@pytest.mark.parametrize("devices", [1, 2])
+def test_sigterm_ends_training_with_a_message(devices):
+    settings = ["trainer.max_epochs=9999", f"trainer.devices={devices}", "trainer.accelerator=cpu"]
+    arguments = command("train", *TINY, "model=neural", *settings, "patience=null", "out=out")
     with subprocess.Popen(arguments, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as process:
         while not Path("out/last.ckpt").exists() and process.poll() is None:
             time.sleep(0.01)
         process.terminate()
-        assert "error: terminated by SIGTERM. What was finished is kept" in process.communicate()[1]
+        assert (
+            "error: terminated by SIGTERM. What was finished is kept" in process.communicate(timeout=120)[1]
+        )
     assert process.returncode == 143
 
 

@@ -83,7 +83,9 @@ def _solve_schemes(job: Job) -> None:
         summary.report_convergence({name: x.result for name, x in findings.items()}, scale, out)
         described = {"name": scale.objective.label, "unit": scale.unit}
         job.write_summary(objective=described, engine=engines_in(ran), schemes=table)
-    _print_summary(table, scale, flat, first.sample.has_constraints)
+    _print_summary(
+        table, scale, flat, first.sample.has_constraints or any(row["infeasible"] for row in table.values())
+    )
     if scale.estimated:
         print(
             "A sounding file has no true channel, so these are estimates, and higher than the truth"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_integer, naming
+from fimtorch.errors import InputError, check_integer, naming, warn
 from fimtorch.estimation.pilots import sounding_of
 from fimtorch.model.axes import require
 from fimtorch.model.channel import Channel
@@ -14,8 +14,11 @@ from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.padding import padded
 from fimtorch.model.problem import Problem
+from fimtorch.model.tensors import abs2, floor
 
 SAMPLES = 128
+STANDS_OUT = 4.0  # standard deviations, by which a drop's energy must exceed that of its noise
+MOSTLY = 0.5  # of the drops
 
 
 class Estimator:
@@ -45,7 +48,9 @@ class Estimator:
 
     def __call__(self, problem: Problem) -> Problem:
         """An ordinary problem, which every solver takes."""
-        return problem.double().replace(channel=self._in_chunks(self.estimate, problem, 1))
+        estimate = problem.double().replace(channel=self._in_chunks(self.estimate, problem, 1))
+        _warn_of_noise(problem)
+        return estimate
 
     def posterior(self, problem: Problem, samples: int = SAMPLES) -> Samples:
         """What a solver takes as `robust`, beside the estimate.
@@ -84,3 +89,15 @@ class Estimator:
             for name, x in arrays.items():
                 require(name, x, x.isfinite(), "finite numbers")
         return found
+
+
+def _warn_of_noise(problem: Problem) -> None:
+    """An estimator fits even pure noise, and a design then promises a rate that no true channel gives."""
+    sounding = sounding_of(problem)
+    heard = (abs2(sounding.sounded) / floor(sounding.sounding_noise)[:, None, None, :, :, None]).flatten(1)
+    is_noise = (heard.mean(1) - 1) * heard.shape[1] ** 0.5 < STANDS_OUT
+    if is_noise.double().mean() >= MOSTLY:
+        warn(
+            f"pilots: the soundings of {int(is_noise.sum())} of {len(problem)} drops hold nothing but noise;"
+            " sound with more slots or more power"
+        )

@@ -20,7 +20,6 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.sounding import Sounding
 from fimtorch.model.tensors import abs2, floor
 
-MANY_USERS = 32
 POOR_FIT = 10.0  # times the noise
 
 
@@ -91,7 +90,7 @@ def _warn_of_doubts(measured: Measurement, fit: Fit, most: int) -> None:
             f"pilots.slots: {measured.slots} slots measure too little to find any path; expect a poor"
             " estimate"
         )
-    elif fit.gains[..., 0, 0].numel() >= MANY_USERS and fit.gains.flatten(2).any(2).double().mean() < 0.1:
+    elif fit.gains.flatten(2).any(2).double().mean() < 0.1:
         warn("pilots: hardly any path stands out of the noise; sound with more slots or more power")
     elif (fit.misfit > POOR_FIT * count).any():
         warn(

@@ -85,6 +85,20 @@ def inspect_arrays(path: Path, names: Collection[str]) -> ArrayFile:
     return ArrayFile(path, kind, shapes)
 
 
+def names_in(file: ArrayFile) -> list[str]:
+    """Of all the file's variables, wanted or not."""
+    with _reading():
+        if file.kind == "mat":
+            return [variable.name for variable in list_variables(file.path)]
+        if file.kind == "npz":
+            with zipfile.ZipFile(file.path) as archive:
+                return [name.removesuffix(".npy") for name in archive.namelist()]
+        import h5py
+
+        with h5py.File(file.path, "r") as content:
+            return list(content)
+
+
 def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
     """Write atomically, in the format that the suffix names."""
     check_choice(f"{path}: suffix", path.suffix.lower(), SUFFIXES)

@@ -1,6 +1,7 @@
 """Case files: a batch of problems in a `.npz` or `.mat`. docs/files.md gives the format."""
 
 import math
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,10 @@ import torch
 from jaxtyping import Complex
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_integer, naming, warn_of_degrees
+from fimtorch.errors import InputError, check_integer, naming, near_misses, warn, warn_of_degrees
 from fimtorch.files import check_version
 from fimtorch.io.antennas import antennas_in, shape_per_user, stored_shape, to_channel, to_file, with_antennas
-from fimtorch.io.arrays import Array, ArrayFile, Shapes, inspect_arrays, write_arrays
+from fimtorch.io.arrays import Array, ArrayFile, Shapes, inspect_arrays, names_in, write_arrays
 from fimtorch.io.site import warn_if_unlit
 from fimtorch.io.tensors import drops_first, full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
 from fimtorch.model import draws
@@ -21,6 +22,7 @@ from fimtorch.model.channel import MatrixChannel, PathChannel
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
+from fimtorch.model.roles import Role
 from fimtorch.model.sounding import INCOMING, KNOWN, SOUNDED, Sounding
 from fimtorch.model.transmit import TransmitChannel
 
@@ -65,18 +67,14 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
             "weights",
             *["theta0"] * (not {"direct", "in_gain", "G"}.isdisjoint(form)),
             *["movable"] * ("ny" in form),
-            *_SINCE_2 * (_version(Path(path)) > 1),
+            *_HARDWARE,
+            *["keys"] * _has_keys(Path(path), form[0]),
             *_SINCE_3,
         )
         file = inspect_arrays(Path(path), (*form, "power", "noise", *optional))
         require_arrays(file, (*form, "power", "noise"), what)
         said = antennas_in(file)
-        shapes = {
-            name: shape_per_user(file, name, said)
-            for name in file.shapes
-            if name in AXES and name not in (*_LEVELS, *SOUNDED[1:])
-        }
-        sizes, antennas = _match(file, shapes, said), said or 1
+        (shapes, sizes), antennas = _shapes_and_sizes(file, said), said or 1
         shapes |= {
             name: _level_shape(file, name, sizes) for name in (*_LEVELS, SOUNDED[3]) if name in file.shapes
         }
@@ -109,9 +107,43 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         problem = problem.replace(groups=Groups(**groups)) if groups else problem
         problem.check()
     warn_if_unlit(channel)
+    _warn_of_unread(file, problem)
     angles = [name for name in (*_ANGLES, *_TRANSMIT[1:]) if name in tensors]
     warn_of_degrees(path, {name: tensors[name].abs().max().item() for name in angles})
     return problem
+
+
+def _has_keys(path: Path, first: str) -> bool:
+    """In a file without version 2, a variable of that name may be anything of the user's."""
+    if _version(path) > 1:
+        return True
+    try:
+        file = inspect_arrays(path, (first, "keys"))
+        fits = math.prod(file.shapes["keys"]) == file.shapes[first][0]
+        return fits and inspect_arrays(path, ["keys"]).load()["keys"].dtype.kind in "iu"
+    except (InputError, LookupError):
+        return False
+
+
+def _warn_of_unread(file: ArrayFile, problem: Problem) -> None:
+    """Name what may have been meant for us, but has no effect."""
+    names = names_in(file)
+    optional = ("weights", "theta0", "movable", "format_version", *_SINCE_2, *_SINCE_3)
+    for name, ours in near_misses(names, (*AXES, *_SURFACE, *optional)).items():
+        if ours not in names and ours in (*optional, *SOUNDED):
+            warn(f"{file.path}: {name}: is not read; did you mean {ours}?")
+    for name in {"keys", "movable", "theta0"}.intersection(names) - file.shapes.keys():
+        why = (
+            "it needs one 64-bit integer per drop"
+            if name == "keys"
+            else "this form of channel has no use for it"
+        )
+        warn(f"{file.path}: {name}: is not read, since {why}")
+    if not problem.roles.having(Role.USER):
+        warn(
+            f"{file.path}: role: no receiver is a user, so every rate is 0; "
+            "the codes count from 0, which is a user"
+        )
 
 
 def _version(path: Path) -> float:
@@ -151,14 +183,49 @@ def _sounding_form(path: Path) -> tuple[str, ...]:
     return (*SOUNDED, *(("G",) if "G" in found and not found & set(INCOMING) else paths))
 
 
+def _elements(file: ArrayFile) -> float:
+    """ny·nz, or 0 if the file does not say."""
+    grid = inspect_arrays(file.path, ("ny", "nz")).load()
+    return math.prod(to_scalar(name, x) for name, x in grid.items()) if grid else 0
+
+
 def _settings_shape(file: ArrayFile, name: str, sizes: dict[str, int]) -> tuple[int, ...]:
     """The surface in each slot: the same for all drops, or given per drop."""
     shape, both = file.shapes[name], (sizes["B"], sizes["T"])
+    shape += (1,) * (
+        file.from_matlab and shape == both and sizes.get("N", _elements(file)) == 1
+    )  # MATLAB drops N = 1
     if shape[:-1] not in (both, both[1:]):
         raise InputError(
             f"{name}: found shape {list(shape)}, expected [T={both[1]}, N] or [B={both[0]}, T={both[1]}, N]"
         )
     return shape
+
+
+def _shapes_and_sizes(file: ArrayFile, antennas: int | None) -> tuple[Shapes, dict[str, int]]:
+    """Of the arrays that always have the drops first. If they have them last, the message mends that."""
+    names = [name for name in file.shapes if name in AXES and name not in (*_LEVELS, *SOUNDED[1:])]
+
+    def measured(file: ArrayFile) -> tuple[Shapes, dict[str, int]]:
+        shapes = {name: shape_per_user(file, name, antennas) for name in names}
+        sizes = _match(file, shapes, antennas)
+        for name in file.shapes.keys() & SOUNDED[1:3]:
+            _settings_shape(file, name, sizes)
+        return shapes, sizes
+
+    try:
+        return measured(file)
+    except InputError as error:
+        ranks = {name: len(AXES[name]) + (antennas is not None and name in PER_ANTENNA) for name in names}
+        ranks |= {name: 3 for name in SOUNDED[1:3] if len(file.shapes.get(name, ())) == 3}
+        full = {name: (*file.shapes[name], *[1] * rank)[:rank] for name, rank in ranks.items() if rank > 1}
+        turned = replace(file, shapes=file.shapes | {name: (x[-1], *x[:-1]) for name, x in full.items()})
+        try:
+            measured(turned)
+        except InputError:
+            raise error from None
+        hint = "" if "seem to be last" in str(error) else f"; {drops_first(file, full, ranks)}"
+        raise InputError(f"{error}{hint}") from None
 
 
 def _match(file: ArrayFile, shapes: Shapes, antennas: int | None) -> dict[str, int]:

@@ -1,6 +1,7 @@
 """From a Sionna RT scene to a `Problem`. Needs the `sionna` extra."""
 
 import importlib
+import inspect
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.errors import InputError
+from fimtorch.errors import InputError, check_integer, check_keys
 from fimtorch.io.site import Site
 from fimtorch.model.problem import Problem
 from fimtorch.scenarios.rays import Rays, direction
@@ -44,6 +45,7 @@ def trace_problem(
     surface: Values = None,
     users: Values,
     seed: int = 0,
+    tracing_seed: int | None = None,
     **tracing: Any,
 ) -> Problem:
     """Trace the three kinds of link in `scene`, at its frequency. The scene is left as it was.
@@ -64,12 +66,20 @@ def trace_problem(
         surface: [3] metres. Omit it for the transmit form, where `site.antennas` is None.
         users: [L, K, 3] metres, or [B, L, K, 3] for B drops.
         seed: Draws the start phases.
+        tracing_seed: The `seed` of Sionna's own random rays. Default: Sionna's.
         **tracing: Passed to `sionna.rt.PathSolver`, such as `max_depth=3`.
     """
     if not site.phase_has_carrier or site.carrier_ghz or site.drops:
         raise InputError(
             "site.phase_has_carrier, carrier_ghz and drops: have no effect on a scene, only on a table"
         )
+    if not tracing.pop("synthetic_array", True):
+        raise InputError("synthetic_array: found False, but the model needs plane waves at each array")
+    options = inspect.signature(import_sionna().PathSolver.__call__).parameters
+    check_keys("", tracing, [name for name in options if name not in ("self", "scene")])
+    if tracing_seed is not None:
+        check_integer("tracing_seed", tracing_seed, 0, 2**32 - 1)
+        tracing["seed"] = tracing_seed
     site = replace(site, carrier_ghz=float(np.ravel(scene.frequency)[0]) / 1e9)
     stations = as_values("stations", stations, [[-1, 3]], -1e8, 1e8)
     users = as_values("users", users, [[len(stations), -1, 3], [-1, len(stations), -1, 3]], -1e8, 1e8)

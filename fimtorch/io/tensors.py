@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import torch
@@ -48,11 +48,11 @@ def _with_drops_last(shapes: Shapes) -> tuple[str, ...]:
     return ()
 
 
-def drops_first(file: ArrayFile, names: Iterable[str]) -> str:
+def drops_first(file: ArrayFile, names: Iterable[str], ranks: Mapping[str, int] | None = None) -> str:
     """The statements that move the drops from the last axis to the first."""
 
     def mend(name: str) -> str:
-        rank = len(AXES[name])
+        rank = ranks[name] if ranks else len(AXES[name])
         order = " ".join(map(str, (rank, *range(1, rank))))
         return f"permute({name}, [{order}])" if file.from_matlab else f"np.moveaxis({name}, -1, 0)"
 

@@ -34,7 +34,7 @@ def labels(
         key = digest([], *_KEY_PREFIX, piece.digest(), scheme, solver.settings())
         path = cache / f"{key[:32]}.pt"
         code = revision(
-            solver, getattr(solver, "network", None), piece.channel, piece.objective, *piece.constraints
+            solver, getattr(solver, "network", None), type(piece.channel), piece.objective, *piece.constraints
         )
         solution = _read(path, code, carried_over(solver, code))
         if solution is None:

@@ -88,9 +88,10 @@ class Imitation(LightningModule):
         if self.layer_loss:
             terms |= {"layers": -self.layer_loss * floor(torch.stack(prediction.layer_scores)).log().mean()}
         loss = torch.stack(list(terms.values())).sum()
-        self.log_dict(
-            {f"loss/{name}": x for name, x in (terms | {"total": loss}).items()}, batch_size=len(batch)
-        )
+        self.log("loss/total", loss, batch_size=len(batch))
+        if self.logger and (self.global_step + 1) % self.trainer.log_every_n_steps == 0:  # type: ignore[attr-defined]
+            # `self.log` would go on writing a term's last value after the loss has dropped that term.
+            self.logger.log_metrics({f"loss/{name}": x.item() for name, x in terms.items()}, self.global_step)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

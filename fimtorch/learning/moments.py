@@ -83,7 +83,7 @@ class Uncertainty:
         return replace(links, outgoing=outgoing, incoming=incoming)
 
     def covariance_times(self, x: Float[Tensor, "B N R"]) -> Float[Tensor, "B N R"]:
-        """That of the flat surface's phasors."""
+        """The covariance of the flat surface's phasors, times x."""
         (drops, _, width), rows, coherence = x.shape, self.along_z.shape[1], self.coherence()
         y = self.along_y[:, None] @ (self.along_z @ x.reshape(drops, rows, -1)).view(drops, rows, -1, width)
         return torch.baddbmm(y.view_as(x), coherence[..., None], coherence[:, None] @ x, alpha=-1)

@@ -71,7 +71,7 @@ class Network(nn.Module):
         """Return W [B, L, K, M] in √W, theta [B, N] and d [B, N] in wavelengths.
 
         The problem is in double precision and physical units, so scale its arrays and call
-        `.float()` before they enter a layer.
+        `.float()` before they enter a layer. Autograd works here, also after the training.
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method design(problem, scheme)")
 
@@ -84,9 +84,12 @@ class Network(nn.Module):
         """Choose the variables that `system` leaves free, at unit power and noise."""
         problem, scheme = system.problem, system.scheme.name
         assert problem is not None
-        with naming(type(self).__name__):
+        recording = torch.is_grad_enabled()
+        with naming(type(self).__name__), torch.inference_mode(False), torch.enable_grad():
+            problem = problem.map(torch.clone)  # tensors that were made for inference cannot enter autograd
             W, theta, d = as_design(problem, self.design(problem, scheme))
-        return Prediction(Design(unit_beams(W, problem.power), theta, d))
+        design = Design(unit_beams(W, problem.power), theta, d)
+        return Prediction(design if recording else design.map(torch.detach))
 
     def predict(self, system: System, trace: bool = False) -> Prediction:
         """`forward`, made feasible."""

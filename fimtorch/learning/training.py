@@ -1,9 +1,11 @@
 """Fitting a network: the Trainer, its checkpoints and its log."""
 
+import signal
+import threading
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from lightning import Trainer
+from lightning import LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -32,6 +34,28 @@ class _MovableCheckpoint(ModelCheckpoint):
         super().load_state_dict(state_dict | paths | {"best_k_models": scores, "dirpath": self.dirpath})
 
 
+class _PromptTermination(Callback):
+    """Lightning answers SIGTERM with a broadcast, which hangs for good if another process waits elsewhere.
+
+    So the program's own handler takes its place again, after passing the signal to the other processes.
+    """
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._usual = signal.getsignal(signal.SIGTERM)
+
+    def _take_back(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        def terminate(number: int, _: object) -> None:
+            signal.signal(number, self._usual or signal.SIG_DFL)
+            if trainer.strategy.launcher is not None:
+                trainer.strategy.launcher.kill(number)
+            signal.raise_signal(number)
+
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, terminate)
+
+    on_sanity_check_start = on_train_start = _take_back
+
+
 def make_trainer(out: Path, arguments: dict[str, Any], patience: int | None) -> Trainer:
     """A Trainer that keeps the best weights, and the whole last state for resuming. Writes nothing."""
     for name in arguments.keys() & {
@@ -49,7 +73,11 @@ def make_trainer(out: Path, arguments: dict[str, Any], patience: int | None) -> 
     best = _MovableCheckpoint(
         filename=Path(BEST).stem, monitor=MONITOR, mode="max", save_weights_only=True, **common
     )
-    callbacks: list[Callback] = [best, _MovableCheckpoint(filename=Path(LAST).stem, **common)]
+    callbacks: list[Callback] = [
+        best,
+        _MovableCheckpoint(filename=Path(LAST).stem, **common),
+        _PromptTermination(),
+    ]
     if patience is not None:
         check_integer("patience", patience, 1)
         callbacks.append(EarlyStopping(MONITOR, patience=patience, mode="max", strict=False))

@@ -35,7 +35,8 @@ class Channel(nn.Module):
     """A batch of channels. A subclass implements `forward`, and `joint` optimises it through autograd.
 
     Every argument becomes an attribute. An array must have the drops as its first axis: it follows
-    the channel into chunks, precisions and devices.
+    the channel into chunks, precisions and devices. A name that case or solution files use, such as
+    `in_gain` or `G`, keeps its meaning and its shape there, so give any other array a name of its own.
 
     Examples:
         >>> class Lossy(fimtorch.PathChannel):
@@ -108,7 +109,15 @@ class Channel(nn.Module):
     def _measure(self, arrays: dict[str, Tensor], settings: dict[str, Any]) -> dict[str, int]:
         known = self._complete(arrays, settings)
         check_number("d_max", settings.get("d_max", 0), 0, MAX_RANGE)
-        sizes = match_axes({name: x.shape for name, x in arrays.items() if name in AXES}, known)
+        try:
+            sizes = match_axes({name: x.shape for name, x in arrays.items() if name in AXES}, known)
+        except InputError as error:
+            name = str(error).partition(":")[0]
+            if isinstance(self, PathSum) or type(self).__module__.startswith("fimtorch.") or name == "direct":
+                raise
+            raise InputError(
+                f"{error}; fimtorch reserves the name {name}, so give another array another"
+            ) from None
         for name, x in arrays.items():
             if len(x) != sizes["B"]:
                 raise InputError(

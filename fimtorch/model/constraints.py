@@ -112,3 +112,8 @@ def slack_of(constraints: Sequence[Constraint], x: Reception) -> Float[Tensor, "
 
 def are_met(constraints: Sequence[Constraint], x: Reception) -> Bool[Tensor, " B"]:
     return (slack_of(constraints, x) >= 0).all(1)
+
+
+def worst_miss(slack: Float[Tensor, "B C"]) -> Float[Tensor, " B"]:
+    """How far the most negative slack lies below 0. Of two designs that miss, the smaller one is better."""
+    return torch.cat([-slack, slack.new_zeros(len(slack), 1)], 1).amax(1)

@@ -59,6 +59,17 @@ class Hardware:
         step = math.tau / 2**self.phase_bits
         return phasor(torch.round(phases.angle() / step) * step)
 
+    def common_turns(self) -> list[float]:
+        """The angles, from 0 on, by which a search turns all phases before it rounds them.
+
+        They span one phase step. For 1 bit they span two, since the best rounding may lie a quarter turn
+        away, where both of its signs are as near.
+        """
+        if self.phase_bits is None:
+            return [0.0]
+        span, count = (math.tau, 64) if self.phase_bits == 1 else (math.tau / 2**self.phase_bits, 8)
+        return [span * ((k / count + 0.5) % 1 - 0.5) for k in range(count)]
+
     def round_shape(self, shape: Float[Tensor, "*S"], d_max: float) -> Float[Tensor, "*S"]:
         """The nearest displacements that the surface can take."""
         if self.shape_levels is None or d_max == 0:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from fimtorch.model.rates import served
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import cast, contract, drops_innermost, floor, phasor, total
+from fimtorch.model.tensors import cast, contract, drops_innermost, floor, phasor, times, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,8 @@ class Links(Record):
         shape = shape[:, None, None]
         return replace(
             self,
-            outgoing=phasor(self.out_rate[..., None] * shape).mul_(self.outgoing),
-            incoming=phasor(self.in_rate[..., None] * shape).mul_(self.incoming),
+            outgoing=times(phasor(self.out_rate[..., None] * shape), self.outgoing),
+            incoming=times(phasor(self.in_rate[..., None] * shape), self.incoming),
         )
 
     def frozen(self) -> Self:

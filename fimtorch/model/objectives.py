@@ -14,6 +14,7 @@ from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Role
 from fimtorch.model.tensors import floor
 
+SILENCE = 1e-100  # an SNR that only the guards against division by 0 can give
 TARGET_SLACK = 1e-6  # of a rate: a target that is missed by less counts as met
 
 
@@ -93,6 +94,10 @@ class Objective:
     def is_met(self, rates: Float[Tensor, "B L K"], weights: Float[Tensor, "B L K"]) -> Bool[Tensor, " B"]:
         """Whether the rates meet the objective's targets, if it has any."""
         return torch.ones_like(rates[:, 0, 0], dtype=torch.bool)
+
+    def is_defined(self, x: Reception) -> Bool[Tensor, " B"]:
+        """False for a drop that has no value to put in a mean. It then counts as not `feasible`."""
+        return torch.ones_like(x.d[:, 0], dtype=torch.bool)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
@@ -192,6 +197,10 @@ class Sensing(Objective):
 
     def of(self, x: Reception) -> Float[Tensor, " B"]:
         return 10 * floor(x.smallest(x.target_snr)).log10()
+
+    def is_defined(self, x: Reception) -> Bool[Tensor, " B"]:
+        """A target that hears nothing has no SNR in dB."""
+        return (x.target_snr > SILENCE).all(1)
 
 
 class Secrecy(Objective):

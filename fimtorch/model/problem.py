@@ -324,7 +324,8 @@ class Problem:
         return self.meets(self.reception(W, theta, d))
 
     def meets(self, x: Reception) -> Bool[Tensor, " B"]:
-        return self.objective.is_met(x.rates, x.weights) & are_met(self.constraints, x)
+        met = self.objective.is_met(x.rates, x.weights) & are_met(self.constraints, x)
+        return met & self.objective.is_defined(x)
 
     def reception(self, W: Beams, theta: Surface, d: Surface | None) -> Reception:
         """`receive`, with the rates of a subclass that has its own."""

@@ -45,17 +45,17 @@ class Reception(Record):
 
     @property
     def users(self) -> list[int]:
-        """Their numbers among the receivers."""
+        """The users' numbers among the receivers."""
         return self._roles.having(Role.USER)
 
     @property
     def targets(self) -> list[int]:
-        """Likewise."""
+        """The sensing targets' numbers among the receivers."""
         return self._roles.having(Role.TARGET)
 
     @property
     def eavesdroppers(self) -> list[int]:
-        """Likewise."""
+        """The eavesdroppers' numbers among the receivers."""
         return self._roles.having(Role.EAVESDROPPER)
 
     @cached_property
@@ -104,7 +104,7 @@ class Reception(Record):
         return values.amin(dim) if self._is_exact(values, dim) else _norm(values, -self.sharpness, dim)
 
     def largest(self, values: Float[Tensor, "..."], dim: int = -1) -> Float[Tensor, "..."]:
-        """The maximum, likewise."""
+        """The maximum of numbers that are at least 0. Like `smallest`, it is smooth during a search."""
         return values.amax(dim) if self._is_exact(values, dim) else _norm(values, self.sharpness, dim)
 
     def _is_exact(self, values: Tensor, dim: int) -> bool:

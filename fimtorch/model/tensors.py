@@ -82,9 +82,15 @@ def total(x: Inexact[Tensor, "..."], dim: int) -> Inexact[Tensor, "..."]:
     return x.sum(dim) if at_once else reduce(torch.add, x.unbind(dim))
 
 
+def times(fresh: Inexact[Tensor, "..."], other: Inexact[Tensor, "..."]) -> Inexact[Tensor, "..."]:
+    """The product, in the memory of `fresh` unless a transform such as `vmap` forbids that."""
+    return fresh * other if torch._C._are_functorch_transforms_active() else fresh.mul_(other)
+
+
 def contract(a: Inexact[Tensor, "..."], b: Inexact[Tensor, "..."], dim: int) -> Inexact[Tensor, "..."]:
     """The sum of a·b over a short axis, without forming a large broadcast product."""
-    if a.shape[dim] > 2 and is_few(math.prod(map(max, a.shape, b.shape)), a):
+    few = a.shape[dim] > 2 and is_few(math.prod(map(max, a.shape, b.shape)), a)
+    if few or torch._C._are_functorch_transforms_active():
         return (a * b).sum(dim)
     first, *rest = zip(a.unbind(dim), b.unbind(dim), strict=True)
     result = first[0] * first[1]

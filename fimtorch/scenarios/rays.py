@@ -79,7 +79,7 @@ def array_axes(name: str, axis: Values, cells: int) -> Float[Tensor, "L 3"]:
 
 
 def user_axes(name: str, axis: Values, cells: int, users: int) -> Float[Tensor, "L K 3"]:
-    """Likewise, per user."""
+    """A setting as one unit vector per user."""
     axes = as_values(name, axis, [[3], [cells, users, 3]], -1e8, 1e8).expand(cells, users, 3)
     return array_axes(name, axes.flatten(0, 1), cells * users).view(cells, users, 3)
 

@@ -142,7 +142,7 @@ def _merit(system: System, design: Design, steps: int) -> Float[Tensor, " B"]:
 
 
 def _gradients(system: System, variables: Sequence[Tensor], step: int) -> list[Tensor]:
-    """That of the beamformers loses the part which a binding budget would undo."""
+    """The gradients of the mean value. The beamformers lose the part that a binding budget would undo."""
     with torch.enable_grad():
         leaves = [x.detach().requires_grad_() for x in variables]
         value = _mean_value(system, _design(system, leaves), step).sum()

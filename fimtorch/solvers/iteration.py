@@ -8,7 +8,9 @@ from fimtorch.model.problem import Problem
 from fimtorch.solvers.method import Method
 from fimtorch.solvers.system import Design, Outcome, System
 
-Step = Callable[[Any, System, Design], Design]  # its first argument is the solver
+Step = Callable[
+    [Any, System, Design, Design], Design
+]  # of the solver, the design so far and the continuous one
 SomeMethod = TypeVar("SomeMethod", bound=Method)
 
 

@@ -9,7 +9,21 @@ from pathlib import Path
 from fimtorch.errors import InputError
 
 BYTES_PER_ENTRY = {"compiled": 38, "torch": 55}  # measured with `joint` at N = 200,000 and 20 paths
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The files that may hold one. A batch job's own group, and each group above it, can set a limit."""
+    lines = ["0::/", "0:memory:/"]
+    with suppress(OSError):
+        lines += _OWN_CGROUPS.read_text(encoding="utf-8").splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") >= 2):
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                yield _CGROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
 
 
 @functools.cache
@@ -18,9 +32,9 @@ def capacity() -> int:
     limits = [2**62]
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in _CGROUP_LIMITS:
+    for path in _cgroup_limits():
         with suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text(encoding="ascii")))
+            limits.append(int(path.read_text(encoding="ascii")))
     return min(limits)
 
 

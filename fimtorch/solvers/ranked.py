@@ -25,11 +25,37 @@ class RankedSolution(Solution):
         None  # [B]: of a search with a free W over its first fallback, in the unit of its Lagrangian
     )
 
+    miss: Any = None  # [B]: how far the most negative slack lies below 0, where the merit is −inf
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.miss is None:
+            object.__setattr__(self, "miss", torch.zeros_like(self.wsr))
+
     def solution(self, **changes: Any) -> Solution:
         return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)} | changes)
 
     def beats(self, other: Self) -> Bool[Tensor, " B"]:
-        return self.merit > other.merit + MARGIN * other.merit.abs().nan_to_num(posinf=0)
+        higher = self.merit > other.merit + MARGIN * other.merit.abs().nan_to_num(posinf=0)
+        return higher | ((self.merit == other.merit) & (self.miss < other.miss))
+
+    def after(self, *earlier: Solution) -> Self:
+        """This answer with the effort of other stages on the same drops.
+
+        Their iterations add up, and it counts as cut short if any of them was. Its history waits for them.
+        """
+        if not earlier:
+            return self
+        before, history = torch.stack([x.iterations for x in earlier]).sum(0), self.history
+        cut = torch.stack([x.stop == Stop.ITERATION_LIMIT for x in earlier]).any(0)
+        if history is not None:
+            steps = torch.arange(history.shape[1] + int(before.max()), device=before.device)
+            steps = steps[: int((before + self.iterations).max()) + 1]
+            history = history.gather(1, (steps - before[:, None]).clamp(0, history.shape[1] - 1))
+        stop, converged = self.stop.masked_fill(cut, Stop.ITERATION_LIMIT), self.converged & ~cut
+        return replace(
+            self, iterations=before + self.iterations, history=history, stop=stop, converged=converged
+        )
 
     def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
         """With `new` in place of these drops."""

@@ -25,7 +25,11 @@ def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"
     W, phases = problem.channel.absorb_phases(W, theta)  # what a user's function sees is what is returned
     x = problem.reception(W, phases, d)
     rates, feasible, value = x.rates, problem.meets(x), objective.of(x)
-    value = value if objective.budgeted else torch.where(feasible, value, torch.inf)
+    value = (
+        value.masked_fill(~objective.is_defined(x), -torch.inf)
+        if objective.budgeted
+        else torch.where(feasible, value, torch.inf)
+    )
     value = value.detach() if rule.sets_powers else value
     wsr = value if objective.is_sum_rate else problem.weigh(rates).detach()
     effort = outcome.iterations, outcome.converged, outcome.history

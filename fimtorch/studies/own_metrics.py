@@ -50,11 +50,17 @@ def check_metric(metric: Objective, sample: Problem) -> None:
 
 @torch.no_grad()
 def measure(metric: Objective, source: Source, solution: Solution) -> Array:
-    """Of stored designs, on the true channel. So a new metric solves nothing again."""
+    """The metric of stored designs on the true channel, and NaN where it has no value."""
     values, size = [], solution.group_size
     count = max(1, DROPS_AT_ONCE // size)
     for first in range(0, len(solution) // size, count):
         part = solution[size * first : size * (first + count)]
         x = source.actual(first, len(part) // size).double().receive(part.W, part.theta, part.d)
-        values.append(metric.of(x).view(-1, size).mean(1).numpy(force=True))
+        values.append(
+            metric.of(x)
+            .masked_fill(~metric.is_defined(x), torch.nan)
+            .view(-1, size)
+            .mean(1)
+            .numpy(force=True)
+        )
     return np.concatenate(values)

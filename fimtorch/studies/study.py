@@ -59,6 +59,7 @@ class Study:
     metrics: dict[str, Objective]  # by name: those that are defined or plotted
     trade_offs: list[tuple[str, str]]  # the names on the two axes
     folder: Path | None = None  # of its file
+    common_drops: bool = False  # whether every mean is over the drops that are feasible at all points
 
     def points(self, settings: Settings, schemes: list[str] | None) -> list[Point]:
         """Every run, checked. All of them share the seed, and so the drops."""
@@ -126,6 +127,10 @@ class Study:
 
     def _check_plots(self, points: list[Point]) -> None:
         single = [point for point in points if point.run.settings["single_element"]]
+        if self.common_drops and ("convergence" in self.plots or len({len(x.run) for x in points}) > 1):
+            raise InputError(
+                "common_drops: needs the same number of drops at every point, and no plot of convergence"
+            )
         if "element_map" in self.plots and len(single) != 1:
             raise InputError(
                 f"plot: element_map needs one curve with single_element: true, found {len(single)}"
@@ -208,7 +213,10 @@ def _load(name: str) -> Study:
 def parse_study(name: str, content: Any) -> Study:
     """From the content of a study's file."""
     content = _mapping(
-        "the study", content, "", ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at"]
+        "the study",
+        content,
+        "",
+        ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops"],
     )
     sweep = _mapping("sweep", content.get("sweep", {}), "sweep.", ["key", "values", "steps", "label"])
     values, steps = _sweep(sweep) if sweep else ([None], [{}])
@@ -237,6 +245,7 @@ def parse_study(name: str, content: Any) -> Study:
     )
     for value in convergence_at:
         check_choice("convergence_at", value, values)
+    check_choice("common_drops", content.get("common_drops", False), (True, False))
     baseline = _text(content.get("baseline", "rigid" if any(c.scheme == "rigid" for c in curves) else "ris"))
     return Study(
         name=name,
@@ -252,6 +261,7 @@ def parse_study(name: str, content: Any) -> Study:
         convergence_at=convergence_at,
         metrics=metrics,
         trade_offs=trade_offs,
+        common_drops=content.get("common_drops", False),
     )
 
 

@@ -1,5 +1,9 @@
 """Running studies: from their definitions to tables and figures."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from fimtorch.errors import InputError
 from fimtorch.solvers.engines import Log, describe, engines_in
 from fimtorch.studies.config.composition import Settings
@@ -33,6 +37,8 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
             first_drops = [(Run(point.run.settings, point.run.scheme, False, True), 1) for point in pictured]
             solved = job.solve({point.title: point.run for point in own}, first_drops)
             findings = [solved.finding(point.title) for point in own]
+            quality.warn_of_poor_answers(findings)
+            findings = _on_common_drops(findings) if study.common_drops else findings
             designs = {
                 point.name: pieces.collect(x).solution()
                 for point, x in zip(pictured, solved.samples, strict=True)
@@ -40,7 +46,6 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
             tables[study.name] = rows = tabulate(study, list(zip(own, findings, strict=True)), designs)
             write_table(job.out / f"{study.name}.csv", rows)
             draw_study(rows, job.out / f"{study.name}.png", job.out / f"{study.name}.pdf")
-            quality.warn_of_poor_answers(findings)
             ran = sum((x.result.ran for x in findings), ran)
             computed[study.name] = {
                 x.name: {
@@ -53,3 +58,11 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
         job.write_summary(studies=list(points), engine=engines_in(ran), computed=computed)
     print(describe(ran))
     return tables
+
+
+def _on_common_drops(findings: list[quality.Finding]) -> list[quality.Finding]:
+    common = np.all([x.result.feasible for x in findings], 0)
+    print(f"The means are over the {common.sum()} of {len(common)} drops that are feasible at every point")
+    return [
+        replace(x, result=replace(x.result, arrays=x.result.arrays | {"feasible": common})) for x in findings
+    ]

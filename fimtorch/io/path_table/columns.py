@@ -119,6 +119,15 @@ class Columns:
         found = [column for column in near if column in self.table.columns]
         return self._one_of(*found) if found else None
 
+    def without_padding(self, block: Block) -> Block:
+        """Sionna RT fills its arrays with paths that do not exist, and gives them a delay of −1 s."""
+        for name, seconds in ((f"{x}_{unit}", s) for x in DELAY_NAMES for unit, s in SECONDS_PER.items()):
+            if name in self.table.columns:
+                cells = block.cells[name].tolist()
+                padding = {x for x in set(cells) if x.lstrip()[:1] in "-−" and _is_minus_one(x, seconds)}
+                block = block[np.array([x not in padding for x in cells], bool)] if padding else block
+        return block
+
     def read(self, block: Block) -> dict[str, Paths]:
         """A block's rows, by link."""
         spellings = {cell: column_name(cell) for cell in dict.fromkeys(block.cells["link"].tolist())}
@@ -198,3 +207,10 @@ def in_radians(column: str, values: Array) -> Array:
 
 def in_seconds(column: str, values: Array) -> Array:
     return values * SECONDS_PER[column.rpartition("_")[2]]
+
+
+def _is_minus_one(cell: str, seconds: float) -> bool:
+    try:
+        return math.isclose(float(cell.replace(",", ".").replace("−", "-")) * seconds, -1, rel_tol=1e-6)
+    except ValueError:
+        return False

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from fimtorch.errors import InputError, InputWarning, naming
+from fimtorch.errors import InputError, InputWarning, naming, near_misses
 from fimtorch.io.arrays import Array
 from fimtorch.io.path_table.columns import EVERY_DROP, LINKS, Columns, Paths, in_radians, in_seconds
 from fimtorch.io.path_table.numbering import AXIS, number
@@ -84,6 +84,7 @@ def _needs_delays(site: Site) -> str | None:
 def _read(columns: Columns) -> tuple[dict[str, Paths], list[str]]:
     strays, blocks = StrayIndices(columns), []
     for block in columns.table.blocks():
+        block = columns.without_padding(block)
         strays.watch(block)
         blocks.append(columns.read(block))
     if not blocks:
@@ -96,7 +97,13 @@ def _read(columns: Columns) -> tuple[dict[str, Paths], list[str]]:
         )
         for link in LINKS
     }
-    return paths, list(strays.check())
+    optional = [
+        name
+        for name in ("role", "drop", "bs", "cell")
+        if name not in (*columns.table.columns, *columns.indices)
+    ]
+    near = near_misses(columns.unused(), optional).items()
+    return paths, [*strays.check(), *(f"{name}: is not read; did you mean {ours}?" for name, ours in near)]
 
 
 def _joined(parts: Iterable[Mapping[str, Array]]) -> dict[str, Array]:

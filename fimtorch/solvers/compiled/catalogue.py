@@ -20,21 +20,27 @@ class Kernel(NamedTuple):
     solve: Callable[..., None]
     job: type[Struct]
     variants: Variants = ()
-    precisions: tuple[str, ...] = ("float32", "float64")
+    usual: tuple[str, ...] = (
+        "float32",
+    )  # the precisions that default settings need; `min_power` takes double
+
+    def precisions(self, double: bool) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.usual + ("float64",) * (double and self is not KERNELS["joint"])))
 
     def workspace(self, sizes: Sizes, real: str) -> Any:
         return variant_of(self.job, self.variants)(sizes, real, self.variants)
 
 
+BOTH = ("float32", "float64")
 KERNELS = {  # the slowest to compile come first
-    "general joint": Kernel(joint.solve, joint.Job, (joint.GeneralJob, AnyGoal, AnyFollowing)),
+    "general joint": Kernel(joint.solve, joint.Job, (joint.GeneralJob, AnyGoal, AnyFollowing), BOTH),
     "streams": Kernel(streams.solve, streams.Job, (UserArrays,)),
-    "joint": Kernel(joint.solve, joint.Job, precisions=("float32",)),  # the sum rate on ideal hardware
-    "free": Kernel(climb.operate, job.Job),
+    "joint": Kernel(joint.solve, joint.Job),  # the sum rate on ideal hardware, in single
+    "free": Kernel(climb.operate, job.Job, usual=BOTH),
     "bcd": Kernel(bcd.solve, bcd.Job),
     "group": Kernel(group.solve, group.Job),
     "average": Kernel(average.solve, average.Job, (AnyGoal,)),
-    "formulas": Kernel(asking.ask, asking.Job, precisions=("float64",)),
+    "formulas": Kernel(asking.ask, asking.Job, usual=("float64",)),
 }
 
 

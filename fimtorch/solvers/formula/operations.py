@@ -38,9 +38,9 @@ def _differ(a: Number, b: Any) -> Number:
 def _power(x: Number, exponent: Number) -> Number:
     known = exponent.taken[0] if exponent.operation == CONSTANT else math.nan
     if known.is_integer() and abs(known) <= 16:
-        product: Any = functools.reduce(operator.mul, [x] * int(abs(known)), 0 * x + 1)
+        product: Any = functools.reduce(operator.mul, [x] * int(abs(known))) if known else exponent + 1
         return product if known >= 0 else 1 / product
-    return x.sqrt() if known == 0.5 else (exponent * x.log()).exp()
+    return x.sqrt() if known == 0.5 else _differ(exponent, 0).select((exponent * x.log()).exp(), 1)
 
 
 def _finite(x: Number, nan: Any = None, high: Any = None, low: Any = None) -> Number:
@@ -62,7 +62,7 @@ ENTRYWISE: dict[str, Callable[..., Any]] = {
     "addcmul": lambda a, b, c, value=1: a + value * b * c,
     "mul": operator.mul,
     "div": operator.truediv,
-    "neg": lambda x: 0 - x,
+    "neg": lambda x: -1 * x,  # 0 − x would lose the sign of a zero
     "reciprocal": lambda x: 1 / x,
     "abs": lambda x: _largest(x, 0 - x),
     "pow": _power,

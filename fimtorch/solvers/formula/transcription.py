@@ -10,13 +10,24 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from fimtorch.solvers.formula.operations import ENTRYWISE, MOVES, PICKS, REDUCTIONS
 from fimtorch.solvers.formula.program import CONSTANT, INPUT, NoFormulaError, Number, Program, Writer
 
 AGREEMENT = 1e-9
+READS = (
+    "numpy",
+    "tolist",
+    "__array__",
+    "__dlpack__",
+    "data_ptr",
+    "untyped_storage",
+    "__deepcopy__",
+    "tensor",
+)
 UNKNOWN = -1.0  # the place of an entry that no program can compute, such as the index of a minimum
 
 
@@ -59,14 +70,14 @@ class _Transcriber(TorchDispatchMode):
     def _each(function: Callable[..., Number], *arrays: Any) -> Any:
         return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
 
-    def _is_constant(self, x: Tensor) -> bool:
+    def is_constant(self, x: Tensor) -> bool:
         return id(x) not in self._places or all(n.operation == CONSTANT for n in np.ravel(self.numbers(x)))
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = function.overloadpacket.__name__, kwargs or {}
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
         in_place, constant = name.endswith("_"), name.endswith("_like") or name.startswith("new_")
-        if name in MOVES or (name in PICKS and all(map(self._is_constant, tensors[1:]))):
+        if name in MOVES or (name in PICKS and all(map(self.is_constant, tensors[1:]))):
             moved = (
                 tree_map_only(Tensor, self.places, args)
                 if name in MOVES
@@ -76,7 +87,7 @@ class _Transcriber(TorchDispatchMode):
             for x, places in zip(*map(tree_leaves, (result, function(*moved, **kwargs))), strict=True):
                 self._places[id(x)] = x, places
             return result
-        if constant or (not in_place and all(map(self._is_constant, tensors))):
+        if constant or (not in_place and all(map(self.is_constant, tensors))):
             return function(*args, **kwargs)
         before = self.places(args[0]) if in_place else None
         numbers = self._compute(name.removesuffix("_"), function, args, kwargs)
@@ -94,7 +105,11 @@ class _Transcriber(TorchDispatchMode):
         if name == "_to_copy" and kwargs.get("dtype", torch.float64) in (torch.float32, torch.float64):
             return self.numbers(args[0])
         if name in ENTRYWISE and kwargs.keys() <= {"alpha", "value"}:
-            return self._each(lambda *x: ENTRYWISE[name](*x, **kwargs), *map(self.numbers, args))
+            of_truths = all(
+                isinstance(x, bool) or (isinstance(x, Tensor) and x.dtype == torch.bool) for x in args
+            )
+            meaning = ENTRYWISE["maximum" if name == "add" and of_truths else name]
+            return self._each(lambda *x: meaning(*x, **kwargs), *map(self.numbers, args))
         if name in ("mm", "bmm", "mv", "dot"):
             return np.matmul(*map(self.numbers, args))
         if name in REDUCTIONS:
@@ -124,6 +139,23 @@ class _Transcriber(TorchDispatchMode):
         raise NoFormulaError(f"it calls {name} on complex numbers")
 
 
+class _Watcher(TorchFunctionMode):
+    """Python and NumPy read a tensor's numbers past the transcriber, which would take them for constants."""
+
+    def __init__(self, transcriber: _Transcriber) -> None:
+        super().__init__()
+        self.transcriber = transcriber
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(function, "__name__", "")) in READS:
+            with _disable_current_modes():
+                if not all(
+                    self.transcriber.is_constant(x) for x in tree_leaves(args) if isinstance(x, Tensor)
+                ):
+                    raise NoFormulaError(f"it reads values with {name}")
+        return function(*args, **(kwargs or {}))
+
+
 def transcribe(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Program:
     """The program of one drop. Its inputs and outputs are all the tensors' real numbers, in a row.
 
@@ -138,7 +170,7 @@ def transcribe(function: Callable[..., Sequence[Tensor]], examples: Sequence[Ten
             )
             count += as_reals(x).numel()
         try:
-            with transcriber, np.errstate(all="ignore"):
+            with transcriber, _Watcher(transcriber), np.errstate(all="ignore"):
                 results = function(*first)
             program = transcriber.writer.program(
                 [n for x in results for n in np.ravel(transcriber.numbers(x))]
@@ -154,8 +186,11 @@ def transcribe(function: Callable[..., Sequence[Tensor]], examples: Sequence[Ten
         except Exception as error:  # torch will meet it again, if it is the function's own
             raise NoFormulaError(f"one drop alone gives it a {type(error).__name__}") from None
     found = program(given)
-    if found.shape != expected.shape or not np.allclose(
-        found, expected, AGREEMENT, AGREEMENT, equal_nan=True
-    ):
+    if found.shape != expected.shape or not agree(found, expected).all():
         raise NoFormulaError("it is no fixed formula of one drop's numbers")
     return program
+
+
+def agree(found: Any, expected: Any, tolerance: float = AGREEMENT) -> Any:
+    """Entry by entry, in NumPy. Where torch gives NaN there is no answer to agree with."""
+    return np.isclose(found, expected, tolerance, tolerance) | np.isnan(expected)

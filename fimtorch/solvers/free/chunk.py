@@ -94,14 +94,21 @@ class Chunk:
         fallbacks = [search.judge(drop, lagrangian, search.receive(state.freedom, *x))[0] for x in designs]
         best = functools.reduce(RatedDesign.or_better, fallbacks, state.best)
         advantage = (best.merit - (fallbacks or [best])[0].value) / lagrangian.value_unit
-        iterations, converged, merit, advantage = map(
-            task.groups.spread, (state.iterations, state.done, best.merit, advantage)
+        iterations, converged, merit, advantage, miss = map(
+            task.groups.spread,
+            (state.iterations, state.done, best.merit, advantage, (best.miss - 1).clamp_min(0)),
         )
         answer = score_design(task, *self._design(best.trial), iterations, converged)
         signal, disturbance = signal_and_disturbance(self._per_drop(best.trial.by_station))
         history = self._history(answer) if task.history else None
         return replace(
-            answer, merit=merit, advantage=advantage, signal=signal, disturbance=disturbance, history=history
+            answer,
+            miss=miss,
+            merit=merit,
+            advantage=advantage,
+            signal=signal,
+            disturbance=disturbance,
+            history=history,
         )
 
     def _spread(self, arrays: Iterable[Tensor]) -> list[Tensor]:

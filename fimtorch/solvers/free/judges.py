@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from torch import Tensor
 
+from fimtorch.model.constraints import worst_miss
 from fimtorch.model.record import Record
 from fimtorch.solvers.free.lagrangian import Lagrangian, Value, moments
 from fimtorch.solvers.free.records import ReceivedDesign
@@ -20,15 +21,17 @@ AIM = 0.75  # of the outage that passes the check
 class RatedDesign(Record):
     trial: ReceivedDesign
     value: Value  # the exact objective
-    miss: Value  # by how much the constraints are missed; 0 if they are met
+    miss: Value  # 0 if the constraints are met, and else 1 more than by how much they are missed
 
     @property
     def merit(self) -> Value:
         return torch.where(self.miss == 0, self.value, -math.inf)
 
+    def beats(self, other: Self) -> Bool[Tensor, " G"]:
+        return (self.miss < other.miss) | ((self.miss == other.miss) & (self.value > other.value))
+
     def or_better(self, other: Self) -> Self:
-        wins = (other.miss < self.miss) | ((other.miss == self.miss) & (other.value > self.value))
-        return other.where(wins, self)
+        return other.where(other.beats(self), self)
 
 
 class Judge:
@@ -41,7 +44,7 @@ class Judge:
     ) -> tuple[RatedDesign, Lagrangian]:
         """The rated, and the Lagrangian with what that has taught."""
         value, slack = lagrangian.measure(trial, math.inf)
-        miss = (-slack / lagrangian.slack_unit).clamp_min(0).sum((1, 2))
+        miss = worst_miss(slack.flatten(1))
         return _rated(trial, value, torch.where(lagrangian.is_safe(slack), 0, miss + 1)), lagrangian
 
 
@@ -73,7 +76,7 @@ class ChanceJudge(Judge):
         allowed = self.outage - math.sqrt(self.outage * (1 - self.outage) / self.checks)
         failed = (~(slack >= 0).all(2)).double().mean(1)
         depth = (-slack / lagrangian.slack_unit).clamp_min(0).sum(2).mean(1)
-        rated = _rated(trial, value.mean(1), torch.where(failed <= allowed, 0, failed + depth))
+        rated = _rated(trial, value.mean(1), torch.where(failed <= allowed, 0, 1 + failed + depth))
         if lagrangian.deviations is None or slack.shape[2] == 0:
             return rated, lagrangian
         mean, spread = moments(lagrangian.each(trial, math.inf)[1])

@@ -12,7 +12,9 @@ from torch import Tensor
 from fimtorch.model.constraints import Constraint
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.reception import Reception
+from fimtorch.model.tensors import phasor
 from fimtorch.solvers.free.lagrangian import Lagrangian
+from fimtorch.solvers.free.records import ReceivedDesign
 from fimtorch.solvers.free.search import JUMPS, Search, SearchState
 
 FIXED = (0.3, 0.55, 0.75, 0.9, 1.0)  # the shares of the elements, after each batch
@@ -47,14 +49,42 @@ def round_gradually(search: Search, state: SearchState, allowed: FeasibleSet) ->
             low, high, d = (torch.where(fix, level, x) for x in (free.low, free.high, at.d))
             state = replace(state, freedom=replace(free, low=low, high=high))
             state = search.round(search.restart(state, search.receive(free, at.W, at.theta, d)))
-    for share in FIXED if allowed.rounds_phases else ():
-        free, at = state.freedom, state.at
-        rounded = allowed.nearest_phases(at.theta.flatten(0, 1)).view_as(at.theta)
-        fix = _nearest((rounded - at.theta).abs(), free.turns, share)
-        state = replace(state, freedom=replace(free, turns=free.turns & ~fix))
-        at = search.receive(free, at.W, torch.where(fix, rounded, at.theta), at.d)
-        state = search.round(search.restart(state, at))
-    return state
+    if not allowed.rounds_phases:
+        return state
+    state = search.restart(state, _at_best_turn(search, state, allowed))
+    at_once = _fix_phases(search, state, allowed, 1.0)
+    for share in FIXED:
+        state = _fix_phases(search, state, allowed, share)
+    wins = at_once.best.beats(state.best)
+    return replace(
+        at_once,
+        lagrangian=replace(at_once.lagrangian, sharpness=state.lagrangian.sharpness),
+        iterations=state.iterations,
+    ).where(wins, state)
+
+
+def _rounded(allowed: FeasibleSet, theta: Tensor) -> Tensor:
+    return allowed.nearest_phases(theta.flatten(0, 1)).view_as(theta)
+
+
+def _at_best_turn(search: Search, state: SearchState, allowed: FeasibleSet) -> ReceivedDesign:
+    """The design with all phases turned by the common angle at which rounding loses least."""
+    at, lagrangian, turns = state.at, state.lagrangian, allowed.hardware.common_turns()
+    factors = phasor(at.d.new_tensor(turns))
+    trials = (search.receive(state.freedom, at.W, _rounded(allowed, at.theta * x), at.d) for x in factors)
+    best = torch.stack([lagrangian.score(*lagrangian.measure(x)) for x in trials]).argmax(0)
+    return search.receive(state.freedom, at.W, at.theta * factors[best, None, None], at.d)
+
+
+def _fix_phases(search: Search, state: SearchState, allowed: FeasibleSet, share: float) -> SearchState:
+    """Round and fix that share of the phases, and climb with the rest."""
+    free, at = state.freedom, state.at
+    rounded = _rounded(allowed, at.theta)
+    fix = _nearest((rounded - at.theta).abs(), free.turns, share)
+    state = replace(state, freedom=replace(free, turns=free.turns & ~fix))
+    return search.round(
+        search.restart(state, search.receive(free, at.W, torch.where(fix, rounded, at.theta), at.d))
+    )
 
 
 def _nearest(

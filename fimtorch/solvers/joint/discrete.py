@@ -1,5 +1,6 @@
 """Search over discrete phases and displacements, one element at a time with the exact score."""
 
+import cmath
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -44,20 +45,24 @@ class DiscreteSearch:
     def __init__(self, refit: Callable[[System], Design]) -> None:
         self.refit = refit
 
-    def __call__(self, system: System, design: Design, starts: int) -> Design:
-        """Improve on a feasible `design`."""
-        starts = max(starts, STARTS_TIMES_ELEMENTS // design.shape.shape[1])
-        system, size = system.starting_at(design), max(1, ROWS_AT_ONCE // starts)
-        parts = [self._search(system[first : first + size], starts) for first in range(0, len(system), size)]
-        return system.better(Design.join(parts), design)
+    def __call__(self, system: System, design: Design, continuous: Design) -> Design:
+        """Improve on `design`, which is the `continuous` one after plain rounding."""
+        starts = max(1, STARTS_TIMES_ELEMENTS // design.shape.shape[1])
+        turned = system.starting_at(
+            rounded_at_best_turn(system, continuous) if system.discrete_phases else design
+        )
+        size = max(1, ROWS_AT_ONCE // starts)
+        chunks = (slice(first, first + size) for first in range(0, len(system), size))
+        return system.better(
+            Design.join([self._search(turned[x], design[x], starts) for x in chunks]), design
+        )
 
-    def _search(self, system: System, starts: int) -> Design:
+    def _search(self, system: System, plain: Design, starts: int) -> Design:
         system = system.scattered(starts)
         design = system.rounded_start()
         cold = self.refit(replace(_with_discrete_fixed(system, design), beams=None))
-        state = SweepState(
-            torch.zeros_like(system.keys, dtype=torch.bool), system, system.better(cold, design)
-        )
+        design = system.better(cold, plain.repeat(starts).where(system.is_first_of(starts), design))
+        state = SweepState(torch.zeros_like(system.keys, dtype=torch.bool), system, design)
         design = iterate(self._step, state, lambda s: s.design, MAX_SWEEPS)
         return design[best_of(system.score_of(design), starts)]
 
@@ -67,6 +72,21 @@ class DiscreteSearch:
         before, after = system.score_of(state.design), system.score_of(design)
         design = design.where((after > before) & ~state.done, state.design)
         return replace(state, design=design, done=state.done | (after - before <= TOLERANCE * after))
+
+
+def rounded_at_best_turn(system: System, continuous: Design) -> Design:
+    """Round after turning all phases by the common angle that loses least.
+
+    A common turn costs little where the direct links are weak, but it decides which way each phase rounds.
+    No change of one element leads from one such rounding to another.
+    """
+    allocation, best = start_allocation(system.starting_at(continuous)), system.rounded(continuous)
+    links, highest = system.at(best.shape), torch.full_like(system.wsr_unit, -math.inf)
+    for turn in system.hardware.common_turns():
+        turned = system.rounded(replace(continuous, phases=continuous.phases * cmath.exp(1j * turn)))
+        score = system.goal.follow(links.effective(turned.phases), allocation).score
+        best, highest = turned.where(score > (1 + LEAST_GAIN) * highest, best), torch.maximum(score, highest)
+    return best
 
 
 def _with_discrete_fixed(system: System, design: Design) -> System:

@@ -23,13 +23,14 @@ from fimtorch.solvers.plan.ascents import (
 )
 from fimtorch.solvers.plan.refusals import engine_of, frees_beams, refuse_lacking, refuse_task
 from fimtorch.solvers.plan.running import Plan
-from fimtorch.solvers.stages import restatements
+from fimtorch.solvers.stages import floors, restatements
 from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeams
 from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.stages.members import Apart, FromReference, Refit
 from fimtorch.solvers.stages.own import OwnDesign
 from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
+from fimtorch.solvers.stages.starts import BestStart, RandomStarts
 from fimtorch.solvers.task import Task
 
 Recipe = Callable[[JointMethod, Task], Stage]
@@ -84,7 +85,9 @@ def _shares(task: Task) -> bool:
 
 def stages_for(solver: JointMethod, task: Task) -> Stage:
     """The stages of `joint`, by the first recipe that applies. Most recipes relax the task and ask again."""
-    return next(recipe for applies, recipe in RECIPES if applies(task))(solver, task)
+    recipe = next(recipe for applies, recipe in RECIPES if applies(task))
+    restarts = solver.starts > 1 and recipe not in (_apart, _from_reference)  # these restart each member
+    return (_several_starts if restarts else recipe)(solver, task)
 
 
 def _follows(task: Task) -> bool:
@@ -111,6 +114,24 @@ def _phases_first(solver: JointMethod, task: Task) -> Stage:
     """The channel's further blocks start from the best design without them, so they can only gain."""
     first = _restated(solver, task, stages_for, "without the further blocks", restatements.without_blocks)
     return Chain(first, stages_for(solver, restatements.warm(task)))
+
+
+def _several_starts(solver: JointMethod, task: Task) -> Stage:
+    """The answer of one start, and beside it those of the others.
+
+    Where one ascent is all that a start needs, the solver takes the others itself, which is faster.
+    """
+    single, plain = (
+        copy.copy(solver),
+        _follows(task) and task.stands_alone and task.problem.user_antennas == 1,
+    )
+    single.starts = 1
+    if plain and not (task.allowed.rounds_phases or task.allowed.rounds_shape):
+        engine = pick_engine(solver, task.problem, task.truth)
+        others = iteration(f"optimise from {solver.starts} starts", solver, task, engine)
+    else:
+        others = RandomStarts(stages_for(single, restatements.warm(task)), solver.starts - 1)
+    return BestStart(stages_for(single, task), others)
 
 
 def _apart(solver: JointMethod, task: Task) -> Stage:
@@ -159,9 +180,28 @@ def _ascents(solver: JointMethod, task: Task) -> Stage:
 
 
 def _unconstrained_first(solver: JointMethod, task: Task) -> Stage:
+    """Where the answer without the constraints keeps them, it is the answer."""
     return Retry(
         Checked(stages_for(solver, task.unconstrained())), MISSES, _free(solver, task, has_seed=True)
     )
+
+
+def _within_reach(solver: JointMethod, task: Task, found: Stage) -> Stage:
+    """A floor on the rates is never missed where `max_min` or `min_power` finds a design that keeps it."""
+    if task.error or not floors.rate_floor(task):
+        return found
+    engine, easier = (
+        pick_engine(solver, restatements.seed_problem(task.problem)),
+        (floors.fairest, floors.thriftiest),
+    )
+    fallbacks = tuple(
+        _restated(solver, task, stages_for, *x)
+        for x in zip(("for max_min", "for min_power"), easier, strict=True)
+    )
+    again = FreeBeams(
+        "free W from designs that keep the rates", engine, solver, (), fallbacks, 0, relaxes=True
+    )
+    return Retry(found, MISSES, Restated(again, restatements.cold))
 
 
 def _flat(solver: JointMethod, task: Task, recipe: Recipe, *changes: Restate) -> Stage:
@@ -177,7 +217,7 @@ def _free(solver: JointMethod, task: Task, has_seed: bool = False, others: Seque
     allowed, warm, mixed = task.allowed, task.start is not None, not task.problem.roles.all_users
     engine = pick_engine(solver, restatements.seed_problem(task.problem))
     if warm:
-        return FreeBeams("free W", engine, solver, (), (), solver.starts - 1, relaxes=True, is_warm=True)
+        return FreeBeams("free W", engine, solver, (), (), 0, relaxes=True, is_warm=True)
     can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
     fallbacks = [*([_flat(solver, task, _quick)] if can_be_flat else []), *others]
     if (allowed.rounds_phases or allowed.rounds_shape) and not (
@@ -186,12 +226,16 @@ def _free(solver: JointMethod, task: Task, has_seed: bool = False, others: Seque
         seeds = _seeds(solver, task, restatements.unchanged, everyone=mixed)
         fallbacks.append(FreeBeams("free W on the hardware", engine, solver, seeds, (), 0, relaxes=False))
     seeds = _seeds(solver, task, restatements.relaxed, users=not has_seed, everyone=mixed)
-    random = solver.starts - 1 + (0 if task.error else int(not mixed) if fallbacks else RANDOM_STARTS)
-    found = FreeBeams("free W", engine, solver, seeds, tuple(fallbacks), random, relaxes=True)
-    if not can_be_flat:
-        return found
-    doubtful = ALWAYS if flat_may_win(task) else GAINS_LITTLE
-    return Retry(found, doubtful, _flat(solver, task, stages_for, restatements.cold))
+    if floors.is_crowded(task):
+        fallbacks.append(
+            Chain(_restated(solver, task, one_ascent, "for max_min", floors.fairest), floors.KeepFloor())
+        )
+    random = 0 if task.error else int(not mixed) if fallbacks else RANDOM_STARTS
+    found: Stage = FreeBeams("free W", engine, solver, seeds, tuple(fallbacks), random, relaxes=True)
+    if can_be_flat:
+        doubtful = ALWAYS if flat_may_win(task) else GAINS_LITTLE
+        found = Retry(found, doubtful, _flat(solver, task, stages_for, restatements.cold))
+    return _within_reach(solver, task, found)
 
 
 def _quick(solver: JointMethod, task: Task) -> Stage:

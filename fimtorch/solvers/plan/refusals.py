@@ -10,9 +10,11 @@ from fimtorch.model.features import FREE_BEAMS, Feature, features_of
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
+from fimtorch.model.roles import Role
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.bcd.method import BCDMethod
 from fimtorch.solvers.engines import Engine, pick_engine
+from fimtorch.solvers.formula.objectives import is_built_in
 from fimtorch.solvers.free.chunk import possible_channels
 from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.memory import BYTES_PER_ENTRY, capacity, how_many_fit
@@ -98,6 +100,12 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
             f" allows {slope.limit:.3g} between neighbours, so the surface can only move as a whole;"
             f" {math.ceil(2 * slope.d_max / slope.limit - 1e-9) + 1} levels would let it bend"
         )
+    if (
+        not problem.roles.having(Role.USER)
+        and is_built_in(problem.objective)
+        and problem.objective.needs != Role.TARGET
+    ):
+        warn(f"role: no receiver is a user, so {problem.objective} is 0 for every design")
     _refuse_size(solver, problem, engine)
     solver.check(problem)  # both come back to `refuse`, unless a user's class has its own
     if task.error:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fimtorch.model.solution import Solution, Stop
 from fimtorch.solvers.beams.infeasible import proven_infeasible
+from fimtorch.solvers.envelope import first_order
 from fimtorch.solvers.memory import explaining_memory
 from fimtorch.solvers.method import Method
 from fimtorch.solvers.ranked import RankedSolution
@@ -30,7 +31,8 @@ class Plan:
         with explaining_memory():
             found = self.stages(self.task)
         W, theta = problem.channel.absorb_phases(found.W, found.theta)
-        if self.task.error and found.merit is not None:  # it must hold with the stated probability too
+        if self.task.error and problem.has_constraints and found.merit is not None:
+            # They must hold with the stated probability too
             found = replace(found, feasible=found.feasible & (found.merit > -math.inf))
         value = (
             found.value if problem.objective.budgeted else found.value.masked_fill(~found.feasible, math.inf)
@@ -40,7 +42,12 @@ class Plan:
         theta = groups.of_reference(theta) if groups.share_theta else theta  # equal to the last bit
         rates = problem.roles.only_users(found.rates)
         return found.solution(
-            W=problem.by_user(W), theta=theta, rates=rates, value=value, stop=self._stop(found)
+            W=problem.by_user(W),
+            theta=theta,
+            rates=rates,
+            wsr=first_order(found.wsr),
+            value=first_order(value),
+            stop=self._stop(found),
         ).in_groups_of(groups.size)
 
     def _stop(self, found: RankedSolution) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
+from fimtorch.model.constraints import slack_of, worst_miss
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.free.chunk import Chunk, members_of
 from fimtorch.solvers.joint.method import JointMethod
@@ -64,8 +65,9 @@ class FreeBeams(Stage):
     def __call__(self, task: Task) -> RankedSolution:
         problem, first = task.problem, replace(task.unscored(), start=task.start if self.is_warm else None)
         given = [] if task.start is None else [task.start]
-        sure = [stage(first) for stage in self.fallbacks] + given * self.is_warm
-        found = sure + given * (not self.is_warm) + [stage(first) for stage in self.seeds]
+        fallbacks, seeds = ([stage(first) for stage in x] for x in (self.fallbacks, self.seeds))
+        sure = [*fallbacks, *given * self.is_warm]
+        found = [*sure, *given * (not self.is_warm), *seeds]
         note(self.name, self.engine, len(problem))
 
         def solve(drops: slice) -> RankedSolution:
@@ -78,9 +80,8 @@ class FreeBeams(Stage):
         rows = size * (len(found) + self.random_starts) + checks // 4
         most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
         most = min(most, max(-(-len(problem) // workers), LEAST_ROWS // rows, 1))
-        return RankedSolution.join(
-            map_chunks(solve, split(len(problem), self.solver.chunk or most, task.groups.size), workers)
-        )
+        chunks = split(len(problem), self.solver.chunk or most, task.groups.size)
+        return RankedSolution.join(map_chunks(solve, chunks, workers)).after(*fallbacks, *seeds)
 
 
 class Checked(Composite):
@@ -92,12 +93,21 @@ class Checked(Composite):
     def __call__(self, task: Task) -> RankedSolution:
         found = self.stages[0](task.unconstrained())
         design = (*task.problem.channel.absorb_phases(found.W, found.theta), found.d)
-        met = task.problem.double().is_feasible(*design)
+        seen = task.problem.double()
+        x = seen.receive(*design)
+        met, miss = seen.meets(x), worst_miss(slack_of((*seen.objective.constraints, *seen.constraints), x))
+        miss, all_met = task.groups.largest(miss), task.groups.common(met.double()) == 1
         feasible = met if task.truth is None else task.truth.double().is_feasible(*design)
         value = (
             found.value if task.problem.objective.budgeted else found.value.masked_fill(~feasible, math.inf)
         )
-        return replace(found, feasible=feasible, value=value, merit=found.merit.masked_fill(~met, -math.inf))
+        return replace(
+            found,
+            feasible=feasible,
+            value=value,
+            merit=found.merit.masked_fill(~all_met, -math.inf),
+            miss=miss,
+        )
 
 
 GAINS_LITTLE = Doubt(

@@ -4,13 +4,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from fimtorch.model.chunks import map_chunks, split, worker_count
 from fimtorch.model.feasible import unit_beams
-from fimtorch.model.rates import amplitudes, signal_and_disturbance
+from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
 from fimtorch.model.tensors import abs2
+from fimtorch.solvers.beams.free import regularised
 from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.engines import Engine, note
+from fimtorch.solvers.formula.objectives import formula_holds, is_built_in, needs_program
 from fimtorch.solvers.iteration import Iteration
 from fimtorch.solvers.memory import how_many_fit
 from fimtorch.solvers.method import PRECISIONS
@@ -20,6 +23,7 @@ from fimtorch.solvers.stages.stage import Restate, Stage
 from fimtorch.solvers.system import Design, Outcome, System
 from fimtorch.solvers.task import Task
 
+OTHER_FORMULA = Engine("torch", "the compiled objective differs from torch's on them")
 OUT_OF_REACH = Engine("torch", "their start cannot meet the targets")
 
 
@@ -52,7 +56,14 @@ class Iterate(Stage):
         task = self.restate(task)
         if self.engine.name == "torch":
             return self._on_torch(task, self.engine)
-        return self._on_kernels(task) if task.problem.objective.budgeted else self._targets_on_kernels(task)
+        objective = task.problem.objective
+        if not objective.budgeted:
+            return self._targets_on_kernels(task)
+        found = self._on_kernels(task)
+        if is_built_in(objective) or not needs_program(objective):
+            return found
+        wrong = (~_formula_held(task, found)).nonzero()[:, 0]
+        return found.updated(wrong, self._on_torch(task[wrong], OTHER_FORMULA)) if len(wrong) else found
 
     def _on_torch(self, task: Task, engine: Engine) -> RankedSolution:
         problem, track_gradients = task.problem, torch.is_grad_enabled() and task.posterior is None
@@ -84,7 +95,7 @@ class Iterate(Stage):
             outcome = self.iteration.optimise(system, task.history)
             design = outcome.design
             for step in self.iteration.steps.values():
-                design = step(solver, system, design)
+                design = step(solver, system, design, outcome.design)
             design = (
                 design
                 if system.beams is None or not task.stands_alone
@@ -145,3 +156,13 @@ def _as_seen(system: System, outcome: Outcome) -> dict[str, Any]:
         "signal": signal,
         "disturbance": disturbance,
     }
+
+
+@torch.no_grad()
+def _formula_held(task: Task, found: RankedSolution) -> Tensor:
+    """Per drop: at the start, and at the kernel's answer."""
+    problem, start = task.problem.double(), task.start
+    theta, d = task.allowed.start() if start is None else (start.theta, start.d)
+    W = regularised(problem, theta, d, problem.weights) if start is None else start.W
+    at_start = formula_holds(problem, problem.rates(W, theta, d), abs2(W).sum((2, 3)))
+    return at_start & formula_holds(problem, rate(found.signal, found.disturbance), abs2(found.W).sum((2, 3)))

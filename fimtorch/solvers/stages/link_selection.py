@@ -44,7 +44,8 @@ class SelectLinks(Stage):
         note(self.name, self.engine, len(found))
         links = problem.sizes["L"] * min(problem.sizes["K"], USERS_PER_CELL)
         chunks = split(len(found), drops_within_memory(2 * WIDTH * links**2, problem.device))
-        return replace(found, W=torch.cat([_beams(problem[drops], found[drops]) for drops in chunks]))
+        W = torch.cat([_beams(problem[drops], found[drops]) for drops in chunks])
+        return replace(found, W=W, iterations=0 * found.iterations)
 
 
 def _beams(problem: Problem, found: RankedSolution) -> Tensor:

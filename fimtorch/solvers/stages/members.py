@@ -11,8 +11,8 @@ from fimtorch.solvers.task import Task
 
 
 def as_group(task: Task, found: RankedSolution) -> RankedSolution:
-    """With the merit that counts: the group's mean."""
-    return replace(found, merit=task.groups.common(found.merit))
+    """The members' answers, ranked by the group's mean and by its worst miss."""
+    return replace(found, merit=task.groups.common(found.merit), miss=task.groups.largest(found.miss))
 
 
 class Apart(Composite):
@@ -60,6 +60,4 @@ class FromReference(Composite):
                 problem=each.problem.replace(theta0=reference.theta),
                 allowed=replace(each.allowed, theta0=reference.theta),
             )
-        found = self.stages[1](replace(each, start=None))
-        stop, converged = torch.maximum(found.stop, reference.stop), found.converged & reference.converged
-        return as_group(task, replace(found, stop=stop, converged=converged))
+        return as_group(task, self.stages[1](replace(each, start=None)).after(reference))

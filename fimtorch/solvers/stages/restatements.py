@@ -79,7 +79,7 @@ def serving_users(task: Task) -> Task:
 
 
 def serving_everyone(task: Task) -> Task:
-    """Likewise, with targets and eavesdroppers as users: each gets a beam, and hears little of the others."""
+    """The sum rate of all receivers: a target, too, gets a beam and hears little of the others."""
     task = serving_users(task)
     weights, users = task.problem.weights, task.problem.roles.is_user(task.problem.device)
     typical = weights.amax((1, 2), keepdim=True)

@@ -8,13 +8,13 @@ from fimtorch.solvers.method import Method
 from fimtorch.solvers.system import Design, System
 
 
-def round_and_refit(solver: Method, system: System, design: Design) -> Design:
+def round_and_refit(solver: Method, system: System, design: Design, continuous: Design) -> Design:
     return solver.quantise(_still_free(system, design), design)
 
 
-def search_elements(solver: JointMethod, system: System, design: Design) -> Design:
+def search_elements(solver: JointMethod, system: System, design: Design, continuous: Design) -> Design:
     search = DiscreteSearch(lambda rest: solver.ascend(rest).design)
-    return search(_still_free(system, design), design, solver.starts)
+    return search(_still_free(system, design), design, continuous)
 
 
 def _still_free(system: System, design: Design) -> System:

@@ -80,14 +80,15 @@ class Chain(Composite):
     """Each stage starts from the one before. Only the last is scored, recorded and differentiated."""
 
     def __call__(self, task: Task) -> RankedSolution:
-        *first, last = self.stages
-        for stage in first:
-            with torch.no_grad():
-                task = replace(task, start=stage(task.unscored()))
-        found = last(task)
-        if last.has_stop_rule or not first or task.start is None:
-            return found
-        return replace(found, converged=task.start.converged, stop=task.start.stop)
+        earlier: list[RankedSolution] = []
+        for stage in self.stages:
+            is_last = len(earlier) == len(self.stages) - 1
+            with torch.set_grad_enabled(is_last and torch.is_grad_enabled()):
+                found = stage(task if is_last else task.unscored())
+            if earlier and not stage.has_stop_rule:
+                found = replace(found, converged=earlier[-1].converged, stop=earlier[-1].stop)
+            earlier, task = [*earlier, found], replace(task, start=found)
+        return found.after(*earlier[:-1])
 
 
 class Best(Composite):
@@ -100,8 +101,13 @@ class Best(Composite):
     def __call__(self, task: Task) -> RankedSolution:
         best, *others = (stage(task) for stage in self.stages)
         for other in others:
-            drops = (other.merit >= best.merit).nonzero()[:, 0]
-            best = best.updated(drops, other[drops])
+            wins = (other.merit > best.merit) | ((other.merit == best.merit) & (other.miss <= best.miss))
+            drops = wins.nonzero()[:, 0]
+            best = (
+                best.after(other).updated(drops, other[drops].after(best[drops]))
+                if len(drops)
+                else best.after(other)
+            )
         return best
 
 
@@ -132,7 +138,10 @@ class Retry(Composite):
         old = found[drops]
         new = self.stages[1](replace(task[drops], start=old.map(torch.detach)))
         wins = new.beats(old).nonzero()[:, 0]
-        best = replace(old.updated(wins, new[wins]), iterations=old.iterations + new.iterations)
+        best = old.updated(wins, new[wins])
+        cut = (old.stop == Stop.ITERATION_LIMIT) | (new.stop == Stop.ITERATION_LIMIT)
+        stop, converged = best.stop.masked_fill(cut, Stop.ITERATION_LIMIT), best.converged & ~cut
+        best = replace(best, iterations=old.iterations + new.iterations, stop=stop, converged=converged)
         if old.history is not None and best.history is not None:  # the gain shows when the second try ends
             steps = torch.arange(int(best.iterations.max()) + 1, device=drops.device)
             before = pad_history(old.history, len(steps))

@@ -15,7 +15,7 @@ from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd.solver import BCD
 from fimtorch.solvers.joint.solver import Joint
 from fimtorch.solvers.plan.refusals import frees_beams
-from fimtorch.studies.config.composition import Settings, compose, flatten
+from fimtorch.studies.config.composition import Settings, compose, find_class, flatten
 from fimtorch.studies.config.settings import is_table, solver_class
 
 # A path table's site takes these from the scenario, and a study may change these in a case file.
@@ -147,6 +147,13 @@ def _defaults(command: str) -> Settings:
 def changed_settings(config: Settings, command: str) -> Settings:
     """The dotted settings that differ from their defaults, and so were given."""
     flat, usual, solver = flatten(config), dict(_defaults(command)), solver_class(config)
+    if (target := flat.get("scenario._target_")) is not None:  # the fields that `paper` lacks
+        fields = inspect.signature(find_class("scenario._target_", target, Scenario)).parameters
+        own = {
+            f"scenario.{name}": list(p.default) if isinstance(p.default, tuple) else p.default
+            for name, p in fields.items()
+        }
+        usual = own | usual
     usual |= {f"site.{name}": flat.get(f"scenario.{name}", LATER_FIELDS.get(name)) for name in SITE_FIELDS}
     usual |= {f"solver.{name}": p.default for name, p in inspect.signature(solver).parameters.items()}
     return {key: x for key, x in flat.items() if x != usual.get(key, ...) and key != "solver.name"}

@@ -3,6 +3,7 @@
 import textwrap
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +40,26 @@ _Y_LABELS = {
     "time": "Time per drop (ms)",
     **{plot: labels[1] for plot, labels in AXIS_LABELS.items()},
 }
+_MEANS = (
+    "wsr",
+    "gain",
+    "net_rate",
+    "outage",
+    "convergence",
+    "rate_cdf",
+    *OWN,
+)  # plots over the feasible drops
 _PER_CURVE = ("beam_map", "surface", "surface_3d")  # plots with a panel for each curve and value
 _DIRECTIONS = {f"{role.name.lower()}_direction": int(role) for role in Role}
 Styles = dict[str, dict[str, Any]]  # by curve
 _TICK_CHARACTERS = 56  # that fit side by side under a panel
 _DECADES = 500  # a sweep that spans this ratio gets a logarithmic axis
 _SETTLED = 0.99  # convergence curves end where all have made this much of their rise
+
+
+@dataclass(frozen=True)
+class _Counted(Row):
+    share: float = 1.0  # of its point's drops
 
 
 def _grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, list[Row]]:
@@ -62,6 +77,31 @@ def _name(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:g}"
 
 
+def _with_shares(shown: list[Row], rows: list[Row]) -> list[Row]:
+    """The rows as `_Counted` ones. That of a point's iterations always counts all its drops."""
+    totals = {(row.curve, row.value): row.drops for row in rows if row.metric == "iterations"}
+    return [
+        _Counted(
+            **vars(row),
+            share=row.drops / max(1, totals.get((row.curve, row.value), row.drops))
+            if row.plot in _MEANS
+            else 1,
+        )
+        for row in shown
+    ]
+
+
+def _mark_share(axes: Axes, row: Row, x: float, colour: str) -> None:
+    """A mean that lacks drops is biased towards the easy ones, so it says how many are left."""
+    if (share := getattr(row, "share", 1)) < 1:
+        label = f"{min(share, 0.99):.0%}" if share >= 0.01 else "<1%"
+        axes.annotate(
+            label, (x, row.mean), (0, 5), textcoords="offset points", ha="center", fontsize=7, color=colour
+        )
+        axes.set_ymargin(0.15)
+        axes.set_title("%: share of the drops left", loc="right", fontsize=7)
+
+
 def draw_study(rows: list[Row], *paths: Path) -> None:
     """One panel per plot in `rows` and per quantity, saved in the format of each path."""
     shown = [row for row in rows if row.plot]
@@ -72,6 +112,7 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
         for path in paths:
             path.unlink(missing_ok=True)
         return
+    shown = _with_shares(shown, rows)
     text = "".join({f"{row.curve}{row.parameter}{row.value}{row.axis}{row.x_axis}" for row in shown})
     if shown[0].plot in ("rate_map", "element_map"):
         maps = shown[0].plot == "rate_map"
@@ -177,6 +218,7 @@ def _lines(axes: Axes, rows: list[Row], styles: Styles) -> None:
         axes.plot(
             _column(points, "x"), _column(points, "mean"), markevery=(int(offset * every), every), **style
         )
+        _mark_share(axes, points[len(points) // 2], points[len(points) // 2].x or 0, style["color"])
     axes.set_xlabel(AXIS_LABELS[rows[0].plot][0])
 
 
@@ -217,6 +259,8 @@ def _plot_with_bars(axes: Axes, x: Any, points: list[Row], style: dict[str, Any]
     error = np.abs(np.nan_to_num([mean - _column(points, "ci_low"), _column(points, "ci_high") - mean]))
     axes.errorbar(x, mean, error, fmt="none", ecolor=style["color"], elinewidth=0.6, capsize=1.5)
     axes.plot(x, mean, **style)
+    for place, row in zip(x, points, strict=True):
+        _mark_share(axes, row, place, style["color"])
 
 
 def _convergence(axes: Axes, rows: list[Row], styles: Styles) -> None:
@@ -230,6 +274,7 @@ def _convergence(axes: Axes, rows: list[Row], styles: Styles) -> None:
         axes.plot(_column(points, "mean")[shown], markevery=(int(offset * every), every), **style)
         low, high = (_column(points, name)[shown] for name in ("ci_low", "ci_high"))
         axes.fill_between(range(end + 1), low, high, color=style["color"], alpha=0.1, linewidth=0)
+        _mark_share(axes, points[shown[-1]], 0.9 * end, style["color"])
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.set(xlabel="Iteration", xlim=(0, end))
 

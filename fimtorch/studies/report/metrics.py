@@ -10,7 +10,7 @@ from fimtorch.model.objectives import SumRate
 from fimtorch.model.pattern import Pattern
 from fimtorch.model.roles import Role
 from fimtorch.model.schemes import ALL_SCHEMES
-from fimtorch.model.solution import Solution
+from fimtorch.model.solution import Solution, Stop
 from fimtorch.studies.own_metrics import measure
 from fimtorch.studies.report.pictures import beam_map, beam_pattern, rate_cdf, receivers_of, surface_of
 from fimtorch.studies.report.table import METRICS, Row
@@ -62,13 +62,16 @@ def _own_rows(
         name: (scale_of(x, estimated), measure(x, point.run.source, result.solution()))
         for name, x in study.metrics.items()
     }
+    counted = {name: x[result.feasible & np.isfinite(x)] for name, (_, x) in values.items()}
     means = {
-        name: (mean_of(scale.shown(x[result.feasible])), scale.axis) for name, (scale, x) in values.items()
+        name: (mean_of(scale.shown(counted[name])), scale.axis)
+        for name, (scale, _) in values.items()
+        if len(counted[name])
     }
-    for name in study.metrics:
+    for name in (name for name in study.metrics if name in means):
         (mean, axis), shown = means[name], name in study.plots
         yield name * shown, Row("metric" * shown, name, *place, None, None, *mean, axis)
-    for x, y in study.trade_offs:
+    for x, y in (pair for pair in study.trade_offs if means.keys() >= set(pair)):
         yield (
             panel_of((x, y)),
             Row("trade_off", y, *place, means[x][0].mean, None, *means[y][0], means[y][1], means[x][1]),
@@ -97,6 +100,7 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
         return
     name, alike = scale.metric, baseline and type(baseline.run.scale.objective) is type(scale.objective)
     paired = baseline.result if baseline and alike and len(baseline.result) == count else None
+    missed = (result.arrays["stop"] >= Stop.MISSED_ON_TRUTH).sum()
     estimates = {
         "wsr": mean_of(result.wsr[result.feasible]) if result.feasible.any() else None,
         name: result.mean(scale),
@@ -104,7 +108,7 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
         "converged_percent": _exactly(100 * result.arrays["converged"].mean(), count),
         "ms_per_drop": _exactly(1e3 * result.seconds / count, count),
         f"gain_{scale.gain_key}": result.gain_over(paired, scale) if paired else None,
-        "infeasible": _exactly((~result.feasible).sum(), count) if point.run.sample.has_constraints else None,
+        "infeasible": _exactly(missed, count) if missed or point.run.sample.has_constraints else None,
         "outage_percent": result.outage() if point.run.has_outage else None,
         "ratio_to_joint": finding.ratio,
         "net_rate": finding.net_rate,

@@ -89,8 +89,18 @@ def warn_of_poor_answers(findings: list[Finding]) -> None:
         (f"{x.name} has {x.at_limit:.0%}" for x in limited),
         f"of its drops at the iteration limit; raise solver.max_iterations{', or use solver=joint' * other}",
     )
+    silent = [x for x in findings if np.isneginf(x.result.arrays["value"]).any()]
+    cases = (f"{x.name} has {np.isneginf(x.result.arrays['value']).sum()}" for x in silent)
+    _warn(
+        cases,
+        "drops with no value, as where a target hears nothing; they are left out of its mean and of gains",
+    )
     for stop, why in _UNMET.items():
-        unmet = [x for x in findings if x.result.stops[stop]]
+        unmet = [
+            x
+            for x in findings
+            if x.result.stops[stop] and (x.run.sample.has_constraints or not any(x is y for y in silent))
+        ]
         what = "constraints" if any(x.run.sample.constraints for x in unmet) else "targets"
         cases = (f"{x.name} has {x.result.stops[stop]}" for x in unmet)
         _warn(cases, f"drops whose {what} are not met{why}; they are left out of its mean and of gains")

@@ -17,7 +17,7 @@ from fimtorch.model.groups import Groups, Members
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import flat_scheme
 from fimtorch.model.solution import Solution
-from fimtorch.revision import revision
+from fimtorch.revision import UNKNOWN, revision
 from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.scenario import LATER_FIELDS
 from fimtorch.solvers.engines import Log, logging_engines
@@ -208,7 +208,8 @@ class Run:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A cluster's worker builds the run again from its settings."""
-        return type(self), (self.settings, self.scheme, self.history, self.designs)
+        known = {"revision": self.revision} if self.revision.startswith(UNKNOWN) else None
+        return type(self), (self.settings, self.scheme, self.history, self.designs), known
 
     def __len__(self) -> int:
         """The number of results: one per drop, or one per element of the first drop and two controls."""
@@ -270,7 +271,7 @@ class Run:
             self.solver,
             network,
             self.source.scenario,
-            self.sample.channel,
+            type(self.sample.channel),
             self.sample.objective,
             self.source.estimator,
             *self.sample.constraints,

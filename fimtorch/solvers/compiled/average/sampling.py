@@ -24,6 +24,8 @@ from fimtorch.solvers.compiled.rates import receive, wanted
 from fimtorch.solvers.compiled.rows import combine
 from fimtorch.solvers.compiled.system import Design, System, free_surface
 
+NOTHING = 1e-30  # a size of paths whose inverse single precision could not hold
+
 
 class Sampler(Struct):
     """A `Posterior`. Each drop's arrays are one row of real numbers, the uncertain ones first."""
@@ -79,8 +81,9 @@ def draw(s: System, sampler: Sampler, drop: int, sample: int, design: Design) ->
         sampler.numbers[k] = mean[k] + spread[k] * noise[k] * sign
     read_direct(sampler.case, 0, s.links)
     if not sampler.surface_off:
-        out_size = s.links.out_size if s.links.out_size > 1e-100 else 1.0  # an estimate may have no path
-        read_paths(sampler.case, 0, s.links, out_size, s.links.in_size, design.shape)
+        out_size = s.links.out_size if s.links.out_size > NOTHING else 1.0  # an estimate may have no path
+        in_size = s.links.in_size if s.links.in_size > NOTHING else 1.0  # and a link may be blocked
+        read_paths(sampler.case, 0, s.links, out_size, in_size, design.shape)
     merge(s.links, design.shape, False)
     effective(s.links, design.phases)
 

@@ -15,7 +15,8 @@ from fimtorch.solvers.compiled.language.jit import Entry, kernel
 from fimtorch.solvers.compiled.language.structs import WIDE, Struct, array, given, part, per_row
 from fimtorch.solvers.compiled.rows import fill_row
 from fimtorch.solvers.formula import NoFormulaError, Program, transcribe
-from fimtorch.solvers.formula.transcription import as_reals
+from fimtorch.solvers.formula.objectives import ROUGH_AGREEMENT, is_built_in
+from fimtorch.solvers.formula.transcription import agree, as_reals
 from fimtorch.solvers.free.lagrangian import Lagrangian
 from fimtorch.solvers.free.records import Feedback, ReceivedDesign
 
@@ -91,6 +92,7 @@ class Asker:
 
     def __init__(self, entry: Entry, program: Program, lagrangian: Lagrangian, start: ReceivedDesign) -> None:
         arrays, self.groups, self.entry = _arguments(lagrangian, start), len(start.d), entry
+        self.lagrangian = lagrangian
         sizes = np.array([as_reals(x)[0].numel() for x in arrays])
         begins = np.cumsum([0, *sizes])
         source = np.searchsorted(begins, program.inputs, "right") - 1
@@ -115,3 +117,11 @@ class Asker:
     def __call__(self, _: ReceivedDesign) -> Feedback:
         self.entry(self.job.address, 0, self.groups)
         return self.feedback
+
+    def agrees_with_torch(self) -> bool:
+        """At `trial` as it is now."""
+        lagrangian = self.lagrangian
+        if is_built_in(lagrangian.criteria.objective, *lagrangian.criteria.constraints):
+            return True
+        expected = lagrangian.score(*lagrangian.measure(self.trial))
+        return bool(agree(self(self.trial).score.numpy(), expected.numpy(), ROUGH_AGREEMENT).all())

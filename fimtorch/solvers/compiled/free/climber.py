@@ -72,6 +72,24 @@ class Climber:
     def climb(
         self, start: ReceivedDesign, freedom: Freedom, ask: Ask, steps: int, jumps: Collection[int]
     ) -> tuple[ReceivedDesign, ReceivedDesign]:
+        """A program that differs from torch at the start or at the end is not used again."""
+        quick, trial = self._asking(ask, start)
+        held = not isinstance(quick, asking.Asker) or quick.agrees_with_torch()
+        ends = self._climb(start, freedom, quick, trial, steps, jumps)
+        if not isinstance(quick, asking.Asker) or (held and quick.agrees_with_torch()):
+            return ends
+        self.program = None
+        return self.climb(start, freedom, ask, steps, jumps)
+
+    def _climb(
+        self,
+        start: ReceivedDesign,
+        freedom: Freedom,
+        ask: Ask,
+        trial: ReceivedDesign,
+        steps: int,
+        jumps: Collection[int],
+    ) -> tuple[ReceivedDesign, ReceivedDesign]:
         job, (groups, size), count = self.job, freedom.drop.shape, 0
         job.members.allocate(groups * size)
         job.groups.allocate(groups)
@@ -82,7 +100,6 @@ class Climber:
         )
         _give(job.origin, groups * size, vars(start))
         job.set(size=size, shares_W="W" in freedom.shared, shares_theta="theta" in freedom.shared)
-        ask, trial = self._asking(ask, start)
         for step in range(steps + 1):
             self._tell(ask(trial if step else start), start)
             count += step > 0 and step - 1 not in jumps

@@ -1,5 +1,7 @@
 """The `joint` solver of one drop after another."""
 
+import numpy as np
+
 from fimtorch.solvers.beams import rule_of
 from fimtorch.solvers.beams.rule import TIE
 from fimtorch.solvers.compiled.base import (
@@ -17,12 +19,15 @@ from fimtorch.solvers.compiled.joint.discrete import Sweep, sweep
 from fimtorch.solvers.compiled.joint.following import (
     Following,
     allocate_by_weights,
+    expand,
+    follow,
 )
 from fimtorch.solvers.compiled.joint.restarts import Restarts, search
 from fimtorch.solvers.compiled.joint.variables import design_at, pack_allocation, pack_surface
-from fimtorch.solvers.compiled.language.functions import maximum
+from fimtorch.solvers.compiled.language.functions import maximum, phasor
 from fimtorch.solvers.compiled.language.jit import inline, kernel
-from fimtorch.solvers.compiled.language.structs import Struct, part, setting
+from fimtorch.solvers.compiled.language.structs import Struct, given, part, setting
+from fimtorch.solvers.compiled.links import displace, effective
 from fimtorch.solvers.compiled.rows import copy_row
 from fimtorch.solvers.compiled.system import (
     Design,
@@ -37,7 +42,7 @@ from fimtorch.solvers.compiled.system import (
     score_of,
 )
 from fimtorch.solvers.iteration import Iteration
-from fimtorch.solvers.joint.discrete import MAX_SWEEPS, STARTS_TIMES_ELEMENTS, TOLERANCE
+from fimtorch.solvers.joint.discrete import LEAST_GAIN, MAX_SWEEPS, STARTS_TIMES_ELEMENTS, TOLERANCE
 from fimtorch.solvers.joint.iterations import FIXED_POWER_ROUNDS, AtFixedPowers
 from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.task import Task
@@ -49,6 +54,7 @@ class Job(Struct):
     batch = part(Batch)
     starts = setting(int)  # of an ascent
     restarts = part(Restarts)
+    continuous = part(Design)  # the answer before rounding
 
     def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
         """Hand the solver's settings to the kernels."""
@@ -64,7 +70,7 @@ class Job(Struct):
         search(self.batch.system, self.restarts)
 
     @inline
-    def improve_rounded(self) -> None:
+    def improve_rounded(self, continuous: Design) -> None:
         """Whatever follows the rounding and refitting of `batch.answer`."""
 
 
@@ -74,6 +80,8 @@ class GeneralJob(Job):
     has_slope = setting(bool)
     bending = part(Bending)
     discrete_search = setting(bool)
+    turns = given(float)
+    turn_count = setting(int)
     sweep = part(Sweep)
     design = part(Design)  # of one start of the discrete search
     best = part(Design)  # of all its starts
@@ -82,6 +90,9 @@ class GeneralJob(Job):
         super().configure(iteration, task)
         self.restarts.ascent.following.set(goal=self.batch.system.goal.address)
         self.set(discrete_search="search" in iteration.steps, has_slope=task.allowed.slope is not None)
+        turns = task.problem.hardware.common_turns()
+        self.give_flat(turns=np.array(turns))
+        self.set(turn_count=len(turns))
         if task.allowed.slope is not None:
             self.batch.set(free_shape=False)
             give_slope(self.bending, task.allowed.slope)
@@ -95,10 +106,10 @@ class GeneralJob(Job):
             search(self.batch.system, self.restarts)
 
     @inline
-    def improve_rounded(self) -> None:
+    def improve_rounded(self, continuous: Design) -> None:
         if self.discrete_search:
             free_as_the_scheme(self.batch)
-            _search_discrete(self)
+            _search_discrete(self, continuous)
 
 
 @inline
@@ -155,17 +166,39 @@ def _refit(job: Job, warm: bool) -> None:
 
 
 @kernel
-def _search_discrete(job: GeneralJob) -> None:
+def _round_at_best_turn(job: GeneralJob, continuous: Design, out: Design) -> None:
+    s, f, turned, highest = job.batch.system, job.restarts.ascent.following, job.design, -1.0
+    place(s.links, continuous)
+    f.start(s, continuous.beams)
+    expand(f)
+    copy_design(continuous, turned)
+    round_surface(s, turned, False, s.free_shape)
+    displace(s.links, turned.shape)
+    for k in range(job.turn_count):
+        for n in range(s.NB):
+            turned.phases[n] = continuous.phases[n] * phasor(job.turns[k])
+        round_surface(s, turned, True, False)
+        effective(s.links, turned.phases)
+        score = follow(f, s.links, s.weights)
+        if k == 0 or score > (1 + LEAST_GAIN) * highest:
+            copy_design(turned, out)
+        highest = maximum(highest, score)
+
+
+@kernel
+def _search_discrete(job: GeneralJob, continuous: Design) -> None:
     """`DiscreteSearch`: improve on `batch.answer`."""
     batch, s, design = job.batch, job.batch.system, job.design
-    starts, best_score = maximum(batch.starts, STARTS_TIMES_ELEMENTS // s.N), -1.0
+    starts, best_score = maximum(1, STARTS_TIMES_ELEMENTS // s.N), -1.0
     for start in range(starts):
         copy_design(batch.answer, s.start)
+        if start == 0 and s.free_phases and s.phase_count > 0:
+            _round_at_best_turn(job, continuous, s.start)
         if start > 0:
             scatter(s, key_of_start(s.key, start, starts))
         round_surface(s, s.start, s.free_phases, s.free_shape)
         _refit(job, False)
-        keep_better(s, batch.best.design, s.start, design)
+        keep_better(s, batch.best.design, s.start if start > 0 else batch.answer, design)
         score = score_of(s, design)
         for _ in range(MAX_SWEEPS):
             copy_design(design, s.start)
@@ -194,8 +227,9 @@ def solve(job: Job, first: int, last: int) -> None:
         optimise(job, job.starts, True)
         end_iterations(batch, drop, drop - first)
         if batch.rounds:
+            copy_design(batch.answer, job.continuous)
             fix_rounded(batch)
             optimise(job, job.starts, False)
             keep_better(s, batch.best.design, batch.answer, batch.answer)
-            job.improve_rounded()
+            job.improve_rounded(job.continuous)
         end_drop(batch, drop)
