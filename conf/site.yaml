@@ -10,6 +10,7 @@ site:
   traced_power_dbm: null  # the power that was sent, if the table has power_dbm
   ny: ${scenario.ny}
   nz: ${scenario.nz}
+  spacing: ${oc.select:scenario.spacing,0.5}
   antennas: ${scenario.antennas}  # null is the transmit form: each base station is the ny × nz surface
   d_max: ${scenario.d_max}
   power_dbm: ${scenario.power_dbm}

@@ -35,7 +35,7 @@ constraints:  # they need solver=joint; add your own as +constraints.NAME._targe
 hardware:
   phase_bits: null  # null is continuous, or what a case file says
   shape_levels: null  # likewise, the number of displacements from −d_max to d_max
-  max_slope: null  # the largest step between neighbours, over their spacing of half a wavelength
+  max_slope: null  # the largest step between neighbours, over their spacing
   preset: null  # ni2022, bai2021 or niu2022: sets d_max at scenario.carrier_ghz, and the morphing period
 
 study: null  # fig4 ... fig11, all, another file of conf/studies, or the path of a YAML file

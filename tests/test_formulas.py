@@ -150,7 +150,7 @@ def random_formula(rng, depth):
 def test_a_random_formula_agrees_with_torch_or_falls_back():
     """The inputs that it is checked on are not those that it was transcribed on."""
     rng, compiled = np.random.default_rng(0), 0
-    for _ in range(150):
+    for _ in range(300):
         formula = random_formula(rng, 3)
         objective = own(
             lambda rates, _, weights, f=formula: f(rates.flatten(1), weights.flatten(1) - 1).sum(1)

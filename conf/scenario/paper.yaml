@@ -9,6 +9,7 @@ antennas: 4  # M, per base station
 user_antennas: 1  # R, half a wavelength apart; a user gets up to R streams
 ny: 15
 nz: 2
+spacing: 0.5  # between the elements, in wavelengths
 out_paths: 2  # P, surface to user
 in_paths: 2  # Q, base station to surface
 element_pattern: null  # cosine weights each path by π·cos^0.57 of its angle from the normal; null is isotropic

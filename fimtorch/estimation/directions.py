@@ -17,6 +17,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.estimation.measurement import Measurement
+from fimtorch.model.axes import SPACING
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, floor, phasor
 
@@ -37,6 +38,7 @@ class Aperture:
     nz: int
     depth: float
     step: float = STEP
+    spacing: float = SPACING
 
     def vectors(self, angles: Angles) -> Float[Tensor, "*S D 3"]:
         """The unit vector (x, y, z), and its derivatives by the angles. A third entry scales the vector."""
@@ -52,9 +54,11 @@ class Aperture:
         )
 
     def on_sphere(self, scaled: Float[Tensor, "*S 3"]) -> Angles:
-        """The direction with the most similar wave. Along y and z, parts that differ by 2 look alike."""
+        """The direction with the most similar wave. Along y and z, parts 1 / spacing apart look alike."""
         x, y, z = self.vectors(scaled)[..., 0, :].unbind(-1)
-        vector = torch.stack([x, (y + 1) % 2 - 1, (z + 1) % 2 - 1], -1)
+        half = max(1, 0.5 / self.spacing)
+        vector = torch.stack([x, (y + half) % (2 * half) - half, (z + half) % (2 * half) - half], -1)
+        vector = vector if self.spacing <= SPACING else torch.stack([x, y, z], -1)  # the aliases are real too
         cost = scaled.new_tensor(self._spreads()).square() + 1e-3
         low, high = torch.full_like(vector[..., :1], -30), torch.full_like(vector[..., :1], 10)
         for _ in range(40):  # for the logarithm of the Lagrange multiplier's distance from its pole
@@ -69,7 +73,7 @@ class Aperture:
         """In radians of phase, from the centre."""
         n = torch.arange(self.ny * self.nz, device=shapes.device)
         y, z = (
-            math.pi * (i.to(shapes) - (size - 1) / 2)
+            math.tau * self.spacing * (i.to(shapes) - (size - 1) / 2)
             for i, size in ((n % self.ny, self.ny), (n // self.ny, self.nz))
         )
         return torch.stack([math.tau * shapes, y.expand_as(shapes), z.expand_as(shapes)], 3)
@@ -93,11 +97,11 @@ class Aperture:
     def as_paths(self, gains: Complex[Tensor, "*S R"], angles: Angles) -> tuple[Tensor, Tensor, Tensor]:
         """Gain, azimuth and elevation, with the model's phase reference at element 0."""
         x, y, z = self.vectors(angles)[..., 0, :, None].unbind(-2)
-        gains = gains * phasor(math.pi / 2 * ((self.ny - 1) * y + (self.nz - 1) * z))
+        gains = gains * phasor(math.pi * self.spacing * ((self.ny - 1) * y + (self.nz - 1) * z))
         return gains, y.atan2(x).expand(gains.shape), z.clamp(-1, 1).asin().expand(gains.shape)
 
     def _spreads(self) -> tuple[float, ...]:
-        sides = (math.pi * math.sqrt((n * n - 1) / 12) for n in (self.ny, self.nz))
+        sides = (math.tau * self.spacing * math.sqrt((n * n - 1) / 12) for n in (self.ny, self.nz))
         return math.tau * SHAPE_SPREAD * self.depth, *sides
 
     @functools.lru_cache(4)  # noqa: B019

@@ -76,9 +76,8 @@ class Sparse(Estimator):
 def aperture_of(sounding: Sounding) -> Aperture:
     if not sounding.can_morph:
         raise InputError("estimator: sparse needs channels in path form; use estimator=least_squares")
-    return Aperture(
-        sounding.settings["ny"], sounding.settings["nz"], sounding.d_max * bool(sounding.sounding_d.any())
-    )
+    depth = sounding.d_max * bool(sounding.sounding_d.any())
+    return Aperture(sounding.settings["ny"], sounding.settings["nz"], depth, spacing=sounding.element_spacing)
 
 
 def _warn_of_doubts(measured: Measurement, fit: Fit, most: int) -> None:

@@ -27,9 +27,9 @@ from fimtorch.model.sounding import INCOMING, KNOWN, SOUNDED, Sounding
 from fimtorch.model.transmit import TransmitChannel
 
 # Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Version 3 adds `_SINCE_3`
-# and soundings.
+# and soundings. Version 4 adds `spacing`, `data` and scenes.
 # A case is written in the earliest version that holds it.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ANGLES = ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation")
 _PATHS = ("in_gain", "out_gain", *_ANGLES)
 _TRANSMIT = ("tx_gain", "tx_azimuth", "tx_elevation")
@@ -66,7 +66,7 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         optional = (
             "weights",
             *["theta0"] * (not {"direct", "in_gain", "G"}.isdisjoint(form)),
-            *["movable"] * ("ny" in form),
+            *["movable", "spacing"] * ("ny" in form),
             *_HARDWARE,
             *["keys"] * _has_keys(Path(path), form[0]),
             *_SINCE_3,
@@ -93,7 +93,8 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         if "role" in arrays:
             given["role"] = _roles(arrays["role"], sizes)
         surface, hardware = (
-            {n: to_scalar(n, arrays[n]) for n in names if n in arrays} for names in (_SURFACE, _HARDWARE)
+            {n: to_scalar(n, arrays[n]) for n in names if n in arrays}
+            for names in ((*_SURFACE, "spacing"), _HARDWARE)
         )
         tensors.update(surface)
         kind = TransmitChannel if "tx_gain" in form else PathChannel if surface else MatrixChannel
@@ -128,11 +129,11 @@ def _has_keys(path: Path, first: str) -> bool:
 def _warn_of_unread(file: ArrayFile, problem: Problem) -> None:
     """Name what may have been meant for us, but has no effect."""
     names = names_in(file)
-    optional = ("weights", "theta0", "movable", "format_version", *_SINCE_2, *_SINCE_3)
+    optional = ("weights", "theta0", "movable", "spacing", "format_version", *_SINCE_2, *_SINCE_3)
     for name, ours in near_misses(names, (*AXES, *_SURFACE, *optional)).items():
         if ours not in names and ours in (*optional, *SOUNDED):
             warn(f"{file.path}: {name}: is not read; did you mean {ours}?")
-    for name in {"keys", "movable", "theta0"}.intersection(names) - file.shapes.keys():
+    for name in {"keys", "movable", "theta0", "spacing"}.intersection(names) - file.shapes.keys():
         why = (
             "it needs one 64-bit integer per drop"
             if name == "keys"
@@ -309,4 +310,5 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
     version = (
         3 if arrays.keys() & {*_SINCE_3, *SOUNDED} else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
     )
+    version = FORMAT_VERSION if "spacing" in problem.channel.settings else version
     write_arrays(Path(path), arrays | problem.channel.settings | {"format_version": version})

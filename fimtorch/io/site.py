@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, InputWarning, check_choice, check_integer, check_number, warn
 from fimtorch.model import draws
-from fimtorch.model.axes import LIMITS, MAX_RANGE
+from fimtorch.model.axes import LIMITS, MAX_RANGE, SPACING, SPACING_RANGE
 from fimtorch.model.channel import Channel
 from fimtorch.model.elements import PATTERNS, amplitude_of, pattern_amplitude
 from fimtorch.model.problem import Problem
@@ -28,7 +28,8 @@ class Site:
         >>> site = fimtorch.Site(ny=8, nz=8, antennas=4, power_dbm=30, noise_dbm=-94, facing_azimuth_deg=0)
 
     Args:
-        ny, nz: Elements along the surface's own y and z axes, half a wavelength apart.
+        ny, nz: Elements along the surface's own y and z axes.
+        spacing: Between those elements, in wavelengths.
         antennas: Per base station, half a wavelength apart. None for the transmit form: each base
             station is then the surface that the other arguments describe, and nothing reflects.
         power_dbm: A number, or one per base station.
@@ -73,6 +74,7 @@ class Site:
     bandwidth_mhz: float = 1
     pooled_power: bool = False
     element_pattern: str | None = None
+    spacing: float = SPACING
 
     def __post_init__(self) -> None:
         check_integer("site.ny", self.ny, 1, LIMITS["N"])
@@ -86,6 +88,7 @@ class Site:
         for name, limit in (("facing_azimuth_deg", 720), ("facing_elevation_deg", 90), ("roll_deg", 720)):
             check_number(f"site.{name}", getattr(self, name), -limit, limit)
         check_number("site.d_max", self.d_max, 0, MAX_RANGE)
+        check_number("site.spacing", self.spacing, *SPACING_RANGE)
         check_choice("site.reference", self.reference, ("first", "centre"))
         check_choice("site.element_pattern", self.element_pattern, PATTERNS)
         if self.keep_behind and self.element_pattern == "cosine":
@@ -114,7 +117,7 @@ class Site:
         if not self.band.groups:
             return list(links)
         check_integer("drops × site.subcarriers", len(links[0].gain) * self.subcarriers, 1, LIMITS["B"])
-        self.band.check(self.carrier_ghz, self.ny, self.nz, self.antennas or 1, self.d_max)
+        self.band.check(self.carrier_ghz, self.ny, self.nz, self.antennas or 1, self.d_max, self.spacing)
         return [x.varied(self.band.turns(x.delay)) for x in links if x.delay is not None]
 
     def frame(self) -> Float[Tensor, "3 3"]:
@@ -129,7 +132,16 @@ class Site:
         assert self.antennas is not None
         turned, axes = self.frame(), array_axes("site.array_axis", self.array_axis, incoming.gain.shape[1])
         incoming, outgoing = self._in_front((incoming, incoming.arrival), (outgoing, outgoing.departure))
-        arrays = Arrays(turned, axes, self.ny, self.nz, self.antennas, self.d_max, self.reference == "centre")
+        arrays = Arrays(
+            turned,
+            axes,
+            self.ny,
+            self.nz,
+            self.antennas,
+            self.d_max,
+            self.reference == "centre",
+            self.spacing,
+        )
         return self._problem(
             arrays.channel(
                 *self._over_the_band(incoming, self._at_antennas(outgoing), self._at_antennas(direct))
@@ -141,9 +153,15 @@ class Site:
         """From paths [B, L, L, K, P] that leave the morphing base stations."""
         (direct,) = self._over_the_band(self._at_antennas(*self._in_front((direct, direct.departure))))
         centred = self.reference == "centre"
-        gain, azimuth, elevation = leaving(direct, self.frame(), self.ny, self.nz, centred)
+        gain, azimuth, elevation = leaving(direct, self.frame(), self.ny, self.nz, self.spacing, centred)
         channel = TransmitChannel(
-            tx_gain=gain, tx_azimuth=azimuth, tx_elevation=elevation, ny=self.ny, nz=self.nz, d_max=self.d_max
+            tx_gain=gain,
+            tx_azimuth=azimuth,
+            tx_elevation=elevation,
+            ny=self.ny,
+            nz=self.nz,
+            d_max=self.d_max,
+            spacing=self.spacing,
         )
         return self._problem(channel, seed)
 

@@ -58,6 +58,7 @@ class Uncertainty:
         for i, side in enumerate(("out", "in") if "in_azimuth" in spreads else ()):
             azimuth, elevation = (getattr(mean.channel, f"{side}_{x}") for x in ("azimuth", "elevation"))
             own = _phase_variances(azimuth, elevation, spreads[f"{side}_azimuth"])
+            own[..., :2] *= (2 * mean.channel.element_spacing) ** 2
             sides[i] = own.flatten(1, -3).to(system.shape)
         y, z = (torch.arange(n).to(system.shape) for n in grid)
         places = torch.stack([y.repeat(len(z)), z.repeat_interleave(len(y))]).square()

@@ -48,7 +48,7 @@ def draw_surface(
     d_max: float,
 ) -> None:
     """Displacements in the first panel and phases in the second."""
-    draw_elements(panels[0], d, grid, "Displacement (η)", "RdBu_r", d_max or 1.0)
+    draw_elements(panels[0], d, grid, "Displacement (λ)", "RdBu_r", d_max or 1.0)
     draw_elements(panels[1], theta.angle(), grid, "Phase (rad)", "twilight", math.pi)
 
 

@@ -48,6 +48,7 @@ PER_ANTENNA = ("direct", "hr", "out_gain", "tx_gain", "sounded")  # in a file, w
 PER_USER = ("out_azimuth", "out_elevation", "tx_azimuth", "tx_elevation")  # its antennas share these
 MAX_DROP_ENTRIES = 2 * 10**8
 MAX_RANGE = 1000.0  # of d_max, in wavelengths
+SPACING, SPACING_RANGE = 0.5, (0.01, 100.0)  # between neighbouring elements, in wavelengths
 
 
 def match_axes(shapes: Mapping[str, Sequence[int]], known: Mapping[str, int] | None = None) -> dict[str, int]:

@@ -9,8 +9,8 @@ import torch
 from jaxtyping import Bool, Complex, Float, Shaped
 from torch import Tensor, nn
 
-from fimtorch.errors import InputError, check_integer, check_keys, check_number, overridden
-from fimtorch.model.axes import AXES, LIMITS, MAX_RANGE, check_drop_size, match_axes
+from fimtorch.errors import InputError, check_integer, check_keys, check_number, overridden, warn
+from fimtorch.model.axes import AXES, LIMITS, MAX_RANGE, SPACING, SPACING_RANGE, check_drop_size, match_axes
 from fimtorch.model.block import Block
 from fimtorch.model.links import Links
 from fimtorch.model.steering import line_response, morph_rate, path_response
@@ -60,6 +60,8 @@ class Channel(nn.Module):
     uncertain: tuple[str, ...] = ()  # the arrays that `csi_error` disturbs beside `direct` and the angles
     blocks: tuple[Block, ...] = ()  # further variables of the elements' coefficients, which `joint` chooses
     derived: tuple[str, ...] = ()  # the arrays that it fills in itself
+    has_spacing = False  # whether a setting `spacing` is ours, and so in wavelengths
+    scene_layout: Any = None  # the apertures, if it is the channel of a scene
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__()
@@ -77,6 +79,9 @@ class Channel(nn.Module):
             for name, x in given.items()
             if name not in arrays
         }
+        if self.has_spacing and "spacing" in settings:
+            check_number("spacing", settings["spacing"], *SPACING_RANGE)
+            settings = {name: x for name, x in settings.items() if (name, x) != ("spacing", SPACING)}
         self.sizes = self._measure(arrays, settings)
         self.settings, self._names = settings, tuple(arrays)
         vars(self).update({"d_max": 0.0, "movable": None} | settings)
@@ -170,6 +175,10 @@ class Channel(nn.Module):
         if other.transmits != cls.transmits:
             base = "TransmitChannel" if other.transmits else "Channel that reflects"
             raise InputError(f"found {cls.__name__}, expected a {base} for these drops")
+        if other.scene_layout:
+            raise InputError(f"found {cls.__name__}, but a scene takes a Response or a Movement of your own")
+        if other.element_spacing != SPACING and not cls.has_spacing:
+            warn(f"spacing: has an effect only if {cls.__name__} reads self.spacing")
         grid = {} if issubclass(cls, MatrixChannel) else dict(zip(("ny", "nz"), other.grid, strict=True))
         arrays = {name: x for name, x in other.arrays().items() if name not in cls.derived}
         return arrays | grid | other.settings
@@ -204,6 +213,11 @@ class Channel(nn.Module):
         return self.settings.get("ny", self.sizes["N"]), self.settings.get("nz", 1)
 
     @property
+    def element_spacing(self) -> float:
+        """Between neighbours, in wavelengths."""
+        return self.settings.get("spacing", SPACING) if self.has_spacing else SPACING
+
+    @property
     def link_sizes(self) -> dict[str, int]:
         """The sizes that solvers work with. FED is 1 if each incoming path feeds one element alone."""
         return {"P": 1, "Q": self.sizes["M"], "FED": 0} | self.sizes
@@ -215,7 +229,7 @@ class Channel(nn.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         arguments = self.arrays() | self.settings
-        check_keys("", changes, [*arguments, "movable"])
+        check_keys("", changes, [*arguments, "movable", *["spacing"] * self.has_spacing])
         new = copy.copy(self)
         for store in ("_buffers", "_parameters"):
             vars(new)[store] = {name: x for name, x in vars(self)[store].items() if name not in self._names}
@@ -290,7 +304,7 @@ class PathChannel(PathSum):
         G[b]    = Σ_q in_gain·s(in_azimuth, in_elevation, d)·ula(bs_angle)^H
 
     Gains are amplitudes, and a gain of 0 pads. Angles are in radians. The surface has `ny` × `nz`
-    elements that move by up to ±`d_max` wavelengths; `movable` pins the others flat.
+    elements, `spacing` wavelengths apart, that move by up to ±`d_max`; `movable` pins the others flat.
 
     Examples:
         >>> problem.channel(best.theta, best.d).shape  # drop, base station, cell, user, antenna
@@ -306,6 +320,7 @@ class PathChannel(PathSum):
     out_elevation: Float[Tensor, "B L K P"]
     ny: int
     nz: int
+    has_spacing = True
 
     def __init__(
         self,
@@ -322,6 +337,7 @@ class PathChannel(PathSum):
         nz: int,
         d_max: float,
         movable: TensorLike | None = None,
+        spacing: float = SPACING,
     ) -> None:
         inward = {
             "in_gain": in_gain,
@@ -330,15 +346,21 @@ class PathChannel(PathSum):
             "bs_angle": bs_angle,
         }
         outward = {"out_gain": out_gain, "out_azimuth": out_azimuth, "out_elevation": out_elevation}
-        super().__init__(direct=direct, **inward, **outward, movable=movable, ny=ny, nz=nz, d_max=d_max)
+        super().__init__(
+            direct=direct, **inward, **outward, movable=movable, ny=ny, nz=nz, d_max=d_max, spacing=spacing
+        )
 
     def links(self) -> Links:
-        outgoing = path_response(self.out_gain, -self.out_azimuth, -self.out_elevation, *self.grid)
+        outgoing = path_response(
+            self.out_gain, -self.out_azimuth, -self.out_elevation, *self.grid, self.element_spacing
+        )
         return Links(
             direct=self.direct.flatten(2, 3),
             outgoing=outgoing.flatten(1, 2),
             out_rate=-morph_rate(self.out_azimuth, self.out_elevation).flatten(1, 2),
-            incoming=path_response(self.in_gain, self.in_azimuth, self.in_elevation, *self.grid),
+            incoming=path_response(
+                self.in_gain, self.in_azimuth, self.in_elevation, *self.grid, self.element_spacing
+            ),
             in_rate=morph_rate(self.in_azimuth, self.in_elevation),
             array=line_response(-self.bs_angle.sin(), self.sizes["M"]),
         )

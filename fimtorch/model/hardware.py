@@ -35,7 +35,7 @@ class Hardware:
     Args:
         phase_bits: Phases are multiples of 2π / 2^phase_bits.
         shape_levels: Displacements are this many equally spaced values from −d_max to d_max.
-        max_slope: The largest difference in d between neighbours, over their spacing of half a wavelength.
+        max_slope: The largest difference in d between neighbours, over their spacing.
     """
 
     phase_bits: int | None = None

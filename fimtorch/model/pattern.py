@@ -29,6 +29,7 @@ class Pattern:
         channel = problem.ungrouped()[drop].to("cpu", torch.float64).channel
         design = solution.in_groups_of(1)[drop].to("cpu", torch.float64)
         W, self.d, self.grid = design.W[0].flatten(1, -2), design.d[0], channel.grid
+        self.spacing = channel.element_spacing
         if station is not None:
             check_integer("station", station, 0, len(W) - 1)
         self.linear, b = station is not None and not isinstance(channel, TransmitChannel), station or 0
@@ -68,7 +69,7 @@ class Pattern:
         if self.linear:
             return line_response(-azimuth.sin(), len(self.feeds))
         azimuth, elevation = self._turned(azimuth, elevation)
-        return steering_vector(azimuth, elevation, *self.grid, self.d).conj()
+        return steering_vector(azimuth, elevation, *self.grid, self.d, self.spacing).conj()
 
     def watts(self, azimuth: Float[Tensor, " A"], elevation: Float[Tensor, " E"]) -> Float[Tensor, "E A"]:
         """What all streams together would deliver along a path of gain 1."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, overridden
 from fimtorch.model import draws
-from fimtorch.model.axes import AXES, LIMITS, PER_USER, match_axes, require
+from fimtorch.model.axes import AXES, LIMITS, PER_USER, SPACING, match_axes, require
 from fimtorch.model.channel import Channel
 from fimtorch.model.constraints import Constraint, are_met
 from fimtorch.model.element_links import AnyLinks, links_of
@@ -244,6 +244,7 @@ class Problem:
             *[] if self.roles.all_users else [self.roles],
             *self.constraints,
             *self.channel.blocks,
+            *[] if self.channel.element_spacing == SPACING else [("spacing", self.channel.element_spacing)],
             *filter(None, [self.groups]),
         )
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fimtorch.errors import InputError
+from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
 
@@ -33,19 +34,29 @@ class Slope(Record):
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         """None if no shape can reach the limit."""
-        channel, slope, levels = problem.channel, problem.hardware.max_slope, problem.hardware.shape_levels
-        if slope is None or slope / 2 >= 2 * channel.d_max:
+        channel, sheets = problem.channel, problem.sizes["L"] if problem.channel.transmits else 1
+        if problem.hardware.max_slope is None:
             return None
-        limit, d_max, (ny, rows) = slope / 2, channel.d_max, channel.grid
-        sheets = problem.sizes["L"] if channel.transmits else 1
+        movable = (
+            torch.ones_like(problem.theta0, dtype=torch.bool) if channel.movable is None else channel.movable
+        )
+        movable = movable.view(len(problem), sheets, -1, channel.grid[0])
+        return cls.of_sheets(movable, problem.hardware, channel.d_max, channel.element_spacing)
+
+    @classmethod
+    def of_sheets(
+        cls, movable: Bool[Tensor, "B S nz ny"], hardware: Hardware, d_max: float, spacing: float
+    ) -> Self | None:
+        """Of elements that are `spacing` wavelengths apart."""
+        slope, levels = hardware.max_slope, hardware.shape_levels
+        if slope is None or (limit := slope * spacing) >= 2 * d_max:
+            return None
         level, step = None, max(limit - 2**-22 * d_max, 0.0)  # single precision may round outwards
         beside_pin = step
         if levels is not None:
             level = 2 * d_max / (levels - 1)
             step, beside_pin = _down(limit, level), _down(limit + d_max, level) - d_max
-        movable = torch.ones_like(problem.theta0, dtype=torch.bool)
-        movable = movable if channel.movable is None else channel.movable
-        pinned = ~movable.view(len(problem), sheets, rows // sheets, ny)
+        pinned = ~movable
         mixed = (pinned.any((2, 3)) & ~pinned.all((2, 3))).any()
         if beside_pin < -ROUNDING and mixed:
             raise InputError(
@@ -59,7 +70,7 @@ class Slope(Record):
         bound = torch.full_like(near, d_max, dtype=torch.float64).masked_fill(
             near, min(abs(beside_pin), d_max)
         )
-        return cls(limit, step, level, d_max, _below(bound, step), movable)
+        return cls(limit, step, level, d_max, _below(bound, step), movable.flatten(1))
 
     def steepest(self, d: Float[Tensor, "B N"]) -> Float[Tensor, " B"]:
         """The largest step between neighbours."""

@@ -15,7 +15,7 @@ from fimtorch.model.transmit import TransmitChannel
 
 SOUNDED = ("sounded", "sounding_theta", "sounding_d", "sounding_noise")
 INCOMING = ("in_gain", "in_azimuth", "in_elevation", "bs_angle")
-KNOWN = (*INCOMING, "G", "movable", "ny", "nz", "d_max")  # neither base stations nor surface move
+KNOWN = (*INCOMING, "G", "movable", "ny", "nz", "d_max", "spacing")  # neither base stations nor surface move
 
 
 class Sounding(PathSum):
@@ -41,6 +41,7 @@ class Sounding(PathSum):
     sounding_d: Float[Tensor, "B T N"]
     sounding_noise: Float[Tensor, "B L K"]
     derived = ("direct",)  # the mean over the slots
+    has_spacing = True
 
     def __init__(
         self,

@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_integer
-from fimtorch.model.axes import LIMITS
+from fimtorch.errors import InputError, check_integer, check_number
+from fimtorch.model.axes import LIMITS, SPACING, SPACING_RANGE
 from fimtorch.model.tensors import TensorLike, as_tensor, phasor
 
 
@@ -16,22 +16,17 @@ def line_response(sine: Float[Tensor, "*S"], length: int) -> Complex[Tensor, "*S
     return phasor(sine[..., None] * (math.pi * torch.arange(length, dtype=sine.dtype, device=sine.device)))
 
 
-def flat_response(
-    azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"], ny: int, nz: int
-) -> tuple[Complex[Tensor, "*S nz"], Complex[Tensor, "*S ny"]]:
-    """The factors s_z and s_y of the flat surface's response s_z ⊗ s_y."""
-    return line_response(elevation.sin(), nz), line_response(azimuth.sin() * elevation.cos(), ny)
-
-
 def path_response(
     gain: Complex[Tensor, "*S"],
     azimuth: Float[Tensor, "*S"],
     elevation: Float[Tensor, "*S"],
     ny: int,
     nz: int,
+    spacing: float = SPACING,
 ) -> Complex[Tensor, "*S N"]:
     """gain·s(azimuth, elevation, 0). Negating both angles conjugates s."""
-    along_z, along_y = flat_response(azimuth, elevation, ny, nz)
+    along_z = line_response(elevation.sin() * (2 * spacing), nz)
+    along_y = line_response(azimuth.sin() * elevation.cos() * (2 * spacing), ny)
     return ((gain[..., None] * along_z)[..., None] * along_y[..., None, :]).flatten(-2)
 
 
@@ -46,8 +41,11 @@ def steering_vector(
     ny: int,
     nz: int = 1,
     d: TensorLike | None = None,
+    spacing: float = SPACING,
 ) -> Complex[Tensor, "... N"]:
-    """s[n] = exp(j·2π·(cos az·cos el·d[n] + sin az·cos el·iy/2 + sin el·iz/2)), where n = iz·ny + iy.
+    """s[n] = exp(j·2π·(cos az·cos el·d[n] + sin az·cos el·y + sin el·z)).
+
+    Element n = iz·ny + iy rests at (y, z) = (iy, iz)·spacing.
 
     A path that arrives at the surface has the response s, and one that leaves it conj(s).
 
@@ -59,7 +57,9 @@ def steering_vector(
         azimuth, elevation: In radians. Their shapes broadcast, also against the leading axes of `d`.
         ny, nz: The elements along y and z.
         d: [..., N] displacements in wavelengths; flat if omitted.
+        spacing: Between neighbouring elements, in wavelengths.
     """
+    check_number("spacing", spacing, *SPACING_RANGE)
     check_integer("ny", ny, 1, LIMITS["N"])
     check_integer("nz", nz, 1, LIMITS["N"] // ny)
     shape = None if d is None else as_tensor("d", d)
@@ -69,5 +69,5 @@ def steering_vector(
         )
     angles = (as_tensor(name, x).double() for name, x in (("azimuth", azimuth), ("elevation", elevation)))
     across, up = torch.broadcast_tensors(*(x if shape is None else x.to(shape.device) for x in angles))
-    flat = path_response(phasor(0 * across), across, up, ny, nz)
+    flat = path_response(phasor(0 * across), across, up, ny, nz, spacing)
     return flat if shape is None else flat * phasor(morph_rate(across, up)[..., None] * shape)

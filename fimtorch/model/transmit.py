@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, overridden
-from fimtorch.model.axes import LIMITS, check_drop_size, match_axes
+from fimtorch.model.axes import LIMITS, SPACING, check_drop_size, match_axes
 from fimtorch.model.channel import PathSum
 from fimtorch.model.links import Links
 from fimtorch.model.steering import morph_rate, path_response
@@ -26,7 +26,8 @@ class TransmitChannel(PathSum):
         h[b,l,k] = Σ_p tx_gain·conj(s(tx_azimuth, tx_elevation, d[b]))
 
     The N = L·M elements are the antennas, base station by base station. `theta` turns an antenna's
-    phase, which W can do as well, so it is 1 in every solution. `direct` is 0.
+    phase, which W can do as well, so it is 1 in every solution. `direct` is 0. Neighbours are `spacing`
+    wavelengths apart.
 
     Examples:
         >>> drawn = fimtorch.Transmit().draw(4).channel
@@ -39,7 +40,7 @@ class TransmitChannel(PathSum):
     tx_elevation: Float[Tensor, "B L L K P"]
     ny: int
     nz: int
-    transmits, derived = True, ("direct",)
+    transmits, derived, has_spacing = True, ("direct",), True
 
     def __init__(
         self,
@@ -51,9 +52,10 @@ class TransmitChannel(PathSum):
         nz: int,
         d_max: float,
         movable: TensorLike | None = None,
+        spacing: float = SPACING,
     ) -> None:
         paths = {"tx_gain": tx_gain, "tx_azimuth": tx_azimuth, "tx_elevation": tx_elevation}
-        super().__init__(**paths, movable=movable, ny=ny, nz=nz, d_max=d_max)
+        super().__init__(**paths, movable=movable, ny=ny, nz=nz, d_max=d_max, spacing=spacing)
 
     def _complete(self, arrays: dict[str, Tensor], settings: dict[str, int]) -> dict[str, int]:
         check_integer("ny", settings["ny"], 1, LIMITS["M"])
@@ -82,7 +84,9 @@ class TransmitChannel(PathSum):
     ) -> Complex[Tensor, "B L L K M"]:
         """The sum of each link's paths."""
         by_station = (-1, self.sizes["L"], 1, 1, self.sizes["M"])
-        paths = path_response(self.tx_gain, -self.tx_azimuth, -self.tx_elevation, self.ny, self.nz)
+        paths = path_response(
+            self.tx_gain, -self.tx_azimuth, -self.tx_elevation, self.ny, self.nz, self.element_spacing
+        )
         if d is not None:
             rate = morph_rate(self.tx_azimuth, self.tx_elevation)
             paths = paths * phasor(-rate[..., None] * d.reshape(by_station)[..., None, :])
@@ -113,7 +117,10 @@ class TransmitChannel(PathSum):
         gain, azimuth, elevation = map(by_user, (self.tx_gain, self.tx_azimuth, self.tx_elevation))
         B, L, _, _, M = self.direct.shape
         own = torch.eye(L, device=gain.device).repeat_interleave(self.sizes["P"], 0)
-        outgoing = path_response(gain, -azimuth, -elevation, self.ny, self.nz)[..., None, :] * own[..., None]
+        outgoing = (
+            path_response(gain, -azimuth, -elevation, self.ny, self.nz, self.element_spacing)[..., None, :]
+            * own[..., None]
+        )
         feeds = torch.eye(L * M, dtype=gain.dtype, device=gain.device).view(L, M, -1).expand(B, -1, -1, -1)
         return Links(
             direct=self.direct.flatten(2, 3),

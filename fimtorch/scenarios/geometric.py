@@ -98,7 +98,9 @@ class Geometric(Scenario):
         v = self._values()
         turned = frame(*(v[f"{x}_deg"].deg2rad() for x in ("facing_azimuth", "facing_elevation", "roll")))
         axes = array_axes("scenario.array_axis", self.array_axis, len(v["stations"]))
-        return Arrays(turned, axes, self.ny, self.nz, self.antennas, self.d_max, centred=True)
+        return Arrays(
+            turned, axes, self.ny, self.nz, self.antennas, self.d_max, centred=True, spacing=self.spacing
+        )
 
     def _is_clear(self, keys: Int[Tensor, " B"], link: str, *shape: int) -> Bool[Tensor, "B ... 1"]:
         return draws.uniform(keys, f"{link} blockage", *shape, 1) >= self._of_link("blockage", link)

@@ -84,17 +84,17 @@ def user_axes(name: str, axis: Values, cells: int, users: int) -> Float[Tensor, 
     return array_axes(name, axes.flatten(0, 1), cells * users).view(cells, users, 3)
 
 
-def _from_centre(local: Float[Tensor, "*S 3"], ny: int, nz: int) -> Complex[Tensor, "*S"]:
+def from_centre(local: Float[Tensor, "*S 3"], ny: int, nz: int, spacing: float) -> Complex[Tensor, "*S"]:
     """The phase at a surface's first element, of a ray that ends at its centre."""
-    return phasor(-math.pi / 2 * (local[..., 1] * (ny - 1) + local[..., 2] * (nz - 1)))
+    return phasor(-math.pi * spacing * (local[..., 1] * (ny - 1) + local[..., 2] * (nz - 1)))
 
 
 def leaving(
-    rays: Rays, turned: Float[Tensor, "3 3"], ny: int, nz: int, centred: bool
+    rays: Rays, turned: Float[Tensor, "3 3"], ny: int, nz: int, spacing: float, centred: bool
 ) -> tuple[Complex[Tensor, "..."], Float[Tensor, "..."], Float[Tensor, "..."]]:
     """The model's gains, azimuths and elevations of rays that leave a surface with this `frame`."""
     local = rays.departure @ turned.T
-    return rays.gain * (_from_centre(local, ny, nz) if centred else 1), *angles_of(-local)
+    return rays.gain * (from_centre(local, ny, nz, spacing) if centred else 1), *angles_of(-local)
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,7 @@ class Arrays:
     antennas: int
     d_max: float
     centred: bool  # whether rays end at each array's centre, or at its first element
+    spacing: float  # of the surface's elements
 
     def channel(self, incoming: Rays, outgoing: Rays, direct: Rays) -> PathChannel:
         """From rays [B, L, Q] to the surface, [B, L, K, P] from it and [B, L, L, K, D] past it."""
@@ -115,10 +116,12 @@ class Arrays:
         direct_sine = (direct.departure * self.axes[:, None, None, None]).sum(-1)
         arriving = incoming.arrival @ self.frame.T
         in_gain, direct_gain, (in_azimuth, in_elevation) = incoming.gain, direct.gain, angles_of(arriving)
-        out_gain, out_azimuth, out_elevation = leaving(outgoing, self.frame, self.ny, self.nz, self.centred)
+        out_gain, out_azimuth, out_elevation = leaving(
+            outgoing, self.frame, self.ny, self.nz, self.spacing, self.centred
+        )
         if self.centred:
             turn = -math.pi / 2 * (self.antennas - 1)
-            in_gain = in_gain * _from_centre(arriving, self.ny, self.nz) * phasor(turn * in_sine)
+            in_gain = in_gain * from_centre(arriving, self.ny, self.nz, self.spacing) * phasor(turn * in_sine)
             direct_gain = direct_gain * phasor(turn * direct_sine)
         return PathChannel(
             direct=(direct_gain[..., None, :] @ line_response(direct_sine, self.antennas))[..., 0, :],
@@ -132,6 +135,7 @@ class Arrays:
             ny=self.ny,
             nz=self.nz,
             d_max=self.d_max,
+            spacing=self.spacing,
         )
 
 

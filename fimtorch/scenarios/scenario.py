@@ -15,7 +15,7 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_choice, check_integer, check_keys, check_number, overridden
 from fimtorch.files import preset
 from fimtorch.model import draws
-from fimtorch.model.axes import LIMITS, MAX_RANGE, PER_USER, check_drop_size, require
+from fimtorch.model.axes import LIMITS, MAX_RANGE, PER_USER, SPACING, SPACING_RANGE, check_drop_size, require
 from fimtorch.model.channel import Channel, PathChannel
 from fimtorch.model.elements import PATTERNS, amplitude_of, pattern_amplitude
 from fimtorch.model.groups import Groups
@@ -42,6 +42,7 @@ LATER_FIELDS: dict[str, Any] = (
         "hidden_targets": None,
         "user_antennas": 1,
         "user_axis": [0, 1, 0],
+        "spacing": SPACING,
     }
     | OF_A_BAND
     | OF_MOTION
@@ -122,6 +123,7 @@ class Scenario:
     speed_mps: float = 1
     period_ms: float = 10
     predicted: bool = False
+    spacing: float = SPACING
 
     def __new__(cls, *_: Any, **given: Any) -> Self:
         if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(cls.__init__).parameters.values()):
@@ -145,6 +147,7 @@ class Scenario:
             check_integer(f"scenario.{name}", getattr(self, name), 1, LIMITS[axis])
             object.__setattr__(self, name, int(getattr(self, name)))  # NumPy's integers can overflow
         check_integer("scenario.ny × scenario.nz", self.ny * self.nz, 1, LIMITS["N"])
+        check_number("scenario.spacing", self.spacing, *SPACING_RANGE)
         check_choice("scenario.user_region", self.user_region, REGIONS)
         check_integer("the number of scenario.stations", len(self._values()["stations"]), 1, LIMITS["L"])
         check_drop_size(self.sizes)
@@ -162,7 +165,9 @@ class Scenario:
         check_number("scenario.delay_spread_ns", self.delay_spread_ns, 0)
         self._band.check_delays("scenario.delay_spread_ns", torch.tensor([self.delay_spread_ns * 1e-9]))
         v = self._values()
-        self._band.check(v["carrier_ghz"].item(), self.ny, self.nz, self.antennas or 1, v["d_max"].item())
+        self._band.check(
+            v["carrier_ghz"].item(), self.ny, self.nz, self.antennas or 1, v["d_max"].item(), self.spacing
+        )
 
     @property
     def _band(self) -> Band:
@@ -362,7 +367,9 @@ class Scenario:
                 draws.uniform(keys, name, *(outward if "out" in name else inward)) - 0.5
             )
         arrays["out_gain"] = self._in_sight(arrays["out_gain"], gains["out_gain"])
-        return self._patterned(PathChannel(**arrays, ny=self.ny, nz=self.nz, d_max=self.d_max))
+        return self._patterned(
+            PathChannel(**arrays, ny=self.ny, nz=self.nz, d_max=self.d_max, spacing=self.spacing)
+        )
 
     def element_amplitude(self, cosine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
         """An element's amplitude gain, by the cosine of a path's angle from the normal. Override it."""

@@ -87,6 +87,7 @@ class Transmit(Scenario):
             ny=self.ny,
             nz=self.nz,
             d_max=self.d_max,
+            spacing=self.spacing,
         )
         return self._patterned(channel)
 

@@ -42,7 +42,9 @@ class Band:
         numbers = torch.arange(self.subcarriers, dtype=torch.float64) - self.subcarriers // 2
         return _turns(-numbers * self.bandwidth_mhz * 1e6 / self.subcarriers, seconds)
 
-    def check(self, carrier_ghz: float | None, ny: int, nz: int, antennas: int, d_max: float) -> None:
+    def check(
+        self, carrier_ghz: float | None, ny: int, nz: int, antennas: int, d_max: float, spacing: float
+    ) -> None:
         """Warn of beam squint."""
         if self.subcarriers == 1:
             return
@@ -58,7 +60,7 @@ class Band:
                 f"{self.prefix}.bandwidth_mhz: found {self.bandwidth_mhz:g}, more than the carrier of"
                 f" {carrier_ghz:g} GHz; is it in MHz?"
             )
-        aperture = max(math.hypot((ny - 1) / 2, (nz - 1) / 2, 2 * d_max), (antennas - 1) / 2)
+        aperture = max(math.hypot((ny - 1) * spacing, (nz - 1) * spacing, 2 * d_max), (antennas - 1) / 2)
         if aperture * share >= SQUINT:
             warn(
                 f"{self.prefix}.bandwidth_mhz: an aperture of {aperture:.3g} wavelengths times"

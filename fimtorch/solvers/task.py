@@ -139,7 +139,13 @@ def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
     true, seen = truth.channel, problem.channel
     if any(true.sizes[axis] != seen.sizes[axis] for axis in "BLKMN") or true.transmits != seen.transmits:
         raise InputError(f"truth: found {truth}, expected the sizes of {problem}")
-    if moves and seen.d_max > 0 and (true.d_max < seen.d_max or true.grid != seen.grid):
+    if (
+        moves
+        and seen.d_max > 0
+        and (
+            true.d_max < seen.d_max or (true.grid, true.element_spacing) != (seen.grid, seen.element_spacing)
+        )
+    ):
         raise InputError(f"truth: found {truth}, which cannot take the shapes of {problem}")
     if repr(truth.objective) != repr(problem.objective):
         raise InputError(f"truth: found the objective {truth.objective}, expected {problem.objective}")

@@ -62,6 +62,7 @@ class Case(Struct):
     has_movable = setting(bool)
     ny = setting(int)
     d_max = setting(float)
+    spacing = setting(float)
 
 
 def as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -103,6 +104,7 @@ def describe(case: Case, problem: Problem) -> None:
         has_movable=channel.movable is not None,
         ny=channel.grid[0],
         d_max=channel.d_max,
+        spacing=channel.element_spacing,
     )
 
 
@@ -117,13 +119,14 @@ def _read_directions(c: Case, drop: int, s: Links) -> None:
         across[outgoing + c.I + i], up[outgoing + c.I + i] = -c.bs_angle[drop, i], 0.0
     for block in range((outgoing + 2 * c.I * (1 - c.FED) - 1) // WIDE + 1):
         azimuth, elevation = phasor(s.along_y[block]), phasor(s.along_z[block])
-        s.along_y[block] = azimuth.imag * elevation.real * math.pi
-        s.along_z[block] = elevation.imag * math.pi
+        s.along_y[block] = azimuth.imag * elevation.real * (math.tau * c.spacing)
+        s.along_z[block] = elevation.imag * (math.tau * c.spacing)
         s.along_x[block] = azimuth.real * elevation.real * math.tau
     for k in range(outgoing):
         s.out_rate[0, k] = -s.along_x.at[k]
     for i in range(c.I * (1 - c.FED)):
         s.in_rate[i] = s.along_x.at[outgoing + i]
+        across[outgoing + c.I + i] *= 0.5 / c.spacing  # a base station's line keeps half a wavelength
 
 
 @inline

@@ -22,6 +22,7 @@ from fimtorch.studies.config.settings import is_table, solver_class
 SITE_FIELDS = (
     "ny",
     "nz",
+    "spacing",
     "antennas",
     "d_max",
     "power_dbm",
@@ -36,7 +37,7 @@ ERROR_KEYS = ("csi_error", "angle_error_deg", "gain_error")
 _RANGE = ("scenario.d_max", "site.d_max", "case.d_max", "hardware.preset", "scenario.carrier_ghz")
 _SURFACE = tuple(
     f"scenario.{name}"
-    for name in ("ny", "nz", "surface", "in_paths", "out_paths", "in_exponent", "out_exponent")
+    for name in ("ny", "nz", "spacing", "surface", "in_paths", "out_paths", "in_exponent", "out_exponent")
 )
 
 

@@ -169,10 +169,13 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
 
 
 def _shape(axes: Axes, rows: list[Row]) -> None:
-    across, up = (_column(rows, name).astype(int) for name in "xy")
+    """The coordinates count half wavelengths."""
+    places = np.array([_column(rows, name) for name in "xy"])
+    step = places[places > 0].min() if places.any() else 1
+    across, up = np.rint(places / step).astype(int)
     d = np.zeros((up.max() + 1, across.max() + 1))
     d[up, across] = _column(rows, "mean")
-    draw_shape(axes, d, float(f"{np.abs(d).max():.2g}"))
+    draw_shape(axes, d, float(f"{np.abs(d).max():.2g}"), step / 2)
 
 
 def _receivers(rows: list[Row]) -> np.ndarray:

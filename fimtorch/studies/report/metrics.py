@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fimtorch.model import draws
+from fimtorch.model.axes import SPACING
 from fimtorch.model.objectives import SumRate
 from fimtorch.model.pattern import Pattern
 from fimtorch.model.roles import Role
@@ -147,7 +148,8 @@ def _design(study: Study, point: Point, solution: Solution) -> Iterator[Measure]
                 yield "radiated_map_dbm", float(degrees[across]), float(degrees[up]), _exactly(dbm, 1)
     if {"surface", "surface_3d"} & set(study.plots) and scheme.shape != "flat":
         for (iz, iy), d in np.ndenumerate(surface_of(problem, solution)):
-            yield "displacement", iy, iz, _exactly(d, 1)
+            step = problem.channel.element_spacing / SPACING
+            yield "displacement", iy * step, iz * step, _exactly(d, 1)
 
 
 def _rate_map(point: Point, result: Result) -> Iterator[Measure]:

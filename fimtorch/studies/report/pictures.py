@@ -8,6 +8,7 @@ import torch
 
 from fimtorch.errors import check_number
 from fimtorch.io.arrays import Array
+from fimtorch.model.axes import SPACING
 from fimtorch.model.pattern import Pattern
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
@@ -179,13 +180,15 @@ def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0)
     Examples:
         >>> fimtorch.plot_surface(axes, problem, best, drop=3)
     """
-    draw_shape(axes, surface_of(problem, solution, drop), problem.channel.d_max)
+    draw_shape(
+        axes, surface_of(problem, solution, drop), problem.channel.d_max, problem.channel.element_spacing
+    )
 
 
-def draw_shape(axes: Any, d: Array, limit: float) -> None:
+def draw_shape(axes: Any, d: Array, limit: float, spacing: float = SPACING) -> None:
     """Displacements [nz, ny] on a scale of ±`limit`, with every length in wavelengths."""
-    limit, (z, y) = limit or 1.0, np.indices(d.shape) / 2
-    spans = [(-0.25, y.max() + 0.25), (-0.25, z.max() + 0.25)]
+    limit, (z, y) = limit or 1.0, np.indices(d.shape) * spacing
+    spans = [(-spacing / 2, x.max() + spacing / 2) for x in (y, z)]
     colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     axes.set(xlabel="y (λ)", ylabel="z (λ)")
     if axes.name != "3d":
