@@ -35,6 +35,9 @@ from fimtorch.model.objectives import (
 from fimtorch.model.problem import Problem
 from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Role
+from fimtorch.model.scene.movement import Movement
+from fimtorch.model.scene.response import Response
+from fimtorch.model.scene.scene import Scene
 from fimtorch.model.solution import Solution, Stop
 from fimtorch.model.sounding import Sounding
 from fimtorch.model.steering import steering_vector
@@ -75,6 +78,7 @@ __all__ = [
     "MinPower",
     "MinRate",
     "MinTargetSnr",
+    "Movement",
     "Network",
     "Objective",
     "PathChannel",
@@ -82,8 +86,10 @@ __all__ = [
     "Problem",
     "ProportionalFair",
     "Reception",
+    "Response",
     "Role",
     "Scenario",
+    "Scene",
     "Secrecy",
     "Sensing",
     "Site",

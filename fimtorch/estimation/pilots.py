@@ -50,6 +50,8 @@ class Pilots:
 
     def sound(self, problem: Problem, scheme: str | None = None) -> Problem:
         """The problem with a `Sounding` for its channel. A scheme of one shape sounds that alone."""
+        if problem.channel.scene_layout:
+            raise InputError("pilots: no estimator knows a scene; give your own estimate, with truth=scene")
         problem, channel = problem.double().map(torch.detach), problem.channel
         known = {
             name: x for name, x in (problem.channel.arrays() | channel.settings).items() if name in KNOWN

@@ -44,6 +44,7 @@ AXES = {
     "stop": "B",
 }
 LIMITS = {"B": 10**7, "L": 64, "K": 256, "M": 1024, "N": 10**6, "P": 4096, "Q": 4096, "R": 64, "T": 2**14}
+LIMITS["D"] = 3 * LIMITS["N"]
 PER_ANTENNA = ("direct", "hr", "out_gain", "tx_gain", "sounded")  # in a file, with an axis R before the last
 PER_USER = ("out_azimuth", "out_elevation", "tx_azimuth", "tx_elevation")  # its antennas share these
 MAX_DROP_ENTRIES = 2 * 10**8
@@ -55,7 +56,7 @@ def match_axes(shapes: Mapping[str, Sequence[int]], known: Mapping[str, int] | N
     """Check that the named arrays agree on every axis, and return the axes' lengths."""
     sizes = dict(known or {})
     for name, shape in shapes.items():
-        axes = AXES[name]
+        axes = "BD" if name == "d" and "D" in sizes else AXES[name]  # a scene's d has a length of its own
         expected = ", ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes)
         if len(shape) != len(axes) or any(
             sizes.setdefault(a, n) != n for a, n in zip(axes, shape, strict=True)

@@ -13,6 +13,7 @@ from fimtorch.errors import InputError, check_integer, check_keys, check_number,
 from fimtorch.model.axes import AXES, LIMITS, MAX_RANGE, SPACING, SPACING_RANGE, check_drop_size, match_axes
 from fimtorch.model.block import Block
 from fimtorch.model.links import Links
+from fimtorch.model.stations import Stations
 from fimtorch.model.steering import line_response, morph_rate, path_response
 from fimtorch.model.tensors import TensorLike, as_tensor
 
@@ -158,6 +159,16 @@ class Channel(nn.Module):
     ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
         phases = as_tensor("theta", theta).to(self.direct)
         return phases, torch.zeros_like(phases.real) if d is None else as_tensor("d", d).to(phases.real)
+
+    def check_values(self) -> None:
+        """Refuse values that have no meaning in this kind of channel. `Problem.check` calls it."""
+
+    @property
+    def layout(self) -> Any:
+        """Where the stations' antennas are. It holds no drop's arrays."""
+        ny, nz = (self.settings["ny"], self.settings.get("nz", 1)) if self.transmits else (self.sizes["M"], 1)
+        spacing = self.element_spacing if self.transmits else SPACING
+        return self.scene_layout or Stations(self.sizes["L"], ny, nz, spacing, self.transmits)
 
     def direct_gain(self) -> Float[Tensor, "B L L K"]:
         """The power gain of each link that needs no reflection, over all antennas."""

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.errors import InputError
@@ -18,7 +18,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
 from fimtorch.model.schemes import Scheme, find_scheme
 from fimtorch.model.slope import WIDEST_SEARCH, Slope
-from fimtorch.model.tensors import TensorLike, abs2, as_tensor, floor, unit
+from fimtorch.model.tensors import TensorLike, abs2, as_tensor, floor, straight_through, unit
 
 SLACK = 1e-4  # what single precision, or a convex solver's tolerance, may leave
 Beams = Complex[Tensor, "B L K M"]
@@ -44,6 +44,8 @@ class FeasibleSet(Record):
 
     @classmethod
     def of(cls, problem: Problem, scheme: str | Scheme | None = None) -> Self:
+        if problem.feasible_set is not None:
+            return cast("Self", problem.feasible_set.of(problem, scheme))
         free, channel = find_scheme(scheme, problem), problem.channel
         reach = torch.full_like(problem.theta0.real, channel.d_max)
         reach = reach if channel.movable is None else reach * channel.movable
@@ -89,6 +91,17 @@ class FeasibleSet(Record):
             else self.groups.size * self.groups.pool(self.budget)
         )
 
+    @property
+    def bounds(self) -> tuple[Shape, Shape]:
+        """The least and the most of each entry of d."""
+        return -self.reach, self.reach
+
+    @property
+    def discrete(self) -> tuple[Bool[Tensor, "1 _"], Bool[Tensor, "1 _"]]:
+        """The entries of theta and of d that bits and levels apply to, if there are any."""
+        every = torch.ones_like(self.reach[:1], dtype=torch.bool)
+        return every, every
+
     def without_slope_limit(self) -> Self:
         return replace(self, slope=None)
 
@@ -98,6 +111,9 @@ class FeasibleSet(Record):
         random = self.scheme.shape == "random"
         d = self.nearest_shape(self.random_shape(self.keys)) if random else torch.zeros_like(self.reach)
         return theta if phases == "free" else self.nearest_phases(theta) * (phases != "off"), d
+
+    def random_phases(self, keys: Int[Tensor, " B"], stream: str = "phases") -> Phases:
+        return draws.circle(keys, stream, self.theta0.shape[1])
 
     def random_shape(self, keys: Int[Tensor, " B"]) -> Shape:
         """Uniform within each element's reach."""
@@ -122,7 +138,7 @@ class FeasibleSet(Record):
     def on_levels(self, d: Shape) -> Shape:
         """Round a `smooth` shape. Under a slope limit halves all go the same way, so that no step grows."""
         bias = self.slope.level / 4 if self.slope and self.slope.level else 0
-        return _through(self.hardware.round_shape(d + bias, self.d_max), d) * (self.reach > 0)
+        return straight_through(self.hardware.round_shape(d + bias, self.d_max), d) * (self.reach > 0)
 
     def nearest_shape(self, d: Shape) -> Shape:
         """One that the hardware can take. Under a slope limit it is near, but not the nearest."""
@@ -138,13 +154,16 @@ class FeasibleSet(Record):
     def nearest_phases(self, theta: Phases) -> Phases:
         """The nearest that the hardware can set, of `coefficients`."""
         phases = self.hardware.round_phases(theta)
-        return _through(with_further_variables(phases, self.blocks, theta, rounded=True), theta)
+        return straight_through(with_further_variables(phases, self.blocks, theta, rounded=True), theta)
+
+    def within_budgets(self, W: Beams) -> Beams:
+        if self.budget is None:
+            return W
+        budget, spent = floor(self.groups.pool(self.budget)), self.groups.pool(abs2(W).sum((2, 3)))
+        return W * (budget / torch.maximum(floor(spent), budget)).sqrt()[..., None, None]
 
     def project(self, W: Beams, theta: Phases, d: Shape) -> Triple:
-        theta0, d0 = self.start()
-        if self.budget is not None:
-            budget, spent = floor(self.groups.pool(self.budget)), self.groups.pool(abs2(W).sum((2, 3)))
-            W = W * (budget / torch.maximum(floor(spent), budget)).sqrt()[..., None, None]
+        (theta0, d0), W = self.start(), self.within_budgets(W)
         theta, d = (
             self.groups.of_reference(theta) if self.groups.share_theta else theta,
             self.groups.of_reference(d),
@@ -195,11 +214,6 @@ class FeasibleSet(Record):
         require("theta", theta, (theta - nearest[1]).abs() <= 2 * SLACK, phases.get(free.phases, fixed))
         require("d", d, (d - nearest[2]).abs() <= SLACK, shape.get(free.shape, fixed))
         return nearest
-
-
-def _through(rounded: Tensor, x: Tensor) -> Tensor:
-    """`rounded`, with the gradient of `x`."""
-    return rounded.detach() + (x - x.detach()) if x.requires_grad else rounded
 
 
 def unit_beams(W: Beams, power: Float[Tensor, "B L"]) -> Beams:

@@ -17,6 +17,7 @@ class Feature(Flag):
     CHANNEL = auto()  # one that only its own `forward` describes
     BLOCKS = auto()  # further variables than W, the phases and the shape
     TRANSMITTER = auto()
+    SCENE = auto()
     START = auto()  # a warm start, a given shape, or several starts
     ROBUST = auto()
     GAIN_ERROR = auto()  # among the errors of `ROBUST`
@@ -25,7 +26,7 @@ class Feature(Flag):
 
 
 BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CONSTRAINTS | Feature.CHANNEL | Feature.BLOCKS | Feature.ROBUST
-FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS  # what only a free W can serve
+FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS | Feature.SCENE  # what only a free W can serve
 
 
 def features_of(problem: Problem) -> Feature:
@@ -38,4 +39,5 @@ def features_of(problem: Problem) -> Feature:
     found |= Feature.NONE if problem.channel.is_path_sum else Feature.CHANNEL
     found |= Feature.BLOCKS if problem.channel.blocks else Feature.NONE
     found |= Feature.SOUNDING if isinstance(problem.channel, Sounding) else Feature.NONE
+    found |= Feature.SCENE if problem.channel.scene_layout else Feature.NONE
     return found | Feature.TRANSMITTER if problem.channel.transmits else found

@@ -1,8 +1,8 @@
 """A batch of problems: a channel, an objective and hardware limits. Equation (16)."""
 
 import cmath
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int, Shaped
@@ -20,7 +20,6 @@ from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import MatrixReception, Reception
 from fimtorch.model.roles import Roles
-from fimtorch.model.sounding import Sounding
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
 
 Beams = Shaped[TensorLike, "B L *K M"]
@@ -52,7 +51,10 @@ class Problem:
         groups: Consecutive drops that share a surface, or just how many do. They also share their key.
         user_antennas: R. Each R consecutive receivers of the channel are then one user, who gets up to R
             streams. W is [B, L, K, R, M], and noise, weights, roles and rates are the K users'.
+        data: Arrays with the drops first, by name, that an objective or constraint reads as `x.data`.
     """
+
+    feasible_set: ClassVar[Any] = None  # a subclass of `FeasibleSet` that stands in for it
 
     def __init__(
         self,
@@ -69,6 +71,7 @@ class Problem:
         role: Any = None,
         groups: Groups | int | None = None,
         user_antennas: int = 1,
+        data: Mapping[str, TensorLike] | None = None,
     ) -> None:
         self.channel, self.sizes = channel, channel.sizes
         check_integer("user_antennas", user_antennas, 1, LIMITS["R"])
@@ -109,12 +112,32 @@ class Problem:
         self.keys = self.groups.of_reference(self.keys)
         if theta0 is None and channel.transmits:
             theta0 = torch.ones(len(self), self.sizes["N"])
-        theta0 = draws.circle(self.keys, "theta0", self.sizes["N"]) if theta0 is None else theta0
+        theta0 = self._drawn_phases() if theta0 is None else theta0
         self.theta0: Complex[Tensor, "B N"] = as_tensor("theta0", theta0).to(channel.direct)
         match_axes({"theta0": self.theta0.shape}, self.sizes)
+        self.data = self._checked_data({} if data is None else data)
+
+    def _checked_data(self, data: Mapping[str, TensorLike]) -> dict[str, Tensor]:
+        if not isinstance(data, Mapping) or not all(isinstance(x, str) and x.isidentifier() for x in data):
+            raise InputError(
+                f"data: found {str(data)[:60]!r}, expected arrays by name, such as {{'angle': x}}"
+            )
+        arrays = {name: as_tensor(f"data: {name}", x) for name, x in data.items()}
+        for name, x in arrays.items():
+            if x.shape[:1] != (len(self),):
+                raise InputError(
+                    f"data: {name}: found shape {list(x.shape)}, expected the B={len(self)} drops first"
+                )
+        return {name: cast(x.to(self.device), self.power.dtype) for name, x in arrays.items()}
+
+    def _drawn_phases(self) -> Complex[Tensor, "B N"]:
+        return draws.circle(self.keys, "theta0", self.sizes["N"])
+
+    def _shape_of(self, name: str) -> list[int]:
+        return [self.sizes[axis] for axis in AXES[name]]
 
     def _per_drop(self, name: str, value: float | TensorLike) -> Tensor:
-        full = [self.sizes[axis] for axis in AXES[name]]
+        full = self._shape_of(name)
         x = as_tensor(name, value).to(self.device, self.channel.direct.dtype.to_real())
         if list(x.shape) not in ([], full[1:], full):
             raise InputError(f"{name}: found shape {list(x.shape)}, expected a scalar, {full[1:]} or {full}")
@@ -165,6 +188,7 @@ class Problem:
         kept |= {} if self.roles.all_users else {"role": self.roles}
         kept |= {"groups": self.groups} if self.groups else {}
         kept |= {"user_antennas": self.user_antennas} if self.user_antennas > 1 else {}
+        kept |= {"data": self.data} if self.data else {}
         kept |= self._own_arrays()
         if changes.get("groups") and not self.groups and self.has_drawn_phases:
             kept["theta0"] = None
@@ -173,7 +197,7 @@ class Problem:
 
     @property
     def has_drawn_phases(self) -> bool:
-        return torch.allclose(self.theta0, draws.circle(self.keys, "theta0", self.sizes["N"]).to(self.theta0))
+        return torch.allclose(self.theta0, self._drawn_phases().to(self.theta0))
 
     def per_antenna(self) -> Self:
         """With each antenna of a user as a user of its own."""
@@ -210,7 +234,9 @@ class Problem:
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """A copy with `function` applied to each array, along with its counterparts in `others`."""
         arrays = [x._own_arrays() for x in (self, *others)]
-        changed = {name: function(*(x[name] for x in arrays)) for name in arrays[0]}
+        changed: dict[str, Any] = {name: function(*(x[name] for x in arrays)) for name in arrays[0]}
+        if self.data:
+            changed["data"] = {name: function(*(x.data[name] for x in (self, *others))) for name in self.data}
         return self.replace(channel=self.channel.map(function, *(x.channel for x in others)), **changed)
 
     def __getitem__(self, drops: Any) -> Self:
@@ -233,7 +259,7 @@ class Problem:
         """A hash of everything in the problem."""
         hardware = self.hardware.phase_bits, self.hardware.shape_levels
         return digest(
-            self.arrays().values(),
+            [*self.arrays().values(), *self.data.values()],
             sorted(self.sizes.items()),
             self.channel.grid,
             self.channel.d_max,
@@ -246,6 +272,7 @@ class Problem:
             *self.channel.blocks,
             *[] if self.channel.element_spacing == SPACING else [("spacing", self.channel.element_spacing)],
             *filter(None, [self.groups]),
+            *self.data,
         )
 
     def check(self) -> None:
@@ -265,28 +292,28 @@ class Problem:
                     ~(x - self.alike_at_a_user(name, x)).abs().gt(0),
                     "the same at all of a user's antennas",
                 )
-        if isinstance(self.channel, Sounding):
-            self.channel.check()
+        self.channel.check_values()
         if self.channel.movable is not None:
             self.groups.check_shared("movable", self.channel.movable)
         if self.groups.share_theta:
             self.groups.check_shared("theta0", self.theta0)
         with torch.no_grad():
-            arrays, radius = self.arrays(), abs2(self.theta0)
+            arrays = self.arrays() | {f"data: {name}": x for name, x in self.data.items()}
             # Sums and extremes are quick to check, and the search for the culprit is not.
-            finite = all(cmath.isfinite(x.sum().item()) for x in arrays.values())
-            positive = (
-                self.noise.min().item() > 0 and min(self.power.min().item(), self.weights.min().item()) >= 0
-            )
-            if finite and positive and radius.min().item() > 0.99 and radius.max().item() < 1.01:
-                return
-        for name, x in arrays.items():
-            require(name, x, x.isfinite(), "finite numbers")
-        require("power", self.power, self.power >= 0, f"at least 0{_WATTS}")
-        require("noise", self.noise, self.noise > 0, f"more than 0{_WATTS}")
-        require("weights", self.weights, self.weights >= 0, "at least 0")
-        on_circle = (self.theta0.abs() - 1).abs() < 1e-2
-        require("theta0", self.theta0, on_circle, "complex numbers of modulus 1, exp(j·phase)")
+            for name, x in arrays.items():
+                if not cmath.isfinite(x.sum().item()):
+                    require(name, x, x.isfinite(), "finite numbers")
+            if self.noise.min().item() <= 0 or min(self.power.min().item(), self.weights.min().item()) < 0:
+                require("power", self.power, self.power >= 0, f"at least 0{_WATTS}")
+                require("noise", self.noise, self.noise > 0, f"more than 0{_WATTS}")
+                require("weights", self.weights, self.weights >= 0, "at least 0")
+            self._check_phases()
+
+    def _check_phases(self) -> None:
+        least, most = abs2(self.theta0).aminmax()
+        if least.item() < 0.99 or most.item() > 1.01:
+            on_circle = (self.theta0.abs() - 1).abs() < 1e-2
+            require("theta0", self.theta0, on_circle, "complex numbers of modulus 1, exp(j·phase)")
 
     def receive(self, W: Beams, theta: Surface, d: Surface | None = None) -> Reception:
         """What a design produces, equations (12) to (15). Differentiable in every input and array.
@@ -299,10 +326,13 @@ class Problem:
         theta, d = self.channel.as_surface(theta, d)
         channel = self.channel(theta, d) * self.per_antenna().noise.rsqrt()[:, None, :, :, None]
         W = self.by_stream(as_tensor("W", W).to(channel))
-        received = amplitudes(channel.flatten(2, 3), W)
+        return self._reception(W, theta, d, amplitudes(channel.flatten(2, 3), W))
+
+    def _reception(self, W: Tensor, theta: Tensor, d: Tensor, received: Tensor, **more: Any) -> Reception:
+        more |= {"data": self.data, "layout": self.channel.layout}
         if self.user_antennas > 1:
-            return MatrixReception.of(W, theta, d, self.weights, received, self.roles)
-        return Reception(W, theta, d, self.weights, abs2(received), self.roles)
+            return MatrixReception.of(W, theta, d, self.weights, received, self.roles, **more)
+        return Reception(W, theta, d, self.weights, abs2(received), self.roles, **more)
 
     def rates(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, "B L K"]:
         """Each user's rate in bit/s/Hz. Arguments as for `receive`."""

@@ -1,7 +1,7 @@
 """What a design produces."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
+from fimtorch.errors import InputError
 from fimtorch.model.rates import covariances, matrix_rate, matrix_rates, rate, signal_and_disturbance
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Role, Roles
@@ -33,6 +34,9 @@ class Reception(Record):
     by_station: Float[Tensor, "B L U K"]  # `heard`, by sending base station, receiver and stream
     roles: Roles | None = None  # default: all are users
     sharpness: float = math.inf  # of `smallest`; a tensor while a function is transcribed
+    data: dict[str, Tensor] = field(default_factory=dict)  # the problem's, for these drops
+    layout: Any = None  # `Channel.layout`
+    amplified: Float[Tensor, "B amplifiers"] | None = None  # watts that a scene's active surfaces send
 
     @cached_property
     def _roles(self) -> Roles:
@@ -93,7 +97,12 @@ class Reception(Record):
     @property
     def power(self) -> Float[Tensor, "B L"]:
         """What each base station sends, in watts."""
-        return total(self.antenna_power, 2)
+        return self.layout.station_power(self.antenna_power) if self.layout else total(self.antenna_power, 2)
+
+    @property
+    def parts(self) -> dict[str, Tensor]:
+        """A scene's design, under the names of a solution file, such as `NAME__positions`."""
+        return parts_of(self.layout, self.W, self.theta, self.d)
 
     def smallest(self, values: Float[Tensor, "..."], dim: int = -1) -> Float[Tensor, "..."]:
         """The minimum of numbers that are at least 0.
@@ -127,6 +136,7 @@ class MatrixReception(Reception):
         amplitudes: Tensor,
         roles: Roles,
         sharpness: float = math.inf,
+        **more: Any,
     ) -> Self:
         users, antennas = weights.shape[2], W.shape[2] // weights.shape[2]
         power = abs2(amplitudes).unflatten(3, (users, antennas)).unflatten(2, (-1, antennas))
@@ -138,7 +148,8 @@ class MatrixReception(Reception):
             total(total(power, 5), 3),
             roles,
             sharpness,
-            amplitudes,
+            amplitudes=amplitudes,
+            **more,
         )
 
     @cached_property
@@ -157,3 +168,9 @@ class MatrixReception(Reception):
 
 def _norm(values: Tensor, order: float, dim: int) -> Tensor:
     return ((order * floor(values).log()).logsumexp(dim) / order).exp()
+
+
+def parts_of(layout: Any, W: Tensor, theta: Tensor, d: Tensor) -> dict[str, Tensor]:
+    if not hasattr(layout, "unpack"):
+        raise InputError("parts: only the design of a scene has them; read W, theta and d")
+    return dict(layout.unpack(W, theta, d))

@@ -20,6 +20,8 @@ def _apply(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
         return type(first)(*(_apply(function, *column) for column in columns))
     if hasattr(first, "arrays"):  # a channel or a problem
         return first.map(function, *others)
+    if isinstance(first, dict):
+        return {name: _apply(function, *(x[name] for x in (first, *others))) for name in first}
     if isinstance(first, tuple):
         return tuple(_apply(function, *items) for items in zip(first, *others, strict=True))
     return first
@@ -27,7 +29,7 @@ def _apply(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Fields are tensors, records, channels, problems, tuples of those, or settings that all drops share."""
+    """Fields are tensors, records, channels, problems, tuples or dicts of those, or shared settings."""
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, along with its counterparts in `others`."""

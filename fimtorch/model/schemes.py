@@ -39,6 +39,8 @@ _OF_TRANSMITTERS = ("fim", "rigid", "random_shape")
 
 def schemes_for(problem: Problem) -> list[str]:
     """The schemes that apply. A matrix channel does not say how it changes with the shape."""
+    if problem.channel.scene_layout:
+        return ["fim", flat_scheme(problem), *["none"] * problem.channel.has_surface]
     if not problem.channel.has_surface:
         return ["none"]
     if problem.channel.transmits:
@@ -48,7 +50,8 @@ def schemes_for(problem: Problem) -> list[str]:
 
 def flat_scheme(problem: Problem) -> str:
     """The baseline that does not morph."""
-    return "rigid" if problem.channel.transmits else "ris"
+    channel = problem.channel
+    return "rigid" if channel.transmits or (channel.scene_layout and not channel.has_surface) else "ris"
 
 
 def find_scheme(name: str | Scheme | None, problem: Problem) -> Scheme:
@@ -58,6 +61,8 @@ def find_scheme(name: str | Scheme | None, problem: Problem) -> Scheme:
     names = schemes_for(problem)
     name = names[0] if name is None else name
     check_choice("schemes", name, ALL_SCHEMES)
+    if problem.channel.scene_layout:  # it takes every scheme, and a rigid scene still sets its surfaces
+        return ALL_SCHEMES["ris" if name == "rigid" else name]
     if name not in names:
         needs = "channels in path form" if problem.channel.has_surface else "a surface"
         needs = "a reflecting surface" if problem.channel.transmits else needs

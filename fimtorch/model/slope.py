@@ -77,6 +77,12 @@ class Slope(Record):
         sheets = d.reshape(self.bound.shape)
         return torch.cat([pad(sheets.diff(dim=axis).abs().flatten(1), (0, 1)) for axis in (2, 3)], 1).amax(1)
 
+    def slack(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B C"]:
+        """What is left of `step` between all neighbours, upwards and downwards."""
+        sheets = d.unflatten(1, self.bound.shape[1:])
+        steps = torch.cat([sheets.diff(dim=axis).flatten(1) for axis in (2, 3)], 1)
+        return self.step + torch.cat([steps, -steps], 1)
+
     def smooth(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
         """Midway between the highest shape below `d` and the lowest above it with no larger steps."""
         sheets, bound = d.reshape(self.bound.shape), self.bound.to(d)

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.model.groups import Groups
+from fimtorch.model.reception import parts_of
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import as_index, digest, placed
 
@@ -80,10 +81,25 @@ class Solution(Record):
         """This many consecutive drops share their shape."""
         return 1
 
+    @property
+    def layout(self) -> Any:
+        """The apertures, if it solves a scene."""
+        return None
+
+    @property
+    def parts(self) -> dict[str, Tensor]:
+        """A scene's design, under the names of a solution file, such as `NAME__positions`."""
+        return parts_of(self.layout, self.W, self.theta, self.d)
+
     def in_groups_of(self, size: int) -> "Solution":
         """The same answers. A size of 1 dissolves the groups."""
+        return self.described(size, self.layout)
+
+    def described(self, group_size: int, layout: Any) -> "Solution":
+        """The same answers, as those of such groups and of a scene with this layout, if any."""
         arrays = {field.name: getattr(self, field.name) for field in fields(Solution)}
-        return Solution(**arrays) if size == 1 else _Grouped(**arrays, size=size)
+        plain = group_size == 1 and layout is None
+        return Solution(**arrays) if plain else _Grouped(**arrays, size=group_size, apertures=layout)
 
     def __repr__(self) -> str:
         sizes = dict(zip("BLKRM" if self.W.ndim == 5 else "BLKM", self.W.shape, strict=True)) | {
@@ -123,6 +139,11 @@ class _Grouped(Solution):
     """A class of its own, so that every field of a plain solution stays a tensor."""
 
     size: int = 1
+    apertures: Any = None
+
+    @property
+    def layout(self) -> Any:
+        return self.apertures
 
     @property
     def group_size(self) -> int:

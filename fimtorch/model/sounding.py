@@ -67,7 +67,7 @@ class Sounding(PathSum):
         sizes = super()._complete(arrays, settings)
         return {"M": sizes["N"], "N": sizes["N"] * arrays["sounded"].shape[2]} if self.transmits else sizes
 
-    def check(self) -> None:
+    def check_values(self) -> None:
         """Refuse settings that no surface can take, and a noise that is no variance."""
         noise, theta, d = self.sounding_noise, self.sounding_theta.abs(), self.sounding_d
         require("sounding_noise", noise, noise >= 0, "a variance, in the unit of |h|² and not in dB")

@@ -17,6 +17,11 @@ from fimtorch.model.tensors import abs2
 
 Spreads = dict[str, Tensor]  # standard deviations that broadcast against the arrays of these names
 
+_NO_ERRORS_OF_SCENES = (
+    "csi_error, robust and the other errors have no model for a scene; state your estimate as a second"
+    " scene, and solve that with truth=scene"
+)
+
 
 def check_nmse(name: str, nmse: float) -> None:
     """Refuse a ς outside [0, 1)."""
@@ -52,6 +57,8 @@ def estimate(
 
 def _check_reach(channel: Channel) -> None:
     """Equation (71) reaches the surface through its paths' angles, or else through what a class names."""
+    if channel.scene_layout:
+        raise InputError(_NO_ERRORS_OF_SCENES)
     for name in channel.uncertain:
         check_choice(f"{type(channel).__name__}.uncertain", name, list(channel.arrays()))
     if channel.sides or channel.uncertain or not channel.has_surface:
@@ -145,6 +152,8 @@ class CsiError:
 
     def check(self, problem: Problem) -> None:
         """Refuse an error in something that the channel lacks."""
+        if self and problem.channel.scene_layout:
+            raise InputError(_NO_ERRORS_OF_SCENES)
         if self.nmse:
             _check_reach(problem.channel)
         if self.angle_deg and not problem.channel.sides:

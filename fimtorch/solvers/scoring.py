@@ -16,25 +16,31 @@ from fimtorch.solvers.task import Task
 
 def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"]) -> RankedSolution:
     """From units of `power` to physical ones: make the design exactly feasible, and evaluate it in double."""
-    design, d_max, objective = outcome.design, problem.channel.d_max, problem.objective
+    design, d_max = outcome.design, problem.channel.d_max
     theta, d = cast(design.phases, torch.float64), design.shape.double().clamp(-d_max, d_max)
     theta = with_further_variables(torch.sgn(theta), problem.channel.blocks, theta)
     rule = rule_of(problem)
     # W scales with the budget, so the gradient in `power` is the constraint's multiplier.
     W = in_watts(rule.limit(design.beams.contiguous()), power)
     W, phases = problem.channel.absorb_phases(W, theta)  # what a user's function sees is what is returned
-    x = problem.reception(W, phases, d)
+    return _scored(problem, W, phases, d, outcome, differentiable=not rule.sets_powers)
+
+
+def _scored(
+    problem: Problem, W: Beams, theta: Phases, d: Shape, outcome: Outcome, differentiable: bool
+) -> RankedSolution:
+    x, objective = problem.reception(W, theta, d), problem.objective
     rates, feasible, value = x.rates, problem.meets(x), objective.of(x)
     value = (
         value.masked_fill(~objective.is_defined(x), -torch.inf)
         if objective.budgeted
         else torch.where(feasible, value, torch.inf)
     )
-    value = value.detach() if rule.sets_powers else value
+    value = value if differentiable else value.detach()
     wsr = value if objective.is_sum_rate else problem.weigh(rates).detach()
     effort = outcome.iterations, outcome.converged, outcome.history
     stop = stop_codes(outcome.converged, outcome.stalled)
-    return RankedSolution(W.detach(), phases, d, wsr, rates.detach(), *effort, value, feasible, stop)
+    return RankedSolution(W.detach(), theta, d, wsr, rates.detach(), *effort, value, feasible, stop)
 
 
 def score_design(
@@ -48,5 +54,9 @@ def score_design(
     """Of a design in physical units that keeps the task's limits. It need not be an optimum: no gradient."""
     power = torch.ones_like(task.problem.power) if task.allowed.most is None else task.allowed.most
     with torch.no_grad():
+        if task.problem.channel.scene_layout:  # its limits have made the design exact
+            return _scored(
+                task.actual.double(), W, theta, d, Outcome(Design(W, theta, d), iterations, converged), False
+            )
         outcome = Outcome(Design(unit_beams(W, power), theta, d), iterations, converged)
         return score_outcome(outcome, task.actual.double(), power)

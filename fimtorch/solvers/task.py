@@ -60,7 +60,7 @@ class Task(Record):
                 given, kept=allowed.scheme.shape == "flat"
             )
         if start is not None:
-            start = start.to(problem.device, torch.float64).in_groups_of(1)
+            start = start.to(problem.device, torch.float64).described(1, None)
             check_start(start, problem)
             start = replace(start, W=problem.by_stream(start.W))
             allowed.check_shared("start: ", start.theta, start.d)
@@ -137,6 +137,8 @@ class Task(Record):
 def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
     """Its paths may differ in number, and a surface that stays flat may be given as matrices."""
     true, seen = truth.channel, problem.channel
+    if repr(true.scene_layout) != repr(seen.scene_layout):
+        raise InputError(f"truth: found {truth}, expected the apertures of {problem}")
     if any(true.sizes[axis] != seen.sizes[axis] for axis in "BLKMN") or true.transmits != seen.transmits:
         raise InputError(f"truth: found {truth}, expected the sizes of {problem}")
     if (

@@ -12,6 +12,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import Reception
 from fimtorch.model.tensors import abs2
+from fimtorch.solvers.beams import scenes
 from fimtorch.solvers.beams.following import Allocation, Following
 from fimtorch.solvers.beams.rule import BeamRule, Effective, Score
 from fimtorch.solvers.design import Design
@@ -53,6 +54,8 @@ class Free(BeamRule):
 
 def regularised(problem: Problem, theta: Phases, d: Shape, shares: Float[Tensor, "B L K"]) -> Beams:
     """Regularised zero forcing towards every receiver, at full power."""
+    if problem.channel.scene_layout:
+        return scenes.regularised(problem, theta, d, shares)
     gain = problem.power.sqrt()[:, :, None] * problem.noise.flatten(1).rsqrt()[:, None]
     channel, weights = problem.channel(theta, d).flatten(2, 3) * gain[..., None], shares.flatten(1)
     return in_watts(

@@ -4,13 +4,14 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from fimtorch.errors import check_integer
+from fimtorch.errors import InputError, check_integer
 from fimtorch.model.feasible import in_watts, limit_power
 from fimtorch.model.problem import Problem, Surface
 from fimtorch.model.rates import served
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.bcd import beams as block
 from fimtorch.solvers.bcd.wmmse import Receivers
+from fimtorch.solvers.beams import scenes
 from fimtorch.solvers.beams.combiners import behind, combine
 
 Beams = Complex[Tensor, "B L *K M"]  # with an axis R if a user has several antennas
@@ -19,6 +20,8 @@ LEAST_MULTIPLIER = 1e-12  # of the trace, so that the matrix is never singular
 
 
 def _unit_channel(problem: Problem, theta: Surface, d: Surface | None) -> Complex[Tensor, "B L U M"]:
+    if problem.channel.scene_layout:
+        raise InputError("wmmse and block_diagonalisation need cells; for a scene use fimtorch.fit_beams")
     scale = floor(problem.power).sqrt()[:, :, None] * problem.per_antenna().noise.flatten(1).rsqrt()[:, None]
     return (problem.channel(theta, d).flatten(2, 3) * scale[..., None]).to(torch.complex128)
 
@@ -33,6 +36,8 @@ def maximum_ratio(problem: Problem, theta: Surface, d: Surface | None = None) ->
     Examples:
         >>> W = fimtorch.maximum_ratio(problem, best.theta, best.d)
     """
+    if problem.channel.scene_layout:
+        return problem.by_user(scenes.matched(problem, theta, d))
     return _as_given(
         problem, block.equal_powers(served(_unit_channel(problem, theta, d)).conj().resolve_conj())
     )
@@ -44,6 +49,8 @@ def zero_forcing(problem: Problem, theta: Surface, d: Surface | None = None) -> 
     Examples:
         >>> W = fimtorch.zero_forcing(problem, best.theta, best.d)
     """
+    if problem.channel.scene_layout:
+        return problem.by_user(scenes.nulling(problem, theta, d))
     return _as_given(problem, block.zero_forcing(_unit_channel(problem, theta, d)))
 
 

@@ -1,7 +1,7 @@
 """From some drops of a task to the groups of a search, and back to an answer."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -45,6 +45,9 @@ def possible_channels(solver: JointMethod, problem: Problem) -> tuple[int, int]:
 class Chunk:
     """`relaxes` and `random_starts` are those of `FreeBeams`."""
 
+    searching: Callable[..., Search] = Search
+    pools_in_score = True
+
     def __init__(
         self, solver: JointMethod, engine: Engine, task: Task, relaxes: bool, random_starts: int
     ) -> None:
@@ -56,20 +59,20 @@ class Chunk:
         )
         self.size, self.checks = members_of(task, solver)
         posterior = task.posterior and replace(task.posterior, size=self.size + self.checks)
-        kind: Any = climb.Climber
-        if engine.name == "compiled":
-            from fimtorch.solvers.compiled.free.climber import Climber as kind  # importing Numba takes time
-        grid = task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
-        climber = kind(
-            posterior.members() if posterior else self.problem,
-            PRECISIONS[solver.precision_for(self.problem)],
-            grid if task.allowed.morphs else grid.new_zeros(1),
-        )
+        real = PRECISIONS[solver.precision_for(self.problem)]
+        climber = self._climber(engine, posterior.members() if posterior else self.problem, real)
         judge = ChanceJudge(climber, solver.outage, self.checks) if posterior else Judge()
         self.shared = posterior.shared if posterior else task.groups.shared
         self.group = task.groups.size
-        self.search = Search(climber, judge, solver.tolerance, solver.max_iterations, self._record)
+        self.search = self.searching(climber, judge, solver.tolerance, solver.max_iterations, self._record)
         self.curve: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def _climber(self, engine: Engine, problem: Problem, real: torch.dtype) -> Any:
+        kind: Any = climb.Climber
+        if engine.name == "compiled":
+            from fimtorch.solvers.compiled.free.climber import Climber as kind  # importing Numba takes time
+        grid = self.task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
+        return kind(problem, real, grid if self.task.allowed.morphs else grid.new_zeros(1))
 
     def solve(self, found: list[Solution], sure: int) -> RankedSolution:
         """The first `sure` of the designs `found` are fallbacks."""
@@ -128,31 +131,43 @@ class Chunk:
         problem, allowed, relaxes = self.problem, self.task.allowed, self.relaxes
         W, theta, d = (torch.stack(self._spread(x), 1).flatten(0, 1) for x in zip(*starts, strict=True))
         place = torch.arange(len(problem) // self.group, device=d.device).repeat_interleave(len(starts))
-        reach, budget, weights = (x[place] for x in self._spread((allowed.reach, budget, problem.weights)))
+        low, high, budget, weights, *data = (
+            x[place] for x in self._spread((*allowed.bounds, budget, problem.weights, *problem.data.values()))
+        )
         moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
         turns = allowed.scheme.phases == "free" and (relaxes or not allowed.rounds_phases)
         freedom = Freedom(
             drop=(d.shape[1] + self.checks) * place[:, None] + torch.arange(d.shape[1], device=d.device),
-            turns=torch.full_like(d, turns, dtype=torch.bool),
-            low=-reach if moves else d,
-            high=reach if moves else d,
+            turns=torch.full_like(theta, turns, dtype=torch.bool),
+            low=low if moves else d,
+            high=high if moves else d,
             budget=budget,
             shared=self.shared,
             pool=budget[:, :1] / self.group if allowed.groups.pooled else None,
             blocks=allowed.blocks,
             free_blocks=allowed.scheme.phases == "free",
         )
-        limits = (
-            [SlopeLimit(allowed.slope.step, allowed.slope.bound.shape[1:])] if bends and allowed.slope else []
-        )
+        limits = [SlopeLimit(allowed.slope.slack)] if bends and allowed.slope else []
         constraints = (*problem.objective.constraints, *problem.constraints, *limits)
-        criteria = Criteria(problem.objective, constraints, problem.roles, problem.channel.absorb_phases)
+        criteria = Criteria(
+            problem.objective,
+            constraints,
+            problem.roles,
+            problem.channel.absorb_phases,
+            problem.channel.layout,
+        )
         at, deviations = (
             self.search.receive(freedom, W, theta, d),
             torch.full_like(d[:, 0, 0], FIRST_DEVIATIONS),
         )
         lagrangian = Lagrangian.at(
-            at, criteria, weights, deviations if self.checks else None, FIRST_SHARPNESS, freedom.pool
+            at,
+            criteria,
+            weights,
+            deviations if self.checks else None,
+            FIRST_SHARPNESS,
+            freedom.pool if self.pools_in_score else None,
+            dict(zip(problem.data, data, strict=True)),
         )
         best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
         state = SearchState(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)

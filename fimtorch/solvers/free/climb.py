@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -32,6 +33,8 @@ class Climber:
         grid: The displacements that a jump compares.
     """
 
+    threshold = THRESHOLD
+
     def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
         self.combines = problem.user_antennas > 1
         self.exact = problem.replace(power=1.0).unit_links()
@@ -56,8 +59,12 @@ class Climber:
             best, kept = new.where(new.score > best.score, best), new.where(new.value > kept.value, kept)
             return answer
 
-        links = FreeLinks(self.links[freedom.drop.flatten()], self.real, self.combines)
-        model, point = FreeModel.about(start, told, links, freedom, self.grid, ask_and_note)
-        opening = tuple(THRESHOLD if step in jumps else None for step in range(steps))
+        model, point = self.model_about(start, told, freedom, ask_and_note)
+        opening = tuple(self.threshold if step in jumps else None for step in range(steps))
         Ascent(tolerance=0, max_iterations=steps, opening=opening).from_point(model, point)
         return best.trial, kept.trial
+
+    def model_about(self, start: ReceivedDesign, told: Feedback, freedom: Freedom, ask: Ask) -> Any:
+        """A model, and its point at the start."""
+        links = FreeLinks(self.links[freedom.drop.flatten()], self.real, self.combines)
+        return FreeModel.about(start, told, links, freedom, self.grid, ask)

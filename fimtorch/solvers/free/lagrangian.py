@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from jaxtyping import Bool, Float
@@ -41,6 +41,7 @@ class Criteria:
     constraints: tuple[Constraint, ...]
     roles: Roles
     absorb_phases: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+    layout: Any  # `Channel.layout`
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Lagrangian(Record):
     deviations: Float[Tensor, " G"] | None
     sharpness: float
     pool: Float[Tensor, "G 1 L"] | None  # see `Freedom`
+    data: dict[str, Tensor]  # the problem's, with the axes G and S
     value_unit: Value
     slack_unit: Slack
     multiplier: Slack
@@ -66,11 +68,12 @@ class Lagrangian(Record):
         deviations: Tensor | None,
         sharpness: float,
         pool: Tensor | None = None,
+        data: dict[str, Tensor] | None = None,
     ) -> Self:
         none = trial.d[:, :1, :0]
-        blank = cls(criteria, weights, deviations, sharpness, pool, none.sum((1, 2)), *[none] * 4).rescaled(
-            trial
-        )
+        blank = cls(
+            criteria, weights, deviations, sharpness, pool, data or {}, none.sum((1, 2)), *[none] * 4
+        ).rescaled(trial)
         zeros = torch.zeros_like(blank.slack_unit)
         return replace(blank, multiplier=zeros, penalty=zeros + FIRST_PENALTY, miss=zeros + math.inf)
 
@@ -89,13 +92,18 @@ class Lagrangian(Record):
             trial = ReceivedDesign(
                 trial.W * root, trial.theta, trial.d, trial.by_station * factor, trial.amplitudes * root
             )
-        W, theta, d, heard, received = (x.flatten(0, 1) for x in vars(trial).values())
+        W, theta, d, heard, received, *amplified = (x.flatten(0, 1) for x in vars(trial).values())
         weights = (
             self._weights if size == self.weights.shape[1] else self.weights[:, 0].repeat_interleave(size, 0)
         )
         design = (*criteria.absorb_phases(W, theta), d, weights)
         kind, heard = (MatrixReception.of, received) if received.numel() else (Reception, heard)
-        x = kind(*design, drops_innermost(heard), criteria.roles, sharpness)
+        data = {
+            name: (x if x.shape[1] == size else x[:, :1].expand(-1, size, *x.shape[2:])).flatten(0, 1)
+            for name, x in self.data.items()
+        }
+        more = {"data": data, "layout": criteria.layout, "amplified": next(iter(amplified), None)}
+        x = kind(*design, drops_innermost(heard), criteria.roles, sharpness, **more)
         return criteria.objective.merit(x).view(groups, size), slack_of(criteria.constraints, x).unflatten(
             0, (groups, size)
         )
@@ -109,7 +117,7 @@ class Lagrangian(Record):
 
     def rescaled(self, trial: ReceivedDesign) -> Self:
         """With the units that hold at this trial."""
-        W, theta, d, heard, received = (
+        W, theta, d, heard, received, *others = (
             NUDGE * _probes(name, tuple(x.shape[2:]), x.device) for name, x in vars(trial).items()
         )
         nudged = (
@@ -118,8 +126,12 @@ class Lagrangian(Record):
             trial.d[:, None] + NUDGE_OF_D * d,
             trial.by_station[:, None] * (1 + heard),
             trial.amplitudes[:, None] * (1 + received / 2),
+            *(
+                x[:, None] * (1 + nudge)
+                for x, nudge in zip(list(vars(trial).values())[5:], others, strict=True)
+            ),
         )
-        found = self.repeat(PROBES + 1).measure(ReceivedDesign(*(x.flatten(0, 1) for x in nudged)))
+        found = self.repeat(PROBES + 1).measure(type(trial)(*(x.flatten(0, 1) for x in nudged)))
         value, slack = (x.unflatten(0, (-1, PROBES + 1)) for x in found)
         value_unit, slack_unit = (
             ((x[:, 1:] - x[:, :1]).square().mean(1).sqrt() / NUDGE).nan_to_num(0, 0, 0)
@@ -152,7 +164,7 @@ class Lagrangian(Record):
     def __call__(self, trial: ReceivedDesign) -> Feedback:
         leaves = [x.detach().requires_grad_() for x in vars(trial).values()]
         with torch.enable_grad():
-            value, slack = self.measure(ReceivedDesign(*leaves))
+            value, slack = self.measure(type(trial)(*leaves))
         size, fixed = trial.d.shape[1], slack.detach()
         by_slack = self._pull(fixed) / self.slack_unit * (size / slack.shape[1])
         parts = [(x, by) for x, by in ((value, size / self.value_unit), (slack, by_slack)) if x.requires_grad]
@@ -160,7 +172,11 @@ class Lagrangian(Record):
             [x for x, _ in parts], leaves, [by for _, by in parts], allow_unused=True
         )
         if trial.amplitudes.numel():
-            gradients = (*gradients[:3], *_by_amplitudes(trial, gradients[4], self.weights.shape[3]))
+            gradients = (
+                *gradients[:3],
+                *_by_amplitudes(trial, gradients[4], self.weights.shape[3]),
+                *gradients[5:],
+            )
         return Feedback(
             *self.score_and_value(value.detach(), fixed),
             tuple(x if x is None else x.resolve_conj().nan_to_num(0, 0, 0) for x in gradients),

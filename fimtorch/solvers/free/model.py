@@ -52,46 +52,62 @@ class Slopes(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class FreeModel(Model[Point]):
-    """A row is a whole group. `grid` has the displacements that a jump compares."""
+class ChartModel(Model[Point]):
+    """Variables within a box, of a score that the caller evaluates. A row is a whole group."""
 
     limits = StepLimits(pairs=6, longest_step=1.0, scale_range=(0.002, 10.0))
 
-    links: FreeLinks
-    chart: Chart
     low: Vector
     high: Vector
     scale: Vector  # each variable's inverse curvature
-    grid: Float[Tensor, " points"]
     ask: Ask
+
+    def slopes(self, x: Vector) -> tuple[Tensor, ...]:
+        """The score, its gradient, and the last two fields of a `Point`."""
+        raise NotImplementedError
+
+    def evaluate(self, variables: Variables) -> Point:
+        x = variables.vector.view_as(self.low)
+        score, gradient, *others = self.slopes(x)
+        free = ((x < self.high) | (gradient < 0)) & ((x > self.low) | (gradient > 0))
+        return Point(variables, score, gradient.flatten(1), (self.scale * free).flatten(1), *others)
+
+    def direction(self, memory: QuasiNewton, point: Point) -> Row:
+        return super().direction(memory, replace(point, gradient=point.gradient * point.step_scale.sign()))
+
+    def moved(self, point: Point, step: Row, fraction: Float[Tensor, "G 1"] | float) -> Variables:
+        return variables_of(
+            (point.variables.vector + fraction * step).view_as(self.low).clamp(self.low, self.high)
+        )
+
+    def least_after_jump(self, score: Float[Tensor, " G"], gain: Float[Tensor, " G"]) -> Float[Tensor, " G"]:
+        return score - SETBACK
+
+
+@dataclass(frozen=True, eq=False)
+class FreeModel(ChartModel):
+    """Of one surface. `grid` has the displacements that a jump compares."""
+
+    links: FreeLinks
+    chart: Chart
+    grid: Float[Tensor, " points"]
 
     @classmethod
     def about(
         cls, start: ReceivedDesign, told: Feedback, links: FreeLinks, freedom: Freedom, grid: Tensor, ask: Ask
     ) -> tuple[Self, Point]:
         """The model whose variables are 0 at the start, and its evaluation there. `told` is of the start."""
-        by = _gradient(start, told)
+        by = gradient_of(start, told)
         chart = Chart.about(start, by, links.at(start.theta, start.d)[1], freedom)
         low, high = chart.bounds()
         zero = torch.zeros_like(low)
         chart, scale = _fit_surface(chart, _slopes(links, chart, zero, lambda _: told), by)
-        model = cls(links, chart, low, high, scale, grid, ask)
-        return model, replace(model, ask=lambda _: told).evaluate(_variables(zero))
+        model = cls(low, high, scale, ask, links, chart, grid)
+        return model, replace(model, ask=lambda _: told).evaluate(variables_of(zero))
 
-    def evaluate(self, variables: Variables) -> Point:
-        x = variables.vector.view_as(self.low)
+    def slopes(self, x: Vector) -> tuple[Tensor, ...]:
         found = _slopes(self.links, self.chart, x, self.ask)
-        free = ((x < self.high) | (found.gradient < 0)) & ((x > self.low) | (found.gradient > 0))
-        gradient, step_scale = found.gradient.flatten(1), (self.scale * free).flatten(1)
-        return Point(variables, found.score, gradient, step_scale, found.by_path, found.term)
-
-    def direction(self, memory: QuasiNewton, point: Point) -> Row:
-        return super().direction(memory, replace(point, gradient=point.gradient * point.step_scale.sign()))
-
-    def moved(self, point: Point, step: Row, fraction: Float[Tensor, "G 1"] | float) -> Variables:
-        return _variables(
-            (point.variables.vector + fraction * step).view_as(self.low).clamp(self.low, self.high)
-        )
+        return found.score, found.gradient, found.by_path, found.term
 
     def jump(self, point: Point, threshold: float) -> Variables:
         """Elements go where the linearised score is highest, if all others stay."""
@@ -116,11 +132,8 @@ class FreeModel(Model[Point]):
         step = chart.pack(turn, move, 0 * chart.curvature, 0 * chart.curvature, [0 * turn] * len(free.blocks))
         return self.moved(point, step.flatten(1), 1.0)
 
-    def least_after_jump(self, score: Float[Tensor, " G"], gain: Float[Tensor, " G"]) -> Float[Tensor, " G"]:
-        return score - SETBACK
 
-
-def _variables(x: Vector) -> Variables:
+def variables_of(x: Vector) -> Variables:
     """A free W has no multipliers η."""
     return Variables(x.flatten(1), x[..., :0])
 
@@ -134,7 +147,7 @@ def _slopes(links: FreeLinks, chart: Chart, x: Vector, ask: Ask) -> Slopes:
         received = channel @ W.mT
     trial = ReceivedDesign.of(W.detach(), theta, d, received.detach(), links.combines)
     told = ask(trial)
-    by = _gradient(trial, told)
+    by = gradient_of(trial, told)
     by_received = by.amplitudes if links.combines else 2 * by.by_station * received.detach()
     by_z, by_level, by_channel = torch.autograd.grad((W, received), (z, level, channel), (by.W, by_received))
     by_path = displaced.path_gradient(by_channel.conj().resolve_conj().flatten(0, 1))
@@ -146,9 +159,9 @@ def _slopes(links: FreeLinks, chart: Chart, x: Vector, ask: Ask) -> Slopes:
     return Slopes(told.score, chart.shared_part(gradient), by_path.unflatten(0, d.shape[:2]), term, first)
 
 
-def _gradient(trial: ReceivedDesign, told: Feedback) -> ReceivedDesign:
+def gradient_of(trial: ReceivedDesign, told: Feedback) -> ReceivedDesign:
     pairs = zip(vars(trial).values(), told.gradients, strict=True)
-    return ReceivedDesign(*(torch.zeros_like(x) if by is None else by for x, by in pairs))
+    return type(trial)(*(torch.zeros_like(x) if by is None else by for x, by in pairs))
 
 
 def _fit_surface(chart: Chart, slopes: Slopes, by: ReceivedDesign) -> tuple[Chart, Vector]:

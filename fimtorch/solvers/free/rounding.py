@@ -3,6 +3,7 @@
 The others, and W, make up for each batch. So the constraints are kept through the rounding, or flagged.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -15,7 +16,7 @@ from fimtorch.model.reception import Reception
 from fimtorch.model.tensors import phasor
 from fimtorch.solvers.free.lagrangian import Lagrangian
 from fimtorch.solvers.free.records import ReceivedDesign
-from fimtorch.solvers.free.search import JUMPS, Search, SearchState
+from fimtorch.solvers.free.search import Search, SearchState
 
 FIXED = (0.3, 0.55, 0.75, 0.9, 1.0)  # the shares of the elements, after each batch
 
@@ -24,12 +25,10 @@ FIXED = (0.3, 0.55, 0.75, 0.9, 1.0)  # the shares of the elements, after each ba
 class SlopeLimit(Constraint):
     """The hardware's, for as long as the shape is continuous."""
 
-    step: float
-    sheets: tuple[int, ...]
+    of_shape: Callable[[Tensor], Tensor]
 
     def slack(self, x: Reception) -> Float[Tensor, "B C"]:
-        steps = torch.cat([x.d.unflatten(1, self.sheets).diff(dim=axis).flatten(1) for axis in (2, 3)], 1)
-        return self.step + torch.cat([steps, -steps], 1)
+        return self.of_shape(x.d)
 
 
 def round_gradually(search: Search, state: SearchState, allowed: FeasibleSet) -> SearchState:
@@ -39,13 +38,15 @@ def round_gradually(search: Search, state: SearchState, allowed: FeasibleSet) ->
         state = replace(state, freedom=replace(state.freedom, low=d, high=d))
         at = search.receive(state.freedom, state.at.W, state.at.theta, d)
         criteria = replace(old.criteria, constraints=old.criteria.constraints[:-1])
-        fresh = Lagrangian.at(at, criteria, old.weights, old.deviations, old.sharpness, old.pool)
-        state = search.round(search.restart(replace(state, lagrangian=fresh), at), JUMPS)
+        fresh = Lagrangian.at(at, criteria, old.weights, old.deviations, old.sharpness, old.pool, old.data)
+        state = search.round(search.restart(replace(state, lagrangian=fresh), at), search.jumps)
     elif allowed.rounds_shape:
         for share in FIXED:
             free, at = state.freedom, state.at
             level = allowed.nearest_shape(at.d.flatten(0, 1)).view_as(at.d)
-            fix = _nearest((level - at.d).abs(), free.high > free.low, share)
+            fix = _nearest(
+                (level - at.d).abs().masked_fill(~allowed.discrete[1], torch.inf), free.high > free.low, share
+            )
             low, high, d = (torch.where(fix, level, x) for x in (free.low, free.high, at.d))
             state = replace(state, freedom=replace(free, low=low, high=high))
             state = search.round(search.restart(state, search.receive(free, at.W, at.theta, d)))
@@ -80,7 +81,7 @@ def _fix_phases(search: Search, state: SearchState, allowed: FeasibleSet, share:
     """Round and fix that share of the phases, and climb with the rest."""
     free, at = state.freedom, state.at
     rounded = _rounded(allowed, at.theta)
-    fix = _nearest((rounded - at.theta).abs(), free.turns, share)
+    fix = _nearest((rounded - at.theta).abs().masked_fill(~allowed.discrete[0], torch.inf), free.turns, share)
     state = replace(state, freedom=replace(free, turns=free.turns & ~fix))
     return search.round(
         search.restart(state, search.receive(free, at.W, torch.where(fix, rounded, at.theta), at.d))
@@ -90,6 +91,6 @@ def _fix_phases(search: Search, state: SearchState, allowed: FeasibleSet, share:
 def _nearest(
     distance: Float[Tensor, "G S N"], free: Bool[Tensor, "G S N"], share: float
 ) -> Bool[Tensor, "G S N"]:
-    """Those that are fixed already, and the nearest of the others."""
-    order = torch.where(free, distance, -1).argsort(dim=2, stable=True).argsort(2)
-    return ~free | (order < share * distance.shape[2])
+    """Those that are fixed already, and the nearest of the others. What is continuous is infinitely far."""
+    order = torch.where(free | distance.isinf(), distance, -1).argsort(dim=2, stable=True).argsort(2)
+    return ~free | (order < share * distance.isfinite().sum(2, keepdim=True))

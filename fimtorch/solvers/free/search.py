@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Int
@@ -17,7 +17,6 @@ from fimtorch.solvers.free.lagrangian import HIGHEST_PENALTY, Lagrangian, Value
 from fimtorch.solvers.free.records import Freedom, ReceivedDesign, within_pool
 
 STEPS = 20  # of a round
-JUMPS = (0, 5, 10)  # the steps of a round that are jumps, while there are several starts
 FIRST_SHARPNESS, SHARPENING, SHARPEST = 4.0, 2.0, 1e4
 # Rounds: then a third of the starts go on, and then the best alone. Constraints take one more to tell.
 CULL_AFTER, CHOOSE_AFTER = 1, 3
@@ -41,6 +40,8 @@ class SearchState(State):
 
 @dataclass(frozen=True)
 class Search:
+    jumps: ClassVar[tuple[int, ...]] = (0, 5, 10)  # the steps of a round that are jumps, while it explores
+
     climber: Any  # of either engine
     judge: Judge
     tolerance: float
@@ -57,6 +58,10 @@ class Search:
         )
         return self.climber.receive(freedom.drop, W, coefficients.view_as(theta), d)
 
+    def least_gain(self, lagrangian: Lagrangian, value: Value) -> Value | float:
+        """What a round must add to the score for another to follow."""
+        return TOLERANCE_FACTOR * self.tolerance
+
     def restart(self, state: SearchState, at: ReceivedDesign) -> SearchState:
         """From `at`, which becomes the best so far."""
         best, lagrangian = self.judge(state.freedom.drop, state.lagrangian, at)
@@ -67,9 +72,9 @@ class Search:
     def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
         """From `starts` consecutive rows per group to one."""
         if starts == 1:
-            return self.round(self.round(state, JUMPS * jumps, rescale=False), JUMPS * jumps)
+            return self.round(self.round(state, self.jumps * jumps, rescale=False), self.jumps * jumps)
         for count in range(1 if state.lagrangian.multiplier.shape[2] == 0 else 0, CHOOSE_AFTER + 1):
-            state = self.round(state, JUMPS * jumps, rescale=0 < count < CHOOSE_AFTER)
+            state = self.round(state, self.jumps * jumps, rescale=0 < count < CHOOSE_AFTER)
             if count in (CULL_AFTER, CHOOSE_AFTER):
                 state, starts = _keep(state, starts, 1 if count == CHOOSE_AFTER else math.ceil(starts / 3))
         return state
@@ -107,7 +112,11 @@ class Search:
         reached = (best.miss == 0) & (best.value >= forecast - tolerance * unit)
         hopeless = ((lagrangian.penalty == HIGHEST_PENALTY) & (short < -HOPELESS)).flatten(1).any(1)
         idle = (state.idle + 1) * ((best.miss == 0) & (best.merit <= state.best.merit + tolerance * unit))
-        done = ((gain <= tolerance) & sharp & reached) | hopeless | (idle >= self.judge.patience)
+        done = (
+            ((gain <= self.least_gain(lagrangian, smooth)) & sharp & reached)
+            | hopeless
+            | (idle >= self.judge.patience)
+        )
         lagrangian = replace(lagrangian, sharpness=min(SHARPENING * lagrangian.sharpness, SHARPEST))
         state = SearchState(
             done, state.place, freedom, lagrangian, at, best, forecast, state.iterations + steps, idle

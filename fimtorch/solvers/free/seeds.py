@@ -16,7 +16,9 @@ IDLE, WOKEN = 1e-3, 1e-2  # of the power: a stream below the first starts at the
 
 def within_limits(task: Task, W: Beams, theta: Phases, d: Shape) -> Triple:
     """The nearest design that the task allows."""
-    W, theta, d = task.allowed.project(W, torch.where(theta == 0, task.allowed.theta0, theta), d)
+    W, theta, d = task.allowed.project(
+        W, torch.where(theta.any(1, keepdim=True), theta, task.allowed.theta0), d
+    )
     kept = task.shape is not None and task.scheme.shape == "flat"
     return W, theta, task.allowed.clip(task.shape.to(d)) if kept and task.shape is not None else d
 
@@ -44,7 +46,7 @@ def starts(
         designs.append((torch.where(sent > IDLE * most, x.W, x.W + weak), theta, d))
     for number, keys in enumerate(draws.subkeys(problem.keys, "free start", random).T):
         shape = allowed.random_shape(keys) * (number % 2 == 0)
-        theta, d = placed(draws.circle(keys, "phases", shape.shape[1]), shape)
+        theta, d = placed(allowed.random_phases(keys), shape)
         shares = (
             (number / 2 * draws.normal(keys, "powers", *problem.weights.shape[1:]).clamp(-2, 2))
             .clamp(-4, 4)

@@ -38,7 +38,8 @@ class JointMethod(Method):
 
     def entries(self, problem: Problem) -> int:
         """With the terms on the grid of a slope limit."""
-        slope = problem.hardware.max_slope is not None and Slope.of(problem.ungrouped()[:1])
+        limited = problem.hardware.max_slope is not None and not problem.channel.scene_layout
+        slope = limited and Slope.of(problem.ungrouped()[:1])
         terms = (len(slope.grid()[0]) if slope else 0) * problem.sizes["N"] * problem.weights[0].numel()
         return super().entries(problem) + self.starts * terms // 4
 

@@ -13,6 +13,7 @@ from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.method import Method
 from fimtorch.solvers.plan.ascents import (
     ALWAYS,
+    STIFF,
     baseline,
     flat_may_win,
     iteration,
@@ -21,13 +22,28 @@ from fimtorch.solvers.plan.ascents import (
     robust_ascent,
     streams,
 )
-from fimtorch.solvers.plan.refusals import engine_of, frees_beams, refuse_lacking, refuse_task
+from fimtorch.solvers.plan.refusals import (
+    engine_of,
+    frees_beams,
+    refuse_lacking,
+    refuse_scene,
+    refuse_task,
+    takes_plain,
+)
 from fimtorch.solvers.plan.running import Plan
+from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.stages import floors, restatements
 from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeams
 from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.stages.members import Apart, FromReference, Refit
 from fimtorch.solvers.stages.own import OwnDesign
+from fimtorch.solvers.stages.scenes import (
+    AsPlain,
+    Enveloped,
+    WithPhaseShifters,
+    has_other_responses,
+    with_phase_shifters,
+)
 from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
 from fimtorch.solvers.stages.starts import BestStart, RandomStarts
@@ -35,18 +51,26 @@ from fimtorch.solvers.task import Task
 
 Recipe = Callable[[JointMethod, Task], Stage]
 ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
+# A small scene has few elements to make up for a poor local optimum, and costs little. So it gets this many
+# random starts over the number of its elements, up to `RANDOM_STARTS`.
+STARTS_TIMES_ELEMENTS = 16
 RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback too
 
 
 def plan(solver: Method, task: Task) -> Plan:
     """What happens to a task, from the first stage to the last."""
     solver = solver.for_csi_error() if task.error else solver
+    if task.problem.channel.scene_layout:
+        refuse_scene(solver, task)
+        if takes_plain(solver, task):
+            return Plan(solver, task, Enveloped(AsPlain(plan(solver, _plain_sample(task)).stages)))
     engine = engine_of(solver, task.problem, task.truth, bool(task.error))
     refuse_task(solver, task, engine)
     if solver.by_design:
         return Plan(solver, task, OwnDesign(engine, solver))
     if isinstance(solver, JointMethod):
-        return Plan(solver, task, stages_for(solver, task))
+        stages = stages_for(solver, task)
+        return Plan(solver, task, Enveloped(stages) if task.problem.channel.scene_layout else stages)
     if not task.groups:
         return Plan(solver, task, baseline(solver, task, engine))
     alone = baseline(solver, restatements.ungrouped(task), engine)
@@ -63,11 +87,16 @@ def plan(solver: Method, task: Task) -> Plan:
 def plan_shape(solver: Method, task: Task) -> Plan:
     """For `shared_shape`, where every solver chooses the shape for the whole group."""
     if isinstance(solver, JointMethod) and (
-        task.problem.constraints or not task.problem.objective.is_sum_rate or task.problem.user_antennas > 1
+        task.problem.channel.scene_layout
+        or task.problem.constraints
+        or not task.problem.objective.is_sum_rate
+        or task.problem.user_antennas > 1
     ):
         return plan(solver, task)
     plan(solver, restatements.ungrouped(task))  # it may refuse
-    refuse_lacking(type(solver).__name__, features_of(task.problem) & Feature.ANTENNAS, task.problem)
+    refuse_lacking(
+        type(solver).__name__, features_of(task.problem) & (Feature.ANTENNAS | Feature.SCENE), task.problem
+    )
     if solver.by_design:
         refuse_lacking(type(solver).__name__, Feature.START, task.problem)
     if task.problem.constraints or not task.problem.objective.is_sum_rate:
@@ -238,6 +267,41 @@ def _free(solver: JointMethod, task: Task, has_seed: bool = False, others: Seque
     return _within_reach(solver, task, found)
 
 
+def _plain_sample(task: Task) -> Task:
+    """The plain task of a scene's first group, which is all that a plan needs."""
+    return Plain(task[: task.groups.size]).restated()
+
+
+def _scene(solver: JointMethod, task: Task) -> Stage:
+    """A search from the design of a simpler scene, below which no drop ends, and from random ones."""
+    if Plain(task).is_exact:
+        return AsPlain(stages_for(solver, _plain_sample(task)))
+    engine = pick_engine(solver, task.problem)
+    if task.start is not None:
+        return FreeBeams("free W", engine, solver, (), (), 0, relaxes=True, is_warm=True)
+
+    simpler = (
+        WithPhaseShifters(stages_for(solver, with_phase_shifters(task[: task.groups.size])))
+        if has_other_responses(task)
+        else AsPlain(stages_for(solver, _plain_sample(task)))
+    )
+    found: Stage = FreeBeams("free W", engine, solver, (), (simpler,), _scene_starts(task), relaxes=True)
+    if (
+        task.allowed.morphs
+        and (task.allowed.d_max < STIFF or task.allowed.limits_free_variables)
+        and (task.allowed.hardware.shape_levels or 1) % 2
+    ):
+        found = Best(_flat(solver, task, stages_for), found)
+    return _within_reach(solver, task, found)
+
+
+def _scene_starts(task: Task) -> int:
+    """The random ones. Where surfaces feed each other, the simpler scene lacks those routes."""
+    layout = task.problem.channel.scene_layout
+    elements = layout.surface_elements(task.allowed.theta0)
+    return min(STARTS_TIMES_ELEMENTS // max(elements, 1), RANDOM_STARTS) * (elements < STARTS_TIMES_ELEMENTS)
+
+
 def _quick(solver: JointMethod, task: Task) -> Stage:
     engine = pick_engine(solver, restatements.seed_problem(task.problem))
     seeds = _seeds(solver, task, restatements.relaxed, quick=True)
@@ -297,6 +361,7 @@ RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
     (_adds_blocks, _phases_first),
     (lambda task: task.groups and not _shares(task), _apart),
     (lambda task: task.groups and not task.groups.predicted, _from_reference),
+    (lambda task: task.problem.channel.scene_layout, _scene),
     (lambda task: task.groups and task.groups.pooled, _pooled),
     (_group_can_ascend, _group_ascent),
     (lambda task: task.groups, _free_group),

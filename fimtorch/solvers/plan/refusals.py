@@ -11,6 +11,8 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
+from fimtorch.model.scene.scene import Scene
+from fimtorch.model.slope import Slope
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.bcd.method import BCDMethod
 from fimtorch.solvers.engines import Engine, pick_engine
@@ -19,12 +21,17 @@ from fimtorch.solvers.free.chunk import possible_channels
 from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.memory import BYTES_PER_ENTRY, capacity, how_many_fit
 from fimtorch.solvers.method import Method
+from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.stages.restatements import seed_problem
 from fimtorch.solvers.task import Task
 
 _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
 REFUSALS = {
     Feature.SOUNDING: "{name}: found a sounding, expected an estimate, as from fimtorch.Sparse()(problem)",
+    Feature.SCENE: (
+        "solver: {name} takes only a scene of rigid stations and users, one station for each user, and"
+        " surfaces of phases that do not feed each other; use solver=joint"
+    ),
     Feature.CHANNEL: _ONLY_THE_PAPER % "channel",
     Feature.BLOCKS: "solver: {name} sets only phases and shape; for the blocks of {channel} use joint",
     Feature.OBJECTIVE: _ONLY_THE_PAPER % "objective",
@@ -59,6 +66,8 @@ _IGNORED_OVERRIDES: list[tuple[Callable[[Problem], object], type, tuple[str, ...
 
 def engine_of(solver: Method, problem: Problem, truth: Problem | None, robust: bool = False) -> Engine:
     """Of the main stage."""
+    if problem.channel.scene_layout and takes_plain(solver, task := Task.of(problem[: problem.groups.size])):
+        problem, truth = Plain(task).restated().problem, None
     frees = isinstance(solver, JointMethod) and frees_beams(problem, robust)
     engine = pick_engine(solver, seed_problem(problem)) if frees else pick_engine(solver, problem, truth)
     if problem.user_antennas > 1 and not (isinstance(solver, JointMethod) or engine.reason):
@@ -68,6 +77,38 @@ def engine_of(solver: Method, problem: Problem, truth: Problem | None, robust: b
     if solver.engine == "compiled" and engine.reason:
         raise InputError(f"engine: found compiled, but {engine.reason}; expected auto or torch")
     return engine
+
+
+def takes_plain(solver: Method, task: Task) -> bool:
+    """Whether the solver gets a scene as a problem of one surface. A user's own gets the scene itself."""
+    own = solver.by_design or getattr(getattr(solver, "network", None), "by_design", False)
+    return not own and Plain(task).is_exact
+
+
+def refuse_scene(solver: Method, task: Task) -> None:
+    _refuse_overrides(solver, task.problem)
+    scene, groups = task.problem, task.groups
+    layout, own = (
+        scene.channel.scene_layout,
+        [x.limited_by(scene.hardware) for x in scene.channel.scene_layout.apertures.values()],
+    )
+    for x, hardware in zip(layout.apertures.values(), own, strict=True):
+        if hardware.phase_bits and not x.response.has_phases:
+            raise InputError(
+                f"aperture {x.name}: phase_bits: has no meaning for the response {x.response.name}"
+            )
+    for key in (key for key, x in vars(scene.hardware).items() if x is not None):
+        if not any(
+            getattr(hardware, key) is not None and getattr(x.hardware, key) is None
+            for x, hardware in zip(layout.apertures.values(), own, strict=True)
+        ):
+            warn(f"hardware.{key}: applies to no aperture of this scene")
+    held = task.scheme.phases == "random" or (groups and groups.share_theta and not groups.predicted)
+    if layout.amplifiers and held and task.scheme.phases != "off":
+        raise InputError(
+            f"aperture {layout.amplifiers[0].name}: its budget depends on W, so its response cannot be held"
+            " fixed; choose the scheme fim or ris, and groups that are predicted"
+        )
 
 
 def frees_beams(problem: Problem, robust: bool) -> bool:
@@ -88,13 +129,8 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
             raise InputError("solver.starts: bcd has one start for users with several antennas; use joint")
     if task.groups:
         _refuse_groups(solver, task)
-    for x, base, names, instead in _IGNORED_OVERRIDES if not solver.by_design else ():
-        part = x(problem)
-        if isinstance(part, base) and type(part) is not base and (name := overridden(part, base, *names)):
-            raise InputError(
-                f"{type(part).__name__}.{name}: {type(solver).__name__} would ignore it; {instead}"
-            )
-    if (slope := task.allowed.slope) and slope.level and slope.step == 0 < slope.limit:
+    _refuse_overrides(solver, problem)
+    if isinstance(slope := task.allowed.slope, Slope) and slope.level and slope.step == 0 < slope.limit:
         warn(
             f"hardware.shape_levels: they are {slope.level:.3g} wavelengths apart, and hardware.max_slope"
             f" allows {slope.limit:.3g} between neighbours, so the surface can only move as a whole;"
@@ -120,6 +156,16 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
             " constraints"
             " with the probability of solver.outage"
         )
+
+
+def _refuse_overrides(solver: Method, problem: Problem) -> None:
+    for x, kind, names, instead in _IGNORED_OVERRIDES if not solver.by_design else ():
+        part = x(problem)
+        base = Scene if isinstance(part, Scene) else kind
+        if isinstance(part, base) and type(part) is not base and (name := overridden(part, base, *names)):
+            raise InputError(
+                f"{type(part).__name__}.{name}: {type(solver).__name__} would ignore it; {instead}"
+            )
 
 
 def samples_for(solver: Method, problem: Problem) -> int:

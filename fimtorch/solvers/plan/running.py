@@ -48,7 +48,7 @@ class Plan:
             wsr=first_order(found.wsr),
             value=first_order(value),
             stop=self._stop(found),
-        ).in_groups_of(groups.size)
+        ).described(groups.size, problem.channel.scene_layout)
 
     def _stop(self, found: RankedSolution) -> Tensor:
         """The stages say how the iterations ended. A missed target matters more."""
@@ -66,7 +66,11 @@ class Plan:
             )
             fixed = not (scheme.phases == "free" or scheme.shape == "free") or not seen.channel.has_surface
             proven = torch.zeros_like(met)
-            if not problem.objective.budgeted and problem.user_antennas == 1:
+            if (
+                not problem.objective.budgeted
+                and problem.user_antennas == 1
+                and not problem.channel.scene_layout
+            ):
                 proven = proven_infeasible(seen, (part.theta, part.d) if fixed else None)
         why = torch.where(met, Stop.MISSED_ON_TRUTH, torch.where(proven, Stop.INFEASIBLE, Stop.NOT_FOUND))
         return stop.index_put((drops,), why)

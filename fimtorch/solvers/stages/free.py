@@ -14,6 +14,7 @@ from fimtorch.solvers.free.chunk import Chunk, members_of
 from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.method import PRECISIONS
 from fimtorch.solvers.ranked import RankedSolution
+from fimtorch.solvers.scene.chunk import SceneChunk
 from fimtorch.solvers.stages.stage import Composite, Doubt, Stage, under
 from fimtorch.solvers.task import Task
 
@@ -73,13 +74,15 @@ class FreeBeams(Stage):
         def solve(drops: slice) -> RankedSolution:
             with torch.inference_mode(False), torch.no_grad():  # the settings are per thread
                 part = task[drops].map(lambda x: x.detach().clone())
-                chunk = Chunk(self.solver, self.engine, part, self.relaxes, self.random_starts)
+                kind = SceneChunk if problem.channel.scene_layout else Chunk
+                chunk = kind(self.solver, self.engine, part, self.relaxes, self.random_starts)
                 return chunk.solve([x[drops].map(torch.clone) for x in found], len(sure))
 
         workers, (size, checks) = worker_count(problem.device), members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4
         most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
-        most = min(most, max(-(-len(problem) // workers), LEAST_ROWS // rows, 1))
+        least = LEAST_ROWS * (4 if problem.channel.scene_layout else 1)  # a scene takes more operations
+        most = min(most, max(-(-len(problem) // workers), least // rows, 1))
         chunks = split(len(problem), self.solver.chunk or most, task.groups.size)
         return RankedSolution.join(map_chunks(solve, chunks, workers)).after(*fallbacks, *seeds)
 

@@ -59,7 +59,7 @@ def _from_random_design(task: Task, keys: torch.Tensor) -> Task:
     theta, d = allowed.start()
     d = d if task.shape is None or allowed.scheme.shape == "random" else allowed.clip(task.shape.to(d))
     if allowed.scheme.phases == "free":
-        theta = allowed.nearest_phases(allowed.coefficients(draws.circle(keys, "phases", d.shape[1])))
+        theta = allowed.nearest_phases(allowed.coefficients(allowed.random_phases(keys)))
     d = allowed.nearest_shape(allowed.random_shape(keys)) if allowed.morphs else d
     problem = (problem if problem.objective.budgeted else Targeted.in_units(problem, theta, d)).per_antenna()
     shares = (START_SPREAD * draws.normal(keys, "powers", *problem.weights.shape[1:])).exp()

@@ -70,8 +70,8 @@ def _arguments(lagrangian: Lagrangian, trial: ReceivedDesign) -> list[Tensor]:
 
 
 def program_of(lagrangian: Lagrangian, trial: ReceivedDesign) -> Program | None:
-    """None where torch must evaluate it: for groups, several user antennas, and what has no formula."""
-    if trial.d.shape[1] > 1 or trial.amplitudes.numel():
+    """None where torch must evaluate it: for groups, several user antennas, data, and what has no formula."""
+    if trial.d.shape[1] > 1 or trial.amplitudes.numel() or lagrangian.data:
         return None
 
     def judge(*arrays: Any) -> Sequence[Tensor]:

@@ -1,0 +1,155 @@
+"""The links of a scene, as a channel."""
+
+import graphlib
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from jaxtyping import Complex, Float, Shaped
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_choice, check_integer, naming
+from fimtorch.model.axes import LIMITS, require
+from fimtorch.model.channel import Channel
+from fimtorch.model.scene.aperture import Aperture
+from fimtorch.model.scene.layout import Layout
+from fimtorch.model.scene.routes import Link, Routes
+from fimtorch.model.tensors import TensorLike, as_tensor
+
+PATHS = ("gain", "departure", "arrival")
+UNIT_LENGTH = 1e-3  # by which a direction may miss it: a file may keep four digits
+
+
+class SceneChannel(Channel):
+    """Its arrays have names such as FROM__TO__gain. All stations count as one, and all users as a cell."""
+
+    derived = ("direct",)  # zeros, which give the shape of the channel
+    scene_layout: Layout
+
+    def __init__(self, *, scene_layout: Layout, **links: Any) -> None:
+        arrays = {name: as_tensor(name, x) for name, x in links.items() if name not in self.derived}
+        self.ends, self.order = _checked(scene_layout, arrays)
+        double = any(x.dtype not in (torch.float32, torch.complex64) for x in arrays.values())
+        real = torch.float64 if double else torch.float32
+        arrays = {n: x.to(real if n.endswith(PATHS[1:]) else real.to_complex()) for n, x in arrays.items()}
+        super().__init__(scene_layout=scene_layout, **arrays)
+
+    def _complete(self, arrays: dict[str, Tensor], settings: dict[str, Any]) -> dict[str, int]:
+        like, sizes = next(x for x in arrays.values() if x.is_complex()), settings["scene_layout"].sizes
+        arrays["direct"] = like.detach().new_zeros(()).expand(len(like), 1, 1, sizes["K"], sizes["M"])
+        return dict(sizes)
+
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        names = (name for name in self._names if name not in self.derived)
+        return super().replace(**{n: function(*(getattr(x, n) for x in (self, *others))) for n in names})
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**self.arrays() | self.settings | changes)
+
+    @property
+    def scene_links(self) -> dict[tuple[str, str], Link]:
+        """The arrays of each link, by its two ends."""
+        return {
+            ends: {part: getattr(self, "__".join((*ends, part))) for part in parts}
+            for ends, parts in self.ends.items()
+        }
+
+    def routes(self) -> Routes:
+        """At rest."""
+        return Routes.of(self.scene_layout, self.order, self.scene_links)
+
+    def forward(self, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"]) -> Complex[Tensor, "B 1 1 K M"]:
+        return self.routes().displaced(d).channel(theta)[0][:, None, None]
+
+    def as_surface(self, theta: Shaped[TensorLike, "B N"], d: TensorLike | None) -> tuple[Tensor, Tensor]:
+        rest = torch.zeros(len(theta), self.sizes["D"])
+        found = super().as_surface(theta, rest if d is None else d)
+        for name, x, axis in zip(("theta", "d"), found, "ND", strict=True):
+            if x.shape[1:] != (self.sizes[axis],):
+                expected = f"[B, {self.sizes[axis]}], as Scene.pack gives it"
+                raise InputError(f"{name}: found shape {list(x.shape)}, expected {expected}")
+        return found
+
+    def check_values(self) -> None:
+        """Refuse a direction that is no unit vector. A path with the gain 0 may have any."""
+        for (source, sink), link in self.scene_links.items():
+            for end in PATHS[1:] if "gain" in link else ():
+                x, y, z = link[end].detach().unbind(2)
+                length = (x * x + y * y + z * z).sqrt()
+                if not (good := (length - 1).abs() <= UNIT_LENGTH).all():
+                    name = f"link {source} to {sink}: the length of its {end}"
+                    require(name, length, good | (link["gain"] == 0), "a unit vector")
+
+    @property
+    def has_surface(self) -> bool:
+        return bool(self.scene_layout.surfaces)
+
+    @property
+    def can_morph(self) -> bool:
+        return bool(self.scene_layout.movers)
+
+    @property
+    def is_path_sum(self) -> bool:
+        return False
+
+    @property
+    def link_sizes(self) -> dict[str, int]:
+        """Those of a single surface that needs as much memory."""
+        layout, paths = self.scene_layout, 0
+        for ends, link in self.scene_links.items():
+            sizes = [layout.apertures[name].elements for name in ends]
+            paths += link["gain"].shape[1] * sum(sizes) if "gain" in link else 2 * sizes[0] * sizes[1]
+        elements = max(self.sizes[axis] for axis in "NDM")
+        return self.sizes | {"N": elements, "P": 1, "Q": -(-paths // elements), "FED": 0}
+
+    def extra_repr(self) -> str:
+        return f"B={self.sizes['B']}, {', '.join(self.scene_layout.apertures)}"
+
+
+def _checked(layout: Layout, arrays: Mapping[str, Tensor]) -> tuple[dict[Any, list[str]], list[Aperture]]:
+    """The names of each link's arrays, and the surfaces in an order in which each feeds only later ones."""
+    links: dict[tuple[str, str], dict[str, Tensor]] = {}
+    for name, x in arrays.items():
+        if len(words := name.split("__")) != 3:
+            raise InputError(f"{name}: is no array of a link, expected a name such as FROM__TO__gain")
+        links.setdefault((words[0], words[1]), {})[words[2]] = x
+    if not links:
+        raise InputError("links: found none, expected at least one")
+
+    first = next(iter(arrays.values()))
+    feeds: dict[str, list[str]] = {x.name: [] for x in layout.surfaces}
+    for (source, sink), link in links.items():
+        with naming(f"link {source} to {sink}"):
+            check_choice("its source", source, [x.name for x in (*layout.stations, *layout.surfaces)])
+            check_choice("its sink", sink, [x.name for x in (*layout.surfaces, *layout.users)])
+            _check_link(
+                layout.apertures[source], layout.apertures[sink], link, len(first) if first.ndim else 1
+            )
+        if source in feeds and sink in feeds:
+            feeds[sink].append(source)
+    try:
+        order = [layout.apertures[name] for name in graphlib.TopologicalSorter(feeds).static_order()]
+    except graphlib.CycleError as error:
+        loop = " to ".join(error.args[1])
+        raise InputError(
+            f"links: found the loop {loop}, expected surfaces that feed only later ones"
+        ) from None
+    return {ends: list(link) for ends, link in links.items()}, order
+
+
+def _check_link(source: Aperture, sink: Aperture, link: Link, drops: int) -> None:
+    if link.keys() not in ({"matrix"}, set(PATHS)):
+        raise InputError(f"found {', '.join(link)}, expected either gain, departure and arrival, or matrix")
+    if "matrix" in link:
+        shapes = {"matrix": [drops, sink.elements, source.elements]}
+        if source.response.two_sided:
+            raise InputError(f"found a matrix, but {source.name} needs paths to tell its front from its back")
+    else:
+        paths = link["gain"].shape[-1] if link["gain"].ndim else 0
+        check_integer("the number of its paths", paths, 1, LIMITS["P"])
+        shapes = {"gain": [drops, paths], "departure": [drops, paths, 3], "arrival": [drops, paths, 3]}
+    for name, x in link.items():
+        if list(x.shape) != shapes[name]:
+            raise InputError(f"{name}: found shape {list(x.shape)}, expected {shapes[name]}, the drops first")
+        if name in PATHS[1:] and x.is_complex():
+            raise InputError(f"{name}: found complex numbers, expected unit vectors")

@@ -1,0 +1,73 @@
+"""How the elements of an aperture may move."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from fimtorch.errors import InputError
+
+Rest = Float[Tensor, "N 3"]  # where the elements rest, in wavelengths
+Moves = Float[Tensor, "B N axes"]  # from there
+
+POINTS_PER_WAVELENGTH = (5, 4, 2)  # of the places that a jump compares, by the number of axes
+MOST_PLACES = 441
+
+
+class Movement:
+    """A way for an aperture's elements to move. A subclass sets `name` and `axes`, and implements `bounds`.
+
+    An aperture takes it as `moves: NAME`, and its constructor's arguments as further keys.
+
+    Examples:
+        >>> class Slide(fimtorch.Movement):
+        ...     name, axes = "slide", (1,)
+        ...     def bounds(self, rest):
+        ...         return -0.2, 0.2
+    """
+
+    name: ClassVar[str]
+    axes: ClassVar[tuple[int, ...]]  # along which the elements move: 0 is the normal, 1 is y and 2 is z
+    named: ClassVar[dict[str, type["Movement"]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.name = vars(cls).get("name", cls.__name__)
+        Movement.named[cls.name] = cls
+
+    def bounds(self, rest: Rest) -> tuple[float | Tensor, float | Tensor]:
+        """The least and the most that an element may move along each axis: numbers, or arrays [N, axes]."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method bounds(rest)")
+
+    def box(self, rest: Rest) -> tuple[Float[Tensor, "N axes"], Float[Tensor, "N axes"]]:
+        """`bounds`, as arrays."""
+        low, high = (x + torch.zeros_like(rest[:, : len(self.axes)]) for x in self.bounds(rest))
+        return low, high
+
+    def nearest(self, moves: Moves, rest: Rest, fallback: Moves) -> Moves:
+        """Allowed moves near these, differentiably. `fallback` has some that are known to be allowed."""
+        return moves.clamp(*self.box(rest))
+
+    def check(self, rest: Rest) -> None:
+        """Refuse a grid that is not allowed itself, since the schemes without movement keep it."""
+        low, high = self.box(rest)
+        if (low > 1e-9).any() or (high < -1e-9).any() or not (high - low).isfinite().all():
+            raise InputError(f"moves: the bounds of {self.name} must be finite and include the grid's places")
+
+    def places(self, rest: Rest) -> tuple[Float[Tensor, "N axes"], Float[Tensor, "G axes"]]:
+        """What a jump compares: element n may move by anchor[n] + grid[g]. Returns (anchor, grid)."""
+        low, high = self.box(rest)
+        spans = (high - low).amax(0).tolist()
+        most = int(MOST_PLACES ** (1 / len(spans)) + 1e-9)
+        counts = [
+            min(2 * math.ceil(x * POINTS_PER_WAVELENGTH[len(spans) - 1] / 2 - 1e-9) + 1, most) for x in spans
+        ]
+        lines = [torch.linspace(0, x, n, dtype=rest.dtype) for x, n in zip(spans, counts, strict=True)]
+        return low, torch.cartesian_prod(*lines).view(-1, len(spans)).to(rest.device)
+
+    def jump(self, gain: Float[Tensor, "B G N"], moves: Moves, rest: Rest) -> Int[Tensor, "B N"]:
+        """The place that each element takes, or −1 if it stays. It may take any whose gain is positive."""
+        best, choice = gain.max(1)
+        return torch.where(best > 0, choice, -1)

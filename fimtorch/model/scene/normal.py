@@ -1,0 +1,20 @@
+"""Elements that move along the aperture's normal: a flexible intelligent metasurface."""
+
+from dataclasses import dataclass
+
+from fimtorch.errors import check_number
+from fimtorch.model.axes import MAX_RANGE
+from fimtorch.model.scene.movement import Movement, Rest
+
+
+@dataclass(frozen=True)
+class Normal(Movement):
+    name, axes = "normal", (0,)
+
+    d_max: float  # wavelengths to either side
+
+    def __post_init__(self) -> None:
+        check_number("d_max", self.d_max, 0, MAX_RANGE)
+
+    def bounds(self, rest: Rest) -> tuple[float, float]:
+        return -self.d_max, self.d_max

@@ -1,0 +1,107 @@
+"""Elements that move within the aperture's plane: movable, or fluid, antennas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_number
+from fimtorch.model.axes import MAX_RANGE
+from fimtorch.model.scene.movement import Movement, Moves, Rest
+from fimtorch.model.tensors import straight_through
+
+Places = Float[Tensor, "B N 2"]
+
+PUSHES, OVERSHOOT = 2, 1.02  # an element is pushed a little further than its neighbour asks
+ROUNDING = 1e-7  # of the least distance
+ROWS_AT_ONCE = 128  # elements whose neighbours are searched, so that memory stays linear
+MOST_JUMPS = 32  # elements, one after another
+
+
+@dataclass(frozen=True)
+class Plane(Movement):
+    name, axes = "plane", (1, 2)
+
+    region: Sequence[float]  # its width along y and z about the grid's centre, in wavelengths
+    min_distance: float  # between any two elements
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.region, list | tuple) or len(self.region) != 2:
+            raise InputError(f"region: found {self.region!r}, expected [width along y, width along z]")
+        for width in self.region:
+            check_number("region", width, 0, MAX_RANGE)
+        check_number("min_distance", self.min_distance, 0, MAX_RANGE)
+
+    @property
+    def _least(self) -> float:
+        """Of a squared distance."""
+        return (self.min_distance * (1 - ROUNDING)) ** 2
+
+    def bounds(self, rest: Rest) -> tuple[Tensor, Tensor]:
+        inward, half = (rest.mean(0) - rest)[:, 1:], rest.new_tensor(self.region) / 2
+        return inward - half, inward + half
+
+    def check(self, rest: Rest) -> None:
+        spans, steps = rest.amax(0)[1:].tolist(), rest[1:2].norm(dim=1)
+        if any(span > width + 1e-9 for span, width in zip(spans, self.region, strict=True)):
+            raise InputError(
+                f"its grid spans {spans[0]:g} × {spans[1]:g} wavelengths and cannot fit the region"
+                f" {list(self.region)}; widen the region, or change ny, nz or spacing"
+            )
+        if (steps < self.min_distance * (1 - ROUNDING)).any():
+            raise InputError(
+                f"min_distance: found {self.min_distance:g}, which does not fit the grid's spacing of"
+                f" {steps.item():g}; the elements start on their grid, so set spacing to at least that"
+            )
+
+    def nearest(self, moves: Moves, rest: Rest, fallback: Moves) -> Moves:
+        """Elements that are too near push each other apart. Those that still are go back to the fallback."""
+        box = self.box(rest)
+        moves = moves.clamp(*box)
+        for push in range(PUSHES + len(rest) + 1):
+            places = rest[:, 1:] + moves
+            distance, neighbour = _neighbours(places.detach())
+            if not (crowded := (distance < self._least)[..., None]).any():
+                break
+            if push < PUSHES:
+                away = places - places.gather(1, neighbour[..., None].expand_as(places))
+                short = self.min_distance * (away.square().sum(2, keepdim=True) + 1e-24).rsqrt() - 1
+                moves = (moves + crowded * (OVERSHOOT / 2) * short * away).clamp(*box)
+            else:
+                moves = torch.where(crowded, straight_through(fallback, moves), moves)
+        return moves
+
+    def jump(self, gain: Float[Tensor, "B G N"], moves: Moves, rest: Rest) -> Int[Tensor, "B N"]:
+        """In the order of their gains, the elements take the best place that the others leave free."""
+        anchor, grid = self.places(rest)
+        spots, rows = grid + (rest[:, 1:] + anchor)[0], torch.arange(len(gain), device=gain.device)
+
+        def near(places: Places) -> Any:
+            return sum((_squared_distances(x, spots[None]) < self._least).sum(1) for x in places.split(4, 1))
+
+        places = rest[:, 1:] + moves
+        taken, choice = near(places), torch.full_like(gain[:, 0], -1, dtype=torch.int64)
+        for n in gain.amax(1).argsort(dim=1, descending=True, stable=True)[:, :MOST_JUMPS].T:
+            taken = taken - near(places[rows, n, None])
+            best, spot = gain[rows, :, n].masked_fill(taken > 0, 0).max(1)
+            choice[rows, n] = torch.where(best > 0, spot, -1)
+            taken = taken + near(torch.where(best[:, None] > 0, spots[spot], places[rows, n])[:, None])
+        return choice
+
+
+def _squared_distances(first: Tensor, second: Tensor) -> Tensor:
+    across, up = (first[..., None, i].contiguous() - second[:, None, :, i].contiguous() for i in range(2))
+    return across.square_().addcmul_(up, up)
+
+
+def _neighbours(places: Places) -> tuple[Float[Tensor, "B N"], Int[Tensor, "B N"]]:
+    """The squared distance to each element's nearest neighbour, and which that is."""
+    found = []
+    for first in range(0, places.shape[1], ROWS_AT_ONCE):
+        distances = _squared_distances(places[:, first : first + ROWS_AT_ONCE], places)
+        distances.diagonal(first, 1, 2).fill_(torch.inf)
+        found.append(distances.min(2))
+    return torch.cat([x.values for x in found], 1), torch.cat([x.indices for x in found], 1)

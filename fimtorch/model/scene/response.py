@@ -1,0 +1,84 @@
+"""What a surface does to the signal that arrives. The base class shifts each element's phase."""
+
+from typing import Any, ClassVar
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.model.tensors import unit
+
+Setting = Complex[Tensor, "B size"]  # a surface's part of theta
+Steps = Float[Tensor, "B further"]
+
+
+class Response:
+    """A surface's response Θ. By default each element has one coefficient of modulus 1.
+
+    A subclass sets `name`, and overrides `matrix` if Θ is not diag(theta). A surface takes it as
+    `response: NAME`, and its constructor's arguments as further keys. For variables beyond the phases,
+    it also overrides `nearest`, `room` and `moved`.
+
+    Examples:
+        >>> class Lossy(fimtorch.Response):
+        ...     name = "lossy"
+        ...     def matrix(self, theta, positions, behind):
+        ...         return 0.8 * theta
+    """
+
+    name: ClassVar[str] = "phases"
+    named: ClassVar[dict[str, type["Response"]]] = {}
+    two_sided: ClassVar[bool] = False  # whether paths that leave behind the surface meet another Θ
+    has_phases: ClassVar[bool] = True  # whether each entry of theta is an element's, with a phase of its own
+    noise: float  # watts that each element adds before it amplifies; only a response with `power` has it
+    power: float  # watts that the surface may send
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.name = vars(cls).get("name", cls.__name__)
+        Response.named[cls.name] = cls
+
+    @property
+    def amplifies(self) -> bool:
+        return hasattr(self, "power")
+
+    def check(self, elements: int) -> None:
+        """Refuse a surface of this size, if the response does not suit it."""
+
+    def of_phases(self, phases: Complex[Tensor, "B N"]) -> Setting:
+        """The setting that is most like a surface of these phase shifters."""
+        return phases
+
+    def nearest(self, theta: Setting, elements: int) -> Setting:
+        """The nearest allowed setting, differentiably."""
+        return unit(theta)
+
+    def matrix(self, theta: Setting, positions: Float[Tensor, "B N 3"], behind: bool) -> Tensor:
+        """Θ: its diagonal [B, N], all of it [B, N, N], or its blocks [B, blocks, size, size].
+
+        Args:
+            theta: The setting. It is 0 where the scheme removes the surface, and Θ must then be 0 too.
+            positions: Of the elements, in wavelengths.
+            behind: Whether it is for the paths that leave behind a `two_sided` surface.
+        """
+        return theta
+
+    def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
+        """The least and the most step in each variable beside the phases. A step of 1 is like a radian."""
+        none = torch.zeros_like(theta.real[:, :0])
+        return none, none
+
+    def moved(self, theta: Setting, steps: Steps, elements: int) -> Setting:
+        """The setting after steps in those variables, differentiably."""
+        return theta
+
+    def stored(self, theta: Setting, elements: int) -> Tensor:
+        """The setting as a solution file has it."""
+        return theta
+
+    def setting(self, stored: Tensor) -> Setting:
+        """The inverse of `stored`."""
+        return stored.flatten(1)
+
+
+Response.named[Response.name] = Response

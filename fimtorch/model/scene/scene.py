@@ -1,0 +1,143 @@
+"""A scene as a problem."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from jaxtyping import Complex
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_number, naming, warn
+from fimtorch.model import draws
+from fimtorch.model.axes import require
+from fimtorch.model.problem import Beams, Problem, Surface
+from fimtorch.model.reception import Reception
+from fimtorch.model.roles import Roles
+from fimtorch.model.scene.aperture import Aperture
+from fimtorch.model.scene.channel import SceneChannel
+from fimtorch.model.scene.layout import Layout
+from fimtorch.model.scene.limits import SLACK, SceneLimits
+from fimtorch.model.tensors import TensorLike, as_tensor
+
+# The keys of apertures that become arrays of the problem, by the array's name.
+LEVELS = {"power": ("station", "power"), "noise": ("user", "noise"), "weights": ("user", "weight")}
+
+
+class Scene(Problem):
+    """Stations, surfaces and users, and the links between them. `Scene.of` states one.
+
+    It is a `Problem` with one cell of all the users, so `noise`, `weights` and rates are [B, 1, users], and
+    `power` is [B, stations]. `unpack` names the parts of its W, theta and d, and `pack` joins them.
+
+    Examples:
+        >>> apertures = {
+        ...     "b": {"kind": "station", "ny": 2, "power": 1.0, "moves": "normal", "d_max": 0.5},
+        ...     "u": {"kind": "user", "noise": 0.1, "served_by": ["b"]},
+        ... }
+        >>> ways = [[[1, 0, 0], [0.6, 0.8, 0]]]  # one drop of two paths
+        >>> link = {"gain": [[1, 1j]], "departure": ways, "arrival": ways}
+        >>> scene = fimtorch.Scene.of(apertures, {("b", "u"): link})
+        >>> fimtorch.Joint()(scene).parts["b__positions"].shape
+        torch.Size([1, 2, 3])
+    """
+
+    channel: SceneChannel
+    feasible_set = SceneLimits
+
+    @classmethod
+    def of(cls, apertures: Mapping[str, Mapping[str, Any]], links: Mapping[Any, Any], **options: Any) -> Self:
+        """State a scene. docs/scenes.md lists the keys.
+
+        Args:
+            apertures: The keys of each station, surface and user, by its name.
+            links: By (source, sink): a matrix [B, sink's elements, source's elements], or the `gain` [B, P],
+                `departure` and `arrival` [B, P, 3] of paths. An array may also have its name in a scene file.
+            **options: Those of `Problem`, such as `objective` and `constraints`.
+        """
+        layout, arrays = Layout(apertures), {}
+        for ends, link in links.items():
+            if isinstance(ends, str):
+                arrays[ends] = link
+            elif isinstance(ends, tuple) and len(ends) == 2:
+                parts = link if isinstance(link, Mapping) else {"matrix": link}
+                arrays |= {f"{ends[0]}__{ends[1]}__{part}": x for part, x in parts.items()}
+            else:
+                raise InputError(f"links: found the key {ends!r}, expected a pair (source, sink)")
+
+        stated: dict[str, Any] = {
+            "power": [_level(x, "power") for x in layout.stations] if "power" not in options else None,
+            "noise": [[_level(x, "noise") for x in layout.users]] if "noise" not in options else None,
+            "weights": [[_level(x, "weight", 1.0) for x in layout.users]],
+            "role": [
+                Roles.of(f"aperture {x.name}: role", x.keys.get("role"), 1, 1).codes[0][0]
+                for x in layout.users
+            ],
+        }
+        owned = [*LEVELS.values(), ("user", "role")]
+        layout = layout.changed(lambda x: {key: None for kind, key in owned if kind == x.kind})
+        channel = SceneChannel(scene_layout=layout, **arrays)
+        scene = cls(channel, user_antennas=layout.user_antennas, **stated | options)
+        scene.check()
+        _warn_of_idle_parts(channel)
+        return scene
+
+    @property
+    def layout(self) -> Layout:
+        return self.channel.scene_layout
+
+    def _shape_of(self, name: str) -> list[int]:
+        return [len(self), len(self.layout.stations)] if name == "power" else super()._shape_of(name)
+
+    def _drawn_phases(self) -> Complex[Tensor, "B N"]:
+        return self.layout.of_phases(draws.circle(self.keys, "theta0", self.layout.elements or 1))
+
+    def _check_phases(self) -> None:
+        nearest = self.layout.each_surface(self.theta0, lambda x, own: x.response.nearest(own, x.elements))
+        allowed = (self.theta0 - nearest).abs() <= 100 * SLACK * nearest.abs().clamp_min(1)
+        require("theta0", self.theta0, allowed, "a setting that the surfaces can take")
+
+    def receive(self, W: Beams, theta: Surface, d: Surface | None = None) -> Reception:
+        """What a design produces. A user's noise includes that of the surfaces that amplify."""
+        theta, d = self.channel.as_surface(theta, d)
+        W, routes = self.by_stream(as_tensor("W", W).to(theta)), self.channel.routes().displaced(d)
+        noise = self.noise[:, 0].repeat_interleave(self.user_antennas, 1)
+        received = routes.whitened(*routes.channel(theta), noise)[:, None] @ W.mT
+        return self._reception(W, theta, d, received, amplified=routes.amplified(theta, W[:, 0]))
+
+    def unpack(self, W: Beams, theta: Surface, d: Surface | None = None) -> dict[str, Tensor]:
+        """A design's parts, under their names in a solution file, such as `NAME__positions`."""
+        return self.layout.unpack(as_tensor("W", W), *self.channel.as_surface(theta, d))
+
+    def pack(self, parts: Mapping[str, TensorLike]) -> tuple[Tensor, Tensor, Tensor]:
+        """(W, theta, d) from those parts, differentiably. Positions that are left out are those at rest."""
+        W, theta, d = self.layout.pack(parts)
+        return self.by_user(W), theta, d
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("Problem", type(self).__name__, 1)
+
+
+def _level(aperture: Aperture, key: str, default: float | None = None) -> float:
+    with naming(f"aperture {aperture.name}"):
+        if (value := aperture.keys.get(key, default)) is None:
+            raise InputError(f"{key}: missing; a {aperture.kind} needs it, in watts")
+        check_number(key, value)
+        if value < 0 or (key == "noise" and value == 0):
+            raise InputError(
+                f"{key}: found {value!r}, expected a positive number" + ", in watts" * (default is None)
+            )
+    return float(value)
+
+
+def _warn_of_idle_parts(channel: SceneChannel) -> None:
+    layout, links = channel.scene_layout, channel.ends
+    for name, x in layout.apertures.items():
+        if x.kind != "station" and not any(sink == name for _, sink in links):
+            warn(f"aperture {name}: no link leads to it")
+        if x.kind != "user" and not any(source == name for source, _ in links):
+            warn(f"aperture {name}: no link leaves it")
+        if x.kind == "station" and not any(name in user.served_by for user in layout.users):
+            warn(f"aperture {name}: serves no user, so it sends nothing")
+    for (source, sink), parts in links.items():
+        for x in (layout.apertures[name] for name in (source, sink) if parts == ["matrix"]):
+            if x.movement:
+                warn(f"link {source} to {sink}: is a matrix, so it does not change as {x.name} moves")

@@ -1,0 +1,39 @@
+"""A surface that reflects and transmits at once (STAR), and splits each element's energy between the two."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fimtorch.model.scene.response import Response, Setting, Steps
+from fimtorch.model.tensors import abs2, floor, unit
+
+
+class Star(Response):
+    """Its setting has the coefficients towards the front, and then those towards the back."""
+
+    name, two_sided = "star", True
+
+    def of_phases(self, phases: Tensor) -> Setting:
+        return phases.repeat(1, 2) / math.sqrt(2)
+
+    def nearest(self, theta: Setting, elements: int) -> Setting:
+        sides = self.stored(theta, elements)
+        sides = sides + (sides == 0).all(1, keepdim=True)
+        return (sides * abs2(sides).sum(1, keepdim=True).rsqrt()).flatten(1)
+
+    def matrix(self, theta: Setting, positions: Tensor, behind: bool) -> Tensor:
+        return theta.chunk(2, 1)[behind]
+
+    def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
+        """In the angle whose cosine and sine are the two amplitudes. Past a pole, a phase turns by π."""
+        wide = torch.full_like(theta.real[:, :elements], torch.inf)
+        return -wide, wide
+
+    def moved(self, theta: Setting, steps: Steps, elements: int) -> Setting:
+        front, back = floor(abs2(theta.detach())).sqrt().chunk(2, 1)
+        angle, phases = torch.atan2(back, front) + steps, unit(theta)
+        return phases * torch.cat([angle.cos(), angle.sin()], 1)
+
+    def stored(self, theta: Setting, elements: int) -> Tensor:
+        return theta.unflatten(1, (2, elements))

@@ -1,0 +1,43 @@
+"""The base stations' arrays, where a problem is no scene. A scene's `Layout` has the same methods."""
+
+import functools
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.model.tensors import total
+
+
+@functools.lru_cache(64)
+@torch.inference_mode(False)
+def grid_positions(ny: int, nz: int, spacing: float) -> Float[Tensor, "N 3"]:
+    """Element iz·ny + iy rests at (0, iy, iz)·spacing, in wavelengths. Do not write to the result."""
+    number = torch.arange(ny * nz, dtype=torch.float64)
+    return torch.stack([0 * number, number % ny, number // ny], 1) * spacing
+
+
+@dataclass(frozen=True)
+class Stations:
+    """They all have the same grid."""
+
+    count: int
+    ny: int
+    nz: int
+    spacing: float
+    morph: bool  # whether d moves their antennas, and not a surface's elements
+
+    def station_power(self, antenna_power: Float[Tensor, "B L M"]) -> Float[Tensor, "B L"]:
+        return total(antenna_power, 2)
+
+    def station_array(self, station: int, W: Tensor, d: Tensor) -> tuple[Float[Tensor, "B M 3"], Tensor]:
+        """Where a station's antennas are, and what they send of each stream [B, streams, M]."""
+        positions = grid_positions(self.ny, self.nz, self.spacing).to(d).expand(len(d), -1, -1)
+        if self.morph:
+            normal = d.unflatten(1, (self.count, -1))[:, station, :, None]
+            positions = torch.cat([normal, positions[..., 1:]], 2)
+        return positions, W[:, station].flatten(1, -2)
+
+    def surface_elements(self, theta: Tensor) -> int:
+        return theta.shape[1]

@@ -1,0 +1,77 @@
+"""The search with a free W, on a scene."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from fimtorch.model.groups import Members
+from fimtorch.model.problem import Problem
+from fimtorch.model.scene.limits import SceneLimits
+from fimtorch.model.scene.scene import Scene
+from fimtorch.model.tensors import floor
+from fimtorch.solvers.engines import Engine
+from fimtorch.solvers.free.chunk import Chunk
+from fimtorch.solvers.free.climb import Climber
+from fimtorch.solvers.free.lagrangian import Lagrangian, Value
+from fimtorch.solvers.free.records import Ask, Feedback, Freedom, ReceivedDesign
+from fimtorch.solvers.free.search import Search
+from fimtorch.solvers.scene.model import Heard, SceneDesign, Sent, scene_model
+
+
+class SceneClimber(Climber):
+    threshold = 0.7
+
+    def __init__(self, scene: Scene, real: torch.dtype, limits: SceneLimits) -> None:
+        self.exact = Heard(scene.channel.routes(), scene.per_antenna().noise[:, 0])
+        self.heard = replace(self.exact, routes=self.exact.routes.cast(real))
+        self.limits = replace(limits, channel=None)[:1]  # it only serves as a rule for the moves
+
+    def within_limits(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> SceneDesign:
+        """The trial of the nearest design on continuous hardware, in double precision."""
+        layout, members = self.limits.layout, Members(freedom.drop.shape[1])
+        W, theta, d, budget = (
+            x.flatten(0, 1) for x in (W, theta, d.clamp(freedom.low, freedom.high), freedom.budget)
+        )
+        W = layout.scaled(W, (budget / floor(layout.spent(W))).clamp_max(1))
+        if freedom.pool is not None:
+            spent = members.common(layout.spent(W))
+            W = layout.scaled(W, (members.spread(freedom.pool[:, 0]) / floor(spent)).clamp_max(1))
+
+        heard, W = self.exact[freedom.drop.flatten()], W[:, 0]
+        routes, worst = (
+            heard.routes.displaced(d),
+            members.largest if "theta" in freedom.shared else torch.clone,
+        )
+        theta = (
+            routes.within_budgets(self.limits.coefficients(theta), W, worst) if freedom.free_blocks else theta
+        )
+        sent = Sent(W, theta, d, heard.channel(routes, theta)[1] @ W.mT, routes.amplified(theta, W), [])
+        return sent.trial(members.size, layout.user_antennas > 1)
+
+    def model_about(self, start: ReceivedDesign, told: Feedback, freedom: Freedom, ask: Ask) -> Any:
+        return scene_model(start, told, self.heard[freedom.drop.flatten()], self.limits, freedom, ask)
+
+
+@dataclass(frozen=True)
+class SceneSearch(Search):
+    jumps = (0, 4, 8, 12)
+
+    def receive(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
+        return cast("SceneDesign", self.climber.within_limits(freedom, W, theta, d))
+
+    def least_gain(self, lagrangian: Lagrangian, value: Value) -> Value | float:
+        """For the sum rate alone it is the solver's tolerance of that rate, as on a single surface."""
+        if lagrangian.criteria.objective.is_sum_rate and not lagrangian.criteria.constraints:
+            return self.tolerance * value / lagrangian.value_unit
+        return super().least_gain(lagrangian, value)
+
+
+class SceneChunk(Chunk):
+    searching: Callable[..., Search] = SceneSearch
+    pools_in_score = False  # the model keeps each station's pooled budget
+
+    def _climber(self, engine: Engine, problem: Problem, real: torch.dtype) -> SceneClimber:
+        return SceneClimber(cast("Scene", problem), real, cast("SceneLimits", self.task.allowed))
