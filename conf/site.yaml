@@ -1,6 +1,6 @@
 # How a path table becomes channels. See docs/channels.md.
 site:
-  facing_azimuth_deg: null  # of the surface's normal, from x towards y; a table needs it
+  facing_azimuth_deg: null  # of the surface's normal, from x towards y; a table needs it; a list gives several surfaces
   facing_elevation_deg: 0
   roll_deg: 0
   array_axis: [0, 1, 0]  # of the base stations; or one per base station

@@ -45,6 +45,7 @@ from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.scenario import Scenario
+from fimtorch.scenarios.scene import SceneScenario
 from fimtorch.scenarios.transmit import Transmit
 from fimtorch.solvers import bcd as _bcd
 from fimtorch.solvers import joint as _joint
@@ -55,6 +56,7 @@ from fimtorch.solvers.joint.solver import Joint
 from fimtorch.solvers.shared_shape import fit_beams, shared_shape
 from fimtorch.studies.api import run_study
 from fimtorch.studies.report.pictures import plot_beam_map, plot_beam_pattern, plot_rate_cdf, plot_surface
+from fimtorch.studies.report.scenes import plot_scene
 
 __all__ = [
     "BCD",
@@ -90,6 +92,7 @@ __all__ = [
     "Role",
     "Scenario",
     "Scene",
+    "SceneScenario",
     "Secrecy",
     "Sensing",
     "Site",
@@ -113,6 +116,7 @@ __all__ = [
     "plot_beam_map",
     "plot_beam_pattern",
     "plot_rate_cdf",
+    "plot_scene",
     "plot_surface",
     "project",
     "run_study",

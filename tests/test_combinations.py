@@ -11,8 +11,10 @@ import oracle
 import pytest
 import torch
 from helpers import as_matrices, changed
+from scene_oracle import assert_true
 
 import fimtorch
+from benchmarks.scenes import FIM, Links
 from examples.own.energy_efficiency import EnergyEfficiency
 from fimtorch import CsiError, Hardware, InputError, Joint, Scenario, Stop
 from fimtorch.model.feasible import FeasibleSet
@@ -199,3 +201,92 @@ def test_a_random_combination(seed):
         both = flat.isfinite()
         assert fim[both].isfinite().all()
         assert fim[both].sum() >= flat[both].sum() - 1e-3 * flat[both].sum().abs()
+
+
+def random_scene(seed):
+    rng, link = np.random.default_rng(seed), Links(2, seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    def moves():
+        plane = {"moves": "plane", "region": [2, 1.5], "min_distance": 0.4}
+        return pick(
+            {},
+            {},
+            plane,
+            FIM,
+            FIM | {"d_max": 0.4, **pick({"shape_levels": 3}, {"shape_levels": 4}, {"max_slope": 0.3})},
+        )
+
+    def response():
+        bits = pick({}, {}, {"phase_bits": 1}, {"phase_bits": 3})
+        active = {"response": "active", "power": 0.5, "noise": 1e-3, "max_amplitude": 3.0}
+        return pick(
+            bits, bits, active | bits, {"response": "star"} | bits, {"response": "connected", "group": 4}
+        )
+
+    stations = {
+        f"b{b}": {"kind": "station", "power": 1.0} | {"ny": pick(1, 2, 3)} | moves()
+        for b in range(pick(1, 2))
+    }
+    surfaces = {
+        f"s{s}": {"kind": "surface", "ny": 3, "nz": 2} | moves() | response() for s in range(pick(0, 1, 1, 2))
+    }
+    users = {
+        f"u{u}": {
+            "kind": "user",
+            "ny": pick(1, 1, 2),
+            "noise": pick(1e-2, 1e-2, 1e-6),
+            "served_by": pick(list(stations), [pick(*stations)]),
+        }
+        | pick({}, moves())
+        for u in range(pick(1, 2, 3))
+    }
+    links = {
+        (b, x): link(10, 3)
+        for b in stations
+        for x in (*surfaces, *users)
+        if x in surfaces or not surfaces or rng.random() < 0.7
+    }
+    links |= {
+        (s, x): link(15)
+        for s in surfaces
+        for x in (*users, *surfaces)
+        if x in users or (x < s and rng.random() < 0.6)
+    }
+    for x in links.values():
+        x["departure"][..., 0] *= rng.choice([-1, 1], x["gain"].shape)
+    objective = pick(
+        *[fimtorch.SumRate()] * 3,
+        fimtorch.MaxMin(),
+        fimtorch.ProportionalFair(),
+        fimtorch.EnergyEfficiency(),
+        fimtorch.MinPower(-6),
+    )
+    groups = pick(
+        None,
+        None,
+        None,
+        2,
+        fimtorch.Groups(2, share_theta=False),
+        fimtorch.Groups(2, pooled=objective.budgeted),
+    )
+    constraints = pick([], [], [], [fimtorch.MinRate(0.05)], [fimtorch.AntennaPower(27)])
+    scene = fimtorch.Scene.of(
+        stations | surfaces | users, links, objective=objective, constraints=constraints, groups=groups
+    )
+    return scene, pick("fim", "fim", "fim", "ris", "none")
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT // 2))
+def test_a_random_scene(seed):
+    scene, scheme = random_scene(seed)
+    found = Joint(max_iterations=20)(scene, scheme)
+    assert_true(scene, found, surfaces=scheme != "none")
+    FeasibleSet.of(scene, scheme).check_shared("", found.theta, found.d)
+    design = found.W, found.theta, found.d
+    torch.testing.assert_close(
+        found.value[found.feasible], scene.value(*design)[found.feasible], rtol=1e-5, atol=1e-8
+    )
+    assert torch.equal(scene.is_feasible(*design), found.feasible)

@@ -68,10 +68,13 @@ def _solve_schemes(job: Job) -> None:
         for scheme in schemes:
             finding = solved.finding(scheme)
             solution = finding.result.solution()
+            solution = solution.described(solution.group_size, first.sample.channel.scene_layout)
             for kind in ("npz", "mat"):
                 if kind == suffix or (out / f"{scheme}.{kind}") in job.written:
                     save_solution(out / f"{scheme}.{kind}", solution)
-            if scheme == min(schemes, key=list(ALL_SCHEMES).index) and first.sample.channel.has_surface:
+            if scheme == min(schemes, key=list(ALL_SCHEMES).index) and (
+                first.sample.channel.has_surface or solution.layout
+            ):
                 summary.picture_surface(first.sample, scheme, solution, out)
             findings[scheme] = replace(finding, result=finding.result.without_designs())
         scale, flat = first.scale, flat_scheme(first.sample)

@@ -1,6 +1,7 @@
 """Named numeric arrays in `.npz` and `.mat` files. Shapes are read and limited before any data."""
 
 import math
+import re
 import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ Shapes = dict[str, tuple[int, ...]]
 
 SUFFIXES = (".npz", ".mat")
 MAX_ENTRIES = 2**28  # in one file: 4 GiB of complex doubles, or two million `paper` drops
+MAX_TEXT = 2**20  # characters
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MATLAB_NUMBERS = (
     "double",
@@ -99,6 +101,48 @@ def names_in(file: ArrayFile) -> list[str]:
             return list(content)
 
 
+def read_string(path: Path, name: str) -> str:
+    """A variable that holds one text."""
+    kind = inspect_arrays(path, ()).kind
+    with _reading():
+        text = _TEXT_READERS[kind](path, name)
+    if text is None:
+        hint = "; in MATLAB, save char(x) and no string or struct" * (kind != "npz")
+        raise InputError(f"{name}: is not one text of at most {MAX_TEXT:,} characters{hint}")
+    return text.strip().removeprefix("\ufeff")
+
+
+def _npz_text(path: Path, name: str) -> str | None:
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as member:
+        shape, _, dtype = _header(member)
+    if dtype.kind not in "US" or math.prod(shape) != 1 or dtype.itemsize > 4 * MAX_TEXT:
+        return None
+    text = _load_npz(path, [name])[name].item()
+    return text.decode() if isinstance(text, bytes) else text
+
+
+def _mat_text(path: Path, name: str) -> str | None:
+    variable = next(x for x in list_variables(path) if x.name == name)
+    fits = variable.kind == "char" and math.prod(variable.shape) <= MAX_TEXT
+    return "".join(load_variables(path, [name])[name].flat) if fits else None
+
+
+def _hdf5_text(path: Path, name: str) -> str | None:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        data = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
+        if not isinstance(data, h5py.Dataset) or data.external or data.is_virtual or data.size > MAX_TEXT:
+            return None
+        is_char = np.bytes_(data.attrs.get("MATLAB_class", "")) == b"char"
+        return np.asarray(data[()], "<u2").T.tobytes().decode("utf-16-le") if is_char else None
+
+
+def _header(member: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    read = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
+    return read(member)
+
+
 def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
     """Write atomically, in the format that the suffix names."""
     check_choice(f"{path}: suffix", path.suffix.lower(), SUFFIXES)
@@ -108,6 +152,8 @@ def write_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
         else:
             import scipy.io
 
+            if wrong := [name for name in arrays if not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII)]:
+                raise InputError(f"{path}: {wrong[0]} cannot be a name in MATLAB; rename it, or write a .npz")
             # MATLAB's arithmetic rounds to an integer operand's type, so counts go as doubles.
             # A double cannot hold a key.
             values = {name: np.asarray(x) for name, x in arrays.items()}
@@ -137,12 +183,7 @@ def _inspect_npz(path: Path, names: Collection[str]) -> Shapes:
     with zipfile.ZipFile(path) as archive:
         for name in (name for name in names if f"{name}.npy" in archive.namelist()):
             with archive.open(f"{name}.npy") as member:
-                read_header = (
-                    npy.read_array_header_1_0
-                    if npy.read_magic(member) == (1, 0)
-                    else npy.read_array_header_2_0
-                )
-                shapes[name], _, dtype = read_header(member)
+                shapes[name], _, dtype = _header(member)
             if dtype.kind not in "biufc":
                 raise _not_numbers(
                     name, "Python objects, which are never unpickled" if dtype.hasobject else f"type {dtype}"
@@ -195,3 +236,4 @@ def _load_hdf5(path: Path, names: list[str]) -> dict[str, Array]:
 
 _INSPECTORS = {"npz": _inspect_npz, "mat": _inspect_mat, "hdf5": _inspect_hdf5}
 _LOADERS = {"npz": _load_npz, "mat": load_variables, "hdf5": _load_hdf5}
+_TEXT_READERS = {"npz": _npz_text, "mat": _mat_text, "hdf5": _hdf5_text}

@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import torch
 from jaxtyping import Complex
 from torch import Tensor
 
@@ -14,15 +13,17 @@ from fimtorch.errors import InputError, check_integer, naming, near_misses, warn
 from fimtorch.files import check_version
 from fimtorch.io.antennas import antennas_in, shape_per_user, stored_shape, to_channel, to_file, with_antennas
 from fimtorch.io.arrays import Array, ArrayFile, Shapes, inspect_arrays, names_in, write_arrays
+from fimtorch.io.optional import GROUPS, HARDWARE, data_in, in_groups, optional_arrays
+from fimtorch.io.scene import holds_scene, load_scene, scene_arrays
 from fimtorch.io.site import warn_if_unlit
 from fimtorch.io.tensors import drops_first, full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
 from fimtorch.model import draws
 from fimtorch.model.axes import AXES, PER_ANTENNA, match_axes
 from fimtorch.model.channel import MatrixChannel, PathChannel
-from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
+from fimtorch.model.scene.scene import Scene
 from fimtorch.model.sounding import INCOMING, KNOWN, SOUNDED, Sounding
 from fimtorch.model.transmit import TransmitChannel
 
@@ -36,19 +37,12 @@ _TRANSMIT = ("tx_gain", "tx_azimuth", "tx_elevation")
 _SURFACE = ("ny", "nz", "d_max")
 _MATRICES = ("G", "hr")
 _LEVELS = ("power", "noise", "weights")
-_HARDWARE = ("phase_bits", "shape_levels", "max_slope")
-_SINCE_2 = ("keys", *_HARDWARE)
-_GROUPS = {
-    "group_size": "size",
-    "group_shares_theta": "share_theta",
-    "group_pooled": "pooled",
-    "group_predicted": "predicted",
-}
-_SINCE_3 = ("role", "user_antennas", *_GROUPS)
+_SINCE_2 = ("keys", *HARDWARE)
+_SINCE_3 = ("role", "user_antennas", *GROUPS)
 
 
 def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
-    """Read and check a case file, or a sounding file.
+    """Read and check a case file, a sounding file or a scene file.
 
     Examples:
         >>> fimtorch.save_case("case.npz", problem)
@@ -62,12 +56,15 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
     """
     check_integer("seed", 0 if seed is None else seed, 0, draws.MAX_SEED)
     with naming(path):
+        if holds_scene(Path(path)):
+            _version(Path(path))
+            return load_scene(Path(path), seed)
         form, what = _form(Path(path))
         optional = (
             "weights",
             *["theta0"] * (not {"direct", "in_gain", "G"}.isdisjoint(form)),
             *["movable", "spacing"] * ("ny" in form),
-            *_HARDWARE,
+            *HARDWARE,
             *["keys"] * _has_keys(Path(path), form[0]),
             *_SINCE_3,
         )
@@ -94,18 +91,19 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
             given["role"] = _roles(arrays["role"], sizes)
         surface, hardware = (
             {n: to_scalar(n, arrays[n]) for n in names if n in arrays}
-            for names in ((*_SURFACE, "spacing"), _HARDWARE)
+            for names in ((*_SURFACE, "spacing"), HARDWARE)
         )
         tensors.update(surface)
         kind = TransmitChannel if "tx_gain" in form else PathChannel if surface else MatrixChannel
         channel = Sounding(**tensors) if "sounded" in form else kind(**tensors)
-        problem = Problem(channel, hardware=Hardware(**hardware), user_antennas=antennas, **given)  # type: ignore[arg-type]
-        groups: dict[str, Any] = {
-            x: to_scalar(name, arrays[name]) for name, x in _GROUPS.items() if name in arrays
-        }
-        if groups and "size" not in groups:
-            raise InputError(f"missing group_size, expected beside {', '.join(arrays.keys() & _GROUPS)}")
-        problem = problem.replace(groups=Groups(**groups)) if groups else problem
+        problem = Problem(
+            channel,
+            hardware=Hardware(**hardware),
+            user_antennas=antennas,
+            data=data_in(Path(path), sizes["B"]),
+            **given,
+        )  # type: ignore[arg-type]
+        problem = in_groups(problem, arrays)
         problem.check()
     warn_if_unlit(channel)
     _warn_of_unread(file, problem)
@@ -285,6 +283,9 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
     Examples:
         >>> fimtorch.save_case("case.mat", problem)
     """
+    if isinstance(problem, Scene):
+        write_arrays(Path(path), scene_arrays(problem) | {"format_version": FORMAT_VERSION})
+        return
     if type(problem.channel) not in (PathChannel, MatrixChannel, TransmitChannel, Sounding):
         raise InputError(f"save_case: a case file cannot hold a {type(problem.channel).__name__}")
     arrays: dict[str, Any] = {
@@ -295,9 +296,8 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
     for name in ("power", "noise"):
         x = arrays[name]
         arrays[name] = x.flat[0] if (x == x.flat[0]).all() else x[0] if (x == x[0]).all() else x
-    arrays |= {name: x for name, x in vars(problem.hardware).items() if x is not None}
-    if torch.equal(problem.keys.cpu(), problem.groups.of_reference(draws.drop_keys(len(problem), 0))):
-        del arrays["keys"]
+    del arrays["keys"]
+    arrays |= optional_arrays(problem)
     reflects = problem.channel.has_surface and not problem.channel.transmits
     if not reflects:
         del arrays["theta0"]
@@ -305,10 +305,8 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         del arrays[name]
     if not problem.roles.all_users:
         arrays["role"] = problem.role.numpy(force=True)
-    if problem.groups:
-        arrays |= {name: int(getattr(problem.groups, x)) for name, x in _GROUPS.items()}
     version = (
         3 if arrays.keys() & {*_SINCE_3, *SOUNDED} else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
     )
-    version = FORMAT_VERSION if "spacing" in problem.channel.settings else version
+    version = FORMAT_VERSION if "spacing" in problem.channel.settings or problem.data else version
     write_arrays(Path(path), arrays | problem.channel.settings | {"format_version": version})

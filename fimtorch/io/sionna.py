@@ -63,7 +63,8 @@ def trace_problem(
         site: The arrays, their orientation and the powers. `site.reference` says which point of
             each array the positions give.
         stations: [L, 3] metres.
-        surface: [3] metres. Omit it for the transmit form, where `site.antennas` is None.
+        surface: [3] metres. With [S, 3] the answer is a `Scene`, whose surfaces do not feed each other.
+            Omit it for the transmit form, where `site.antennas` is None.
         users: [L, K, 3] metres, or [B, L, K, 3] for B drops.
         seed: Draws the start phases.
         tracing_seed: The `seed` of Sionna's own random rays. Default: Sionna's.
@@ -86,7 +87,11 @@ def trace_problem(
     users = users.reshape(-1, *users.shape[-3:])
     drops = users.shape[:3]
     if site.antennas is not None:
-        surface = as_values("surface", surface, [[3]], -1e8, 1e8)[None]
+        count = len(site.surfaces)
+        surface = as_values("surface", surface, [[count, 3]] if count else [[3], [-1, 3]], -1e8, 1e8)
+        if surface.ndim == 2 and not count:
+            site = replace(site, facing_azimuth_deg=[site.facing_azimuth_deg] * len(surface))
+        surface = surface.view(-1, 3)
     elif surface is not None:
         raise InputError("surface: has no effect in transmit form, where site.antennas is None")
     traced = _trace(scene, stations, users.flatten(0, 2), tracing)
@@ -95,11 +100,12 @@ def trace_problem(
         return site.transmit_problem(direct, seed)
     incoming = _trace(scene, stations, surface, tracing)
     outgoing = _trace(scene, surface, users.flatten(0, 2), tracing)
-    return site.problem(
-        Rays(*(x.expand(len(users), *x.shape[1:]) for x in incoming)),
-        Rays(*(x[:, 0].unflatten(0, drops) for x in outgoing)),
-        direct,
-        seed,
+    inward = [Rays(*(x[s].expand(len(users), *x.shape[1:]) for x in incoming)) for s in range(len(surface))]
+    outward = [Rays(*(x[:, s].unflatten(0, drops) for x in outgoing)) for s in range(len(surface))]
+    return (
+        site.scene(inward, outward, direct, seed)
+        if site.surfaces
+        else site.problem(inward[0], outward[0], direct, seed)
     )
 
 

@@ -1,8 +1,11 @@
 """From ray-traced paths in a site's frame to a `Problem`."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -14,8 +17,20 @@ from fimtorch.model.channel import Channel
 from fimtorch.model.elements import PATTERNS, amplitude_of, pattern_amplitude
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Roles
+from fimtorch.model.scene.scene import Scene
 from fimtorch.model.transmit import TransmitChannel
-from fimtorch.scenarios.rays import Arrays, Rays, array_axes, frame, leaving, user_axes
+from fimtorch.scenarios.placement import FACING
+from fimtorch.scenarios.rays import (
+    Arrays,
+    Placed,
+    Rays,
+    array_axes,
+    frame,
+    frame_along,
+    leaving,
+    scene_link,
+    user_axes,
+)
 from fimtorch.scenarios.scenario import Values, as_values, watts
 from fimtorch.scenarios.variation import Band
 
@@ -34,7 +49,8 @@ class Site:
             station is then the surface that the other arguments describe, and nothing reflects.
         power_dbm: A number, or one per base station.
         noise_dbm: A number, or an L × K list.
-        facing_azimuth_deg, facing_elevation_deg: The direction of the surface's normal.
+        facing_azimuth_deg, facing_elevation_deg: The direction of the surface's normal. A list has one
+            for each of several surfaces, and the problem is then a `Scene`.
         roll_deg: Its rotation about that normal. At 0 its own y axis is horizontal.
         array_axis: The direction of a base station's array, or one per base station.
         d_max: Wavelengths.
@@ -56,9 +72,9 @@ class Site:
     antennas: int | None
     power_dbm: Values
     noise_dbm: Values
-    facing_azimuth_deg: float
-    facing_elevation_deg: float = 0.0
-    roll_deg: float = 0.0
+    facing_azimuth_deg: Values
+    facing_elevation_deg: Values = 0.0
+    roll_deg: Values = 0.0
     array_axis: Values = (0, 1, 0)
     d_max: float = 1.0
     reference: str = "first"
@@ -86,7 +102,10 @@ class Site:
                 "site.array_axis: has no effect in transmit form; the facing angles turn the array"
             )
         for name, limit in (("facing_azimuth_deg", 720), ("facing_elevation_deg", 90), ("roll_deg", 720)):
-            check_number(f"site.{name}", getattr(self, name), -limit, limit)
+            for angle in np.ravel(x).tolist() if np.ndim(x := getattr(self, name)) else [x]:
+                check_number(f"site.{name}", angle, -limit, limit)
+        if self.surfaces and self.antennas is None:
+            raise InputError("site.facing_azimuth_deg: found a list, but the transmit form has one facing")
         check_number("site.d_max", self.d_max, 0, MAX_RANGE)
         check_number("site.spacing", self.spacing, *SPACING_RANGE)
         check_choice("site.reference", self.reference, ("first", "centre"))
@@ -108,6 +127,15 @@ class Site:
     @property
     def band(self) -> Band:
         return Band("site", self.subcarriers, self.bandwidth_mhz, self.pooled_power)
+
+    @property
+    def surfaces(self) -> list[Self]:
+        """A site for each surface if the facing angles are lists, and else none."""
+        angles = [np.asarray(getattr(self, name), object) for name in FACING]
+        if len({x.shape for x in angles} - {()}) > 1 or any(x.ndim > 1 or not x.size for x in angles):
+            raise InputError(f"site.{', '.join(FACING)}: expected numbers, or lists of one length")
+        rows = zip(*np.broadcast_arrays(*angles), strict=True) if any(x.ndim for x in angles) else ()
+        return [replace(self, **dict(zip(FACING, row, strict=True))) for row in rows]
 
     def _at_antennas(self, rays: Rays) -> Rays:
         axes = user_axes("site.user_axis", self.user_axis, *rays.gain.shape[-3:-1])
@@ -165,22 +193,63 @@ class Site:
         )
         return self._problem(channel, seed)
 
+    def scene(self, incoming: Sequence[Rays], outgoing: Sequence[Rays], direct: Rays, seed: int = 0) -> Scene:
+        """`problem`, with paths for each surface. The apertures are b0, s0, u0 and so on."""
+        (drops, cells, _, count), centred = direct.gain.shape[:4], self.reference == "centre"
+        axes = array_axes("site.array_axis", self.array_axis, cells)
+        at_users = user_axes("site.user_axis", self.user_axis, cells, count).flatten(0, 1)
+        grid = {"ny": self.ny, "nz": self.nz, "spacing": self.spacing, "moves": "normal", "d_max": self.d_max}
+        apertures: dict[str, Any] = {
+            **{
+                f"b{b}": (frame_along(x), {"kind": "station", "ny": self.antennas})
+                for b, x in enumerate(axes)
+            },
+            **{f"s{s}": (x.frame(), {"kind": "surface", **grid}) for s, x in enumerate(self.surfaces)},
+            **{
+                f"u{u}": (
+                    frame_along(x),
+                    {"kind": "user", "ny": self.user_antennas, "served_by": [f"b{u // count}"]},
+                )
+                for u, x in enumerate(at_users)
+            },
+        }
+        (direct,), stations, users = self._over_the_band(direct), range(cells), range(cells * count)
+        rays = {(f"b{b}", f"u{u}"): direct.part(b, *divmod(u, count)) for b in stations for u in users}
+        for s, (site, inward, outward) in enumerate(zip(self.surfaces, incoming, outgoing, strict=True)):
+            inward, outward = self._over_the_band(
+                *site._in_front((inward, inward.arrival), (outward, outward.departure))
+            )
+            rays |= {(f"b{b}", f"s{s}"): inward.part(b) for b in stations}
+            rays |= {(f"s{s}", f"u{u}"): outward.part(*divmod(u, count)) for u in users}
+            if not (inward.gain.any() and outward.gain.any()):
+                warn(
+                    f"the surface s{s} does nothing: there is no path {'from' if inward.gain.any() else 'to'} it"
+                )
+
+        placed = {name: Placed.of(turned, keys, centred) for name, (turned, keys) in apertures.items()}
+        options = self._options(drops, cells, count, seed)
+        options |= {name: options[name].expand(cells, count).reshape(1, -1) for name in ("noise", "weights")}
+        options["role"] = options["role"].tensor().flatten()
+        links = {ends: scene_link(x, placed[ends[0]], placed[ends[1]]) for ends, x in rays.items()}
+        return Scene.of({name: keys for name, (_, keys) in apertures.items()}, links, **options)
+
     def _problem(self, channel: Channel, seed: int) -> Problem:
         drops, cells, users = (channel.sizes[axis] for axis in "BLK")
-        users //= self.user_antennas
-        problem = Problem(
-            channel,
-            power=watts(as_values("site.power_dbm", self.power_dbm, [[], [cells]], -200, 200)),
-            noise=watts(as_values("site.noise_dbm", self.noise_dbm, [[], [cells, users]], -250, 200)),
-            weights=as_values("site.weights", self.weights, [[], [cells, users]], 0, 1e30),
-            keys=self.band.groups.spread(draws.drop_keys(drops // self.subcarriers, seed)),
-            groups=self.band.groups,
-            user_antennas=self.user_antennas,
-            role=Roles.of("site.role", self.role, cells, users),
-        )
+        options = self._options(drops // self.subcarriers, cells, users // self.user_antennas, seed)
+        problem = Problem(channel, user_antennas=self.user_antennas, **options)
         problem.check()
         warn_if_unlit(channel)
         return problem
+
+    def _options(self, drops: int, cells: int, users: int, seed: int) -> dict[str, Any]:
+        return {
+            "power": watts(as_values("site.power_dbm", self.power_dbm, [[], [cells]], -200, 200)),
+            "noise": watts(as_values("site.noise_dbm", self.noise_dbm, [[], [cells, users]], -250, 200)),
+            "weights": as_values("site.weights", self.weights, [[], [cells, users]], 0, 1e30),
+            "keys": self.band.groups.spread(draws.drop_keys(drops, seed)),
+            "groups": self.band.groups,
+            "role": Roles.of("site.role", self.role, cells, users),
+        }
 
     def _in_front(self, *ends: tuple[Rays, Tensor]) -> list[Rays]:
         """Each of the rays as the elements take it in, without those that point behind the surface."""

@@ -1,20 +1,23 @@
 """Solution files. docs/files.md gives the format."""
 
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import torch
 
-from fimtorch.errors import naming
+from fimtorch.errors import InputError, naming
 from fimtorch.files import check_version
 from fimtorch.io.antennas import antennas_in, shape_per_user
 from fimtorch.io.arrays import inspect_arrays, write_arrays
+from fimtorch.io.scene import design_arrays, design_in, holds_scene
 from fimtorch.io.tensors import match_file_axes, require_arrays, to_scalar, to_tensor
 from fimtorch.model.groups import Groups
 from fimtorch.model.solution import Solution
 
-FORMAT_VERSION = 2  # it adds `user_antennas`; a solution without them is written as 1
-ARRAYS = ("W", "theta", "d", "wsr", "rates", "iterations", "converged")
+FORMAT_VERSION = 3  # it adds scenes, and 2 `user_antennas`; any other solution is written as 1
+_DESIGN = ("W", "theta", "d")
+ARRAYS = (*_DESIGN, "wsr", "rates", "iterations", "converged")
 OPTIONAL = ("value", "feasible", "stop")  # a file without them holds a sum rate
 
 
@@ -31,6 +34,12 @@ def save_solution(path: str | PathLike[str], solution: Solution) -> None:
         if solution.W.ndim == 5
         else {"format_version": 1}
     )
+    if solution.layout:
+        arrays = {name: x for name, x in arrays.items() if name not in _DESIGN} | {
+            "rates": arrays["rates"][:, 0]
+        }
+        arrays |= design_arrays(solution.layout, solution.W, solution.theta, solution.d)
+        version = {"format_version": FORMAT_VERSION}
     write_arrays(Path(path), {**arrays, **groups, **version})
 
 
@@ -44,9 +53,15 @@ def load_solution(path: str | PathLike[str]) -> Solution:
     """
     with naming(path):
         file = inspect_arrays(Path(path), (*ARRAYS, *OPTIONAL, "group_size", "format_version"))
-        require_arrays(file, (*ARRAYS, "format_version"), "a solution file")
+        of_scene = "W" not in file.shapes and holds_scene(Path(path))
+        require_arrays(file, (*ARRAYS[len(_DESIGN) * of_scene :], "format_version"), "a solution file")
         arrays = file.load()
         check_version(Path(path), to_scalar("format_version", arrays["format_version"]), FORMAT_VERSION)
+        layout, design = design_in(Path(path)) if of_scene else (None, {})
+        if layout:
+            file = replace(file, shapes=file.shapes | {"rates": (len(design["W"]), 1, len(layout.users))})
+            if arrays["rates"].size != len(design["W"]) * len(layout.users):
+                raise InputError(f"rates: found shape {list(arrays['rates'].shape)}, expected [B, users]")
         antennas = antennas_in(file)
         shapes = {
             name: shape_per_user(file, name, antennas) for name in file.shapes if name in (*ARRAYS, *OPTIONAL)
@@ -62,8 +77,9 @@ def load_solution(path: str | PathLike[str]) -> Solution:
             "feasible": torch.bool,
         }
         return Solution(
+            **design,
             **{
                 name: to_tensor(name, arrays[name], shape).to(kinds.get(name))
                 for name, shape in shapes.items()
-            }
-        ).in_groups_of(groups.size)
+            },
+        ).described(groups.size, layout)

@@ -5,13 +5,16 @@ from its array. The model conjugates both departure ends, so those directions ar
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from fimtorch.errors import InputError
+from fimtorch.model.axes import SPACING
 from fimtorch.model.channel import PathChannel
 from fimtorch.model.steering import line_response
 from fimtorch.model.tensors import floor, phasor
@@ -38,6 +41,10 @@ class Rays:
         departure, arrival = (x.repeat_interleave(antennas, -3) for x in (self.departure, self.arrival))
         delay = None if self.delay is None else self.delay.repeat_interleave(antennas, -2)
         return Rays((self.gain[..., None] * response).mT.flatten(-3, -2), departure, arrival, delay)
+
+    def part(self, *index: int) -> "Rays":
+        """Those of one link, by its indices after the drop's."""
+        return Rays(*(x[:, *index] for x in (self.gain, self.departure, self.arrival)))
 
     def varied(self, turns: Complex[Tensor, "..."]) -> "Rays":
         """Each drop as a group, whose members' gains have these factors."""
@@ -143,3 +150,29 @@ def _arcsine(sine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
     """With a finite gradient along the array's own axis."""
     inside = sine.abs() < 1
     return torch.where(inside, (sine * inside).asin(), sine.sign() * (math.pi / 2))
+
+
+@dataclass(frozen=True)
+class Placed:
+    """An aperture of a scene, as it stands in the site."""
+
+    frame: Float[Tensor, "3 3"]
+    centre: Float[Tensor, " 3"]  # where rays end, from its first element: in its own frame and in wavelengths
+
+    @classmethod
+    def of(cls, turned: Tensor, keys: Mapping[str, Any], centred: bool) -> "Placed":
+        spans = [0, keys.get("ny", 1) - 1, keys.get("nz", 1) - 1]
+        return cls(turned, turned.new_tensor(spans) * (centred * keys.get("spacing", SPACING) / 2))
+
+
+def frame_along(axis: Float[Tensor, " 3"]) -> Float[Tensor, "3 3"]:
+    """The frame whose y axis is this unit vector, and whose normal is horizontal."""
+    azimuth, elevation = angles_of(axis)
+    return frame(azimuth - math.pi / 2, 0 * elevation, elevation)
+
+
+def scene_link(rays: Rays, source: Placed, sink: Placed) -> dict[str, Tensor]:
+    """From rays [B, P] in the site's frame to a link of a scene."""
+    departure, arrival = rays.departure @ source.frame.T, rays.arrival @ sink.frame.T
+    gain = rays.gain * phasor(-math.tau * (departure @ source.centre + arrival @ sink.centre))
+    return {"gain": gain, "departure": departure, "arrival": arrival}

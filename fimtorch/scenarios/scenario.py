@@ -271,23 +271,14 @@ class Scenario:
 
         With `subcarriers` or `moments`, each becomes a group of that many.
         """
-        check_integer("drops", drops, 1, LIMITS["B"] // self.groups.size)
-        check_integer("seed", seed, 0, draws.MAX_SEED)
-        check_integer("first", first, 0, 2**62)
-        keys, v = draws.drop_keys(int(drops), int(seed), int(first)), self._values()
-        weights = v.get("weights", 1.0)
-        if isinstance(self.weights, str) and self.weights == "inverse_loss":
-            users = self.roles.is_user()
-            inverse = users / torch.where(users, _serving(self.mean_gains(keys)["direct"]), 1)
-            mean = inverse.mean((1, 2), keepdim=True) / users.double().mean()
-            weights = torch.where(users, inverse / mean, 1)
+        keys, v = self._keys(drops, seed, first), self._values()
         power, noise = watts(v["power_dbm"]), watts(v["noise_dbm"])
         problem = Problem(
             self._at_antennas(keys),
             user_antennas=self.user_antennas,
             power=power,
             noise=noise,
-            weights=weights,
+            weights=self._user_weights(keys),
             keys=keys,
             role=self.roles,
         )
@@ -295,6 +286,19 @@ class Scenario:
             return problem
         members = problem.map(self.groups.spread)
         return members.replace(channel=self._varied(problem.channel, keys), groups=self.groups)
+
+    def _keys(self, drops: int, seed: int, first: int) -> Int[Tensor, " B"]:
+        check_integer("drops", drops, 1, LIMITS["B"] // self.groups.size)
+        check_integer("seed", seed, 0, draws.MAX_SEED)
+        check_integer("first", first, 0, 2**62)
+        return draws.drop_keys(int(drops), int(seed), int(first))
+
+    def _user_weights(self, keys: Int[Tensor, " B"]) -> Tensor | float:
+        if not (isinstance(self.weights, str) and self.weights == "inverse_loss"):
+            return self._values().get("weights", 1.0)
+        users = self.roles.is_user()
+        inverse = users / torch.where(users, _serving(self.mean_gains(keys)["direct"]), 1)
+        return torch.where(users, inverse / (inverse.mean((1, 2), keepdim=True) / users.double().mean()), 1)
 
     def _at_antennas(self, keys: Int[Tensor, " B"]) -> Channel:
         """A user's paths meet its line of antennas at uniform angles. A direct link fades anew at each."""

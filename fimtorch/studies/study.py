@@ -60,6 +60,12 @@ class Study:
     trade_offs: list[tuple[str, str]]  # the names on the two axes
     folder: Path | None = None  # of its file
     common_drops: bool = False  # whether every mean is over the drops that are feasible at all points
+    further: tuple["Study", ...] = ()  # the same study with each further sweep
+
+    @property
+    def sweeps(self) -> list["Study"]:
+        """One study for each sweep. They share a table and a figure."""
+        return [self, *(replace(x, folder=self.folder) for x in self.further)]
 
     def points(self, settings: Settings, schemes: list[str] | None) -> list[Point]:
         """Every run, checked. All of them share the seed, and so the drops."""
@@ -131,6 +137,9 @@ class Study:
             raise InputError(
                 "common_drops: needs the same number of drops at every point, and no plot of convergence"
             )
+        drawn = {"rate_map", "surface", "surface_3d", "beam_pattern", "beam_map"} & set(self.plots)
+        if drawn and any(x.run.sample.channel.scene_layout for x in points):
+            raise InputError(f"plot: {min(drawn)} needs a single surface; a plain solve draws a scene")
         if "element_map" in self.plots and len(single) != 1:
             raise InputError(
                 f"plot: element_map needs one curve with single_element: true, found {len(single)}"
@@ -218,6 +227,13 @@ def parse_study(name: str, content: Any) -> Study:
         "",
         ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops"],
     )
+    if isinstance(content.get("sweep"), list):
+        first, *further = (
+            parse_study(name, content | {"sweep": x}) for x in _items("sweep", content["sweep"])
+        )
+        if len({x.label for x in (first, *further)}) <= len(further):
+            raise InputError("sweep: found two with the same label, expected one of its own for each")
+        return replace(first, further=tuple(further))
     sweep = _mapping("sweep", content.get("sweep", {}), "sweep.", ["key", "values", "steps", "label"])
     values, steps = _sweep(sweep) if sweep else ([None], [{}])
     plots = _items("plot", content.get("plot", "wsr" if sweep else "convergence"))
@@ -296,7 +312,7 @@ def _sweep(sweep: Settings) -> tuple[list[Any], list[Settings]]:
         if sweep.keys() & {"key", "values"}:
             raise InputError("sweep.steps: goes with neither sweep.key nor sweep.values")
         steps = _mapping("sweep.steps", sweep["steps"])
-        names = _items("sweep.steps", [_text(name) for name in steps])
+        names = _items("sweep.steps", [x if type(x) in (int, float) else _text(x) for x in steps])
         return names, [_mapping(f"sweep.steps.{name}", {} if x is None else x) for name, x in steps.items()]
     values, key = _items("sweep.values", sweep.get("values")), sweep.get("key")
     if not isinstance(key, str):

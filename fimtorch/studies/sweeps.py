@@ -11,53 +11,57 @@ from fimtorch.studies.report.figures import draw_study
 from fimtorch.studies.report.metrics import DESIGN_PLOTS, tabulate
 from fimtorch.studies.report.table import Row, write_table
 from fimtorch.studies.running import pieces, quality
-from fimtorch.studies.running.job import Job
+from fimtorch.studies.running.job import Job, Solved
 from fimtorch.studies.running.run import Run, identity_of
-from fimtorch.studies.study import Study
+from fimtorch.studies.study import Point, Study
 
 
 def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
     """Write each study's table and figure, and return its rows."""
     if job.config["save_case"]:
         raise InputError("save_case: goes with a plain solve; a study has many cases")
-    points = {study.name: study.points(job.settings, job.schemes) for study in studies}
+    points = {study.name: [x.points(job.settings, job.schemes) for x in study.sweeps] for study in studies}
     idle = ["format", *["schemes"] * all(study.curves for study in studies)]
-    job.check_effects([point.run for some in points.values() for point in some], idle)
+    job.check_effects([point.run for sweeps in points.values() for some in sweeps for point in some], idle)
+
     outputs = [f"{name}.{kind}" for name in points for kind in ("csv", "png", "pdf")]
-    tables, computed, ran = {}, Settings(), Log()
+    tables, computed, ran = dict[str, list[Row]](), Settings(), Log()
     with job.claim({"study": list(points), **identity_of(job.settings)}, outputs):
         for study in studies:
             print(f"Study {study.name}")
-            own = points[study.name]
-            pictured = [
-                point
-                for point in own
-                if point.value in study.convergence_at and set(study.plots) & set(DESIGN_PLOTS)
-            ]
-            first_drops = [(Run(point.run.settings, point.run.scheme, False, True), 1) for point in pictured]
-            solved = job.solve({point.title: point.run for point in own}, first_drops)
-            findings = [solved.finding(point.title) for point in own]
-            quality.warn_of_poor_answers(findings)
-            findings = _on_common_drops(findings) if study.common_drops else findings
-            designs = {
-                point.name: pieces.collect(x).solution()
-                for point, x in zip(pictured, solved.samples, strict=True)
-            }
-            tables[study.name] = rows = tabulate(study, list(zip(own, findings, strict=True)), designs)
+            rows, computed[study.name] = tables.setdefault(study.name, []), {}
+            for sweep, own in zip(study.sweeps, points[study.name], strict=True):
+                solved, findings, found = _run_sweep(job, sweep, own)
+                rows += found
+                ran = sum((x.result.ran for x in findings), ran)
+                computed[study.name] |= {
+                    x.name + f", {sweep.label}" * bool(study.further): {
+                        "engine": x.result.engine,
+                        "stages": x.result.stages,
+                        "revision": solved.revision(x.name),
+                    }
+                    for x in findings
+                }
             write_table(job.out / f"{study.name}.csv", rows)
             draw_study(rows, job.out / f"{study.name}.png", job.out / f"{study.name}.pdf")
-            ran = sum((x.result.ran for x in findings), ran)
-            computed[study.name] = {
-                x.name: {
-                    "engine": x.result.engine,
-                    "stages": x.result.stages,
-                    "revision": solved.revision(x.name),
-                }
-                for x in findings
-            }
         job.write_summary(studies=list(points), engine=engines_in(ran), computed=computed)
     print(describe(ran))
     return tables
+
+
+def _run_sweep(
+    job: Job, study: Study, points: list[Point]
+) -> tuple[Solved, list[quality.Finding], list[Row]]:
+    pictured = [x for x in points if x.value in study.convergence_at and set(study.plots) & set(DESIGN_PLOTS)]
+    first_drops = [(Run(point.run.settings, point.run.scheme, False, True), 1) for point in pictured]
+    solved = job.solve({point.title: point.run for point in points}, first_drops)
+    findings = [solved.finding(point.title) for point in points]
+    quality.warn_of_poor_answers(findings)
+    findings = _on_common_drops(findings) if study.common_drops else findings
+    designs = {
+        point.name: pieces.collect(x).solution() for point, x in zip(pictured, solved.samples, strict=True)
+    }
+    return solved, findings, tabulate(study, list(zip(points, findings, strict=True)), designs)
 
 
 def _on_common_drops(findings: list[quality.Finding]) -> list[quality.Finding]:

@@ -41,6 +41,12 @@ class Paths:
     def __len__(self) -> int:
         return len(next(iter(self.values.values())))
 
+    def where(self, chosen: Array) -> "Paths":
+        indices, values = (
+            {name: x[chosen] for name, x in part.items()} for part in (self.indices, self.values)
+        )
+        return Paths(indices, values, self.roles[chosen])
+
 
 class Columns:
     """Knows which spelling of each column the table uses."""
@@ -51,6 +57,7 @@ class Columns:
         traced_power_dbm: float | None,
         needs_delays: str | None,
         user_arrays: bool = False,
+        surfaces: bool = False,
     ) -> None:
         self.table, self.delay, self.user_arrays = table, None, user_arrays
         if needs_delays:
@@ -81,6 +88,9 @@ class Columns:
         self.indices = {
             name: column for name in ("drop", "bs", "cell", "user") if (column := self._index(name))
         }
+        if surfaces:
+            with naming("site.facing_azimuth_deg is a list"):
+                self.indices["surface"] = self._index("surface") or self._one_of("surface")
         if "user" not in self.indices:
             self._one_of("user")
 
@@ -159,7 +169,9 @@ class Columns:
                     f" expected {expected};"
                     " are the column's name and unit right?"
                 )
-        present = [name for name in ("drop", *indices) if name in self.indices]
+        present = [
+            name for name in ("drop", *indices, *["surface"] * (link != "bs_user")) if name in self.indices
+        ]
         return Paths({name: self._whole_numbers(block, name) for name in present}, values, self._roles(block))
 
     def _roles(self, block: Block) -> Array:

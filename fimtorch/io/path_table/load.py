@@ -46,8 +46,11 @@ def load_path_table(
     """
     with naming(path):
         table = Table(read_text(Path(path), ascii_only_matters=True), ["link"])
-        columns = Columns(table, traced_power_dbm, _needs_delays(site), site.user_antennas > 1)
+        columns = Columns(
+            table, traced_power_dbm, _needs_delays(site), site.user_antennas > 1, bool(site.surfaces)
+        )
         paths, doubts = _read(columns)
+        surfaces = _surface_numbers(paths, len(site.surfaces))
         values = _joined(rows.values for rows in paths.values())
         doubts += [*check_units(columns, values), *check_carrier(columns, values, site)]
         axes = number(paths, site.drops, doubts.append)
@@ -62,12 +65,33 @@ def load_path_table(
                 doubts.append(f"the transmit form leaves out the {others} paths of a reflecting surface")
         for doubt in doubts:
             warnings.warn(f"{path}: {doubt}", InputWarning, stacklevel=2)
+        if site.surfaces:
+
+            def rays(link: str, rows: Paths) -> Rays:
+                return _rays(rows, *_layout(link, rows, axes, site.antennas or 1), columns, site)
+
+            inward, outward = (
+                [rays(link, paths[link].where(numbers == s)) for s in range(len(site.surfaces))]
+                for link, numbers in surfaces.items()
+            )
+            return site.scene(inward, outward, rays("bs_user", paths["bs_user"]), seed)
         incoming, outgoing, direct = (
             _rays(paths.pop(link), *layouts.pop(link), columns, site) for link in LINKS
         )
         if site.antennas is None:
             return site.transmit_problem(direct, seed)
         return site.problem(incoming, outgoing, direct, seed=seed)
+
+
+def _surface_numbers(paths: Mapping[str, Paths], count: int) -> dict[str, Array]:
+    """Takes the column `surface` out of the indices. Its labels, in order, stand for the site's surfaces."""
+    labels = {link: rows.indices.pop("surface") for link, rows in paths.items() if "surface" in rows.indices}
+    used = np.unique(np.concatenate([np.zeros(0, int), *labels.values()]))
+    if len(used) != count:
+        raise InputError(
+            f"surface: found {len(used)} values, expected the {count} of site.facing_azimuth_deg"
+        )
+    return {link: np.searchsorted(used, x) for link, x in labels.items()}
 
 
 def _needs_delays(site: Site) -> str | None:

@@ -109,7 +109,9 @@ class StrayIndices:
 
     def __init__(self, columns: Columns) -> None:
         self.absent = [name for name in _SYNONYMS if name not in columns.indices]
-        self.seen: dict[str, set[str]] = {name: set() for name in columns.unused() if self.absent}
+        self.seen: dict[str, set[str]] = {
+            name: set() for name in columns.unused() if self.absent or _is_surface(name)
+        }
         self.rows = 0
 
     def watch(self, block: Block) -> None:
@@ -124,6 +126,9 @@ class StrayIndices:
             stem, labels = _ENDING.sub("", name), cells - {"", "all", "*"}
             if len(labels) < 2:
                 continue
+            if _is_surface(name):
+                yield f"{name}: is not read; for several surfaces, give site.facing_azimuth_deg as a list"
+                continue
             for ours in self.absent:
                 if {name, stem} & set(_SYNONYMS[ours].split()):
                     raise InputError(
@@ -137,3 +142,7 @@ class StrayIndices:
                     f" and the table has no {' or '.join(self.absent)};"
                     " if it is one of those, rename it"
                 )
+
+
+def _is_surface(column: str) -> bool:
+    return _ENDING.sub("", column) in ("surface", "ris", "irs", "fim")

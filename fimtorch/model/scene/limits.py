@@ -144,7 +144,7 @@ class SceneLimits(FeasibleSet):
         W, theta, d = super().project(W, theta, d)
         if self.channel is not None and self.scheme.phases == "free":
             worst = self.groups.largest if self.groups.share_theta else torch.clone
-            theta = self.channel.routes().displaced(d).within_budgets(theta, W[:, 0], worst)
+            theta = self.channel.routes().displaced(d).amplify(theta, W[:, 0], worst)[0]
         return W, theta, d
 
     def check_given(self, d: Shape, kept: bool) -> None:

@@ -204,27 +204,26 @@ class Routes(Record):
             arriving[surface.name] = rows
         return arriving, theta
 
-    def amplified(self, theta: Tensor, W: Rows) -> Float[Tensor, "B amplifiers"]:
-        """The watts that each surface that amplifies sends, in the layout's order."""
+    def amplify(
+        self, theta: Tensor, W: Rows, worst: Callable[[Tensor], Tensor] | None = None
+    ) -> tuple[Tensor, Float[Tensor, "B amplifiers"]]:
+        """theta, and the watts that each surface that amplifies sends, in the layout's order.
+
+        With `worst`, which takes the largest of a group, each surface is first scaled down to its budget.
+        """
         spent = {}
 
-        def note(surface: Aperture, setting: Tensor, power: Tensor) -> Tensor:
-            spent[surface.name] = (abs2(setting) * power).sum(1, keepdim=True)
+        def limit(surface: Aperture, setting: Tensor, arriving: Tensor) -> Tensor:
+            if worst and (budget := surface.response.power) == 0:
+                setting = 0 * setting
+            elif worst:
+                excess = worst((abs2(setting) * (arriving / budget)).sum(1, keepdim=True))
+                setting = surface.response.nearest(setting * excess.clamp_min(1).rsqrt(), surface.elements)
+            spent[surface.name] = (abs2(setting) * arriving).sum(1, keepdim=True)
             return setting
 
-        self.forwards(theta, W, note)
-        return torch.cat([theta.real[:, :0], *(spent[x.name] for x in self.layout.amplifiers)], 1)
-
-    def within_budgets(self, theta: Tensor, W: Rows, worst: Callable[[Tensor], Tensor]) -> Tensor:
-        """theta, with each amplifying surface scaled down to its budget. `worst` takes a group's largest."""
-
-        def limit(surface: Aperture, setting: Tensor, power: Tensor) -> Tensor:
-            if surface.response.power == 0:
-                return 0 * setting
-            excess = worst((abs2(setting) * (power / surface.response.power)).sum(1, keepdim=True))
-            return surface.response.nearest(setting * excess.clamp_min(1).rsqrt(), surface.elements)
-
-        return self.forwards(theta, W, limit)[1]
+        theta = self.forwards(theta, W, limit)[1]
+        return theta, torch.cat([theta.real[:, :0], *(spent[x.name] for x in self.layout.amplifiers)], 1)
 
     def channel(self, theta: Tensor) -> tuple[Complex[Tensor, "B K M"], list[Rows]]:
         """The channel, and for each surface that amplifies, the amplitudes of its elements' noise."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 from jaxtyping import Complex
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_number, naming, warn
+from fimtorch.errors import InputError, check_keys, check_number, naming, warn
 from fimtorch.model import draws
 from fimtorch.model.axes import require
 from fimtorch.model.problem import Beams, Problem, Surface
@@ -20,6 +20,7 @@ from fimtorch.model.tensors import TensorLike, as_tensor
 
 # The keys of apertures that become arrays of the problem, by the array's name.
 LEVELS = {"power": ("station", "power"), "noise": ("user", "noise"), "weights": ("user", "weight")}
+_ARRAYS = (*LEVELS.values(), ("user", "role"))
 
 
 class Scene(Problem):
@@ -64,21 +65,35 @@ class Scene(Problem):
                 raise InputError(f"links: found the key {ends!r}, expected a pair (source, sink)")
 
         stated: dict[str, Any] = {
-            "power": [_level(x, "power") for x in layout.stations] if "power" not in options else None,
-            "noise": [[_level(x, "noise") for x in layout.users]] if "noise" not in options else None,
+            "power": None if "power" in options else [_level(x, "power") for x in layout.stations],
+            "noise": None if "noise" in options else [[_level(x, "noise") for x in layout.users]],
             "weights": [[_level(x, "weight", 1.0) for x in layout.users]],
             "role": [
                 Roles.of(f"aperture {x.name}: role", x.keys.get("role"), 1, 1).codes[0][0]
                 for x in layout.users
             ],
         }
-        owned = [*LEVELS.values(), ("user", "role")]
-        layout = layout.changed(lambda x: {key: None for kind, key in owned if kind == x.kind})
+        layout = layout.changed(lambda x: {key: None for kind, key in _ARRAYS if kind == x.kind})
         channel = SceneChannel(scene_layout=layout, **arrays)
         scene = cls(channel, user_antennas=layout.user_antennas, **stated | options)
         scene.check()
         _warn_of_idle_parts(channel)
         return scene
+
+    def with_apertures(self, **changes: Mapping[str, Any]) -> Self:
+        """A copy with keys of some apertures changed, as in `s={"response": "star"}`. None removes one."""
+        check_keys("aperture ", changes, list(self.layout.apertures))
+        for name, keys in changes.items():
+            if fixed := keys.keys() & {
+                "kind",
+                *(key for kind, key in _ARRAYS if kind == self.layout.apertures[name].kind),
+            }:
+                raise InputError(
+                    f"aperture {name}: {min(fixed)}: is not changed here; use replace, or Scene.of"
+                )
+        layout = self.layout.changed(lambda x: changes.get(x.name, {}))
+        channel = SceneChannel(scene_layout=layout, **self.channel.arrays())
+        return self.replace(channel=channel, theta0=None, user_antennas=layout.user_antennas)
 
     @property
     def layout(self) -> Layout:
@@ -101,7 +116,7 @@ class Scene(Problem):
         W, routes = self.by_stream(as_tensor("W", W).to(theta)), self.channel.routes().displaced(d)
         noise = self.noise[:, 0].repeat_interleave(self.user_antennas, 1)
         received = routes.whitened(*routes.channel(theta), noise)[:, None] @ W.mT
-        return self._reception(W, theta, d, received, amplified=routes.amplified(theta, W[:, 0]))
+        return self._reception(W, theta, d, received, amplified=routes.amplify(theta, W[:, 0])[1])
 
     def unpack(self, W: Beams, theta: Surface, d: Surface | None = None) -> dict[str, Tensor]:
         """A design's parts, under their names in a solution file, such as `NAME__positions`."""

@@ -76,8 +76,7 @@ class Plan:
         return stop.index_put((drops,), why)
 
     def warm_up(self) -> None:
-        for stage in self.stages.leaves():
-            stage.warm_up(self.task)
+        self.stages.warm_up(self.task)
 
     def __repr__(self) -> str:
         return "\n".join(self.stages.outline())

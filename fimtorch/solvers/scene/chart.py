@@ -64,14 +64,11 @@ class BeamChart(Record):
         correcting = torch.cat([-by_step, by_drift * root[:, :, None]], 3)
         return cls(layout, W / floor(amplitude), size, curvature, channel, rows * stiff[:, None], correcting)
 
-    def beams(self, z: Tensor, level: Float[Tensor, "rows stations"], channel: Effective | None) -> Beams:
-        """With a `channel`, the nulls follow it."""
+    def beams(self, z: Tensor, level: Float[Tensor, "rows stations"], channel: Effective) -> Beams:
+        """W, whose nulls follow the channel."""
         layout, z = self.layout, torch.complex(*z.view(len(z), 2, *self.direction.shape[1:]).unbind(1))
         step = (self.sensing * z[:, :, None]).sum(3)
-        if channel is None:
-            drift = torch.zeros_like(step)
-        else:
-            drift = self.direction @ (self.channel - channel * layout.by_antenna(self.size)[:, None]).mT
+        drift = self.direction @ (self.channel - channel * layout.by_antenna(self.size)[:, None]).mT
         w = self.direction + z + (self.correcting * torch.cat([step, drift], 2)[:, :, None]).sum(3)
         power = layout.by_station(abs2(w).sum(1)) + SILENT
         return w * layout.by_antenna(self.boost * self.size * (level / 2).exp() * power.rsqrt())[:, None]

@@ -45,10 +45,10 @@ class SceneClimber(Climber):
             heard.routes.displaced(d),
             members.largest if "theta" in freedom.shared else torch.clone,
         )
-        theta = (
-            routes.within_budgets(self.limits.coefficients(theta), W, worst) if freedom.free_blocks else theta
+        theta, amplified = routes.amplify(
+            self.limits.coefficients(theta) if freedom.free_blocks else theta, W, worst
         )
-        sent = Sent(W, theta, d, heard.channel(routes, theta)[1] @ W.mT, routes.amplified(theta, W), [])
+        sent = Sent(W, theta, d, heard.channel(routes, theta)[1] @ W.mT, amplified, [])
         return sent.trial(members.size, layout.user_antennas > 1)
 
     def model_about(self, start: ReceivedDesign, told: Feedback, freedom: Freedom, ask: Ask) -> Any:

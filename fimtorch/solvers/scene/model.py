@@ -87,9 +87,9 @@ def _send(heard: Heard, chart: SceneChart, parts: Parts) -> Sent:
         for x, axis in ((layout.antennas, "M"), (layout.receivers, "K"))
     )
 
-    def beams(channel: Tensor | None) -> Tensor:
-        channel = channel if at_stations is None or channel is None else channel * at_stations
-        channel = channel if at_users is None or channel is None else channel * at_users.mT
+    def beams(channel: Tensor) -> Tensor:
+        channel = channel if at_stations is None else channel * at_stations
+        channel = channel if at_users is None else channel * at_users.mT
         W = chart.beams.beams(parts[Z], parts[LEVEL], channel)
         if chart.pool is not None:
             spent = chart.members.common(layout.spent(W[:, None]))
@@ -102,10 +102,11 @@ def _send(heard: Heard, chart: SceneChart, parts: Parts) -> Sent:
         return Sent(W, cast(theta, torch.float64), d, channel @ W.mT, d[:, :0], [raw])
 
     # The budget of a surface depends on W, and W follows the channel. So the first channel is a forecast.
-    first, channel = heard.channel(routes, routes.within_budgets(setting, heard.working(beams(None)), worst))
+    before = chart.beams.direction * layout.by_antenna(chart.beams.size)[:, None]
+    first, channel = heard.channel(routes, routes.amplify(setting, heard.working(before), worst)[0])
     W = beams(channel)
-    setting = routes.within_budgets(setting, heard.working(W), worst)
-    (raw, channel), amplified = heard.channel(routes, setting), routes.amplified(setting, heard.working(W))
+    setting, amplified = routes.amplify(setting, heard.working(W), worst)
+    raw, channel = heard.channel(routes, setting)
     return Sent(W, cast(setting, torch.float64), d, channel @ W.mT, amplified.double(), [first, raw])
 
 
@@ -314,7 +315,4 @@ def _mixed_size(model: SceneModel, point: Point, surface: Aperture) -> Float[Ten
     if (after := routes.backwards(theta).get(surface.name)) is None:
         return torch.zeros_like(model.chart.d[:, 0])
     overlap = (before @ before.mH) * (after @ after.mH)
-    return MIXED * overlap.real.sum((1, 2)).double().clamp_min(0).sqrt() / surface.elements
-
-
-MIXED = 1.0
+    return overlap.real.sum((1, 2)).double().clamp_min(0).sqrt() / surface.elements

@@ -57,6 +57,8 @@ class FreeBeams(Stage):
         ]
 
     def warm_up(self, task: Task) -> None:
+        for stage in (*self.fallbacks, *self.seeds):
+            stage.warm_up(task)
         if self.engine.name == "compiled":
             from fimtorch.solvers.compiled.free.climber import warm_up
 

@@ -1,7 +1,6 @@
 """Stages that solve a scene by way of a simpler problem."""
 
 import inspect
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -16,25 +15,20 @@ from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.scene.plain import Plain, keeps_its_meaning
 from fimtorch.solvers.stages import restatements
-from fimtorch.solvers.stages.stage import Composite, Stage
+from fimtorch.solvers.stages.stage import Composite
 from fimtorch.solvers.task import Task
 
 AT_LIMIT = 1 - 1e-3  # of a budget, or of the largest amplitude
 
 
 class _Simpler(Composite):
-    """It is the one leaf of its stages, whose task is another than the plan's."""
+    """Its stages have another kind of task than the plan has."""
 
     def restate(self, task: Task) -> Task:
         raise NotImplementedError
 
-    def leaves(self) -> Iterator[Stage]:
-        yield self
-
     def warm_up(self, task: Task) -> None:
-        simpler = self.restate(task)
-        for stage in self.stages[0].leaves():
-            stage.warm_up(simpler)
+        super().warm_up(self.restate(task))
 
 
 class AsPlain(_Simpler):
@@ -81,7 +75,7 @@ def _at_typical_gain(scene: Scene, task: Task) -> tuple[dict[str, Tensor], Tenso
         scene.power / layout.by_station(scene.power.new_ones(scene.sizes["M"])),
     )
     sent = torch.diag_embed(layout.by_antenna(even).sqrt()).to(scene.theta0)
-    theta = routes.within_budgets(scene.theta0, sent, task.groups.largest)
+    theta = routes.amplify(scene.theta0, sent, task.groups.largest)[0]
     for name, x in arrays.items():
         if (source := layout.apertures.get(name.partition("__")[0])) in layout.amplifiers and x.is_complex():
             amplitude = theta[:, layout.in_theta[source.name].start].abs()

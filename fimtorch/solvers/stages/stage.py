@@ -64,6 +64,10 @@ class Composite(Stage):
     def outline(self) -> list[str]:
         return under(self.heading, *self.stages)
 
+    def warm_up(self, task: Task) -> None:
+        for stage in self.stages:
+            stage.warm_up(task)
+
 
 class Restated(Composite):
     """Runs a stage on a changed task. The heading names the change in the printed plan."""

@@ -19,6 +19,7 @@ from fimtorch.scenarios.scenario import LATER_FIELDS
 Settings = dict[str, Any]
 GROUPS = ("scenario", "solver", "objective", "channel", "estimator")
 TARGET = "_target_"
+OPEN_SECTIONS = ("scenario.apertures.", "scenario.links.")  # their keys are names that the user chooses
 T = TypeVar("T")
 
 
@@ -78,7 +79,8 @@ def flatten(settings: Mapping[Any, Any], prefix: str = "") -> Settings:
     """With dotted keys in place of nesting."""
     flat: Settings = {}
     for key, value in settings.items():
-        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+        is_group = isinstance(value, dict) and (bool(value) or not prefix.startswith(OPEN_SECTIONS))
+        flat |= flatten(value, f"{prefix}{key}.") if is_group else {f"{prefix}{key}": value}
     return flat
 
 
@@ -123,6 +125,8 @@ def _with_key(node: Any, path: list[str], value: object, prefix: str) -> Setting
     name, *rest = path
     if not isinstance(node, dict):
         raise InputError(f"{prefix}{'.'.join(path)}: unknown key; {prefix[:-1]} is no group of settings")
+    if prefix.startswith(OPEN_SECTIONS):
+        node = node | {name: node.get(name) or {}}
     check_keys(prefix, [name], list(node))
     return node | {name: _with_key(node[name], rest, value, f"{prefix}{name}.") if rest else value}
 

@@ -6,8 +6,9 @@ from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig
 
 from fimtorch.errors import unknown_key
+from fimtorch.studies.config.composition import OPEN_SECTIONS
 
-_OPEN_SECTIONS = ("trainer.", "cluster.options.")  # their keys go on to Lightning and submitit
+_OPEN_SECTIONS = ("trainer.", "cluster.options.", *OPEN_SECTIONS)  # they take keys that have no default
 
 
 def explain_refusal(error: Exception) -> str:

@@ -79,11 +79,11 @@ def _name(value: float | str) -> str:
 
 def _with_shares(shown: list[Row], rows: list[Row]) -> list[Row]:
     """The rows as `_Counted` ones. That of a point's iterations always counts all its drops."""
-    totals = {(row.curve, row.value): row.drops for row in rows if row.metric == "iterations"}
+    totals = {(row.curve, row.parameter, row.value): row.drops for row in rows if row.metric == "iterations"}
     return [
         _Counted(
             **vars(row),
-            share=row.drops / max(1, totals.get((row.curve, row.value), row.drops))
+            share=row.drops / max(1, totals.get((row.curve, row.parameter, row.value), row.drops))
             if row.plot in _MEANS
             else 1,
         )
@@ -127,7 +127,7 @@ def draw_study(rows: list[Row], *paths: Path) -> None:
             row.plot,
             (row.curve, row.value)
             if row.plot in _PER_CURVE
-            else (row.axis, row.x_axis, row.plot in OWN and row.metric),
+            else (row.parameter, row.axis, row.x_axis, row.plot in OWN and row.metric),
         ),
     )
     curves = {row.curve: row.scheme for row in shown if row.plot not in _PER_CURVE}

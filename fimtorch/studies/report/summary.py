@@ -11,6 +11,7 @@ from fimtorch.learning.pictures import draw_surface
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 from fimtorch.studies.report.figures import draw_study
+from fimtorch.studies.report.scenes import plot_scene, shown_shapes
 from fimtorch.studies.report.table import Row
 from fimtorch.studies.running.quality import Finding
 from fimtorch.studies.running.results import Result
@@ -95,11 +96,17 @@ def report_convergence(results: dict[str, Result], scale: Scale, out: Path) -> N
 def picture_surface(problem: Problem, scheme: str, solution: Solution, out: Path) -> None:
     """The first drop's displacements and phases."""
     value = solution.value[: solution.group_size].mean()
-    with column_figure(3.2, out / "surface.png", out / "surface.pdf") as figure:
-        first, second = figure.subplots(2)
-        draw_surface(
-            (first, second), solution.theta[0], solution.d[0], problem.channel.grid, problem.channel.d_max
-        )
+    layout = problem.channel.scene_layout
+    height = 2.0 + 1.7 * -(-len(shown_shapes(layout)) // 2) if layout else 3.2
+    text = "".join(layout.apertures) if layout else ""
+    with column_figure(height, out / "surface.png", out / "surface.pdf", text=text) as figure:
+        if layout:
+            plot_scene(figure, problem, solution)
+        else:
+            first, second = figure.subplots(2)
+            draw_surface(
+                (first, second), solution.theta[0], solution.d[0], problem.channel.grid, problem.channel.d_max
+            )
         figure.suptitle(
             f"{SCHEME_LABELS[scheme]}, first drop: {value:.4g} {problem.objective.unit}",
             fontsize=9,

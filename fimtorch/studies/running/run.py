@@ -26,7 +26,7 @@ from fimtorch.solvers.plan import Plan, plan
 from fimtorch.solvers.shared_shape import fit_beams, shape_plan, shared_shape
 from fimtorch.solvers.task import Task, check_start
 from fimtorch.studies.config import effects
-from fimtorch.studies.config.composition import GROUPS, TARGET, Settings, flatten
+from fimtorch.studies.config.composition import GROUPS, OPEN_SECTIONS, TARGET, Settings, flatten
 from fimtorch.studies.config.settings import as_path, make_solver, make_source
 from fimtorch.studies.running.results import Result
 from fimtorch.studies.running.sounded import Sounded, View
@@ -87,6 +87,8 @@ def identity_of(settings: Settings) -> Settings:
 
 def is_new_setting(key: str, value: object) -> bool:
     """Whether it is one that earlier releases lacked, at a value other than theirs."""
+    if key.startswith(OPEN_SECTIONS):
+        return True
     return value is not None if key.startswith("constraints.") else value != _LATER.get(key, value)
 
 
@@ -124,6 +126,8 @@ class Run:
         self.error.check(self.sample)
         if settings["single_element"] and self.sample.groups:
             raise InputError(f"single_element: found {self.sample.groups}, expected drops that stand alone")
+        if settings["single_element"] and self.sample.channel.scene_layout:
+            raise InputError("single_element: needs a single surface, found a scene")
         self.scale = scale_of(self.sample.objective, estimated=not self.source.has_truth)
         self._plan(self.source.take(0, 1))
         if settings["fading"]["blocks"]:  # a scenario may refuse
@@ -257,8 +261,11 @@ class Run:
             if case.channel.can_morph and effects.is_rigid(self.scheme, self.solver, self.sample):
                 files["channels"] = case.replace(channel=case.channel.replace(d_max=0)).digest()
         kept = {
-            key: _plain(x) for key, x in settings.items() if not key.startswith(skipped) and x is not None
+            key: _plain(x)
+            for key, x in settings.items()
+            if not key.startswith(skipped) and (x is not None or key.startswith(OPEN_SECTIONS))
         } | files
+        kept |= {"order": order} if (order := [key for key in kept if key.startswith(OPEN_SECTIONS)]) else {}
         if self.designs and self.scheme == "none":  # its designs have the surface's size all the same
             kept["N"] = self.sample.sizes["N"]
         return hashlib.sha256(repr((self.scheme, sorted(kept.items()))).encode()).hexdigest()[:20]
@@ -266,7 +273,7 @@ class Run:
     @functools.cached_property
     def revision(self) -> str:
         """A hash of the code that computes the results."""
-        network = getattr(self.solver, "network", None)
+        network, layout = getattr(self.solver, "network", None), self.sample.channel.scene_layout
         return revision(
             self.solver,
             network,
@@ -275,6 +282,11 @@ class Run:
             self.sample.objective,
             self.source.estimator,
             *self.sample.constraints,
+            *(
+                part
+                for x in (layout.apertures.values() if layout else ())
+                for part in (x.movement, x.response)
+            ),
         )
 
     def solve(self, first: int, count: int, device: torch.device) -> Result:
