@@ -5,8 +5,9 @@ defaults:
   - objective: sum_rate
   - channel: null
   - estimator: null
-  - model: unfolded
   - loss: hybrid
+  - model: unfolded
+  - optimiser: adam  # any subclass of torch.optim.Optimizer; learning_rate sets its lr
   - site
   - experiment: null
   - quiet_hydra
@@ -27,6 +28,18 @@ constraints:  # for a network of your own, taught by joint; add others as +const
   min_rate: null  # bit/s/Hz, for each user whose weight is not 0
   min_target_snr_db: null  # for each sensing target
   antenna_power_dbm: null  # for each antenna, beside the base station's budget
+
+hardware:
+  phase_bits: null  # null is continuous, or what a case file says
+  shape_levels: null  # likewise, the number of displacements from −d_max to d_max
+  max_slope: null  # the largest step between neighbours, over their spacing
+  preset: null  # ni2022, bai2021 or niu2022: sets d_max at scenario.carrier_ghz
+
+compare:  # train several networks, and set them beside the classical methods; see experiment=baselines and site
+  models: null  # a list of files of conf/model; null takes `model` alone
+  seeds: null  # how many to train each with, from `seed` on
+  slots: null  # a list of values for model.slots; the rivals then estimate the channel from as many
+  coherence: 200  # symbols, from which those slots are taken
 
 data:
   train: 12288  # drops per group; a file is divided in these proportions

@@ -3,6 +3,7 @@
 The names exported here keep working in every later release.
 """
 
+from fimtorch import blocks
 from fimtorch._version import __version__
 from fimtorch.errors import InputError, InputWarning
 from fimtorch.estimation.base import Estimator
@@ -16,6 +17,7 @@ from fimtorch.io.site import Site
 from fimtorch.io.solution import load_solution, save_solution
 from fimtorch.learning.learned import Learned
 from fimtorch.learning.network import Network
+from fimtorch.learning.rl import make_env
 from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
 from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
 from fimtorch.model.elements import LossyChannel
@@ -106,11 +108,13 @@ __all__ = [
     "TransmitChannel",
     "__version__",
     "block_diagonalisation",
+    "blocks",
     "fit_beams",
     "import_sionna",
     "load_case",
     "load_path_table",
     "load_solution",
+    "make_env",
     "maximum_ratio",
     "nmse",
     "plot_beam_map",

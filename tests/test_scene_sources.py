@@ -73,9 +73,7 @@ def test_a_scenario_changes_adds_and_removes_apertures_and_links():
     ).draw(2)
     assert ("b0", "u0") not in scene.channel.ends
     assert scene.channel.b0__s__gain.shape == (2, 8)
-    assert (scene.power[0].tolist(), scene.layout.apertures["t"].response.power) == pytest.approx(
-        ([0.75], 0.25)
-    )
+    assert (scene.power[0].item(), scene.layout.apertures["t"].response.power) == pytest.approx((0.75, 0.25))
     assert_true(scene, QUICK(scene))
     with pytest.raises(InputError, match=r"scenario\.links\.s__x: names no link"):
         SceneScenario(links={"s__x": None})

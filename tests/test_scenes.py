@@ -163,7 +163,7 @@ def test_an_objective_and_a_constraint_of_ones_own():
 
 @pytest.mark.parametrize("name", ["One FIM", "A FIM in a cell-free network", "An active FIM"])
 def test_the_value_has_the_gradient_of_the_optimum(name):
-    scene = FAMILIES[name][:2].with_apertures(s=SMALL)
+    scene = FAMILIES[name][:2].with_apertures(s=SMALL).replace(noise=1e-8 if "active" in name else 1e-11)
     solver, best = Joint(tolerance=1e-6, precision="double"), Joint(tolerance=1e-6)(scene)
 
     def value(scale):

@@ -32,13 +32,13 @@ scenario: {
   d_max: 0.1, carrier_ghz: 3.5, power_dbm: 21, noise_dbm: -71, gain_at_1m_db: -33, in_exponent: 2.5,
   out_exponent: 2.5, direct_exponent: 3, weights: equal, role: [0, 1], hidden_targets: true, subcarriers: 2,
   bandwidth_mhz: 9, delay_spread_ns: 9, pooled_power: true, moments: 2, speed_mps: 9, period_ms: 9,
-  predicted: true, user_antennas: 2, element_pattern: cosine}
+  predicted: true, user_antennas: 2, element_pattern: cosine, spacing: 0.7}
 constraints: {min_rate: 50, min_target_snr_db: 3, antenna_power_dbm: 9}
 site: {
   facing_azimuth_deg: 5, facing_elevation_deg: 5, roll_deg: 40, array_axis: [1, 1, 0], reference: centre,
   traced_power_dbm: 20, ny: 3, nz: 1, antennas: 3, d_max: 0.1, power_dbm: 21, noise_dbm: -71, weights: 2,
   phase_has_carrier: false, carrier_ghz: 28, drops: 5, role: [0, 1], subcarriers: 2, bandwidth_mhz: 9,
-  pooled_power: true, user_antennas: 2, user_axis: [1, 0, 0], element_pattern: cosine}
+  pooled_power: true, user_antennas: 2, user_axis: [1, 0, 0], element_pattern: cosine, spacing: 0.7}
 pilots: {slots: 8, shapes: 2, power_dbm: 9, samples: 9, coherence: 99}
 hardware: {phase_bits: 1, shape_levels: 2, preset: niu2022, max_slope: 0.2}
 solver: {starts: 4, tolerance: 0.5, max_iterations: 1, discrete_search: false, robust_steps: 9, outage: 0.3}

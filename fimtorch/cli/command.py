@@ -137,7 +137,7 @@ def _resolve(name: str, composed: DictConfig) -> Settings:
         key for key in (*declared, *groups) if key not in ("hydra", "_self_", "quiet_hydra", "experiment")
     ]
     check_keys("", config, known)
-    if missing := [key for key in known if key not in (*config, "channel", "estimator")]:
+    if missing := [key for key in known if key not in (*config, "channel", "estimator", "optimiser")]:
         raise InputError(f"{missing[0]}: missing; it cannot be removed")
     runtime = HydraConfig.get()
     if config["out"] is None:

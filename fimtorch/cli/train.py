@@ -1,6 +1,7 @@
 """`python train.py` and `fimtorch-train`."""
 
 import copy
+import functools
 import inspect
 import logging
 import os
@@ -13,9 +14,11 @@ from pathlib import Path
 
 import torch
 from lightning import Trainer, seed_everything
+from torch.nn.parameter import is_lazy
 from tqdm import tqdm
 
 from fimtorch.cli.command import print_table, run_command
+from fimtorch.cli.compare import compare
 from fimtorch.errors import InputError, check_integer
 from fimtorch.files import write_json
 from fimtorch.io import folder
@@ -25,7 +28,7 @@ from fimtorch.learning.checkpoint import load_network
 from fimtorch.learning.data import LabelledDrops
 from fimtorch.learning.examples import SPLITS, Group, Splits
 from fimtorch.learning.losses import Loss
-from fimtorch.learning.module import Imitation
+from fimtorch.learning.module import ADAM, Imitation
 from fimtorch.learning.network import Network
 from fimtorch.learning.training import BEST, LAST, fit, make_trainer
 from fimtorch.model.problem import Problem
@@ -33,7 +36,9 @@ from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import (
     TARGET,
     Settings,
+    construct,
     find_class,
+    flatten,
     instantiate,
     option,
     section,
@@ -69,7 +74,18 @@ def main() -> None:
 
 
 def train(config: Settings) -> None:
-    """Check everything, label, fit, and report on the test drops."""
+    """Train one network, or all those that `compare` asks for."""
+    asked = (
+        section(config, "compare", ["models", "seeds", "slots", "coherence"]) if "compare" in config else {}
+    )
+    if any(asked.get(key) is not None for key in ("models", "seeds", "slots")):
+        compare(config, _train_one)
+    else:
+        _train_one(config)
+
+
+def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]]:
+    """Check everything, label, fit, and report on the test drops. Only the first process gets the network."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     for pattern in _NOISE:
         warnings.filterwarnings("ignore", pattern)
@@ -92,6 +108,9 @@ def train(config: Settings) -> None:
         network.check(group["val"].seen)
         teacher.check(group["val"].actual)
     _check_effects(config)
+    with torch.no_grad():  # a network may take its sizes from the first problem that it sees
+        for group in groups if any(map(is_lazy, network.parameters())) else ():
+            network.predict(group["val"].system(network.by_design)[: group["val"].seen.groups.size])
     untrained, sample = copy.deepcopy(network), groups[0]["val"].seen
     if config["layer_loss"]:
         _check_layer_loss(copy.deepcopy(network), groups[0]["val"])
@@ -102,10 +121,13 @@ def train(config: Settings) -> None:
         sample.channel.grid,
         _hyperparameters(config),
         config["layer_loss"],
+        _optimiser(config),
     )
     trainer = make_trainer(out, _trainer_arguments(config), config["patience"])
     device, cache = trainer.strategy.root_device, as_path("data.cache", data["cache"])
-    drops = LabelledDrops(groups, teacher, cache, data["batch_size"], config["seed"], device, _labelling)
+    drops = LabelledDrops(
+        groups, teacher, cache, data["batch_size"], config["seed"], device, _labelling, loss.needs_labels
+    )
 
     identity = {
         key: config[key] for key in ("scenario", "model", "loss", "seed", "learning_rate", "layer_loss")
@@ -115,7 +137,7 @@ def train(config: Settings) -> None:
         "data": data | {"cache": None},
         "solver": teacher.settings() if built_in else config["solver"],
     }
-    identity |= {"command": "train", "drops": sample.digest()}
+    identity |= {"command": "train", "drops": sample.digest(), "optimiser": config.get("optimiser")}
     leads, outputs = trainer.is_global_zero and _SHARED_OUT not in os.environ, [BEST, LAST, "report.json"]
     folder.inspect_folder(out, identity, outputs)  # before the lock's file is made
     with folder.locked(out) if leads else nullcontext():
@@ -139,6 +161,24 @@ def train(config: Settings) -> None:
             if writer := module.writer:
                 add_test_results(writer, rows, trainer.global_step)
             _print_report(rows, sample, out)
+            return best, groups
+    return None, groups
+
+
+def _optimiser(config: Settings) -> Callable[..., torch.optim.Optimizer]:
+    if config.get("optimiser") is None:
+        return ADAM
+    arguments = section(config, "optimiser")
+    kind = find_class(f"optimiser.{TARGET}", arguments.pop(TARGET, None), torch.optim.Optimizer)
+    if "lr" in arguments:
+        raise InputError("optimiser.lr: set learning_rate, which the schedule follows")
+    try:
+        construct(
+            "optimiser", kind, arguments | {"params": [torch.zeros(2, 2, requires_grad=True)], "lr": 1.0}
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(f"optimiser: {error}") from None
+    return functools.partial(kind, **arguments)
 
 
 def _model_as_begun(model: Settings, out: Path) -> Settings:
@@ -157,7 +197,7 @@ def _model_as_begun(model: Settings, out: Path) -> Settings:
 
 def _check_layer_loss(network: Network, group: Group) -> None:
     with torch.random.fork_rng(devices=[]):
-        if not network.predict(group.system(network.by_design)[:2]).layer_scores:
+        if not network.predict(group.system(network.by_design)[: 2 * group.seen.groups.size]).layer_scores:
             raise InputError(f"layer_loss: has no effect on {type(network).__name__}")
 
 
@@ -209,9 +249,15 @@ def _trainer_arguments(config: Settings) -> Settings:
 
 
 def _hyperparameters(config: Settings) -> Settings:
-    names = {key: str(config[key]["_target_"]).rsplit(".", 1)[-1] for key in ("model", "loss")}
-    nested = {
-        f"{key}.{name}": x for key in ("model", "loss", "data", "trainer") for name, x in config[key].items()
+    usual = {"scenario": "Scenario", "solver": config["solver"].get("name")}
+    names = {
+        "teacher" if key == "solver" else key: str(config[key].get(TARGET, usual.get(key))).rsplit(".", 1)[-1]
+        for key in ("model", "loss", "scenario", "objective", "solver", "optimiser")
+        if config.get(key)
+    }
+    groups = ("model", "loss", "data", "trainer", "scenario", "objective", "solver", "hardware", "optimiser")
+    nested = flatten({key: config[key] for key in groups if config.get(key)}) | {
+        "channels": config["channels"]
     }
     shown = {
         key: x
@@ -234,7 +280,7 @@ def _print_report(rows: dict[str, dict[str, float]], sample: Problem, out: Path)
         "ratio": ".4f",
         "p5_ratio": ".4f",
         "ms_per_drop": ".3f",
-    } | ({"feasible": ".1%"} if sample.constraints else {})
+    } | ({"feasible": ".1%"} if sample.has_constraints else {})
     objective = sample.objective
     header = [
         "on the test drops",
@@ -243,7 +289,7 @@ def _print_report(rows: dict[str, dict[str, float]], sample: Problem, out: Path)
         f"ratio to {next(iter(rows))}",
         "5th pct of ratio",
         "ms per drop",
-        *["keep the constraints"] * bool(sample.constraints),
+        *["keep the constraints"] * sample.has_constraints,
     ]
     print_table(
         header,

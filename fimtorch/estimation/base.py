@@ -24,6 +24,8 @@ MOSTLY = 0.5  # of the drops
 class Estimator:
     """Called as `estimator(sounding) -> Problem`. Your own implements `estimate`, and perhaps `sample`.
 
+    If it is a `torch.nn.Module` too, its estimate keeps its gradient.
+
     Examples:
         >>> class DirectOnly(fimtorch.Estimator):
         ...     def estimate(self, problem):
@@ -64,7 +66,8 @@ class Estimator:
 
     def _in_chunks(self, function: Callable[[Problem], Channel], problem: Problem, copies: int) -> Channel:
         sounding_of(problem)
-        problem = problem.double().ungrouped().map(torch.detach)
+        learns = isinstance(self, torch.nn.Module) and torch.is_grad_enabled()
+        problem = problem.double().ungrouped().map(torch.clone if learns else torch.detach)
         problem.check()
 
         def one(drops: slice) -> Channel:
@@ -74,7 +77,8 @@ class Estimator:
         first, *_ = parts = map_chunks(one, chunks, worker_count(problem.device))
         paths = max(x.sizes.get("P", 0) for x in parts)
         arrays = [padded(x.arrays(), paths) for x in parts]
-        return first.replace(**{name: torch.cat([x[name] for x in arrays]).detach() for name in arrays[0]})
+        joined = first.replace(**{name: torch.cat([x[name] for x in arrays]) for name in arrays[0]})
+        return joined if learns else joined.map(torch.detach)
 
     def _checked(self, found: Any, problem: Problem, copies: int) -> Channel:
         sounding, found = problem.channel, found.channel if isinstance(found, Problem) else found

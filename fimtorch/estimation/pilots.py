@@ -15,7 +15,7 @@ from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.sounding import KNOWN, Sounding
-from fimtorch.model.tensors import abs2, floor
+from fimtorch.model.tensors import TensorLike, abs2, as_tensor, floor
 
 SHAPES = 4
 UNSOUNDED = 16  # settings, over which the error is averaged
@@ -48,17 +48,38 @@ class Pilots:
         check_integer("pilots.shapes", 1 if self.shapes is None else self.shapes, 1, self.slots)
         check_number("pilots.power_dbm", self.power_dbm, -250, 200)
 
-    def sound(self, problem: Problem, scheme: str | None = None) -> Problem:
-        """The problem with a `Sounding` for its channel. A scheme of one shape sounds that alone."""
+    def sound(
+        self,
+        problem: Problem,
+        scheme: str | None = None,
+        *,
+        theta: TensorLike | None = None,
+        d: TensorLike | None = None,
+    ) -> Problem:
+        """The problem with a `Sounding` for its channel. It is differentiable in the channel, theta and d.
+
+        Args:
+            problem: The true one.
+            scheme: Whose random settings are sounded. A scheme of one shape sounds that alone.
+            theta, d: [T, N] or [B, T, N]: settings of your own, in place of the random ones.
+        """
         if problem.channel.scene_layout:
             raise InputError("pilots: no estimator knows a scene; give your own estimate, with truth=scene")
-        problem, channel = problem.double().map(torch.detach), problem.channel
+        problem, channel = problem.double(), problem.channel
         known = {
             name: x for name, x in (problem.channel.arrays() | channel.settings).items() if name in KNOWN
         }
         self._check(problem, channel.transmits or bool(known.keys() & {"G", "in_gain"}))
-        theta, d = random_settings(
-            problem, scheme, self.slots, self.shapes or min(SHAPES, self.slots), "pilot"
+        drawn = (theta, d)
+        if theta is None or d is None:
+            drawn = random_settings(
+                problem, scheme, self.slots, self.shapes or min(SHAPES, self.slots), "pilot"
+            )
+        theta, d = (
+            self._per_drop(name, x if own is None else own, problem, like)
+            for name, own, x, like in zip(
+                ("theta", "d"), (theta, d), drawn, (problem.theta0, problem.power), strict=True
+            )
         )
         noise = problem.per_antenna().noise
         variance = noise / (noise[0].numel() * 10 ** (self.power_dbm / 10 - 3))
@@ -69,6 +90,14 @@ class Pilots:
                 sounded=sounded, sounding_theta=theta, sounding_d=d, sounding_noise=variance, **known
             )
         )
+
+    def _per_drop(self, name: str, settings: object, problem: Problem, like: Tensor) -> Tensor:
+        x, shape = as_tensor(name, settings).to(like), (len(problem), self.slots, problem.sizes["N"])
+        if x.shape not in (shape, shape[1:]):
+            raise InputError(
+                f"{name}: found shape {list(x.shape)}, expected [T, N] or [B, T, N] = {list(shape)}"
+            )
+        return x.expand(shape)
 
     def _check(self, problem: Problem, has_known_side: bool) -> None:
         channel, name = problem.channel, type(problem.channel).__name__

@@ -222,9 +222,7 @@ class Site:
             rays |= {(f"b{b}", f"s{s}"): inward.part(b) for b in stations}
             rays |= {(f"s{s}", f"u{u}"): outward.part(*divmod(u, count)) for u in users}
             if not (inward.gain.any() and outward.gain.any()):
-                warn(
-                    f"the surface s{s} does nothing: there is no path {'from' if inward.gain.any() else 'to'} it"
-                )
+                warn(f"the surface s{s} does nothing: there is no path to it, or none from it")
 
         placed = {name: Placed.of(turned, keys, centred) for name, (turned, keys) in apertures.items()}
         options = self._options(drops, cells, count, seed)

@@ -26,7 +26,9 @@ class Batches(Dataset[Batch]):
 
     def __init__(self, groups: Iterable[tuple[Batch, int]]) -> None:
         self.items = [
-            group.part(drops) for group, size in groups for drops in torch.arange(len(group)).split(size)
+            group.part(drops)
+            for group, size in groups
+            for drops in torch.arange(len(group)).split(size * group.system.allowed.groups.size)
         ]
 
     def __len__(self) -> int:
@@ -55,6 +57,7 @@ class LabelledDrops(LightningDataModule):
         seed: Of the order of the batches.
         device: Where the teacher runs, unless it has compiled kernels.
         progress: Shows the labelling.
+        labelled: Whether the training drops need labels. The validation drops always do.
     """
 
     def __init__(
@@ -66,16 +69,18 @@ class LabelledDrops(LightningDataModule):
         seed: int = 0,
         device: torch.device | str = "cpu",
         progress: Progress = lambda _: nullcontext(lambda _: None),
+        labelled: bool = True,
     ) -> None:
         super().__init__()
         check_integer("data.batch_size", batch_size, 1)
         self.groups, self.teacher, self.cache, self.batch_size = groups, teacher, cache, batch_size
         self.seed, self.teacher_device, self.progress = seed, device, progress
+        self.labelled = ("train", "val") if labelled else ("val",)
         self.batches: dict[str, Batches] = {}
 
     def prepare_data(self) -> None:
         """Fill the cache. Under DDP one process per machine does this."""
-        parts = [group[split] for group in self.groups for split in ("train", "val")]
+        parts = [group[split] for group in self.groups for split in self.labelled]
         with self.progress(sum(len(part.seen) for part in parts)) as advance:
             for part in parts:
                 labels(self._for_teacher(part.actual), part.scheme, self.teacher, self.cache, advance)
@@ -87,12 +92,15 @@ class LabelledDrops(LightningDataModule):
         module = None if self.trainer is None else self.trainer.lightning_module
         physical = any(isinstance(x, Network) and x.by_design for x in (module.children() if module else ()))
 
-        def solved(part: Group) -> Batch:
-            return Batch.of(part, labels(part.actual, part.scheme, self.teacher, self.cache), physical)
+        def solved(part: Group, split: str) -> Batch:
+            found = (
+                labels(part.actual, part.scheme, self.teacher, self.cache) if split in self.labelled else None
+            )
+            return Batch.of(part, found, physical)
 
         train, val = ([group[split] for group in self.groups] for split in ("train", "val"))
-        self.batches["train"] = Batches((solved(x), x.batch_size or self.batch_size) for x in train)
-        self.batches["val"] = Batches((solved(x), EVALUATION_BATCH) for x in val)
+        self.batches["train"] = Batches((solved(x, "train"), x.batch_size or self.batch_size) for x in train)
+        self.batches["val"] = Batches((solved(x, "val"), EVALUATION_BATCH) for x in val)
 
     def train_dataloader(self) -> DataLoader[Any]:
         world, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)

@@ -1,12 +1,13 @@
 """Training, validation and test drops, which never overlap."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 
 from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.estimation.base import Estimator
+from fimtorch.learning.stated import Stated, needs_stating
 from fimtorch.model import draws
 from fimtorch.model.feasible import unit_beams
 from fimtorch.model.problem import Problem
@@ -37,8 +38,11 @@ class Group:
     def actual(self) -> Problem:
         return self.seen if self.truth is None else self.truth
 
-    def system(self, with_problem: bool) -> System:
+    def system(self, with_problem: bool) -> Any:
+        """A `System`, or a `Stated` problem if it is one `with_problem` that no system describes."""
         seen = self.seen.double()
+        if with_problem and needs_stating(seen):
+            return Stated.of(seen, self.scheme, self.truth)
         system = System.build(seen, find_scheme(self.scheme, seen), torch.float32, truth=self.truth)
         posterior = self.error.posterior(seen) if self.error else None
         return replace(system, problem=seen if with_problem else None, posterior=posterior)
@@ -111,7 +115,8 @@ class Splits:
             )
         held_out = [max(1, min(drops * n // sum(counts), (drops - 1) // 2)) for n in counts[1:]]
         order, case = draws.drop_keys(drops, self.seed).argsort(), source.take(0, drops)
-        return [case[part] for part in torch.split(order, [drops - sum(held_out), *held_out])]
+        rows = order[:, None] * case.groups.size + torch.arange(case.groups.size)
+        return [case[part.flatten()] for part in torch.split(rows, [drops - sum(held_out), *held_out])]
 
 
 class Batch:
@@ -120,22 +125,27 @@ class Batch:
     Not a dataclass: Lightning would walk into one, and fail on the frozen records.
     """
 
-    def __init__(self, system: System, label: Design) -> None:
-        self.system, self.label = system, label
+    def __init__(self, system: Any, label: Any) -> None:
+        self.system, self.label = system, label  # a `System` or `Stated`; a `Design` or None
 
     @classmethod
-    def of(cls, group: Group, solution: Solution, with_problem: bool = False) -> Self:
+    def of(cls, group: Group, solution: Solution | None, with_problem: bool = False) -> Self:
+        system = group.system(with_problem)
+        if solution is None:
+            return cls(system, None)
+        if isinstance(system, Stated):
+            return cls(system, Design(group.seen.by_stream(solution.W), solution.theta, solution.d))
         beams = unit_beams(solution.W, group.seen.power)
         surface = Design(beams, solution.theta, solution.d).cast(torch.float32)
-        return cls(group.system(with_problem), replace(surface, beams=beams))
+        return cls(system, replace(surface, beams=beams))
 
     def __len__(self) -> int:
         return len(self.system)
 
     def part(self, drops: torch.Tensor) -> Self:
         """Some of the drops."""
-        return type(self)(self.system[drops], self.label[drops])
+        return type(self)(self.system[drops], self.label and self.label[drops])
 
     def to(self, device: torch.device, **_: object) -> Self:
         """A copy on another device."""
-        return type(self)(self.system.map(lambda x: x.to(device)), self.label.map(lambda x: x.to(device)))
+        return type(self)(*(part and part.map(lambda x: x.to(device)) for part in (self.system, self.label)))

@@ -28,9 +28,9 @@ def labels(
     advance: Callable[[int], object] = lambda _: None,
 ) -> Solution:
     """Solve `problem`, or read the answers if this was done before. `advance` is told of progress."""
-    parts = []
-    for first in range(0, len(problem), PIECE):
-        piece = problem[first : first + PIECE]
+    parts, size = [], PIECE + -PIECE % problem.groups.size
+    for first in range(0, len(problem), size):
+        piece = problem[first : first + size]
         key = digest([], *_KEY_PREFIX, piece.digest(), scheme, solver.settings())
         path = cache / f"{key[:32]}.pt"
         code = revision(
@@ -38,7 +38,7 @@ def labels(
         )
         solution = _read(path, code, carried_over(solver, code))
         if solution is None:
-            solution = solver(piece, scheme).to("cpu")
+            solution = solver(piece, scheme).to("cpu").described(1, None)
             arrays = vars(solution)
             with atomic(path) as file:
                 torch.save(

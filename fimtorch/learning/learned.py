@@ -4,12 +4,15 @@ import functools
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST, load_network
 from fimtorch.learning.network import Network
+from fimtorch.learning.stated import needs_stating
 from fimtorch.model.ensemble import Samples
+from fimtorch.model.feasible import project
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import digest
 from fimtorch.scenarios.estimation import CsiError
@@ -75,6 +78,10 @@ class Learned(Solver):
             return self
         return Learned(_shipped_robust(), precision=self.precision, chunk=self.chunk, engine=self.engine)
 
+    def for_problem(self, problem: Problem) -> Solver:
+        own = self.network.by_design and needs_stating(problem)
+        return _Designed(self.network, self.chunk) if own else self
+
     def prepare(self, system: System, problem: Problem) -> System:
         return replace(system, problem=problem.double()) if self.network.by_design else system
 
@@ -95,3 +102,19 @@ class Learned(Solver):
         return replace(
             outcome, history=torch.stack([*prediction.layer_wsr, system.true_value(prediction.design)], 1)
         )
+
+
+class _Designed(Solver):
+    """A network's `design` as that of a solver, for the problems that have no `System`."""
+
+    def __init__(self, network: Network, chunk: int | None) -> None:
+        super().__init__(chunk=chunk)
+        self.network = network
+
+    def check(self, problem: Problem) -> None:
+        self.network.check(problem)
+
+    def design(self, problem: Problem, scheme: str) -> Any:
+        with torch.no_grad():
+            layers = self.network.layers_of(problem, scheme)
+        return (project(problem, *x, scheme) for x in layers)

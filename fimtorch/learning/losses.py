@@ -1,9 +1,12 @@
 """Losses. Each returns named terms, and the training minimises their sum."""
 
+from dataclasses import replace
+
 from jaxtyping import Float
 from torch import Tensor, nn
 
 from fimtorch.errors import check_number
+from fimtorch.learning.stated import Stated
 from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
 from fimtorch.model.tensors import abs2, floor, total
 from fimtorch.solvers.system import Design, System
@@ -12,7 +15,12 @@ Terms = dict[str, Float[Tensor, ""]]
 
 
 class Loss(nn.Module):
-    """Called with the true channel, the network's design, the label and the progress in [0, 1]."""
+    """Called with the true channel, the network's design, the label and the progress in [0, 1].
+
+    The channel is a `System`; or a `Stated` problem, for a network of your own beyond one surface's sum rate.
+    """
+
+    needs_labels = True  # if not, none are made for the training drops, and the label is None
 
     def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
         raise NotImplementedError
@@ -21,12 +29,11 @@ class Loss(nn.Module):
 class Rate(Loss):
     """−log of the objective, so that a weak drop counts as much as a strong one. It ignores the label."""
 
+    needs_labels = False
+
     def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
-        return {
-            "rate": -floor(system.score_of(design) * (system.wsr_unit if system.goal.is_sum_rate else 1))
-            .log()
-            .mean()
-        }
+        unit = system.wsr_unit if isinstance(system, System) and system.goal.is_sum_rate else 1
+        return {"rate": -floor(system.score_of(design) * unit).log().mean()}
 
 
 class Supervised(Loss):
@@ -57,20 +64,32 @@ class Supervised(Loss):
             check_number(f"loss.{name}", factor, 0)
 
     def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
-        power, true_power = (
-            abs2(amplitudes(system.at(x.shape).effective(x.phases), x.beams)) for x in (design, label)
-        )
-        rates, true_rates = (rate(*signal_and_disturbance(x)) for x in (power, true_power))
+        (power, rates, weights), (true_power, true_rates, _) = (_heard(system, x) for x in (design, label))
+        if isinstance(system, Stated):  # its beams are in watts
+            unit = floor(abs2(label.beams).sum((2, 3), keepdim=True).amax(1, keepdim=True)).rsqrt()
+            design, label = (replace(x, beams=x.beams * unit) for x in (design, label))
         sent, true_sent = (floor(total(abs2(x.beams), 3)) for x in (design, label))
         overlap = abs2((design.beams * label.beams.conj()).sum(3)) / sent
         levels, true_levels = power.log1p().flatten(1), true_power.log1p().flatten(1)
         errors = {
-            "user_rates": system.weigh((true_rates - rates).relu()) / floor(system.weigh(true_rates)),
+            "user_rates": (weights * (true_rates - rates).relu()).sum(1)
+            / floor((weights * true_rates).sum(1)),
             "received": (levels - true_levels).abs().sum(1) / floor(true_levels.sum(1)),
             "powers": (sent.sqrt() - true_sent.sqrt()).square().sum(2),
             "directions": (true_sent - overlap).sum(2),
         }
         return {name: self.factors[name] * error.mean() for name, error in errors.items()}
+
+
+def _heard(
+    system: System | Stated, design: Design
+) -> tuple[Tensor, Float[Tensor, "B U"], Float[Tensor, "B U"]]:
+    """The received powers, the rates and the weights."""
+    if isinstance(system, Stated):
+        x = system.receive(design)
+        return x.heard, x.rates.flatten(1), x.weights.flatten(1)
+    power = abs2(amplitudes(system.at(design.shape).effective(design.phases), design.beams))
+    return power, rate(*signal_and_disturbance(power)), system.weights
 
 
 class Hybrid(Loss):
@@ -85,6 +104,7 @@ class Hybrid(Loss):
         super().__init__()
         check_number("loss.switch", switch, 0, 1)
         self.switch, self.supervised, self.rate = switch, Supervised(**factors), Rate()
+        self.needs_labels = switch > 0
 
     def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
         terms: Terms = (self.supervised if progress < self.switch else self.rate)(

@@ -1,6 +1,9 @@
 """The LightningModule: the training step, the optimiser, and what TensorBoard shows."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,21 +19,24 @@ from fimtorch.learning.board import RESULTS, add_beside_teacher, draw_layers
 from fimtorch.learning.checkpoint import stamp
 from fimtorch.learning.examples import Batch
 from fimtorch.learning.losses import Loss
-from fimtorch.learning.network import Network
+from fimtorch.learning.network import Network, Prediction
 from fimtorch.learning.pictures import compare_surfaces
 from fimtorch.model.tensors import floor
+from fimtorch.solvers.system import System
 
 MONITOR = "val/wsr_ratio"
+ADAM = partial(torch.optim.Adam, betas=(0.9, 0.99))
 WARM_UP = 0.05  # of the training
 
 
 class Imitation(LightningModule):
-    """Trains `network` under `loss`, with Adam and a cosine schedule.
+    """Trains `network` under `loss`, with a cosine schedule.
 
     Args:
         grid: (ny, nz) for the picture of the first validation drop.
         layer_loss: The weight of the layers' own mean −log WSR in the loss.
         shown: The hyperparameters for TensorBoard.
+        optimiser: Called with the weights and `lr`.
     """
 
     def __init__(
@@ -41,12 +47,13 @@ class Imitation(LightningModule):
         grid: tuple[int, int],
         shown: dict[str, Any],
         layer_loss: float = 0.0,
+        optimiser: Callable[..., torch.optim.Optimizer] = ADAM,
     ) -> None:
         super().__init__()
         check_number("learning_rate", learning_rate, 0, 10)
         self.network, self.loss, self.learning_rate, self.grid = network, loss, learning_rate, grid
         check_number("layer_loss", layer_loss, 0)
-        self.shown, self.layer_loss = shown, layer_loss
+        self.shown, self.layer_loss, self.optimiser = shown, layer_loss, optimiser
         self._scores: list[Tensor] = []
         self._step_sizes: dict[str, float] = {}
 
@@ -66,7 +73,7 @@ class Imitation(LightningModule):
         return self.global_step / max(1, self.trainer.estimated_stepping_batches)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
-        return torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        return self.optimiser(self.parameters(), lr=self.learning_rate)
 
     def on_train_start(self) -> None:
         if writer := self.writer:
@@ -82,8 +89,17 @@ class Imitation(LightningModule):
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = factor * self.learning_rate
 
+    def _predict(self, system: Any, trace: bool = False) -> Prediction:
+        """On the hardware. Gradients pass straight through the rounding."""
+        found, allowed = self.network.predict(system, trace), system.allowed
+        if not (isinstance(system, System) and allowed.limits_free_variables):
+            return found
+        phases = allowed.nearest_phases(found.design.phases) if system.free_phases else found.design.phases
+        shape = allowed.nearest_shape(found.design.shape) if system.free_shape else found.design.shape
+        return replace(found, design=replace(found.design, phases=phases, shape=shape))
+
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        prediction = self.network.predict(batch.system)
+        prediction = self._predict(batch.system)
         terms = self.loss(batch.system.actual(), prediction.design, batch.label, self.progress)
         if self.layer_loss:
             terms |= {"layers": -self.layer_loss * floor(torch.stack(prediction.layer_scores)).log().mean()}
@@ -111,14 +127,19 @@ class Imitation(LightningModule):
         )
 
     def validation_step(self, batch: Batch, index: int) -> None:
-        prediction = self.network.predict(batch.system, trace=True)
+        prediction = self._predict(batch.system, trace=True)
         label, answer = (batch.system.true_value(design) for design in (batch.label, prediction.design))
-        self._quantity = "wsr" if batch.system.goal.is_sum_rate else "value"
+        self._quantity = (
+            "wsr" if getattr(batch.system, "goal", batch.system.problem).objective.is_sum_rate else "value"
+        )
         self._scores.append(torch.stack([label, *prediction.layer_wsr, answer]))
         if index == 0 and (writer := self.writer):
             self._step_sizes = {name: x.item() for name, x in prediction.step_sizes.items()}
-            figure = compare_surfaces(prediction.design, batch.label, self.grid, batch.system.d_max)
-            writer.add_figure("val/surface", figure, self.global_step, close=False)
+            if not hasattr(batch.system.allowed, "layout"):  # a scene has no one surface
+                figure = compare_surfaces(
+                    prediction.design, batch.label, self.grid, batch.system.allowed.d_max
+                )
+                writer.add_figure("val/surface", figure, self.global_step, close=False)
 
     def on_validation_epoch_end(self) -> None:
         # Each batch counts by its drops, not by its level: a mix of SNRs is not ruled by the highest.

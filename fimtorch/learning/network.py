@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,11 +13,15 @@ from torch import Tensor, nn
 
 from fimtorch.errors import InputError, naming
 from fimtorch.learning import models
+from fimtorch.learning.stated import Stated, needs_stating
 from fimtorch.model.ensemble import Samples
-from fimtorch.model.feasible import as_design, unit_beams
+from fimtorch.model.feasible import Triple, as_design, in_watts, project, unit_beams
 from fimtorch.model.features import BEYOND_THE_PAPER, Feature, features_of
 from fimtorch.model.problem import Problem
+from fimtorch.model.schemes import find_scheme
+from fimtorch.model.sounding import Sounding
 from fimtorch.scenarios.estimation import CsiError
+from fimtorch.solvers.bcd.beams import zero_forcing
 from fimtorch.solvers.plan import refuse_lacking
 from fimtorch.solvers.system import Design, System
 
@@ -31,6 +36,20 @@ class Prediction:
     )  # the true objective of each layer's input
     step_sizes: dict[str, Float[Tensor, ""]] = field(default_factory=dict)
     layer_scores: list[Float[Tensor, " B"]] = field(default_factory=list)  # as seen; for `layer_loss`
+
+    @classmethod
+    def of_layers(
+        cls, system: System | Stated, designs: Sequence[Design], trace: bool, sizes: dict[str, Tensor]
+    ) -> Self:
+        """From the start, and the design after each layer."""
+        judge = (
+            system
+            if system.problem is None or not isinstance(system.problem.channel, Sounding)
+            else system.actual()
+        )
+        inputs = [system.feasible(x) for x in designs[:-1]] if trace or torch.is_grad_enabled() else []
+        scores = [judge.score_of(x) for x in inputs[1:]] if torch.is_grad_enabled() else []
+        return cls(designs[-1], [system.true_value(x) for x in inputs] if trace else [], sizes, scores)
 
 
 class Network(nn.Module):
@@ -50,7 +69,7 @@ class Network(nn.Module):
         ...         theta, d = fimtorch.start_surface(problem, scheme)
         ...         theta = theta * torch.exp(1j * self.phases)
         ...         return fimtorch.zero_forcing(problem, theta, d), theta, d
-        >>> W, theta, d = Offsets().design(problem, "ris")
+        >>> W, theta, d = Offsets()(problem, "ris")
     """
 
     depth = 1  # what `Solution.iterations` reports
@@ -67,9 +86,10 @@ class Network(nn.Module):
         super().__init__()
         self.settings = settings or self._arguments
 
-    def design(self, problem: Problem, scheme: str) -> tuple[Tensor, Tensor, Tensor]:
+    def design(self, problem: Problem, scheme: str) -> Triple | Iterator[Triple]:
         """Return W [B, L, K, M] in √W, theta [B, N] and d [B, N] in wavelengths.
 
+        Or yield them after each layer, which gives a history, `layer_loss` and the picture of the layers.
         The problem is in double precision and physical units, so scale its arrays and call
         `.float()` before they enter a layer. Autograd works here, also after the training.
         """
@@ -80,18 +100,55 @@ class Network(nn.Module):
         """Whether `design` does the work, for which a `System` must carry its problem."""
         return type(self).forward is Network.forward
 
-    def forward(self, system: System, trace: bool = False) -> Prediction:
-        """Choose the variables that `system` leaves free, at unit power and noise."""
-        problem, scheme = system.problem, system.scheme.name
-        assert problem is not None
+    def __call__(self, problem: Any, *arguments: Any, **named: Any) -> Any:
+        """`network(problem, scheme=None)` gives (W, theta, d) within all limits, with gradients.
+
+        A `System` in place of the problem goes to `forward`.
+        """
+        if not isinstance(problem, Problem):
+            return super().__call__(problem, *arguments, **named)
+        return self._solve(problem, *arguments, **named)
+
+    def _solve(self, problem: Problem, scheme: str | None = None) -> Triple:
+        self.check(problem)
+        problem.check()
+        system = self.system_for(problem, scheme)
+        found = self.predict(system).design
+        W = found.beams if isinstance(system, Stated) else in_watts(found.beams, problem.power.double())
+        return project(problem, W, found.phases, found.shape, system.scheme)
+
+    def system_for(self, problem: Problem, scheme: str | None, truth: Problem | None = None) -> Any:
+        """What `forward` takes."""
+        if self.by_design and needs_stating(problem):
+            return Stated.of(problem, scheme, truth)
+        problem = problem.double()
+        system = System.build(problem, find_scheme(scheme, problem), torch.float32, truth=truth)
+        return replace(system, problem=problem if self.by_design else None)
+
+    def layers_of(self, problem: Problem, scheme: str) -> list[Triple]:
+        """What `design` returns or yields, as tensors."""
         recording = torch.is_grad_enabled()
         with naming(type(self).__name__), torch.inference_mode(False), torch.enable_grad():
             problem = problem.map(torch.clone)  # tensors that were made for inference cannot enter autograd
-            W, theta, d = as_design(problem, self.design(problem, scheme))
-        design = Design(unit_beams(W, problem.power), theta, d)
-        return Prediction(design if recording else design.map(torch.detach))
+            found = self.design(problem, scheme)
+            layers = [as_design(problem, x) for x in (found if isinstance(found, Iterator) else [found])]
+            if not layers:
+                raise InputError("design: yielded nothing, expected (W, theta, d) after each layer")
+        self.depth = len(layers) if isinstance(found, Iterator) else self.depth
+        return layers if recording else [(W.detach(), theta.detach(), d.detach()) for W, theta, d in layers]
 
-    def predict(self, system: System, trace: bool = False) -> Prediction:
+    def forward(self, system: System, trace: bool = False) -> Prediction:
+        """Choose the variables that `system` leaves free, at unit power and noise."""
+        problem, stated = system.problem, isinstance(system, Stated)
+        assert problem is not None
+        layers = self.layers_of(problem, system.scheme.name)
+        designs = [Design(W if stated else unit_beams(W, problem.power), theta, d) for W, theta, d in layers]
+        if not inspect.isgeneratorfunction(self.design):
+            return Prediction(designs[-1])
+        start = system.start() if isinstance(system, Stated) else _start_of(system.actual())
+        return Prediction.of_layers(system, [start, *designs], trace, {})
+
+    def predict(self, system: Any, trace: bool = False) -> Prediction:
         """`forward`, made feasible."""
         prediction: Prediction = self(system, trace=trace)
         return replace(prediction, design=system.feasible(prediction.design))
@@ -99,14 +156,18 @@ class Network(nn.Module):
     @property
     def lacks(self) -> Feature:
         """What the plan refuses."""
-        return Feature.TARGETS | Feature.ROBUST if self.by_design else BEYOND_THE_PAPER
+        return Feature.ROBUST if self.by_design else BEYOND_THE_PAPER
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this network cannot be trained for or run on."""
         takes = Feature.SOUNDING if self.takes_soundings else Feature.NONE
         refuse_lacking(
             type(self).__name__,
-            (self.lacks | Feature.GROUPS | Feature.ANTENNAS | Feature.SOUNDING)
+            (
+                self.lacks
+                | Feature.SOUNDING
+                | (Feature.NONE if self.by_design else Feature.GROUPS | Feature.ANTENNAS | Feature.SCENE)
+            )
             & features_of(problem)
             & ~takes,
             problem,
@@ -125,6 +186,11 @@ class Network(nn.Module):
     def entries(self, problem: Problem) -> int:
         """Its own working memory per drop, as in `Solver.entries`: here the hidden layer of each element."""
         return 16 * problem.sizes["N"]
+
+
+def _start_of(system: System) -> Design:
+    """The paper's."""
+    return Design(zero_forcing(system.at(system.shape).effective(system.phases)), system.phases, system.shape)
 
 
 def find_network(name: object) -> type[Network]:

@@ -39,7 +39,8 @@ def compare(
     if any(BCD.lacks & features_of(group.actual) for group in groups):
         solvers = {"joint": Joint()} | {name: x for name, x in solvers.items() if not name.startswith("bcd")}
     if groups[0].sounding:
-        solvers = {name: x for name, x in solvers.items() if not name.endswith("depth")} | {"joint": Joint()}
+        solvers = {name: x for name, x in solvers.items() if not name.endswith("depth")}
+    solvers["joint"] = Joint()
     if network.is_robust or (groups[0].sounding and not groups[0].actual.has_constraints):
         solvers["joint_robust"] = Joint()
     rows, reference = {}, list[torch.Tensor]()
@@ -47,17 +48,19 @@ def compare(
         robust = name == "joint_robust" or (isinstance(solver, Learned) and network.is_robust)
         timed = [_solve(solver, group, robust, device) for group in groups]
         found, seconds = [x for x, _ in timed], sum(x for _, x in timed)
-        reference = reference or [x.value for x in found]
-        means = [_ratio(x.value.mean(), y.mean()) for x, y in zip(found, reference, strict=True)]
+        worth = [x.value if groups[0].actual.objective.budgeted else 1 / x.value for x in found]
+        reference = reference or worth
+        means = [_ratio(x.mean(), y.mean()) for x, y in zip(worth, reference, strict=True)]
         wsr, value = torch.cat([x.wsr for x in found]), torch.cat([x.value for x in found])
+        value = value[value.isfinite()] if value.isfinite().any() else value[:1].nan_to_num(0, 0, 0)
         rows[name] = {
             "mean_wsr": wsr.mean().item(),
             "p5_wsr": wsr.quantile(0.05).item(),
             "mean_value": value.mean().item(),
             "p5_value": value.quantile(0.05).item(),
             "ratio": torch.stack(means).mean().item(),
-            "p5_ratio": _ratio(value, torch.cat(reference)).quantile(0.05).item(),
-            "ms_per_drop": 1e3 * seconds / len(value),
+            "p5_ratio": _ratio(torch.cat(worth), torch.cat(reference)).quantile(0.05).item(),
+            "ms_per_drop": 1e3 * seconds / len(wsr),
             "feasible": torch.cat([x.feasible for x in found]).double().mean().item(),
         }
     return rows

@@ -77,7 +77,9 @@ def place(scenario: Geometric, changes: Mapping[str, Any], keys: Int[Tensor, " B
     for name in {**usual, **changes}:
         if name in KINDS or (own := changes.get(name, {})) is None:
             if name not in (*KINDS, *usual):
-                check_choice("scenario.apertures: one to remove", name, usual)
+                raise InputError(
+                    f"scenario.apertures.{name}: found null, which removes only {', '.join(usual)}; delete the key, as with ~KEY"
+                )
             continue
         with naming(f"scenario.apertures.{name}"):
             kind = own.get("kind", usual.get(name, {}).get("kind"))

@@ -34,6 +34,7 @@ class Method(nn.Module):
 
         The problem is in double precision, and autograd works. A design that breaks a budget, the
         range, the hardware or the scheme is refused; `project` mends all of these.
+        It may also yield a design after each of its steps, which gives `history` and `iterations`.
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method design(problem, scheme)")
 
@@ -53,6 +54,10 @@ class Method(nn.Module):
 
     def for_csi_error(self) -> "Method":
         """The solver that serves a call with `robust`."""
+        return self
+
+    def for_problem(self, problem: Problem) -> "Method":
+        """The solver that serves this problem."""
         return self
 
     def extra_repr(self) -> str:

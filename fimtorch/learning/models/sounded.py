@@ -18,6 +18,7 @@ from fimtorch.learning.checkpoint import SHIPPED, load_network
 from fimtorch.learning.graph import bounded, cap_outliers
 from fimtorch.learning.models.unfolded import Unfolded
 from fimtorch.learning.network import Network, Prediction, features, quiet_linear
+from fimtorch.model.features import BEYOND_THE_PAPER, Feature
 from fimtorch.model.links import Links
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor
@@ -56,7 +57,7 @@ class FromSoundings(Network):
         self.solver.load_state_dict(shipped.state_dict())
         self.depth = len(self.trust) + self.solver.depth
 
-    lacks = property(lambda self: self.solver.lacks)
+    lacks = property(lambda self: BEYOND_THE_PAPER | Feature.GROUPS | Feature.ANTENNAS | Feature.SCENE)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

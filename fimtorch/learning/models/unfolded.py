@@ -10,8 +10,12 @@ from torch import Tensor, nn
 
 from fimtorch.errors import check_choice, check_integer, check_number
 from fimtorch.learning.averaging import Averaging, Dual
+from fimtorch.learning.efficiency import best_range
 from fimtorch.learning.graph import bounded, cap_outliers, constants
 from fimtorch.learning.network import Network, Prediction, features, quiet_linear
+from fimtorch.model.features import BEYOND_THE_PAPER, Feature
+from fimtorch.model.objectives import EnergyEfficiency
+from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import floor
 from fimtorch.solvers.batching import only_where
 from fimtorch.solvers.beams.following import Following
@@ -21,6 +25,7 @@ from fimtorch.solvers.joint.jumps import best_jumps
 from fimtorch.solvers.joint.model import FollowingModel
 from fimtorch.solvers.joint.selection import FixedChannel, improve, only, ranked, rates_alone
 from fimtorch.solvers.joint.variables import Variables
+from fimtorch.solvers.plan import refuse_lacking
 from fimtorch.solvers.quasi_newton import QuasiNewton, dot
 from fimtorch.solvers.system import System
 
@@ -165,17 +170,38 @@ class Unfolded(Network):
         self.layers = nn.ModuleList(Layer(hidden, hops[i] if i < len(hops) else None) for i in range(layers))
         self.averaging = nn.ModuleList(Averaging(2 * hidden, i, averaging) for i in range(averaging))
 
+    lacks = BEYOND_THE_PAPER & ~Feature.OBJECTIVE | Feature.TARGETS
+
+    def check(self, problem: Problem) -> None:
+        if problem.objective.rule == "free" and type(problem.objective) is not EnergyEfficiency:
+            refuse_lacking(type(self).__name__, Feature.RECEPTION, problem)
+        super().check(problem)
+
     def forward(self, system: System, trace: bool = False) -> Prediction:
+        if type(system.goal.objective) is EnergyEfficiency:
+            return best_range(self._unrolled, system, trace)
+        found = self._unrolled(system, trace)
+        if system.goal.is_sum_rate or self.training:
+            return found
+        channel = system.at(found.design.shape).effective(found.design.phases)
+        return replace(
+            found, design=replace(found.design, beams=system.goal.finish(channel, found.design.beams)[0])
+        )
+
+    def _unrolled(self, system: System, trace: bool) -> Prediction:
         variables, past, scores = Variables.start(system), None, []
         visits = Visits(system, self.keep_best and not self.training, trace)
         sizes: dict[str, Tensor] = {}
         if self.averaging:
             dual = Dual.start(system)
             for layer in self.averaging:
-                visits.add(variables, dual.following.score)
+                visits.add(
+                    variables,
+                    dual.following.score if system.goal.is_sum_rate else variables.following(system).score,
+                )
                 dual = layer(system, dual)
                 variables = dual.variables(system)
-        if self.select_users and not self.training:
+        if self.select_users and not (self.training or system.goal.objective.serves_everyone):
             variables = _with_best_users(system, variables)
         always = torch.ones_like(system.keys, dtype=torch.bool)
         for index, layer in enumerate(self.layers):
@@ -211,7 +237,7 @@ class Visits:
             self.best = variables.where(score > self.score, self.best or variables)
             self.score = torch.fmax(score, self.score)
         if self.trace:
-            exact = system.truth is None
+            exact = system.truth is None and system.goal.is_sum_rate
             self.curve.append(
                 score * system.wsr_unit if exact else system.true_value(variables.design(system))
             )

@@ -36,6 +36,22 @@ class PhaseCost(Record):
     def cascade(self, phases: Complex[Tensor, "B N"]) -> Complex[Tensor, "B U U"]:
         return (self.users * phases[:, None]) @ self.streams.mT
 
+    def radial(
+        self, phases: Complex[Tensor, "B N"], cascade: Complex[Tensor, "B U U"]
+    ) -> Complex[Tensor, "B N"]:
+        """Its imaginary part is minus the Riemannian gradient (34)."""
+        return self.conjugate_gradient(cascade) * phases
+
+    def step_length(
+        self, phases: Tensor, radial: Tensor, direction: Float[Tensor, "B N"], overshoot: float
+    ) -> Float[Tensor, " B"]:
+        """That multiple of the way to the minimum of the second-order model, but within 45° per element."""
+        first, speed2 = self.cascade(1j * direction * phases), direction.square()
+        curvature = 2 * inner(first, first) - dot(speed2, radial.real)[:, 0]
+        fall, most = overshoot * dot(direction, radial.imag)[:, 0], floor(speed2.amax(1)).rsqrt()
+        inside = fall < most * curvature
+        return torch.where(inside, fall / torch.where(inside, curvature, 1), most)
+
     def conjugate_gradient(self, cascade: Complex[Tensor, "B U U"]) -> Complex[Tensor, "B N"]:
         """The complex conjugate of the Euclidean gradient 2·(Z·theta + ν), equation (35)."""
         return contract(self.users, (2 * (self.offset + cascade).conj()) @ self.streams, 1)
@@ -66,7 +82,7 @@ class PhaseState(State):
 def phase_step(state: PhaseState, _: int) -> PhaseState:
     """One trial step of Algorithm 1."""
     old = state.at
-    radial = state.cost.conjugate_gradient(state.cascade) * old.value
+    radial = state.cost.radial(old.value, state.cascade)
     downhill = radial.imag.contiguous()  # minus the gradient (34)
 
     growth = dot(downhill, downhill.addcmul(old.transport, old.downhill, value=-1))
@@ -76,13 +92,8 @@ def phase_step(state: PhaseState, _: int) -> PhaseState:
     direction = torch.where(dot(direction, downhill) > 0, direction, downhill)
     fall = dot(direction, downhill)[:, 0]
 
-    # Backtracking starts past the minimum of the second-order model, and within 45° per element.
     velocity, speed2 = 1j * direction * old.value, direction.square()
-    first = state.cost.cascade(velocity)
-    curvature = 2 * inner(first, first) - dot(speed2, radial.real)[:, 0]
-    step = torch.minimum(OVERSHOOT * fall / floor(curvature), floor(speed2.amax(1)).rsqrt())
-    step = step * old.search.shrink
-
+    step = old.search.shrink * state.cost.step_length(old.value, radial, direction, OVERSHOOT)
     transport = ((step.square()[:, None] * speed2) + 1).rsqrt()
     trial = old.value.addcmul(step[:, None], velocity) * transport  # (38)
     cascade = state.cost.cascade(trial)

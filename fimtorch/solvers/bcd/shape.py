@@ -35,30 +35,34 @@ class ShapeState(State):
 
 
 def shape_derivatives(
-    state: ShapeState,
+    cost: SurfaceCost, links: Links, phases: Tensor, shape: Tensor, reach: Tensor, cascade: Tensor
 ) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B N"], Float[Tensor, " B"]]:
     """The gradient (51), the feasible descent direction, and the exact curvature along it."""
-    cost, shape, links = state.cost, state.surface.shape, state.surface.links
-    by_path = (2 * cost.scale * (cost.offset + state.cascade).conj()) @ cost.feed.mT
-    _, first, second = links.element_terms(state.phases, by_path, order=2)
+    by_path = cost.path_gradient(cascade)
+    _, first, second = links.element_terms(phases, by_path, order=2)
     gradient = -first.imag
-    direction = first.imag * ((shape.abs() < state.reach) | (shape * gradient > 0))
+    direction = first.imag * ((shape.abs() < reach) | (shape * gradient > 0))
 
-    velocity = state.phases * direction
+    velocity = phases * direction
     faster_out = replace(links, outgoing=links.outgoing * links.out_rate[..., None])
     faster_in = links.reflected(velocity) * links.in_rate.flatten(1)[:, None]
     change = cost.cascade(faster_out.reflected(velocity) + faster_in)
     return gradient, direction, 2 * inner(change, change) - (direction.square() * second.real).sum(1)
 
 
+def step_length(direction: Float[Tensor, "B N"], curvature: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
+    """Newton's, in place of (64) to (68)."""
+    newton = direction.square().sum(1) / torch.where(curvature > 0, floor(curvature), 1)
+    return torch.where(curvature > 0, newton, FALLBACK_MOVE / floor(direction.abs().amax(1)))
+
+
 def shape_step(state: ShapeState, _: int) -> ShapeState:
     """One trial step of Algorithm 2."""
-    gradient, direction, curvature = shape_derivatives(state)
-    newton = direction.square().sum(1) / floor(curvature)  # in place of (64) to (68)
-    fallback = FALLBACK_MOVE / floor(direction.abs().amax(1))
     old = state.surface
-    step = old.search.shrink * torch.where(curvature > 0, newton, fallback)
-
+    gradient, direction, curvature = shape_derivatives(
+        state.cost, old.links, state.phases, old.shape, state.reach, state.cascade
+    )
+    step = old.search.shrink * step_length(direction, curvature)
     shape = old.shape.addcmul(step[:, None], direction).clamp(-state.reach, state.reach)  # (58), (69)
     links = state.flat.displaced(shape)
     cascade = state.cost.cascade(links.reflected(state.phases))

@@ -10,7 +10,7 @@ from torch import Tensor
 from fimtorch.model.links import Links
 from fimtorch.model.rates import amplitudes, rate, served, signal_and_disturbance
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2, unit
+from fimtorch.model.tensors import abs2, floor, unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +54,11 @@ class SurfaceCost(Record):
 
     @classmethod
     def build(cls, links: Links, beams: Complex[Tensor, "B L K M"], receivers: Receivers) -> Self:
-        scale = receivers.interference_cost.sqrt()[..., None]
+        scale = floor(receivers.interference_cost).sqrt()[..., None]
         direct = amplitudes(links.direct, beams).transpose(1, 2).flatten(2)
-        offset = scale * direct - torch.diag_embed(receivers.mse_weight.sqrt() * unit(receivers.decoder))
+        offset = scale * direct - torch.diag_embed(
+            floor(receivers.mse_weight).sqrt() * unit(receivers.decoder)
+        )
         feed = links.array @ beams.mT
         same_station = torch.eye(beams.shape[1], device=beams.device)[:, None, :, None]
         feed = (feed[:, :, :, None] * same_station).flatten(3).flatten(1, 2)
@@ -65,6 +67,10 @@ class SurfaceCost(Record):
     def cascade(self, reflected: Complex[Tensor, "B U LQ"]) -> Complex[Tensor, "B U U"]:
         """From `Links.reflected` to the scaled amplitudes."""
         return (reflected * self.scale) @ self.feed
+
+    def path_gradient(self, cascade: Complex[Tensor, "B U U"]) -> Complex[Tensor, "B U LQ"]:
+        """The cost's gradient in `Links.reflected`."""
+        return (2 * self.scale * (self.offset + cascade).conj()) @ self.feed.mT
 
 
 def inner(a: Complex[Tensor, "B U V"], b: Complex[Tensor, "B U V"]) -> Float[Tensor, " B"]:

@@ -5,10 +5,10 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer
-from fimtorch.model.feasible import in_watts, limit_power
+from fimtorch.model.feasible import in_watts
 from fimtorch.model.problem import Problem, Surface
 from fimtorch.model.rates import served
-from fimtorch.model.tensors import abs2, floor
+from fimtorch.model.tensors import floor
 from fimtorch.solvers.bcd import beams as block
 from fimtorch.solvers.bcd.wmmse import Receivers
 from fimtorch.solvers.beams import scenes
@@ -16,7 +16,6 @@ from fimtorch.solvers.beams.combiners import behind, combine
 
 Beams = Complex[Tensor, "B L *K M"]  # with an axis R if a user has several antennas
 NULL = 1e-10  # of the largest singular value
-LEAST_MULTIPLIER = 1e-12  # of the trace, so that the matrix is never singular
 
 
 def _unit_channel(problem: Problem, theta: Surface, d: Surface | None) -> Complex[Tensor, "B L U M"]:
@@ -73,7 +72,7 @@ def wmmse(problem: Problem, theta: Surface, d: Surface | None = None, iterations
         if problem.user_antennas > 1:
             combiners, beams = combine(channel, beams, problem.user_antennas)
             single = behind(channel.transpose(1, 2), combiners).transpose(1, 2)
-        beams = _update(single, Receivers.optimal(single, beams, weights))
+        beams = block.update_beams(single, Receivers.optimal(single, beams, weights))
     return _as_given(problem, beams)
 
 
@@ -109,25 +108,3 @@ def _fill_water(gains: Float[Tensor, "B L S"], weights: Float[Tensor, "B L S"]) 
         torch.where(worth.gather(2, order) > 0, levels, torch.inf).amin(2, keepdim=True).nan_to_num(posinf=0)
     )
     return (level * weights - floors).clamp_min(0)
-
-
-def _update(channel: Complex[Tensor, "B L U M"], receivers: Receivers) -> Complex[Tensor, "B L K M"]:
-    """The gradient of eigenvectors fails at repeated eigenvalues, so they only find μ.
-
-    One Newton step from there changes nothing but gives μ its gradient.
-    """
-    covariance, target = block.normal_equations(channel, receivers)
-    eye = torch.eye(channel.shape[3], dtype=channel.dtype, device=channel.device)
-    with torch.no_grad():
-        multiplier = block.solve_within_budget(covariance, target)[1]
-        least = (LEAST_MULTIPLIER * covariance.diagonal(dim1=2, dim2=3).real.sum(2)).clamp_min(1e-100)
-
-    def solve(shift: Tensor, rows: Tensor) -> Tensor:
-        return torch.linalg.solve(covariance + torch.maximum(shift, least)[..., None, None] * eye, rows.mT).mT
-
-    beams = solve(multiplier, target)
-    power = abs2(beams).sum((2, 3))
-    derivative = 2 * (beams.conj() * solve(multiplier, beams)).real.sum((2, 3)).detach()
-    step = torch.where(multiplier > least, (power - power.detach()) / floor(derivative), 0)
-    beams = solve(multiplier + step, target)
-    return beams + (limit_power(beams) - beams).detach()

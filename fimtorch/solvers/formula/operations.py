@@ -40,7 +40,19 @@ def _power(x: Number, exponent: Number) -> Number:
     if known.is_integer() and abs(known) <= 16:
         product: Any = functools.reduce(operator.mul, [x] * int(abs(known))) if known else exponent + 1
         return product if known >= 0 else 1 / product
-    return x.sqrt() if known == 0.5 else _differ(exponent, 0).select((exponent * x.log()).exp(), 1)
+    if known == 0.5:
+        return x.sqrt()
+    if exponent.operation == CONSTANT and not known.is_integer():
+        return (exponent * x.log()).exp()
+    sign = _is_fraction(exponent).select(math.nan, 1 - 2 * _is_fraction(exponent / 2))  # of a negative x
+    return _differ(exponent, 0).select(
+        (exponent * _largest(x, 0 - x).log()).exp() * (x < 0).select(sign, 1), 1
+    )
+
+
+def _is_fraction(x: Number) -> Number:
+    """Adding 1.5·2⁵² rounds a double to a whole number."""
+    return _differ((x + 1.5 * 2**52) - 1.5 * 2**52, x)
 
 
 def _finite(x: Number, nan: Any = None, high: Any = None, low: Any = None) -> Number:

@@ -22,6 +22,8 @@ class Joint(JointMethod, Solver):
         discrete_search: On discrete hardware, search the discrete sets instead of only rounding.
         robust_steps: The stochastic steps that follow if a call has `robust`.
         outage: With `robust`: the probability that the error may break any constraint or target.
+        gradient: `envelope` gives only the `value` a gradient. `implicit` makes the answer exact, and gives
+            one to W, theta, d and all that follows from them. Its memory grows with N².
         starts, precision, chunk, engine: See `Solver`.
     """
 
@@ -39,6 +41,7 @@ class Joint(JointMethod, Solver):
         precision: str = "single",
         chunk: int | None = None,
         engine: str = "auto",
+        gradient: str = "envelope",
     ) -> None:
         super().__init__(starts=starts, precision=precision, chunk=chunk, engine=engine)
         check_number("solver.tolerance", tolerance, 0, 1)
@@ -48,9 +51,10 @@ class Joint(JointMethod, Solver):
         check_integer("solver.robust_steps", robust_steps, 1, 10**6)
         self.discrete_search, self.robust_steps = discrete_search, robust_steps
         check_number("solver.outage", outage, 0.005, 0.5)
-        self.outage = outage
+        check_choice("solver.gradient", gradient, ("envelope", "implicit"))
+        self.outage, self.gradient = outage, gradient
 
     def settings(self) -> dict[str, object]:
         """Stored labels are found under these, so a later setting counts only if it was changed."""
-        later = (("robust_steps", STEPS), ("outage", OUTAGE))
+        later = (("robust_steps", STEPS), ("outage", OUTAGE), ("gradient", "envelope"))
         return {name: x for name, x in super().settings().items() if (name, x) not in later}

@@ -4,10 +4,12 @@ import copy
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from fimtorch.errors import InputError, warn
 from fimtorch.model.features import Feature, features_of
 from fimtorch.solvers.engines import pick_engine
+from fimtorch.solvers.implicit import Implicit
 from fimtorch.solvers.joint.iterations import GroupMean
 from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.method import Method
@@ -25,6 +27,7 @@ from fimtorch.solvers.plan.ascents import (
 from fimtorch.solvers.plan.refusals import (
     engine_of,
     frees_beams,
+    refuse_implicit,
     refuse_lacking,
     refuse_scene,
     refuse_task,
@@ -50,6 +53,7 @@ from fimtorch.solvers.stages.starts import BestStart, RandomStarts
 from fimtorch.solvers.task import Task
 
 Recipe = Callable[[JointMethod, Task], Stage]
+EXACT, EXACT_ITERATIONS = 1e-10, 3000  # the tolerance and the limit before an implicit gradient
 ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
 # A small scene has few elements to make up for a poor local optimum, and costs little. So it gets this many
 # random starts over the number of its elements, up to `RANDOM_STARTS`.
@@ -59,7 +63,11 @@ RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback
 
 def plan(solver: Method, task: Task) -> Plan:
     """What happens to a task, from the first stage to the last."""
-    solver = solver.for_csi_error() if task.error else solver
+    solver = (solver.for_csi_error() if task.error else solver).for_problem(
+        task.problem.replace(groups=task.groups) if task.groups else task.problem
+    )
+    if getattr(solver, "gradient", None) == "implicit":
+        return Plan(solver, task, _implicit(solver, task))
     if task.problem.channel.scene_layout:
         refuse_scene(solver, task)
         if takes_plain(solver, task):
@@ -82,6 +90,17 @@ def plan(solver: Method, task: Task) -> Plan:
             " joint chooses it for the whole group"
         )
     return Plan(solver, task, FromReference(alone, baseline(solver, restatements.each_member(task), engine)))
+
+
+def _implicit(solver: Any, task: Task) -> Stage:
+    """The usual stages, and then a far tighter ascent, since only an optimum has an implicit gradient."""
+    refuse_implicit(task)
+    usual = copy.copy(solver)
+    usual.gradient = "envelope"
+    tight = copy.copy(usual)
+    tight.tolerance, tight.precision, tight.starts = min(solver.tolerance, EXACT), "double", 1
+    tight.max_iterations = max(solver.max_iterations, EXACT_ITERATIONS)
+    return Implicit(Chain(plan(usual, task).stages, plan(tight, restatements.warm(task)).stages))
 
 
 def plan_shape(solver: Method, task: Task) -> Plan:

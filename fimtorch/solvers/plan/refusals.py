@@ -11,6 +11,8 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
+from fimtorch.model.scene.movement import Movement
+from fimtorch.model.scene.response import Response
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.slope import Slope
 from fimtorch.scenarios.estimation import CsiError
@@ -111,6 +113,32 @@ def refuse_scene(solver: Method, task: Task) -> None:
         )
 
 
+def refuse_implicit(task: Task) -> None:
+    """It needs a smooth objective whose variables are bounded by nothing but budgets and ranges."""
+    problem, layout = task.problem, task.problem.channel.scene_layout
+    parts = layout.apertures.values() if layout else ()
+    unusual = (
+        x.name
+        for x in parts
+        if type(x.response).moved is not Response.moved
+        or (x.movement and type(x.movement).nearest is not Movement.nearest)
+    )
+    reasons = {
+        "constraints": problem.constraints,
+        f"{problem.objective}, which is not smooth": problem.objective.rule in ("balanced", "targeted")
+        or problem.objective.needs,
+        "robust": task.error,
+        "hardware.max_slope": task.allowed.morphs and task.allowed.slope,
+        "the channel's blocks": problem.channel.blocks,
+        "groups that are not predicted": not task.groups.predicted,
+        **{f"the response or movement of the aperture {name}": True for name in unusual},
+    }
+    for reason in (name for name, applies in reasons.items() if applies):
+        raise InputError(
+            f"gradient: implicit has no method for {reason}; take finite differences, or a network"
+        )
+
+
 def frees_beams(problem: Problem, robust: bool) -> bool:
     features = features_of(problem)
     if Feature.ANTENNAS in features and (robust or features & (Feature.OBJECTIVE | Feature.CHANNEL)):
@@ -185,8 +213,7 @@ def _refuse_groups(solver: Method, task: Task) -> None:
         raise InputError(f"pooled: has no effect under {task.problem.objective}, which has no budget")
     if solver.by_design and not groups.predicted:
         raise InputError(f"{name}: implements design, so it would see members that are not predicted")
-    own_network = getattr(getattr(solver, "network", None), "by_design", False)
-    if own_network or (groups.pooled and not (solver.by_design or isinstance(solver, JointMethod))):
+    if groups.pooled and not (solver.by_design or isinstance(solver, JointMethod)):
         raise InputError(f"solver: {name} cannot solve {groups}; use joint")
     if task.start is not None and not (isinstance(solver, JointMethod) and groups.predicted):
         raise InputError(f"start: {name} takes the surface of one member, and may end below it")

@@ -1,10 +1,12 @@
 """The stage that calls a user's `design`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
-from fimtorch.errors import naming
+from fimtorch.errors import InputError, naming
 from fimtorch.model.chunks import split
 from fimtorch.model.feasible import as_design
 from fimtorch.solvers.engines import Engine, note
@@ -35,10 +37,21 @@ class OwnDesign(Stage):
         with torch.inference_mode(False), torch.enable_grad():
             problem = task.problem.double().map(lambda x: x.detach().clone())
             problem = problem.replace(groups=task.groups) if task.groups else problem
-            design = self.solver.design(
+            answer: Any = self.solver.design(
                 problem.map(torch.clone), task.scheme.name
-            )  # a copy that it may spoil
-        W, theta, d = task.allowed.check(*(x.detach() for x in as_design(problem, design)))
-        none = torch.zeros_like(problem.keys)
-        found = score_design(task, W, theta, d, none, none.bool())
-        return replace(found, history=found.value[:, None]) if task.history else found
+            )  # it may spoil this copy
+            stepwise = isinstance(answer, Iterator)
+            steps = [
+                [x.detach().clone() for x in as_design(problem, design)]
+                for design in (answer if stepwise else [answer])
+            ]
+        if not steps:
+            raise InputError("design: yielded nothing, expected (W, theta, d)")
+        count = torch.full_like(problem.keys, len(steps) * stepwise)
+        found = score_design(task, *task.allowed.check(*steps[-1]), count, count < 0)
+        if not task.history:
+            return found
+        earlier = (
+            task.actual.double().value(*task.allowed.project(*x)) for x in (steps[0], *steps[:-1]) if stepwise
+        )
+        return replace(found, history=torch.stack([*earlier, found.value], 1))

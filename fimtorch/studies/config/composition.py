@@ -125,6 +125,8 @@ def _with_key(node: Any, path: list[str], value: object, prefix: str) -> Setting
     name, *rest = path
     if not isinstance(node, dict):
         raise InputError(f"{prefix}{'.'.join(path)}: unknown key; {prefix[:-1]} is no group of settings")
+    if prefix == OPEN_SECTIONS[0] and not rest and value is None and "kind" in (node.get(name) or {}):
+        return {key: x for key, x in node.items() if key != name}  # an aperture that was added
     if prefix.startswith(OPEN_SECTIONS):
         node = node | {name: node.get(name) or {}}
     check_keys(prefix, [name], list(node))

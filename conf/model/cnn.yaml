@@ -1,0 +1,3 @@
+_target_: fimtorch.learning.models.generic.CNN
+layers: 4
+hidden: 48

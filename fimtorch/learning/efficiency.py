@@ -1,0 +1,57 @@
+"""Energy efficiency for a network that sees only rates and powers, and so not what a shape costs to hold."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.learning.network import Prediction
+from fimtorch.model.objectives import EnergyEfficiency, Objective
+from fimtorch.model.tensors import choose, floor
+from fimtorch.solvers.beams.rule import BeamRule
+from fimtorch.solvers.system import System
+
+RANGES = (0.25, 0.5, 1.0)  # the shares of the range that are tried
+MEAN_SQUARE = 0.6  # of the displacements, over the square of their range
+FIRST_POWER = 0.5  # the power that the first layers assume, over the part of the consumption that is fixed
+
+
+@dataclass(frozen=True)
+class _AtFixedCost(Objective):
+    efficiency: float
+    fixed_w: float
+
+    def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
+        return (weights * rates).sum((1, 2)) / floor(power.sum(1) / self.efficiency + self.fixed_w)
+
+
+def best_range(network: Callable[[System, bool], Prediction], system: System, trace: bool) -> Prediction:
+    """Run the network within some shares of the range, each at its usual cost, and keep the best answer."""
+    objective, best, highest = system.goal.objective, None, None
+    assert isinstance(objective, EnergyEfficiency)
+    elements = system.shape.shape[1] * (system.scheme.phases != "off")
+    for share in RANGES if system.free_shape and objective.holding_w else [1.0]:
+        holding = objective.holding_w * MEAN_SQUARE * (share * system.d_max) ** 2 * system.free_shape
+        simpler = _AtFixedCost(
+            objective.efficiency, objective.static_w + elements * (objective.element_w + holding)
+        )
+        # The layers start at full power, so their budget is about the power that pays.
+        budget = system.goal.power
+        worth = max(simpler.fixed_w, 1e-6) * objective.efficiency * FIRST_POWER / budget.shape[1]
+        scale = (worth / floor(budget)).clamp_max(1)
+        goal = replace(BeamRule(**vars(system.goal)), objective=simpler, power=budget * scale)
+        allowed = replace(system.allowed, d_max=share * system.d_max, reach=share * system.reach)
+        gains = scale.sqrt(), torch.ones_like(system.weights).to(system.shape)
+        links, truth = (x and x.scaled(*gains) for x in (system.links, system.truth))
+        part = replace(system, goal=goal, allowed=allowed, links=links, truth=truth, beams=None)
+        found = network(replace(part, shape=allowed.clip(system.shape)) if system.free_shape else part, trace)
+
+        design = replace(found.design, beams=found.design.beams * scale.sqrt()[..., None, None])
+        score = system.score_of(design)
+        if best is not None and highest is not None:
+            design, score = design.where(score > highest, best), choose(score > highest, score, highest)
+        best, highest = design, score
+    assert best is not None
+    return replace(found, design=best)

@@ -1,0 +1,52 @@
+"""The figures of a comparison of networks."""
+
+from pathlib import Path
+from typing import Any
+
+from fimtorch.studies.style import column_figure, line_styles
+
+Table = list[dict[str, Any]]
+
+
+def _bars(rows: Table) -> list[list[float]]:
+    return [[abs((row[end] or row["mean"]) - row["mean"]) for row in rows] for end in ("ci_low", "ci_high")]
+
+
+def draw_costs(rows: Table, axis: str, *paths: Path) -> None:
+    """Each method's value against its time."""
+    with column_figure(3.4, *paths, text="".join(row["method"] for row in rows)) as figure:
+        axes = figure.subplots()
+        for row, style in zip(rows, line_styles(["fim"] * len(rows)), strict=True):
+            style |= {"linestyle": "none", "markersize": 6, "markeredgewidth": 1}
+            axes.errorbar(
+                row["ms_in_batch"],
+                row["mean"],
+                _bars([row]),
+                elinewidth=0.6,
+                capsize=1.5,
+                label=row["method"],
+                **style,
+            )
+        axes.set(xscale="log", xlabel="Time per drop in a batch (ms)", ylabel=axis)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
+        figure.legend(loc="outside upper center", ncols=3, handlelength=1, handletextpad=0.3)
+
+
+def draw_slots(rows: Table, axis: str, *paths: Path) -> None:
+    """Each method's net value against the slots of pilots."""
+    methods = list(dict.fromkeys(row["method"] for row in rows))
+    with column_figure(2.6, *paths) as figure:
+        axes = figure.subplots()
+        for method, style in zip(methods, line_styles(["fim"] * len(methods)), strict=True):
+            own = [row for row in rows if row["method"] == method]
+            axes.errorbar(
+                *([row[key] for row in own] for key in ("slots", "mean")),
+                _bars(own),
+                elinewidth=0.6,
+                capsize=1.5,
+                label=method,
+                **style,
+            )
+        axes.set(xlabel="Slots of pilots", ylabel=axis.replace("Weighted sum rate", "WSR net of pilots"))
+        figure.legend(loc="outside upper center", ncols=3)
