@@ -30,6 +30,7 @@ pilots:  # with slots, the solver sees soundings in place of the channel
 constraints:  # they need solver=joint; add your own as +constraints.NAME._target_=own.Class
   min_rate: null  # bit/s/Hz, for each user whose weight is not 0
   min_target_snr_db: null  # for each sensing target
+  max_crb_db: null  # on each target's azimuth, in dB of rad², at the defaults of objective=crb
   antenna_power_dbm: null  # for each antenna, beside the base station's budget
 
 hardware:
@@ -39,7 +40,7 @@ hardware:
   preset: null  # ni2022, bai2021 or niu2022: sets d_max at scenario.carrier_ghz, and the morphing period
 
 study: null  # fig4 ... fig11, all, another file of conf/studies, or the path of a YAML file
-redraw: null  # a study's CSV: draw its figure again and solve nothing
+redraw: null  # a study's CSV: draw its figure again, with the options of `study` if that is set, and solve nothing
 
 device: auto  # cpu, cuda, cuda:1; auto takes what should be fastest, and says why
 engine: auto  # compiled or torch; auto takes the compiled CPU kernels wherever they apply

@@ -27,6 +27,7 @@ pilots:  # with slots, model=sounded sees soundings, and any other their estimat
 constraints:  # for a network of your own, taught by joint; add others as +constraints.NAME._target_=own.Class
   min_rate: null  # bit/s/Hz, for each user whose weight is not 0
   min_target_snr_db: null  # for each sensing target
+  max_crb_db: null  # on each target's azimuth, in dB of rad², at the defaults of objective=crb
   antenna_power_dbm: null  # for each antenna, beside the base station's budget
 
 hardware:

@@ -34,7 +34,11 @@ def main(steps: int = 40) -> tuple[float, float]:
     site = fimtorch.Scenario(
         stations=[[0, 200, 30]], user_centres=[[0, 280, 30]], ny=8, nz=1, direct_exponent=4.2
     )
-    pilots, estimator, solver = fimtorch.Pilots(6), Linear(6, 8), fimtorch.Joint(gradient="implicit")
+    pilots, estimator, solver = (
+        fimtorch.Pilots(6, power_dbm=45),
+        Linear(6, 8),
+        fimtorch.Joint(gradient="implicit"),
+    )
 
     def rate(truth: fimtorch.Problem) -> torch.Tensor:
         sounding = pilots.sound(truth, "ris", theta=torch.exp(1j * estimator.angles))

@@ -20,6 +20,7 @@ from fimtorch.learning.network import Network
 from fimtorch.learning.rl import make_env
 from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
 from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
+from fimtorch.model.crb import Crb, MaxCrb
 from fimtorch.model.elements import LossyChannel
 from fimtorch.model.feasible import project, start_surface
 from fimtorch.model.groups import Groups
@@ -30,6 +31,7 @@ from fimtorch.model.objectives import (
     MinPower,
     Objective,
     ProportionalFair,
+    RateSplitting,
     Secrecy,
     Sensing,
     SumRate,
@@ -56,7 +58,7 @@ from fimtorch.solvers.bcd.solver import BCD
 from fimtorch.solvers.beams.textbook import block_diagonalisation, maximum_ratio, wmmse, zero_forcing
 from fimtorch.solvers.joint.solver import Joint
 from fimtorch.solvers.shared_shape import fit_beams, shared_shape
-from fimtorch.studies.api import run_study
+from fimtorch.studies.api import run_study, study_figure
 from fimtorch.studies.report.pictures import plot_beam_map, plot_beam_pattern, plot_rate_cdf, plot_surface
 from fimtorch.studies.report.scenes import plot_scene
 
@@ -65,6 +67,7 @@ __all__ = [
     "AntennaPower",
     "Channel",
     "Constraint",
+    "Crb",
     "CsiError",
     "EnergyEfficiency",
     "Estimator",
@@ -78,6 +81,7 @@ __all__ = [
     "LeastSquares",
     "LossyChannel",
     "MatrixChannel",
+    "MaxCrb",
     "MaxMin",
     "MinPower",
     "MinRate",
@@ -89,6 +93,7 @@ __all__ = [
     "Pilots",
     "Problem",
     "ProportionalFair",
+    "RateSplitting",
     "Reception",
     "Response",
     "Role",
@@ -129,6 +134,7 @@ __all__ = [
     "shared_shape",
     "start_surface",
     "steering_vector",
+    "study_figure",
     "trace_problem",
     "wmmse",
     "zero_forcing",

@@ -29,7 +29,7 @@ EDITS = {
 def test_a_study_is_solved_again_after_an_edit_in_a_notebook(edit, monkeypatch, capsys):
     notebook = types.ModuleType("notebook")
     monkeypatch.setitem(sys.modules, "notebook", notebook)
-    monkeypatch.setattr("fimtorch.studies.sweeps.draw_study", lambda *_: None)
+    monkeypatch.setattr("fimtorch.studies.sweeps.draw_study", lambda *_, **__: None)
 
     def value(price):
         exec("import fimtorch\n" + EDITS[edit].format(price), vars(notebook))

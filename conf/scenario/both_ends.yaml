@@ -1,5 +1,6 @@
 # One 4 × 4 MIMO link in rich scattering, with a FIM at both ends and no surface between them.
 defaults: [scene, _self_]
+_target_: fimtorch.SceneScenario
 stations: [[100, 0, 25]]
 user_centres: [[14, 0, 1.5]]
 users: 1

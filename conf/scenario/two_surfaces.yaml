@@ -1,5 +1,6 @@
 # The elements of `geometric` on two walls, one near each group of users.
 defaults: [scene, _self_]
+_target_: fimtorch.SceneScenario
 ny: 8
 nz: 4
 apertures:

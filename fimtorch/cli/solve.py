@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from fimtorch.cli.command import print_table, run_command
+from fimtorch.errors import InputError
 from fimtorch.io.case import save_case
 from fimtorch.io.solution import save_solution
 from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme
@@ -13,14 +14,14 @@ from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings
 from fimtorch.studies.config.settings import as_path, make_source
 from fimtorch.studies.report import summary
-from fimtorch.studies.report.figures import draw_study
+from fimtorch.studies.report.options import FigureOptions
 from fimtorch.studies.report.table import read_table
 from fimtorch.studies.running import quality
 from fimtorch.studies.running.job import Job
 from fimtorch.studies.running.run import Run, identity_of
 from fimtorch.studies.statistics import Scale
 from fimtorch.studies.study import load_studies
-from fimtorch.studies.sweeps import run_studies
+from fimtorch.studies.sweeps import present, run_studies
 
 
 def main() -> None:
@@ -42,9 +43,12 @@ def solve(config: Settings) -> None:
 
 def _redraw(config: Settings) -> None:
     table = as_path("redraw", config["redraw"])
-    given = effects.changed_settings(config, "solve").keys() - {"redraw", "out"}
+    given = effects.changed_settings(config, "solve").keys() - {"redraw", "out", "study"}
     effects.report_unused(sorted(given), "with redraw, which solves nothing", refused=False)
-    draw_study(read_table(table), table.with_suffix(".png"), table.with_suffix(".pdf"))
+    studies = [] if config["study"] is None else load_studies(config["study"])
+    if len(studies) > 1:
+        raise InputError("study: found several beside redraw, expected the one whose figure options to take")
+    present(table, read_table(table), studies[0].figure if studies else FigureOptions.load(table))
     print(f"Drew {table.with_suffix('.png')} and {table.with_suffix('.pdf')}")
 
 

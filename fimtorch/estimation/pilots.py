@@ -58,6 +58,8 @@ class Pilots:
     ) -> Problem:
         """The problem with a `Sounding` for its channel. It is differentiable in the channel, theta and d.
 
+        A group's members are sounded one by one at the same settings. Give `d` for those that hold a shape.
+
         Args:
             problem: The true one.
             scheme: Whose random settings are sounded. A scheme of one shape sounds that alone.
@@ -105,10 +107,6 @@ class Pilots:
             raise InputError("pilots.slots: found channels that are soundings already")
         if channel.has_surface and not has_known_side:
             raise InputError(f"pilots.slots: {name} has neither G nor in_gain, which an estimator must know")
-        if problem.groups and not problem.groups.share_theta:
-            raise InputError(
-                f"pilots.slots: found {problem.groups}, whose shape is held while the users move"
-            )
         if (entries := self.slots * channel.direct[0].numel()) > MAX_DROP_ENTRIES // 100:
             raise InputError(
                 f"pilots.slots: one drop's sounding has {entries:,} entries; the limit is"

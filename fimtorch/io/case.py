@@ -28,7 +28,7 @@ from fimtorch.model.sounding import INCOMING, KNOWN, SOUNDED, Sounding
 from fimtorch.model.transmit import TransmitChannel
 
 # Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Version 3 adds `_SINCE_3`
-# and soundings. Version 4 adds `spacing`, `data` and scenes.
+# and soundings. Version 4 adds `spacing`, `data`, `group_subcarriers` and scenes.
 # A case is written in the earliest version that holds it.
 FORMAT_VERSION = 4
 _ANGLES = ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation")
@@ -98,11 +98,11 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         channel = Sounding(**tensors) if "sounded" in form else kind(**tensors)
         problem = Problem(
             channel,
-            hardware=Hardware(**hardware),
+            hardware=Hardware(**hardware),  # type: ignore[arg-type]
             user_antennas=antennas,
             data=data_in(Path(path), sizes["B"]),
             **given,
-        )  # type: ignore[arg-type]
+        )
         problem = in_groups(problem, arrays)
         problem.check()
     warn_if_unlit(channel)
@@ -308,5 +308,9 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
     version = (
         3 if arrays.keys() & {*_SINCE_3, *SOUNDED} else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
     )
-    version = FORMAT_VERSION if "spacing" in problem.channel.settings or problem.data else version
+    version = (
+        FORMAT_VERSION
+        if "spacing" in problem.channel.settings or problem.data or "group_subcarriers" in arrays
+        else version
+    )
     write_arrays(Path(path), arrays | problem.channel.settings | {"format_version": version})

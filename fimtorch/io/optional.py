@@ -21,6 +21,7 @@ GROUPS = {
     "group_shares_theta": "share_theta",
     "group_pooled": "pooled",
     "group_predicted": "predicted",
+    "group_subcarriers": "subcarriers",
 }
 DATA = "data__"  # begins the name of each array of `Problem.data`
 
@@ -57,4 +58,6 @@ def optional_arrays(problem: Problem) -> dict[str, Any]:
         arrays["keys"] = problem.keys.numpy(force=True)
     if problem.groups:
         arrays |= {name: int(getattr(problem.groups, x)) for name, x in GROUPS.items()}
+    if arrays.get("group_subcarriers") == 1:  # an earlier version holds the rest
+        del arrays["group_subcarriers"]
     return arrays | {DATA + name: x.numpy(force=True) for name, x in problem.data.items()}

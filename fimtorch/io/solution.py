@@ -15,7 +15,9 @@ from fimtorch.io.tensors import match_file_axes, require_arrays, to_scalar, to_t
 from fimtorch.model.groups import Groups
 from fimtorch.model.solution import Solution
 
-FORMAT_VERSION = 3  # it adds scenes, and 2 `user_antennas`; any other solution is written as 1
+FORMAT_VERSION = (
+    3  # it adds scenes and common streams, and 2 `user_antennas`; any other solution is written as 1
+)
 _DESIGN = ("W", "theta", "d")
 ARRAYS = (*_DESIGN, "wsr", "rates", "iterations", "converged")
 OPTIONAL = ("value", "feasible", "stop")  # a file without them holds a sum rate
@@ -34,6 +36,8 @@ def save_solution(path: str | PathLike[str], solution: Solution) -> None:
         if solution.W.ndim == 5
         else {"format_version": 1}
     )
+    if not solution.layout and solution.W.shape[2] > solution.rates.shape[2]:
+        version |= {"common_streams": 1, "format_version": FORMAT_VERSION}
     if solution.layout:
         arrays = {name: x for name, x in arrays.items() if name not in _DESIGN} | {
             "rates": arrays["rates"][:, 0]
@@ -52,7 +56,9 @@ def load_solution(path: str | PathLike[str]) -> Solution:
         True
     """
     with naming(path):
-        file = inspect_arrays(Path(path), (*ARRAYS, *OPTIONAL, "group_size", "format_version"))
+        file = inspect_arrays(
+            Path(path), (*ARRAYS, *OPTIONAL, "group_size", "common_streams", "format_version")
+        )
         of_scene = "W" not in file.shapes and holds_scene(Path(path))
         require_arrays(file, (*ARRAYS[len(_DESIGN) * of_scene :], "format_version"), "a solution file")
         arrays = file.load()
@@ -67,7 +73,13 @@ def load_solution(path: str | PathLike[str]) -> Solution:
             name: shape_per_user(file, name, antennas) for name in file.shapes if name in (*ARRAYS, *OPTIONAL)
         }
         groups = Groups(to_scalar("group_size", arrays["group_size"]) if "group_size" in arrays else 1)  # type: ignore[arg-type]
-        groups.check_count(match_file_axes(file, shapes)["B"])
+        splits = (
+            "W" in shapes
+            and "common_streams" in arrays
+            and to_scalar("common_streams", arrays["common_streams"])
+        )
+        private = {"W": (*shapes["W"][:2], shapes["W"][2] - 1, shapes["W"][3])} if splits else {}
+        groups.check_count(match_file_axes(file, shapes | private)["B"])
         if antennas is not None and antennas > 1:
             shapes["W"] = (*shapes["W"][:3], antennas, shapes["W"][3])
         kinds = {

@@ -2,6 +2,7 @@
 
 import pickle
 import zipfile
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,12 @@ SHIPPED = Path(__file__).with_name("unfolded.ckpt")
 SHIPPED_ROBUST = SHIPPED.with_name("robust.ckpt")
 MAX_BYTES = 2**31
 _PREFIX = "network."
+
+
+def find_checkpoint(name: str | PathLike[str]) -> Path:
+    """A file, or else the shipped network of that name."""
+    path, shipped = Path(name).expanduser(), {x.stem: x for x in SHIPPED.parent.glob("*.ckpt")}
+    return path if path.is_file() else shipped.get(str(name), path)
 
 
 def stamp(checkpoint: dict[str, Any], network: Network) -> None:

@@ -66,7 +66,7 @@ def solve(solver: Solver, group: Group, drops: slice = slice(None)) -> Any:
 
 @torch.no_grad()
 def costs(solver: Solver, group: Group) -> dict[str, float]:
-    """The operations are those of the torch engine; the times are those of the solver's own choice of engine."""
+    """The operations are counted on torch, and the times taken on the solver's own choice of engine."""
     size, on_torch = group.seen.groups.size, copy.copy(solver)
     on_torch.engine = "torch"
     single = [slice(first, first + size) for first in range(0, len(group.seen), size)]

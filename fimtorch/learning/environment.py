@@ -21,7 +21,7 @@ Array = NDArray[Any]
 DRAWN_AT_ONCE = 256  # drops: one alone costs nearly as much
 
 
-class Episodes(VectorEnv):  # type: ignore[type-arg]
+class Episodes(VectorEnv):
     """All episodes advance together, as one batch of drops. One that ends is reset within the same step."""
 
     def __init__(self, source: Scenario | Problem, scheme: str | None, steps: int, count: int) -> None:
@@ -84,7 +84,7 @@ class Episodes(VectorEnv):  # type: ignore[type-arg]
         return self.reset()[0], reward, every, ~every, info | {"final_obs": seen, "_final_obs": every}
 
 
-class Episode(gymnasium.Env):  # type: ignore[type-arg]
+class Episode(gymnasium.Env):
     """One episode at a time."""
 
     def __init__(self, source: Scenario | Problem, scheme: str | None, steps: int) -> None:

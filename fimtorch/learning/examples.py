@@ -7,7 +7,7 @@ import torch
 
 from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.estimation.base import Estimator
-from fimtorch.learning.stated import Stated, needs_stating
+from fimtorch.learning.stated import Stated, system_for
 from fimtorch.model import draws
 from fimtorch.model.feasible import unit_beams
 from fimtorch.model.problem import Problem
@@ -15,7 +15,7 @@ from fimtorch.model.schemes import find_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.source import Source
-from fimtorch.solvers.system import Design, System
+from fimtorch.solvers.system import Design
 
 SPLITS = ("train", "val", "test")
 # Drawn splits start this far along the seed's drops, so they also miss every drop of solve.py.
@@ -39,13 +39,11 @@ class Group:
         return self.seen if self.truth is None else self.truth
 
     def system(self, with_problem: bool) -> Any:
-        """A `System`, or a `Stated` problem if it is one `with_problem` that no system describes."""
-        seen = self.seen.double()
-        if with_problem and needs_stating(seen):
-            return Stated.of(seen, self.scheme, self.truth)
-        system = System.build(seen, find_scheme(self.scheme, seen), torch.float32, truth=self.truth)
-        posterior = self.error.posterior(seen) if self.error else None
-        return replace(system, problem=seen if with_problem else None, posterior=posterior)
+        """`system_for` these drops."""
+        system = system_for(self.seen, self.scheme, with_problem, self.truth)
+        if isinstance(system, Stated) or not self.error:
+            return system
+        return replace(system, posterior=self.error.posterior(self.seen.double()))
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,11 @@
 import functools
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import torch
 
-from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST, load_network
+from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST, find_checkpoint, load_network
 from fimtorch.learning.network import Network
 from fimtorch.learning.stated import needs_stating
 from fimtorch.model.ensemble import Samples
@@ -34,8 +33,8 @@ class Learned(Solver):
         torch.Size([8, 2, 2, 4])
 
     Args:
-        checkpoint: A file written by `train.py`, or a network. Default: the shipped `unfolded`, or
-            in a call with `robust` the shipped `robust`.
+        checkpoint: A file written by `train.py`, a network, or a shipped one's name, such as `unfolded_bcd`.
+            Default: `unfolded`, or in a call with `robust` the shipped `robust`.
         network: The class of the checkpoint's network, if it is your own.
         precision, chunk, engine: See `Solver`. A network runs on torch, with single-precision weights.
     """
@@ -52,9 +51,7 @@ class Learned(Solver):
         super().__init__(precision=precision, chunk=chunk, engine=engine)
         self._shipped = checkpoint is None
         if not isinstance(checkpoint, Network):
-            checkpoint = load_network(
-                SHIPPED if checkpoint is None else Path(checkpoint).expanduser(), network
-            )
+            checkpoint = load_network(SHIPPED if checkpoint is None else find_checkpoint(checkpoint), network)
         self.network = checkpoint.eval()
 
     has_stop_rule = False

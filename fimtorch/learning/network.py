@@ -13,12 +13,11 @@ from torch import Tensor, nn
 
 from fimtorch.errors import InputError, naming
 from fimtorch.learning import models
-from fimtorch.learning.stated import Stated, needs_stating
+from fimtorch.learning.stated import Stated, system_for
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.feasible import Triple, as_design, in_watts, project, unit_beams
 from fimtorch.model.features import BEYOND_THE_PAPER, Feature, features_of
 from fimtorch.model.problem import Problem
-from fimtorch.model.schemes import find_scheme
 from fimtorch.model.sounding import Sounding
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.bcd.beams import zero_forcing
@@ -112,18 +111,10 @@ class Network(nn.Module):
     def _solve(self, problem: Problem, scheme: str | None = None) -> Triple:
         self.check(problem)
         problem.check()
-        system = self.system_for(problem, scheme)
+        system = system_for(problem, scheme, self.by_design)
         found = self.predict(system).design
         W = found.beams if isinstance(system, Stated) else in_watts(found.beams, problem.power.double())
         return project(problem, W, found.phases, found.shape, system.scheme)
-
-    def system_for(self, problem: Problem, scheme: str | None, truth: Problem | None = None) -> Any:
-        """What `forward` takes."""
-        if self.by_design and needs_stating(problem):
-            return Stated.of(problem, scheme, truth)
-        problem = problem.double()
-        system = System.build(problem, find_scheme(scheme, problem), torch.float32, truth=truth)
-        return replace(system, problem=problem if self.by_design else None)
 
     def layers_of(self, problem: Problem, scheme: str) -> list[Triple]:
         """What `design` returns or yields, as tensors."""

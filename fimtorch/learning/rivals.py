@@ -1,4 +1,4 @@
-"""The classical ways from as few pilots as a `Piloted` network takes: estimate the channel, and then solve."""
+"""The classical way from as few pilots as a `Piloted` network takes: estimate, and then solve."""
 
 import warnings
 
@@ -19,7 +19,7 @@ from fimtorch.solvers.joint.solver import Joint
 def estimated_wsr(
     estimator: Estimator, truth: Problem, scheme: str, slots: int, power_dbm: float
 ) -> Float[Tensor, " B"]:
-    """`joint` chooses the surface from all slots but the last, which sounds that surface for the beamformers."""
+    """`joint` chooses the surface from all slots but the last, which sounds that surface for W."""
     scheme = scheme if estimator.morphs or scheme != "fim" else "ris"
     theta, d = start_surface(truth, scheme)
     if slots > 2:  # a single one cannot tell the surface's paths from the direct ones

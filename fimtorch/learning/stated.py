@@ -1,7 +1,7 @@
-"""What training needs of a `System`, for the problems that have none: all of it follows from the `Problem`."""
+"""What training needs of a `System`, for the problems that have none. The `Problem` gives all of it."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from jaxtyping import Float
@@ -13,11 +13,12 @@ from fimtorch.model.features import Feature, features_of
 from fimtorch.model.problem import Problem
 from fimtorch.model.reception import Reception
 from fimtorch.model.record import Record
-from fimtorch.model.schemes import Scheme
+from fimtorch.model.schemes import Scheme, find_scheme
 from fimtorch.model.tensors import floor
 from fimtorch.solvers.beams.free import regularised
 from fimtorch.solvers.beams.rule import LINEAR_ABOVE
 from fimtorch.solvers.design import Design
+from fimtorch.solvers.system import System
 
 MISS_COST = 8.0  # in the log of a power, for each unit of a target's slack that is missing
 
@@ -25,7 +26,7 @@ _BEYOND_A_SYSTEM = Feature.GROUPS | Feature.ANTENNAS | Feature.SCENE | Feature.T
 
 
 def needs_stating(problem: Problem) -> bool:
-    return bool(features_of(problem) & _BEYOND_A_SYSTEM or problem.data)
+    return bool(features_of(problem) & _BEYOND_A_SYSTEM or problem.all_data or problem.objective.splits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ class Stated(Record):
         return self.problem.receive(design.beams, design.phases, design.shape)
 
     def score_of(self, design: Design) -> Float[Tensor, " B"]:
-        """A positive number that rises with the objective, and falls with each unit of slack that is missing."""
+        """A positive number that rises with the objective, and falls as constraints are missed."""
         objective, x = self.problem.objective, self.receive(design)
         missing = slack_of((*objective.constraints, *self.problem.constraints), x).clamp_max(0).sum(1)
         if not objective.budgeted:
@@ -79,3 +80,12 @@ class Stated(Record):
         """The objective on the true channel; or the score there, where a lower objective is better."""
         actual, objective = self.actual(), self.problem.objective
         return objective.of(actual.receive(design)) if objective.budgeted else actual.score_of(design)
+
+
+def system_for(problem: Problem, scheme: str | None, by_design: bool, truth: Problem | None = None) -> Any:
+    """What a network's `forward` takes: a `System`, or for `design` a `Stated` problem that has none."""
+    if by_design and needs_stating(problem):
+        return Stated.of(problem, scheme, truth)
+    problem = problem.double()
+    system = System.build(problem, find_scheme(scheme, problem), torch.float32, truth=truth)
+    return replace(system, problem=problem if by_design else None)

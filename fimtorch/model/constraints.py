@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Bool, Float
@@ -33,6 +33,10 @@ class Constraint:
     def slack(self, x: Reception) -> Float[Tensor, "B ..."]:
         """Any number of entries per drop, in any unit. It is met where all are at least 0."""
         raise NotImplementedError(f"{type(self).__name__} needs a method slack(x)")
+
+    def derived_data(self, problem: Any) -> dict[str, Tensor]:
+        """See `Objective.derived_data`."""
+        return {}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"

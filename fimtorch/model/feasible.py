@@ -88,7 +88,7 @@ class FeasibleSet(Record):
         return (
             self.budget
             if self.budget is None or not self.groups.pooled
-            else self.groups.size * self.groups.pool(self.budget)
+            else self.groups.of_budget.size * self.groups.pool(self.budget)
         )
 
     @property
@@ -165,16 +165,15 @@ class FeasibleSet(Record):
     def project(self, W: Beams, theta: Phases, d: Shape) -> Triple:
         (theta0, d0), W = self.start(), self.within_budgets(W)
         theta, d = (
-            self.groups.of_reference(theta) if self.groups.share_theta else theta,
+            self.groups.of_phases.of_reference(theta),
             self.groups.of_reference(d),
         )
         theta = self.nearest_phases(self.coefficients(theta)) if self.scheme.phases == "free" else theta0
         return W, theta, self.nearest_shape(d) if self.scheme.shape == "free" else d0
 
     def check_shared(self, prefix: str, theta: Phases, d: Shape) -> None:
-        for name, x in (("theta", theta), ("d", d)):
-            if name in self.groups.shared:
-                self.groups.check_shared(prefix + name, x, SLACK)
+        self.groups.of_phases.check_shared(f"{prefix}theta", theta, SLACK)
+        self.groups.check_shared(f"{prefix}d", d, SLACK)
 
     def check_slope(self, name: str, d: Shape) -> None:
         if self.slope is not None:
@@ -237,7 +236,7 @@ def as_design(problem: Problem, design: object) -> Triple:
         raise InputError(f"found {type(design).__name__}, expected the three arrays (W, theta, d)")
     arrays = {name: as_tensor(name, x) for name, x in zip(("W", "theta", "d"), design, strict=True)}
     arrays["W"] = problem.by_stream(arrays["W"])
-    match_axes({name: x.shape for name, x in arrays.items()}, problem.channel.sizes)
+    match_axes({name: x.shape for name, x in arrays.items()}, problem.design_sizes)
     if arrays["d"].is_complex():
         raise InputError("d: found complex numbers, expected real ones")
     return arrays["W"].to(problem.theta0), arrays["theta"].to(problem.theta0), arrays["d"].to(problem.power)

@@ -48,12 +48,15 @@ class Groups(Members):
         share_theta: Whether they share the phases too.
         pooled: Whether a base station's budgets add up over a group, so that a member may take more.
         predicted: If false, only the first member is known when what they share is chosen.
+        subcarriers: Without `share_theta`: this many consecutive members are one moment's band. They share
+            the phases and any pool, and are known together.
     """
 
     size: int = 1
     share_theta: bool = True
     pooled: bool = False
     predicted: bool = True
+    subcarriers: int = 1
 
     def __post_init__(self) -> None:
         check_integer("group_size", self.size, 1, LARGEST_GROUP)
@@ -61,7 +64,14 @@ class Groups(Members):
         for name in ("share_theta", "pooled", "predicted"):
             check_choice(name, getattr(self, name), (True, False))
             object.__setattr__(self, name, bool(getattr(self, name)))
-        if self.pooled and not self.predicted:
+        check_integer("group_subcarriers", self.subcarriers, 1, max(1, self.size // 2))
+        object.__setattr__(self, "subcarriers", int(self.subcarriers))
+        if self.subcarriers > 1 and (self.share_theta or self.size % self.subcarriers):
+            raise InputError(
+                f"group_subcarriers: found {self.subcarriers}, expected a divisor of the {self.size} members"
+                " of a group that does not share theta"
+            )
+        if self.pooled and not self.predicted and self.subcarriers == 1:
             raise InputError("pooled: needs every member to be known, but predicted is false")
 
     def __bool__(self) -> bool:
@@ -78,6 +88,16 @@ class Groups(Members):
         return ("theta", "d") if self.share_theta else ("d",)
 
     @property
+    def of_phases(self) -> "Groups":
+        """The members that share theta."""
+        return self if self.share_theta else Groups(self.subcarriers, pooled=self.pooled)
+
+    @property
+    def of_budget(self) -> "Groups":
+        """The members whose budgets add up."""
+        return Groups() if not self.pooled else self if self.subcarriers == 1 else self.of_phases
+
+    @property
     def reference(self) -> int:
         """The member that a baseline designs for."""
         return self.size // 2 if self.predicted else 0
@@ -90,7 +110,7 @@ class Groups(Members):
 
     def pool(self, watts: Float[Tensor, "members L"]) -> Float[Tensor, "members L"]:
         """What counts against a budget."""
-        return self.common(watts) if self.pooled else watts
+        return self.of_budget.common(watts)
 
     def check_count(self, drops: int) -> None:
         if drops % self.size:

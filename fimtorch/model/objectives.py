@@ -36,6 +36,7 @@ class Objective:
     rule: ClassVar[str] = "smooth"  # how `joint` finds W: `free`, or a name in `solvers.beams.RULES`
     serves_everyone: ClassVar[bool] = False  # the value is positive just if every user has a rate
     needs: ClassVar[Role | None] = None  # a receiver without which it has no meaning
+    splits: ClassVar[bool] = False  # whether each base station adds a common stream
 
     def __init_subclass__(cls, **options: Any) -> None:
         """What a class says of its `of` and `value` does not hold for a subclass with others."""
@@ -99,6 +100,10 @@ class Objective:
         """False for a drop that has no value to put in a mean. It then counts as not `feasible`."""
         return torch.ones_like(x.d[:, 0], dtype=torch.bool)
 
+    def derived_data(self, problem: Any) -> dict[str, Tensor]:
+        """Arrays that it takes from the problem's channel, and then finds in `x.data`."""
+        return {}
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
 
@@ -115,6 +120,24 @@ class SumRate(Objective):
 
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         return (weights * rates).sum((1, 2))
+
+
+class RateSplitting(Objective):
+    """The weighted sum rate, when each base station adds a common stream that all its users decode first.
+
+    W then has K + 1 beamformers for each base station, of which the last is the common one. A user's rate
+    includes its share of the common rate: what it lacks of any `MinRate`, and then the users of the highest
+    weight share the rest.
+
+    Examples:
+        >>> fimtorch.Joint()(problem.replace(objective=fimtorch.RateSplitting())).W.shape
+        torch.Size([8, 2, 3, 4])
+    """
+
+    label, unit, splits = "Weighted sum rate", "bit/s/Hz", True
+
+    def of(self, x: Reception) -> Float[Tensor, " B"]:
+        return x.wsr
 
 
 class ProportionalFair(Objective):

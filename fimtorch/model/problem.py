@@ -12,14 +12,15 @@ from fimtorch.errors import InputError, check_integer, overridden
 from fimtorch.model import draws
 from fimtorch.model.axes import AXES, LIMITS, PER_USER, SPACING, match_axes, require
 from fimtorch.model.channel import Channel
-from fimtorch.model.constraints import Constraint, are_met
+from fimtorch.model.constraints import Constraint, MinRate, are_met
 from fimtorch.model.element_links import AnyLinks, links_of
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import MatrixReception, Reception
-from fimtorch.model.roles import Roles
+from fimtorch.model.roles import Role, Roles
+from fimtorch.model.splitting import SplitRoles, widened, with_silent_receivers
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
 
 Beams = Shaped[TensorLike, "B L *K M"]
@@ -153,6 +154,12 @@ class Problem:
         return self.roles.tensor(self.device)
 
     @property
+    def all_data(self) -> dict[str, Tensor]:
+        """`data`, and what the objective and the constraints derive from the channel."""
+        derived = (x.derived_data(self) for x in (self.objective, *self.constraints))
+        return {name: x for arrays in (*derived, self.data) for name, x in arrays.items()}
+
+    @property
     def has_constraints(self) -> bool:
         """Or targets of its objective."""
         return bool(self.constraints or self.objective.constraints)
@@ -209,18 +216,47 @@ class Problem:
         )
         return self.replace(user_antennas=1, noise=noise, weights=weights, role=role)
 
+    @property
+    def lacks_common_receivers(self) -> bool:
+        return self.objective.splits and not self.roles.splits
+
+    def with_common_receivers(self) -> Self:
+        """Under rate splitting, the problem in which each common stream has a receiver. Else it is itself."""
+        if not self.lacks_common_receivers:
+            return self
+        least = max((x.rate for x in self.constraints if isinstance(x, MinRate)), default=0.0)
+        return self.replace(
+            channel=widened(self.channel, self.user_antennas),
+            noise=torch.cat([self.noise, self.noise[..., :1]], 2),
+            weights=with_silent_receivers({"weights": self._weights}, 1)["weights"],
+            role=SplitRoles(tuple((*row, int(Role.EAVESDROPPER)) for row in self.roles.codes), least),
+        )
+
     def by_user(self, W: Complex[Tensor, "B L KR M"]) -> Complex[Tensor, "B L K *R M"]:
         """Solvers list a base station's streams on one axis. This is the shape that users see."""
         return W if self.user_antennas == 1 else W.unflatten(2, (-1, self.user_antennas))
 
     def by_stream(self, W: Tensor) -> Tensor:
-        """From the shape of W that users see to the one in which a base station's streams share an axis."""
+        """From the shape of W that users see to the one in which a base station's streams share an axis.
+
+        Under rate splitting, a W without common streams gets silent ones.
+        """
+        if self.objective.splits and W.ndim > 3:
+            streams = (self.sizes["K"] + self.lacks_common_receivers) * self.user_antennas
+            W = W.flatten(2, -2)
+            return with_silent_receivers({"W": W}, self.user_antennas * (W.shape[2] < streams))["W"]
         if self.user_antennas == 1:
             return W
         shape = [self.sizes[axis] for axis in "BLKRM"]
         if list(W.shape[1:]) not in (shape[1:], list(self.channel.direct.shape[2:])):
             raise InputError(f"W: found shape {list(W.shape)}, expected [B, L, K, R, M] = {shape}")
         return W.flatten(2, -2)
+
+    @property
+    def design_sizes(self) -> dict[str, int]:
+        """Of the axes of W `by_stream`, theta and d."""
+        common = self.lacks_common_receivers * self.user_antennas
+        return self.channel.sizes | {"K": self.channel.sizes["K"] + common}
 
     def alike_at_a_user(self, name: str, x: Tensor) -> Tensor:
         """If the name is that of some angles, each of a user's antennas gets the first one's entries."""
@@ -293,12 +329,12 @@ class Problem:
                     "the same at all of a user's antennas",
                 )
         self.channel.check_values()
+        self.with_common_receivers()  # it may refuse
         if self.channel.movable is not None:
             self.groups.check_shared("movable", self.channel.movable)
-        if self.groups.share_theta:
-            self.groups.check_shared("theta0", self.theta0)
+        self.groups.of_phases.check_shared("theta0", self.theta0)
         with torch.no_grad():
-            arrays = self.arrays() | {f"data: {name}": x for name, x in self.data.items()}
+            arrays = self.arrays() | {f"data: {name}": x for name, x in self.all_data.items()}
             # Sums and extremes are quick to check, and the search for the culprit is not.
             for name, x in arrays.items():
                 if not cmath.isfinite(x.sum().item()):
@@ -323,20 +359,22 @@ class Problem:
             theta: Reflection coefficients; zeros switch the surface off.
             d: Displacements in wavelengths; flat if omitted.
         """
+        if self.lacks_common_receivers:
+            return self.with_common_receivers().receive(W, theta, d)
         theta, d = self.channel.as_surface(theta, d)
         channel = self.channel(theta, d) * self.per_antenna().noise.rsqrt()[:, None, :, :, None]
         W = self.by_stream(as_tensor("W", W).to(channel))
         return self._reception(W, theta, d, amplitudes(channel.flatten(2, 3), W))
 
     def _reception(self, W: Tensor, theta: Tensor, d: Tensor, received: Tensor, **more: Any) -> Reception:
-        more |= {"data": self.data, "layout": self.channel.layout}
+        more |= {"data": self.all_data, "layout": self.channel.layout}
         if self.user_antennas > 1:
             return MatrixReception.of(W, theta, d, self.weights, received, self.roles, **more)
         return Reception(W, theta, d, self.weights, abs2(received), self.roles, **more)
 
     def rates(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, "B L K"]:
         """Each user's rate in bit/s/Hz. Arguments as for `receive`."""
-        return self.receive(W, theta, d).rates
+        return self.receive(W, theta, d).rates[:, :, : self.sizes["K"]]
 
     def weigh(self, rates: Shaped[TensorLike, "B L K"]) -> Float[Tensor, " B"]:
         """The weighted sum of `rates`."""

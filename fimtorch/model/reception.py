@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import torch
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.errors import InputError
@@ -70,8 +70,16 @@ class Reception(Record):
     @cached_property
     def rates(self) -> Float[Tensor, "B L K"]:
         """Each user's, in bit/s/Hz; 0 for any other receiver."""
-        own = rate(*signal_and_disturbance(self.by_station))
-        return self._roles.only_users(own.unflatten(1, self.weights.shape[1:]))
+        return self._roles.rates(self)
+
+    def single_rates(self) -> Float[Tensor, "B U"]:
+        """At which each receiver decodes its own stream, with all others as noise."""
+        return rate(*signal_and_disturbance(self.by_station))
+
+    def rate_of(self, wanted: Bool[Tensor, "U U"], disturbing: Bool[Tensor, "U U"]) -> Float[Tensor, "B U"]:
+        """At which each receiver decodes some streams, with some others as noise: [receiver, stream]."""
+        signal, interference = (total(self.heard * mask.to(self.d), 2) for mask in (wanted, disturbing))
+        return rate(signal, interference + 1)
 
     def overheard(self, receivers: list[int]) -> Float[Tensor, "B receivers U"]:
         """The rate at which each of these receivers could decode each stream, with the others as noise."""
@@ -156,9 +164,13 @@ class MatrixReception(Reception):
     def _covariances(self) -> Complex[Tensor, "B U U R R"]:
         return covariances(self.amplitudes, self.W.shape[3])
 
-    @cached_property
-    def rates(self) -> Float[Tensor, "B L K"]:
-        return self._roles.only_users(matrix_rates(self._covariances).unflatten(1, self.weights.shape[1:]))
+    def single_rates(self) -> Float[Tensor, "B U"]:
+        return matrix_rates(self._covariances)
+
+    def rate_of(self, wanted: Bool[Tensor, "U U"], disturbing: Bool[Tensor, "U U"]) -> Float[Tensor, "B U"]:
+        return matrix_rate(
+            *(total(self._covariances * mask[..., None, None], 2) for mask in (wanted, disturbing))
+        )
 
     def overheard(self, receivers: list[int]) -> Float[Tensor, "B receivers U"]:
         heard = self._covariances[:, receivers]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -29,11 +29,14 @@ class Roles:
     """The same in every drop, and known on the host, so that picking receivers reads no tensor."""
 
     codes: tuple[tuple[int, ...], ...]  # [L][K]
+    splits = False  # see `SplitRoles`
 
     @classmethod
     def of(cls, name: str, given: object, cells: int, users: int) -> Self:
         """From names or codes: one for all, [K] for every cell, or [L, K]."""
         if isinstance(given, cls):
+            if (len(given.codes), len(given.codes[0])) == (cells, users):
+                return given
             given = given.codes
         if given is None:
             return cls(((0,) * users,) * cells)
@@ -59,6 +62,10 @@ class Roles:
 
     def is_user(self, device: torch.device | None = None) -> Bool[Tensor, "L K"]:
         return self.tensor(device) == int(Role.USER)
+
+    def rates(self, x: Any) -> Tensor:
+        """The rates [B, L, K] of a `Reception`."""
+        return self.only_users(x.single_rates().unflatten(1, x.weights.shape[1:]))
 
     def only_users(self, x: Tensor) -> Tensor:
         """`x` [..., L, K], with 0 for every other receiver."""

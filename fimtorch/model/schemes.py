@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fimtorch.errors import InputError, check_choice
+from fimtorch.model.channel import PathSum
 from fimtorch.model.problem import Problem
 
 
@@ -63,6 +64,8 @@ def find_scheme(name: str | Scheme | None, problem: Problem) -> Scheme:
     check_choice("schemes", name, ALL_SCHEMES)
     if problem.channel.scene_layout:  # it takes every scheme, and a rigid scene still sets its surfaces
         return ALL_SCHEMES["ris" if name == "rigid" else name]
+    if name == "rigid" and name not in names and not isinstance(problem.channel, PathSum):
+        return ALL_SCHEMES["ris"]  # a channel of one's own may well be an array that ignores theta
     if name not in names:
         needs = "channels in path form" if problem.channel.has_surface else "a surface"
         needs = "a reflecting surface" if problem.channel.transmits else needs

@@ -27,6 +27,7 @@ class Stations:
     nz: int
     spacing: float
     morph: bool  # whether d moves their antennas, and not a surface's elements
+    departure_sign = -1  # an antenna adds the phase 2π·position·direction times this to a path that leaves
 
     def station_power(self, antenna_power: Float[Tensor, "B L M"]) -> Float[Tensor, "B L"]:
         return total(antenna_power, 2)

@@ -78,7 +78,8 @@ def place(scenario: Geometric, changes: Mapping[str, Any], keys: Int[Tensor, " B
         if name in KINDS or (own := changes.get(name, {})) is None:
             if name not in (*KINDS, *usual):
                 raise InputError(
-                    f"scenario.apertures.{name}: found null, which removes only {', '.join(usual)}; delete the key, as with ~KEY"
+                    f"scenario.apertures.{name}: found null, which removes only {', '.join(usual)};"
+                    " delete the key, as with ~KEY"
                 )
             continue
         with naming(f"scenario.apertures.{name}"):
@@ -93,7 +94,7 @@ def place(scenario: Geometric, changes: Mapping[str, Any], keys: Int[Tensor, " B
 
 def _spot(scenario: Geometric, name: str, given: dict[str, Any], keys: Int[Tensor, " B"]) -> Spot:
     v, kind = scenario._values(), given["kind"]
-    ours = {
+    ours: dict[str, dict[str, Any]] = {
         "station": {"ny": scenario.antennas},
         "surface": {"ny": scenario.ny, "nz": scenario.nz, "spacing": scenario.spacing, "moves": "normal"},
         "user": {"ny": scenario.user_antennas},

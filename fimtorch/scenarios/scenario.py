@@ -25,7 +25,7 @@ from fimtorch.model.roles import Role, Roles
 from fimtorch.model.steering import line_response
 from fimtorch.scenarios.estimation import estimate
 from fimtorch.scenarios.layout import REGIONS, path_gain, scatter_users
-from fimtorch.scenarios.variation import Band, Motion
+from fimtorch.scenarios.variation import Band, Motion, joined
 
 # A number, nested lists of numbers, or a tensor, which may require gradients. Checked on entry.
 Values = Any
@@ -158,10 +158,6 @@ class Scenario:
             "scenario.user_antennas", self.user_antennas, 1, min(LIMITS["R"], LIMITS["K"] // self.users)
         )
         self._is_target()
-        if self._band.subcarriers > 1 < self._motion.moments:
-            raise InputError(
-                "scenario.subcarriers and scenario.moments: found both above 1, expected one of them"
-            )
         check_number("scenario.delay_spread_ns", self.delay_spread_ns, 0)
         self._band.check_delays("scenario.delay_spread_ns", torch.tensor([self.delay_spread_ns * 1e-9]))
         v = self._values()
@@ -180,7 +176,10 @@ class Scenario:
     @property
     def groups(self) -> Groups:
         """What each drop becomes."""
-        return self._band.groups or self._motion.groups
+        band, moments = self._band.groups, self._motion.groups
+        if band and moments:
+            return replace(moments, size=band.size * moments.size, pooled=band.pooled, subcarriers=band.size)
+        return band or moments
 
     @property
     def roles(self) -> Roles:
@@ -325,10 +324,19 @@ class Scenario:
         self, keys: Int[Tensor, " B"], link: str, shape: Sequence[int], arrival: Tensor | None = None
     ) -> Tensor:
         """The factors on a link's paths in each member. Unless given, directions at a user are horizontal."""
+        turns = [self._turns_by_moment(keys, link, shape, arrival)] if self.moments > 1 else []
         if self.subcarriers > 1:
+            shape = (*shape[:-1], 1) if link == "direct" and arrival is None else shape  # it has one delay
             metres = self._offsets(keys)["direct" if link == "tx_gain" else link].norm(dim=-1)[..., None]
             late = -draws.uniform(keys, f"{link} delay", *shape).log() * self.delay_spread_ns * 1e-9
-            return self._band.turns(metres / SPEED_OF_LIGHT + late * self._is_scattered(link, shape[-1]))
+            turns.append(
+                self._band.turns(metres / SPEED_OF_LIGHT + late * self._is_scattered(link, shape[-1]))
+            )
+        return joined(len(keys), *turns)
+
+    def _turns_by_moment(
+        self, keys: Int[Tensor, " B"], link: str, shape: Sequence[int], arrival: Tensor | None
+    ) -> Tensor:
         if link == "in_gain":
             return self._motion.turns(torch.zeros(len(keys), *shape), self.carrier_ghz)
         heading = draws.circle(keys, "heading", len(self.stations), self.users, 1)
@@ -349,9 +357,8 @@ class Scenario:
         members, changes = channel.map(self.groups.spread), {}
         for link in self._path_gains(keys):
             *shape, paths = getattr(channel, link).shape[1:]
-            one = link == "direct" and self.subcarriers > 1
             count = 1 if link == "in_gain" else self.user_antennas
-            turns = self._turns(keys, link, (*shape[:-1], shape[-1] // count, 1 if one else paths))
+            turns = self._turns(keys, link, (*shape[:-1], shape[-1] // count, paths))
             changes[link] = getattr(members, link) * turns.repeat_interleave(count, -2)
         return members.replace(**changes)
 

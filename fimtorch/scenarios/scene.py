@@ -24,6 +24,7 @@ from fimtorch.scenarios.layout import path_gain
 from fimtorch.scenarios.placement import Spot, place
 from fimtorch.scenarios.rays import scene_link
 from fimtorch.scenarios.scenario import as_values
+from fimtorch.scenarios.variation import joined
 
 Ends = tuple[str, str]
 
@@ -157,16 +158,16 @@ class SceneScenario(Geometric):
                 )
         rays = replace(rays, gain=gain)
 
-        if self.subcarriers > 1:
-            late = -draws.uniform(keys, "delay", gain.shape[1]).log() * self.delay_spread_ns * 1e-9
-            delays = offset.norm(dim=1, keepdim=True) / SPEED_OF_LIGHT + late * self._is_scattered(
-                link, gain.shape[1]
-            )
-            rays = rays.varied(self._band.turns(delays))
-        elif self.moments > 1:
+        turns = []
+        if self.moments > 1:
             heading = draws.circle(drops, f"heading of {ends[1]}", 1) * (sink.kind == "user")
             cosine = rays.arrival[..., 0] * heading.real + rays.arrival[..., 1] * heading.imag
-            rays = rays.varied(self._motion.turns(cosine, self.carrier_ghz))
+            turns.append(self._motion.turns(cosine, self.carrier_ghz))
+        if self.subcarriers > 1:
+            late = -draws.uniform(keys, "delay", gain.shape[1]).log() * self.delay_spread_ns * 1e-9
+            late = late * self._is_scattered(link, gain.shape[1])
+            turns.append(self._band.turns(offset.norm(dim=1, keepdim=True) / SPEED_OF_LIGHT + late))
+        rays = rays.varied(joined(len(keys), *turns)) if turns else rays
         return scene_link(rays, source.placed, sink.placed)
 
     def _diffraction(self, source: Spot, sink: Spot) -> Complex[Tensor, "B sink source"]:

@@ -110,5 +110,12 @@ class Motion:
         return _turns(seconds * self.speed_mps * carrier_ghz * 1e9 / SPEED_OF_LIGHT, cosine)
 
 
+def joined(drops: int, first: Tensor, second: Tensor | None = None) -> Tensor:
+    """The factors of each pair of members: by moment, and then by subcarrier."""
+    if second is None:
+        return first
+    return (first.unflatten(0, (drops, -1, 1)) * second.unflatten(0, (drops, 1, -1))).flatten(0, 2)
+
+
 def _turns(steps: Float[Tensor, " size"], rates: Float[Tensor, "B *S"]) -> Complex[Tensor, "members *S"]:
     return phasor(math.tau * steps.view(-1, *[1] * (rates.ndim - 1)) * rates[:, None]).flatten(0, 1)

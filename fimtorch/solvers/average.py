@@ -41,7 +41,10 @@ def schedule(step: int, steps: int) -> float:
 
 
 class Average(Iteration[JointMethod]):
-    """Adam from a warm start, on a fresh batch of possible channels in each step."""
+    """Adam from a warm start, on a fresh batch of possible channels in each step.
+
+    What a group's members share follows their mean gradient.
+    """
 
     kernel, starts, has_stop_rule = "average", 1, False
 
@@ -103,7 +106,10 @@ def _ascend(system: System, start: Design, number: int, steps: int, curve: list[
             system.allowed.smooth(x[2]),
             *(block.project(a) for block, a in zip(blocks, x[3:], strict=True)),
         ]
-    return _design(system, x)
+    design, groups = _design(system, x), system.allowed.groups  # its members may differ in the last bit
+    return Design(
+        design.beams, groups.of_phases.of_reference(design.phases), groups.of_reference(design.shape)
+    )
 
 
 def _variables(system: System, design: Design) -> list[Tensor]:
@@ -128,17 +134,20 @@ def _posterior(system: System) -> Posterior:
     return system.posterior
 
 
+def _unit(system: System) -> Float[Tensor, " B"]:
+    return system.allowed.groups.common(system.goal.typical)
+
+
 def _mean_value(system: System, design: Design, batch: int) -> Float[Tensor, " B"]:
     W = in_watts(design.beams, system.goal.power)
-    return _posterior(system).value(W, design.phases, design.shape, batch) / system.goal.typical
+    return _posterior(system).value(W, design.phases, design.shape, batch) / _unit(system)
 
 
 def _merit(system: System, design: Design, steps: int) -> Float[Tensor, " B"]:
     """The mean objective on batches that no step has seen."""
     batches = range(steps, steps + checks_after(steps))
-    return (
-        torch.stack([_mean_value(system, design, batch) for batch in batches]).mean(0) * system.goal.typical
-    )
+    mean = torch.stack([_mean_value(system, design, batch) for batch in batches]).mean(0)
+    return system.allowed.groups.common(mean) * _unit(system)
 
 
 def _gradients(system: System, variables: Sequence[Tensor], step: int) -> list[Tensor]:
@@ -150,6 +159,7 @@ def _gradients(system: System, variables: Sequence[Tensor], step: int) -> list[T
             x.resolve_conj().nan_to_num(0, 0, 0)
             for x in torch.autograd.grad(value, leaves, materialize_grads=True)
         )
-    beams = variables[0]
+    beams, groups = variables[0], system.allowed.groups
+    others = [(groups if i == 1 else groups.of_phases).common(x) for i, x in enumerate(others)]
     outward = (by_beams * beams.conj()).real.sum((2, 3), keepdim=True).clamp_min(0)
     return [by_beams - outward * (abs2(beams).sum((2, 3), keepdim=True) > BINDING) * beams, *others]

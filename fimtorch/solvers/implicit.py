@@ -24,10 +24,8 @@ Vector = Float[Tensor, "G X"]  # of a group
 
 AT_LIMIT = 1e-6  # of a budget or a range
 MOST_HESSIANS, STEPS_PER_HESSIAN = 6, 3
-SETTLED, UNSETTLED = (
-    1e-9,
-    1e-5,
-)  # of the largest Newton step: below the first it ends, above the second it warns
+# Of the largest Newton step: below the first it ends, and above the second it warns.
+SETTLED, UNSETTLED = 1e-9, 1e-5
 FLAT = 1e-9  # of the largest curvature: a direction with less counts as one in which nothing changes
 ROWS_AT_ONCE = 4096  # drops times columns of the Hessian
 
@@ -152,7 +150,7 @@ class Implicit(Composite):
 
 
 def _polished(chart: _Chart) -> tuple[Triple, Tensor, Bool[Tensor, " G"]]:
-    """The optimum near the chart's origin, −H⁺ there, and the groups where it is not reached or not strict."""
+    """The optimum near the chart's origin, −H⁺ there, and where it is not reached or not strict."""
     for left in reversed(range(MOST_HESSIANS)):
         x = chart.zero()
         gradient = chart.gradient(x).nan_to_num(0, 0, 0)

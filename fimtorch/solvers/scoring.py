@@ -30,7 +30,7 @@ def _scored(
     problem: Problem, W: Beams, theta: Phases, d: Shape, outcome: Outcome, differentiable: bool
 ) -> RankedSolution:
     x, objective = problem.reception(W, theta, d), problem.objective
-    rates, feasible, value = x.rates, problem.meets(x), objective.of(x)
+    rates, feasible, value = x.rates[:, :, : problem.sizes["K"]], problem.meets(x), objective.of(x)
     value = (
         value.masked_fill(~objective.is_defined(x), -torch.inf)
         if objective.budgeted

@@ -160,6 +160,6 @@ def check_start(start: Solution, problem: Problem) -> None:
     """Refuse a warm start that belongs to another problem."""
     with naming("start"):
         arrays = {"W": problem.by_stream(start.W), "theta": start.theta, "d": start.d}
-        match_axes({name: x.shape for name, x in arrays.items()}, problem.channel.sizes)
+        match_axes({name: x.shape for name, x in arrays.items()}, problem.design_sizes)
         for name, x in arrays.items():
             require(name, x, x.isfinite(), "finite numbers")

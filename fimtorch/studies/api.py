@@ -1,7 +1,8 @@
 """A study from Python."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
+from pathlib import Path
 from typing import Any
 
 
@@ -40,3 +41,32 @@ def run_study(
     )
     tables = run_studies(Job(config | {"out": fspath(out)}), studies)
     return [vars(row).copy() for rows in tables.values() for row in rows]
+
+
+def study_figure(rows: Iterable[Mapping[str, Any]] | str | PathLike[str], **options: Any) -> Any:
+    """A study's figure, as a Matplotlib `Figure` to edit and then save with its `savefig`.
+
+    Examples:
+        >>> study = {"sweep": {"key": "scenario.power_dbm", "values": [20, 30]}, "curves": ["fim"]}
+        >>> rows = fimtorch.run_study(study, "drops=8", out="power")
+        Study ...
+        >>> figure = fimtorch.study_figure(rows, legend="upper left", intervals="bands")
+        >>> _ = figure.axes[0].set_xlabel("$P_t$ (dBm)")
+        >>> figure.savefig("power.pdf")
+
+    Args:
+        rows: What `run_study` returns, or the path of a study's CSV.
+        **options: The keys of a study's section `figure`. A CSV brings those that it was drawn with.
+    """
+    from fimtorch.errors import InputError
+    from fimtorch.studies.report.figures import figure_of
+    from fimtorch.studies.report.options import FigureOptions
+    from fimtorch.studies.report.table import COLUMNS, Row, read_table
+
+    if isinstance(rows, str | PathLike):
+        table, options = read_table(Path(rows)), vars(FigureOptions.load(Path(rows))) | options
+    else:
+        table = [Row(**{name: x for name, x in row.items() if name in COLUMNS}) for row in rows]
+    if not any(row.plot for row in table):
+        raise InputError("rows: found none to plot")
+    return figure_of(table, FigureOptions.of(options))

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, Settings, flatten, option, options_of, with_changes
 from fimtorch.studies.config.settings import is_table, make_source
 from fimtorch.studies.own_metrics import check_metric, find_metric
+from fimtorch.studies.report.options import FigureOptions
 from fimtorch.studies.report.table import METRICS, PLOTS
 from fimtorch.studies.running.run import Run
 
@@ -61,6 +62,7 @@ class Study:
     folder: Path | None = None  # of its file
     common_drops: bool = False  # whether every mean is over the drops that are feasible at all points
     further: tuple["Study", ...] = ()  # the same study with each further sweep
+    figure: FigureOptions = field(default_factory=FigureOptions)
 
     @property
     def sweeps(self) -> list["Study"]:
@@ -81,6 +83,8 @@ class Study:
                 _curve(scheme)
                 for scheme in schemes or make_source(changed(self.changes, self.steps[0])[0]).schemes()
             ]
+            self.figure.check_names([curve.label for curve in curves])
+            self.figure.check_text([self.label, *self.values, *(x.label for x in curves), *self.metrics])
             if "gain" in self.plots:
                 check_choice("baseline", self.baseline, [curve.label for curve in curves])
             for i, (value, swept) in enumerate(zip(self.values, self.steps, strict=True)):
@@ -225,7 +229,7 @@ def parse_study(name: str, content: Any) -> Study:
         "the study",
         content,
         "",
-        ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops"],
+        ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops", "figure"],
     )
     if isinstance(content.get("sweep"), list):
         first, *further = (
@@ -278,6 +282,7 @@ def parse_study(name: str, content: Any) -> Study:
         metrics=metrics,
         trade_offs=trade_offs,
         common_drops=content.get("common_drops", False),
+        figure=FigureOptions.of(content.get("figure") or {}),
     )
 
 
@@ -312,7 +317,7 @@ def _sweep(sweep: Settings) -> tuple[list[Any], list[Settings]]:
         if sweep.keys() & {"key", "values"}:
             raise InputError("sweep.steps: goes with neither sweep.key nor sweep.values")
         steps = _mapping("sweep.steps", sweep["steps"])
-        names = _items("sweep.steps", [x if type(x) in (int, float) else _text(x) for x in steps])
+        names = _items("sweep.steps", [x if _is_number(x) else _text(x) for x in steps])
         return names, [_mapping(f"sweep.steps.{name}", {} if x is None else x) for name, x in steps.items()]
     values, key = _items("sweep.values", sweep.get("values")), sweep.get("key")
     if not isinstance(key, str):
@@ -338,6 +343,10 @@ def _curve(item: Any) -> Curve:
     return Curve(
         _text(item.get("label", SCHEME_LABELS[scheme])), scheme, _mapping("curves.set", item.get("set", {}))
     )
+
+
+def _is_number(value: object) -> bool:
+    return type(value) in (int, float)
 
 
 def _text(value: object) -> str:

@@ -1,6 +1,7 @@
 """The look of every figure: one IEEE column wide, and readable in greyscale."""
 
 import colorsys
+import io
 import itertools
 import warnings
 from collections.abc import Iterator, Sequence
@@ -45,7 +46,6 @@ _SETTINGS: Any = {
     "lines.markersize": 4,
     "lines.markeredgewidth": 0.7,
     "pdf.fonttype": 42,  # IEEE refuses Type 3 fonts
-    "text.parse_math": False,  # a user's $ stays a $
     "savefig.dpi": 220,
 }
 
@@ -101,13 +101,49 @@ def _families_for(text: str) -> list[str]:
     return families
 
 
+class _StyledFigure(Figure):
+    """It keeps its settings, which Matplotlib reads again for new ticks and for a PDF's fonts."""
+
+    settings: Any = None
+
+    @contextmanager
+    def styled(self) -> Iterator[None]:
+        with matplotlib.rc_context(self.settings), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")
+            yield
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with self.styled():
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        """A notebook shows this."""
+        self.savefig(file := io.BytesIO(), format="png")
+        return file.getvalue()
+
+
+@contextmanager
+def styled_figure(text: str = "", maths: bool = False) -> Iterator[Figure]:
+    """A figure that can show `text`. Without `maths`, dollar signs that are drawn within the block stay."""
+    figure = _StyledFigure(layout="constrained")
+    figure.settings = _SETTINGS | {"font.family": _families_for(text), "text.parse_math": maths}
+    with figure.styled():
+        yield figure
+        # So that a later edit of a label behaves as usual:
+        for x in (x for axes in figure.axes for x in (axes.xaxis.label, axes.yaxis.label, axes.title)):
+            x.set_parse_math(maths or "$" not in x.get_text())
+
+
+def save(figure: Figure, *paths: Path) -> None:
+    for path in paths:
+        with atomic(path) as file:
+            figure.savefig(file, format=path.suffix[1:])
+
+
 @contextmanager
 def column_figure(height: float, *paths: Path, columns: int = 1, text: str = "") -> Iterator[Figure]:
     """A figure `height` inches high, saved to each of `paths` when the block ends. It can show `text`."""
-    with matplotlib.rc_context(_SETTINGS | {"font.family": _families_for(text)}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=(columns * COLUMN_INCHES, height), layout="constrained")
+    with styled_figure(text) as figure:
+        figure.set_size_inches(columns * COLUMN_INCHES, height)
         yield figure
-        for path in paths:
-            with atomic(path) as file:
-                figure.savefig(file, format=path.suffix[1:])
+    save(figure, *paths)

@@ -1,6 +1,7 @@
 """Running studies: from their definitions to tables and figures."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -8,7 +9,9 @@ from fimtorch.errors import InputError
 from fimtorch.solvers.engines import Log, describe, engines_in
 from fimtorch.studies.config.composition import Settings
 from fimtorch.studies.report.figures import draw_study
+from fimtorch.studies.report.latex import write_latex
 from fimtorch.studies.report.metrics import DESIGN_PLOTS, tabulate
+from fimtorch.studies.report.options import FigureOptions
 from fimtorch.studies.report.table import Row, write_table
 from fimtorch.studies.running import pieces, quality
 from fimtorch.studies.running.job import Job, Solved
@@ -42,11 +45,18 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
                     }
                     for x in findings
                 }
-            write_table(job.out / f"{study.name}.csv", rows)
-            draw_study(rows, job.out / f"{study.name}.png", job.out / f"{study.name}.pdf")
+            write_table(table := job.out / f"{study.name}.csv", rows)
+            present(table, rows, study.figure)
         job.write_summary(studies=list(points), engine=engines_in(ran), computed=computed)
     print(describe(ran))
     return tables
+
+
+def present(table: Path, rows: list[Row], options: FigureOptions) -> None:
+    """Write the figure, its options and the table for LaTeX beside the table."""
+    draw_study(rows, table.with_suffix(".png"), table.with_suffix(".pdf"), options=options)
+    write_latex(table.with_suffix(".tex"), rows, options)
+    options.save(table)
 
 
 def _run_sweep(

@@ -78,7 +78,7 @@ class Piloted(Network):
 
 
 def _invariants(heard: Tensor, problem: Problem) -> Tensor:
-    """Each link's SNR, and how each slot differs from the slots' mean. No phase of a whole link changes them."""
+    """Each link's SNR, and how each slot differs from the slots' mean. A link's phase changes neither."""
     mean = heard.mean(1, keepdim=True)
     strength = floor(abs2(mean).sum(5))
     snr = strength * problem.power[:, None, :, None, None] / problem.noise[:, None, None]

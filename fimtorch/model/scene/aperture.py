@@ -62,7 +62,9 @@ class Aperture:
         responds = _find("response", keys.get("response", Response), Response)
         fim = _OF_A_FIM if moves and issubclass(moves, Normal) else ()
         check_keys("", keys, [*_GRID, *own, *fim, *_parameters(moves), *_parameters(responds)])
-        keys |= {key: kind.name for key, kind in (("moves", moves), ("response", responds)) if key in keys}
+        keys |= {
+            key: kind.name for key, kind in (("moves", moves), ("response", responds)) if kind and key in keys
+        }
 
         served = keys.get("served_by", ())
         aperture = cls(

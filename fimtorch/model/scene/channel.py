@@ -44,7 +44,8 @@ class SceneChannel(Channel):
         return super().replace(**{n: function(*(getattr(x, n) for x in (self, *others))) for n in names})
 
     def replace(self, **changes: Any) -> Self:
-        return type(self)(**self.arrays() | self.settings | changes)
+        arguments: dict[str, Any] = self.arrays() | self.settings | changes
+        return type(self)(**arguments)
 
     @property
     def scene_links(self) -> dict[tuple[str, str], Link]:

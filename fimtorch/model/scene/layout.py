@@ -33,6 +33,8 @@ def _length(slices: Mapping[str, slice]) -> int:
 class Layout:
     """It holds no drop's arrays, so all drops and chunks of a scene share it."""
 
+    departure_sign = 1  # see `Stations`
+
     def __init__(self, apertures: Mapping[str, Mapping[str, Any]]) -> None:
         if not isinstance(apertures, Mapping):
             raise InputError(f"apertures: found {str(apertures)[:60]!r}, expected a name for each aperture")
@@ -167,9 +169,9 @@ class Layout:
             for axes, kind in (("LKM", torch.complex128), ("N", torch.complex128), ("D", torch.float64))
         )
         for name, blank in self.unpack(W, theta, d).items():
-            x = given.setdefault(name, blank) if name.endswith("__positions") else given.get(name)
-            if x is None or x.shape != blank.shape:
-                found = "missing" if x is None else f"found shape {list(x.shape)}"
+            part = given.setdefault(name, blank) if name.endswith("__positions") else given.get(name)
+            if part is None or part.shape != blank.shape:
+                found = "missing" if part is None else f"found shape {list(part.shape)}"
                 raise InputError(f"{name}: {found}, expected shape {list(blank.shape)}")
 
         for x, station in self.served:

@@ -143,7 +143,7 @@ class SceneLimits(FeasibleSet):
     def project(self, W: Beams, theta: Phases, d: Shape) -> Triple:
         W, theta, d = super().project(W, theta, d)
         if self.channel is not None and self.scheme.phases == "free":
-            worst = self.groups.largest if self.groups.share_theta else torch.clone
+            worst = self.groups.of_phases.largest
             theta = self.channel.routes().displaced(d).amplify(theta, W[:, 0], worst)[0]
         return W, theta, d
 

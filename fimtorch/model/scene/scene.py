@@ -9,13 +9,14 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_keys, check_number, naming, warn
 from fimtorch.model import draws
 from fimtorch.model.axes import require
+from fimtorch.model.feasible import SLACK
 from fimtorch.model.problem import Beams, Problem, Surface
 from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Roles
 from fimtorch.model.scene.aperture import Aperture
 from fimtorch.model.scene.channel import SceneChannel
 from fimtorch.model.scene.layout import Layout
-from fimtorch.model.scene.limits import SLACK, SceneLimits
+from fimtorch.model.scene.limits import SceneLimits
 from fimtorch.model.tensors import TensorLike, as_tensor
 
 # The keys of apertures that become arrays of the problem, by the array's name.

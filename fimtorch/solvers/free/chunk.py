@@ -131,8 +131,9 @@ class Chunk:
         problem, allowed, relaxes = self.problem, self.task.allowed, self.relaxes
         W, theta, d = (torch.stack(self._spread(x), 1).flatten(0, 1) for x in zip(*starts, strict=True))
         place = torch.arange(len(problem) // self.group, device=d.device).repeat_interleave(len(starts))
+        named = problem.all_data
         low, high, budget, weights, *data = (
-            x[place] for x in self._spread((*allowed.bounds, budget, problem.weights, *problem.data.values()))
+            x[place] for x in self._spread((*allowed.bounds, budget, problem.weights, *named.values()))
         )
         moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
         turns = allowed.scheme.phases == "free" and (relaxes or not allowed.rounds_phases)
@@ -167,7 +168,7 @@ class Chunk:
             deviations if self.checks else None,
             FIRST_SHARPNESS,
             freedom.pool if self.pools_in_score else None,
-            dict(zip(problem.data, data, strict=True)),
+            dict(zip(named, data, strict=True)),
         )
         best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
         state = SearchState(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)

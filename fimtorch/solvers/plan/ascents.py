@@ -141,6 +141,13 @@ def robust_ascent(solver: JointMethod, task: Task, engine: Engine) -> Stage:
     return Best(Chain(nominal(restatements.unchanged), refit), Chain(relaxed, refit))
 
 
+def group_average(solver: JointMethod) -> Stage:
+    engine = Engine("torch", "there are no kernels for the errors of a group")
+    return Iterate(
+        "average over the CSI error and the group", engine, Average(solver), restatements.continued
+    )
+
+
 def _rounding(solver: Method, task: Task, levels: bool) -> dict[str, Step]:
     """The steps that bring a continuous answer onto discrete hardware."""
     if not ((levels and task.allowed.rounds_shape) or task.allowed.rounds_phases):

@@ -18,6 +18,7 @@ from fimtorch.solvers.plan.ascents import (
     STIFF,
     baseline,
     flat_may_win,
+    group_average,
     iteration,
     nominal_ascent,
     one_ascent,
@@ -38,7 +39,7 @@ from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.stages import floors, restatements
 from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeams
 from fimtorch.solvers.stages.iterate import Iterate
-from fimtorch.solvers.stages.members import Apart, FromReference, Refit
+from fimtorch.solvers.stages.members import Apart, FromReference, OnShapeOf, Refit
 from fimtorch.solvers.stages.own import OwnDesign
 from fimtorch.solvers.stages.scenes import (
     AsPlain,
@@ -48,6 +49,11 @@ from fimtorch.solvers.stages.scenes import (
     with_phase_shifters,
 )
 from fimtorch.solvers.stages.sharing import ShareShape
+from fimtorch.solvers.stages.splitting import (
+    SplitOff,
+    WithCommonReceivers,
+    without_splitting,
+)
 from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
 from fimtorch.solvers.stages.starts import BestStart, RandomStarts
 from fimtorch.solvers.task import Task
@@ -58,6 +64,7 @@ ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
 # A small scene has few elements to make up for a poor local optimum, and costs little. So it gets this many
 # random starts over the number of its elements, up to `RANDOM_STARTS`.
 STARTS_TIMES_ELEMENTS = 16
+COMMON_SHARES = (0.3, 0.9, 0.997)  # of the power, in the starts of rate splitting
 RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback too
 
 
@@ -68,6 +75,8 @@ def plan(solver: Method, task: Task) -> Plan:
     )
     if getattr(solver, "gradient", None) == "implicit":
         return Plan(solver, task, _implicit(solver, task))
+    if task.groups.subcarriers > 1 and not solver.by_design:
+        return Plan(solver, task, _bands(solver, task))
     if task.problem.channel.scene_layout:
         refuse_scene(solver, task)
         if takes_plain(solver, task):
@@ -90,6 +99,24 @@ def plan(solver: Method, task: Task) -> Plan:
             " joint chooses it for the whole group"
         )
     return Plan(solver, task, FromReference(alone, baseline(solver, restatements.each_member(task), engine)))
+
+
+def _bands(solver: Method, task: Task) -> Stage:
+    """For subcarriers at several moments. The shape is chosen for one moment, or for one subcarrier."""
+    if not task.allowed.morphs:
+        return Restated(
+            plan(solver, restatements.each_band(task)).stages, restatements.each_band, "for each moment"
+        )
+    if task.start is not None:
+        raise InputError(
+            "start: cannot be combined with subcarriers at several moments; give its d as the shape"
+        )
+    fitted = plan(solver, restatements.each_band(task, task.allowed.start()[1])).stages
+    choices = {"for one moment": restatements.reference_band}
+    if task.groups.predicted and isinstance(solver, JointMethod):
+        choices["for one subcarrier"] = restatements.carrier
+    found = [OnShapeOf(text, x, plan(solver, x(task)).stages, fitted) for text, x in choices.items()]
+    return Best(*found) if found[1:] else found[0]
 
 
 def _implicit(solver: Any, task: Task) -> Stage:
@@ -134,7 +161,7 @@ def _shares(task: Task) -> bool:
 def stages_for(solver: JointMethod, task: Task) -> Stage:
     """The stages of `joint`, by the first recipe that applies. Most recipes relax the task and ask again."""
     recipe = next(recipe for applies, recipe in RECIPES if applies(task))
-    restarts = solver.starts > 1 and recipe not in (_apart, _from_reference)  # these restart each member
+    restarts = solver.starts > 1 and recipe not in _RESTART_THEIR_PARTS
     return (_several_starts if restarts else recipe)(solver, task)
 
 
@@ -145,7 +172,7 @@ def _follows(task: Task) -> bool:
 
 def _adds_blocks(task: Task) -> bool:
     free = task.scheme.phases == "free" and task.start is None
-    return free and bool(task.allowed.blocks) and task.groups.predicted
+    return free and bool(task.allowed.blocks)
 
 
 def _group_can_ascend(task: Task) -> bool:
@@ -162,6 +189,21 @@ def _phases_first(solver: JointMethod, task: Task) -> Stage:
     """The channel's further blocks start from the best design without them, so they can only gain."""
     first = _restated(solver, task, stages_for, "without the further blocks", restatements.without_blocks)
     return Chain(first, stages_for(solver, restatements.warm(task)))
+
+
+def _splitting(solver: JointMethod, task: Task) -> Stage:
+    """A search from the design without common streams, below which no drop ends, and from some with them."""
+    engine, seeds = (
+        pick_engine(solver, restatements.seed_problem(task.problem)),
+        tuple(map(SplitOff, COMMON_SHARES)),
+    )
+    search = WithCommonReceivers(
+        FreeBeams("free W", engine, solver, seeds, (), 0, relaxes=True, is_warm=True)
+    )
+    if task.start is not None:
+        return search
+    found = Chain(_restated(solver, task, stages_for, "without common streams", without_splitting), search)
+    return Best(_flat(solver, task, stages_for), found) if flat_may_win(task) else found
 
 
 def _several_starts(solver: JointMethod, task: Task) -> Stage:
@@ -206,6 +248,17 @@ def _group_ascent(solver: JointMethod, task: Task) -> Stage:
     found = Retry(
         _from_reference(solver, task) if task.start is None else refit, ALWAYS, Chain(ascent, refit)
     )
+    return Best(_flat(solver, task, stages_for), found) if flat_may_win(task) else found
+
+
+def _robust_group(solver: JointMethod, task: Task) -> Stage:
+    """The better of two surfaces, each with robust designs of the rest. Then the group's mean is ascended."""
+    found: Stage = Refit(stages_for(solver, restatements.each_member(restatements.warm(task))))
+    if task.start is None:
+        nominal = _restated(solver, task, stages_for, "on the estimate", Task.nominal)
+        found = Best(_from_reference(solver, task), Chain(nominal, found))
+    if _follows(task) and task.problem.user_antennas == 1 and not task.allowed.rounds_shape:
+        found = Chain(found, group_average(solver))
     return Best(_flat(solver, task, stages_for), found) if flat_may_win(task) else found
 
 
@@ -315,7 +368,7 @@ def _scene(solver: JointMethod, task: Task) -> Stage:
 
 
 def _scene_starts(task: Task) -> int:
-    """The random ones. Where surfaces feed each other, the simpler scene lacks those routes."""
+    """How many random starts it gets."""
     layout = task.problem.channel.scene_layout
     elements = layout.surface_elements(task.allowed.theta0)
     return min(STARTS_TIMES_ELEMENTS // max(elements, 1), RANDOM_STARTS) * (elements < STARTS_TIMES_ELEMENTS)
@@ -376,10 +429,13 @@ def _restated(solver: JointMethod, task: Task, recipe: Recipe, heading: str, *ch
     return Restated(recipe(solver, restate(task)), restate, heading)
 
 
+_RESTART_THEIR_PARTS = (_apart, _from_reference, _robust_group)
 RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
-    (_adds_blocks, _phases_first),
     (lambda task: task.groups and not _shares(task), _apart),
     (lambda task: task.groups and not task.groups.predicted, _from_reference),
+    (lambda task: task.groups and task.error, _robust_group),
+    (lambda task: task.problem.objective.splits, _splitting),
+    (_adds_blocks, _phases_first),
     (lambda task: task.problem.channel.scene_layout, _scene),
     (lambda task: task.groups and task.groups.pooled, _pooled),
     (_group_can_ascend, _group_ascent),

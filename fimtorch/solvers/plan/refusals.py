@@ -126,11 +126,13 @@ def refuse_implicit(task: Task) -> None:
     reasons = {
         "constraints": problem.constraints,
         f"{problem.objective}, which is not smooth": problem.objective.rule in ("balanced", "targeted")
-        or problem.objective.needs,
+        or problem.objective.needs
+        or problem.objective.splits,
         "robust": task.error,
         "hardware.max_slope": task.allowed.morphs and task.allowed.slope,
         "the channel's blocks": problem.channel.blocks,
         "groups that are not predicted": not task.groups.predicted,
+        "subcarriers at several moments": task.groups.subcarriers > 1,
         **{f"the response or movement of the aperture {name}": True for name in unusual},
     }
     for reason in (name for name, applies in reasons.items() if applies):
@@ -172,6 +174,8 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
         warn(f"role: no receiver is a user, so {problem.objective} is 0 for every design")
     _refuse_size(solver, problem, engine)
     solver.check(problem)  # both come back to `refuse`, unless a user's class has its own
+    if task.error and problem.all_data.keys() != problem.data.keys():
+        raise InputError("robust: would take a target's direction as known; give it in the problem's data")
     if task.error:
         solver.check_robust(problem, task.error)
     if Feature.SOUNDING in features_of(problem) and task.truth is None:
@@ -207,8 +211,8 @@ def samples_for(solver: Method, problem: Problem) -> int:
 
 def _refuse_groups(solver: Method, task: Task) -> None:
     groups, name = task.groups, type(solver).__name__
-    if task.error:
-        raise InputError(f"robust: cannot be combined with subcarriers or moments; found {groups}")
+    if task.error and groups.pooled:
+        raise InputError("robust: gives each subcarrier an even budget; set pooled_power=false")
     if groups.pooled and not task.problem.objective.budgeted:
         raise InputError(f"pooled: has no effect under {task.problem.objective}, which has no budget")
     if solver.by_design and not groups.predicted:

@@ -39,7 +39,7 @@ class Plan:
         )
         groups = self.task.groups
         self.task.allowed.check_shared("", theta, found.d)
-        theta = groups.of_reference(theta) if groups.share_theta else theta  # equal to the last bit
+        theta = groups.of_phases.of_reference(theta)  # equal to the last bit
         rates = problem.roles.only_users(found.rates)
         return found.solution(
             W=problem.by_user(W),

@@ -121,7 +121,7 @@ class SceneChart(Record):
     def split(self, vector: Float[Tensor, "rows _"]) -> Parts:
         return dict(zip(self.low, vector.split([x.shape[1] for x in self.low.values()], 1), strict=True))
 
-    def join(self, parts: Parts) -> Float[Tensor, "G S _"]:
+    def vector(self, parts: Parts) -> Float[Tensor, "G S _"]:
         """What is missing is 0. What a group shares is its members' mean."""
         columns = [
             self.common(key, parts[key].to(x).expand_as(x)) if key in parts else torch.zeros_like(x)

@@ -25,8 +25,8 @@ class SceneClimber(Climber):
     threshold = 0.7
 
     def __init__(self, scene: Scene, real: torch.dtype, limits: SceneLimits) -> None:
-        self.exact = Heard(scene.channel.routes(), scene.per_antenna().noise[:, 0])
-        self.heard = replace(self.exact, routes=self.exact.routes.cast(real))
+        self.precise = Heard(scene.channel.routes(), scene.per_antenna().noise[:, 0])
+        self.working = replace(self.precise, routes=self.precise.routes.cast(real))
         self.limits = replace(limits, channel=None)[:1]  # it only serves as a rule for the moves
 
     def within_limits(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> SceneDesign:
@@ -40,7 +40,7 @@ class SceneClimber(Climber):
             spent = members.common(layout.spent(W))
             W = layout.scaled(W, (members.spread(freedom.pool[:, 0]) / floor(spent)).clamp_max(1))
 
-        heard, W = self.exact[freedom.drop.flatten()], W[:, 0]
+        heard, W = self.precise[freedom.drop.flatten()], W[:, 0]
         routes, worst = (
             heard.routes.displaced(d),
             members.largest if "theta" in freedom.shared else torch.clone,
@@ -52,7 +52,7 @@ class SceneClimber(Climber):
         return sent.trial(members.size, layout.user_antennas > 1)
 
     def model_about(self, start: ReceivedDesign, told: Feedback, freedom: Freedom, ask: Ask) -> Any:
-        return scene_model(start, told, self.heard[freedom.drop.flatten()], self.limits, freedom, ask)
+        return scene_model(start, told, self.working[freedom.drop.flatten()], self.limits, freedom, ask)
 
 
 @dataclass(frozen=True)

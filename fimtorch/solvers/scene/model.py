@@ -140,7 +140,7 @@ class SceneModel(ChartModel):
             [by for _, by in ends],
             materialize_grads=True,
         )
-        gradient = self.chart.join(dict(zip(leaves, found, strict=False))).nan_to_num(0, 0, 0)
+        gradient = self.chart.vector(dict(zip(leaves, found, strict=False))).nan_to_num(0, 0, 0)
         by_channel = sum(found[len(leaves) :], torch.zeros_like(sent.channels[0])).conj().resolve_conj()
         return told.score, gradient, by_channel.unflatten(0, (-1, size)), trial.theta
 
@@ -184,7 +184,8 @@ class SceneModel(ChartModel):
 
             gain, there = gain_of(here)[:, 0], here
             least = threshold * gain.amax(1, keepdim=True)
-            go, undone = gain > least, 0.0
+            go = gain > least
+            undone: Tensor | float = 0.0
             if x.movement and (move := ("move", x.name)) in chart.low:
                 axes, now, rest = x.movement.axes, chart.layout.moves(x, d), x.rest(d)
                 anchor, grid = x.movement.places(rest)
@@ -203,7 +204,7 @@ class SceneModel(ChartModel):
                 steps[move] = step.flatten(1)
                 go, undone = goes | (gain > least), chart.sheared(x, step)
             steps[key] = undone - (there.angle() * (go[:, None, None] & turns)).flatten(1)
-        return self.moved(point, chart.join(steps).flatten(1), 1.0)
+        return self.moved(point, chart.vector(steps).flatten(1), 1.0)
 
 
 def scene_model(
@@ -230,7 +231,7 @@ def scene_model(
         Z: 2 * limits.layout.by_antenna(beams.curvature).repeat(1, 2 * channel.shape[1]),
         LEVEL: beams.curvature,
     }
-    scale = 1 / chart.join(curvature).clamp_min(LEAST_CURVATURE)
+    scale = 1 / chart.vector(curvature).clamp_min(LEAST_CURVATURE)
     idle = {
         key: torch.ones_like(x)
         for key, x in chart.low.items()
@@ -239,7 +240,7 @@ def scene_model(
     chart = _beyond_budgets(
         replace(chart, shear=shear), origin, chart.split(point.gradient.view_as(low).flatten(0, 1))
     )
-    model = SceneModel(low, high, scale * (1 - chart.join(idle)), ask, heard, chart)
+    model = SceneModel(low, high, scale * (1 - chart.vector(idle)), ask, heard, chart)
     return model, replace(model, ask=lambda _: told).evaluate(zero)
 
 
@@ -266,7 +267,7 @@ def _beyond_budgets(chart: SceneChart, origin: Any, gradient: Parts) -> SceneCha
 
 def _fit_surfaces(model: SceneModel, point: Point, by: ReceivedDesign) -> tuple[dict[str, Tensor], Parts]:
     """Each aperture's shear, and the curvature of its variables. `joint.evaluation` has the reasons."""
-    chart, heard, shear, curvature = model.chart, model.heard, {}, Parts()
+    chart, heard, shear, curvature = model.chart, model.heard, dict[str, Tensor](), Parts()
     (terms, described), layout = model._terms(point, chart.d), chart.layout
     for x in (layout.apertures[name] for name in dict.fromkeys(name for _, name in chart.low if name)):
         axes = x.movement.axes if x.movement and ("move", x.name) in chart.low else ()

@@ -45,7 +45,8 @@ class LinksChannel(PathSum):
 
     @property
     def link_sizes(self) -> dict[str, int]:
-        return super().link_sizes | {"P": self.outgoing.shape[2], "Q": self.incoming.shape[2]}  # type: ignore[index]
+        arrays = self.arrays()
+        return super().link_sizes | {"P": arrays["outgoing"].shape[2], "Q": arrays["incoming"].shape[2]}
 
 
 def keeps_its_meaning(scene: Problem) -> bool:
@@ -320,7 +321,7 @@ class Plain:
             for x in layout.users
             for r in range(layout.user_antennas)
         ]
-        heard = {
+        heard: dict[str, Any] = {
             name: x if x is None else x[:, rows]
             for name, x in (("signal", found.signal), ("disturbance", found.disturbance))
         }

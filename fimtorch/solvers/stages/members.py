@@ -6,7 +6,7 @@ import torch
 
 from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages import restatements
-from fimtorch.solvers.stages.stage import Composite, under
+from fimtorch.solvers.stages.stage import Composite, Restate, Stage, under
 from fimtorch.solvers.task import Task
 
 
@@ -61,3 +61,23 @@ class FromReference(Composite):
                 allowed=replace(each.allowed, theta0=reference.theta),
             )
         return as_group(task, self.stages[1](replace(each, start=None)).after(reference))
+
+
+class OnShapeOf(Composite):
+    """The first stage chooses a shape on some members of each group. The second solves each band on it."""
+
+    def __init__(self, heading: str, members: Restate, first: Stage, second: Stage) -> None:
+        super().__init__(first, second)
+        self.heading, self.members = heading, members
+
+    def outline(self) -> list[str]:
+        return [
+            *under(self.heading, self.stages[0]),
+            *under("for each moment, on that shape", self.stages[1]),
+        ]
+
+    def __call__(self, task: Task) -> RankedSolution:
+        with torch.no_grad():
+            some = self.members(task.unscored())
+            chosen = self.stages[0](some)[:: some.groups.size].repeat(task.groups.size)
+        return as_group(task, self.stages[1](restatements.each_band(task, chosen.d)).after(chosen))

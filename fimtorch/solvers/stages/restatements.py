@@ -118,6 +118,25 @@ def each_member(task: Task) -> Task:
     )
 
 
+def each_band(task: Task, shape: torch.Tensor | None = None) -> Task:
+    """Each moment's subcarriers as a group, perhaps on a fixed shape."""
+    task = task.regrouped(task.groups.of_phases)
+    return task if shape is None else task.with_fixed_shape(shape)
+
+
+def reference_band(task: Task) -> Task:
+    """The subcarriers of one moment of each group."""
+    rows, groups = torch.arange(len(task.problem), device=task.problem.device), task.groups
+    moment = rows % groups.size // groups.subcarriers
+    return each_band(task)[rows[moment == groups.reference // groups.subcarriers]]
+
+
+def carrier(task: Task) -> Task:
+    """The moments of each group's middle subcarrier."""
+    count = task.groups.subcarriers
+    return task.regrouped(Groups(task.groups.size // count, share_theta=False))[count // 2 :: count]
+
+
 def unpredicted(task: Task) -> Task:
     return task.regrouped(replace(task.groups, predicted=False))
 

@@ -22,6 +22,7 @@ from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS
 from fimtorch.model.channel import Channel
 from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
+from fimtorch.model.crb import MaxCrb
 from fimtorch.model.hardware import DEVICE_PERIOD_MS, Hardware, device_range
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
@@ -38,6 +39,7 @@ SOLVERS: dict[str, type[Solver]] = {"bcd": BCD, "joint": Joint, "learned": Learn
 CONSTRAINTS: dict[str, Callable[[float], Constraint]] = {
     "min_rate": MinRate,
     "min_target_snr_db": MinTargetSnr,
+    "max_crb_db": MaxCrb,
     "antenna_power_dbm": AntennaPower,
 }
 

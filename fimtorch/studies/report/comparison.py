@@ -41,7 +41,8 @@ def draw_slots(rows: Table, axis: str, *paths: Path) -> None:
         for method, style in zip(methods, line_styles(["fim"] * len(methods)), strict=True):
             own = [row for row in rows if row["method"] == method]
             axes.errorbar(
-                *([row[key] for row in own] for key in ("slots", "mean")),
+                [row["slots"] for row in own],
+                [row["mean"] for row in own],
                 _bars(own),
                 elinewidth=0.6,
                 capsize=1.5,

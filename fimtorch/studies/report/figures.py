@@ -1,21 +1,23 @@
 """Figures, drawn from a study's table alone."""
 
 import textwrap
-import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from string import ascii_lowercase
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
-from fimtorch.errors import InputWarning
+from fimtorch.errors import warn
 from fimtorch.model.roles import Role
+from fimtorch.studies.report.labels import axis_label
+from fimtorch.studies.report.options import INSIDE, FigureOptions
 from fimtorch.studies.report.pictures import (
     AXIS_LABELS,
     MAP_STEP,
@@ -24,37 +26,20 @@ from fimtorch.studies.report.pictures import (
     draw_shape,
     mark_receivers,
 )
-from fimtorch.studies.report.table import OWN, Row
-from fimtorch.studies.style import DASHES, column_figure, line_styles
+from fimtorch.studies.report.table import OWN, Row, grouped, name_of, shares_left, y_label
+from fimtorch.studies.style import COLUMN_INCHES, DASHES, line_styles, save, styled_figure
 
-WSR_LABEL = "Weighted sum rate (bit/s/Hz)"
-_Y_LABELS = {
-    "wsr": WSR_LABEL,
-    "convergence": WSR_LABEL,
-    "gain": "Gain in WSR (%)",
-    "iterations": "Iterations per drop",
-    "outage": "Outage on the true channel (%)",
-    "nmse": "NMSE at the sounded settings (dB)",
-    "nmse_unsounded": "NMSE at other settings (dB)",
-    "net_rate": "WSR net of pilots (bit/s/Hz)",
-    "time": "Time per drop (ms)",
-    **{plot: labels[1] for plot, labels in AXIS_LABELS.items()},
-}
-_MEANS = (
-    "wsr",
-    "gain",
-    "net_rate",
-    "outage",
-    "convergence",
-    "rate_cdf",
-    *OWN,
-)  # plots over the feasible drops
 _PER_CURVE = ("beam_map", "surface", "surface_3d")  # plots with a panel for each curve and value
 _DIRECTIONS = {f"{role.name.lower()}_direction": int(role) for role in Role}
-Styles = dict[str, dict[str, Any]]  # by curve
+DEFAULTS = FigureOptions()
 _TICK_CHARACTERS = 56  # that fit side by side under a panel
 _DECADES = 500  # a sweep that spans this ratio gets a logarithmic axis
 _SETTLED = 0.99  # convergence curves end where all have made this much of their rise
+
+
+class Styles(NamedTuple):
+    curves: dict[str, dict[str, Any]]  # the arguments of each one's `plot`
+    intervals: str | None
 
 
 @dataclass(frozen=True)
@@ -62,33 +47,8 @@ class _Counted(Row):
     share: float = 1.0  # of its point's drops
 
 
-def _grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, list[Row]]:
-    groups: dict[Any, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(key(row), []).append(row)
-    return groups
-
-
 def _column(rows: list[Row], name: str) -> np.ndarray:
     return np.array([getattr(row, name) for row in rows], dtype=float)
-
-
-def _name(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:g}"
-
-
-def _with_shares(shown: list[Row], rows: list[Row]) -> list[Row]:
-    """The rows as `_Counted` ones. That of a point's iterations always counts all its drops."""
-    totals = {(row.curve, row.parameter, row.value): row.drops for row in rows if row.metric == "iterations"}
-    return [
-        _Counted(
-            **vars(row),
-            share=row.drops / max(1, totals.get((row.curve, row.parameter, row.value), row.drops))
-            if row.plot in _MEANS
-            else 1,
-        )
-        for row in shown
-    ]
 
 
 def _mark_share(axes: Axes, row: Row, x: float, colour: str) -> None:
@@ -102,70 +62,115 @@ def _mark_share(axes: Axes, row: Row, x: float, colour: str) -> None:
         axes.set_title("%: share of the drops left", loc="right", fontsize=7)
 
 
-def draw_study(rows: list[Row], *paths: Path) -> None:
-    """One panel per plot in `rows` and per quantity, saved in the format of each path."""
-    shown = [row for row in rows if row.plot]
-    if not shown:
-        warnings.warn(
-            f"{paths[0].stem}: no row has a value to plot, so there is no figure", InputWarning, stacklevel=2
-        )
-        for path in paths:
-            path.unlink(missing_ok=True)
+def draw_study(rows: list[Row], *paths: Path, options: FigureOptions = DEFAULTS) -> None:
+    """Save the figure in the format of each path."""
+    if any(row.plot for row in rows):
+        save(figure_of(rows, options), *paths)
         return
-    shown = _with_shares(shown, rows)
-    text = "".join({f"{row.curve}{row.parameter}{row.value}{row.axis}{row.x_axis}" for row in shown})
-    if shown[0].plot in ("rate_map", "element_map"):
-        maps = shown[0].plot == "rate_map"
-        with column_figure(
-            2.25 * len({row.curve for row in shown}) if maps else 3.25, *paths, text=text
-        ) as figure:
-            (_rate_maps if maps else _element_map)(figure, shown)
-        return
-    panels = _grouped(
-        shown,
-        lambda row: (
-            row.plot,
-            (row.curve, row.value)
-            if row.plot in _PER_CURVE
-            else (row.parameter, row.axis, row.x_axis, row.plot in OWN and row.metric),
-        ),
-    )
-    curves = {row.curve: row.scheme for row in shown if row.plot not in _PER_CURVE}
-    peak = max((row.mean for row in shown if row.metric == "radiated_map_dbm"), default=0.0)
-    styles = dict(zip(curves, line_styles(list(curves.values())), strict=True))
-    longest = max(map(len, styles), default=0)
-    columns = 3 if longest <= 13 else 2 if longest <= 24 else 1
-    with column_figure(
-        2.2 * len(panels) + 0.2 + 0.16 * -(-len(styles) // columns), *paths, text=text
-    ) as figure:
-        for index, ((plot, _), panel) in enumerate(panels.items()):
-            axes = figure.add_subplot(
+    warn(f"{paths[0].stem}: no row has a value to plot, so there is no figure")
+    for path in paths:
+        path.unlink(missing_ok=True)
+
+
+def figure_of(rows: list[Row], options: FigureOptions = DEFAULTS) -> Figure:
+    """One panel per plot in `rows` and per quantity."""
+    share = shares_left(rows)
+    shown: list[Row] = [_Counted(**vars(row), share=share(row)) for row in rows if row.plot]
+    options.check_names({row.curve for row in rows})
+    labels = {
+        x for row in shown for x in (row.curve, axis_label(row.parameter), row.value, row.axis, row.x_axis)
+    }
+    options.check_text(labels)
+    maps = shown[0].plot in ("rate_map", "element_map")
+    with styled_figure("".join(map(str, (*labels, options))), options.maths) as figure:
+        panels, height = _maps(figure, shown) if maps else _panels(figure, shown, options)
+        figure.set_size_inches(options.width or COLUMN_INCHES, options.height or height)
+        for key in options.panels.keys() - set(ascii_lowercase[: len(panels)]):
+            warn(f"figure.panels.{key}: has no effect; the {len(panels)} panels are named a, b and so on")
+        for index, axes in enumerate(panels):
+            own = options.panels.get(ascii_lowercase[index : index + 1], {})
+            for name in "xy":
+                _set_axis(axes, name, getattr(options, name) | own.get(name, {}))
+    return figure
+
+
+def _maps(figure: Figure, rows: list[Row]) -> tuple[list[Axes], float]:
+    count = len({row.curve for row in rows}) if rows[0].plot == "rate_map" else 0
+    (_rate_maps if count else _element_map)(figure, rows)
+    return figure.axes[: count or 1], 2.25 * count or 3.25
+
+
+def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> tuple[list[Axes], float]:
+    """The panels that it has drawn, and the inches that they need."""
+
+    def panel_of(row: Row) -> Hashable:
+        if row.plot in _PER_CURVE:
+            return row.plot, row.curve, row.value
+        return row.plot, row.parameter, row.axis, row.x_axis, row.plot in OWN and row.metric
+
+    panels, drawn = list(grouped(rows, panel_of).values()), []
+    curves = {row.curve: row.scheme for row in rows if row.plot not in _PER_CURVE}
+    peak = max((row.mean for row in rows if row.metric == "radiated_map_dbm"), default=0.0)
+    usual = zip(curves, line_styles(list(curves.values())), strict=True)
+    styles = Styles({x: style | {"label": x} | options.style_of(x) for x, style in usual}, options.intervals)
+    for index, panel in enumerate(panels):
+        plot, first = panel[0].plot, panel[0]
+        drawn.append(
+            axes := figure.add_subplot(
                 len(panels), 1, index + 1, projection="3d" if plot == "surface_3d" else None
             )
-            title = f"({chr(ord('a') + index)})" if len(panels) > 1 else ""
-            if plot in _PER_CURVE:
-                _beam_map(axes, panel, peak) if plot == "beam_map" else _shape(axes, panel)
-                title += (
-                    f" {panel[0].curve}{f' at {_name(panel[0].value)}' * (panel[0].value != '')}, first drop"
-                )
-            else:
-                {
-                    "convergence": _convergence,
-                    "rate_cdf": _lines,
-                    "beam_pattern": _pattern,
-                    "trade_off": _trade_off,
-                }.get(plot, _against_sweep)(axes, panel, styles)
-                label = (
-                    "Radiated power (dB from its peak)"
-                    if panel[0].metric == "reflected_db"
-                    else _Y_LABELS.get(plot, panel[0].metric)
-                )
-                axes.set_ylabel(textwrap.fill(panel[0].axis or label, 30))
-            axes.set_title(title, loc="left")
-        figure.align_ylabels([axes for axes in figure.axes if axes.name != "3d"])
-        if styles:
-            handles = [Line2D([], [], **style) for style in styles.values()]
-            figure.legend(handles, list(styles), loc="outside upper center", ncols=columns)
+        )
+        title = f"({chr(ord('a') + index)})" if len(panels) > 1 else ""
+        if plot in _PER_CURVE:
+            _beam_map(axes, panel, peak) if plot == "beam_map" else _shape(axes, panel)
+            title += f" {first.curve}{f' at {name_of(first.value)}' * (first.value != '')}, first drop"
+        else:
+            _PAINTERS.get(plot, _against_sweep)(axes, panel, styles)
+            label = AXIS_LABELS[plot][1] if plot in AXIS_LABELS else y_label(first)
+            label = "Radiated power (dB from its peak)" if first.metric == "reflected_db" else label
+            axes.set_ylabel(label if options.maths and "$" in label else textwrap.fill(label, 30))
+        axes.set_title(title, loc="left")
+    figure.align_ylabels([axes for axes in figure.axes if axes.name != "3d"])
+    return drawn, 2.2 * len(panels) + 0.2 + 0.16 * _legend(figure, drawn[0], styles, options)
+
+
+def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions) -> int:
+    """The lines of text that it takes outside the panels."""
+    if options.legend == "none" or not styles.curves:
+        return 0
+    handles = [Line2D([], [], **style) for style in styles.curves.values()]
+    labels = [str(style["label"]) for style in styles.curves.values()]
+    if options.legend in INSIDE:
+        if earlier := first.get_legend():
+            first.add_artist(earlier).set_clip_on(False)
+        frame: Any = {"frameon": True, "framealpha": 0.85, "edgecolor": "none", "labelspacing": 0.2}
+        first.legend(handles, labels, loc=options.legend, ncols=options.legend_columns or 1, **frame)
+        return 0
+    longest, wider = max(map(len, labels)), (options.width or COLUMN_INCHES) / COLUMN_INCHES
+    columns = options.legend_columns or max(
+        1, int(wider * (3 if longest <= 13 else 2 if longest <= 24 else 1))
+    )
+    place = "outside upper center" if options.legend == "above" else "outside lower center"
+    figure.legend(handles, labels, loc=place, ncols=columns, labelspacing=0.25)
+    return -(-len(labels) // columns)
+
+
+def _set_axis(axes: Axes, name: str, settings: dict[str, Any]) -> None:
+    axis = getattr(axes, f"{name}axis")
+    if "label" in settings:
+        axis.set_label_text(str(settings["label"]))
+    if "log" in settings:
+        axes.set(**{f"{name}scale": "log" if settings["log"] else "linear"})
+        if settings["log"] and axis.get_data_interval()[0] <= 0:
+            warn(f"figure.{name}.log: hides the points and the ends of intervals that are not above 0")
+    if "limits" in settings:
+        axes.set(**{f"{name}lim": tuple(settings["limits"])})
+    if axis.get_scale() == "log":  # its usual labels are formulas, and may leave a short axis with none
+        ratio = np.divide(*sorted(axis.get_view_interval(), reverse=True))
+        short = LogLocator(subs=(1, 2, 5)) if ratio > 8 else MaxNLocator("auto", steps=[1, 2, 5, 10])
+        axis.set_major_locator(LogLocator() if ratio > 150 else short)
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
 
 
 def _shape(axes: Axes, rows: list[Row]) -> None:
@@ -202,17 +207,17 @@ def _by_value(
     axes: Axes, rows: list[Row], styles: Styles
 ) -> Iterator[tuple[list[Row], dict[str, Any], float]]:
     """Each line's points, style and offset of its markers. In a sweep, the dash tells the value."""
-    lines = _grouped(sorted(rows, key=lambda row: row.x or 0), lambda row: (row.curve, row.value))
-    values = list(_grouped(rows, lambda row: row.value))
+    lines = grouped(sorted(rows, key=lambda row: row.x or 0), lambda row: (row.curve, row.value))
+    values = list(grouped(rows, lambda row: row.value))
     dashes = {
         value: {"linestyle": DASHES[i % len(DASHES)]} for i, value in enumerate(values) if len(values) > 1
     }
     if dashes:
         handles = [Line2D([], [], color="k", **dash) for dash in dashes.values()]  # type: ignore[arg-type]
-        axes.legend(handles, list(map(_name, values)), title=rows[0].parameter, title_fontsize=8, ncols=4,
+        axes.legend(handles, list(map(name_of, values)), title=axis_label(rows[0].parameter), title_fontsize=8, ncols=4,
                     loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)  # fmt: skip
     for index, ((curve, value), points) in enumerate(lines.items()):
-        yield points, styles[curve] | dashes.get(value, {}), index / len(lines)
+        yield points, styles.curves[curve] | dashes.get(value, {}), index / len(lines)
 
 
 def _lines(axes: Axes, rows: list[Row], styles: Styles) -> None:
@@ -226,42 +231,45 @@ def _lines(axes: Axes, rows: list[Row], styles: Styles) -> None:
 
 
 def _against_sweep(axes: Axes, rows: list[Row], styles: Styles) -> None:
-    values = list(_grouped(rows, lambda row: row.value))
+    values = list(grouped(rows, lambda row: row.value))
     named = any(isinstance(value, str) for value in values)
     place = {value: float(index if named else value) for index, value in enumerate(values)}
-    for curve, points in _grouped(
+    for curve, points in grouped(
         sorted(rows, key=lambda row: place[row.value]), lambda row: row.curve
     ).items():
-        style = dict(styles[curve], linestyle="none") if named else styles[curve]
-        _plot_with_bars(axes, [place[row.value] for row in points], points, style)
+        style = dict(styles.curves[curve], linestyle="none") if named else styles.curves[curve]
+        _plot_means(axes, [place[row.value] for row in points], points, style, styles.intervals)
     if named:
-        names = [_name(value) for value in values]
+        names = [name_of(value) for value in values]
         crowded = max(map(len, names)) * len(names) > _TICK_CHARACTERS
         slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         axes.set_xticks(range(len(values)), names, **slant)
         axes.set_xlim(-0.5, len(values) - 0.5)
     elif min(values) > 0 and max(values) >= _DECADES * min(values):
         axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(
-            "{x:g}"
-        )  # the usual one writes formulas, which the style leaves as text
-        axes.xaxis.set_minor_formatter("")
     elif all(float(value).is_integer() for value in values):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    axes.set_xlabel(rows[0].parameter)
+    axes.set_xlabel(axis_label(rows[0].parameter))
 
 
 def _trade_off(axes: Axes, rows: list[Row], styles: Styles) -> None:
-    for curve, points in _grouped(rows, lambda row: row.curve).items():
-        _plot_with_bars(axes, _column(points, "x"), points, styles[curve])
+    for curve, points in grouped(rows, lambda row: row.curve).items():
+        _plot_means(axes, _column(points, "x"), points, styles.curves[curve], styles.intervals)
     axes.set_xlabel(rows[0].x_axis)
 
 
-def _plot_with_bars(axes: Axes, x: Any, points: list[Row], style: dict[str, Any]) -> None:
+def _intervals(axes: Axes, x: Any, points: list[Row], colour: Any, kind: str) -> None:
     mean = _column(points, "mean")
     error = np.abs(np.nan_to_num([mean - _column(points, "ci_low"), _column(points, "ci_high") - mean]))
-    axes.errorbar(x, mean, error, fmt="none", ecolor=style["color"], elinewidth=0.6, capsize=1.5)
-    axes.plot(x, mean, **style)
+    if kind == "bars":
+        axes.errorbar(x, mean, error, fmt="none", ecolor=colour, elinewidth=0.6, capsize=1.5)
+    elif kind == "bands":
+        axes.fill_between(x, mean - error[0], mean + error[1], color=colour, alpha=0.15, linewidth=0)
+
+
+def _plot_means(axes: Axes, x: Any, points: list[Row], style: dict[str, Any], intervals: str | None) -> None:
+    _intervals(axes, x, points, style["color"], intervals or "bars")
+    axes.plot(x, _column(points, "mean"), **style)
     for place, row in zip(x, points, strict=True):
         _mark_share(axes, row, place, style["color"])
 
@@ -275,11 +283,20 @@ def _convergence(axes: Axes, rows: list[Row], styles: Styles) -> None:
     for points, style, offset in lines:
         shown, every = np.minimum(np.arange(end + 1), len(points) - 1), max(1, end // 7)
         axes.plot(_column(points, "mean")[shown], markevery=(int(offset * every), every), **style)
-        low, high = (_column(points, name)[shown] for name in ("ci_low", "ci_high"))
-        axes.fill_between(range(end + 1), low, high, color=style["color"], alpha=0.1, linewidth=0)
+        _intervals(
+            axes, range(end + 1), [points[i] for i in shown], style["color"], styles.intervals or "bands"
+        )
         _mark_share(axes, points[shown[-1]], 0.9 * end, style["color"])
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.set(xlabel="Iteration", xlim=(0, end))
+
+
+_PAINTERS = {
+    "convergence": _convergence,
+    "rate_cdf": _lines,
+    "beam_pattern": _pattern,
+    "trade_off": _trade_off,
+}
 
 
 def _heat_map(axes: Axes, rows: list[Row], norm: Normalize) -> Any:
@@ -296,7 +313,7 @@ def _heat_map(axes: Axes, rows: list[Row], norm: Normalize) -> Any:
 
 
 def _rate_maps(figure: Figure, rows: list[Row]) -> None:
-    curves = _grouped(rows, lambda row: row.curve)
+    curves = grouped(rows, lambda row: row.curve)
     norm = PowerNorm(0.5, 0, max(row.mean for row in rows) or 1)
     for index, (curve, own) in enumerate(curves.items()):
         axes = figure.add_subplot(len(curves), 1, index + 1)

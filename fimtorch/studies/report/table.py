@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,48 @@ class Row:
 
 
 COLUMNS = [field.name for field in fields(Row)]
+
+
+WSR_LABEL = "Weighted sum rate (bit/s/Hz)"
+_Y_LABELS = {
+    "wsr": WSR_LABEL,
+    "convergence": WSR_LABEL,
+    "gain": "Gain in WSR (%)",
+    "iterations": "Iterations per drop",
+    "outage": "Outage on the true channel (%)",
+    "nmse": "NMSE at the sounded settings (dB)",
+    "nmse_unsounded": "NMSE at other settings (dB)",
+    "net_rate": "WSR net of pilots (bit/s/Hz)",
+    "time": "Time per drop (ms)",
+}
+# The plots that are over the feasible drops.
+_MEANS = ("wsr", "gain", "net_rate", "outage", "convergence", "rate_cdf", *OWN)
+
+
+def grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, list[Row]]:
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
+
+
+def name_of(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def y_label(row: Row) -> str:
+    return row.axis or _Y_LABELS.get(row.plot or row.metric, row.metric)
+
+
+def shares_left(rows: list[Row]) -> Callable[[Row], float]:
+    """Gives the share of its point's drops that a mean is over. The row of the iterations counts them all."""
+    totals = {(row.curve, row.parameter, row.value): row.drops for row in rows if row.metric == "iterations"}
+
+    def share(row: Row) -> float:
+        total = totals.get((row.curve, row.parameter, row.value), row.drops)
+        return row.drops / max(1, total) if row.plot in (*_MEANS, "") else 1.0
+
+    return share
 
 
 def _version(row: Row) -> int:

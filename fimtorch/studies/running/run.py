@@ -15,7 +15,7 @@ from fimtorch.io.solution import load_solution
 from fimtorch.learning.learned import Learned
 from fimtorch.model.groups import Groups, Members
 from fimtorch.model.problem import Problem
-from fimtorch.model.schemes import flat_scheme
+from fimtorch.model.schemes import find_scheme, flat_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.revision import UNKNOWN, revision
 from fimtorch.scenarios.estimation import CsiError, check_nmse
@@ -160,10 +160,10 @@ class Run:
         given = {key: x for key, x in (settings["pilots"] or {}).items() if key in ("samples", "coherence")}
         return Sounded(self.source, self.solver, self.scheme, settings["robust"] is True, **given)
 
-    def _view(self, problem: Problem) -> View:
+    def _view(self, problem: Problem, held: torch.Tensor | None = None) -> View:
         """A solver of an earlier release may not know the argument `robust`."""
         view = (
-            self.sounded.view(problem)
+            self.sounded.view(problem, held)
             if self.sounded
             else View(self.source.estimate(problem, self.error), {"truth": problem if self.error else None})
         )
@@ -307,6 +307,10 @@ class Run:
                 solution = self.solver(
                     view.seen, self.scheme, start=start, history=self.history, **view.options
                 )
+                if self.sounded and self.sounded.holds_shape(problem):
+                    view = self._view(problem, held := solution.d)
+                    fixed = find_scheme(self.scheme, problem).with_fixed_shape
+                    solution = self.solver(view.seen, fixed, shape=held, history=self.history, **view.options)
         solution = solution.to("cpu")  # also waits for a GPU
         ran = ran or Log({("forward", "torch", "it is the solver's own"): len(solution)})
         return Result.of(

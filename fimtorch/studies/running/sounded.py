@@ -4,11 +4,13 @@ import time
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, check_number, warn
 from fimtorch.estimation.base import SAMPLES
 from fimtorch.estimation.pilots import data_share, nmse, sounding_of
+from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import find_scheme
 from fimtorch.scenarios.source import Source
@@ -69,10 +71,22 @@ class Sounded:
     def _count(self, problem: Problem) -> int:
         return max(self.samples, samples_for(self.solver, problem))
 
-    def view(self, problem: Problem) -> View:
+    def holds_shape(self, problem: Problem) -> bool:
+        """Whether later moments can be sounded only at the shape that the first one has chosen."""
+        groups, moves = problem.groups, FeasibleSet.of(problem, self.scheme).morphs
+        return bool(self.source.pilots and groups and not (groups.share_theta or groups.predicted) and moves)
+
+    def view(self, problem: Problem, held: Tensor | None = None) -> View:
         """Of true drops, or of a file's soundings. Those have no truth, so the estimate stands for it."""
         pilots, estimator = self.source.pilots, self.source.estimator_for(problem)
         sounding, truth = (pilots.sound(problem, self.scheme), problem) if pilots else (problem, None)
+        if pilots and held is not None:
+            first = (
+                torch.arange(len(problem), device=held.device) % problem.groups.size
+                < problem.groups.subcarriers
+            )
+            shapes = torch.where(first[:, None, None], sounding_of(sounding).sounding_d, held[:, None])
+            sounding = pilots.sound(problem, self.scheme, d=shapes)
         if getattr(getattr(self.solver, "network", None), "takes_soundings", False):
             if self.posterior:
                 raise InputError("robust: has no effect on a network that takes the soundings themselves")

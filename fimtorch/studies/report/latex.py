@@ -1,0 +1,79 @@
+"""A study's means as tables for LaTeX. They need no package."""
+
+import math
+import re
+import unicodedata
+from pathlib import Path
+
+from fimtorch.errors import warn
+from fimtorch.files import atomic
+from fimtorch.studies.report.labels import axis_label
+from fimtorch.studies.report.options import FigureOptions
+from fimtorch.studies.report.table import Row, grouped, name_of, shares_left, y_label
+
+HEAD = "% fimtorch table, format_version "
+FORMAT_VERSION = 1
+_GREEK = {
+    x: name.lower() if x.islower() else name.title()
+    for x in "αβγδεηθκλμνπρστφψωΔΘΦΩ"
+    for name in [unicodedata.name(x).split()[-1].replace("LAMDA", "LAMBDA")]
+} | {"ϑ": "vartheta", "ς": "varsigma"}
+_MATHS = {"°": r"^\circ", "²": "^2", "×": r"\times", "±": r"\pm", "−": "-", "≤": r"\le", "≥": r"\ge"}
+_ESCAPED = {
+    **{x: f"\\{x}" for x in "&%$#_{}"},
+    **{x: f"{{{x}}}" for x in "[*-`"},  # they could belong to the line break before, or form a ligature
+    **{x: f"${y}$" for x, y in (_MATHS | {x: x for x in "<>|"}).items()},
+    **{x: f"$\\{y}$" for x, y in _GREEK.items()},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+}
+
+
+def escaped(text: str, maths: bool) -> str:
+    """With `maths`, what stands between dollar signs is left to LaTeX."""
+    parts = re.split(r"((?<!\\)\$.+?(?<!\\)\$)", text) if maths else [text]
+    plain = (x.replace(r"\$", "$") if maths else x for x in parts[::2])
+    parts[::2] = ["".join(_ESCAPED.get(x, x) for x in part) for part in plain]
+    return "".join(parts)
+
+
+def _cell(row: Row | None, share: float) -> str:
+    """The mean, to the second digit of its interval."""
+    if row is None or not math.isfinite(row.mean):
+        return "--"
+    half = 0.0 if row.ci_high is None else row.ci_high - row.mean
+    size = half if half > 1e-9 * abs(row.mean) else abs(row.mean) / 100
+    digits = max(0, 1 - math.floor(math.log10(size))) if size else 0
+    text = f"${row.mean:.{digits}f}" + f" \\pm {half:.{digits}f}" * (row.ci_high is not None) + "$"
+    return text + f" ({min(share, 0.99) * 100:.0f}\\% of the drops)" * (share < 1)
+
+
+def write_latex(path: Path, rows: list[Row], options: FigureOptions) -> None:
+    """One `tabular` for each quantity that is plotted against a sweep, or else for the objective."""
+    if path.exists() and not path.read_bytes().startswith(HEAD.encode()):
+        warn(f"{path}: is not a table of fimtorch's, so it is left as it is; rename it to get one")
+        return
+    means = [row for row in rows if row.x is None or row.plot == "trade_off"]
+    objective = "value" if any(row.metric == "value" for row in means) else "wsr"
+    means = [row for row in means if row.plot] or [row for row in means if row.metric == objective]
+    lines, share = [f"{HEAD}{FORMAT_VERSION}: means, with half their 95% intervals"], shares_left(rows)
+
+    def line(*cells: str) -> str:
+        return " & ".join(cells) + r" \\"
+
+    for (_, parameter, label), some in grouped(means, lambda x: (x.metric, x.parameter, y_label(x))).items():
+        curves = list(grouped(some, lambda row: row.curve))
+        names = [axis_label(parameter), *(str(options.style_of(x).get("label", x)) for x in curves)]
+        lines += [
+            f"\\begin{{tabular}}{{l{'r' * len(curves)}}}\n\\hline",
+            line("", f"\\multicolumn{{{len(curves)}}}{{c}}{{{escaped(label, options.maths)}}}"),
+            line(*(escaped(x, options.maths) for x in names)) + " \\hline",
+        ]
+        for value, points in grouped(some, lambda row: row.value).items():
+            found = ({row.curve: row for row in points}.get(curve) for curve in curves)
+            first = escaped(value, options.maths) if isinstance(value, str) else f"${name_of(value)}$"
+            lines.append(line(first, *(_cell(row, share(row) if row else 1) for row in found)))
+        lines.append("\\hline\n\\end{tabular}\n")
+    with atomic(path) as file:
+        file.write("\n".join(lines).encode())
