@@ -9,13 +9,15 @@ from torch import Tensor
 
 from fimtorch.learning.network import Prediction
 from fimtorch.model.objectives import EnergyEfficiency, Objective
+from fimtorch.model.rates import user_rates
 from fimtorch.model.tensors import choose, floor
 from fimtorch.solvers.beams.rule import BeamRule
-from fimtorch.solvers.system import System
+from fimtorch.solvers.system import Design, System
 
 RANGES = (0.25, 0.5, 1.0)  # the shares of the range that are tried
 MEAN_SQUARE = 0.6  # of the displacements, over the square of their range
 FIRST_POWER = 0.5  # the power that the first layers assume, over the part of the consumption that is fixed
+HEADROOM = 1.3  # the layers lower a base station's power, but cannot raise it
 
 
 @dataclass(frozen=True)
@@ -27,29 +29,43 @@ class _AtFixedCost(Objective):
         return (weights * rates).sum((1, 2)) / floor(power.sum(1) / self.efficiency + self.fixed_w)
 
 
+@torch.no_grad()
+def _power_that_pays(system: System, design: Design) -> Float[Tensor, "B 1"]:
+    """Over the fixed consumption. Where the rate grows as power^e, the best ratio is e/(1 − e)."""
+    channel = system.at(design.shape).effective(design.phases)
+    now, doubled = (system.weigh(user_rates(channel, x * design.beams)) for x in (1, 2**0.5))
+    e = (floor(doubled) / floor(now)).log2().clamp(0.05, 0.99)
+    return (HEADROOM * e / (1 - e))[:, None]
+
+
 def best_range(network: Callable[[System, bool], Prediction], system: System, trace: bool) -> Prediction:
-    """Run the network within some shares of the range, each at its usual cost, and keep the best answer."""
+    """Run the network within some shares of the range, each at its usual cost, and keep the best answer.
+
+    Each run shows how much power pays, which sets the budget of the next.
+    """
     objective, best, highest = system.goal.objective, None, None
     assert isinstance(objective, EnergyEfficiency)
     elements = system.shape.shape[1] * (system.scheme.phases != "off")
-    for share in RANGES if system.free_shape and objective.holding_w else [1.0]:
+    shares = RANGES if system.free_shape and objective.holding_w else (1.0,)
+    paying = torch.full_like(system.goal.power[:, :1], FIRST_POWER)
+    for share in (shares[-1], *shares):
         holding = objective.holding_w * MEAN_SQUARE * (share * system.d_max) ** 2 * system.free_shape
         simpler = _AtFixedCost(
             objective.efficiency, objective.static_w + elements * (objective.element_w + holding)
         )
         # The layers start at full power, so their budget is about the power that pays.
         budget = system.goal.power
-        worth = max(simpler.fixed_w, 1e-6) * objective.efficiency * FIRST_POWER / budget.shape[1]
+        worth = max(simpler.fixed_w, 1e-6) * objective.efficiency * paying / budget.shape[1]
         scale = (worth / floor(budget)).clamp_max(1)
         goal = replace(BeamRule(**vars(system.goal)), objective=simpler, power=budget * scale)
         allowed = replace(system.allowed, d_max=share * system.d_max, reach=share * system.reach)
         gains = scale.sqrt(), torch.ones_like(system.weights).to(system.shape)
-        links, truth = (x and x.scaled(*gains) for x in (system.links, system.truth))
+        links, truth = system.links.scaled(*gains), system.truth and system.truth.scaled(*gains)
         part = replace(system, goal=goal, allowed=allowed, links=links, truth=truth, beams=None)
         found = network(replace(part, shape=allowed.clip(system.shape)) if system.free_shape else part, trace)
 
         design = replace(found.design, beams=found.design.beams * scale.sqrt()[..., None, None])
-        score = system.score_of(design)
+        score, paying = system.score_of(design), _power_that_pays(system, design).to(paying)
         if best is not None and highest is not None:
             design, score = design.where(score > highest, best), choose(score > highest, score, highest)
         best, highest = design, score

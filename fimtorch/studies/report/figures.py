@@ -214,8 +214,9 @@ def _by_value(
     }
     if dashes:
         handles = [Line2D([], [], color="k", **dash) for dash in dashes.values()]  # type: ignore[arg-type]
-        axes.legend(handles, list(map(name_of, values)), title=axis_label(rows[0].parameter), title_fontsize=8, ncols=4,
-                    loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)  # fmt: skip
+        place: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "ncols": 4}
+        title = axis_label(rows[0].parameter)
+        axes.legend(handles, list(map(name_of, values)), title=title, title_fontsize=8, **place)
     for index, ((curve, value), points) in enumerate(lines.items()):
         yield points, styles.curves[curve] | dashes.get(value, {}), index / len(lines)
 
