@@ -15,7 +15,7 @@ from fimtorch.model.rates import amplitudes
 from fimtorch.solvers.bcd.armijo import Armijo
 from fimtorch.solvers.bcd.beams import power_multiplier, update_beams
 from fimtorch.solvers.bcd.phases import PhaseCost, update_phases
-from fimtorch.solvers.bcd.shape import ShapeState, shape_derivatives, update_shape
+from fimtorch.solvers.bcd.shape import shape_derivatives, update_shape
 from fimtorch.solvers.bcd.wmmse import SurfaceCost, cost_and_change
 
 pytestmark = pytest.mark.shapes
@@ -131,10 +131,9 @@ def test_phase_step_matches_pymanopt(seed):
 def test_shape_gradient_and_curvature():
     state, cost = begin(uneven())
     system, cascade = state.system, cost.cascade(state.surface.links.reflected(state.phases.value))
-    block = ShapeState(
-        state.done, cost, system.links, system.reach, state.phases.value, state.surface, cascade
+    gradient, direction, curvature = shape_derivatives(
+        cost, state.surface.links, state.phases.value, state.surface.shape, system.reach, cascade
     )
-    gradient, direction, curvature = shape_derivatives(block)
     shape = state.surface.shape.clone().requires_grad_()
     (first,) = torch.autograd.grad(
         weighted_mse(state, state.phases.value, shape).sum(), shape, create_graph=True

@@ -86,11 +86,10 @@ def refusal_of(truth, error, robust, solver, scheme):
         nearest = channel.d_max / (hardware.shape_levels - 1) * (hardware.shape_levels % 2 == 0)  # to 0
         if channel.movable is not None and nearest > hardware.max_slope / 2:
             return "near a pinned element"
-    if robust and truth.groups:
-        return "robust: cannot be combined with subcarriers or moments"
     if isinstance(solver, Joint):
         return None
-    if truth.constraints or not truth.objective.is_sum_rate:
+    takes_objective = isinstance(solver, fimtorch.Learned) and truth.objective.budgeted and not robust
+    if truth.constraints or not (truth.objective.is_sum_rate or takes_objective):
         return "use joint"
     if isinstance(solver, fimtorch.BCD):
         return "takes its estimate as exact" if robust else None
@@ -120,7 +119,7 @@ def together(seed):
     truth = Scenario.named(name, ny=3, nz=2, users=drawn.sizes["K"], **fields).draw(2, seed)
     truth = truth.replace(hardware=drawn.hardware, objective=drawn.objective, constraints=drawn.constraints)
     if seed % 4 and truth.groups:
-        robust, solver = None, solver if isinstance(solver, Joint) else Joint()
+        solver = solver if isinstance(solver, Joint) else Joint(robust_steps=40, outage=0.3)
     return truth, error, robust, solver, scheme
 
 
@@ -149,6 +148,46 @@ def test_a_random_combination_with_groups_or_antennas(seed):
     )
     assert truth.is_feasible(*design)[found.feasible].all()
     assert torch.equal(found.feasible, found.stop < Stop.MISSED_ON_TRUTH)
+
+
+def assert_scored_on(truth, found):
+    """By the oracle, and with the surface shared as the groups ask."""
+    assert_keeps_the_limits(truth, "fim", found)
+    for drop in range(len(truth)):
+        rates = oracle.rates(truth, drop, *(x[drop].numpy() for x in (found.W, found.theta, found.d)))
+        np.testing.assert_allclose(found.rates[drop], rates, rtol=1e-6, atol=1e-9)
+    d = found.d.unflatten(0, (-1, truth.groups.size))
+    assert (d == d[:, :1]).all()
+
+
+def test_subcarriers_with_robust():
+    truth, error = Scenario(subcarriers=4, bandwidth_mhz=10).draw(4), CsiError(0.01)
+    plain, robust = (Joint()(error.estimate(truth), truth=truth, robust=x) for x in (None, error))
+    assert_scored_on(truth, robust)
+    assert (robust.theta.view(4, 4, -1) == robust.theta[::4, None]).all()
+    assert robust.wsr.mean() > 1.1 * plain.wsr.mean()
+
+
+@pytest.mark.parametrize("predicted", [False, True])
+def test_subcarriers_with_moving_users(predicted):
+    fields = {"subcarriers": 2, "bandwidth_mhz": 10, "moments": 3, "speed_mps": 1, "predicted": predicted}
+    truth = Scenario(ny=4, **fields).draw(3)
+    found = Joint()(truth)
+    assert_scored_on(truth, found)
+    theta = found.theta.view(3, 3, 2, -1)  # drop, moment, subcarrier
+    assert (theta == theta[:, :, :1]).all()
+    assert (theta != theta[:, :1]).any()
+
+
+def test_pilots_with_moving_users():
+    truth = Scenario(ny=4, moments=3, speed_mps=0.1).draw(3)
+    estimate = fimtorch.Sparse()(fimtorch.Pilots(32, power_dbm=40).sound(truth))
+    found = Joint()(estimate, truth=truth)
+    assert_scored_on(truth, found)
+    assert found.wsr.mean() > 0.9 * Joint()(truth).wsr.mean()
+    study = {"set": {"solver": "joint", "scenario.ny": 4, "scenario.moments": 3, "pilots.slots": 16}}
+    rows = fimtorch.run_study(study | {"curves": ["fim"], "plot": ["wsr"]}, "drops=2", out="out")
+    assert {"nmse_db", "wsr"} < {row["metric"] for row in rows}
 
 
 def assert_keeps_the_limits(problem, scheme, found):

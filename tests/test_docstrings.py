@@ -16,7 +16,7 @@ PUBLIC = {name: getattr(fimtorch, name) for name in fimtorch.__all__ if name != 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_the_example(name):
     assert ">>>" in PUBLIC[name].__doc__
-    if "sionna" in PUBLIC[name].__module__ and not importlib.util.find_spec("sionna"):
+    if name in ("import_sionna", "trace_problem") and not importlib.util.find_spec("sionna"):
         pytest.skip("needs Sionna RT")
     shutil.copy(ROOT / "examples" / "paths.csv", ".")
     problem = fimtorch.Scenario().draw(8)

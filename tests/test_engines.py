@@ -209,12 +209,12 @@ def test_only_torch_samples_the_errors_of_such_a_channel():
     assert_feasible(problem, plan.run())
 
 
-def test_eigh_gets_a_bounded_batch(monkeypatch):
-    expected, sizes, eigh = SHORT["bcd"](engine="torch")(small(7)), [], torch.linalg.eigh
-    monkeypatch.setattr(beams, "EIGH_AT_ONCE", 5)
-    monkeypatch.setattr(torch.linalg, "eigh", lambda x: sizes.append(x.shape[:-2].numel()) or eigh(x))
-    torch.testing.assert_close(SHORT["bcd"](engine="torch")(small(7)).wsr, expected.wsr)
-    assert max(sizes) <= 5
+@pytest.mark.parametrize("fields", [{}, {"users": 1, "antennas": 6}, {"users": 4, "power_dbm": 70}])
+def test_the_beams_for_a_gpu_are_those_for_a_cpu(fields, monkeypatch):
+    solver = BCD(engine="torch", precision="double", max_iterations=5)
+    expected = solver(small(7, **fields))
+    monkeypatch.setattr(beams, "by_eigenvectors", beams.by_factors)
+    torch.testing.assert_close(solver(small(7, **fields)).wsr, expected.wsr, rtol=1e-4, atol=0)
 
 
 @pytest.mark.slow

@@ -292,6 +292,7 @@ def test_both_engines_take_the_same_steps(name, shared):
         (MinRate(1), AntennaPower(12), Sag()),
         problem.roles,
         problem.channel.absorb_phases,
+        problem.channel.layout,
     )
     ends = []
     for kind in (climb.Climber, climber.Climber):

@@ -171,11 +171,10 @@ def test_mistakes_with_groups_are_named():
         ],
         "start: theta: drops": [lambda: Joint()(problem, start=solution)],
         "shape: drops": [lambda: Joint()(problem, "ris", shape=solution.d)],
-        "cannot be combined with subcarriers": [lambda: Joint()(problem, robust=0.01)],
+        "an even budget": [lambda: Joint()(small(1, **BAND, pooled_power=True), robust=0.01)],
         "use joint": [lambda: BCD()(small(1, **BAND, pooled_power=True))],
         "is the unit right": [lambda: small(**BAND, delay_spread_ns=5e-8)],
         "is it in MHz": [lambda: small(subcarriers=4, bandwidth_mhz=5e4)],
-        "expected one of them": [lambda: small(**BAND, moments=2)],
     }
     for message, calls in cases.items():
         for call in calls:

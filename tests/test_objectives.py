@@ -149,10 +149,10 @@ def test_an_objective_may_be_negative():
     assert (ours / 4).exp().mean() > 0.99 * fair.mean()
 
 
-@pytest.mark.parametrize("solver", [BCD, Learned])
-def test_the_other_solvers_refuse_and_name_joint(solver):
-    with pytest.raises(InputError, match=r"for MaxMin\(\) use joint"):
-        solver()(small().replace(objective=MaxMin()))
+@pytest.mark.parametrize(("solver", "objective"), [(BCD, MaxMin()), (Learned, MinPower())])
+def test_the_other_solvers_refuse_and_name_joint(solver, objective):
+    with pytest.raises(InputError, match=rf"for {type(objective).__name__}\(.*\) use joint"):
+        solver()(small().replace(objective=objective))
 
 
 def test_drops_that_miss_their_targets_are_counted_and_left_out(capsys):

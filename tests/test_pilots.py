@@ -329,7 +329,6 @@ def test_a_sounding_file_holds_every_form(make, suffix):
         ("csi_error=0.1", "does not go with soundings"),
         ("pilots.shapes=17", "pilots.shapes: found 17"),
         ("pilots.coherence=0", "pilots.coherence: found 0"),
-        ("scenario.moments=2", "shape is held"),
         ("robust=true", "takes its estimate as exact"),
         ("robust=true solver=learned", "what pilots leave open"),
         ("estimator=least_squares schemes=[fim]", "says nothing of other shapes"),

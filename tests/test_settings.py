@@ -33,7 +33,7 @@ scenario: {
   out_exponent: 2.5, direct_exponent: 3, weights: equal, role: [0, 1], hidden_targets: true, subcarriers: 2,
   bandwidth_mhz: 9, delay_spread_ns: 9, pooled_power: true, moments: 2, speed_mps: 9, period_ms: 9,
   predicted: true, user_antennas: 2, element_pattern: cosine, spacing: 0.7}
-constraints: {min_rate: 50, min_target_snr_db: 3, antenna_power_dbm: 9}
+constraints: {min_rate: 50, min_target_snr_db: 3, max_crb_db: 0, antenna_power_dbm: 9}
 site: {
   facing_azimuth_deg: 5, facing_elevation_deg: 5, roll_deg: 40, array_axis: [1, 1, 0], reference: centre,
   traced_power_dbm: 20, ny: 3, nz: 1, antennas: 3, d_max: 0.1, power_dbm: 21, noise_dbm: -71, weights: 2,

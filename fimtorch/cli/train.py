@@ -282,6 +282,10 @@ def _print_report(rows: dict[str, dict[str, float]], sample: Problem, out: Path)
         "ms_per_drop": ".3f",
     } | ({"feasible": ".1%"} if sample.has_constraints else {})
     objective = sample.objective
+
+    def cell(row: dict[str, float], key: str) -> str:
+        return "" if row[key] is None else format(row[key], formats[key])
+
     header = [
         "on the test drops",
         f"mean {'WSR' if objective.is_sum_rate else objective.label}",
@@ -293,6 +297,6 @@ def _print_report(rows: dict[str, dict[str, float]], sample: Problem, out: Path)
     ]
     print_table(
         header,
-        [[name, *(format(row[key], spec) for key, spec in formats.items())] for name, row in rows.items()],
+        [[name, *(cell(row, key) for key in formats)] for name, row in rows.items()],
     )
     print(f"Results are in {out}; see them with: tensorboard --logdir {shlex.quote(str(out))}")

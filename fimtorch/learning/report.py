@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -21,13 +22,12 @@ FORMAT_VERSION = 1
 
 def compare(
     network: Network, untrained: Network, groups: Sequence[Group], device: torch.device
-) -> dict[str, dict[str, float]]:
+) -> dict[str, dict[str, Any]]:
     """Per solver: the WSR and the objective on the true channel, its ratio to converged `bcd`, and the time.
 
-    Every solver sees the same CSI, or the same pilots, as the network.
-    The ratio is that of the means, averaged over
-    the groups; the percentiles are over drops. Under another objective or channel `joint` stands
-    for `bcd`.
+    Every solver sees the same CSI, or the same pilots, as the network. The ratio is that of the means,
+    averaged over the groups; the percentiles are over drops. Under another objective or channel `joint`
+    stands for `bcd`.
     """
     solvers: dict[str, Solver] = {
         "bcd": BCD(),
@@ -52,12 +52,12 @@ def compare(
         reference = reference or worth
         means = [_ratio(x.mean(), y.mean()) for x, y in zip(worth, reference, strict=True)]
         wsr, value = torch.cat([x.wsr for x in found]), torch.cat([x.value for x in found])
-        value = value[value.isfinite()] if value.isfinite().any() else value[:1].nan_to_num(0, 0, 0)
+        value = value[value.isfinite()]  # a drop that misses its targets has no power
         rows[name] = {
             "mean_wsr": wsr.mean().item(),
             "p5_wsr": wsr.quantile(0.05).item(),
-            "mean_value": value.mean().item(),
-            "p5_value": value.quantile(0.05).item(),
+            "mean_value": value.mean().item() if len(value) else None,
+            "p5_value": value.quantile(0.05).item() if len(value) else None,
             "ratio": torch.stack(means).mean().item(),
             "p5_ratio": _ratio(torch.cat(worth), torch.cat(reference)).quantile(0.05).item(),
             "ms_per_drop": 1e3 * seconds / len(wsr),

@@ -18,7 +18,7 @@ from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
-from fimtorch.model.reception import MatrixReception, Reception
+from fimtorch.model.reception import Data, MatrixReception, Reception
 from fimtorch.model.roles import Role, Roles
 from fimtorch.model.splitting import SplitRoles, widened, with_silent_receivers
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
@@ -367,7 +367,7 @@ class Problem:
         return self._reception(W, theta, d, amplitudes(channel.flatten(2, 3), W))
 
     def _reception(self, W: Tensor, theta: Tensor, d: Tensor, received: Tensor, **more: Any) -> Reception:
-        more |= {"data": self.all_data, "layout": self.channel.layout}
+        more |= {"data": Data(self.all_data), "layout": self.channel.layout}
         if self.user_antennas > 1:
             return MatrixReception.of(W, theta, d, self.weights, received, self.roles, **more)
         return Reception(W, theta, d, self.weights, abs2(received), self.roles, **more)

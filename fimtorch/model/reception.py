@@ -16,6 +16,13 @@ from fimtorch.model.roles import Role, Roles
 from fimtorch.model.tensors import abs2, floor, total
 
 
+class Data(dict[str, Tensor]):
+    """A problem's arrays by name."""
+
+    def __missing__(self, name: str) -> Tensor:
+        raise InputError(f"data: found no array {name!r}; give it as problem.replace(data={{{name!r}: ...}})")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Reception(Record):
     """A design, and who hears which stream how strongly. `Problem.receive` makes it, differentiably.
@@ -34,7 +41,7 @@ class Reception(Record):
     by_station: Float[Tensor, "B L U K"]  # `heard`, by sending base station, receiver and stream
     roles: Roles | None = None  # default: all are users
     sharpness: float = math.inf  # of `smallest`; a tensor while a function is transcribed
-    data: dict[str, Tensor] = field(default_factory=dict)  # the problem's, for these drops
+    data: dict[str, Tensor] = field(default_factory=Data)  # the problem's, for these drops
     layout: Any = None  # `Channel.layout`
     amplified: Float[Tensor, "B amplifiers"] | None = None  # watts that a scene's active surfaces send
 

@@ -125,8 +125,9 @@ class Study:
             if key in GROUPS:
                 reaches = matters = key != "scenario" or any(run.source.case is None for run in runs)
             else:
-                reaches = any(key in effects.applicable(run.settings) for run in runs)
-                matters = any(key in run.effective for run in runs)
+                removed = any(key not in flatten(run.settings) and not run.source.case for run in runs)
+                reaches = removed or any(key in effects.applicable(run.settings) for run in runs)
+                matters = removed or any(key in run.effective for run in runs)
             if not matters:
                 refused = not reaches and (key != "drops" or key in swept)
                 effects.report_unused(
@@ -266,7 +267,7 @@ def parse_study(name: str, content: Any) -> Study:
     for value in convergence_at:
         check_choice("convergence_at", value, values)
     check_choice("common_drops", content.get("common_drops", False), (True, False))
-    baseline = _text(content.get("baseline", "rigid" if any(c.scheme == "rigid" for c in curves) else "ris"))
+    baseline = _text(content.get("baseline", _usual_baseline(curves)))
     return Study(
         name=name,
         label=_text(sweep.get("label", sweep.get("key", ""))),
@@ -366,3 +367,9 @@ def _items(name: str, value: Any) -> list[Any]:
     if not 1 <= len(items) <= MAX_POINTS:
         raise InputError(f"{name}: found {len(items)} items, expected 1 to {MAX_POINTS:,}")
     return items
+
+
+def _usual_baseline(curves: list[Curve]) -> str:
+    """The rigid curve, under whichever label, if there is just one."""
+    flat = [curve.label for curve in curves if curve.scheme in ("rigid", "ris")]
+    return flat[0] if len(flat) == 1 else "rigid" if any(c.scheme == "rigid" for c in curves) else "ris"

@@ -8,6 +8,8 @@ from fimtorch.learning.black_box import OUTPUTS, check_viewable, design_of, view
 from fimtorch.learning.network import Network
 from fimtorch.model.problem import Problem
 
+INPUT_NORM = 5.0  # of the MLP's inputs together, so that the usual learning rate suits any number of them
+
 
 class _Generic(Network):
     """It takes the sizes of the first problem that it sees, and a checkpoint keeps them."""
@@ -44,6 +46,7 @@ class MLP(_Generic):
 
     def design(self, problem: Problem, scheme: str) -> tuple[Tensor, Tensor, Tensor]:
         x = self._fitting(view(problem).flatten(1))
+        x = x * INPUT_NORM / x.shape[1] ** 0.5
         self.last.out_features = self.linear.out_features = OUTPUTS * problem.sizes["N"]
         outputs = self.last(self.hidden(self.first(x))) + self.linear(x)
         return design_of(problem, scheme, outputs.unflatten(1, (-1, OUTPUTS)))

@@ -46,7 +46,7 @@ def _power(x: Number, exponent: Number) -> Number:
         return (exponent * x.log()).exp()
     sign = _is_fraction(exponent).select(math.nan, 1 - 2 * _is_fraction(exponent / 2))  # of a negative x
     return _differ(exponent, 0).select(
-        (exponent * _largest(x, 0 - x).log()).exp() * (x < 0).select(sign, 1), 1
+        (_finite(exponent, math.nan) * _largest(x, 0 - x).log()).exp() * (x < 0).select(sign, 1), 1
     )
 
 

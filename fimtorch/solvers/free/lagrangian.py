@@ -16,7 +16,7 @@ from torch import Tensor
 from fimtorch.model import draws
 from fimtorch.model.constraints import Constraint, slack_of
 from fimtorch.model.objectives import Objective
-from fimtorch.model.reception import MatrixReception, Reception
+from fimtorch.model.reception import Data, MatrixReception, Reception
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Roles
 from fimtorch.model.tensors import abs2, drops_innermost, floor, phasor, total
@@ -102,7 +102,7 @@ class Lagrangian(Record):
             name: (x if x.shape[1] == size else x[:, :1].expand(-1, size, *x.shape[2:])).flatten(0, 1)
             for name, x in self.data.items()
         }
-        more = {"data": data, "layout": criteria.layout, "amplified": next(iter(amplified), None)}
+        more = {"data": Data(data), "layout": criteria.layout, "amplified": next(iter(amplified), None)}
         x = kind(*design, drops_innermost(heard), criteria.roles, sharpness, **more)
         return criteria.objective.merit(x).view(groups, size), slack_of(criteria.constraints, x).unflatten(
             0, (groups, size)

@@ -77,9 +77,10 @@ class FigureOptions:
 
     def check_text(self, labels: Iterable[object]) -> None:
         """Refuse maths that cannot be set, before anything is solved."""
+        from matplotlib.cbook import is_math_text
         from matplotlib.mathtext import MathTextParser
 
-        for label in (str(x) for x in labels if self.maths and "$" in str(x)):
+        for label in (str(x) for x in labels if self.maths and is_math_text(str(x))):
             try:
                 MathTextParser("path").parse(label)
             except ValueError as error:
