@@ -28,9 +28,12 @@ nav:
   - antennas.md
   - pilots.md
   - morphing.md
+  - scenes.md
   - channels.md
   - extending.md
   - learning.md
+  - unfolding.md
+  - baselines.md
   - reproduction.md
   - joint.md
   - performance.md

@@ -13,11 +13,13 @@ from fimtorch import (
     Learned,
     MaxMin,
     MinPower,
+    Pilots,
     Problem,
     ProportionalFair,
     Scenario,
     Solution,
     Solver,
+    Sparse,
 )
 
 
@@ -25,9 +27,12 @@ class Row(NamedTuple):
     solver: Solver
     problem: Problem
     robust: float = 0.0
+    sounding: Problem | None = None  # whose estimate the solver sees
 
     def solve(self, drops: slice = slice(None)) -> Solution:
         truth = self.problem[drops]
+        if self.sounding is not None:
+            return self.solver(Sparse()(self.sounding[drops]), truth=truth)
         if not self.robust:
             return self.solver(truth)
         error = CsiError(self.robust)
@@ -57,5 +62,6 @@ def rows() -> dict[str, Row]:
         "`joint`, double precision": Row(Joint(precision="double"), paper[:8192]),
         "Two antennas per user": Row(joint, Scenario(user_antennas=2).draw(2048, seed=1)),
         "One of 8 subcarriers": Row(joint, Scenario(subcarriers=8, bandwidth_mhz=20).draw(512, seed=1)),
+        "Estimate from 64 slots, then solve": Row(joint, few[:512], sounding=Pilots(64).sound(few[:512])),
         **{name: Row(joint, problem) for name, problem in families(2048).items()},
     }

@@ -3,7 +3,7 @@
 import argparse
 from functools import partial
 
-from benchmarks import operations
+from benchmarks import operations, start_up
 from benchmarks.measure import Yardstick
 from benchmarks.rows import Row, rows
 from fimtorch import BCD, Joint, Scenario, Solution
@@ -21,7 +21,7 @@ def main() -> None:
     print("| Problem | Drops | Times the baseline |\n|---|---|---|")
     for name, given in rows().items():
         row = given._replace(problem=given.problem.to(arguments.device))
-        row.solve(slice(2))  # loads the kernels
+        row.solve(slice(2 * row.problem.groups.size))  # loads the kernels
         times = yardstick.times(lambda row=row: row.solve().to("cpu"), len(row.problem))[1]
         print(f"| {name} | {len(row.problem):,} | {times:,.0f} |", flush=True)
     for solver in (Joint(), BCD()):
@@ -30,8 +30,9 @@ def main() -> None:
             f"| `{solver.kernel}`, one drop per call | 200 |"
             f" {yardstick.times(partial(one_by_one, row), 200)[1]:.0f} |"
         )
-    print()
-    operations.main()
+    for table in (start_up, operations):
+        print()
+        table.main()
 
 
 if __name__ == "__main__":

@@ -8,6 +8,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a sweep, the first case that is not marked slow stays quick."""
+    begun = set()
+    for item in items:
+        if item.get_closest_marker("sweep") and not item.get_closest_marker("slow"):
+            if item.function in begun:
+                item.add_marker("slow")
+            begun.add(item.function)
+
+
 @pytest.fixture(autouse=True)
 def seeded(tmp_path, monkeypatch):
     """One thread, because the tests themselves run in parallel; and nothing written into the checkout."""

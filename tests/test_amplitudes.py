@@ -55,6 +55,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("name", CHANGES)
+@pytest.mark.sweep
 def test_amplitudes_combine_with_other_features_and_never_lose(name):
     plain = small(4, antennas=2, users=1, noise_dbm=-90).replace(**CHANGES[name])
     problem, solver = with_amplitudes(plain), Joint(max_iterations=60)
@@ -66,6 +67,7 @@ def test_amplitudes_combine_with_other_features_and_never_lose(name):
     assert (found.value.view(-1, size).mean(1) >= without.value.view(-1, size).mean(1) * (1 - 1e-4)).all()
 
 
+@pytest.mark.slow
 def test_amplitudes_serve_user_arrays_and_robust_designs():
     arrays = with_amplitudes(Scenario(ny=3, nz=2, users=1, user_antennas=2).draw(2))
     found = Joint(max_iterations=20)(arrays)

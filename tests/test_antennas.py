@@ -169,6 +169,7 @@ def test_both_engines_agree(name, scheme, users):
     ],
     ids=str,
 )
+@pytest.mark.sweep
 def test_every_objective_and_limit(changes):
     problem = small(2, user_antennas=2).replace(**changes)
     found = Joint()(problem)
@@ -201,6 +202,7 @@ def test_bcd_rounds_to_the_hardware():
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
 @pytest.mark.parametrize("name", ["paper", "transmit"])
+@pytest.mark.sweep
 def test_files_have_an_axis_of_antennas(name, suffix):
     problem = Scenario.named(name, ny=2, user_antennas=3, subcarriers=2).draw(1)
     fimtorch.save_case(f"case.{suffix}", problem)

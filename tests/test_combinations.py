@@ -126,6 +126,7 @@ def together(seed):
 TOGETHER = sorted({*range(FIRST, FIRST + COUNT * 2 // 3), 21})  # 21: flat wins for one member
 
 
+@pytest.mark.slow
 def test_most_combinations_are_solved_rather_than_refused():
     solved = [x[0] for x in map(together, range(20)) if not refusal_of(*x)]
     assert sum(bool(x.groups) for x in solved) >= 10
@@ -134,6 +135,7 @@ def test_most_combinations_are_solved_rather_than_refused():
 
 
 @pytest.mark.parametrize("seed", TOGETHER)
+@pytest.mark.sweep
 def test_a_random_combination_with_groups_or_antennas(seed):
     truth, *_, scheme = call = together(seed)
     if (plan := plan_unless_refused(*call, history=True)) is None:
@@ -160,6 +162,7 @@ def assert_scored_on(truth, found):
     assert (d == d[:, :1]).all()
 
 
+@pytest.mark.slow
 def test_subcarriers_with_robust():
     truth, error = Scenario(subcarriers=4, bandwidth_mhz=10).draw(4), CsiError(0.01)
     plain, robust = (Joint()(error.estimate(truth), truth=truth, robust=x) for x in (None, error))
@@ -211,6 +214,7 @@ def assert_keeps_the_limits(problem, scheme, found):
 
 
 @pytest.mark.parametrize("seed", sorted({*range(FIRST, FIRST + COUNT), *ONCE_FAILED}))
+@pytest.mark.sweep
 def test_a_random_combination(seed):
     truth, objective, error, robust, solver, scheme = combination(seed)
     if (plan := plan_unless_refused(truth, error, robust, solver, scheme)) is None:
@@ -319,6 +323,7 @@ def random_scene(seed):
 
 
 @pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT // 2))
+@pytest.mark.sweep
 def test_a_random_scene(seed):
     scene, scheme = random_scene(seed)
     found = Joint(max_iterations=20)(scene, scheme)

@@ -15,12 +15,15 @@ from fimtorch.learning.models.neural import Neural
 from fimtorch.learning.models.robust import RobustUnfolded
 from fimtorch.learning.models.unfolded import Unfolded
 from fimtorch.model import tensors
+from fimtorch.model.schemes import find_scheme
 from fimtorch.solvers import batching, loop
+from fimtorch.solvers.bcd import beams
 from fimtorch.solvers.joint import discrete, restarts, selection, single_user
 from fimtorch.solvers.joint import method as joint
 from fimtorch.solvers.joint.ascent import Ascent
 from fimtorch.solvers.joint.model import FollowingModel
 from fimtorch.solvers.stages.stage import Doubt
+from fimtorch.solvers.system import System
 from fimtorch.studies.running.devices import pick_device
 from fimtorch.studies.running.run import Run, run_settings
 
@@ -108,6 +111,10 @@ def test_no_step_reads_from_the_device(problem, monkeypatch):
         return run
 
     monkeypatch.setattr(BCD, "step", watched(BCD.step))
+    BCD(engine="torch", max_iterations=1)(problem)
+    assert all(reads), "a CPU takes eigenvectors, for which a GPU would wait"
+    reads.clear()
+    monkeypatch.setattr(beams, "by_eigenvectors", beams.by_factors)
     monkeypatch.setattr(Ascent, "_step", watched(Ascent._step))
     for solver in (BCD, Joint):
         solver(engine="torch", max_iterations=9)(problem)
@@ -117,6 +124,14 @@ def test_no_step_reads_from_the_device(problem, monkeypatch):
     with Counter() as counter:
         problem.check()
     assert counter.reads
+
+
+def test_a_step_of_bcd_on_another_device_never_waits_for_it():
+    problem, solver = small(), BCD()
+    state = solver.begin(System.build(problem, find_scheme("fim", problem), torch.float32))
+    with Counter() as counter:
+        solver.step(state.map(lambda x: x.to("meta")), 0, trials=1)
+    assert (counter.operations > 100, counter.reads) == (True, 0)
 
 
 def test_auto_takes_a_gpu_only_for_large_runs_that_have_no_kernels(monkeypatch):

@@ -93,6 +93,7 @@ def test_one_link_through_lossy_elements_reaches_the_exact_optimum():
         ({}, {"robust": 0.01}),
     ],
 )
+@pytest.mark.sweep
 def test_lossy_elements_go_with_the_other_features(changes, options):
     problem, solver = small(2).replace(**changes), Joint(max_iterations=40, robust_steps=10)
     lossy = of_class(LossyChannel, problem)

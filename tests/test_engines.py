@@ -83,6 +83,7 @@ CASES = {
 
 @both_solvers
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep
 def test_every_kind_of_call_takes_the_same_steps(make, name):
     assert_same_steps(make, **CASES[name](small()))
 
@@ -99,6 +100,7 @@ def test_min_power_gives_the_same_answers(name):
     torch.testing.assert_close(ours.history[:, -1], spent, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_drops_that_start_out_of_reach_end_as_on_torch():
     problem = Scenario(antennas=2, ny=4).draw(12).replace(objective=MinPower(sinr_db=5))
     ours, torchs = (Joint(engine=x)(problem) for x in ("compiled", "torch"))
@@ -108,6 +110,7 @@ def test_drops_that_start_out_of_reach_end_as_on_torch():
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.sweep
 def test_the_discrete_moves_are_the_same(seed, monkeypatch):
     """At a low SNR, where ascents are short enough for rounding errors to stay small."""
     monkeypatch.setattr("fimtorch.solvers.plan.ascents.THOROUGH_FROM", float("inf"))  # one search
@@ -126,6 +129,7 @@ def test_the_discrete_moves_are_the_same(seed, monkeypatch):
         (BCD, "paper_fitted", Hardware(), 64),
     ],
 )
+@pytest.mark.sweep
 def test_mean_wsr_agrees_at_the_default_settings(solver, name, hardware, drops):
     problem = Scenario.named(name).draw(drops).replace(hardware=hardware)
     ours, torchs = (solver(engine=x)(problem).wsr.mean().item() for x in ("compiled", "torch"))
@@ -135,6 +139,7 @@ def test_mean_wsr_agrees_at_the_default_settings(solver, name, hardware, drops):
 @pytest.mark.parametrize("solver", [BCD, Joint])
 @pytest.mark.parametrize("hardware", [Hardware(), Hardware(2, 4), Hardware(max_slope=0.5)], ids=str)
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.sweep
 def test_a_drop_is_the_same_to_the_bit_in_any_batch_and_on_any_threads(solver, hardware, seed):
     problem = random_family(seed, 9).replace(hardware=hardware)
     whole, order = solver(starts=2, max_iterations=60)(problem), torch.randperm(9)
@@ -193,6 +198,7 @@ class TwoSurfaces(PathChannel):
 
 
 @pytest.mark.parametrize("change", [{}, {"groups": 2}, {"constraints": [AntennaPower(24)]}])
+@pytest.mark.sweep
 def test_the_kernels_take_the_links_of_any_sum_of_paths(change):
     problem = small(16, ny=9).replace(**change)
     problem = problem.replace(channel=TwoSurfaces(**TwoSurfaces.arguments_from(problem.channel)))

@@ -112,12 +112,14 @@ def test_autograd_through_a_channel_finds_what_the_closed_forms_do(scheme):
 
 
 @pytest.mark.parametrize("hardware", [Hardware(), Hardware(2, 2)], ids=str)
+@pytest.mark.sweep
 def test_joint_beats_its_ideal_design_on_a_lossy_surface(hardware):
     ideal = small(8, ny=13).replace(hardware=hardware)
     design, lossy = Joint()(ideal), as_channel(LossyChannel, ideal)
     assert Joint()(lossy).wsr.mean() > 1.05 * lossy.wsr(design.W, design.theta, design.d).mean()
 
 
+@pytest.mark.slow
 def test_joint_beats_its_far_field_design_in_the_near_field():
     near = NearFieldScenario(nz=4, distance=6).draw(6)
 
@@ -220,6 +222,7 @@ def test_the_pictures_draw_on_the_callers_axes():
     assert solid.get_box_aspect()[0] / solid.get_box_aspect()[1] == pytest.approx(3 / 2)
 
 
+@pytest.mark.slow
 def test_the_pictures_are_panels_of_a_study():
     rows = fimtorch.run_study("pictures", "drops=3", "scenario.ny=3", out="out")
     shape = [row["mean"] for row in rows if row["plot"] == "surface_3d"]

@@ -29,6 +29,7 @@ def crowded(seed, drops=6):
 @pytest.mark.parametrize(
     "seed", [0, 1, 2, 3, *(pytest.param(x, marks=pytest.mark.slow) for x in range(4, 16))]
 )
+@pytest.mark.sweep
 def test_three_rules_of_constraints(seed):
     problem = crowded(seed)
     fairest = Joint()(problem.replace(objective=MaxMin())).value

@@ -31,6 +31,7 @@ OBJECTIVES = {name: own(x) for name, x in VALUES.items()} | {"max_min": MaxMin()
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
+@pytest.mark.sweep
 def test_the_kernels_take_the_steps_of_torch(name):
     problem = small().replace(objective=OBJECTIVES[name])
     ours, torchs = (
@@ -43,6 +44,7 @@ def test_the_kernels_take_the_steps_of_torch(name):
 @pytest.mark.parametrize(
     "objective", [MaxMin(), MinPower(3), own(efficiency)], ids=["max_min", "min_power", "own"]
 )
+@pytest.mark.sweep
 def test_discrete_hardware_gives_the_same_values(objective):
     problem = small(3, ny=5).replace(objective=objective, hardware=Hardware(2, 4))
     ours, torchs = (
@@ -52,6 +54,7 @@ def test_discrete_hardware_gives_the_same_values(objective):
 
 
 @pytest.mark.parametrize("name", ["a ratio", "max_min"])
+@pytest.mark.sweep
 def test_robust_gives_the_same_values(name):
     problem = small().replace(objective=OBJECTIVES[name])
     ours, torchs = (
@@ -147,6 +150,7 @@ def random_formula(rng, depth):
     return lambda *inputs: binary(first(*inputs), second(*inputs))
 
 
+@pytest.mark.slow
 def test_a_random_formula_agrees_with_torch_or_falls_back():
     """The inputs that it is checked on are not those that it was transcribed on."""
     rng, compiled = np.random.default_rng(0), 0

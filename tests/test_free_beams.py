@@ -80,6 +80,7 @@ def optimum(objective, constraints):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(("count", "rate"), [(1, 2), (1, 4.5), (2, 1), (2, 3.5)])
+@pytest.mark.sweep
 def test_sensing_reaches_the_semidefinite_optimum(count, rate):
     problem = fixed_channel(count, ["user", "user", "target", "target"], count)
     found = Joint()(problem.replace(objective=fimtorch.Sensing(), constraints=[MinRate(rate)]))
@@ -97,6 +98,7 @@ def test_sensing_reaches_the_semidefinite_optimum(count, rate):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(("count", "dbm"), [(1, 20), (1, 18), (2, 22), (2, 20)])
+@pytest.mark.sweep
 def test_the_least_power_under_a_limit_per_antenna_reaches_the_convex_optimum(count, dbm):
     problem, limit = fixed_channel(count, ["user"] * 2, 7), 10 ** (dbm / 10 - 3)
     free = Joint()(problem.replace(objective=fimtorch.MinPower(10)))
@@ -183,6 +185,7 @@ def test_a_constraint_that_does_not_bind_changes_nothing():
 @pytest.mark.parametrize(
     "hardware", [Hardware(1), Hardware(2, 4), Hardware(None, 3), Hardware(3, 9, 0.5), Hardware(max_slope=0.3)]
 )
+@pytest.mark.sweep
 def test_rounding_breaks_no_constraint(hardware):
     problem = Scenario.named("sensing_reflected", ny=6).draw(6)
     problem = problem.replace(

@@ -92,6 +92,7 @@ def test_the_group_lies_between_its_baseline_and_a_surface_for_each(fields):
 @pytest.mark.parametrize(
     ("name", "scheme"), [("paper", "fim"), ("paper", "ris"), ("paper", "random_phase"), ("transmit", "fim")]
 )
+@pytest.mark.sweep
 def test_both_engines_take_the_same_steps(name, scheme):
     problem = Scenario.named(name, ny=9, **BAND).draw(2)
     start = fimtorch.fit_beams(
@@ -117,6 +118,7 @@ def test_both_engines_take_the_same_steps(name, scheme):
     ],
     ids=str,
 )
+@pytest.mark.sweep
 def test_any_objective_and_limit_gains_on_the_baseline(changes):
     problem = small(2, **BAND).replace(**changes)
     found, sign = Joint()(problem, history=True), 1 if problem.objective.budgeted else -1
@@ -216,6 +218,7 @@ def test_a_tables_delays_give_its_subcarriers(tmp_path):
         fimtorch.load_path_table(table(tmp_path, "delay_us", 300), site)
 
 
+@pytest.mark.slow
 def test_the_command_counts_groups_and_resumes_whole_ones(tmp_path):
     common = (
         "solver=joint",

@@ -71,6 +71,7 @@ def test_the_surface_separates_blocked_cells():
 
 
 @families
+@pytest.mark.sweep
 def test_no_answer_is_below_the_best_single_user(seed):
     problem = random_family(seed)
     for scheme in ("fim", "ris", "none"):
@@ -78,6 +79,7 @@ def test_no_answer_is_below_the_best_single_user(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.sweep
 def test_the_shipped_network_comes_near_the_best_single_user_anywhere(seed):
     problem = random_family(seed)
     for scheme in ("fim", "none"):
@@ -85,6 +87,7 @@ def test_the_shipped_network_comes_near_the_best_single_user_anywhere(seed):
 
 
 @families
+@pytest.mark.sweep
 def test_a_freer_surface_is_no_worse(seed):
     fim, ris, none = (Joint()(random_family(seed, 32), name).wsr.mean() for name in ("fim", "ris", "none"))
     assert fim >= 0.995 * ris

@@ -1,6 +1,7 @@
 """Modules import only from below. Imports inside functions and under TYPE_CHECKING count too."""
 
 import ast
+import functools
 import graphlib
 
 import pytest
@@ -9,6 +10,7 @@ from helpers import ROOT
 LAYERS = ["model", "estimation", "scenarios", "solvers", "learning", "io", "studies", "cli"]
 
 
+@functools.cache
 def imports_under(folder):
     """What each module imports, along with the packages whose __init__ that runs."""
     files = {

@@ -30,6 +30,7 @@ def pairs(snr_db, drops=8, count=4, elements=36):
 
 
 @pytest.mark.parametrize(("engine", "snr_db"), [("compiled", 20), ("compiled", 40), ("torch", 30)])
+@pytest.mark.sweep
 def test_the_sum_rate_beats_nulling(engine, snr_db):
     problem, gains = pairs(snr_db)
     found = Joint(engine=engine)(problem, history=True)
@@ -92,6 +93,7 @@ def test_a_dense_network_gets_its_best_set_of_links(engine, snr_db):
 
 
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
+@pytest.mark.sweep
 def test_each_drop_says_why_it_stopped(engine):
     problem = small()
     assert (Joint(engine=engine)(problem).stop == Stop.CONVERGED).all()

@@ -93,6 +93,7 @@ def test_global_optimum_of_two_interfering_users(seed):
     assert Joint(starts=8)(problem).wsr.item() >= 0.999 * best
 
 
+@pytest.mark.slow
 def test_global_optimum_of_two_users_and_two_elements():
     """In some of these drops it takes a silent base station, which no start at full power finds."""
     fields = {"users": 1, "antennas": 1, "ny": 2, "nz": 1, "d_max": 0.5, "direct_exponent": 4.2}

@@ -50,7 +50,14 @@ def commands(page):
     return [(match[1], shlex.split(match[2], comments=True)) for match in found if match]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page in ("unfolding.md", "scenes.md")))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_python_blocks(page, monkeypatch):
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
@@ -80,16 +87,19 @@ def test_commands(page):
             if "max_iterations" in config["solver"]:
                 config["solver"]["max_iterations"] = 4
             {"solve": solve, "train": train}[name](config)
-        assert (
-            config.get("redraw")
-            or Path(config["out"], "summary.json" if name == "solve" else "report.json").exists()
-        )
+        written = Path(config["out"]).rglob("summary.json" if name == "solve" else "report.json")
+        assert config.get("redraw") or any(written)
 
 
-@pytest.mark.parametrize(("number", "plots"), [(0, {"wsr", "gain"}), (1, {"metric", "trade_off"})])
+@pytest.mark.parametrize(("number", "plots"), [(0, {"wsr", "gain"}), (2, {"metric", "trade_off"})])
+@pytest.mark.sweep
 def test_the_studies_in_the_manual(number, plots):
     study = yaml.safe_load(blocks("studies.md", "yaml")[number])
     assert {row["plot"] for row in fimtorch.run_study(study, "drops=2", out="out")} == {*plots, ""}
+
+
+def test_the_styled_figure_is_the_example():
+    assert blocks("studies.md", "yaml")[1] == (ROOT / "examples" / "styled.yaml").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow

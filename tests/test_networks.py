@@ -65,6 +65,7 @@ def test_equivariance_to_the_order_of_cells_and_users(network, axis):
 
 
 @pytest.mark.parametrize("loss", [Supervised(), Rate()], ids=["supervised", "rate"])
+@pytest.mark.sweep
 def test_gradients_are_finite_with_more_antennas_than_users(network, loss):
     system = system_of(small(users=1, antennas=6, power_dbm=50), real=torch.float32)
     label = BCD(max_iterations=3).optimise(system, history=False).design

@@ -131,6 +131,7 @@ def test_users_without_weight_and_discrete_hardware(objective):
     assert ((solution.value / rounded.value).log().mean() > 0) == objective.budgeted
 
 
+@pytest.mark.slow
 def test_the_surface_brings_targets_within_reach():
     """Two one-antenna cells that hear each other only through the surface."""
     problem = small(6, users=1, antennas=1, ny=8, direct_exponent=30).replace(objective=MinPower(10))

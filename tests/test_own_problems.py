@@ -76,6 +76,7 @@ def test_the_steering_vector_is_the_channels():
     )
 
 
+@pytest.mark.slow
 def test_the_command_counts_the_drops_that_miss_a_constraint(tmp_path, capsys):
     own = ("+constraints.sag._target_=test_free_beams.Sag", "+constraints.sag.unit=2", "schemes=[fim,ris]")
     with pytest.warns(InputWarning, match="constraints are not met"):

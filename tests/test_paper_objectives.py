@@ -17,6 +17,7 @@ class Towards(fimtorch.Objective):
 
 
 @pytest.mark.parametrize(("engine", "groups"), [("auto", 1), ("torch", 1), ("auto", 2)])
+@pytest.mark.sweep
 def test_each_drop_reads_its_own_data(engine, groups):
     height = torch.linspace(-0.5, 0.5, 6 // groups).repeat_interleave(groups)
     problem = small(6).replace(objective=Towards(), data={"height": height}, groups=groups)
@@ -76,6 +77,7 @@ def test_a_rigid_array_reaches_the_semidefinite_program():
         assert found.value[drop] == pytest.approx(10 * np.log10(2 * best), abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_bound_as_a_constraint_binds():
     problem = Transmit(ny=4, users=3, role=["user", "user", "target"]).draw(4)
     best = Joint()(bound := problem.replace(objective=Crb())).value.min().item()

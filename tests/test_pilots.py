@@ -71,6 +71,7 @@ def test_paths_are_recovered_off_the_grid_and_counted(paths):
      {"name": "transmit", "ny": 4, "user_antennas": 2, "out_paths": 2},
      {"subcarriers": 2, "bandwidth_mhz": 20}],
 )  # fmt: skip
+@pytest.mark.sweep
 def test_any_layout_is_recovered(fields):
     truth = Scenario.named(**{"name": "paper"} | fields).draw(2, 1)
     truth = truth if truth.channel.transmits else blocked(truth)
@@ -129,6 +130,7 @@ def test_the_truth_is_as_far_from_the_posteriors_mean_as_its_samples_are(slots, 
 
 
 @pytest.mark.parametrize(("slots", "share"), [(16, 0.81), (64, 0.94)])
+@pytest.mark.sweep
 def test_the_design_for_the_posterior_keeps_most_of_the_rate(slots, share):
     truth = Scenario().draw(32, 4)
     sounding = Pilots(slots).sound(truth)
@@ -278,6 +280,7 @@ def write_file(name="sounding.npz", **changes):
         ),
     ],
 )
+@pytest.mark.sweep
 def test_a_faulty_file_is_named(changes, message):
     write_file(**changes)
     with pytest.raises(InputError, match=message):
@@ -313,6 +316,7 @@ def test_a_files_rates_are_called_estimates(capsys):
     [small, lambda: as_matrices(small()), lambda: fimtorch.Transmit().draw(2), lambda: small(user_antennas=2),
      lambda: small().replace(channel=fimtorch.MatrixChannel(direct=small().channel.direct), theta0=None)],
 )  # fmt: skip
+@pytest.mark.sweep
 def test_a_sounding_file_holds_every_form(make, suffix):
     truth = make()
     sounding = Pilots(16, power_dbm=60).sound(truth)

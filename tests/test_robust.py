@@ -20,6 +20,7 @@ def test_allowing_for_the_error_raises_the_true_rate(scheme):
 
 
 @pytest.mark.parametrize("engine", ["compiled", "torch"])
+@pytest.mark.sweep
 def test_the_answer_depends_on_the_estimate_alone_and_keeps_the_hardware(engine):
     solver = Joint(robust_steps=16, max_iterations=12, engine=engine)
     seen, other = (Transmit().draw(3, seed).replace(hardware=Hardware(None, 9, 0.5)) for seed in (0, 1))
@@ -41,6 +42,7 @@ def test_the_answer_depends_on_the_estimate_alone_and_keeps_the_hardware(engine)
         (Transmit().draw(3), "fim", CsiError(0.02, gain_nmse=0.05)),
     ],
 )
+@pytest.mark.sweep
 def test_the_engines_take_the_same_steps(problem, scheme, error):
     found, defined = (
         Joint(max_iterations=0, robust_steps=10, precision="double", engine=engine)(
@@ -78,6 +80,7 @@ def test_it_turns_from_a_user_whose_link_is_uncertain_to_one_that_the_estimate_l
     assert found.rates.flatten().tolist() == pytest.approx([0, 2], abs=1e-2)
 
 
+@pytest.mark.slow
 def test_under_a_large_error_morphing_is_no_loss_and_the_network_comes_close():
     scenario, error = Scenario(), CsiError(0.1, angle_power=Scenario.angle_power)
     truth = scenario.draw(192, seed=3)
@@ -150,6 +153,7 @@ def test_what_cannot_be_robust_is_refused():
 
 
 @pytest.mark.parametrize(("hardware", "gain"), [(Hardware(None, 9), 1.02), (Hardware(2, 9, 0.5), 1)], ids=str)
+@pytest.mark.sweep
 def test_morphing_on_levels_gains_under_csi_error(hardware, gain):
     scenario = Scenario.named("geometric")
     truth, error = scenario.draw(32), CsiError(0.01, angle_power=scenario.angle_power)

@@ -62,6 +62,7 @@ def summary(*overrides):
     return json.loads(Path("out/summary.json").read_text())
 
 
+@pytest.mark.slow
 def test_nothing_is_solved_twice(solved):
     sweep = "sweep: {key: scenario.d_max, values: [0.5, 1]}\ncurves: [fim, ris]"
     longer = sweep.replace("0.5, 1", "0.2, 0.5, 1.0").replace("ris]", "{label: Rigid, scheme: ris}, none]")
@@ -77,6 +78,7 @@ def test_nothing_is_solved_twice(solved):
     assert means == study(sweep, "drops=5", "out=fresh")
 
 
+@pytest.mark.slow
 def test_a_plain_solve_takes_more_drops_and_schemes(solved):
     summary("solver=joint", "drops=3", "schemes=[fim]", "format=mat")
     summary("solver=joint", "drops=5", "schemes=[fim,ris]")
@@ -160,6 +162,7 @@ def test_local_workers_keep_the_gpus(monkeypatch, visible):
     assert os.environ.get("CUDA_VISIBLE_DEVICES") == visible
 
 
+@pytest.mark.slow
 def test_the_default_run_has_no_warning_and_names_its_engine(capsys):
     found = summary()
     assert all(0.9 < row["ratio_to_joint"] < 1.01 for row in found["schemes"].values())

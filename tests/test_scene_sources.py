@@ -89,6 +89,7 @@ def test_a_scenario_changes_adds_and_removes_apertures_and_links():
         "A surface connected in groups of 5",
     ],
 )
+@pytest.mark.sweep
 def test_a_scene_and_its_solution_survive_their_files(name, suffix):
     scene = FAMILIES[name]
     scene = scene.replace(power=scene.power * torch.tensor([[1], [2]]), data={"angle": np.ones(2)}, groups=2)
@@ -142,6 +143,7 @@ def test_the_command_solves_a_scene_file():
     assert Path("out/surface.png").exists()
 
 
+@pytest.mark.slow
 def test_a_study_tells_apart_scenes_that_differ_by_a_removal():
     curves = [{"label": "both"}, {"label": "one", "set": {"scenario.apertures.s1": None}}]
     sweeps = [{"key": "scenario.power_dbm", "values": [30]}, {"key": "scenario.ny", "values": [30]}]

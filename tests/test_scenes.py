@@ -39,6 +39,7 @@ def amplitude(solution):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.sweep
 def test_each_kind_of_scene_keeps_its_limits_and_gains_by_moving(name):
     scene = FAMILIES[name]
     free, rigid = Joint()(scene), Joint()(scene, "rigid")
@@ -121,6 +122,7 @@ def test_stations_that_serve_one_user_add_up_their_amplitudes():
     ],
 )
 @pytest.mark.parametrize("objective", [fimtorch.SumRate(), fimtorch.MaxMin()])
+@pytest.mark.sweep
 def test_more_freedom_never_lowers_the_mean(freer, objective):
     scene = two_cells(Links(4, 3), {"s": SMALL}).replace(objective=objective)
     solver = Joint(max_iterations=60)

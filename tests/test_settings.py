@@ -154,6 +154,7 @@ def test_a_sweep_that_does_nothing_is_refused(content):
 @pytest.mark.parametrize(
     "overrides", [["cluster.workers=5"], ["study=fig4", "format=mat"], ["study=fig9", "schemes=[ris]"]]
 )
+@pytest.mark.sweep
 def test_idle_settings_of_the_command_get_a_warning(overrides):
     with pytest.warns(InputWarning, match=f"{overrides[-1].partition('=')[0]}: no effect"):
         solve(configure("solve", "drops=2", "solver=joint", *overrides))

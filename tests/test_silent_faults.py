@@ -26,6 +26,7 @@ EDITS = {
 
 
 @pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.sweep
 def test_a_study_is_solved_again_after_an_edit_in_a_notebook(edit, monkeypatch, capsys):
     notebook = types.ModuleType("notebook")
     monkeypatch.setitem(sys.modules, "notebook", notebook)
@@ -128,6 +129,7 @@ def test_vmap_works_over_a_channel():
 
 @pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
 @pytest.mark.parametrize("common", [False, True])
+@pytest.mark.sweep
 def test_a_figure_marks_each_point_that_lacks_drops(common, monkeypatch):
     marks = []
 

@@ -53,6 +53,7 @@ def sionna_channel(senders, sending, receivers, receiving):
 
 
 @pytest.mark.parametrize("displaced", [False, True])
+@pytest.mark.sweep
 def test_channels_match_sionnas_own_arrays(displaced):
     problem = trace_problem(canyon(), SITE, stations=STATIONS, surface=SURFACE, users=USERS, **TRACING)
     import mitsuba as mi

@@ -63,6 +63,7 @@ def test_every_answer_keeps_every_limit(solver, name):
 @pytest.mark.parametrize(
     "name", ["wide", "tall and pinned", "even levels, pinned", "transmitters", "a whole sheet"]
 )
+@pytest.mark.sweep
 def test_the_engines_bend_alike(name):
     problem = PROBLEMS[name]()
     found, defined = (

@@ -88,6 +88,7 @@ def test_a_mistake_ends_with_a_message_and_no_output(override, named):
         "cluster.executor=pbs",
     ],
 )
+@pytest.mark.sweep
 def test_settings_are_checked_before_any_output(override):
     key, value = override.lstrip("+").split("=")
     with pytest.raises(InputError, match=value if "absent" in value else key):
@@ -142,6 +143,11 @@ def test_the_interval_of_a_paired_gain_covers_the_truth():
     base = rng.gamma(4, size=(2000, 80))
     gains = [paired_gain(x, y) for x, y in zip(base * rng.normal(1.2, 0.1, base.shape), base, strict=True)]
     assert np.mean([gain.low < 20 < gain.high for gain in gains]) == pytest.approx(0.95, abs=0.02)
+
+
+def test_the_progress_bar_names_the_drops_that_were_asked_for(capsys):
+    solve(configure("solve", "drops=3", "schemes=[fim,ris]"))
+    assert "Solving 3 drops in 2 ways: 100%" in capsys.readouterr().err
 
 
 def test_solving_does_not_import_lightning():

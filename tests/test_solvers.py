@@ -52,6 +52,7 @@ AWKWARD = {
 
 @every_solver
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.sweep
 def test_awkward_problems(make, name):
     problem = AWKWARD[name]()
     solution = make()(problem)
@@ -70,6 +71,7 @@ def test_awkward_problems(make, name):
     scheme=st.sampled_from(list(SCHEMES)),
     seed=st.integers(0, 99),
 )
+@pytest.mark.sweep
 def test_answers_are_feasible(make, sizes, count, dbm, d_max, scheme, seed):
     problem = small(3, seed, **cells(count), **sizes, power_dbm=dbm, d_max=d_max)
     solution = make()(problem, scheme)
@@ -79,6 +81,7 @@ def test_answers_are_feasible(make, sizes, count, dbm, d_max, scheme, seed):
 
 
 @every_solver
+@pytest.mark.sweep
 def test_a_drop_does_not_depend_on_its_batch(make):
     problem = small(9)
     whole = make(precision="double")(problem)

@@ -8,7 +8,17 @@ import pytest
 import torch
 from helpers import ROOT, assert_feasible, configure
 
-from fimtorch import BCD, Hardware, InputWarning, Learned, Pilots, Scenario, load_case, load_solution
+from fimtorch import (
+    BCD,
+    Hardware,
+    InputWarning,
+    Learned,
+    Pilots,
+    RateSplitting,
+    Scenario,
+    load_case,
+    load_solution,
+)
 from fimtorch.cli.solve import solve
 from fimtorch.learning.labels import labels
 from fimtorch.studies.report.table import read_table
@@ -107,3 +117,19 @@ def test_version_4_of_a_table():
     means = {row.metric: row.mean for row in rows if row.value == 30}
     assert means["net_rate"] == pytest.approx(means["wsr"] * (1 - 16 * 4 / 1000))
     assert {row.plot for row in rows} >= {"nmse", "net_rate"}
+
+
+@pytest.mark.parametrize(
+    ("case", "solution", "changes", "wsr"),
+    [
+        ("scene.npz", "scene_solution.mat", {}, [2.966345, 3.101032]),
+        ("spacing.npz", "splitting.npz", {"objective": RateSplitting()}, [14.702647, 12.882979]),
+    ],
+)
+def test_version_4_of_a_case_and_version_3_of_a_solution(case, solution, changes, wsr):
+    problem = load_case(ROOT / "tests" / "stored" / "v4" / case).replace(**changes)
+    found = load_solution(ROOT / "tests" / "stored" / "v3" / solution)
+    assert problem.wsr(found.W, found.theta, found.d).tolist() == pytest.approx(wsr)
+    assert {name: x.tolist() for name, x in problem.data.items()} == (
+        {"height": [0.25, 0.5]} if changes else {}
+    )

@@ -102,6 +102,7 @@ def test_a_run_that_is_killed_and_interrupted_resumes_to_the_same_numbers(undist
     assert saved == {path: path.stat().st_mtime_ns for path in saved}
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_what_was_finished(undisturbed, monkeypatch):
     room = iter(range(6))
 
@@ -140,6 +141,7 @@ def test_workers_give_the_same_numbers(undisturbed, monkeypatch):
         ("objective=max_min", "objective"),
     ],
 )
+@pytest.mark.sweep
 def test_another_configuration_is_refused_by_name(undisturbed, override, named):
     before = snapshot(undisturbed)
     with pytest.raises(InputError, match=f"another configuration .*{named}"):
@@ -192,6 +194,7 @@ def test_named_steps_set_several_keys_and_pair_their_own_curves():
     assert stepped["Plain", "FIM"] != stepped["Weak", "FIM"] == plain["", "FIM"]
 
 
+@pytest.mark.slow
 def test_a_study_sweeps_a_case_files_power(undisturbed):
     save_case("case.npz", Scenario(ny=2, power_dbm=-7).draw(6))
     study("channels=case.npz", "scenario.ny=15")
@@ -200,6 +203,7 @@ def test_a_study_sweeps_a_case_files_power(undisturbed):
         study("channels=case.npz", "scenario.ny=15", "study=fig9", "out=other")
 
 
+@pytest.mark.slow
 def test_study_only_keys():
     Path("sweep.yaml").write_text(
         "sweep: {key: snr_db, values: [0, 10]}\nset: {fading: {blocks: 2, correlation: 1}}\n"

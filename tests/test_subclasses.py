@@ -64,6 +64,7 @@ def test_overrides_that_the_solvers_would_ignore_are_refused():
             Joint()(problem)
 
 
+@pytest.mark.slow
 def test_a_channel_changed_by_a_hook_or_by_its_call_is_optimised_as_it_is():
     class Halved(fimtorch.PathChannel):
         def __call__(self, theta, d=None):

@@ -42,6 +42,7 @@ def test_supervision_alone_improves_the_network(model):
     assert rows["network"]["ratio"] > rows["untrained"]["ratio"] + 0.02
 
 
+@pytest.mark.slow
 def test_the_model_that_the_manual_adds_learns(monkeypatch):
     manual = (ROOT / "docs" / "learning.md").read_text(encoding="utf-8")
     Path("steps.py").write_text(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], encoding="utf-8")
@@ -52,6 +53,7 @@ def test_the_model_that_the_manual_adds_learns(monkeypatch):
     assert Learned("out/best.ckpt")(small()).iterations.tolist() == [3] * 4
 
 
+@pytest.mark.slow
 def test_the_event_files_and_the_report():
     report = trained(*SHALLOW)
     events = EventAccumulator("out/tensorboard").Reload()
@@ -96,6 +98,7 @@ def test_a_resumed_run_ends_where_an_undisturbed_one_does(monkeypatch):
         trained(*SHALLOW, "model.layers=3")
 
 
+@pytest.mark.slow
 def test_a_run_of_the_first_release_resumes_with_its_own_model():
     config = configure("train", *TINY)
     released = {
@@ -110,6 +113,7 @@ def test_a_run_of_the_first_release_resumes_with_its_own_model():
     assert Learned("out/last.ckpt").network.depth == 2
 
 
+@pytest.mark.slow
 def test_a_robust_network_trains_on_groups_with_their_own_errors_and_sizes():
     mix = "data.mix=[{csi_error: 0.01, batch_size: 8}, {csi_error: 0.1, train: 32}]"
     report = trained("model=robust", "model.layers=2", "loss=rate", mix)
@@ -117,6 +121,7 @@ def test_a_robust_network_trains_on_groups_with_their_own_errors_and_sizes():
     assert report["solvers"]["joint_robust"]["ratio"] > 1
 
 
+@pytest.mark.slow
 def test_a_copied_folder_keeps_its_best_network(monkeypatch):
     trained("model=neural", "out=first")
     best = weights("first/best.ckpt")
@@ -151,6 +156,7 @@ def test_a_run_shorter_than_an_epoch_still_saves_its_network():
     assert weights("out/best.ckpt")
 
 
+@pytest.mark.slow
 def test_early_stopping():
     assert trained("model=neural", "learning_rate=0", "patience=1", "trainer.max_epochs=9")["steps"] == 8
 
@@ -164,6 +170,7 @@ def test_two_processes_share_the_batches():
     assert done.stdout.count("Results are in") == 1
 
 
+@pytest.mark.slow
 def test_training_on_a_case_file_with_imperfect_csi():
     save_case("case.npz", as_matrices(small(40)))
     perfect = trained(*SHALLOW, "channels=case.npz", "out=perfect")["solvers"]
@@ -212,6 +219,7 @@ def test_labels_are_cached_under_all_that_determines_them(monkeypatch):
         "data.mix=3",
     ],
 )
+@pytest.mark.sweep
 def test_settings_are_checked_before_any_output(override):
     with pytest.raises(InputError, match=override.lstrip("+").split("=")[0].split(".")[0]):
         trained(override)

@@ -152,6 +152,7 @@ def test_the_shipped_unfolded_bcd_nearly_reaches_bcd():
     ],
     ids=str,
 )
+@pytest.mark.sweep
 def test_the_shipped_network_takes_other_objectives(scenario, objective):
     problem = Scenario.named(scenario).draw(48, seed=22).replace(objective=objective)
     assert Learned()(problem).value.mean() > 0.95 * Joint()(problem).value.mean()

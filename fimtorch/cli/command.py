@@ -24,6 +24,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from fimtorch import collector
 from fimtorch.errors import InputError, InputWarning, check_keys
 from fimtorch.files import CONF
 from fimtorch.solvers.memory import explaining_memory
@@ -117,7 +118,8 @@ def run_command(name: str, job: Callable[[Settings], object]) -> None:
         print(_explained(name))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print its errors itself, at length
     try:
-        main()
+        with collector.for_a_command():
+            main()
     except Exception as error:
         if composed:
             raise

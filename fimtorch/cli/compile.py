@@ -1,19 +1,20 @@
 """Compile every kernel ahead, on all cores, so that no later run has to stop for it."""
 
 import argparse
-import gc
+import compileall
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import torch
 
+from fimtorch import collector
 from fimtorch.solvers.compiled.catalogue import KERNELS, load
 
 
 def _compile(name: str, real: str) -> None:
-    gc.disable()  # searching the compiler's many small objects would take a seventh of its time
-    load(name, real)
-    gc.collect()
+    with collector.for_a_command():
+        load(name, real)
 
 
 def main() -> None:
@@ -25,6 +26,7 @@ def main() -> None:
     jobs, double = vars(parser.parse_args()).values()
     if jobs < 1:
         parser.error(f"--jobs: found {jobs}, expected at least 1")
+    compileall.compile_dir(Path(__file__).parents[1], quiet=2)  # a checkout comes without Python's bytecode
     wanted = [(name, real) for name, kernel in KERNELS.items() for real in kernel.precisions(double)]
     with ProcessPoolExecutor(min(jobs, len(wanted)), multiprocessing.get_context("spawn")) as pool:
         list(pool.map(_compile, *zip(*wanted, strict=True)))

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import torch
+
 from fimtorch.cli.command import print_table, run_command
 from fimtorch.errors import InputError
 from fimtorch.io.case import save_case
@@ -21,7 +23,6 @@ from fimtorch.studies.running.job import Job
 from fimtorch.studies.running.run import Run, identity_of
 from fimtorch.studies.statistics import Scale
 from fimtorch.studies.study import load_studies
-from fimtorch.studies.sweeps import present, run_studies
 
 
 def main() -> None:
@@ -37,11 +38,15 @@ def solve(config: Settings) -> None:
     if config["study"] is None:
         _solve_schemes(job)
     else:
+        from fimtorch.studies.sweeps import run_studies  # Matplotlib is slow to import
+
         run_studies(job, load_studies(config["study"]))
     print(f"Results are in {config['out']}")
 
 
 def _redraw(config: Settings) -> None:
+    from fimtorch.studies.sweeps import present
+
     table = as_path("redraw", config["redraw"])
     given = effects.changed_settings(config, "solve").keys() - {"redraw", "out", "study"}
     effects.report_unused(sorted(given), "with redraw, which solves nothing", refused=False)
@@ -68,7 +73,7 @@ def _solve_schemes(job: Job) -> None:
         for kind in ("npz", "mat"):
             if (config["save_case"] and kind == suffix) or (out / f"case.{kind}") in job.written:
                 save_case(out / f"case.{kind}", first.source.take(0, len(first)))
-        solved, findings = job.solve(runs), {}
+        solved, findings, pictured = job.solve(runs), {}, min(schemes, key=list(ALL_SCHEMES).index)
         for scheme in schemes:
             finding = solved.finding(scheme)
             solution = finding.result.solution()
@@ -76,10 +81,8 @@ def _solve_schemes(job: Job) -> None:
             for kind in ("npz", "mat"):
                 if kind == suffix or (out / f"{scheme}.{kind}") in job.written:
                     save_solution(out / f"{scheme}.{kind}", solution)
-            if scheme == min(schemes, key=list(ALL_SCHEMES).index) and (
-                first.sample.channel.has_surface or solution.layout
-            ):
-                summary.picture_surface(first.sample, scheme, solution, out)
+            if scheme == pictured:
+                shown = solution[: solution.group_size].map(torch.clone)
             findings[scheme] = replace(finding, result=finding.result.without_designs())
         scale, flat = first.scale, flat_scheme(first.sample)
         rows, ran = (
@@ -87,22 +90,21 @@ def _solve_schemes(job: Job) -> None:
             sum((x.result.ran for x in findings.values()), Log()),
         )
         table = {name: row | {"revision": solved.revision(name)} for name, row in rows.items()}
-        summary.report_convergence({name: x.result for name, x in findings.items()}, scale, out)
         described = {"name": scale.objective.label, "unit": scale.unit}
         job.write_summary(objective=described, engine=engines_in(ran), schemes=table)
-    _print_summary(
-        table, scale, flat, first.sample.has_constraints or any(row["infeasible"] for row in table.values())
-    )
-    if scale.estimated:
-        print(
-            "A sounding file has no true channel, so these are estimates, and higher than the truth"
-            " would give."
-        )
-    print(describe(ran))
-    quality.warn_of_poor_answers(list(findings.values()))
+        _print_summary(table, scale, flat, first.sample.has_constraints)
+        print(describe(ran), flush=True)
+        quality.warn_of_poor_answers(list(findings.values()))
+
+        from fimtorch.studies.report import solve_pictures  # slow to import, so the table comes first
+
+        solve_pictures.report_convergence({name: x.result for name, x in findings.items()}, scale, out)
+        if first.sample.channel.has_surface or shown.layout:
+            solve_pictures.picture_surface(first.sample, pictured, shown, out)
 
 
 def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str, constrained: bool) -> None:
+    constrained = constrained or any(row["infeasible"] for row in table.values())
     name = "WSR" if scale.objective.is_sum_rate else scale.objective.label
     name = f"estimated {name}" if scale.estimated else name
     gain, unit = f"gain_over_{flat}_{scale.gain_key}", scale.gain_unit
@@ -132,3 +134,5 @@ def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str, co
         ["scheme", *shown],
         [[scheme, *(cell(row) for cell in shown.values())] for scheme, row in table.items()],
     )
+    if scale.estimated:
+        print("A sounding file has no true channel, so these are estimates, and above what the truth gives.")

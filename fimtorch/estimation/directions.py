@@ -12,14 +12,14 @@ from typing import Self
 
 import numpy as np
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.estimation.measurement import Measurement
 from fimtorch.model.axes import SPACING
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2, floor, phasor
+from fimtorch.model.tensors import abs2, floor, phasor, total
 
 # Radians: the root mean square, over the elements, of the phase between neighbours on the grid. An estimate
 # moves its paths off the grid, and a posterior's doubtful ones stay on it.
@@ -155,7 +155,7 @@ class Dictionary(Record):
         ):
             wave, mean = (x.mT for x in aperture.waves(scaled[some], angles[:, part].float()))
             waves[some, :, part], means[some, :, part] = wave, mean
-            energy[some, part] = torch.view_as_real(wave).square_().sum(1).sum(2)
+            energy[some, part] = total(torch.view_as_real(wave).square_().sum(1), 2)
         to_unit = torch.where(energy > 1e-8, energy, math.inf).rsqrt()
         grid = (x.expand(len(size), *x.shape[1:]) for x in (angles, area))
         return cls(waves, means.mT, size.rsqrt(), to_unit, energy * size[:, None], *grid)
@@ -169,6 +169,16 @@ class Dictionary(Record):
         """With the waves of length 1."""
         products = data.flatten(1, 2).conj().to(self.waves) @ self.waves
         return (products.conj() * self.to_unit[:, None]).unflatten(1, data.shape[1:3])
+
+    def strongest(
+        self, data: Complex[Tensor, "few U R SJ"], drops: Int[Tensor, " few"]
+    ) -> tuple[Float[Tensor, "few U"], Int[Tensor, "few U"]]:
+        """For the data of some of the drops: the most energy that one wave explains, and that wave."""
+        padded = data.new_zeros(len(self.scale), *data.shape[1:]).index_copy_(0, drops, data)
+        products = (padded.flatten(1, 2).conj().to(self.waves) @ self.waves)[drops]
+        energy = total(abs2(products).unflatten(1, data.shape[1:3]), 2) * self.to_unit[drops, None].square()
+        most, wave = energy.max(2)
+        return most.double(), wave
 
     def mix(self, amplitudes: Complex[Tensor, "B U R G"]) -> Complex[Tensor, "B U R SJ"]:
         """Of the waves of length 1."""

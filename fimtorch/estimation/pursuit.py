@@ -19,6 +19,7 @@ from fimtorch.model.tensors import abs2, floor
 
 FALSE_ALARM = 0.05  # the chance that noise alone passes for a path, if the grid's points were independent
 MOST_STEPS = 30
+COPY_BELOW = 0.3  # of the dictionary's drops still going: copying it costs as much as several searches
 LOUD = 10.0  # the mean SNR of the data, from which a path can be told from its likeness
 SETTLED = 0.05, 1e-3  # the log likelihood that a step must promise: this much, and this part of the misfit
 CELL_PHASE, CELL_ANGLE = 0.35, 0.15  # radians; how far a direction is taken to be from its start
@@ -149,21 +150,24 @@ def pursue(measured: Measurement, aperture: Aperture, dictionary: Dictionary, mo
         torch.arange(len(data), device=data.device),
         torch.ones_like(measured.unit, dtype=torch.bool),
     )
-    residual, rare = data, FALSE_ALARM / dictionary.area.shape[1]
+    residual, rare, typical = data, FALSE_ALARM / dictionary.area.shape[1], dictionary.typical
+    listed = drops  # where the dictionary has those drops
 
     def stands_out(evidence: Tensor) -> Tensor:
         return torch.special.gammaincc(torch.full_like(evidence, antennas), evidence) < rare
 
     for count in range(1, most + 1):
-        evidence, best = abs2(dictionary.correlate(residual)).sum(2).double().max(2)
+        evidence, best = dictionary.strongest(residual, listed)
         going = going & stands_out(evidence)
         if len(left := going.any(1).nonzero()[:, 0]) == 0:
             break
         explained = abs2(measured.data).sum((2, 3)) - abs2(residual).sum((2, 3)) + evidence
-        power, start = explained / dictionary.typical, dictionary.angles[0, best]
+        power, start = explained / typical[drops], dictionary.angles[0, best]
         if len(left) < len(drops):
-            state: Any = measured, dictionary, drops, going, power, start
-            measured, dictionary, drops, going, power, start = (x[left] for x in state)
+            state: Any = measured, listed, drops, going, power, start
+            measured, listed, drops, going, power, start = (x[left] for x in state)
+        if len(listed) < COPY_BELOW * len(dictionary.scale):
+            dictionary, listed = dictionary[listed], torch.arange(len(listed), device=data.device)
         angles, variance = found.angles[drops, :, :count], found.variance[drops, :, :count]
         angles[:, :, -1], variance[:, :, -1] = start, going
         exists = variance > 0

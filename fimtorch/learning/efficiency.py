@@ -1,32 +1,23 @@
 """Energy efficiency for a network that sees only rates and powers, and so not what a shape costs to hold."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.learning.network import Prediction
-from fimtorch.model.objectives import EnergyEfficiency, Objective
+from fimtorch.model.objectives import EnergyEfficiency
 from fimtorch.model.rates import user_rates
 from fimtorch.model.tensors import choose, floor
 from fimtorch.solvers.beams.rule import BeamRule
+from fimtorch.solvers.stages.energy import AtFixedCost
 from fimtorch.solvers.system import Design, System
 
 RANGES = (0.25, 0.5, 1.0)  # the shares of the range that are tried
-MEAN_SQUARE = 0.6  # of the displacements, over the square of their range
 FIRST_POWER = 0.5  # the power that the first layers assume, over the part of the consumption that is fixed
 HEADROOM = 1.3  # the layers lower a base station's power, but cannot raise it
-
-
-@dataclass(frozen=True)
-class _AtFixedCost(Objective):
-    efficiency: float
-    fixed_w: float
-
-    def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
-        return (weights * rates).sum((1, 2)) / floor(power.sum(1) / self.efficiency + self.fixed_w)
 
 
 @torch.no_grad()
@@ -49,10 +40,7 @@ def best_range(network: Callable[[System, bool], Prediction], system: System, tr
     shares = RANGES if system.free_shape and objective.holding_w else (1.0,)
     paying = torch.full_like(system.goal.power[:, :1], FIRST_POWER)
     for share in (shares[-1], *shares):
-        holding = objective.holding_w * MEAN_SQUARE * (share * system.d_max) ** 2 * system.free_shape
-        simpler = _AtFixedCost(
-            objective.efficiency, objective.static_w + elements * (objective.element_w + holding)
-        )
+        simpler = AtFixedCost.near(objective, elements, share * system.d_max * system.free_shape)
         # The layers start at full power, so their budget is about the power that pays.
         budget = system.goal.power
         worth = max(simpler.fixed_w, 1e-6) * objective.efficiency * paying / budget.shape[1]

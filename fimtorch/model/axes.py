@@ -57,10 +57,10 @@ def match_axes(shapes: Mapping[str, Sequence[int]], known: Mapping[str, int] | N
     sizes = dict(known or {})
     for name, shape in shapes.items():
         axes = "BD" if name == "d" and "D" in sizes else AXES[name]  # a scene's d has a length of its own
-        expected = ", ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes)
-        if len(shape) != len(axes) or any(
-            sizes.setdefault(a, n) != n for a, n in zip(axes, shape, strict=True)
-        ):
+        before = len(sizes)
+        if len(shape) != len(axes) or tuple(map(sizes.setdefault, axes, shape)) != tuple(shape):
+            fixed = list(sizes)[:before]
+            expected = ", ".join(f"{axis}={sizes[axis]}" if axis in fixed else axis for axis in axes)
             raise InputError(f"{name}: found shape {list(shape)}, expected [{expected}]")
         for axis in axes:
             if not 1 <= sizes[axis] <= LIMITS[axis]:

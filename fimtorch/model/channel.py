@@ -172,7 +172,7 @@ class Channel(nn.Module):
 
     def direct_gain(self) -> Float[Tensor, "B L L K"]:
         """The power gain of each link that needs no reflection, over all antennas."""
-        return torch.view_as_real(self.direct.resolve_conj()).square().sum((4, 5))
+        return torch.linalg.vecdot(self.direct, self.direct).real
 
     def absorb_phases(
         self, W: Complex[Tensor, "B L K M"], theta: Complex[Tensor, "B N"]
@@ -235,7 +235,10 @@ class Channel(nn.Module):
 
     def arrays(self) -> dict[str, Tensor]:
         """The arrays, under their names in a case file."""
-        return {name: getattr(self, name) for name in self._names}
+        stored = self._buffers | self._parameters  # a module's own search for an attribute is slow
+        return {
+            name: x if (x := stored.get(name)) is not None else getattr(self, name) for name in self._names
+        }
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
@@ -255,9 +258,19 @@ class Channel(nn.Module):
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """A copy with `function` applied to each array, along with its counterparts in `others`."""
-        return self.replace(
-            **{name: function(*(getattr(x, name) for x in (self, *others))) for name in self._names}
+        old, counterparts = self.arrays(), [x.arrays() for x in others]
+        new = {name: function(x, *(own[name] for own in counterparts)) for name, x in old.items()}
+        drops = len(new["direct"]) if new["direct"].ndim else 0
+        alike = all(
+            type(x) is Tensor and (x.dtype, x.shape) == (old[name].dtype, (drops, *old[name].shape[1:]))
+            for name, x in new.items()
         )
+        plain = not (self._parameters or self.derived or overridden(self, Channel, "replace"))
+        if not (plain and alike and 0 < drops <= LIMITS["B"]):
+            return self.replace(**new)
+        other = copy.copy(self)  # other drops of the same arrays need none of the constructor's checks
+        vars(other).update(_buffers=self._buffers | new, _parameters={}, sizes=self.sizes | {"B": drops})
+        return other
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={x}" for name, x in (self.sizes | self.settings).items())

@@ -30,14 +30,18 @@ FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS | Feature.SCENE  # what onl
 
 
 def features_of(problem: Problem) -> Feature:
-    found = Feature.NONE if problem.objective.is_sum_rate else Feature.OBJECTIVE
-    found |= Feature.NONE if problem.objective.budgeted else Feature.TARGETS
-    found |= Feature.CONSTRAINTS if problem.constraints else Feature.NONE
-    found |= Feature.GROUPS if problem.groups else Feature.NONE
-    found |= Feature.ANTENNAS if problem.user_antennas > 1 else Feature.NONE
-    found |= Feature.RECEPTION if problem.objective.rule == "free" else Feature.NONE
-    found |= Feature.NONE if problem.channel.is_path_sum else Feature.CHANNEL
-    found |= Feature.BLOCKS if problem.channel.blocks else Feature.NONE
-    found |= Feature.SOUNDING if isinstance(problem.channel, Sounding) else Feature.NONE
-    found |= Feature.SCENE if problem.channel.scene_layout else Feature.NONE
-    return found | Feature.TRANSMITTER if problem.channel.transmits else found
+    objective, channel = problem.objective, problem.channel
+    present = (
+        (Feature.OBJECTIVE, not objective.is_sum_rate),
+        (Feature.TARGETS, not objective.budgeted),
+        (Feature.RECEPTION, objective.rule == "free"),
+        (Feature.CONSTRAINTS, problem.constraints),
+        (Feature.GROUPS, problem.groups),
+        (Feature.ANTENNAS, problem.user_antennas > 1),
+        (Feature.CHANNEL, not channel.is_path_sum),
+        (Feature.BLOCKS, channel.blocks),
+        (Feature.SOUNDING, isinstance(channel, Sounding)),
+        (Feature.SCENE, channel.scene_layout),
+        (Feature.TRANSMITTER, channel.transmits),
+    )
+    return Feature(sum(feature.value for feature, applies in present if applies))

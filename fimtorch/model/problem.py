@@ -346,8 +346,8 @@ class Problem:
             self._check_phases()
 
     def _check_phases(self) -> None:
-        least, most = abs2(self.theta0).aminmax()
-        if least.item() < 0.99 or most.item() > 1.01:
+        least, most = self.theta0.abs().aminmax()
+        if least.item() < 0.995 or most.item() > 1.005:
             on_circle = (self.theta0.abs() - 1).abs() < 1e-2
             require("theta0", self.theta0, on_circle, "complex numbers of modulus 1, exp(j·phase)")
 

@@ -44,7 +44,8 @@ class Rays:
 
     def part(self, *index: int) -> "Rays":
         """Those of one link, by its indices after the drop's."""
-        return Rays(*(x[(slice(None), *index)] for x in (self.gain, self.departure, self.arrival)))
+        link: tuple[slice | int, ...] = (slice(None), *index)
+        return Rays(*(x[link] for x in (self.gain, self.departure, self.arrival)))
 
     def varied(self, turns: Complex[Tensor, "..."]) -> "Rays":
         """Each drop as a group, whose members' gains have these factors."""

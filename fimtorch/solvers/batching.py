@@ -28,7 +28,7 @@ R = TypeVar("R", bound=Record)
 
 def count_running(done: Bool[Tensor, " B"]) -> int:
     """The loop's only synchronisation with the host."""
-    return len(done) - int(done.sum())
+    return len(done) - int(done.count_nonzero())
 
 
 def iterate(
@@ -58,7 +58,7 @@ def iterate(
         if running <= LEAVE_BELOW * len(index):
             order = state.done.to(torch.uint8).argsort(stable=True)
             stay, leave = order[:running], order[running:]
-            parts.append(result(state[leave]))
+            parts.append(result(state)[leave])
             places.append(index[leave])
             state, index = state[stay], index[stay]
     last = result(state)

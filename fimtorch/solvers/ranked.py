@@ -16,15 +16,12 @@ MARGIN = 1e-5  # of the merit; a smaller gain may be rounding error
 class RankedSolution(Solution):
     """A solution, and how it fares on what the solver sees. No choice may rest on the true channel."""
 
-    merit: Any = (
-        None  # [B]: the objective, or its mean over an ensemble; a power is negated, and −inf if unmet
-    )
+    # [B]: the objective, or its mean over an ensemble; a power is negated, and −inf if unmet
+    merit: Any = None
     signal: Any = None  # [B, U], over the noise
     disturbance: Any = None  # [B, U]: interference plus noise, likewise
-    advantage: Any = (
-        None  # [B]: of a search with a free W over its first fallback, in the unit of its Lagrangian
-    )
-
+    advantage: Any = None  # [B]: of a search with a free W over its first fallback, in its Lagrangian's unit
+    gap: Any = None  # [B]: the share by which it lies below the answer to a relaxed problem
     miss: Any = None  # [B]: how far the most negative slack lies below 0, where the merit is −inf
 
     def __post_init__(self) -> None:
@@ -60,7 +57,7 @@ class RankedSolution(Solution):
     def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
         """With `new` in place of these drops."""
         rows = torch.arange(len(self), device=drops.device)
-        return self.join([replace(x, advantage=None) for x in (self, new)])[
+        return self.join([replace(x, advantage=None, gap=None) for x in (self, new)])[
             rows.index_put((drops,), len(self) + rows[: len(new)])
         ]
 

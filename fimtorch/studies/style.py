@@ -138,6 +138,7 @@ def save(figure: Figure, *paths: Path) -> None:
     for path in paths:
         with atomic(path) as file:
             figure.savefig(file, format=path.suffix[1:])
+        figure.set_layout_engine(None)  # the first layout serves every format
 
 
 @contextmanager

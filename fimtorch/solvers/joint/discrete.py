@@ -18,7 +18,9 @@ from fimtorch.solvers.joint.variables import start_allocation
 from fimtorch.solvers.system import Design, System, best_of
 
 MAX_SWEEPS = 12
-TOLERANCE = 1e-4
+# A sweep that gains less than this share of the score is the last. A large surface always has some element
+# that gains a little, so the share grows with the elements, and the number of sweeps does not.
+TOLERANCE_PER_ELEMENT, LEAST_TOLERANCE, MOST_TOLERANCE = 3e-6, 1e-4, 1e-3
 ALL_LEVELS_UP_TO = 16
 PHASE_OPTIONS = 4
 CONTINUOUS_BITS = 5  # the spacing of the options of a continuous phase
@@ -71,7 +73,12 @@ class DiscreteSearch:
         design = self.refit(_with_discrete_fixed(system, sweep(system.starting_at(state.design))))
         before, after = system.score_of(state.design), system.score_of(design)
         design = design.where((after > before) & ~state.done, state.design)
-        return replace(state, design=design, done=state.done | (after - before <= TOLERANCE * after))
+        least = sweep_tolerance(system.shape.shape[1]) * after
+        return replace(state, design=design, done=state.done | (after - before <= least))
+
+
+def sweep_tolerance(elements: int) -> float:
+    return min(max(TOLERANCE_PER_ELEMENT * elements, LEAST_TOLERANCE), MOST_TOLERANCE)
 
 
 def rounded_at_best_turn(system: System, continuous: Design) -> Design:

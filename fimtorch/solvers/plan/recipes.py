@@ -7,7 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from fimtorch.errors import InputError, warn
+from fimtorch.model.constraints import AntennaPower
 from fimtorch.model.features import Feature, features_of
+from fimtorch.model.objectives import EnergyEfficiency
 from fimtorch.solvers.engines import pick_engine
 from fimtorch.solvers.implicit import Implicit
 from fimtorch.solvers.joint.iterations import GroupMean
@@ -36,7 +38,8 @@ from fimtorch.solvers.plan.refusals import (
 )
 from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.scene.plain import Plain
-from fimtorch.solvers.stages import floors, restatements
+from fimtorch.solvers.stages import energy, floors, restatements
+from fimtorch.solvers.stages.antenna_prices import UNSETTLED, PricedAntennas
 from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeams
 from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.stages.members import Apart, FromReference, OnShapeOf, Refit
@@ -60,6 +63,7 @@ from fimtorch.solvers.task import Task
 
 Recipe = Callable[[JointMethod, Task], Stage]
 EXACT, EXACT_ITERATIONS = 1e-10, 3000  # the tolerance and the limit before an implicit gradient
+TIGHT = 0.1  # times the tolerance, under prices: that is about where a search with a free W ends
 ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
 # A small scene has few elements to make up for a poor local optimum, and costs little. So it gets this many
 # random starts over the number of its elements, up to `RANDOM_STARTS`.
@@ -183,6 +187,45 @@ def _group_can_ascend(task: Task) -> bool:
 def _constraints_may_be_slack(task: Task) -> bool:
     cold = not task.error and task.start is None
     return cold and bool(task.problem.constraints) and task.problem.objective.rule != "free"
+
+
+def _is_ordinary(task: Task) -> bool:
+    """Whether nothing but its objective or its constraints keeps the beamformers from following."""
+    cold, problem = task.start is None and task.shape is None, task.problem
+    ideal = not (task.allowed.limits_free_variables or task.allowed.blocks)
+    return cold and ideal and task.stands_alone and problem.user_antennas == 1 and problem.channel.is_path_sum
+
+
+def _asks_for_efficiency(task: Task) -> bool:
+    alone = type(task.problem.objective) is EnergyEfficiency and not task.problem.constraints
+    return alone and _is_ordinary(task) and task.scheme.shape != "random"
+
+
+def _limits_antennas(task: Task) -> bool:
+    problem = task.problem
+    alone = problem.objective.is_sum_rate and {type(x) for x in problem.constraints} == {AntennaPower}
+    return alone and _is_ordinary(task) and not problem.channel.transmits
+
+
+def _efficiency(solver: JointMethod, task: Task) -> Stage:
+    """An ascent that takes the shape's cost as fixed. A search then weighs each element's own."""
+    found = _restated(solver, task, stages_for, "at a fixed cost of the shape", energy.at_fixed_cost)
+    if not energy.holding_costs(task):
+        return found
+    return Best(_flat(solver, task, stages_for), Chain(found, stages_for(solver, restatements.warm(task))))
+
+
+def _antenna_prices(solver: JointMethod, task: Task) -> Stage:
+    free, engine = restatements.warm(task.unconstrained()), pick_engine(solver, task.problem)
+    tight = copy.copy(solver)
+    tight.tolerance *= TIGHT
+    priced = PricedAntennas(
+        iteration("optimise", tight, free, engine), iteration("fit W", solver, free, engine)
+    )
+    within = Retry(priced, UNSETTLED, _free(solver, task, has_seed=True))
+    found = Retry(Checked(stages_for(solver, task.unconstrained())), MISSES, within)
+    stiff = task.allowed.morphs and task.allowed.d_max < STIFF
+    return Best(_flat(solver, task, stages_for), found) if stiff else found
 
 
 def _phases_first(solver: JointMethod, task: Task) -> Stage:
@@ -443,6 +486,8 @@ RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
     (lambda task: task.problem.user_antennas > 1 and _follows(task), _user_arrays),
     (lambda task: task.allowed.blocks and task.allowed.rounds_phases, _free),  # it rounds a few at a time
     (_follows, _ascents),
+    (_asks_for_efficiency, _efficiency),
+    (_limits_antennas, _antenna_prices),
     (_constraints_may_be_slack, _unconstrained_first),
     (lambda task: True, _free),
 )

@@ -80,7 +80,8 @@ class SplitOff(Stage):
             pull = (
                 rows.conj() * unit(heard) * floor(abs2(heard) + abs2(heard).mean(2, True) / 10).rsqrt()
             ).sum(2, True)
-            beam = sum(x * floor(abs2(x).sum(3, keepdim=True)).rsqrt() for x in (beam, pull)) / 2
+            beam, pull = (x * floor(abs2(x).sum(3, keepdim=True)).rsqrt() for x in (beam, pull))
+            beam = (beam + pull) / 2
 
         size = (self.share * problem.power[..., None, None] / floor(abs2(beam).sum(3, keepdim=True))).sqrt()
         private = found.W[:, :, :-antennas] * (1 - self.share) ** 0.5

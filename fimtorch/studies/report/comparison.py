@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.ticker import LogLocator
+
 from fimtorch.studies.style import column_figure, line_styles
 
 Table = list[dict[str, Any]]
@@ -28,6 +30,8 @@ def draw_costs(rows: Table, axis: str, *paths: Path) -> None:
                 **style,
             )
         axes.set(xscale="log", xlabel="Time per drop in a batch (ms)", ylabel=axis)
+        times = [row["ms_in_batch"] for row in rows]
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if max(times) < 300 * min(times) else (1,)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
         figure.legend(loc="outside upper center", ncols=3, handlelength=1, handletextpad=0.3)

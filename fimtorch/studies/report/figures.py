@@ -140,17 +140,18 @@ def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions)
         return 0
     handles = [Line2D([], [], **style) for style in styles.curves.values()]
     labels = [str(style["label"]) for style in styles.curves.values()]
-    if options.legend in INSIDE:
+    place: Any = options.legend
+    if place in INSIDE:
         if earlier := first.get_legend():
             first.add_artist(earlier).set_clip_on(False)
         frame: Any = {"frameon": True, "framealpha": 0.85, "edgecolor": "none", "labelspacing": 0.2}
-        first.legend(handles, labels, loc=options.legend, ncols=options.legend_columns or 1, **frame)
+        first.legend(handles, labels, loc=place, ncols=options.legend_columns or 1, **frame)
         return 0
     longest, wider = max(map(len, labels)), (options.width or COLUMN_INCHES) / COLUMN_INCHES
     columns = options.legend_columns or max(
         1, int(wider * (3 if longest <= 13 else 2 if longest <= 24 else 1))
     )
-    place = "outside upper center" if options.legend == "above" else "outside lower center"
+    place = "outside upper center" if place == "above" else "outside lower center"
     figure.legend(handles, labels, loc=place, ncols=columns, labelspacing=0.25)
     return -(-len(labels) // columns)
 

@@ -1,7 +1,7 @@
 """One call of the command: check the settings, claim the folder, and solve what it lacks."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -124,10 +124,8 @@ class Job:
         checks = {name: store.plan(*reference) for name, reference in references.items() if reference}
         extra = [store.plan(*sample) for sample in samples]
         missing = list(store.missing.values())
-        with tqdm(
-            total=sum(piece.count for piece in missing), desc="Solving", unit=" drops", disable=not missing
-        ) as bar:
-            self.cluster.solve(missing, self.config["device"], self.out, bar.update)
+        with _progress(list(runs.values()), sum(piece.count for piece in missing)) as advance:
+            self.cluster.solve(missing, self.config["device"], self.out, advance)
         return Solved(runs, planned, checks, extra)
 
     def write_summary(self, **content: Any) -> None:
@@ -136,6 +134,16 @@ class Job:
             self.out / "summary.json",
             head | content | {"config": self.config, "versions": summary.versions()},
         )
+
+
+@contextmanager
+def _progress(runs: Sequence[Run], results: int) -> Iterator[Callable[[int], object]]:
+    """A bar that names the drops that were asked for. Its share counts the checks against `joint` too."""
+    drops = max(map(len, runs))
+    title = f"Solving {drops:,} drop{'s' * (drops > 1)}" + f" in {len(runs)} ways" * (len(runs) > 1)
+    form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(total=results, desc=title, bar_format=form, disable=not results) as bar:
+        yield bar.update
 
 
 _SINCE_VERSION_2 = {

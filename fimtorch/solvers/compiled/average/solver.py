@@ -150,8 +150,18 @@ def _start_afresh(job: Job, drop: int) -> None:
 
 
 @kernel
-def _improve(job: Job, drop: int, number: int) -> float:
-    """One round, from `batch.answer`. Returns the mean score of the better design."""
+def _merit(job: Job, drop: int, design: Design) -> float:
+    """The mean score on channels that no step has seen."""
+    s, score = job.batch.system, 0.0
+    for sample in range(BATCH * job.steps, BATCH * (job.steps + job.checks)):
+        draw(s, job.sampler, drop, sample, design)
+        score += value_of(s, job.sampler, design)
+    return score / (BATCH * job.checks)
+
+
+@kernel
+def _improve(job: Job, drop: int, number: int, merit: float) -> float:
+    """One round, from `batch.answer`, which has that merit. Returns the merit of the better design."""
     s, sampler, best, design = job.batch.system, job.sampler, job.batch.answer, job.batch.trial.design
     copy_row(best.beams[0], job.x.beams[0], s.U * s.MB)
     for n in range(s.NB):
@@ -174,15 +184,11 @@ def _improve(job: Job, drop: int, number: int) -> float:
             add_gradient(s, sampler, design, job.gradient)
         _step(job, drop, job.schedule[step], job.shape_rates[number])
     _write_design(job, design)
-    gain = before = 0.0
-    for sample in range(BATCH * job.steps, BATCH * (job.steps + job.checks)):
-        draw(s, sampler, drop, sample, best)
-        old = value_of(s, sampler, best)
-        draw(s, sampler, drop, sample, design)
-        gain, before = gain + (value_of(s, sampler, design) - old), before + old
-    if gain > 0:
-        copy_design(design, best)
-    return (before + maximum(gain, 0.0)) / (BATCH * job.checks)
+    new = _merit(job, drop, design)
+    if not new > merit:
+        return merit
+    copy_design(design, best)
+    return new
 
 
 @kernel
@@ -197,9 +203,9 @@ def solve(job: Job, first: int, last: int) -> None:
             sampler.numbers[k] = sampler.mean[drop * sampler.length + k]
         read_units(sampler.case, 0, s.links)
         copy_design(batch.first_start, batch.answer)
-        mean = 0.0
+        mean = _merit(job, drop, batch.answer)
         for number in range(ROUNDS):
-            mean = _improve(job, drop, number)
+            mean = _improve(job, drop, number, mean)
         batch.iterations[drop], batch.converged[drop] = ROUNDS * job.steps, False
         if s.recording:
             record(s, ROUNDS * job.steps, score_exactly(s, batch.answer))

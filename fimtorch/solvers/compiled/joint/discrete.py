@@ -151,6 +151,8 @@ def sweep(s: System, f: Following, w: Sweep, design: Design) -> None:
         for _ in range(listed if tiny else minimum(listed, MAX_TRIALS)):
             option = w.options[take_largest(w.ranking, listed)]
             g, phase = option // PHASE_OPTIONS, w.phases.at[option % PHASE_OPTIONS, option // PHASE_OPTIONS]
+            if not tiny and score + w.linear.at[option % PHASE_OPTIONS, g] < best_score:
+                break  # the score is nearly concave, so neither this option nor a later one can do better
             _add_element(s, w, e, g, phase, w.others, links.reflected)
             add_reflected(links)
             trial = follow(f, links, s.weights)

@@ -42,7 +42,7 @@ from fimtorch.solvers.compiled.system import (
     score_of,
 )
 from fimtorch.solvers.iteration import Iteration
-from fimtorch.solvers.joint.discrete import LEAST_GAIN, MAX_SWEEPS, STARTS_TIMES_ELEMENTS, TOLERANCE
+from fimtorch.solvers.joint.discrete import LEAST_GAIN, MAX_SWEEPS, STARTS_TIMES_ELEMENTS, sweep_tolerance
 from fimtorch.solvers.joint.iterations import FIXED_POWER_ROUNDS, AtFixedPowers
 from fimtorch.solvers.joint.method import JointMethod
 from fimtorch.solvers.task import Task
@@ -83,6 +83,7 @@ class GeneralJob(Job):
     turns = given(float)
     turn_count = setting(int)
     sweep = part(Sweep)
+    sweep_tolerance = setting(float)
     design = part(Design)  # of one start of the discrete search
     best = part(Design)  # of all its starts
 
@@ -92,7 +93,7 @@ class GeneralJob(Job):
         self.set(discrete_search="search" in iteration.steps, has_slope=task.allowed.slope is not None)
         turns = task.problem.hardware.common_turns()
         self.give_flat(turns=np.array(turns))
-        self.set(turn_count=len(turns))
+        self.set(turn_count=len(turns), sweep_tolerance=sweep_tolerance(task.problem.sizes["N"]))
         if task.allowed.slope is not None:
             self.batch.set(free_shape=False)
             give_slope(self.bending, task.allowed.slope)
@@ -208,7 +209,7 @@ def _search_discrete(job: GeneralJob, continuous: Design) -> None:
             if gain > 0:
                 copy_design(batch.best.design, design)
                 score = batch.best.score
-            if gain <= TOLERANCE * batch.best.score or s.interrupted[0]:
+            if gain <= job.sweep_tolerance * batch.best.score or s.interrupted[0]:
                 break
         if score > best_score:
             copy_design(design, job.best)

@@ -14,7 +14,9 @@ from numba.core import compiler
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
+from tqdm import tqdm
 
+from fimtorch import collector
 from fimtorch.solvers.compiled.language.arrays import struct_at
 from fimtorch.solvers.compiled.language.fingerprint import fingerprint
 from fimtorch.solvers.compiled.language.structs import Struct, Variants
@@ -98,7 +100,8 @@ def entry(
     """`solve(struct, first, last)` as a function of the struct's address that releases Python's lock."""
     with _LOCK:
         if (solve, real, variants) not in _ENTRIES:
-            _ENTRIES[solve, real, variants] = _compile(solve, struct, real, title, variants)
+            with collector.paused():
+                _ENTRIES[solve, real, variants] = _compile(solve, struct, real, title, variants)
         return _ENTRIES[solve, real, variants]
 
 
@@ -126,6 +129,9 @@ def _compile(
         dispatcher = numba.njit(cache=cache, pipeline_class=_OneLibrary, **_OPTIONS)(call)
         if afresh:
             dispatcher._cache.flush()
+        # Numba's own way first imports all that it can compile, which takes longer than a short solve.
+        if cache and (stored := dispatcher._cache._load_overload(signature, dispatcher.targetctx)):
+            return stored.entry_point
         with numba.core.event.install_listener("numba:compile", _Notice(title, advice)):
             dispatcher.compile(signature)
         dispatcher.disable_compile()
@@ -143,10 +149,11 @@ class _Notice(numba.core.event.Listener):
     """Says once that the wait is for the compiler."""
 
     def __init__(self, title: str, advice: str) -> None:
-        self.message = f"Compiling {title} for this processor, which takes under a minute. {advice}.\n"
+        self.message = f"Compiling {title} for this processor, which takes under a minute. {advice}."
 
     def on_start(self, event: Any) -> None:
-        sys.stderr.write(self.message)
+        if self.message:
+            tqdm.write(self.message, sys.stderr)  # above any progress bar
         self.message = ""
 
     def on_end(self, event: Any) -> None:

@@ -1,0 +1,31 @@
+"""Keeping Python's garbage collector from searching objects that will never be garbage."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# New objects between two collections in a command. At Python's own 700, they take a fifth of its start.
+RARELY = 200_000
+
+
+@contextmanager
+def paused() -> Iterator[None]:
+    """For work that makes many small objects and keeps them, as importing and compiling do."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextmanager
+def for_a_command() -> Iterator[None]:
+    """All that exists before and after the block lives until the process ends."""
+    gc.freeze()
+    gc.set_threshold(RARELY)
+    try:
+        yield
+    finally:
+        gc.freeze()
