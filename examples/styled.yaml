@@ -7,5 +7,5 @@ figure:
   maths: true
   legend: lower right
   intervals: bands
-  y: {log: true, label: '$\sum_k \omega_k R_k$ (bit/s/Hz)'}
+  y: {log: true, label: 'Sum rate $R_\Sigma$ (bit/s/Hz)'}
   curves: {Rigid: {color: black, linestyle: ":"}}

@@ -54,13 +54,8 @@ from fimtorch.studies.report.summary import versions
 
 # Lightning starts each further process by running the command again, which would date a new folder.
 _SHARED_OUT = "FIMTORCH_DDP_OUT"
-_PER_GROUP = (
-    *SPLITS,
-    "scheme",
-    "batch_size",
-    "power_spread_db",
-    "csi_error",
-)  # of data; the rest is the scenario
+# The keys of `data` that a group may change. Any other key of a group is the scenario's.
+_PER_GROUP = (*SPLITS, "scheme", "batch_size", "power_spread_db", "csi_error")
 _NOISE = (
     ".*does not have many workers.*",
     ".*exists and is not empty.*",

@@ -48,9 +48,8 @@ class Sparse(Estimator):
                 f"estimator: one drop needs {entries:,} entries, and the limit is {MAX_DROP_ENTRIES:,};"
                 " take fewer elements, slots or shapes"
             )
-        return (
-            entries // 5 + 8 * count * problem.channel.direct[0].numel()
-        )  # the grid has no copies, and is in single
+        grid = entries // 5  # it has no copies, and is in single precision
+        return grid + 8 * count * problem.channel.direct[0].numel()
 
     @torch.no_grad()
     def estimate(self, problem: Problem) -> Channel:

@@ -15,9 +15,7 @@ from fimtorch.io.tensors import match_file_axes, require_arrays, to_scalar, to_t
 from fimtorch.model.groups import Groups
 from fimtorch.model.solution import Solution
 
-FORMAT_VERSION = (
-    3  # it adds scenes and common streams, and 2 `user_antennas`; any other solution is written as 1
-)
+FORMAT_VERSION = 3  # for scenes and common streams; `user_antennas` takes 2, and any other solution 1
 _DESIGN = ("W", "theta", "d")
 ARRAYS = (*_DESIGN, "wsr", "rates", "iterations", "converged")
 OPTIONAL = ("value", "feasible", "stop")  # a file without them holds a sum rate

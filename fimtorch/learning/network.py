@@ -30,9 +30,7 @@ class Prediction:
     """A network's answer, and its progress if asked to `trace`. Only the answer is required."""
 
     design: Design
-    layer_wsr: list[Float[Tensor, " B"]] = field(
-        default_factory=list
-    )  # the true objective of each layer's input
+    layer_wsr: list[Float[Tensor, " B"]] = field(default_factory=list)  # true value of each layer's input
     step_sizes: dict[str, Float[Tensor, ""]] = field(default_factory=dict)
     layer_scores: list[Float[Tensor, " B"]] = field(default_factory=list)  # as seen; for `layer_loss`
 

@@ -17,7 +17,9 @@ from fimtorch.solvers.beams.following import Directions
 from fimtorch.solvers.beams.rule import Effective
 
 STEPS = 10  # of directions and powers in turn, in the dual uplink
-MOST_FAVOURED = 8  # of the strongest users: each is favoured alone, and along with those before it
+EVERY_SET_UP_TO = 5  # users
+MOST_FAVOURED = 8  # of more users, the strongest: each is favoured alone, and along with those before it
+MOST_CHOICES = max(2**EVERY_SET_UP_TO, 2 * MOST_FAVOURED)
 
 
 def best_above_floor(channel: Effective, weights: Float[Tensor, "B U"], sinr: float) -> Beams:
@@ -25,8 +27,11 @@ def best_above_floor(channel: Effective, weights: Float[Tensor, "B U"], sinr: fl
     drops, cells, users, _ = channel.shape
     own = abs2(channel).sum(3).view(drops, cells, cells, -1).diagonal(dim1=1, dim2=2).mT.flatten(1)
     place = (weights * own.log1p()).argsort(dim=1, descending=True, stable=True).argsort(1)[:, None]
-    ranks = torch.arange(min(users, MOST_FAVOURED), device=channel.device)[:, None]
-    favoured = torch.cat([place == ranks, place <= ranks[1:-1]], 1)
+    if users <= EVERY_SET_UP_TO:
+        favoured = (torch.arange(1, 2**users, device=place.device)[:, None] >> place) & 1 == 1
+    else:
+        ranks = torch.arange(min(users, MOST_FAVOURED), device=place.device)[:, None]
+        favoured = torch.cat([place == ranks, place <= ranks[1:-1]], 1)
     channel, weights = (x.repeat_interleave(favoured.shape[1], 0) for x in (channel, weights))
     beams = _favouring(channel, weights, favoured.flatten(0, 1), sinr)
     rates = user_rates(channel, beams)

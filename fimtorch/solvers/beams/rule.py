@@ -35,9 +35,7 @@ TIE = 1e-12  # so that rounding does not decide whether an idle stream gets exac
 class BeamRule(Record):
     """The objective of a batch of drops, at unit power and noise, with the beamformers that serve it."""
 
-    sets_powers: ClassVar[bool] = (
-        False  # if so they follow from the directions, and the value has no gradient
-    )
+    sets_powers: ClassVar[bool] = False  # if so they follow the directions, and the value has no gradient
     precision: ClassVar[str | None] = None  # that it needs
     # The steps are scaled for the sum rate, so this rule takes more starts and a smaller tolerance.
     starts_factor: ClassVar[int] = 2

@@ -20,9 +20,7 @@ class Kernel(NamedTuple):
     solve: Callable[..., None]
     job: type[Struct]
     variants: Variants = ()
-    usual: tuple[str, ...] = (
-        "float32",
-    )  # the precisions that default settings need; `min_power` takes double
+    usual: tuple[str, ...] = ("float32",)  # the precisions of default settings; `min_power` takes double
 
     def precisions(self, double: bool) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.usual + ("float64",) * (double and self is not KERNELS["joint"])))

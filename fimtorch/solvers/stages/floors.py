@@ -11,7 +11,7 @@ from fimtorch.model.feasible import in_watts
 from fimtorch.model.objectives import MaxMin, MinPower, Objective
 from fimtorch.model.roles import Role
 from fimtorch.model.tensors import choose
-from fimtorch.solvers.beams.floors import MOST_FAVOURED, best_above_floor
+from fimtorch.solvers.beams.floors import MOST_CHOICES, best_above_floor
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Stage
@@ -36,7 +36,7 @@ class KeepFloor(Stage):
             problem.weights.flatten(1),
         )
         size = drops_within_memory(
-            2 * MOST_FAVOURED * (channel[0].numel() + weights.shape[1] ** 2), problem.device
+            MOST_CHOICES * (channel[0].numel() + weights.shape[1] ** 2), problem.device
         )
         beams = torch.cat(
             [best_above_floor(channel[x], weights[x], _sinr(task)) for x in split(len(found), size)]

@@ -111,10 +111,8 @@ class Iterate(Stage):
         if not (objective := actual.objective).is_sum_rate:
             rates, spent = actual.roles.only_users(found.rates), abs2(found.W).sum((2, 3))
             weights = actual.weights.detach().double()
-            with torch.set_grad_enabled(
-                torch.is_grad_enabled() and not task.posterior
-            ):  # it may have parameters
-                value = objective.value(rates, spent, weights)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not task.posterior):
+                value = objective.value(rates, spent, weights)  # it may have parameters
             found = replace(found, value=value, feasible=objective.is_met(rates, weights))
         # A robust design is no optimum of this channel, so it has no gradient.
         if task.posterior or not torch.is_grad_enabled():

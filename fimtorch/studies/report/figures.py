@@ -55,9 +55,8 @@ def _mark_share(axes: Axes, row: Row, x: float, colour: str) -> None:
     """A mean that lacks drops is biased towards the easy ones, so it says how many are left."""
     if (share := getattr(row, "share", 1)) < 1:
         label = f"{min(share, 0.99):.0%}" if share >= 0.01 else "<1%"
-        axes.annotate(
-            label, (x, row.mean), (0, 5), textcoords="offset points", ha="center", fontsize=7, color=colour
-        )
+        top = (x, row.mean if row.ci_high is None else row.ci_high)
+        axes.annotate(label, top, (0, 3), textcoords="offset points", ha="center", fontsize=7, color=colour)
         axes.set_ymargin(0.15)
         axes.set_title("%: share of the drops left", loc="right", fontsize=7)
 

@@ -62,7 +62,11 @@ def write_latex(path: Path, rows: list[Row], options: FigureOptions) -> None:
     def line(*cells: str) -> str:
         return " & ".join(cells) + r" \\"
 
-    for (_, parameter, label), some in grouped(means, lambda x: (x.metric, x.parameter, y_label(x))).items():
+    def quantity(row: Row) -> tuple[str, str, str]:
+        """Two objectives that have one label share a table, as they share a panel."""
+        return row.plot if row.plot == "wsr" else row.metric, row.parameter, y_label(row)
+
+    for (_, parameter, label), some in grouped(means, quantity).items():
         curves = list(grouped(some, lambda row: row.curve))
         names = [axis_label(parameter), *(str(options.style_of(x).get("label", x)) for x in curves)]
         lines += [
