@@ -167,7 +167,7 @@ def test_an_objective_and_a_constraint_of_ones_own():
     "name", ["One FIM", "A FIM in a cell-free network", pytest.param("An active FIM", marks=pytest.mark.slow)]
 )
 def test_the_value_has_the_gradient_of_the_optimum(name):
-    """The step is wide, since an active surface's ascent ends up to 0.1% below its optimum."""
+    """The step exceeds the 0.1% by which an ascent may end early, and stops before another limit binds."""
     scene = FAMILIES[name][:2].with_apertures(s=SMALL).replace(noise=1e-8 if "active" in name else 1e-11)
     solver, best = Joint(tolerance=1e-6, precision="double"), Joint(tolerance=1e-6)(scene)
 
@@ -179,7 +179,7 @@ def test_the_value_has_the_gradient_of_the_optimum(name):
 
     scale = torch.ones((), dtype=torch.float64, requires_grad=True)
     value(scale).backward()
-    assert scale.grad.item() == pytest.approx((value(1.1) - value(0.9)).item() / 0.2, rel=0.03)
+    assert scale.grad.item() == pytest.approx((value(1.03) - value(0.97)).item() / 0.06, rel=0.03)
 
 
 def test_a_warm_start_and_more_starts_never_lose():

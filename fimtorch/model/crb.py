@@ -23,6 +23,8 @@ LEAST_INFORMATION = 1e-20  # per rad²; less is what rounding leaves of none
 class Echo:
     """What the objective and the constraint share. `Crb` explains the settings."""
 
+    setting = "objective=crb"
+
     echo_db: float = 0.0
     symbols: int = 100
     station: int = 0
@@ -34,7 +36,7 @@ class Echo:
 
     def derived_data(self, problem: Problem) -> dict[str, Tensor]:
         """Unless the problem has the directions, they are those of each target's strongest path."""
-        check_integer(f"{type(self).__name__}: station", self.station, 0, problem.power.shape[1] - 1)
+        check_integer(f"{self.setting}: station", self.station, 0, problem.power.shape[1] - 1)
         if AZIMUTH in problem.data:
             given = {name: x for name, x in problem.data.items() if name in (AZIMUTH, ELEVATION, GAIN)}
             for name, x in given.items():
@@ -46,7 +48,7 @@ class Echo:
         targets, paths = problem.roles.having(Role.TARGET), problem.channel.arrays()
         if not targets or "tx_gain" not in paths:
             raise InputError(
-                f"{type(self).__name__}: found no direction to sense; name a target in scenario.role of"
+                f"{self.setting}: found no direction to sense; name a target in scenario.role of"
                 f" scenario=transmit, or give the problem data={{{AZIMUTH!r}: radians}}"
             )
         rows = [problem.user_antennas * u for u in targets]
@@ -120,9 +122,11 @@ class MaxCrb(Echo, Constraint):
 
     db: float
 
+    setting = "constraints.max_crb_db"
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("constraints.max_crb_db", self.db, -200, 200)
+        check_number(self.setting, self.db, -200, 200)
 
     def slack(self, x: Reception) -> Float[Tensor, "B targets"]:
         return self.db + 10 * floor(self.information(x)).log10()

@@ -48,8 +48,8 @@ class RandomStarts(Composite):
 
 
 def _or_better(best: RankedSolution, other: RankedSolution) -> RankedSolution:
-    wins = other.beats(best).nonzero()[:, 0]
-    return best.updated(wins, other[wins]) if len(wins) else best
+    both = best.join([replace(x, advantage=None, gap=None) for x in (best, other)])
+    return both[torch.arange(len(best), device=best.merit.device) + len(best) * other.beats(best)]
 
 
 @torch.no_grad()
