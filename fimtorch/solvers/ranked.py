@@ -57,9 +57,16 @@ class RankedSolution(Solution):
     def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
         """With `new` in place of these drops."""
         rows = torch.arange(len(self), device=drops.device)
-        return self.join([replace(x, advantage=None, gap=None) for x in (self, new)])[
-            rows.index_put((drops,), len(self) + rows[: len(new)])
-        ]
+        return self._followed_by(new)[rows.index_put((drops,), len(self) + rows[: len(new)])]
+
+    def or_better(self, other: Self) -> Self:
+        """With `other` in the drops where it `beats` this. The host reads nothing."""
+        rows = torch.arange(len(self), device=self.merit.device)
+        return self._followed_by(other)[rows + len(self) * other.beats(self)]
+
+    def _followed_by(self, other: Self) -> Self:
+        """Without the fields that only some stages fill."""
+        return self.join([replace(x, advantage=None, gap=None) for x in (self, other)])
 
 
 def stop_codes(converged: Any, stalled: Any | None) -> Any:

@@ -24,7 +24,7 @@ class BestStart(Composite):
     def __call__(self, task: Task) -> RankedSolution:
         best, *others = (stage(task) for stage in self.stages)
         for other in others:
-            best = _or_better(best, other)
+            best = best.or_better(other)
         return best
 
 
@@ -42,14 +42,9 @@ class RandomStarts(Composite):
             copies = task[torch.arange(drops, device=keys.device).repeat(len(some))]
             found = self.stages[0](_from_random_design(copies, some.flatten()))
             for first in range(0, len(found), drops):
-                best = _or_better(best or found[:drops], found[first : first + drops])
+                best = (best or found[:drops]).or_better(found[first : first + drops])
         assert best is not None
         return best
-
-
-def _or_better(best: RankedSolution, other: RankedSolution) -> RankedSolution:
-    both = best.join([replace(x, advantage=None, gap=None) for x in (best, other)])
-    return both[torch.arange(len(best), device=best.merit.device) + len(best) * other.beats(best)]
 
 
 @torch.no_grad()
