@@ -97,8 +97,9 @@ class Dual:
         return self.inner(x, x).real.clamp_min(0)
 
     def normalised(self, x: PerPath) -> PerPath:
-        """With a mean `size` of 1."""
-        return x * (self.size(x).mean((1, 2)) + 1e-20).rsqrt()[:, None, None, None]
+        """Scale to a mean `size` of 1. Return 0 if only blocked paths have a part, which would overflow."""
+        size = self.size(x).mean((1, 2))[:, None, None, None]
+        return x * ((size + 1e-20).rsqrt() * (size > 1e-20))
 
 
 class Averaging(nn.Module):

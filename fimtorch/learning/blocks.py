@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from fimtorch.learning.graph import unless_faint
 from fimtorch.model.block import Sensitivity
 from fimtorch.model.feasible import Triple, in_watts
 from fimtorch.model.features import Feature, features_of
@@ -15,7 +16,7 @@ from fimtorch.model.links import Links
 from fimtorch.model.objectives import SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import user_rates
-from fimtorch.model.schemes import find_scheme
+from fimtorch.model.schemes import Scheme, find_scheme
 from fimtorch.model.tensors import phasor
 from fimtorch.solvers.bcd.beams import update_beams, zero_forcing
 from fimtorch.solvers.bcd.phases import PhaseCost
@@ -23,7 +24,10 @@ from fimtorch.solvers.bcd.shape import shape_derivatives, step_length
 from fimtorch.solvers.bcd.wmmse import Receivers, SurfaceCost
 from fimtorch.solvers.joint import evaluation
 from fimtorch.solvers.plan import refuse_lacking
+from fimtorch.solvers.ranked import RankedSolution
+from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.system import System
+from fimtorch.solvers.task import Task
 
 PerElement = Float[Tensor, "B N"]
 
@@ -39,6 +43,7 @@ class State:
     theta: Complex[Tensor, "B N"]
     d: PerElement
     links: Links  # at d
+    plain: Plain | None = None  # the way back to a scene, whose surfaces count as one here
 
     @classmethod
     def of(cls, system: System) -> Self:
@@ -53,8 +58,14 @@ class State:
 
     @property
     def design(self) -> Triple:
-        """(W, theta, d), as a network returns them."""
-        return in_watts(self.beams, self.system.goal.power), self.theta, self.d
+        """(W, theta, d), as a network returns them and the problem scores them."""
+        W = in_watts(self.beams, self.system.goal.power)
+        if self.plain is None:
+            return W, self.theta, self.d
+        rates, steps = user_rates(self.channel, self.beams), torch.zeros_like(self.system.keys)
+        found = RankedSolution(W, self.theta, self.d, self.wsr, rates.view(W.shape[:3]), steps, steps.bool())
+        found = self.plain.lifted(found.cast(torch.float64))
+        return found.W, found.theta, found.d
 
     @property
     def wsr(self) -> Float[Tensor, " B"]:
@@ -79,10 +90,17 @@ def start(problem: Problem, scheme: str | None = None, precision: torch.dtype = 
     """The paper's start: a flat surface, the phases `theta0`, and zero forcing.
 
     The steps raise the weighted sum rate, whatever the problem's objective. `precision` is that of the arrays
-    that grow with the surface.
+    that grow with the surface. A scene must amount to one surface, as for `bcd`.
     """
-    refuse_lacking("fimtorch.blocks", features_of(problem) & LACKS, problem)
     problem = problem.replace(objective=SumRate(), constraints=(), groups=None)
+    if problem.channel.scene_layout and (plain := Plain(Task.of(problem.double(), scheme))).is_exact:
+        task = plain.restated()
+        return replace(_start(task.problem, task.scheme, precision), plain=plain)
+    return _start(problem, scheme, precision)
+
+
+def _start(problem: Problem, scheme: str | Scheme | None, precision: torch.dtype) -> State:
+    refuse_lacking("fimtorch.blocks", features_of(problem) & LACKS, problem)
     return State.of(System.build(problem, find_scheme(scheme, problem), precision))
 
 
@@ -115,7 +133,8 @@ def phase_step(state: State, receivers: Receivers) -> PerElement:
         return torch.zeros_like(state.d)
     cost = PhaseCost.build(SurfaceCost.build(state.links, state.beams, receivers), state.links)
     radial = cost.radial(state.theta, cost.cascade(state.theta))
-    return (cost.step_length(state.theta, radial, radial.imag, 1.0)[:, None] * radial.imag).atan()
+    direction = unless_faint(radial.imag)
+    return (cost.step_length(state.theta, radial, direction, 1.0)[:, None] * direction).atan()
 
 
 def shape_step(state: State, receivers: Receivers) -> PerElement:
@@ -127,6 +146,7 @@ def shape_step(state: State, receivers: Receivers) -> PerElement:
     _, direction, curvature = shape_derivatives(
         cost, state.links, state.theta, state.d, state.system.reach, cascade
     )
+    direction = unless_faint(direction)
     return step_length(direction, curvature)[:, None] * direction
 
 
@@ -138,4 +158,5 @@ def sensitivity(state: State, receivers: Receivers) -> Sensitivity:
     """
     cost = SurfaceCost.build(state.links, state.beams, receivers)
     by_path = -cost.path_gradient(cost.cascade(state.links.reflected(state.theta)))
-    return evaluation.sensitivity(state.theta, *state.links.element_terms(state.theta, by_path, order=1))
+    terms = state.links.element_terms(state.theta, by_path, order=1)
+    return evaluation.sensitivity(state.theta, *map(unless_faint, terms))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self, cast
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from torch import Tensor, nn
 
 from fimtorch.learning.network import quiet_linear
@@ -53,7 +53,7 @@ class LinkNetwork(nn.Module):
 
 def direction(rows: Complex[Tensor, "B L U M"]) -> Complex[Tensor, "B L U M"]:
     """Each row at unit length, or 0."""
-    return rows * floor(total(abs2(rows), 3)).rsqrt()[..., None]
+    return rows / floor(total(abs2(rows), 3)).sqrt()[..., None]
 
 
 def is_serving(system: System) -> Float[Tensor, "L U"]:
@@ -115,6 +115,14 @@ class Surface:
 def bounded(x: Float[Tensor, "*S"], bound: float = 2.5) -> Float[Tensor, "*S"]:
     """For factors, and for steps in a log power. Without it, long trainings diverge."""
     return bound * (x / bound).tanh()
+
+
+def unless_faint(x: Inexact[Tensor, "B N"]) -> Inexact[Tensor, "B N"]:
+    """The elements' terms, or 0 in the drops where the surface adds next to nothing to a score of about 1.
+
+    A step divides these terms by their own size, and the gradient of that quotient would overflow.
+    """
+    return torch.where(x.detach().abs().amax(1, keepdim=True) > torch.finfo(x.dtype).tiny ** 0.25, x, 0)
 
 
 def cap_outliers(*tensors: Tensor) -> None:

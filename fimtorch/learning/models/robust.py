@@ -87,11 +87,9 @@ class Layer(nn.Module):
         memory: Tensor,
     ) -> State:
         """As in `joint`, phases are measured relative to the turn that a displacement gives them."""
-        mean, spread, by_shape, phase_rate = terms
-        by_angle, turn = (
-            -(mean + spread).imag,
-            phase_rate.detach() * (system.free_phases and system.free_shape),
-        )
+        mean, spread, by_shape = map(graph.unless_faint, (terms.mean, terms.spread, terms.by_shape))
+        by_angle = -(mean + spread).imag
+        turn = terms.phase_rate.detach() * (system.free_phases and system.free_shape)
         size = abs2(mean) + abs2(spread)
         typical = floor(size.mean(1, keepdim=True))
         scale = (size + typical / 4).rsqrt()

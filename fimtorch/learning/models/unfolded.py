@@ -142,6 +142,8 @@ class Unfolded(Network):
         select_users: Outside training, search for a better set of users before the first step.
     """
 
+    depth: int
+
     def __init__(
         self,
         layers: int = 12,

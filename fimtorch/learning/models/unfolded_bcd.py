@@ -60,7 +60,7 @@ class UnfoldedBCD(Network):
             state = blocks.beamformers(
                 state, blocks.receivers(state, x["beam_noise"].exp(), x["weight_exponent"])
             )
-            cap_outliers(state.beams)
+            cap_outliers(state.beams, state.theta, state.d)
             yield state
 
     def forward(self, system: System, trace: bool = False) -> Prediction:

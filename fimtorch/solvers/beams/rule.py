@@ -25,6 +25,7 @@ from fimtorch.solvers.design import Design
 
 Effective = Complex[Tensor, "B L U M"]
 Score = Float[Tensor, " B"]
+BLOCKED_SNR = 1e-200  # below it no link is open, and weights in units of the rate would overflow
 LINEAR_ABOVE = 1e-4  # of the typical value
 NEGLIGIBLE_POWER = 1e-3  # of the strongest stream's
 MOST_BOOST = 3.0  # of a weak user's weight, in a step of the continuation
@@ -54,7 +55,7 @@ class BeamRule(Record):
     def build(cls, problem: Problem, snr: Float[Tensor, " B"]) -> Self:
         """`snr` is that of a typical link."""
         objective, weights, power = problem.objective, problem.weights, problem.power
-        wsr_unit = floor(weights.sum((1, 2)) * snr.log1p())
+        wsr_unit = floor(weights.sum((1, 2)) * torch.where(snr > BLOCKED_SNR, snr.log1p(), 1))
         typical = cls._typical(problem, snr)
         if not isinstance(typical, Tensor) or typical.shape != snr.shape:
             found = list(typical.shape) if isinstance(typical, Tensor) else type(typical).__name__
