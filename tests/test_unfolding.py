@@ -1,21 +1,21 @@
-"""The kit for learned solvers: the paper's steps, networks on every problem, and the environment."""
+"""The kit for learned solvers: the paper's steps, and networks on every problem."""
 
 import json
-import runpy
-import warnings
 from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
-from gymnasium.utils.env_checker import check_env
-from helpers import ROOT, assert_feasible, changed, configure, small
+from helpers import assert_feasible, changed, configure, small
 
 import fimtorch
-from fimtorch import BCD, Hardware, InputError, Joint, Learned, Scenario, blocks
+from fimtorch import BCD, Geometric, Hardware, InputError, Joint, Learned, Scenario, SceneScenario, blocks
 from fimtorch.cli.train import train
+from fimtorch.learning.examples import Group
 from fimtorch.learning.models.generic import CNN, MLP
+from fimtorch.learning.models.neural import Neural
+from fimtorch.learning.models.piloted import Piloted
 from fimtorch.learning.models.unfolded_bcd import UnfoldedBCD
+from fimtorch.learning.report import compare
 
 TINY = ["experiment=smoke", "solver.max_iterations=10", "trainer.enable_progress_bar=false"]
 
@@ -158,28 +158,106 @@ def test_the_shipped_network_takes_other_objectives(scenario, objective):
     assert Learned()(problem).value.mean() > 0.95 * Joint()(problem).value.mean()
 
 
-@pytest.mark.parametrize("steps", [1, 3])
-def test_the_environment_passes_the_checker(steps):
-    with warnings.catch_warnings(action="error"):
-        check_env(fimtorch.make_env(Scenario(ny=3), steps=steps), skip_render_check=True)
+class Paper(fimtorch.Network):
+    """The paper's steps, with learned sizes."""
+
+    def __init__(self, layers=3):
+        super().__init__()
+        self.sizes = torch.nn.Parameter(torch.ones(layers))
+
+    def design(self, problem, scheme):
+        state = blocks.start(problem, scheme)
+        for size in self.sizes:
+            receivers = blocks.receivers(state, size)
+            state = state.moved(turn=size * blocks.phase_step(state, receivers))
+            state = state.moved(move=size * blocks.shape_step(state, receivers))
+            state = blocks.beamformers(state, blocks.receivers(state))
+            yield state.design
 
 
-def test_the_environment_rewards_the_objective():
-    problem = small(1).replace(objective=fimtorch.MaxMin())
-    env = fimtorch.make_env(problem, num_envs=3)
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    actions = env.action_space.sample() * np.array([[0], [1], [1]], np.float32)
-    _, reward, ended, _, info = env.step(actions)
-    value = problem[[0] * 3].value(*env.design(problem[[0] * 3], actions)).numpy()
-    np.testing.assert_allclose(info["value"], value)
-    np.testing.assert_allclose(reward, value - value[0], atol=1e-12)
-    assert ended.all()
-    with pytest.raises(InputError, match="neither groups nor constraints"):
-        fimtorch.make_env(small().replace(groups=2))
+class OnePass(Offsets):
+    def design(self, problem, scheme):
+        return list(super().design(problem, scheme))[-1]
+
+
+@pytest.mark.parametrize(("kind", "depth"), [(Offsets, 5), (UnfoldedBCD, 5), (OnePass, None)])
+def test_a_report_cuts_bcd_to_the_real_depth_or_not_at_all(kind, depth):
+    problem = small()
+    rows = compare(kind(5), kind(5), [Group(problem, None, "fim")], problem.device)
+    if depth is None:
+        assert not [name for name in rows if "depth" in name]
+    else:
+        expected = BCD(max_iterations=depth)(problem).wsr.mean().item()
+        assert rows["bcd_same_depth"]["mean_wsr"] == pytest.approx(expected)
 
 
 @pytest.mark.slow
-def test_the_agent_learns():
-    before, after = runpy.run_path(str(ROOT / "examples" / "agent.py"))["main"](150_000, Scenario(ny=4))
-    assert after > 1.02 * before
+def test_a_training_reports_the_depth_of_the_network_in_its_checkpoint():
+    model = {"_target_": "test_unfolding.Paper", "layers": 4}
+    train(configure("train", *TINY, "compare.seeds=1") | {"model": model})
+    assert "bcd, 4 iterations" in Path("out/comparison.csv").read_text(encoding="utf-8-sig")
+    rows = json.loads(Path("out/network-0/report.json").read_text())["solvers"]
+    assert rows["bcd_same_depth"]["mean_wsr"] > rows["untrained"]["mean_wsr"]
+
+
+def hard_drops(seed):
+    """Links blocked at random; then drops with none open, no weights, some weights, and a very high SNR."""
+    drawn = [Geometric(blockage=x, ny=3, nz=2).draw(count, seed) for x, count in ((0.5, 44), (1.0, 4))]
+    problem = drawn[0].map(lambda *x: torch.cat(x), drawn[1])
+    weights, noise = problem.weights.clone(), problem.noise.clone()
+    weights[:2] = 0
+    weights[2:6, :, 0] = 0
+    noise[6:10] *= 1e-8
+    return problem.replace(weights=weights, noise=noise)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    ("build", "share"),
+    [
+        (lambda: Learned("unfolded_bcd").network, 0.95),
+        (lambda: Paper(8), 0.9),
+        (lambda: Learned("unfolded").network, 0.99),
+        (lambda: Learned("robust").network, 0.99),
+        *((kind, 0.2) for kind in (Neural, MLP, CNN, Piloted)),  # untrained
+    ],
+)
+@pytest.mark.sweep
+def test_blocked_links_leave_values_and_gradients_finite(build, share, seed):
+    problem, network = hard_drops(seed), build().train()
+    wsr = problem.wsr(*network(problem))
+    wsr.sum().backward()
+    gradient = torch.cat([x.grad.flatten() for x in network.parameters() if x.grad is not None])
+    assert gradient.isfinite().all()
+    assert gradient.any()
+    assert wsr.sum() > share * BCD()(problem).wsr.sum()
+
+
+@pytest.mark.slow
+def test_the_gradient_of_unfolded_bcd_does_not_explode_at_a_high_snr():
+    problem, network = small(48, noise_dbm=-155), Learned("unfolded_bcd").network
+    problem.wsr(*network(problem)).mean().backward()
+    assert network.changes.grad.norm() < 1e8
+
+
+@pytest.mark.parametrize(("scheme", "ranges"), [("fim", 2), ("ris", 1), ("none", 1), ("random_phase", 2)])
+@pytest.mark.sweep
+def test_the_blocks_take_a_scene_that_amounts_to_one_surface(scheme, ranges):
+    second = {"kind": "surface", "position": [0, 290, 25], "ny": 2, "nz": 2, "d_max": 0.3}
+    scene = SceneScenario(ny=3, nz=2, apertures={"t": second} if ranges == 2 else {}).draw(2)
+    size, first = torch.ones((), requires_grad=True), blocks.start(scene, scheme)
+    torch.testing.assert_close(first.wsr, BCD(max_iterations=0)(scene, scheme).wsr, rtol=1e-4, atol=0)
+
+    state = blocks.beamformers(first, blocks.receivers(first, size))
+    receivers = blocks.receivers(state)
+    state = state.moved(0.3 * blocks.phase_step(state, receivers), 0.3 * blocks.shape_step(state, receivers))
+    wsr = scene.wsr(*state.design)
+    torch.testing.assert_close(wsr, state.wsr, rtol=1e-4, atol=0)
+    assert (wsr > first.wsr).all()
+    assert scene.is_feasible(*state.design).all()
+    assert torch.autograd.grad(wsr.sum(), size)[0].abs() > 0
+
+
+def test_the_blocks_refuse_other_scenes():
+    with pytest.raises(InputError, match=r"fimtorch\.blocks takes only a scene of rigid stations"):
+        blocks.start(SceneScenario(ny=3, nz=2, apertures={"s": {"response": "star"}}).draw(2))

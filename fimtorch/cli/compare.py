@@ -20,6 +20,7 @@ from fimtorch.learning.costs import costs, solve
 from fimtorch.learning.examples import Group
 from fimtorch.learning.learned import Learned
 from fimtorch.learning.network import Network
+from fimtorch.learning.report import depth_of
 from fimtorch.learning.rivals import estimated_wsr
 from fimtorch.model.features import features_of
 from fimtorch.solvers.base import Solver
@@ -124,10 +125,13 @@ def _estimate(values: list[torch.Tensor]) -> dict[str, Any]:
 
 
 def _baselines(trained: Trained, test: Group) -> Table:
-    objective, depth = test.actual.objective, max(x[0].depth for x in trained.values())
+    objective = test.actual.objective
     kinds = {"joint": Joint} if BCD.lacks & features_of(test.actual) else {"bcd": BCD, "joint": Joint}
     solvers: dict[str, list[Solver]] = {name: [kind()] for name, kind in kinds.items()}
-    solvers |= {f"{name}, {depth} iterations": [kind(max_iterations=depth)] for name, kind in kinds.items()}
+    if depth := max(depth_of(x[0], test) for x in trained.values()):
+        solvers |= {
+            f"{name}, {depth} iterations": [kind(max_iterations=depth)] for name, kind in kinds.items()
+        }
     rows: Table = []
     for name, some in (solvers | {name: list(map(Learned, x)) for name, x in trained.items()}).items():
         found = [solve(x, test) for x in some]

@@ -57,10 +57,8 @@ class Learned(Solver):
     has_stop_rule = False
 
     def __repr__(self) -> str:
-        return (
-            f"Learned({type(self.network).__name__}, {self.network.depth} layers,"
-            f" precision={self.precision!r})"
-        )
+        layers = f" {self.network.depth} layers," if self.network.depth else ""
+        return f"Learned({type(self.network).__name__},{layers} precision={self.precision!r})"
 
     def check(self, problem: Problem) -> None:
         self.network.check(problem)
@@ -92,7 +90,7 @@ class Learned(Solver):
 
     def optimise(self, system: System, history: bool) -> Outcome:
         prediction = self.network.predict(system, trace=history)
-        depth = torch.full_like(system.keys, self.network.depth)
+        depth = torch.full_like(system.keys, self.network.depth or 1)
         outcome = Outcome(prediction.design, depth, torch.zeros_like(depth, dtype=torch.bool))
         if not history:
             return outcome

@@ -69,7 +69,7 @@ class Network(nn.Module):
         >>> W, theta, d = Offsets()(problem, "ris")
     """
 
-    depth = 1  # what `Solution.iterations` reports
+    depth: int | None = None  # its layers, if it states them; those that `design` yields are counted
     takes_soundings = False  # if so, the channel of its problem is a `Sounding`
     _arguments: dict[str, Any]
 

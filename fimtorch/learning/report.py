@@ -27,19 +27,18 @@ def compare(
 
     Every solver sees the same CSI, or the same pilots, as the network. The ratio is that of the means,
     averaged over the groups; the percentiles are over drops. Under another objective or channel `joint`
-    stands for `bcd`.
+    stands for `bcd`. Both are also cut to the network's depth, if it has one.
     """
     solvers: dict[str, Solver] = {
         "bcd": BCD(),
         "network": Learned(network),
         "untrained": Learned(untrained),
-        "bcd_same_depth": BCD(max_iterations=network.depth),
-        "joint_same_depth": Joint(max_iterations=network.depth),
     }
+    if not groups[0].sounding and (depth := max(depth_of(network, group) for group in groups)):
+        solvers["bcd_same_depth"] = BCD(max_iterations=depth)
+        solvers["joint_same_depth"] = Joint(max_iterations=depth)
     if any(BCD.lacks & features_of(group.actual) for group in groups):
         solvers = {"joint": Joint()} | {name: x for name, x in solvers.items() if not name.startswith("bcd")}
-    if groups[0].sounding:
-        solvers = {name: x for name, x in solvers.items() if not name.endswith("depth")}
     solvers["joint"] = Joint()
     if network.is_robust or (groups[0].sounding and not groups[0].actual.has_constraints):
         solvers["joint_robust"] = Joint()
@@ -64,6 +63,14 @@ def compare(
             "feasible": torch.cat([x.feasible for x in found]).double().mean().item(),
         }
     return rows
+
+
+@torch.no_grad()
+def depth_of(network: Network, group: Group) -> int:
+    """The layers that a network states, or else shows in a traced pass; 0 if it does neither."""
+    first = group.system(network.by_design)[: group.seen.groups.size]
+    traced = network.predict(first, trace=True).layer_wsr
+    return network.depth or len(traced)
 
 
 def _solve(solver: Solver, group: Group, robust: bool, device: torch.device) -> tuple[Solution, float]:
