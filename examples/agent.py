@@ -3,8 +3,10 @@
 import sys
 from typing import Any
 
+import numpy as np
+from gymnasium.vector import VectorEnv
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 import fimtorch
 
@@ -12,24 +14,44 @@ import fimtorch
 class Batched(VecEnv):
     """Stable-Baselines3 has an interface of its own for a batch of episodes."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: VectorEnv) -> None:
         self.env = env
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
-    def reset(self) -> Any:
-        return self.env.reset(seed=self._seeds[0])[0]
+    def reset(self) -> np.ndarray:
+        seen, _ = self.env.reset(seed=self._seeds[0])
+        self._reset_seeds()  # a seed serves once, or every `learn` would replay the same episodes
+        self._reset_options()
+        return seen
 
-    def step_async(self, actions: Any) -> None:
+    def step_async(self, actions: np.ndarray) -> None:
         self.actions = actions
 
-    def step_wait(self) -> Any:
-        seen, reward, ended, *_ = self.env.step(self.actions)
-        return seen, reward, ended, [{} for _ in ended]
+    def step_wait(self) -> VecEnvStepReturn:
+        seen, reward, ended, _, info = self.env.step(self.actions)
+        infos = [{"value": x, "TimeLimit.truncated": False} for x in info["value"]]
+        for i in np.flatnonzero(ended):
+            infos[i]["terminal_observation"] = info["final_obs"][i]
+        return seen, reward.astype(np.float32), ended, infos
 
-    def get_attr(self, name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.env, name)] * self.num_envs
+    def close(self) -> None:
+        self.env.close()
 
-    close = set_attr = env_method = env_is_wrapped = lambda *_, **__: []
+    # One environment holds all episodes, so these four reach them all at once.
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        setattr(self.env, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        result = getattr(self.env, method_name)(*args, **kwargs)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
 
 
 def main(episodes: int, scenario: fimtorch.Scenario) -> tuple[float, float]:

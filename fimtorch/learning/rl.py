@@ -1,6 +1,7 @@
 """The way into reinforcement learning, which imports Gymnasium only when it is asked for."""
 
 import importlib.util
+from enum import Enum
 from typing import Any
 
 from fimtorch.errors import InputError
@@ -9,7 +10,12 @@ from fimtorch.scenarios.scenario import Scenario
 
 
 def make_env(
-    source: Scenario | Problem, scheme: str | None = None, *, steps: int = 1, num_envs: int | None = None
+    source: Scenario | Problem,
+    scheme: str | None = None,
+    *,
+    steps: int = 1,
+    num_envs: int | None = None,
+    autoreset_mode: Enum | str | None = None,
 ) -> Any:
     """A `gymnasium.Env` in which each episode is a new drop, and an action sets the whole surface.
 
@@ -27,9 +33,17 @@ def make_env(
         scheme: As for a solver.
         steps: The actions in one episode. With several, the agent also sees its last.
         num_envs: Gives a `gymnasium.vector.VectorEnv` of so many episodes, which are computed as one batch.
+        autoreset_mode: When that resets an episode that has ended: a `gymnasium.vector.AutoresetMode`, or
+            its value. The default is "SameStep". Some of Gymnasium's wrappers need "NextStep".
     """
     if importlib.util.find_spec("gymnasium") is None:
         raise InputError('make_env: needs Gymnasium; install it with pip install ".[rl]"')
     from fimtorch.learning.environment import Episode, Episodes
 
-    return Episode(source, scheme, steps) if num_envs is None else Episodes(source, scheme, steps, num_envs)
+    if num_envs is not None:
+        return Episodes(
+            source, scheme, steps, num_envs, "SameStep" if autoreset_mode is None else autoreset_mode
+        )
+    if autoreset_mode is not None:
+        raise InputError("autoreset_mode: has no effect without num_envs")
+    return Episode(source, scheme, steps)
