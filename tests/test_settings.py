@@ -189,6 +189,23 @@ def test_a_missing_font_gets_one_warning(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "sweep", "result"),
+    [
+        ("solve", ["drops=0,2,-1", "schemes=[none]"], "none.npz"),
+        ("train", ["model.layers=0,1,-1", "model=unfolded_bcd", "experiment=smoke"], "report.json"),
+    ],
+)
+def test_a_multirun_goes_on_after_a_refusal_and_lists_it(name, sweep, result):
+    done = run(name, "-m", *sweep, "out=out")
+    assert done.returncode == 1
+    assert Path("out/1", result).exists()
+    listed = done.stderr.partition("error: these runs were refused:\n")[2].splitlines()
+    key = sweep[0].partition("=")[0]
+    assert [line.split()[1:3] for line in listed] == [["0:", f"{key}=0"], ["2:", f"{key}=-1"]]
+
+
+@pytest.mark.slow
 def test_help_explains_the_keys_and_a_multirun_labels_its_tables():
     text = run("solve", "--help").stdout
     assert all(

@@ -82,9 +82,12 @@ class _OwnFilesFirst(SearchPathPlugin):
 
 
 def run_command(name: str, job: Callable[[Settings], object]) -> None:
-    """Compose conf/NAME.yaml with the command line, and hand it to `job` as plain values."""
+    """Compose conf/NAME.yaml with the command line, and hand it to `job` as plain values.
 
+    A multirun goes on after a refused combination, and lists those at its end.
+    """
     composed = False
+    refused: list[str] = []
     Plugins.instance().register(_OwnFilesFirst)
 
     @hydra.main(config_path=str(CONF), config_name=name, version_base="1.3")
@@ -94,18 +97,29 @@ def run_command(name: str, job: Callable[[Settings], object]) -> None:
         _show_warnings_plainly()
         signal.signal(signal.SIGINT, signal.default_int_handler)  # a parent shell may have disabled it
         signal.signal(signal.SIGTERM, _terminate)
-        if HydraConfig.get().mode == RunMode.MULTIRUN:
-            print(
-                f"\nRun {HydraConfig.get().job.num}: {' '.join(HydraConfig.get().overrides.task)}", flush=True
-            )
+        runtime = HydraConfig.get()
+        label = ""
+        if runtime.mode == RunMode.MULTIRUN:
+            label = f"Run {runtime.job.num}: {' '.join(runtime.overrides.task)}"
+            print(f"\n{label}", flush=True)
+
+        def refuse(message: str) -> None:
+            # Another launcher gives each run a process of its own, which only its status can speak for.
+            if not label or runtime.runtime.choices["hydra/launcher"] != "basic":
+                _fail(message)
+            print(f"error: {message}", file=sys.stderr)
+            refused.append(label)
+
         try:
             with explaining_memory():
                 job(_resolve(name, config))
         except InputError as error:
-            _fail(str(error))
+            refuse(str(error))
         except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-            _fail(f"{error.filename or 'out'}: {error.strerror or error}" + f". {_RESUME}" * full)
+            message = f"{error.filename or 'out'}: {error.strerror or error}"
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                _fail(f"{message}. {_RESUME}")
+            refuse(message)
         except KeyboardInterrupt:
             _fail(f"interrupted. {_RESUME}", 130)
         except _Terminated:
@@ -124,6 +138,8 @@ def run_command(name: str, job: Callable[[Settings], object]) -> None:
         if composed:
             raise
         _fail(explain_refusal(error))
+    if refused:
+        _fail("\n  ".join(["these runs were refused:", *refused]))
 
 
 def _resolve(name: str, composed: DictConfig) -> Settings:
