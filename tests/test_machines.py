@@ -1,5 +1,6 @@
 """Debuggers, forks, damaged caches and small memories."""
 
+import shutil
 import subprocess
 import sys
 from concurrent.futures import Future
@@ -8,7 +9,7 @@ from pathlib import Path
 import numba
 import pytest
 import torch
-from helpers import ENVIRONMENT, small
+from helpers import ENVIRONMENT, ROOT, small
 
 from fimtorch import BCD, InputError, Joint, Scenario
 from fimtorch.model import chunks
@@ -69,6 +70,31 @@ def test_an_emptied_cache_file_is_replaced(suffix):
     (file,) = Path(cache).rglob(f"*.{suffix}")
     file.write_bytes(b"")
     assert ["Compiling" in python(code, NUMBA_CACHE_DIR=cache).stderr for _ in range(2)] == [True, False]
+
+
+# Root may write anywhere, so the program itself refuses every file in the folder.
+READ_ONLY = """
+import os, sys
+def refuse(event, arguments):
+    if event == "open" and str(arguments[0]).startswith(os.environ["NUMBA_CACHE_DIR"]):
+        if arguments[2] & (os.O_WRONLY | os.O_RDWR):
+            raise PermissionError(arguments[0])
+sys.addaudithook(refuse)
+"""
+
+
+@pytest.mark.slow
+def test_a_read_only_cache_is_used_unless_it_is_damaged():
+    shutil.copytree(ROOT / "fimtorch", "fimtorch", ignore=shutil.ignore_patterns("__pycache__"))
+    code = "from fimtorch.solvers.compiled.catalogue import load\nload('formulas', 'float64')"
+    cache = Path("cache").absolute()
+
+    def compiles(preamble):
+        return "Compiling" in python(preamble + code, NUMBA_CACHE_DIR=str(cache)).stderr
+
+    assert [compiles(""), compiles(READ_ONLY)] == [True, False]
+    next(cache.rglob("*.nbc")).write_bytes(b"")
+    assert [compiles(READ_ONLY), compiles(READ_ONLY)] == [True, False]  # into the next writable folder
 
 
 def test_warm_up_loads_the_kernels_of_every_stage(monkeypatch):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from fimtorch.solvers.compiled.average import solver as average
 from fimtorch.solvers.compiled.bcd import solver as bcd
+from fimtorch.solvers.compiled.cache import allow_read_only
 from fimtorch.solvers.compiled.free import asking, climb, job
 from fimtorch.solvers.compiled.goal import AnyGoal
 from fimtorch.solvers.compiled.group import solver as group
@@ -44,5 +45,6 @@ KERNELS = {  # the slowest to compile come first
 
 def load(name: str, real: str) -> Entry:
     """From the cache on disk, or else from the compiler."""
+    allow_read_only()
     kernel = KERNELS[name]
     return entry(kernel.solve, kernel.job, real, name, kernel.variants)
