@@ -93,8 +93,10 @@ def test_a_read_only_cache_is_used_unless_it_is_damaged():
         return "Compiling" in python(preamble + code, NUMBA_CACHE_DIR=str(cache)).stderr
 
     assert [compiles(""), compiles(READ_ONLY)] == [True, False]
-    next(cache.rglob("*.nbc")).write_bytes(b"")
+    (file,) = cache.rglob("*.nbc")
+    file.write_bytes(b"")
     assert [compiles(READ_ONLY), compiles(READ_ONLY)] == [True, False]  # into the next writable folder
+    assert not file.read_bytes()
 
 
 def test_warm_up_loads_the_kernels_of_every_stage(monkeypatch):
