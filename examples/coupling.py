@@ -10,17 +10,22 @@ import fimtorch
 
 @dataclass
 class Coupled(fimtorch.Response):
-    """Each element also scatters what the others send to it: Θ = (I − diag(theta)·S)⁻¹·diag(theta)."""
+    """The elements exchange power on the way in and on the way out: Θ = U·diag(theta)·U.
+
+    U = (I + jX)⁻¹·(I − jX), where X has the mutual reactances. X is real and symmetric, so U is unitary,
+    and the surface gives out just what it takes in, at any spacing.
+    """
 
     name = "coupled"
 
-    strength: float = 0.1  # |S| between elements half a wavelength apart
+    strength: float = 0.1  # |X| between elements half a wavelength apart
 
     def matrix(self, theta: Tensor, positions: Tensor, behind: bool) -> Tensor:
         eye = torch.eye(theta.shape[1], device=theta.device)
         distance = ((positions[:, :, None] - positions[:, None]).square().sum(3) + eye).sqrt()
-        coupling = (1 - eye) * self.strength / (2 * distance) * torch.exp(-2j * torch.pi * distance)
-        return torch.linalg.solve(eye - theta[..., None] * coupling, torch.diag_embed(theta))
+        reactance = (1 - eye) * self.strength / (2 * distance) * torch.cos(2 * torch.pi * distance)
+        mixing = torch.linalg.solve(eye + 1j * reactance, eye - 1j * reactance)
+        return (mixing * theta[:, None]) @ mixing
 
 
 if __name__ == "__main__":

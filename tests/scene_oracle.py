@@ -19,28 +19,43 @@ class Drop:
         return len(self.arrays[f"{name}__positions"])
 
     def hop(self, source, sink):
-        """From the source's input to the sink's, or zeros."""
+        """From the source's input to the sink's, or zeros. An input has the front, and then the back."""
         a, link = self.arrays, f"{source}__{sink}__"
-        response = a.get(f"{source}__response", np.ones(self.size(source)))
+        paths = []
         if link + "matrix" in a:
-            return a[link + "matrix"] @ (np.diag(response) if response.ndim == 1 else response)
-        total = np.zeros((self.size(sink), self.size(source)), complex)
+            paths.append(
+                (a[link + "matrix"], *(a.get(f"{link}{x}_side", 1) for x in ("departure", "arrival")))
+            )
         for gain, out, into in zip(
             *(a.get(link + x, []) for x in ("gain", "departure", "arrival")), strict=True
         ):
-            own = response[int(out[0] < 0)] if self.keys[source].get("response") == "star" else response
             ends = (
                 np.exp(2j * np.pi * a[f"{name}__positions"] @ way)
                 for name, way in ((sink, into), (source, out))
             )
-            total += gain * np.outer(*ends) @ (np.diag(own) if own.ndim == 1 else own)
-        return total
+            paths.append((gain * np.outer(*ends), out[0], into[0]))
+        total = np.zeros((2, self.size(sink), 2 * self.size(source)), complex)
+        for matrix, out, into in paths:
+            total[int(into < 0 and self.is_star(sink))] += matrix @ self.response(source, out < 0)
+        return total.reshape(2 * self.size(sink), -1)
+
+    def is_star(self, name):
+        return self.keys[name].get("response") == "star"
+
+    def response(self, name, behind):
+        x = self.arrays.get(f"{name}__response", np.ones(self.size(name)))
+        if self.is_star(name):
+            r, t = x
+            back = abs(r) * np.exp(1j * (np.pi + 2 * np.angle(t) - np.angle(r)))
+            return np.hstack([np.diag(x) for x in ((t, back) if behind else (r, t))])
+        return np.hstack([np.diag(x) if x.ndim == 1 else x, np.zeros((len(x), len(x)))])
 
     def between(self, source, sink):
         others = [name for name in self.surfaces if name not in (source, sink)]
         routes = (x for count in range(len(others) + 1) for x in itertools.permutations(others, count))
         hops = ([self.hop(*x) for x in itertools.pairwise([source, *route, sink])] for route in routes)
-        return sum(np.linalg.multi_dot([np.eye(self.size(sink)), *x[::-1]]) for x in hops)
+        total = sum(np.linalg.multi_dot([np.eye(2 * self.size(sink)), *x[::-1]]) for x in hops)
+        return total[: self.size(sink), : self.size(source)]
 
     def arriving(self, sink):
         """The covariance at an aperture of each user's streams, and of each other amplifier's noise."""

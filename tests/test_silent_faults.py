@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import fimtorch
 from fimtorch import Hardware, InputError, InputWarning, Joint
-from fimtorch.solvers import memory
+from fimtorch.model import capacity
 
 PRICED = "class Priced(fimtorch.Objective):\n"
 EDITS = {
@@ -151,9 +151,9 @@ def test_the_memory_limit_of_a_batch_job_is_found(tmp_path, monkeypatch):
     (job / "memory.max").write_text("123456\n")
     (job / "step_0" / "memory.max").write_text("max\n")
     (tmp_path / "own").write_text("0::/slurm/job_7/step_0\n")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
-    assert memory.capacity.__wrapped__() == 123456
+    monkeypatch.setattr(capacity, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(capacity, "_OWN_CGROUPS", tmp_path / "own")
+    assert capacity.capacity.__wrapped__() == 123456
 
 
 @pytest.mark.filterwarnings("error::fimtorch.InputWarning")

@@ -14,7 +14,7 @@ from fimtorch.files import check_version
 from fimtorch.io.antennas import antennas_in, shape_per_user, stored_shape, to_channel, to_file, with_antennas
 from fimtorch.io.arrays import Array, ArrayFile, Shapes, inspect_arrays, names_in, write_arrays
 from fimtorch.io.optional import GROUPS, HARDWARE, data_in, in_groups, optional_arrays
-from fimtorch.io.scene import holds_scene, load_scene, scene_arrays
+from fimtorch.io.scene import holds_scene, load_scene, scene_arrays, version_of
 from fimtorch.io.site import warn_if_unlit
 from fimtorch.io.tensors import drops_first, full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
 from fimtorch.model import draws
@@ -29,8 +29,9 @@ from fimtorch.model.transmit import TransmitChannel
 
 # Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Version 3 adds `_SINCE_3`
 # and soundings. Version 4 adds `spacing`, `data`, `group_subcarriers` and scenes.
+# Version 5 adds the sides of a scene's matrices, and `power_from_stations`.
 # A case is written in the earliest version that holds it.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _ANGLES = ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation")
 _PATHS = ("in_gain", "out_gain", *_ANGLES)
 _TRANSMIT = ("tx_gain", "tx_azimuth", "tx_elevation")
@@ -284,7 +285,7 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         >>> fimtorch.save_case("case.mat", problem)
     """
     if isinstance(problem, Scene):
-        write_arrays(Path(path), scene_arrays(problem) | {"format_version": FORMAT_VERSION})
+        write_arrays(Path(path), scene_arrays(problem) | {"format_version": version_of(problem)})
         return
     if type(problem.channel) not in (PathChannel, MatrixChannel, TransmitChannel, Sounding):
         raise InputError(f"save_case: a case file cannot hold a {type(problem.channel).__name__}")
@@ -309,7 +310,7 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         3 if arrays.keys() & {*_SINCE_3, *SOUNDED} else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
     )
     version = (
-        FORMAT_VERSION
+        4
         if "spacing" in problem.channel.settings or problem.data or "group_subcarriers" in arrays
         else version
     )

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from fimtorch.io.arrays import ArrayFile, inspect_arrays, names_in, read_string
 from fimtorch.io.optional import GROUPS, HARDWARE, data_in, in_groups, is_data, optional_arrays
 from fimtorch.io.tensors import to_scalar, to_tensor
 from fimtorch.model import draws
-from fimtorch.model.axes import AXES
 from fimtorch.model.hardware import Hardware
+from fimtorch.model.scene.aperture import EMPTY, FROM_STATIONS
+from fimtorch.model.scene.channel import PATHS, SIDES
 from fimtorch.model.scene.layout import Layout
 from fimtorch.model.scene.scene import LEVELS, Scene
 
@@ -56,16 +58,29 @@ def _named_arrays(file: ArrayFile, ranks: dict[str, int]) -> dict[str, Tensor]:
     for name, x in file.load().items():
         part = name.rpartition("__")[2]
         shape = x.shape + (1,) * (ranks.get(name, _RANKS.get(part, 0)) - x.ndim) * file.from_matlab
-        is_real = part in ("departure", "arrival", "positions")
+        shape = (x.size,) if part in SIDES and x.size == max(x.shape, default=1) else shape
+        is_real = part in ("departure", "arrival", "positions", *SIDES)
         tensors[name] = to_tensor(name if is_real else "W", x, shape)
     return tensors
 
 
+def _is_of_link(name: str) -> bool:
+    return name.strip("_").count("__") == 2
+
+
+def _set_arrays(path: Path, names: Iterable[str]) -> ArrayFile:
+    """Those of these arrays that the file has, other than MATLAB's [] for one that is unset."""
+    file = inspect_arrays(path, list(names))
+    return replace(file, shapes={name: x for name, x in file.shapes.items() if x not in EMPTY})
+
+
 def load_scene(path: Path, seed: int | None) -> Scene:
     names, apertures = names_in(inspect_arrays(path, ())), apertures_in(path)
-    links = _named_arrays(inspect_arrays(path, [name for name in names if name.count("__") == 2]), {})
-    arrays, options = inspect_arrays(path, _OPTIONAL).load(), dict[str, Any]()
-    drops = max((len(x) for x in links.values() if x.ndim), default=1)
+    _warn_of_unread(path, names)
+    links = _named_arrays(_set_arrays(path, filter(_is_of_link, names)), {})
+    arrays = _set_arrays(path, _OPTIONAL).load()
+    options: dict[str, Any] = {}
+    drops = max((len(x) for name, x in links.items() if x.ndim and not name.endswith(SIDES)), default=1)
     for name in arrays.keys() & {*LEVELS, "theta0", "keys"}:
         x = to_tensor(name, arrays[name], arrays[name].shape)
         if x.numel() % drops or (x.shape[:1] != (drops,) and name != "keys"):
@@ -75,23 +90,37 @@ def load_scene(path: Path, seed: int | None) -> Scene:
         options["keys"] = draws.drop_keys(drops, seed or 0)
     hardware: Any = {name: to_scalar(name, arrays[name]) for name in HARDWARE if name in arrays}
     scene = Scene.of(apertures, links, hardware=Hardware(**hardware), data=data_in(path, drops), **options)
-    _warn_of_unread(path, (x for x in names if x not in (*links, *arrays) and not is_data(x)))
+    if "theta0" in arrays and not scene.layout.surfaces:
+        warn(f"{path}: theta0: has no effect, since the scene has no surface")
     if (grouped := in_groups(scene, arrays)).groups:
         grouped.check()
     assert isinstance(grouped, Scene)
     return grouped
 
 
-def _warn_of_unread(path: Path, others: Iterable[str]) -> None:
-    names = list(others)
-    near = near_misses(names, (*_OPTIONAL, APERTURES, "format_version"))
-    for name in (x for x in names if x in near or x in AXES or x == "role" or "__" in x.strip("_")):
-        hint = (
-            f"did you mean {near[name]}?"
-            if name in near
-            else "a link's arrays have names such as FROM__TO__gain"
-        )
-        warn(f"{path}: {name}: is not read; {hint}")
+def _warn_of_unread(path: Path, names: Iterable[str]) -> None:
+    """Name every array that has no effect. A name that begins with # or __ is MATLAB's own."""
+    known = (*_OPTIONAL, APERTURES, "format_version")
+    unread = [
+        x for x in names if not (x in known or _is_of_link(x) or is_data(x) or x.startswith(("#", "__")))
+    ]
+    near, by_hint = near_misses(unread, known), dict[str, list[str]]()
+    for name in unread:
+        if name in near:
+            hint = f"did you mean {near[name]}?"
+        elif name.lower().endswith((*PATHS, "matrix", "side")):
+            hint = "a link's arrays have names such as FROM__TO__gain, with double underscores"
+        else:
+            hint = f"a scene file has only {APERTURES}, links, data__NAME, and {', '.join(_OPTIONAL)}"
+        by_hint.setdefault(hint, []).append(name)
+    for hint, some in by_hint.items():
+        warn(f"{path}: {', '.join(some)}: {'is' if len(some) == 1 else 'are'} not read; {hint}")
+
+
+def version_of(scene: Scene) -> int:
+    """The earliest format version that holds the scene."""
+    has_sides = any(name.endswith(SIDES) for name in scene.channel.arrays())
+    return 5 if has_sides or any(FROM_STATIONS in x.keys for x in scene.layout.surfaces) else 4
 
 
 def scene_arrays(scene: Scene) -> dict[str, Any]:
@@ -122,7 +151,10 @@ def _text(keys: dict[str, Any]) -> str:
 
 def design_arrays(layout: Layout, W: Tensor, theta: Tensor, d: Tensor) -> dict[str, Any]:
     parts = {name: x.numpy(force=True) for name, x in layout.unpack(W, theta, d).items()}
-    return parts | {APERTURES: _text(layout.keys())}
+    keys = layout.keys()
+    for own in keys.values():
+        own.pop(FROM_STATIONS, None)  # it is no part of a design, and earlier releases would refuse it
+    return parts | {APERTURES: _text(keys)}
 
 
 def design_in(path: Path) -> tuple[Layout, dict[str, Tensor]]:

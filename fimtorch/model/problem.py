@@ -264,6 +264,10 @@ class Problem:
             return x
         return x[..., :: self.user_antennas, :].repeat_interleave(self.user_antennas, -2)
 
+    def without_surfaces(self) -> Self:
+        """The problem under the scheme `none`, where no surface takes any of the stations' power."""
+        return self
+
     def ungrouped(self) -> Self:
         return self.replace(groups=None) if self.groups else self
 

@@ -1,7 +1,8 @@
 """The apertures of a `SceneScenario`: where each stands, and the keys that a `Scene` takes."""
 
+import math
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,30 +10,38 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_choice, check_number, naming
+from fimtorch.errors import InputError, check_choice, check_keys, check_number, naming
 from fimtorch.model import draws
-from fimtorch.model.scene.aperture import KINDS, Aperture
+from fimtorch.model.roles import Roles
+from fimtorch.model.scene.active import Active
+from fimtorch.model.scene.aperture import FROM_STATIONS, KINDS, Aperture, check_name, known_keys
+from fimtorch.scenarios.entries import Entries, Layer, Typed
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.layout import scatter_users
 from fimtorch.scenarios.rays import Placed, array_axes, frame, frame_along, user_axes
 from fimtorch.scenarios.scenario import as_values, watts
 
 FACING = ("facing_azimuth_deg", "facing_elevation_deg", "roll_deg")
+LEVELS = ("power", "power_dbm", "noise", "noise_dbm")
+RIVALS = ((["power"], ["power_dbm"], ["power_share"]), (["noise"], ["noise_dbm"]), (FACING, ["axis"]))
+_OF_A_SCENARIO = ("position", "radius", "axis", *FACING, "power_dbm", "noise_dbm", "power_share")
 
 
 @dataclass
 class Spot:
-    """One aperture."""
+    """One aperture, where it stands."""
 
-    keys: dict[str, Any]  # those of a `Scene`
+    aperture: Aperture  # without the levels; a surface that takes a share has the power 0
     placed: Placed
     position: Float[Tensor, "B 3"]  # of its centre, in metres
-    weight: Tensor | float
-    share: float  # of the stations' total power, if it is a surface that takes one
+    levels: dict[str, Tensor]  # a station's or a user's `power` and `noise` in watts, and its `weight`
+    role: int
+    share: float | None  # of the stations' total power, if it is a surface that takes one
+    turned_by: list[str]  # the keys that the user gave for its frame
 
     @property
     def kind(self) -> str:
-        return self.keys["kind"]
+        return self.aperture.kind
 
 
 def _usual(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, Any]]:
@@ -58,7 +67,8 @@ def _usual(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, 
         apertures[f"u{b * count + k}"] = {
             "kind": "user",
             "served_by": [f"b{b}"],
-            "drawn": (places[:, b, k], weights[:, b, k]),
+            "position": places[:, b, k],
+            "weight": weights[:, b, k],
             "axis": axes[b, k],
             "noise_dbm": v["noise_dbm"].expand(cells, count)[b, k],
             "role": scenario.roles.codes[b][k],
@@ -66,73 +76,170 @@ def _usual(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, 
     return apertures
 
 
-def place(scenario: Geometric, changes: Mapping[str, Any], keys: Int[Tensor, " B"]) -> dict[str, Spot]:
+def place(
+    scenario: Geometric, changes: Mapping[str, Any] | None, keys: Int[Tensor, " B"], uplink: bool
+) -> dict[str, Spot]:
     """`changes` has keys by an aperture's name, or by a kind for all of that kind. None removes them."""
-    for name, given in changes.items():
-        if not (given is None or isinstance(given, Mapping)):
-            raise InputError(
-                f"scenario.apertures.{name}: found {given!r}, expected keys with values, or null"
-            )
-    usual, spots = _usual(scenario, keys), {}
-    for name in {**usual, **changes}:
-        if name in KINDS or (own := changes.get(name, {})) is None:
-            if name not in (*KINDS, *usual):
-                raise InputError(
-                    f"scenario.apertures.{name}: found null, which removes only {', '.join(usual)};"
-                    " delete the key, as with ~KEY"
-                )
-            continue
+    entries, usual = Entries("scenario.apertures", changes, RIVALS), _usual(scenario, keys)
+    spots = {}
+    for name in {**usual, **entries.given}:
+        check_name(name)
         with naming(f"scenario.apertures.{name}"):
-            kind = own.get("kind", usual.get(name, {}).get("kind"))
-            check_choice("kind", kind, KINDS)
-            if (of_kind := changes.get(kind, {})) is not None or name not in usual:
-                spots[name] = _spot(
-                    scenario, name, usual.get(name, {}) | dict(of_kind or {}) | dict(own), keys
+            if entries.is_null(name) and name not in (*KINDS, *usual):
+                raise InputError(
+                    f"found null, which removes only {', '.join(usual)}; delete the key, as with ~KEY"
                 )
+            if name in KINDS and "kind" in entries.layer(name):
+                check_choice("kind", entries.layer(name)["kind"].value, [name])
+            if name in KINDS or entries.is_null(name):
+                continue
+            if name in entries.given or not entries.is_null(usual[name]["kind"]):
+                stated = _stated(scenario, entries, usual, name, uplink)
+                for key in ("position", "weight"):  # null gives a usual aperture back the scenario's
+                    if key in usual.get(name, ()) and key in stated and stated[key].value is None:
+                        stated[key] = Typed(usual[name][key])
+                spots[name] = _spot(scenario, name, stated, keys, uplink)
+    entries.warn_of_unused()
     return spots
 
 
-def _spot(scenario: Geometric, name: str, given: dict[str, Any], keys: Int[Tensor, " B"]) -> Spot:
-    v, kind = scenario._values(), given["kind"]
-    ours: dict[str, dict[str, Any]] = {
+def _stated(
+    scenario: Geometric, entries: Entries, usual: Mapping[str, dict[str, Any]], name: str, uplink: bool
+) -> Layer:
+    """An aperture's keys. In an uplink, a user also gets the power and the noise of its station."""
+    own, defaults = entries.layer(name), usual.get(name, {})
+    kind = str(own["kind"].value if "kind" in own else defaults.get("kind"))
+    check_choice("kind", kind, KINDS)
+    grids: dict[str, dict[str, Any]] = {
         "station": {"ny": scenario.antennas},
         "surface": {"ny": scenario.ny, "nz": scenario.nz, "spacing": scenario.spacing, "moves": "normal"},
         "user": {"ny": scenario.user_antennas},
     }
-    given = {key: x for key, x in (ours[kind] | given).items() if x is not None}
+    defaults = grids[kind] | {
+        key: x for key, x in defaults.items() if key == "position" or defaults["kind"] == kind
+    }
+    if uplink and kind == "station":
+        layers = (entries.layer(x, lambda key: key not in LEVELS) for x in (kind, name))
+        return entries.merged({key: x for key, x in defaults.items() if key not in LEVELS}, *layers)
+    if not (uplink and kind == "user"):
+        return entries.merged(defaults, entries.layer(kind), own)
+
+    typed = (entries.layer(kind) | own).get("served_by")
+    served = typed.value if typed else defaults.get("served_by")
+    station = str(served[0] if isinstance(served, Sequence) and not isinstance(served, str) else served)
+    defaults |= {key: x for key, x in usual.get(station, {}).items() if key == "power_dbm"}
+    by_kind, by_name = (entries.layer(x, lambda key: key in LEVELS) for x in ("station", station))
+    return entries.merged(defaults, by_kind, entries.layer(kind), by_name, own)
+
+
+def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"], uplink: bool) -> Spot:
+    given = {key: x.value for key, x in stated.items() if x.value is not None}
+    typed = [key for key in given if stated[key].entry]
     given |= {key: _own_class(key, given[key]) for key in ("moves", "response") if "." in str(given.get(key))}
+    kind, known = given["kind"], known_keys(given)
+    if uplink and kind != "surface":
+        known = [key for key in known if key not in LEVELS] + ["power", "noise"] * (kind == "user")
+    _check_keys(kind, typed, known)
 
-    position, weight = given.pop("drawn", (None, 1.0))
-    if position is None or "position" in given:
-        centre = as_values("position", given.pop("position", None), [[3]], -1e8, 1e8)
-        radius = as_values("radius", given.pop("radius", 0), [[]], 0, 1e8)
-        position = scatter_users(draws.subkeys(keys, name), centre[None], radius, 1, scenario.user_region)[
-            :, 0, 0
-        ]
-    axis = given.pop("axis", v["surface"].new_tensor([0, 1, 0]))
-    if kind == "surface" or given.keys() & FACING:
-        angles = (as_values(x, given.pop(x, v[x] * (kind == "surface")), [[]], -720, 720) for x in FACING)
-        turned = frame(*(x.deg2rad() for x in angles))
-    else:
-        turned = frame_along(array_axes("axis", axis, 1)[0])
+    position = _position(scenario, given, "position" in typed, draws.subkeys(keys, name))
+    turned = _frame(scenario, given)
+    share = given.get("power_share")
+    levels: dict[str, Tensor] = {
+        key: _level(scenario, given, key) for key in ("power", "noise") if key in known and kind != "surface"
+    }
+    own = {key: x for key, x in given.items() if key not in (*_OF_A_SCENARIO, *levels)}
+    if kind == "surface":
+        own |= _of_an_amplifier(scenario, given)
+    if kind == "user":
+        weight = own.pop("weight", 1.0)
+        if "weight" in typed:
+            own["weight"] = weight = as_values("weight", weight, [[]], 0, 1e30)
+        levels["weight"] = torch.as_tensor(weight, dtype=torch.float64).expand(len(keys))
+    removed = {key: None for key in stated if key not in (*given, *_OF_A_SCENARIO)}
+    own |= {key: x for key, x in _of_a_movement(scenario, name, own).items() if key not in own}
+    aperture = Aperture.checked(name, removed | own)
+    role = Roles.of("role", aperture.keys.get("role"), 1, 1).codes[0][0]
+    placed = Placed.of(turned, aperture.keys, centred=True)
+    return Spot(
+        aperture, placed, position, levels, role, share, [key for key in typed if key in ("axis", *FACING)]
+    )
 
-    share, active = given.pop("power_share", 0) if kind == "surface" else 0, given.get("response") == "active"
-    check_number("power_share", share, 0, 0.999)
-    if share and given.keys() & {"power", "power_dbm"}:
-        raise InputError("power_share: has no effect beside a power")
-    for key, needed in (("power", kind == "station"), ("noise", kind == "user" or active)):
-        if f"{key}_dbm" in given or needed:
-            dbm = as_values(
-                f"{key}_dbm", given.pop(f"{key}_dbm", v[f"{key}_dbm"].flatten()[0]), [[]], -250, 200
-            )
-            given.setdefault(key, watts(dbm))
+
+def _check_keys(kind: str, typed: list[str], known: list[str]) -> None:
+    """Refuse a key that this aperture has no use for. `known` has those that it takes in a `Scene`."""
+    if kind == "surface":
+        for key in (
+            key for key in typed if key in (*LEVELS, "power_share") and key.partition("_")[0] not in known
+        ):
+            raise InputError(f"{key}: has no effect on a passive surface; it needs response: active")
+    more = [
+        "power_share" if kind == "surface" else "axis",
+        *(f"{x}_dbm" for x in ("power", "noise") if x in known),
+    ]
+    check_keys(
+        "", typed, [key for key in (*known, "position", "radius", *FACING, *more) if key != FROM_STATIONS]
+    )
+
+
+def _position(
+    scenario: Geometric, given: Mapping[str, Any], is_typed: bool, keys: Int[Tensor, " B"]
+) -> Float[Tensor, "B 3"]:
+    if (
+        not is_typed and "position" in given and given["position"].ndim == 2
+    ):  # a usual user's is drawn already
+        if "radius" in given:
+            raise InputError("radius: needs a position beside it; or set scenario.user_radius")
+        return given["position"]
+    centre = as_values("position", given.get("position"), [[3]], -1e8, 1e8)
+    radius = as_values("radius", given.get("radius", 0), [[]], 0, 1e8)
+    return scatter_users(keys, centre[None], radius, 1, scenario.user_region)[:, 0, 0]
+
+
+def _frame(scenario: Geometric, given: Mapping[str, Any]) -> Float[Tensor, "3 3"]:
+    is_surface = given["kind"] == "surface"
+    if not is_surface and given.keys().isdisjoint(FACING):
+        return frame_along(array_axes("axis", given.get("axis", [0, 1, 0]), 1)[0])
+    v = scenario._values()
+    return frame(*(as_values(x, given.get(x, v[x] * is_surface), [[]], -720, 720).deg2rad() for x in FACING))
+
+
+def _level(scenario: Geometric, given: Mapping[str, Any], key: str) -> Float[Tensor, ""]:
+    """A power or a noise in watts, which may be given in dBm, or else is the scenario's."""
+    in_dbm = f"{key}_dbm"
+    if key not in given:
+        dbm = given[in_dbm] if in_dbm in given else scenario._values()[in_dbm].flatten()[0]
+        return watts(as_values(in_dbm, dbm, [[]], -250, 200))
+    level = as_values(key, given[key], [[]], -math.inf, 1e30)
+    if level < 0 or (level == 0 and key == "noise" and given["kind"] == "user"):
+        raise InputError(f"{key}: found {level:g}, expected a positive number of watts; {in_dbm} takes dBm")
+    return level
+
+
+def _of_an_amplifier(scenario: Geometric, given: Mapping[str, Any]) -> dict[str, Any]:
+    """A surface's `power` and `noise` in watts, if it has them."""
+    is_active = given.get("response") in ("active", Active)
+    found: dict[str, Any] = {}
+    if "power_share" in given:
+        check_number("power_share", given["power_share"], 0, 0.999)
+        found |= {"power": 0, FROM_STATIONS: True}
+    elif given.keys() & {"power", "power_dbm"}:
+        found["power"] = _level(scenario, given, "power")
+    elif is_active:
+        raise InputError("power: missing; an active surface needs it in watts, or power_dbm, or power_share")
+    if is_active or given.keys() & {"noise", "noise_dbm"}:
+        found["noise"] = _level(scenario, given, "noise")
+    return found
+
+
+def _of_a_movement(scenario: Geometric, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults for a movement's keys, which follow from the scenario's `d_max`."""
     if given.get("moves") == "normal":
-        given.setdefault("d_max", scenario.d_max)
-    grid = Aperture.of(name, {key: given.get(key) for key in ("kind", "ny", "nz", "spacing")})
-    if given.get("moves") == "plane":
-        given.setdefault("region", [(n - 1) * grid.spacing + 2 * scenario.d_max for n in (grid.ny, grid.nz)])
-        given.setdefault("min_distance", min(grid.spacing, 0.5))
-    return Spot(given, Placed.of(turned, given, centred=True), position, given.pop("weight", weight), share)
+        return {"d_max": scenario.d_max}
+    if given.get("moves") != "plane":
+        return {}
+    grid = Aperture.checked(name, {key: given.get(key) for key in ("kind", "ny", "nz", "spacing")})
+    region = [(n - 1) * grid.spacing + 2 * scenario.d_max for n in (grid.ny, grid.nz)]
+    return {"region": region, "min_distance": min(grid.spacing, 0.5)}
 
 
 def _own_class(key: str, path: object) -> object:

@@ -1,40 +1,40 @@
 """Random drops of a scene whose apertures are placed in metres."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import torch
-from jaxtyping import Complex, Int
+from jaxtyping import Bool, Float, Inexact, Int
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_choice, check_keys, naming
+from fimtorch.errors import InputError, check_choice, naming, warn
 from fimtorch.model import draws
+from fimtorch.model.axes import MAX_DROP_ENTRIES
+from fimtorch.model.capacity import check_memory
 from fimtorch.model.elements import amplitude_of
 from fimtorch.model.hardware import SPEED_OF_LIGHT
 from fimtorch.model.problem import Problem
-from fimtorch.model.roles import Role, Roles
 from fimtorch.model.scene.aperture import Aperture
+from fimtorch.model.scene.channel import SIDES
+from fimtorch.model.scene.passivity import between_surfaces, warn_of_link_gains
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.tensors import phasor
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.layout import path_gain
 from fimtorch.scenarios.placement import Spot, place
 from fimtorch.scenarios.rays import scene_link
-from fimtorch.scenarios.scenario import as_values
 from fimtorch.scenarios.variation import joined
+from fimtorch.scenarios.wiring import OF_PATHS, USUAL_LINKS, Ends, wire
 
-Ends = tuple[str, str]
+Link = dict[str, Tensor]
 
-# The links that exist unless they are blocked, by the kinds of their ends, as `Geometric` names them.
-USUAL_LINKS = {
-    ("station", "surface"): "in_gain",
-    ("surface", "user"): "out_gain",
-    ("station", "user"): "direct",
-}
-LINK_KEYS = ("paths", "rician_db", "blockage", "spread_deg", "exponent", "loss_db", "diffraction")
+PATH_ENTRIES = 4  # complex numbers that a path's gain and directions take
+DRAWING_COPIES = 5  # of a link, which exist while it is drawn
+IN_PLANE = 1e-9  # wavelengths from an aperture's plane, which rounding errors explain
+_SWAPPED = dict(zip(SIDES, SIDES[::-1], strict=True))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -50,7 +50,7 @@ class SceneScenario(Geometric):
 
     Args:
         apertures: Keys by an aperture's name, or by a kind for all of that kind. None removes them.
-        links: Keys by FROM__TO, where each is a name or a kind. None blocks the link.
+        links: Keys by FROM__TO, where each is a name or a kind. None blocks the link. A name beats a kind.
         uplink: Whether the users send, each within `power_dbm`, to stations with linear receivers.
     """
 
@@ -69,72 +69,78 @@ class SceneScenario(Geometric):
     def draw(self, drops: int, seed: int = 0, *, first: int = 0) -> Scene:
         """Drops `first` to `first + drops − 1`. A link's draws depend on the drop and its names alone."""
         keys = self._keys(drops, seed, first)
-        spots = place(self, self.apertures or {}, keys)
-        links = {ends: self._link(ends, spots, own, keys) for ends, own in self._stated_links(spots).items()}
-        spots, links = self._reversed(spots, links) if self.uplink else (spots, links)
+        self._check_size(len(keys))
+        spots = place(self, self.apertures, keys, self.uplink)
+        stated = wire(self, self.links, spots)
+        _warn_of_idle_frames(spots, stated)
+        links = {ends: self._link(ends, spots, own, keys) for ends, own in stated.items()}
+        spots, links = _reversed(spots, links) if self.uplink else (spots, links)
 
-        stations, users = ([x for x in spots.values() if x.kind == kind] for kind in ("station", "user"))
-        power, noise = (_levels(some, key) for some, key in ((stations, "power"), (users, "noise")))
-        for x in (x for x in spots.values() if x.share):
-            x.keys["power"] = x.share * power.sum().item()
-        if (shared := sum(x.share for x in spots.values())) >= 1:
+        power, noise = _levels(spots, "station", "power"), _levels(spots, "user", "noise")
+        shares = {name: x.share for name, x in spots.items() if x.share is not None}
+        if (shared := sum(shares.values())) >= 1:
             raise InputError(f"scenario.apertures: power_share adds up to {shared:g}, expected less than 1")
-        weights = [torch.as_tensor(x.weight, dtype=torch.float64).expand(drops) for x in users]
-        return Scene.of(
-            {name: x.keys for name, x in spots.items()},
+        budgets = {name: {"power": share * power.sum().item()} for name, share in shares.items()}
+        scene = Scene.of(
+            {name: x.aperture.keys | budgets.get(name, {}) for name, x in spots.items()},
             links,
             power=(1 - shared) * power,
             noise=noise[None],
-            weights=self.groups.spread(torch.stack(weights, 1)[:, None]) if users else 1,
+            weights=self.groups.spread(_levels(spots, "user", "weight").expand(drops, -1)[:, None]),
             keys=self.groups.spread(keys),
             groups=self.groups,
         )
+        # These links are in physical units, so those at stations and users must be passive too.
+        checked = between_surfaces(scene.channel)
+        warn_of_link_gains(scene.channel, (ends for ends in links if ends not in checked))
+        return scene
 
-    def _stated_links(self, spots: Mapping[str, Spot]) -> dict[Ends, Mapping[str, Any]]:
-        """The keys of each link that exists. A later entry of `links` adds to an earlier one."""
-        pairs = list(itertools.permutations(spots, 2))
-        found: dict[Ends, Any] = {x: {} for x in pairs if (spots[x[0]].kind, spots[x[1]].kind) in USUAL_LINKS}
-        for name, x in spots.items():
-            if self.hidden_targets and Roles.of("role", x.keys.get("role"), 1, 1).having(Role.TARGET):
-                found = {
-                    ends: own
-                    for ends, own in found.items()
-                    if ends[1] != name or spots[ends[0]].kind != "station"
-                }
-        for name, given in (self.links or {}).items():
-            with naming(f"scenario.links.{name}"):
-                source, _, sink = str(name).partition("__")
-                named = [
-                    x
-                    for x in pairs
-                    if source in (x[0], spots[x[0]].kind) and sink in (x[1], spots[x[1]].kind)
-                ]
-                if not named:
-                    raise InputError(
-                        f"names no link; expected FROM__TO, of the kinds or of {', '.join(spots)}"
-                    )
-                if not (given is None or isinstance(given, Mapping)):
-                    raise InputError(f"found {given!r}, expected keys with values, or null")
-                check_keys("", given or {}, LINK_KEYS)
-                found |= {x: None if given is None else (found.get(x) or {}) | dict(given) for x in named}
-        return {ends: own for ends, own in found.items() if own is not None}
+    @cached_property
+    def _link_entries(self) -> dict[Ends, int]:
+        """The complex numbers of each link in one drop."""
+        spots, entries = place(self, self.apertures, self._keys(1, 0, 0), self.uplink), {}
+        for ends, own in wire(self, self.links, spots).items():
+            source, sink = (spots[name] for name in ends)
+            paths = own.get(
+                "paths", getattr(self, f"{_usual_link(source, sink).removesuffix('_gain')}_paths")
+            )
+            matrix = source.aperture.elements * sink.aperture.elements
+            entries[ends] = matrix if own.get("diffraction") else PATH_ENTRIES * (int(paths) + 1)
+        return entries
+
+    def _check_size(self, drops: int) -> None:
+        """Refuse links that do not fit in memory, before any is drawn."""
+        if not (entries := self._link_entries):
+            return
+        ends, total = max(entries, key=entries.__getitem__), sum(entries.values())
+        name, advice = f"scenario.links.{'__'.join(ends)}", "take fewer elements or paths"
+        if total > (limit := MAX_DROP_ENTRIES // 2):  # a solver holds each matrix twice
+            raise InputError(
+                f"{name}: with the other links it has {total:,} entries in one drop; the limit is {limit:,};"
+                f" {advice}"
+            )
+        needed = drops * (self.groups.size * total + DRAWING_COPIES * entries[ends])
+        check_memory(
+            f"{name}: with the other links, {drops:,} drops of it", needed, f"{advice}, or fewer drops"
+        )
 
     def _link(
         self, ends: Ends, spots: Mapping[str, Spot], own: Mapping[str, Any], drops: Int[Tensor, " B"]
-    ) -> dict[str, Tensor]:
+    ) -> Link:
         source, sink = (spots[name] for name in ends)
         offset, keys = sink.position - source.position, draws.subkeys(drops, "__".join(ends))
-        link = USUAL_LINKS.get((source.kind, sink.kind), "in_gain")
+        loss = 10 ** (-torch.as_tensor(own.get("loss_db", 0), dtype=torch.float64) / 20)
+        link = _usual_link(source, sink)
+        side = link.removesuffix("_gain")
         with naming(f"scenario.links.{'__'.join(ends)}"):
-            loss = 10 ** (-as_values("loss_db", own.get("loss_db", 0), [[]], -100, 300) / 20)
             if own.get("diffraction"):
-                check_keys("beside diffraction, ", own, ("diffraction", "loss_db"))
-                return {"matrix": self.groups.spread(loss * self._diffraction(source, sink))}
-            side = link.removesuffix("_gain")
+                arrays = self._diffraction(source, sink)
+                arrays["matrix"] = loss * arrays["matrix"]
+                return {part: self.groups.spread(x) for part, x in arrays.items()}
             changes = {
                 f"{side}_{key}" if key in ("paths", "exponent") else key: x
                 for key, x in own.items()
-                if key not in ("loss_db", "diffraction")
+                if key in OF_PATHS
             }
             model = (
                 Geometric(**{f.name: getattr(self, f.name) for f in fields(Geometric)} | changes)
@@ -142,20 +148,13 @@ class SceneScenario(Geometric):
                 else self
             )
 
-        rays, v = (
-            model._rays(keys, link, offset, lambda name, *shape: draws.complex_normal(keys, name, *shape)),
-            model._values(),
-        )
+        rays = model._rays(keys, link, offset, lambda name, *shape: draws.complex_normal(keys, name, *shape))
+        v = model._values()
         gain = rays.gain * loss * path_gain(offset, v["gain_at_1m_db"], v[f"{side}_exponent"]).sqrt()[:, None]
         for x, way in ((source, rays.departure), (sink, rays.arrival)):
-            if x.kind == "surface":  # a surface that transmits has its pattern on both sides
-                cosine, two_sided = (
-                    way @ x.placed.frame[0],
-                    Aperture.of("x", _response_of(x)).response.two_sided,
-                )
-                gain = gain * amplitude_of(
-                    self.element_amplitude, cosine.abs() if two_sided and x is source else cosine
-                )
+            if x.kind == "surface":
+                clear, gain = gain.any(1), gain * self._pattern(x, way)
+                _warn_of_facing(ends, x, clear & ~gain.any(1))
         rays = replace(rays, gain=gain)
 
         turns = []
@@ -170,70 +169,94 @@ class SceneScenario(Geometric):
         rays = rays.varied(joined(len(keys), *turns)) if turns else rays
         return scene_link(rays, source.placed, sink.placed)
 
-    def _diffraction(self, source: Spot, sink: Spot) -> Complex[Tensor, "B sink source"]:
+    def _pattern(self, surface: Spot, ways: Float[Tensor, "B P 3"]) -> Inexact[Tensor, "B P"]:
+        """An element's amplitude gain along each path. A surface that transmits has it on both sides."""
+        cosine = ways @ surface.placed.frame[0]
+        return amplitude_of(
+            self.element_amplitude, cosine.abs() if surface.aperture.response.two_sided else cosine
+        )
+
+    def _diffraction(self, source: Spot, sink: Spot) -> Link:
         """The Rayleigh-Sommerfeld formula, as An et al. (2023) use it between the layers of a metasurface."""
-        grids = [
-            Aperture.of("x", {key: x.keys.get(key) for key in ("kind", "ny", "nz", "spacing")})
-            for x in (source, sink)
-        ]
         first, second = (
             x.position[:, None] / self._values()["wavelength"]
-            + (grid.rest() - x.placed.centre) @ x.placed.frame
-            for x, grid in zip((source, sink), grids, strict=True)
+            + (x.aperture.rest() - x.placed.centre) @ x.placed.frame
+            for x in (source, sink)
         )
         ways = second[:, :, None] - first[:, None]
         if not (distance := ways.norm(dim=3)).all():
             raise InputError("diffraction: two elements are at the same place")
-        area = grids[0].spacing ** 2 * (ways @ source.placed.frame[0]).abs() / distance**2
-        return area * (1 / (math.tau * distance) + 1j) * phasor(-math.tau * distance)
-
-    def _reversed(
-        self, spots: dict[str, Spot], links: dict[Ends, dict[str, Tensor]]
-    ) -> tuple[dict[str, Spot], dict[Ends, dict[str, Tensor]]]:
-        """Each user becomes a station, with a receiver of its own that is a copy of its station's array."""
-        new, names = {}, {name: [] if x.kind == "station" else [name] for name, x in spots.items()}
-        for name, x in spots.items():
-            if x.kind == "station" and "moves" in x.keys:
-                raise InputError(
-                    f"scenario.uplink: {name} cannot move, since each user has a copy of its array"
-                )
-            if x.kind == "surface":
-                if Aperture.of("x", _response_of(x)).response.two_sided:
-                    raise InputError(
-                        f"scenario.uplink: {name} has two sides, which only tell paths apart as they leave"
-                    )
-                new[name] = x
-            elif x.kind == "user":
-                served = Aperture.of(name, x.keys).served_by
-                check_choice(
-                    f"scenario.uplink: the station of {name}",
-                    ", ".join(served),
-                    [b for b, y in spots.items() if y.kind == "station"],
-                )
-                station, own = (
-                    spots[served[0]],
-                    {key: x.keys[key] for key in ("noise", "role") if key in x.keys},
-                )
-                grid = {key: y for key, y in x.keys.items() if key not in (*own, "served_by")}
-                new[name] = replace(x, keys=grid | {"kind": "station", "power": station.keys["power"]})
-                keys = station.keys | own | {"kind": "user", "served_by": [name], "power": None}
-                new[receiver := f"{served[0]}_{name}"] = replace(station, keys=keys, weight=x.weight)
-                names[served[0]].append(receiver)
-        swapped = {"gain": "gain", "departure": "arrival", "arrival": "departure"}
-        return new, {
-            (sink, copy): {part: link[swapped[part]] if part in swapped else x.mT for part, x in link.items()}
-            for (source, sink), link in links.items()
-            for copy in names[source]
-        }
+        depth = (ways @ source.placed.frame[0]).abs()
+        _warn_of_facing((source.aperture.name, sink.aperture.name), source, depth.amax((1, 2)) < IN_PLANE)
+        area = source.aperture.spacing**2 * depth / distance**2
+        link = {"matrix": area * (1 / (math.tau * distance) + 1j) * phasor(-math.tau * distance)}
+        for x, other, side in zip((source, sink), (sink, source), SIDES, strict=True):
+            if x.aperture.response.two_sided:
+                link[side] = torch.where((other.position - x.position) @ x.placed.frame[0] < 0, -1.0, 1.0)
+        return link
 
     def fading_blocks(self, problem: Problem, blocks: int, correlation: float, stream: str) -> Problem:
         raise InputError("fading.blocks: has no model for a scene; state the blocks as groups of your own")
 
 
-def _levels(spots: list[Spot], key: str) -> Tensor:
-    return torch.stack([as_values(key, x.keys[key], [[]], 0, 1e30) for x in spots] or [torch.ones(())])
+def _usual_link(source: Spot, sink: Spot) -> str:
+    """The link of `Geometric` whose settings it takes."""
+    return USUAL_LINKS.get((source.kind, sink.kind), "in_gain")
 
 
-def _response_of(surface: Spot) -> dict[str, Any]:
-    """Its keys, with a power where it has only a share so far."""
-    return surface.keys | ({"power": 0} if surface.share else {})
+def _levels(spots: Mapping[str, Spot], kind: str, key: str) -> Float[Tensor, "*B apertures"]:
+    return torch.stack([x.levels[key] for x in spots.values() if x.kind == kind] or [torch.ones(())], -1)
+
+
+def _warn_of_facing(ends: Ends, turned: Spot, dark: Bool[Tensor, " B"]) -> None:
+    if 2 * dark.sum() > len(dark):
+        name = turned.aperture.name
+        drops = "every drop" if dark.all() else "most drops"
+        warn(
+            f"scenario.links.{'__'.join(ends)}: is all zeros in {drops},"
+            f" since {name} does not face {ends[ends[0] == name]}; turn it with facing_azimuth_deg,"
+            " or block the link with null"
+        )
+
+
+def _warn_of_idle_frames(spots: Mapping[str, Spot], links: Mapping[Ends, Mapping[str, Any]]) -> None:
+    """Warn of keys that turn a single isotropic element."""
+    radiating = {source for (source, _), own in links.items() if own.get("diffraction")}
+    for name, x in spots.items():
+        is_point = x.kind != "surface" and x.aperture.elements == 1 and not x.aperture.movement
+        for key in x.turned_by if is_point and name not in radiating else ():
+            warn(f"scenario.apertures.{name}: {key}: has no effect on a single element that does not move")
+
+
+def _transposed(link: Link) -> Link:
+    if "matrix" in link:
+        return {_SWAPPED.get(part, part): x.mT if part == "matrix" else x for part, x in link.items()}
+    return link | {"departure": link["arrival"], "arrival": link["departure"]}
+
+
+def _reversed(
+    spots: Mapping[str, Spot], links: Mapping[Ends, Link]
+) -> tuple[dict[str, Spot], dict[Ends, Link]]:
+    """Each user becomes a station, with a receiver of its own that is a copy of its station's array."""
+    stations = [name for name, x in spots.items() if x.kind == "station"]
+    copies = {name: [] if name in stations else [name] for name in spots}
+    new = {}
+    for name, x in spots.items():
+        if x.kind == "station" and x.aperture.movement:
+            raise InputError(f"scenario.uplink: {name} cannot move, since each user has a copy of its array")
+        if x.kind == "surface":
+            new[name] = x
+        elif x.kind == "user":
+            station = ", ".join(map(str, x.aperture.served_by))
+            check_choice(f"scenario.uplink: aperture {name}: served_by", station, stations)
+            heard = {key: x.aperture.keys.get(key) for key in ("role", "weight")}
+            sender = x.aperture.keys | dict.fromkeys((*heard, "served_by")) | {"kind": "station"}
+            new[name] = replace(x, aperture=Aperture.of(name, sender))
+            receiver = spots[station].aperture.keys | heard | {"kind": "user", "served_by": [name]}
+            copies[station].append(copy := f"{station}_{name}")
+            new[copy] = replace(spots[station], aperture=Aperture.of(copy, receiver), levels=x.levels)
+    for name in (name for name in stations if not copies[name]):
+        warn(f"scenario.apertures.{name}: serves no user, so it is no part of the uplink")
+    return new, {
+        (sink, copy): _transposed(link) for (source, sink), link in links.items() for copy in copies[source]
+    }

@@ -1,5 +1,7 @@
 """From what a solver found to physical units."""
 
+from dataclasses import replace
+
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -60,3 +62,16 @@ def score_design(
             )
         outcome = Outcome(Design(unit_beams(W, power), theta, d), iterations, converged)
         return score_outcome(outcome, task.actual.double(), power)
+
+
+@torch.no_grad()
+def backed_off(task: Task, found: RankedSolution) -> RankedSolution:
+    """The answer with its design `realised`, and scored again. It comes last, so no stage sees the truth."""
+    if not task.backs_off:
+        return found
+    new = score_design(task, *task.realised(found.W, found.theta, found.d), found.iterations, found.converged)
+    history = found.history
+    if history is not None:
+        history = torch.where(history == history[:, -1:], new.value[:, None], history)
+    scores = {name: getattr(new, name) for name in ("theta", "rates", "wsr", "value", "feasible")}
+    return replace(found, history=history, **scores)

@@ -1,7 +1,7 @@
 """One call of a solver, checked: what a stage is asked to do."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from jaxtyping import Float
@@ -10,11 +10,12 @@ from torch import Tensor
 from fimtorch.errors import InputError, naming
 from fimtorch.model.axes import match_axes, require
 from fimtorch.model.ensemble import Posterior, Samples
-from fimtorch.model.feasible import FeasibleSet, Phases
+from fimtorch.model.feasible import Beams, FeasibleSet, Phases, Shape, Triple
 from fimtorch.model.groups import Groups
 from fimtorch.model.padding import alike
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
+from fimtorch.model.scene.scene import Scene
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import TensorLike, as_tensor
@@ -53,6 +54,8 @@ class Task(Record):
         problem.check()
         if truth is not None:
             _check_truth(truth, problem, moves=shape is not None or allowed.scheme.shape != "flat")
+        if allowed.scheme.phases == "off":
+            problem, truth = problem.without_surfaces(), truth and truth.without_surfaces()
         if shape is not None:
             given = as_tensor("shape", shape).to(problem.device)
             match_axes({"d": given.shape}, problem.sizes)
@@ -97,6 +100,18 @@ class Task(Record):
     def stands_alone(self) -> bool:
         """Whether a drop's own channel tells which of two designs is better."""
         return self.posterior is None and not self.groups and self.antennas == 1
+
+    def realised(self, W: Beams, theta: Phases, d: Shape) -> Triple:
+        """The design as the hardware runs it: on the true channel, an amplifier backs off to its budget."""
+        if self.backs_off:
+            routes = cast("Scene", self.actual).double().channel.routes().displaced(d)
+            theta = routes.amplify(theta, W[:, 0], self.groups.of_phases.largest)[0]
+        return W, theta, d
+
+    @property
+    def backs_off(self) -> bool:
+        layout = self.problem.channel.scene_layout
+        return bool(self.truth is not None and layout and layout.amplifiers and self.scheme.phases != "off")
 
     def regrouped(self, groups: Groups) -> Self:
         return replace(self, allowed=replace(self.allowed, groups=groups))

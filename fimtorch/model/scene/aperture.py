@@ -2,13 +2,13 @@
 
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_choice, check_integer, check_keys, check_number, naming
+from fimtorch.errors import InputError, check_choice, check_integer, check_keys, check_number, naming, warn
 from fimtorch.model.axes import LIMITS, SPACING, SPACING_RANGE
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.scene.movement import Movement, Rest
@@ -16,12 +16,15 @@ from fimtorch.model.scene.normal import Normal
 from fimtorch.model.scene.response import Response
 from fimtorch.model.stations import grid_positions
 
+FROM_STATIONS = "power_from_stations"  # whether the stations have given up an amplifier's power
+
 # Per kind: the axis that limits its elements, and its own keys.
 KINDS = {
     "station": ("M", ("power",)),
-    "surface": ("N", ("response", "phase_bits")),
+    "surface": ("N", ("response", "phase_bits", FROM_STATIONS)),
     "user": ("R", ("noise", "served_by", "weight", "role")),
 }
+EMPTY = ((0,), (0, 0))  # the shapes of MATLAB's []
 _GRID = ("kind", "ny", "nz", "spacing", "moves")
 _OF_A_FIM = ("shape_levels", "max_slope")
 
@@ -43,25 +46,27 @@ class Aperture:
 
     @classmethod
     def of(cls, name: str, given: Mapping[str, Any]) -> Self:
-        if not isinstance(name, str) or not re.fullmatch(r"[^_.]+(_[^_.]+)*", name):
-            raise InputError(f"apertures: found the name {name!r}, expected one with no dot and no double _")
+        check_name(name)
         with naming(f"aperture {name}"):
             if not isinstance(given, Mapping):
                 raise InputError(f"found {str(given)[:60]!r}, expected keys with values, such as kind")
-            return cls._checked(name, {key: _plain(x) for key, x in given.items() if x is not None})
+            return cls.checked(name, given)
 
     @classmethod
-    def _checked(cls, name: str, keys: dict[str, Any]) -> Self:
-        check_choice("kind", keys.get("kind"), KINDS)
-        (axis, own), ny, nz = KINDS[keys["kind"]], keys.get("ny", 1), keys.get("nz", 1)
+    def checked(cls, name: str, given: Mapping[str, Any]) -> Self:
+        """`of`, for a caller that has checked the name, and puts it in front of any complaint."""
+        keys = {key: _plain(x) for key, x in given.items() if not is_unset(x)}
+        for key in _of_no_aperture([key for key in given if key not in keys]):
+            warn(f"aperture {name}: {key}: is no key of any aperture, so unsetting it has no effect")
+        check_keys("", keys, known_keys(keys))
+        check_choice(FROM_STATIONS, keys.get(FROM_STATIONS, False), (True, False))
+        axis = KINDS[keys["kind"]][0]
+        ny, nz = keys.get("ny", 1), keys.get("nz", 1)
         check_integer("ny", ny, 1, LIMITS[axis])
         check_integer("nz", nz, 1, LIMITS[axis] // ny)
         check_number("spacing", keys.get("spacing", SPACING), *SPACING_RANGE)
 
-        moves = _find("moves", keys["moves"], Movement) if "moves" in keys else None
-        responds = _find("response", keys.get("response", Response), Response)
-        fim = _OF_A_FIM if moves and issubclass(moves, Normal) else ()
-        check_keys("", keys, [*_GRID, *own, *fim, *_parameters(moves), *_parameters(responds)])
+        moves, responds = _classes(keys)
         keys |= {
             key: kind.name for key, kind in (("moves", moves), ("response", responds)) if kind and key in keys
         }
@@ -73,7 +78,7 @@ class Aperture:
             ny,
             nz,
             float(keys.get("spacing", SPACING)),
-            moves and _built(moves, keys),
+            _built(moves, keys) if moves else None,
             _built(responds, keys),
             tuple(served) if isinstance(served, list | tuple) else (served,),
             Hardware(*(keys.get(key) for key in ("phase_bits", *_OF_A_FIM))),
@@ -102,10 +107,46 @@ class Aperture:
         )
 
 
+def check_name(name: object) -> None:
+    if not isinstance(name, str) or not re.fullmatch(r"[^_.]+(_[^_.]+)*", name):
+        raise InputError(f"apertures: found the name {name!r}, expected a text with no dot and no double _")
+
+
+def is_unset(value: object) -> bool:
+    """Whether it is None, or the [] that MATLAB writes for a field with no value."""
+    shape = (
+        (len(value),)
+        if isinstance(value, Sequence) and not isinstance(value, str)
+        else getattr(value, "shape", ())
+    )
+    return value is None or shape in EMPTY
+
+
+def known_keys(keys: Mapping[str, Any]) -> list[str]:
+    """The keys that an aperture of this kind, movement and response takes."""
+    check_choice("kind", _plain(keys.get("kind")), KINDS)
+    moves, responds = _classes(keys)
+    fim = _OF_A_FIM if moves and issubclass(moves, Normal) else ()
+    return [*_GRID, *KINDS[keys["kind"]][1], *fim, *_parameters(moves), *_parameters(responds)]
+
+
+def _of_no_aperture(keys: list[str]) -> list[str]:
+    """Those of the keys that no kind, movement or response takes."""
+    fixed = {*_GRID, *_OF_A_FIM}.union(*(own for _, own in KINDS.values()))
+    classes = (*Movement.named.values(), *Response.named.values())
+    return [key for key in keys if key not in fixed and not any(key in _parameters(x) for x in classes)]
+
+
+def _classes(keys: Mapping[str, Any]) -> tuple[type[Movement] | None, type[Response]]:
+    moves = _find("moves", keys["moves"], Movement) if "moves" in keys else None
+    response = keys.get("response", Response) if keys["kind"] == "surface" else Response
+    return moves, _find("response", response, Response)
+
+
 def _plain(value: Any) -> Any:
     """NumPy's numbers as Python's, and a whole number that MATLAB wrote as 4.0 as an integer."""
     value = value.tolist() if hasattr(value, "tolist") and not isinstance(value, type) else value
-    if isinstance(value, list | tuple):
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
         return [_plain(x) for x in value]
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
@@ -113,7 +154,7 @@ def _plain(value: Any) -> Any:
 def _find(key: str, given: object, base: Any) -> Any:
     if isinstance(given, type) and issubclass(given, base):
         return given
-    check_choice(key, given, base.named)
+    check_choice(key, _plain(given), base.named)
     return base.named[given]
 
 

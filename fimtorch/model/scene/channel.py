@@ -10,6 +10,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_choice, check_integer, naming
 from fimtorch.model.axes import LIMITS, require
+from fimtorch.model.capacity import check_memory
 from fimtorch.model.channel import Channel
 from fimtorch.model.scene.aperture import Aperture
 from fimtorch.model.scene.layout import Layout
@@ -17,6 +18,9 @@ from fimtorch.model.scene.routes import Link, Routes
 from fimtorch.model.tensors import TensorLike, as_tensor
 
 PATHS = ("gain", "departure", "arrival")
+SIDES = ("departure_side", "arrival_side")  # of a matrix at a two-sided surface, per drop
+SIDE_CODES = {"front": 1.0, "behind": -1.0}
+SETTING_COPIES = 4  # of theta, which a scene holds while it draws and checks its start
 UNIT_LENGTH = 1e-3  # by which a direction may miss it: a file may keep four digits
 
 
@@ -27,15 +31,26 @@ class SceneChannel(Channel):
     scene_layout: Layout
 
     def __init__(self, *, scene_layout: Layout, **links: Any) -> None:
-        arrays = {name: as_tensor(name, x) for name, x in links.items() if name not in self.derived}
-        self.ends, self.order = _checked(scene_layout, arrays)
+        given = {name: x for name, x in links.items() if name not in self.derived}
+        arrays = {name: as_tensor(name, x) for name, x in given.items() if not name.endswith(SIDES)}
         double = any(x.dtype not in (torch.float32, torch.complex64) for x in arrays.values())
+        like = next((x for x in arrays.values() if x.ndim), torch.ones(1))
+        arrays |= {name: _side(name, x, like) for name, x in given.items() if name.endswith(SIDES)}
+        self.ends, self.order = _checked(scene_layout, arrays)
         real = torch.float64 if double else torch.float32
-        arrays = {n: x.to(real if n.endswith(PATHS[1:]) else real.to_complex()) for n, x in arrays.items()}
+        arrays = {
+            n: x.to(real if n.endswith((*PATHS[1:], *SIDES)) else real.to_complex())
+            for n, x in arrays.items()
+        }
         super().__init__(scene_layout=scene_layout, **arrays)
 
     def _complete(self, arrays: dict[str, Tensor], settings: dict[str, Any]) -> dict[str, int]:
         like, sizes = next(x for x in arrays.values() if x.is_complex()), settings["scene_layout"].sizes
+        check_memory(
+            f"the responses of {', '.join(settings['scene_layout'].in_theta)} in {len(like):,} drops",
+            SETTING_COPIES * len(like) * sizes["N"],
+            "take fewer drops or elements, or a smaller group",
+        )
         arrays["direct"] = like.detach().new_zeros(()).expand(len(like), 1, 1, sizes["K"], sizes["M"])
         return dict(sizes)
 
@@ -56,7 +71,7 @@ class SceneChannel(Channel):
         }
 
     def routes(self) -> Routes:
-        """At rest."""
+        """The routes with every element at rest."""
         return Routes.of(self.scene_layout, self.order, self.scene_links)
 
     def forward(self, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"]) -> Complex[Tensor, "B 1 1 K M"]:
@@ -72,8 +87,11 @@ class SceneChannel(Channel):
         return found
 
     def check_values(self) -> None:
-        """Refuse a direction that is no unit vector. A path with the gain 0 may have any."""
+        """Refuse a direction that is no unit vector, unless its gain is 0, and a side that is not ±1."""
         for (source, sink), link in self.scene_links.items():
+            for end in link.keys() & SIDES:
+                name = f"link {source} to {sink}: {end}"
+                require(name, link[end], link[end].abs() == 1, "1 for the front, or -1 for behind")
             for end in PATHS[1:] if "gain" in link else ():
                 x, y, z = link[end].detach().unbind(2)
                 length = (x * x + y * y + z * z).sqrt()
@@ -105,6 +123,17 @@ class SceneChannel(Channel):
 
     def extra_repr(self) -> str:
         return f"B={self.sizes['B']}, {', '.join(self.scene_layout.apertures)}"
+
+
+def _side(name: str, given: object, like: Tensor) -> Float[Tensor, " B"]:
+    """A side's code in each drop, from a word or a code for all drops or for each."""
+    words = [given] if isinstance(given, str) else given
+    if isinstance(words, list | tuple) and all(isinstance(x, str) for x in words):
+        for word in words:
+            check_choice(name, word, SIDE_CODES)
+        given = [SIDE_CODES[x] for x in words]
+    codes = as_tensor(name, given).to(like.device)
+    return codes.reshape(1).expand(len(like)) if codes.numel() == 1 else codes
 
 
 def _checked(layout: Layout, arrays: Mapping[str, Tensor]) -> tuple[dict[Any, list[str]], list[Aperture]]:
@@ -139,12 +168,15 @@ def _checked(layout: Layout, arrays: Mapping[str, Tensor]) -> tuple[dict[Any, li
 
 
 def _check_link(source: Aperture, sink: Aperture, link: Link, drops: int) -> None:
-    if link.keys() not in ({"matrix"}, set(PATHS)):
+    if link.keys() - SIDES != {"matrix"} and link.keys() != set(PATHS):
         raise InputError(f"found {', '.join(link)}, expected either gain, departure and arrival, or matrix")
     if "matrix" in link:
-        shapes = {"matrix": [drops, sink.elements, source.elements]}
-        if source.response.two_sided:
-            raise InputError(f"found a matrix, but {source.name} needs paths to tell its front from its back")
+        shapes = {"matrix": [drops, sink.elements, source.elements]} | {x: [drops] for x in SIDES}
+        if source.response.two_sided and SIDES[0] not in link:
+            raise InputError(
+                f"{SIDES[0]}: missing; {source.name} has two sides, so a matrix that leaves it needs"
+                " 1 for the front, or -1 for behind"
+            )
     else:
         paths = link["gain"].shape[-1] if link["gain"].ndim else 0
         check_integer("the number of its paths", paths, 1, LIMITS["P"])
@@ -152,5 +184,6 @@ def _check_link(source: Aperture, sink: Aperture, link: Link, drops: int) -> Non
     for name, x in link.items():
         if list(x.shape) != shapes[name]:
             raise InputError(f"{name}: found shape {list(x.shape)}, expected {shapes[name]}, the drops first")
-        if name in PATHS[1:] and x.is_complex():
-            raise InputError(f"{name}: found complex numbers, expected unit vectors")
+        if name in (*PATHS[1:], *SIDES) and x.is_complex():
+            expected = "1 or -1" if name in SIDES else "unit vectors"
+            raise InputError(f"{name}: found complex numbers, expected {expected}")

@@ -15,7 +15,8 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_choice, check_integer, naming
 from fimtorch.model.axes import LIMITS
-from fimtorch.model.scene.aperture import KINDS, Aperture
+from fimtorch.model.capacity import check_memory
+from fimtorch.model.scene.aperture import FROM_STATIONS, KINDS, Aperture
 from fimtorch.model.tensors import TensorLike, abs2, as_tensor
 
 MOST_SURFACES = 64
@@ -53,6 +54,7 @@ class Layout:
         self.served = [(x, station) for x in self.users for station in x.served_by]
         self.movers = [x for x in self.apertures.values() if x.movement]
         self.amplifiers = [x for x in self.surfaces if x.response.amplifies]
+        self.borrowers = [x for x in self.amplifiers if x.keys.get(FROM_STATIONS)]
         self.user_antennas = max(x.elements for x in self.users)
         self.antennas = _slices({x.name: x.elements for x in self.stations})
         self.receivers = {
@@ -155,7 +157,10 @@ class Layout:
         streams = W.flatten(1, -2)
         parts = {f"{name}__positions": self.positions(x, d) for name, x in self.apertures.items()}
         for x in self.surfaces:
-            parts[f"{x.name}__response"] = x.response.stored(theta[:, self.in_theta[x.name]], x.elements)
+            name, own = f"{x.name}__response", theta[:, self.in_theta[x.name]]
+            entries = len(own) * x.response.stored(own[:0], x.elements).shape[1:].numel()
+            check_memory(name, entries, "take fewer drops or elements")
+            parts[name] = x.response.stored(own, x.elements)
         for x, station in self.served:
             parts[f"{station}__{x.name}__W"] = streams[:, self.receivers[x.name], self.antennas[station]].mT
         return parts
@@ -199,5 +204,9 @@ def _setting_size(surface: Aperture) -> int:
     with naming(f"aperture {surface.name}"):
         phases = torch.ones(0, surface.elements, dtype=torch.complex64)  # of no drop, so it takes no memory
         size = surface.response.of_phases(phases).shape[1]
-        check_integer("the numbers of its response", size, 1, LIMITS["N"])
+        if not 1 <= size <= LIMITS["N"]:
+            raise InputError(
+                f"the numbers of its response: found {size:,}, expected 1 to {LIMITS['N']:,};"
+                " take fewer elements, or a smaller group"
+            )
     return size

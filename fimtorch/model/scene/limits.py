@@ -44,6 +44,7 @@ class SceneLimits(FeasibleSet):
     @classmethod
     def of(cls, problem: Problem, scheme: str | Scheme | None = None) -> Self:
         free, layout, like = find_scheme(scheme, problem), problem.channel.scene_layout, problem.power
+        problem = problem.without_surfaces() if free.phases == "off" else problem
         own = [x.limited_by(problem.hardware) for x in layout.apertures.values()]
         coarsest = Hardware(
             min((x.phase_bits for x in own if x.phase_bits), default=None),

@@ -28,7 +28,7 @@ class Response:
 
     name: ClassVar[str] = "phases"
     named: ClassVar[dict[str, type["Response"]]] = {}
-    two_sided: ClassVar[bool] = False  # whether paths that leave behind the surface meet another Θ
+    two_sided: ClassVar[bool] = False  # whether paths that pass through the surface meet another Θ
     has_phases: ClassVar[bool] = True  # whether each entry of theta is an element's, with a phase of its own
     noise: float  # watts that each element adds before it amplifies; only a response with `power` has it
     power: float  # watts that the surface may send
@@ -59,9 +59,20 @@ class Response:
         Args:
             theta: The setting. It is 0 where the scheme removes the surface, and Θ must then be 0 too.
             positions: Of the elements, in wavelengths.
-            behind: Whether it is for the paths that leave behind a `two_sided` surface.
+            behind: Whether it is for the paths that pass from the front of a `two_sided` surface to its back.
+                Those that pass the other way meet its transpose.
         """
         return theta
+
+    def back_reflection(self, theta: Setting, positions: Float[Tensor, "B N 3"]) -> Tensor:
+        """Θ for the paths that stay behind a `two_sided` surface. By default both sides reflect alike."""
+        return self.matrix(theta, positions, False)
+
+    def back_term(
+        self, back: Complex[Tensor, "*S N"], through: Complex[Tensor, "*S N"]
+    ) -> Complex[Tensor, "*S N"]:
+        """For a jump: what the back's term adds to the front's, once the term `through` is turned real."""
+        return back
 
     def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
         """The least and the most step in each variable beside the phases. A step of 1 is like a radian."""

@@ -1,8 +1,10 @@
 """Every route from the stations to the users, by sweeps forwards and backwards through the surfaces.
 
 All stations together are one node, all users another, and each surface is one. Signals are rows.
+What arrives behind a two-sided surface is kept apart from what arrives in front, as a second inlet.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +12,12 @@ from functools import cached_property, reduce
 from typing import NamedTuple, Self
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
 from fimtorch.errors import InputError
+from fimtorch.model.capacity import check_memory
 from fimtorch.model.record import Record
 from fimtorch.model.scene.aperture import Aperture
 from fimtorch.model.scene.layout import Layout
@@ -25,7 +28,7 @@ STATIONS, USERS = "__stations", "__users"  # no aperture can have these names
 ENTRIES_AT_ONCE = 300_000  # of the terms on a grid, so that they stay in the cache
 
 Rows = Complex[Tensor, "B J _"]
-Link = Mapping[str, Tensor]  # `matrix`; or `gain`, `departure` and `arrival`
+Link = Mapping[str, Tensor]  # `matrix`, with any sides; or `gain`, `departure` and `arrival`
 Limit = Callable[[Aperture, Tensor, Float[Tensor, "B N"]], Tensor]  # of a setting, given what arrives
 
 
@@ -36,10 +39,15 @@ class Bundle(Record):
     source: str
     sink: str
     behind: bool  # whether they leave behind a two-sided surface
+    from_behind: bool  # whether they arrive behind one
     out_of: Complex[Tensor, "B source P"] | None  # None if `into` is the channel itself
     into: Complex[Tensor, "B sink P"]  # with the gains
     departure: Float[Tensor, "B 3 P"]  # radians per wavelength
     arrival: Float[Tensor, "B 3 P"]
+
+    @property
+    def inlet(self) -> str:
+        return _inlet(self.sink, self.from_behind)
 
     def leaving(self, sent: Rows) -> Rows:
         """What goes down each path."""
@@ -48,6 +56,20 @@ class Bundle(Record):
     def ending(self, taken: Rows | None) -> Rows:
         """What the users hear of each path. `taken` is what they hear of the sink, or None if they are it."""
         return self.into if taken is None else taken @ self.into
+
+
+def _inlet(node: str, from_behind: bool) -> str:
+    return f"{node}__behind" if from_behind else node
+
+
+def sides(aperture: Aperture, link: Link, end: str) -> dict[bool, Bool[Tensor, "B 1 P"] | None]:
+    """The paths on each side that has any, by whether it is the back. None stands for all paths."""
+    if not aperture.response.two_sided or not link.keys() & {end, f"{end}_side"}:
+        return {False: None}
+    behind = (link[end][:, None, :, 0] if end in link else link[f"{end}_side"][:, None, None]) < 0
+    if not behind.any():
+        return {False: None}
+    return {True: None} if behind.all() else {False: ~behind, True: behind}
 
 
 def node_of(layout: Layout, aperture: Aperture) -> tuple[str, slice]:
@@ -71,6 +93,25 @@ def factors(source: Aperture, sink: Aperture, link: Link) -> tuple[Tensor, Tenso
     return phasor(_phases(source, departure)), into, departure, arrival
 
 
+def steering_entries(link: Link, sending: int, taking: int) -> int:
+    """About how many numbers a link has in one drop, once it is steered between so many elements."""
+    if "matrix" in link:
+        return min(link["matrix"].shape[1:]) * max(sending, taking)
+    return link["gain"].shape[1] * (sending + taking)
+
+
+def check_steering(links: Mapping[tuple[str, str], Link], widths: Mapping[str, int]) -> None:
+    """Refuse links that do not fit in memory, once alone and once joined, at these widths of their ends."""
+    entries = {ends: steering_entries(link, *(widths[x] for x in ends)) for ends, link in links.items()}
+    source, sink = max(entries, key=entries.__getitem__)
+    if (like := next(iter(links[source, sink].values()))).is_cpu:
+        check_memory(
+            f"link {source} to {sink}: with the other links, {len(like):,} drops of it",
+            2 * len(like) * sum(entries.values()),
+            "take fewer elements or paths, or fewer drops at once",
+        )
+
+
 def _phases(aperture: Aperture, directions: Float[Tensor, "B 3 P"]) -> Float[Tensor, "B N P"]:
     rest = aperture.rest(directions)
     return torch.addcmul(rest[:, 1, None] * directions[:, None, 1], rest[:, 2, None], directions[:, None, 2])
@@ -87,34 +128,36 @@ class Routes(Record):
 
     @classmethod
     def of(cls, layout: Layout, order: Sequence[Aperture], links: Mapping[tuple[str, str], Link]) -> Self:
-        """At rest."""
+        """The routes of these links, with every element at rest."""
         sizes = {STATIONS: layout.sizes["M"], USERS: layout.sizes["K"]} | {x.name: x.elements for x in order}
-        parts: dict[tuple[str, str, bool], list[tuple[Tensor, ...]]] = {}
+        check_steering(links, {name: sizes[node_of(layout, x)[0]] for name, x in layout.apertures.items()})
+        parts: dict[tuple[str, str, bool, bool], list[tuple[Tensor, ...]]] = {}
         for ends, link in links.items():
             source, sink = (layout.apertures[name] for name in ends)
             out_of, into, *directions = factors(source, sink, link)
             (first, sending), (second, taking) = node_of(layout, source), node_of(layout, sink)
             out_of = pad(out_of, (0, 0, sending.start, sizes[first] - sending.stop))
             into = pad(into, (0, 0, taking.start, sizes[second] - taking.stop))
-            for behind in (False, True) if source.response.two_sided else (False,):
-                faces = (directions[0][:, :1] < 0) == behind if source.response.two_sided else None
-                if faces is None or faces.any():
-                    part = (out_of, into if faces is None else into * faces, *directions)
-                    parts.setdefault((first, second, behind), []).append(part)
+            both = itertools.product(
+                sides(source, link, "departure").items(), sides(sink, link, "arrival").items()
+            )
+            for (behind, leaves), (from_behind, arrives) in both:
+                own = math.prod((x for x in (leaves, arrives) if x is not None), start=into)
+                parts.setdefault((first, second, behind, from_behind), []).append((out_of, own, *directions))
 
         bundles, moving = [], {node_of(layout, x)[0] for x in layout.movers}
-        for (first, second, behind), some in parts.items():
+        for (first, second, behind, from_behind), some in parts.items():
             out_of, into, departure, arrival = (torch.cat(x, 2) for x in zip(*some, strict=True))
-            bundle = Bundle(first, second, behind, out_of, into, departure, arrival)
+            bundle = Bundle(first, second, behind, from_behind, out_of, into, departure, arrival)
             if moving.isdisjoint((first, second)) and min(sizes[first], sizes[second]) <= into.shape[2]:
                 none = departure[..., :0]
-                bundle = Bundle(first, second, behind, None, into @ out_of.mT, none, none)
+                bundle = Bundle(first, second, behind, from_behind, None, into @ out_of.mT, none, none)
             bundles.append(bundle)
         like = bundles[0].into.real
         return cls(layout, tuple(order), tuple(bundles), like.new_zeros(len(like), layout.sizes["D"]))
 
     def displaced(self, d: Float[Tensor, "B D"]) -> Self:
-        """From rest."""
+        """Return these routes, which are at rest, with each element displaced by d."""
         layout, offsets = self.layout, dict[str, Tensor]()
         for aperture in layout.movers:
             (node, rows), own = node_of(layout, aperture), layout.offsets(aperture, d)
@@ -133,11 +176,25 @@ class Routes(Record):
     def _positions(self) -> dict[str, Tensor]:
         return {x.name: self.layout.positions(x, self.d) for x in self.order}
 
-    def _matrix(self, surface: Aperture, theta: Tensor, behind: bool) -> Tensor:
+    @cached_property
+    def _lit_from_behind(self) -> set[str]:
+        return {x.sink for x in self.bundles if x.from_behind}
+
+    def _lit_sides(self, node: str) -> tuple[bool, ...]:
+        """The values of `from_behind` that a node needs."""
+        return (False, True) if node in self._lit_from_behind else (False,)
+
+    def matrix(self, surface: Aperture, theta: Tensor, behind: bool, from_behind: bool = False) -> Tensor:
+        """A surface's Θ from one side to one side. Transmission is reciprocal."""
         setting, count = theta[:, self.layout.in_theta[surface.name]], surface.elements
-        if type(surface.response).matrix is Response.matrix:
+        if from_behind and not behind:
+            return _transposed(self.matrix(surface, theta, True))
+        if from_behind:
+            matrix = surface.response.back_reflection(setting, self._positions[surface.name])
+        elif type(surface.response).matrix is Response.matrix:
             return setting
-        matrix = surface.response.matrix(setting, self._positions[surface.name], behind)
+        else:
+            matrix = surface.response.matrix(setting, self._positions[surface.name], behind)
         if not (matrix.shape[1:] in ((count,), (count, count)) or matrix.ndim == 4):
             raise InputError(
                 f"{type(surface.response).__name__}.matrix: found shape {list(matrix.shape)}, expected"
@@ -148,36 +205,43 @@ class Routes(Record):
     def _between(self, source: str | None, sink: str | None, known: Mapping[str, object]) -> Iterator[Bundle]:
         """The bundles out of a source, or into a sink, whose other end is `known`."""
         for x in self.bundles:
-            if (x.source == source and x.sink in known) or (x.sink == sink and x.source in known):
+            if (x.source == source and x.inlet in known) or (x.sink == sink and x.source in known):
                 yield x
 
     def backwards(self, theta: Complex[Tensor, "B N"]) -> dict[str, Rows | None]:
-        """What each user's antenna hears of a signal that arrives at each element of a node."""
+        """What each user's antenna hears of a signal that arrives at each element of an inlet."""
         taken: dict[str, Rows | None] = {USERS: None}
         for surface in (*reversed(self.order), None):
-            node, sides = surface.name if surface else STATIONS, dict[bool, Tensor]()
+            node = surface.name if surface else STATIONS
+            leaving: dict[bool, Tensor] = {}
             for x in self._between(node, None, taken):
-                rows = x.ending(taken[x.sink])
+                rows = x.ending(taken[x.inlet])
                 rows = rows if x.out_of is None else rows @ x.out_of.mT
-                sides[x.behind] = sides[x.behind] + rows if x.behind in sides else rows
-            heard = [
-                _times(x, self._matrix(surface, theta, side)) if surface else x for side, x in sides.items()
-            ]
-            if heard:
-                taken[node] = sum(heard[1:], heard[0])
+                leaving[x.behind] = leaving[x.behind] + rows if x.behind in leaving else rows
+            for lit in self._lit_sides(node) if leaving else ():
+                taken[_inlet(node, lit)] = _added(
+                    [
+                        times(x, self.matrix(surface, theta, side, lit)) if surface else x
+                        for side, x in leaving.items()
+                    ]
+                )
         return taken
 
     def _sent(self, x: Bundle, theta: Tensor, arriving: Mapping[str, Rows]) -> Rows:
         """What goes down each path of a bundle."""
         if x.source == STATIONS:
             return x.leaving(arriving[STATIONS])
-        matrix = self._matrix(self.layout.apertures[x.source], theta, x.behind)
-        return x.leaving(_times(arriving[x.source], matrix if matrix.ndim == 2 else matrix.mT))
+        surface = self.layout.apertures[x.source]
+        parts = [
+            times(arriving[_inlet(x.source, lit)], _transposed(self.matrix(surface, theta, x.behind, lit)))
+            for lit in self._lit_sides(x.source)
+        ]
+        return x.leaving(_added(parts))
 
     def forwards(
         self, theta: Tensor, sent: Rows, limit: Limit | None = None
     ) -> tuple[dict[str, Rows], Tensor]:
-        """What arrives at each surface if the stations send these rows; and theta.
+        """What arrives at each inlet if the stations send these rows; and theta.
 
         With a `limit`, noise travels too, and each surface that amplifies gets the setting that it returns.
         """
@@ -185,23 +249,22 @@ class Routes(Record):
         for surface in self.order:
             if limit and not left:
                 break
-            parts = [
-                self._sent(x, theta, arriving) @ x.into.mT
-                for x in self._between(None, surface.name, arriving)
-            ]
-            count = max(x.shape[1] for x in (*parts, *arriving.values()))
-            rows = sum(
-                (pad(x, (0, 0, 0, count - x.shape[1])) for x in parts),
-                sent.new_zeros(len(sent), count, surface.elements),
-            )
+            name, count = surface.name, max(x.shape[1] for x in arriving.values())
+            parts = {
+                _inlet(name, lit): [sent.new_zeros(len(sent), count, surface.elements)]
+                for lit in self._lit_sides(name)
+            }
+            for x in self._between(None, name, arriving):
+                parts[x.inlet].append(self._sent(x, theta, arriving) @ x.into.mT)
+            arriving |= {inlet: _added(some) for inlet, some in parts.items()}
             if limit and surface.response.amplifies:
-                own, noise, left = self.layout.in_theta[surface.name], surface.response.noise, left - 1
-                setting = limit(surface, theta[:, own], abs2(rows).sum(1) + noise)
+                own, noise, left = self.layout.in_theta[name], surface.response.noise, left - 1
+                taken_in = reduce(torch.add, (abs2(arriving[x]).sum(1) for x in parts))
+                setting = limit(surface, theta[:, own], taken_in + noise)
                 theta = torch.cat([theta[:, : own.start], setting, theta[:, own.stop :]], 1)
                 if left:  # a later surface may amplify this one's noise
-                    eye = torch.eye(surface.elements, device=rows.device).expand(len(rows), -1, -1)
-                    rows = torch.cat([rows, math.sqrt(noise) * eye], 1)
-            arriving[surface.name] = rows
+                    eye = torch.eye(surface.elements, device=sent.device).expand(len(sent), -1, -1)
+                    arriving[name] = torch.cat([arriving[name], math.sqrt(noise) * eye], 1)
         return arriving, theta
 
     def amplify(
@@ -262,46 +325,58 @@ class Routes(Record):
                 node_of(self.layout, aperture),
                 by_channel.shape[:2].numel() * aperture.elements,
             )
-            inward = [
-                _Spread.of(
-                    self._sent(x, theta, arriving), x.into[:, own], x.arrival, anchor, x.out_of is None
+            inward: dict[bool, list[_Spread]] = {lit: [] for lit in self._lit_sides(node)}
+            for x in self._between(None, node, arriving):
+                rows = self._sent(x, theta, arriving)
+                inward[x.from_behind].append(
+                    _Spread.of(rows, x.into[:, own], x.arrival, anchor, x.out_of is None)
                 )
-                for x in self._between(None, node, arriving)
-            ]
             outward: dict[bool, list[_Spread]] = {
                 side: [] for side in (False, True)[: 1 + aperture.response.two_sided]
             }
             for x in self._between(node, None, taken):
-                rows = x.ending(taken[x.sink])
+                rows = x.ending(taken[x.inlet])
                 outward[x.behind].append(
                     _Spread(rows[..., own], None, None)
                     if x.out_of is None
                     else _Spread.of(rows, x.out_of[:, own], x.departure, anchor, False)
                 )
-            inward = [_Spread(by_channel[..., own], None, None)] if node == STATIONS else inward
+            inward = {False: [_Spread(by_channel[..., own], None, None)]} if node == STATIONS else inward
             if node == USERS:
                 eye = torch.eye(by_channel.shape[1]).to(by_channel)
                 outward = {False: [_Spread(eye[None, :, own], None, None)]}
 
-            def terms(places: Tensor, behind: bool) -> Complex[Tensor, "B G N"]:
+            def terms(places: Tensor, behind: bool, lit: bool) -> Complex[Tensor, "B G N"]:
                 none = theta.new_zeros(len(theta), len(places), aperture.elements)
-                if not (inward and outward[behind]):
+                if not (inward[lit] and outward[behind]):
                     return none
                 before, after = (
-                    reduce(torch.add, (x.at(places) for x in end)) for end in (inward, outward[behind])
+                    reduce(torch.add, (x.at(places) for x in end)) for end in (inward[lit], outward[behind])
                 )
                 return none + total(before * after, 2)
 
-            parts = grid.split(max(1, ENTRIES_AT_ONCE // size))
-            sides = torch.stack([torch.cat([terms(x, side) for x in parts], 1) for side in outward], 2)
-            if aperture.kind != "surface":
-                return sides
-            return sides * torch.stack([self._matrix(aperture, theta, side) for side in outward], 1)[:, None]
+            def lit_from(lit: bool) -> Complex[Tensor, "B G sides N"]:
+                parts = grid.split(max(1, ENTRIES_AT_ONCE // size))
+                found = torch.stack(
+                    [torch.cat([terms(x, side, lit) for x in parts], 1) for side in outward], 2
+                )
+                if aperture.kind != "surface":
+                    return found
+                return (
+                    found
+                    * torch.stack([self.matrix(aperture, theta, side, lit) for side in outward], 1)[:, None]
+                )
+
+            if True not in inward:
+                return lit_from(False)
+            (front, through), (back_through, back) = (lit_from(lit).unbind(2) for lit in inward)
+            through = through + back_through
+            return torch.stack([front + aperture.response.back_term(back, through), through], 2)
 
         return at
 
     def is_diagonal(self, surface: Aperture, theta: Tensor) -> bool:
-        return surface.response.has_phases and self._matrix(surface, theta, False).ndim == 2
+        return surface.response.has_phases and self.matrix(surface, theta, False).ndim == 2
 
 
 class _Spread(NamedTuple):
@@ -324,7 +399,19 @@ class _Spread(NamedTuple):
         return (waves.flatten(1, 2) @ self.responses).unflatten(1, waves.shape[1:3])
 
 
-def _times(rows: Rows, matrix: Tensor) -> Rows:
+def _added(parts: Sequence[Rows]) -> Rows:
+    """Their sum. A part that lacks the last rows, which are an amplifier's noise, has zeros there."""
+    count = max(x.shape[1] for x in parts)
+    return reduce(
+        torch.add, (x if x.shape[1] == count else pad(x, (0, 0, 0, count - x.shape[1])) for x in parts)
+    )
+
+
+def _transposed(matrix: Tensor) -> Tensor:
+    return matrix if matrix.ndim == 2 else matrix.mT
+
+
+def times(rows: Rows, matrix: Tensor) -> Rows:
     """The rows times a matrix in any form that `Response.matrix` returns."""
     if matrix.ndim < 4:
         return rows * matrix[:, None] if matrix.ndim == 2 else rows @ matrix

@@ -1,6 +1,7 @@
 """A scene as a problem."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 from jaxtyping import Complex
@@ -8,20 +9,22 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_keys, check_number, naming, warn
 from fimtorch.model import draws
-from fimtorch.model.axes import require
+from fimtorch.model.axes import SPACING, require
 from fimtorch.model.feasible import SLACK
 from fimtorch.model.problem import Beams, Problem, Surface
 from fimtorch.model.reception import Reception
-from fimtorch.model.roles import Roles
-from fimtorch.model.scene.aperture import Aperture
-from fimtorch.model.scene.channel import SceneChannel
+from fimtorch.model.roles import Role, Roles
+from fimtorch.model.scene.aperture import FROM_STATIONS, Aperture, is_unset
+from fimtorch.model.scene.channel import SIDES, SceneChannel
 from fimtorch.model.scene.layout import Layout
 from fimtorch.model.scene.limits import SceneLimits
-from fimtorch.model.tensors import TensorLike, as_tensor
+from fimtorch.model.scene.passivity import between_surfaces, warn_of_link_gains, warn_of_response_gains
+from fimtorch.model.tensors import TensorLike, as_tensor, floor
 
 # The keys of apertures that become arrays of the problem, by the array's name.
 LEVELS = {"power": ("station", "power"), "noise": ("user", "noise"), "weights": ("user", "weight")}
 _ARRAYS = (*LEVELS.values(), ("user", "role"))
+FIRST_DROPS = 4  # in which a new scene's own responses are checked; a solver's answer is checked in all
 
 
 class Scene(Problem):
@@ -53,18 +56,10 @@ class Scene(Problem):
             apertures: The keys of each station, surface and user, by its name.
             links: By (source, sink): a matrix [B, sink's elements, source's elements], or the `gain` [B, P],
                 `departure` and `arrival` [B, P, 3] of paths. An array may also have its name in a scene file.
+                At a STAR surface, a `matrix` has a `departure_side` or an `arrival_side`: front or behind.
             **options: Those of `Problem`, such as `objective` and `constraints`.
         """
-        layout, arrays = Layout(apertures), {}
-        for ends, link in links.items():
-            if isinstance(ends, str):
-                arrays[ends] = link
-            elif isinstance(ends, tuple) and len(ends) == 2:
-                parts = link if isinstance(link, Mapping) else {"matrix": link}
-                arrays |= {f"{ends[0]}__{ends[1]}__{part}": x for part, x in parts.items()}
-            else:
-                raise InputError(f"links: found the key {ends!r}, expected a pair (source, sink)")
-
+        layout, arrays = Layout(apertures), _named_arrays(links)
         stated: dict[str, Any] = {
             "power": None if "power" in options else [_level(x, "power") for x in layout.stations],
             "noise": None if "noise" in options else [[_level(x, "noise") for x in layout.users]],
@@ -74,17 +69,21 @@ class Scene(Problem):
                 for x in layout.users
             ],
         }
-        layout = layout.changed(lambda x: {key: None for kind, key in _ARRAYS if kind == x.kind})
-        channel = SceneChannel(scene_layout=layout, **arrays)
+        bare = layout.changed(lambda x: {key: None for kind, key in _ARRAYS if kind == x.kind})
+        channel = SceneChannel(scene_layout=bare, **arrays)
         scene = cls(channel, user_antennas=layout.user_antennas, **stated | options)
         scene.check()
         _warn_of_idle_parts(channel)
+        _warn_of_idle_levels(scene, layout, options)
+        scene._warn_of_doubts()
         return scene
 
     def with_apertures(self, **changes: Mapping[str, Any]) -> Self:
         """A copy with keys of some apertures changed, as in `s={"response": "star"}`. None removes one."""
         check_keys("aperture ", changes, list(self.layout.apertures))
         for name, keys in changes.items():
+            if not isinstance(keys, Mapping):
+                raise InputError(f"aperture {name}: found {keys!r}, expected keys with values")
             if fixed := keys.keys() & {
                 "kind",
                 *(key for kind, key in _ARRAYS if kind == self.layout.apertures[name].kind),
@@ -94,7 +93,24 @@ class Scene(Problem):
                 )
         layout = self.layout.changed(lambda x: changes.get(x.name, {}))
         channel = SceneChannel(scene_layout=layout, **self.channel.arrays())
-        return self.replace(channel=channel, theta0=None, user_antennas=layout.user_antennas)
+        scene = self.replace(channel=channel, theta0=None, user_antennas=layout.user_antennas)
+        scene._warn_of_doubts()
+        return scene
+
+    def _warn_of_doubts(self) -> None:
+        """Warn of keys that change nothing, and of passive parts that amplify."""
+        _warn_of_idle_keys(self.channel)
+        warn_of_link_gains(self.channel, between_surfaces(self.channel))
+        start, rest = self.channel.as_surface(self.theta0[:FIRST_DROPS], None)
+        warn_of_response_gains(self.channel, start, rest, "at its start")
+
+    def without_surfaces(self) -> Self:
+        """The stations get back what they gave to amplifiers, each in proportion to its own budget."""
+        if not (borrowers := self.layout.borrowers):
+            return self
+        returned = sum(x.response.power for x in borrowers) * self.power / floor(self.power.sum(1, True))
+        layout = self.layout.changed(lambda x: {FROM_STATIONS: None})
+        return self.replace(channel=self.channel.replace(scene_layout=layout), power=self.power + returned)
 
     @property
     def layout(self) -> Layout:
@@ -132,6 +148,27 @@ class Scene(Problem):
         return super().__repr__().replace("Problem", type(self).__name__, 1)
 
 
+def _named_arrays(links: Mapping[Any, Any]) -> dict[str, Any]:
+    """The links' arrays that are set, under their names in a scene file."""
+    if not isinstance(links, Mapping):
+        raise InputError(f"links: found {str(links)[:60]!r}, expected arrays by (source, sink)")
+    arrays: dict[str, Any] = {}
+    for ends, link in links.items():
+        if isinstance(ends, str):
+            named = {ends: link}
+        elif isinstance(ends, tuple) and len(ends) == 2:
+            parts = link if isinstance(link, Mapping) else {"matrix": link}
+            named = {f"{ends[0]}__{ends[1]}__{part}": x for part, x in parts.items()}
+            if not named:
+                warn(f"link {ends[0]} to {ends[1]}: has no arrays, so it is blocked")
+        else:
+            raise InputError(f"links: found the key {ends!r}, expected a pair (source, sink)")
+        if twice := named.keys() & arrays.keys():
+            warn(f"links: found {min(twice)} twice; the first has no effect")
+        arrays |= {name: x for name, x in named.items() if not is_unset(x)}
+    return arrays
+
+
 def _level(aperture: Aperture, key: str, default: float | None = None) -> float:
     with naming(f"aperture {aperture.name}"):
         if (value := aperture.keys.get(key, default)) is None:
@@ -153,7 +190,36 @@ def _warn_of_idle_parts(channel: SceneChannel) -> None:
             warn(f"aperture {name}: no link leaves it")
         if x.kind == "station" and not any(name in user.served_by for user in layout.users):
             warn(f"aperture {name}: serves no user, so it sends nothing")
-    for (source, sink), parts in links.items():
-        for x in (layout.apertures[name] for name in (source, sink) if parts == ["matrix"]):
-            if x.movement:
+
+
+def _warn_of_idle_keys(channel: SceneChannel) -> None:
+    apertures = channel.scene_layout.apertures
+    for name, x in apertures.items():
+        if x.elements == 1 and x.spacing != SPACING:
+            warn(f"aperture {name}: spacing: has no effect on a single element")
+        if x.keys.get(FROM_STATIONS) and not x.response.amplifies:
+            warn(f"aperture {name}: {FROM_STATIONS}: has no effect on a surface without a power")
+    for (source, sink), parts in channel.ends.items():
+        for x, side in zip((apertures[source], apertures[sink]), SIDES, strict=True):
+            if "matrix" in parts and x.movement:
                 warn(f"link {source} to {sink}: is a matrix, so it does not change as {x.name} moves")
+            if side in parts and not x.response.two_sided:
+                warn(f"link {source} to {sink}: {side}: has no effect, since {x.name} has one side")
+
+
+def _warn_of_idle_levels(scene: Scene, stated: Layout, options: Collection[str]) -> None:
+    """Warn of keys that an array overrides. A key may repeat the first drop's entry, as in our own files."""
+    first = {"power": scene.power[0], "noise": scene.noise[0, 0], "weights": scene._weights[0, 0]}
+    for name, (kind, key) in LEVELS.items():
+        for x, level in zip(getattr(stated, f"{kind}s"), first[name], strict=True):
+            if name in options and key in x.keys and not _repeats(x.keys[key], level):
+                warn(f"aperture {x.name}: {key}: has no effect beside the array {name}")
+    for x, role in zip(stated.users, scene.roles.codes[0], strict=True):
+        if "role" in x.keys and Roles.of("role", x.keys["role"], 1, 1).codes[0][0] != role:
+            warn(f"aperture {x.name}: role: has no effect beside the argument role")
+        if role != Role.USER and x.keys.get("weight", 1) not in (0, 1):
+            warn(f"aperture {x.name}: weight: has no effect, since only the role user has a rate")
+
+
+def _repeats(key: object, level: Tensor) -> bool:
+    return isinstance(key, int | float) and math.isclose(key, level.item(), rel_tol=SLACK)

@@ -10,7 +10,10 @@ from fimtorch.model.tensors import abs2, floor, unit
 
 
 class Star(Response):
-    """Its setting has the coefficients towards the front, and then those towards the back."""
+    """A setting has each element's reflection r at the front, and then its transmission t.
+
+    An element is a lossless, reciprocal two-port, so r and t fix its reflection at the back.
+    """
 
     name, two_sided = "star", True
 
@@ -24,6 +27,15 @@ class Star(Response):
 
     def matrix(self, theta: Setting, positions: Tensor, behind: bool) -> Tensor:
         return theta.chunk(2, 1)[behind]
+
+    def back_reflection(self, theta: Setting, positions: Tensor) -> Tensor:
+        """The r' that makes [[r, t], [t, r']] unitary. It equals r if r and t are a quarter turn apart."""
+        r, t = theta.chunk(2, 1)
+        return -r.conj() * unit(t).square()
+
+    def back_term(self, back: Tensor, through: Tensor) -> Tensor:
+        """The back's phase turns against that of r, and twice as fast as that of t."""
+        return back.conj() * unit(through).square()
 
     def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
         """In the angle whose cosine and sine are the two amplitudes. Past a pole, a phase turns by π."""

@@ -181,7 +181,8 @@ class Chunk:
             first = torch.cat([state.place[:1] >= 0, state.place.diff() != 0]).nonzero()[:, 0]
             place, trial = state.place[first], state.best.trial[first]
             place = (self.group * place[:, None] + torch.arange(self.group, device=place.device)).flatten()
-            value = self.task.actual[place].double().value(*self._design(trial))
+            part = self.task[place]
+            value = part.actual.double().value(*part.realised(*self._design(trial)))
             self.curve.append((place, self.task.groups.spread(state.iterations[first]), value))
 
     def _history(self, answer: RankedSolution) -> Float[Tensor, "B T"]:

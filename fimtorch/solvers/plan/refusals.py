@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 from fimtorch.errors import InputError, overridden, warn
 from fimtorch.model.axes import drop_entries
+from fimtorch.model.capacity import capacity
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.features import FREE_BEAMS, Feature, features_of
 from fimtorch.model.hardware import Hardware
@@ -13,6 +15,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
 from fimtorch.model.scene.movement import Movement
 from fimtorch.model.scene.response import Response
+from fimtorch.model.scene.routes import check_steering
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.slope import Slope
 from fimtorch.scenarios.estimation import CsiError
@@ -21,7 +24,7 @@ from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.formula.objectives import is_built_in
 from fimtorch.solvers.free.chunk import possible_channels
 from fimtorch.solvers.joint.method import JointMethod
-from fimtorch.solvers.memory import BYTES_PER_ENTRY, capacity, how_many_fit
+from fimtorch.solvers.memory import BYTES_PER_ENTRY, how_many_fit
 from fimtorch.solvers.method import Method
 from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.stages.restatements import seed_problem
@@ -105,6 +108,10 @@ def refuse_scene(solver: Method, task: Task) -> None:
             for x, hardware in zip(layout.apertures.values(), own, strict=True)
         ):
             warn(f"hardware.{key}: applies to no aperture of this scene")
+    if not solver.by_design and task.start is None and task.scheme.phases != "off":
+        # The plain problem, which is solved or is the start, has all drops at once.
+        widths = {name: x.elements for name, x in layout.apertures.items()}
+        check_steering(cast("Scene", scene).channel.scene_links, widths)
     held = task.scheme.phases == "random" or (groups and groups.share_theta and not groups.predicted)
     if layout.amplifiers and held and task.scheme.phases != "off":
         raise InputError(

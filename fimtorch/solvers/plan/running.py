@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from fimtorch.model.scene.passivity import warn_of_solved_gains
 from fimtorch.model.solution import Solution, Stop
 from fimtorch.solvers.beams.infeasible import proven_infeasible
 from fimtorch.solvers.envelope import first_order
@@ -31,6 +32,7 @@ class Plan:
         with explaining_memory():
             found = self.stages(self.task)
         W, theta = problem.channel.absorb_phases(found.W, found.theta)
+        warn_of_solved_gains(problem.channel, theta, found.d)
         if self.task.error and problem.has_constraints and found.merit is not None:
             # They must hold with the stated probability too
             found = replace(found, feasible=found.feasible & (found.merit > -math.inf))

@@ -48,10 +48,12 @@ class OwnDesign(Stage):
         if not steps:
             raise InputError("design: yielded nothing, expected (W, theta, d)")
         count = torch.full_like(problem.keys, len(steps) * stepwise)
-        found = score_design(task, *task.allowed.check(*steps[-1]), count, count < 0)
+        found = score_design(task, *task.realised(*task.allowed.check(*steps[-1])), count, count < 0)
         if not task.history:
             return found
         earlier = (
-            task.actual.double().value(*task.allowed.project(*x)) for x in (steps[0], *steps[:-1]) if stepwise
+            task.actual.double().value(*task.realised(*task.allowed.project(*x)))
+            for x in (steps[0], *steps[:-1])
+            if stepwise
         )
         return replace(found, history=torch.stack([*earlier, found.value], 1))

@@ -14,6 +14,7 @@ from fimtorch.model.scene.scene import Scene
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.scene.plain import Plain, keeps_its_meaning
+from fimtorch.solvers.scoring import backed_off
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.stage import Composite
 from fimtorch.solvers.task import Task
@@ -103,7 +104,7 @@ class Enveloped(Composite):
     """Gives a stage's value its gradient in the scene's arrays, where the envelope theorem gives one."""
 
     def __call__(self, task: Task) -> RankedSolution:
-        found, scene = self.stages[0](task), cast("Scene", task.actual)
+        found, scene = backed_off(task, self.stages[0](task)), cast("Scene", task.actual)
         smooth = scene.objective.rule in ("weighted", "smooth") and not scene.constraints
         if not (smooth and torch.is_grad_enabled() and any(x.requires_grad for x in scene.arrays().values())):
             return found

@@ -1,0 +1,69 @@
+"""The entries of `scenario.apertures` and `scenario.links`, where a name beats a kind in any order."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from fimtorch.errors import InputError, warn
+from fimtorch.model.scene.aperture import is_unset
+
+Rivals = Sequence[Sequence[Collection[str]]]  # for each quantity: the ways to state it, each with its keys
+
+
+class Typed(NamedTuple):
+    """A key's value, and the entry that it stands in. A default has no entry."""
+
+    value: Any
+    entry: str | None = None
+
+
+Layer = dict[str, Typed]
+
+
+class Entries:
+    """A setting's keys by entry, and a record of which ones took effect.
+
+    Args:
+        setting: Its name, for messages.
+        given: By a name or a kind: keys with values, or None.
+        rivals: Within one entry, the first way to state a quantity wins.
+    """
+
+    def __init__(self, setting: str, given: Mapping[str, Any] | None, rivals: Rivals) -> None:
+        self.setting, self.rivals = setting, rivals
+        self.given: Mapping[str, Mapping[str, Any] | None] = given or {}
+        self._used: set[tuple[str | None, str]] = set()
+        for entry, keys in self.given.items():
+            if not (keys is None or isinstance(keys, Mapping)):
+                raise InputError(f"{setting}.{entry}: found {keys!r}, expected keys with values, or null")
+
+    def is_null(self, entry: str) -> bool:
+        return self.given.get(entry, {}) is None
+
+    def layer(self, entry: str, wanted: Callable[[str], bool] = lambda key: True) -> Layer:
+        """An entry's keys. None stays, since it removes a key, but MATLAB's [] is as good as absent."""
+        keys = (self.given.get(entry) or {}).items()
+        return {key: Typed(x, entry) for key, x in keys if wanted(key) and (x is None or not is_unset(x))}
+
+    def merged(self, defaults: Mapping[str, Any], *layers: Layer) -> Layer:
+        """Lay each layer over the earlier ones. One way to state a quantity replaces the other ways."""
+        found = {key: Typed(x) for key, x in defaults.items()}
+        for layer in layers:
+            found |= layer
+            stated = {key for key, x in layer.items() if x.value is not None and x.value is not False}
+            for ways in self.rivals:
+                if winner := next((keys for keys in ways if not stated.isdisjoint(keys)), None):
+                    losers = {key for keys in ways for key in keys if key not in winner} - (
+                        layer.keys() - stated
+                    )
+                    found = {key: x for key, x in found.items() if key not in losers}
+        self._used |= {(x.entry, key) for key, x in found.items()}
+        return found
+
+    def warn_of_unused(self) -> None:
+        for entry in self.given:
+            for key, x in self.layer(entry).items():
+                if x.value is not None and (entry, key) not in self._used:
+                    warn(
+                        f"{self.setting}.{entry}.{key}: has no effect; whatever it applies to is removed,"
+                        " or has another key that takes its place"
+                    )
