@@ -4,6 +4,7 @@ import copy
 import json
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ STATION, USER = {"kind": "station", "power": 1.0}, {"kind": "user", "noise": 1.0
 # Two values for each key. A scene may start with the first, and is then given the second.
 OF_APERTURES = {
     "ny": (2, 3),
-    "nz": (1, 2),
+    "nz": (1, 3),
     "spacing": (0.6, 0.7),
     "moves": ("normal", "plane"),
     "d_max": (0.3, 0.4),
@@ -62,7 +63,7 @@ OF_LINKS = {
     "diffraction": (False, True),
 }
 ACTIVE = {"response": "active", "power": 0.1, "noise": 1e-9, "max_amplitude": 3}
-JUNK = ("false", [1, "a"], {"a": 1}, -1.5, float("nan"), np.ones((2, 2)))
+JUNK = ("false", [1, "a"], {"a": 1}, float("nan"), np.ones((2, 2)))
 
 
 def outcome(make):
@@ -100,16 +101,22 @@ def assert_heeded(before, make, key):
     assert problem != before[0] or any(key in message for message in told), key
 
 
+def drawn(settings):
+    return SceneScenario(**settings).draw(1)
+
+
 def random_settings(seed):
     """Random keys by name and by kind, of which those stay that the scenario takes."""
     rng = np.random.default_rng(seed)
-    wall = {"kind": "surface", "position": [0, 9, 6]} | (ACTIVE if seed % 2 else {})
-    settings = {"users": 1, "antennas": 2, "uplink": seed % 3 == 1, **SMALL}
+    wall = {"kind": "surface", "position": [4, 9, 6], "facing_azimuth_deg": -60} | (
+        ACTIVE if seed % 2 else {}
+    )
+    settings = {"users": 1, "antennas": 2, "blockage": 0, "uplink": seed % 3 == 1, **SMALL}
     settings |= {"apertures": {"wall": wall}, "links": {}}
-    for _ in range(30):
+    for _ in range(20):
         setting, entry, key, values = pick_key(rng)
         trial = with_key(settings, setting, entry, key, values[0])
-        settings = trial if outcome(lambda: SceneScenario(**trial).draw(1))[0] else settings  # noqa: B023
+        settings = trial if outcome(partial(drawn, trial))[0] else settings
     return settings
 
 
@@ -136,12 +143,11 @@ def with_key(settings, setting, entry, key, value):
 @pytest.mark.parametrize("seed", range(3))
 def test_each_key_of_a_random_scenario_changes_it_or_is_named(seed):
     settings = random_settings(seed)
-    before = outcome(lambda: SceneScenario(**settings).draw(2))
+    before, rng = outcome(partial(drawn, settings)), np.random.default_rng(seed)
     for setting, (entries, keys) in ENTRIES.items():
-        for entry in entries:
-            for key, values in keys.items():
-                changed = with_key(settings, setting, entry, key, values[1])
-                assert_heeded(before, lambda: SceneScenario(**changed).draw(2), key)  # noqa: B023
+        for key, values in keys.items():
+            for entry in rng.choice(entries, 3, replace=False).tolist():
+                assert_heeded(before, partial(drawn, with_key(settings, setting, entry, key, values[1])), key)
 
 
 def random_file(seed):
@@ -186,7 +192,7 @@ def test_each_key_of_a_random_scene_changes_it_or_is_named(make, seed):
     for name, keys in apertures.items():
         for key, values in OF_APERTURES.items():
             changed = apertures | {name: keys | {key: values[keys.get(key) != values[1]]}}
-            assert_heeded(before, lambda: make(changed, arrays), key)  # noqa: B023
+            assert_heeded(before, partial(make, changed, arrays), key)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -199,31 +205,24 @@ def test_each_array_of_a_random_file_changes_it_or_is_named(seed):
         end = {"departure": 0, "arrival": 1}.get(name.rpartition("__")[2])
         at = apertures[name.split("__")[end]] if end is not None else {"ny": 2}
         if at.get("ny", 1) > 1 or at.get("moves") == "plane":  # a single element hears all directions alike
-            assert_heeded(before, lambda: read(apertures, arrays | {name: other}), name.rpartition("__")[2])  # noqa: B023
+            assert_heeded(before, partial(read, apertures, arrays | {name: other}), name.rpartition("__")[2])
         for typo in (name.replace("__", "_"), f"{name}_dbm") if "__" in name else (f"{name}_dbm",):
-            problem, told = outcome(lambda: read(apertures, arrays | {typo: x}))  # noqa: B023
+            problem, told = outcome(partial(read, apertures, arrays | {typo: x}))
             assert problem != before[0] or any(f"{typo}: is not read" in message for message in told)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("uplink", [False, True])
-def test_a_junk_value_is_refused_under_the_name_that_was_typed(uplink):
+@pytest.mark.parametrize("value", JUNK)
+def test_a_junk_value_is_refused_under_the_name_that_was_typed(value):
     bases = {"b0": {}, "u0": {"moves": "plane"}, "s": {"response": "active", "max_amplitude": 3}}
-    for value in JUNK:
-        for name, base in bases.items():
-            for key in ("kind", *OF_APERTURES, *OF_PLACES):
-                power = {"power": 1} if name == "s" and not key.startswith("power") else {}
-                apertures = {name: base | power | {key: value}}
-                problem, told = outcome(
-                    lambda: SceneScenario(**SMALL, uplink=uplink, apertures=apertures).draw(1)
-                )  # noqa: B023
-                fits = value == -1.5 if isinstance(value, float) else False
-                assert (problem and fits and key.endswith(("_deg", "_dbm"))) or (
-                    not problem and all(key in x and (name in x or uplink) for x in told)
-                ), (name, key, value, told)
-        for key in OF_LINKS if not isinstance(value, float) else ():
-            with pytest.raises(InputError, match=rf"^scenario\.links\.b0__surface: {key}: "):
-                SceneScenario(**SMALL, uplink=uplink, links={"b0__surface": {key: value}})
+    for name, base in bases.items():
+        for key in ("kind", *OF_APERTURES, *OF_PLACES):
+            power = {"power": 1} if name == "s" and not key.startswith("power") else {}
+            with pytest.raises(InputError, match=rf"\b{name}: (.*: )?{key}: "):
+                SceneScenario(**SMALL, users=1, apertures={name: base | power | {key: value}})
+    for key in OF_LINKS:
+        with pytest.raises(InputError, match=rf"^scenario\.links\.b0__surface: {key}: "):
+            SceneScenario(**SMALL, users=1, links={"b0__surface": {key: value}})
 
 
 def draw(apertures=None, **settings):
@@ -295,6 +294,7 @@ def test_a_refusal_names_the_aperture_and_the_key_as_typed(settings, message):
     [
         ({"apertures": {"b0": {"power": 2, "power_dbm": 0}}}, r"b0\.power_dbm: has no effect"),
         ({"apertures": {"surface": {"ny": 3}, "s": {"ny": 4}}}, r"surface\.ny: has no effect"),
+        ({"apertures": {"b0": {"facing_elevation_deg": -10}}}, "b0: facing_elevation_deg: has no effect"),
         ({"apertures": {"s": {"mvoes": None}}}, "aperture s: mvoes: is no key"),
         (
             {

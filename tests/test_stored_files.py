@@ -133,3 +133,11 @@ def test_version_4_of_a_case_and_version_3_of_a_solution(case, solution, changes
     assert {name: x.tolist() for name, x in problem.data.items()} == (
         {"height": [0.25, 0.5]} if changes else {}
     )
+
+
+def test_version_5_of_a_scene():
+    """The user is behind the STAR element in the first drop alone. The amplifier has 1 W of the station's."""
+    scene = load_case(ROOT / "tests" / "stored" / "v5" / "scene.mat")
+    through = scene.channel(torch.tensor([[0, 1, 0]]).expand(2, -1))
+    assert through.flatten().tolist() == pytest.approx([6.5, 0.5])
+    assert scene.without_surfaces().power.tolist() == [[4], [4]]

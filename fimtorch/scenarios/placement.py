@@ -37,7 +37,7 @@ class Spot:
     levels: dict[str, Tensor]  # a station's or a user's `power` and `noise` in watts, and its `weight`
     role: int
     share: float | None  # of the stations' total power, if it is a surface that takes one
-    turned_by: list[str]  # the keys that the user gave for its frame
+    idle_turns: list[str]  # the user's keys for its frame that change no path's channel
 
     @property
     def kind(self) -> str:
@@ -160,9 +160,8 @@ def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"]
     aperture = Aperture.checked(name, removed | own)
     role = Roles.of("role", aperture.keys.get("role"), 1, 1).codes[0][0]
     placed = Placed.of(turned, aperture.keys, centred=True)
-    return Spot(
-        aperture, placed, position, levels, role, share, [key for key in typed if key in ("axis", *FACING)]
-    )
+    idle = [key for key in typed if key in ("axis", *FACING) and _is_idle(scenario, given, key, aperture)]
+    return Spot(aperture, placed, position, levels, role, share, idle)
 
 
 def _check_keys(kind: str, typed: list[str], known: list[str]) -> None:
@@ -201,6 +200,15 @@ def _frame(scenario: Geometric, given: Mapping[str, Any]) -> Float[Tensor, "3 3"
         return frame_along(array_axes("axis", given.get("axis", [0, 1, 0]), 1)[0])
     v = scenario._values()
     return frame(*(as_values(x, given.get(x, v[x] * is_surface), [[]], -720, 720).deg2rad() for x in FACING))
+
+
+def _is_idle(scenario: Geometric, given: Mapping[str, Any], key: str, aperture: Aperture) -> bool:
+    """Whether a key of the frame turns no element's place, no axis that one moves along, and no pattern."""
+    axes = [*(aperture.movement.axes if aperture.movement else ()), *[0] * (aperture.kind == "surface")]
+    vectors = torch.cat([aperture.rest().double()[[aperture.ny - 1, -1]], torch.eye(3).double()[axes]])
+    others = ([1, 2, 3], [3, 1, 2]) if key == "axis" else (10, 20)
+    first, second = (vectors @ _frame(scenario, {**given, key: x}) for x in others)
+    return first.allclose(second)
 
 
 def _level(scenario: Geometric, given: Mapping[str, Any], key: str) -> Float[Tensor, ""]:

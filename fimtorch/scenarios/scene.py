@@ -220,12 +220,14 @@ def _warn_of_facing(ends: Ends, turned: Spot, dark: Bool[Tensor, " B"]) -> None:
 
 
 def _warn_of_idle_frames(spots: Mapping[str, Spot], links: Mapping[Ends, Mapping[str, Any]]) -> None:
-    """Warn of keys that turn a single isotropic element."""
+    """Warn of keys that turn an aperture into itself. Diffraction also depends on its source's normal."""
     radiating = {source for (source, _), own in links.items() if own.get("diffraction")}
     for name, x in spots.items():
-        is_point = x.kind != "surface" and x.aperture.elements == 1 and not x.aperture.movement
-        for key in x.turned_by if is_point and name not in radiating else ():
-            warn(f"scenario.apertures.{name}: {key}: has no effect on a single element that does not move")
+        for key in x.idle_turns if name not in radiating else ():
+            grid = f"{x.aperture.ny} × {x.aperture.nz}"
+            warn(
+                f"scenario.apertures.{name}: {key}: has no effect, since it moves none of its {grid} elements"
+            )
 
 
 def _transposed(link: Link) -> Link:

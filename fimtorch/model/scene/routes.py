@@ -367,11 +367,17 @@ class Routes(Record):
                     * torch.stack([self.matrix(aperture, theta, side, lit) for side in outward], 1)[:, None]
                 )
 
-            if True not in inward:
-                return lit_from(False)
-            (front, through), (back_through, back) = (lit_from(lit).unbind(2) for lit in inward)
-            through = through + back_through
-            return torch.stack([front + aperture.response.back_term(back, through), through], 2)
+            found = lit_from(False)
+            if True in inward:
+                (front, through), (back_through, back) = found.unbind(2), lit_from(True).unbind(2)
+                through = through + back_through
+                found = torch.stack([front + aperture.response.back_term(back, through), through], 2)
+            if (
+                aperture.response.two_sided
+                and theta[:, self.layout.in_theta[node]].shape[1] == aperture.elements
+            ):
+                return found.sum(2, keepdim=True)  # one phase serves both sides
+            return found
 
         return at
 
