@@ -96,9 +96,9 @@ def outcome(make):
 
 
 def assert_heeded(before, make, key):
-    """The scene changes or is refused, or else a warning names the key."""
+    """The scene changes or is refused, or else a warning names the key, or the dark link that it opens."""
     problem, told = outcome(make)
-    assert problem != before[0] or any(key in message for message in told), key
+    assert problem != before[0] or any(key in x or "all zeros" in x for x in told), key
 
 
 def drawn(settings):
@@ -106,7 +106,7 @@ def drawn(settings):
 
 
 def random_settings(seed):
-    """Random keys by name and by kind, of which those stay that the scenario takes."""
+    """Random keys by name and by kind, of which those stay that it takes and that darken no link."""
     rng = np.random.default_rng(seed)
     wall = {"kind": "surface", "position": [4, 9, 6], "facing_azimuth_deg": -60} | (
         ACTIVE if seed % 2 else {}
@@ -116,7 +116,8 @@ def random_settings(seed):
     for _ in range(20):
         setting, entry, key, values = pick_key(rng)
         trial = with_key(settings, setting, entry, key, values[0])
-        settings = trial if outcome(partial(drawn, trial))[0] else settings
+        problem, told = outcome(partial(drawn, trial))
+        settings = trial if problem and not any("all zeros" in x for x in told) else settings
     return settings
 
 
@@ -272,7 +273,7 @@ def test_an_uplink_takes_the_noise_of_its_stations_and_the_power_of_its_users():
     [
         ({"apertures": {"s": {"response": "active"}}}, r"apertures\.s: power: missing"),
         ({"apertures": {"s": {"power_share": 0.1}}}, r"apertures\.s: power_share: has no effect"),
-        ({"apertures": {"s": {"axis": [0, 1, 0]}}}, r"apertures\.s: axis: unknown key"),
+        ({"apertures": {"s": {"axis": [0, 1, 0]}}}, r"apertures\.s: axis: .* facing_azimuth_deg"),
         ({"apertures": {"b0": {"weight": 2}}}, r"apertures\.b0: weight: unknown key"),
         ({"apertures": {"station": {"noise_dbm": -70}}}, r"apertures\.b0: noise_dbm: unknown key"),
         ({"apertures": {"station": {"response": "active"}}}, r"apertures\.b0: response: unknown key"),

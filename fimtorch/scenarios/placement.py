@@ -167,6 +167,8 @@ def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"]
 def _check_keys(kind: str, typed: list[str], known: list[str]) -> None:
     """Refuse a key that this aperture has no use for. `known` has those that it takes in a `Scene`."""
     if kind == "surface":
+        if "axis" in typed:
+            raise InputError(f"axis: turns only a station or a user; a surface takes {', '.join(FACING)}")
         for key in (
             key for key in typed if key in (*LEVELS, "power_share") and key.partition("_")[0] not in known
         ):

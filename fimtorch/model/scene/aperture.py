@@ -81,7 +81,7 @@ class Aperture:
             _built(moves, keys) if moves else None,
             _built(responds, keys),
             tuple(served) if isinstance(served, list | tuple) else (served,),
-            Hardware(*(keys.get(key) for key in ("phase_bits", *_OF_A_FIM))),
+            _hardware(keys),
             keys,
         )
         aperture.response.check(aperture.elements)
@@ -141,6 +141,13 @@ def _classes(keys: Mapping[str, Any]) -> tuple[type[Movement] | None, type[Respo
     moves = _find("moves", keys["moves"], Movement) if "moves" in keys else None
     response = keys.get("response", Response) if keys["kind"] == "surface" else Response
     return moves, _find("response", response, Response)
+
+
+def _hardware(keys: Mapping[str, Any]) -> Hardware:
+    try:
+        return Hardware(*(keys.get(key) for key in ("phase_bits", *_OF_A_FIM)))
+    except InputError as error:  # here they are an aperture's keys, and not the setting `hardware`
+        raise InputError(str(error).removeprefix("hardware.")) from None
 
 
 def _plain(value: Any) -> Any:
