@@ -162,6 +162,7 @@ def test_a_star_surface_does_as_well_when_lit_from_behind():
     assert found.wsr.mean() > 0.98 * Joint()(front).wsr.mean()
 
 
+@pytest.mark.slow
 def test_a_drawn_star_surface_has_its_pattern_on_both_sides_and_is_reciprocal():
     settings = {"apertures": {"s": {"response": "star"}}, "rician_db": math.inf, "spread_deg": 60, **SMALL}
     front, behind = (SceneScenario(**settings, facing_azimuth_deg=x).draw(2) for x in (0, 180))

@@ -14,7 +14,7 @@ from helpers import configure
 
 import fimtorch
 from benchmarks.scenes import Links
-from fimtorch import InputError, Joint, Scene, SceneScenario
+from fimtorch import InputError, InputWarning, Joint, Scene, SceneScenario
 from fimtorch.cli.solve import solve
 from fimtorch.model import capacity
 
@@ -197,7 +197,7 @@ def test_each_key_of_a_random_scene_changes_it_or_is_named(make, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.sweep
+@pytest.mark.slow
 def test_each_array_of_a_random_file_changes_it_or_is_named(seed):
     apertures, arrays = random_file(seed)
     before = outcome(lambda: read(apertures, arrays))
@@ -231,6 +231,7 @@ def draw(apertures=None, **settings):
 
 
 @pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.sweep
 def test_a_name_beats_a_kind_in_any_order(order):
     def either(*entries):
         return dict(entries[::order])
@@ -313,10 +314,18 @@ def test_a_key_without_an_effect_is_named(settings, message):
 
 
 @pytest.mark.parametrize("name", ["scene", "both_ends", "two_surfaces", "cell_free", "uplink"])
+@pytest.mark.sweep
 def test_the_scenes_that_ship_and_their_files_get_no_warning(name):
     with warnings.catch_warnings(action="error"):
         fimtorch.save_case("case.mat", fimtorch.Scenario.named(name).draw(4))
         fimtorch.load_case("case.mat")
+
+
+def test_an_array_that_is_not_read_is_named():
+    apertures = {"b": STATION, "u": USER}
+    for name in ("b_u_gain", "power_dbm", "H"):
+        with pytest.warns(InputWarning, match=f"{name}: is not read"):
+            read(apertures, {"b__u__matrix": np.ones((1, 1, 1)), name: 1})
 
 
 def test_matlabs_empty_array_is_unset():
@@ -325,7 +334,9 @@ def test_matlabs_empty_array_is_unset():
     empty = dict.fromkeys(("power", "theta0", "phase_bits", "b__u__gain"), np.zeros((0, 0)))
     scipy.io.savemat("scene.mat", {"apertures": json.dumps(apertures), "b__u__matrix": 3.0} | empty)
     with warnings.catch_warnings(action="error"):
-        assert Joint()(fimtorch.load_case("scene.mat")).wsr.item() == pytest.approx(np.log2(10))
+        assert fimtorch.load_case("scene.mat").wsr(np.ones((1, 1, 1, 1)), [[0j]]).item() == pytest.approx(
+            np.log2(10)
+        )
         assert draw({"s": unset}, links={"b0__s": {"paths": []}}).digest() == draw().digest()
 
 

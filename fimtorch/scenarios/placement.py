@@ -185,9 +185,8 @@ def _check_keys(kind: str, typed: list[str], known: list[str]) -> None:
 def _position(
     scenario: Geometric, given: Mapping[str, Any], is_typed: bool, keys: Int[Tensor, " B"]
 ) -> Float[Tensor, "B 3"]:
-    if (
-        not is_typed and "position" in given and given["position"].ndim == 2
-    ):  # a usual user's is drawn already
+    is_drawn = not is_typed and "position" in given and given["position"].ndim == 2  # as a usual user's is
+    if is_drawn:
         if "radius" in given:
             raise InputError("radius: needs a position beside it; or set scenario.user_radius")
         return given["position"]
