@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from fimtorch.errors import InputError, naming
+from fimtorch.errors import InputError, check_integer, naming
 from fimtorch.files import check_version
 from fimtorch.io.antennas import antennas_in, shape_per_user
 from fimtorch.io.arrays import inspect_arrays, write_arrays
@@ -34,8 +34,8 @@ def save_solution(path: str | PathLike[str], solution: Solution) -> None:
         if solution.W.ndim == 5
         else {"format_version": 1}
     )
-    if not solution.layout and solution.W.shape[2] > solution.rates.shape[2]:
-        version |= {"common_streams": 1, "format_version": FORMAT_VERSION}
+    if not solution.layout and (extra := solution.W.shape[2] - solution.rates.shape[2]) > 0:
+        version |= {"common_streams": extra, "format_version": FORMAT_VERSION}
     if solution.layout:
         arrays = {name: x for name, x in arrays.items() if name not in _DESIGN} | {
             "rates": arrays["rates"][:, 0]
@@ -71,12 +71,13 @@ def load_solution(path: str | PathLike[str]) -> Solution:
             name: shape_per_user(file, name, antennas) for name in file.shapes if name in (*ARRAYS, *OPTIONAL)
         }
         groups = Groups(to_scalar("group_size", arrays["group_size"]) if "group_size" in arrays else 1)  # type: ignore[arg-type]
-        splits = (
-            "W" in shapes
-            and "common_streams" in arrays
-            and to_scalar("common_streams", arrays["common_streams"])
+        extra = to_scalar("common_streams", arrays["common_streams"]) if "common_streams" in arrays else 0
+        check_integer("common_streams", extra, 0)
+        private = (
+            {"W": (*shapes["W"][:2], shapes["W"][2] - int(extra), shapes["W"][3])}
+            if "W" in shapes and extra
+            else {}
         )
-        private = {"W": (*shapes["W"][:2], shapes["W"][2] - 1, shapes["W"][3])} if splits else {}
         groups.check_count(match_file_axes(file, shapes | private)["B"])
         if antennas is not None and antennas > 1:
             shapes["W"] = (*shapes["W"][:3], antennas, shapes["W"][3])

@@ -38,6 +38,14 @@ class Constraint:
         """See `Objective.derived_data`."""
         return {}
 
+    def probing_streams(self, problem: Any) -> int:
+        """See `Objective.probing_streams`."""
+        return 0
+
+    def least_rates(self, x: Reception) -> Float[Tensor, "B L K"] | None:
+        """The rate that it asks for each user, if any. Under rate splitting, the common rate serves it first."""
+        return None
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
 
@@ -61,6 +69,9 @@ class MinRate(Constraint):
         if self.rate == 0:
             return torch.full_like(x.weights, UNASKED).flatten(1)
         return torch.where(x.weights > 0, floor(x.rates).log() - math.log(self.rate), UNASKED).flatten(1)
+
+    def least_rates(self, x: Reception) -> Float[Tensor, "B L K"]:
+        return torch.full_like(x.weights, self.rate)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_integer, check_number
+from fimtorch.errors import InputError, check_integer, check_number, warn
+from fimtorch.model.axes import require
 from fimtorch.model.constraints import Constraint
 from fimtorch.model.objectives import Objective
 from fimtorch.model.problem import Problem
@@ -34,23 +35,62 @@ class Echo:
         check_integer("symbols", self.symbols, 1, 10**12)
         check_integer("station", self.station, 0)
 
+    def probing_streams(self, problem: Problem) -> int:
+        """Each target in `data` but the first gets a stream, so that the users do not limit the rank of R."""
+        azimuth = problem.data.get(AZIMUTH)
+        if azimuth is None or azimuth.ndim != 2:
+            return 0
+        without_data = min(sum(code != Role.USER for code in cell) for cell in problem.roles.codes)
+        needed = -(-min(azimuth.shape[1] - 1, problem.sizes["M"]) // problem.user_antennas)
+        return max(needed - without_data + problem.roles.splits, 0)
+
+    def check_targets(self, problem: Problem) -> None:
+        """Refuse a target that the bound has no model of, and warn of one that may not be what was meant."""
+        for name, widest in ((AZIMUTH, math.tau), (ELEVATION, math.pi / 2)):
+            if name in problem.data and (found := problem.data[name].abs().max().item()) > 1.001 * widest:
+                warn(f"data: {name}: found {found:.3g}, which looks like degrees; it is read as radians")
+        if GAIN in problem.data:
+            require(
+                f"data: {GAIN}", problem.data[GAIN], problem.data[GAIN] >= 0, "a power gain of at least 0"
+            )
+        if (lacking := self.probing_streams(problem)) and not problem.can_probe:
+            warn(
+                f"data: {AZIMUTH}: its targets get no streams in a scene, or beside a class of your own, so the"
+                f" bound may depend on the number of users; add {lacking} receivers with the role target"
+            )
+        if problem.channel.has_surface and not problem.channel.transmits:
+            self._check_line_of_sight(problem)
+
+    def _check_line_of_sight(self, problem: Problem) -> None:
+        """The echo passes no reflecting surface."""
+        targets = problem.roles.having(Role.TARGET)
+        direct = problem.channel(0 * problem.theta0)[:, 0 if problem.channel.scene_layout else self.station]
+        heard = abs2(direct).reshape(len(problem), problem.weights[0].numel(), -1).sum((0, 2))
+        if (heard[targets] == 0).any():
+            raise InputError(
+                f"{self.setting}: found a target that the station sees only through the surface, and the bound"
+                " has no model of that echo; use objective=sensing or constraints.min_target_snr_db"
+            )
+        if targets or (isinstance(self, Objective) and not problem.constraints):
+            warn(
+                f"{self.setting}: counts only the echo in the station's line of sight, so the surface does not"
+                " sharpen the bound"
+            )
+
     def derived_data(self, problem: Problem) -> dict[str, Tensor]:
         """Unless the problem has the directions, they are those of each target's strongest path."""
         check_integer(f"{self.setting}: station", self.station, 0, problem.power.shape[1] - 1)
-        if AZIMUTH in problem.data:
-            given = {name: x for name, x in problem.data.items() if name in (AZIMUTH, ELEVATION, GAIN)}
-            for name, x in given.items():
-                if x.ndim > 2 or x.is_complex() or x.shape[1:] not in ((), given[AZIMUTH].shape[1:]):
-                    raise InputError(
-                        f"data: {name}: found {list(x.shape)}, expected real [B] or [B, targets]"
-                    )
-            return {}
         targets, paths = problem.roles.having(Role.TARGET), problem.channel.arrays()
+        if AZIMUTH in problem.data:
+            _check_shapes(problem, problem.data[AZIMUTH][0].numel())
+            return {}
         if not targets or "tx_gain" not in paths:
             raise InputError(
                 f"{self.setting}: found no direction to sense; name a target in scenario.role of"
-                f" scenario=transmit, or give the problem data={{{AZIMUTH!r}: radians}}"
+                f" scenario=transmit, or give the problem data={{{AZIMUTH!r}: radians}} for one in the"
+                " station's line of sight. For one that is seen through a surface, use objective=sensing"
             )
+        _check_shapes(problem, len(targets))
         rows = [problem.user_antennas * u for u in targets]
         gain, azimuth, elevation = (
             paths[f"tx_{x}"][:, self.station].flatten(1, 2)[:, rows] for x in ("gain", "azimuth", "elevation")
@@ -82,13 +122,28 @@ class Echo:
         return 2 * self.symbols * 10 ** (self.echo_db / 10) * read(GAIN, 1) * curvature
 
 
+def _check_shapes(problem: Problem, targets: int) -> None:
+    """Each array of the targets has one number per drop, or one per drop and target."""
+    drops = len(problem)
+    for name, x in problem.data.items():
+        fits = targets > 0 and x.shape[1:] in ((), (1,), (targets,)) and not x.is_complex()
+        if name in (AZIMUTH, ELEVATION, GAIN) and not fits:
+            raise InputError(
+                f"data: {name}: found {'complex ' * x.is_complex()}shape {list(x.shape)}, expected real"
+                f" [B={drops}] or [B={drops}, targets{f'={targets}' if targets else ' ≥ 1'}]"
+            )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Crb(Echo, Objective):
     """−10·log10 of the largest Cramér-Rao bound on a target's azimuth, in rad². Higher is better.
 
     A target is a receiver with that role in transmit form. Or the problem's `data` has `target_azimuth`,
     in radians, and perhaps `target_elevation` and a factor `target_gain` on the echo's power. Each target's
-    bound is that of its echo alone. Only a constraint makes it serve the users.
+    bound is that of its echo alone, in the station's line of sight and with its elevation known. For each
+    target in `data` but the first, W has a probing stream after the receivers' own.
+
+    Only a constraint makes it serve the users.
 
     Examples:
         >>> sensed = fimtorch.Transmit(role=["user"] * 3 + ["target"]).draw(4)

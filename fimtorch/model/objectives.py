@@ -8,10 +8,11 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_number
+from fimtorch.errors import InputError, check_choice, check_number, overridden
 from fimtorch.model.constraints import Constraint, MinRate
 from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Role
+from fimtorch.model.shares import SHARINGS, Sharing, to_heaviest, to_weakest, to_weakest_by_weight
 from fimtorch.model.tensors import floor
 
 SILENCE = 1e-100  # an SNR that only the guards against division by 0 can give
@@ -59,6 +60,11 @@ class Objective:
     def is_sum_rate(self) -> bool:
         return self.rule == "weighted"
 
+    @property
+    def sharings(self) -> tuple[Sharing, ...]:
+        """Ways to share a common rate. Each design takes the one that gives it the highest value."""
+        return SHARINGS
+
     def of(self, x: Reception) -> Float[Tensor, " B"]:
         """One number per drop."""
         return x.wsr if self.is_sum_rate else self.value(x.rates, x.power, x.weights)
@@ -104,6 +110,10 @@ class Objective:
         """Arrays that it takes from the problem's channel, and then finds in `x.data`."""
         return {}
 
+    def probing_streams(self, problem: Any) -> int:
+        """How many streams without data each base station needs, beside those of the problem's receivers."""
+        return 0
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{name}={x!r}' for name, x in vars(self).items())})"
 
@@ -120,24 +130,6 @@ class SumRate(Objective):
 
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         return (weights * rates).sum((1, 2))
-
-
-class RateSplitting(Objective):
-    """The weighted sum rate, when each base station adds a common stream that all its users decode first.
-
-    W then has K + 1 beamformers for each base station, of which the last is the common one. A user's rate
-    includes its share of the common rate: what it lacks of any `MinRate`, and then the users of the highest
-    weight share the rest.
-
-    Examples:
-        >>> fimtorch.Joint()(problem.replace(objective=fimtorch.RateSplitting())).W.shape
-        torch.Size([8, 2, 3, 4])
-    """
-
-    label, unit, splits = "Weighted sum rate", "bit/s/Hz", True
-
-    def of(self, x: Reception) -> Float[Tensor, " B"]:
-        return x.wsr
 
 
 class ProportionalFair(Objective):
@@ -171,6 +163,65 @@ class MaxMin(Objective):
             return super().merit(x)
         counts = (x.weights > 0).flatten(1)
         return x.smallest(torch.where(counts, x.rates.flatten(1), 1e30)) * counts.any(1)
+
+
+_UTILITIES: dict[str, tuple[Objective, Sharing]] = {
+    "sum_rate": (SumRate(), to_heaviest),
+    "max_min": (MaxMin(), to_weakest),
+    "proportional_fair": (ProportionalFair(), to_weakest_by_weight),
+}
+
+
+class RateSplitting(Objective):
+    """An objective of the rates, when each base station adds a common stream that all its users decode first.
+
+    W then has K + 1 beamformers for each base station, of which the last is the common one. A user's rate
+    includes its share of the common rate. That first lifts the users to any `MinRate`, and the rest goes
+    where the objective gains most. A subclass may implement `of` or `value` for another objective.
+
+    Examples:
+        >>> fimtorch.Joint()(problem.replace(objective=fimtorch.RateSplitting("max_min"))).W.shape
+        torch.Size([8, 2, 3, 4])
+
+    Args:
+        utility: `sum_rate`, which is the default, `max_min` or `proportional_fair`.
+    """
+
+    label, unit, splits = SumRate.label, SumRate.unit, True
+    utility = "sum_rate"
+
+    def __init__(self, utility: str | None = None) -> None:
+        if utility is not None and utility != self.utility:
+            check_choice("objective.utility", utility, _UTILITIES)
+            if self.has_own_value:
+                raise InputError(f"objective.utility: has no effect on {type(self).__name__}'s own value")
+            vars(self).update(utility=utility, label=_UTILITIES[utility][0].label)
+
+    @property
+    def has_own_value(self) -> bool:
+        return overridden(self, RateSplitting, "of", "value") is not None
+
+    @property
+    def unsplit(self) -> Objective:
+        """The objective that `utility` names."""
+        return _UTILITIES[self.utility][0]
+
+    @property
+    def sharings(self) -> tuple[Sharing, ...]:
+        return SHARINGS if self.has_own_value else (_UTILITIES[self.utility][1],)
+
+    def of(self, x: Reception) -> Float[Tensor, " B"]:
+        return self.value(x.rates, x.power, x.weights)
+
+    def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
+        return self.unsplit.value(rates, power, weights)
+
+    def merit(self, x: Reception) -> Float[Tensor, " B"]:
+        return super().merit(x) if self.has_own_value else self.unsplit.merit(x)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={x!r}" for name, x in vars(self).items() if name != "label")
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
 @dataclass(frozen=True)

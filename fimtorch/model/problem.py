@@ -12,7 +12,7 @@ from fimtorch.errors import InputError, check_integer, overridden
 from fimtorch.model import draws
 from fimtorch.model.axes import AXES, LIMITS, PER_USER, SPACING, match_axes, require
 from fimtorch.model.channel import Channel
-from fimtorch.model.constraints import Constraint, MinRate, are_met
+from fimtorch.model.constraints import Constraint, are_met
 from fimtorch.model.element_links import AnyLinks, links_of
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
@@ -20,7 +20,7 @@ from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import Data, MatrixReception, Reception
 from fimtorch.model.roles import Role, Roles
-from fimtorch.model.splitting import SplitRoles, widened, with_silent_receivers
+from fimtorch.model.splitting import SplitRoles, why_not_widened, widened, with_silent_receivers
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
 
 Beams = Shaped[TensorLike, "B L *K M"]
@@ -154,9 +154,14 @@ class Problem:
         return self.roles.tensor(self.device)
 
     @property
+    def criteria(self) -> tuple[Objective | Constraint, ...]:
+        """The objective and the constraints."""
+        return (self.objective, *self.constraints)
+
+    @property
     def all_data(self) -> dict[str, Tensor]:
         """`data`, and what the objective and the constraints derive from the channel."""
-        derived = (x.derived_data(self) for x in (self.objective, *self.constraints))
+        derived = (x.derived_data(self) for x in self.criteria)
         return {name: x for arrays in (*derived, self.data) for name, x in arrays.items()}
 
     @property
@@ -217,19 +222,27 @@ class Problem:
         return self.replace(user_antennas=1, noise=noise, weights=weights, role=role)
 
     @property
-    def lacks_common_receivers(self) -> bool:
-        return self.objective.splits and not self.roles.splits
+    def can_probe(self) -> bool:
+        """Whether it can take probing streams. A class of one's own may count on the problem's receivers."""
+        built_in = all(type(x).__module__.startswith("fimtorch.") for x in self.criteria)
+        return built_in and not why_not_widened(self.channel)
 
-    def with_common_receivers(self) -> Self:
-        """Under rate splitting, the problem in which each common stream has a receiver. Else it is itself."""
-        if not self.lacks_common_receivers:
+    @property
+    def extra_streams(self) -> int:
+        """How many streams of each base station have no receiver: any that probe, and then a common one."""
+        probing = max(x.probing_streams(self) for x in self.criteria)
+        return (probing and probing * self.can_probe) + (self.objective.splits and not self.roles.splits)
+
+    def with_silent_receivers(self) -> Self:
+        """The problem in which each of the `extra_streams` has a receiver, which hears nothing."""
+        if not (count := self.extra_streams):
             return self
-        least = max((x.rate for x in self.constraints if isinstance(x, MinRate)), default=0.0)
+        codes = tuple((*row, *[int(Role.EAVESDROPPER)] * count) for row in self.roles.codes)
         return self.replace(
-            channel=widened(self.channel, self.user_antennas),
-            noise=torch.cat([self.noise, self.noise[..., :1]], 2),
-            weights=with_silent_receivers({"weights": self._weights}, 1)["weights"],
-            role=SplitRoles(tuple((*row, int(Role.EAVESDROPPER)) for row in self.roles.codes), least),
+            channel=widened(self.channel, count * self.user_antennas),
+            noise=torch.cat([self.noise, *[self.noise[..., :1]] * count], 2),
+            weights=with_silent_receivers({"weights": self._weights}, count)["weights"],
+            role=SplitRoles(codes, self.objective, self.constraints) if self.objective.splits else codes,
         )
 
     def by_user(self, W: Complex[Tensor, "B L KR M"]) -> Complex[Tensor, "B L K *R M"]:
@@ -239,12 +252,13 @@ class Problem:
     def by_stream(self, W: Tensor) -> Tensor:
         """From the shape of W that users see to the one in which a base station's streams share an axis.
 
-        Under rate splitting, a W without common streams gets silent ones.
+        A W without the `extra_streams` gets silent ones.
         """
-        if self.objective.splits and W.ndim > 3:
-            streams = (self.sizes["K"] + self.lacks_common_receivers) * self.user_antennas
+        if self.extra_streams and W.ndim > 3:
             W = W.flatten(2, -2)
-            return with_silent_receivers({"W": W}, self.user_antennas * (W.shape[2] < streams))["W"]
+            lacking = self.design_sizes["K"] - W.shape[2]
+            fits = 0 < lacking <= self.extra_streams * self.user_antennas
+            return with_silent_receivers({"W": W}, lacking * fits)["W"]
         if self.user_antennas == 1:
             return W
         shape = [self.sizes[axis] for axis in "BLKRM"]
@@ -255,8 +269,7 @@ class Problem:
     @property
     def design_sizes(self) -> dict[str, int]:
         """Of the axes of W `by_stream`, theta and d."""
-        common = self.lacks_common_receivers * self.user_antennas
-        return self.channel.sizes | {"K": self.channel.sizes["K"] + common}
+        return self.channel.sizes | {"K": self.channel.sizes["K"] + self.extra_streams * self.user_antennas}
 
     def alike_at_a_user(self, name: str, x: Tensor) -> Tensor:
         """If the name is that of some angles, each of a user's antennas gets the first one's entries."""
@@ -317,7 +330,7 @@ class Problem:
 
     def check(self) -> None:
         """Refuse values that have no meaning. Solvers and file readers call this."""
-        for x in (self.objective, *self.constraints):
+        for x in self.criteria:
             if x.needs is not None and not self.roles.having(x.needs):
                 raise InputError(
                     f"{getattr(x, 'setting', x)}: found no {x.needs.name.lower()} among the receivers;"
@@ -333,7 +346,7 @@ class Problem:
                     "the same at all of a user's antennas",
                 )
         self.channel.check_values()
-        self.with_common_receivers()  # it may refuse
+        self.with_silent_receivers()  # it may refuse
         if self.channel.movable is not None:
             self.groups.check_shared("movable", self.channel.movable)
         self.groups.of_phases.check_shared("theta0", self.theta0)
@@ -363,8 +376,8 @@ class Problem:
             theta: Reflection coefficients; zeros switch the surface off.
             d: Displacements in wavelengths; flat if omitted.
         """
-        if self.lacks_common_receivers:
-            return self.with_common_receivers().receive(W, theta, d)
+        if self.extra_streams:
+            return self.with_silent_receivers().receive(self.by_stream(as_tensor("W", W)), theta, d)
         theta, d = self.channel.as_surface(theta, d)
         channel = self.channel(theta, d) * self.per_antenna().noise.rsqrt()[:, None, :, :, None]
         W = self.by_stream(as_tensor("W", W).to(channel))

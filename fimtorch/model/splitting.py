@@ -1,43 +1,94 @@
-"""Rate splitting. A common stream is that of one more receiver in each cell, which hears nothing."""
+"""Streams that are no user's own: a common one, or one that probes. Each has a receiver that hears nothing."""
 
+import copy
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.errors import InputError
+from fimtorch.errors import InputError, warn
 from fimtorch.model.axes import AXES
 from fimtorch.model.channel import Channel
+from fimtorch.model.constraints import Constraint, are_met
+from fimtorch.model.objectives import Objective
+from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Roles
-from fimtorch.model.tensors import floor
+from fimtorch.model.shares import HUGE, CommonRate, Rates, up_to_floors
 
-ABOVE_FLOOR = 1e-3  # of the floor, so that a user who is brought up to it keeps it safely
+TIE = 1e-9  # of the objective: a later way of sharing must gain more than this
+SHIFTS = (0.05, 0.5)  # of the common rate, which a check moves to each user in turn
+NOTABLE_GAIN = 0.005  # of the mean value
 
 
 @dataclass(frozen=True)
 class SplitRoles(Roles):
-    """The last stream of each cell is common. `least` is the rate that its sharing first gives each user."""
+    """The last stream of each cell is common. Its rate serves the constraints, and then the objective."""
 
-    least: float = 0.0
+    objective: Objective = field(compare=False, repr=False)
+    constraints: tuple[Constraint, ...] = field(compare=False, repr=False)
     splits = True
 
-    def rates(self, x: Any) -> Float[Tensor, "B L K"]:
-        cells, streams = x.weights.shape[1:]
-        number, counts = torch.arange(cells * streams, device=x.d.device), x.weights > 0
-        own, common = number[:, None] == number, (number[:, None] // streams + 1) * streams - 1 == number
-        private, shared = (
-            x.rate_of(wanted, ~(wanted | common)).view_as(counts) * counts for wanted in (own, common)
-        )
-        shared = (x.smallest(torch.where(counts, shared, 1e30)) * counts.any(2))[..., None]
+    def rates(self, x: Reception) -> Rates:
+        rates, common = private_and_common(x)
+        floors = [least for each in self.constraints if (least := each.least_rates(x)) is not None]
+        if floors:
+            highest = functools.reduce(torch.maximum, floors) * (x.weights > 0)
+            rates, common = up_to_floors(x, rates, common, highest)
+        best, *others = (share(x, rates, common) for share in self.objective.sharings)
+        if others:
+            merit = self.objective.merit(with_rates(x, best))
+            for other in others:
+                new = self.objective.merit(with_rates(x, other))
+                wins = new > merit + TIE * new.abs()
+                best = torch.where(wins[:, None, None], other, best)
+                merit = torch.where(wins, new, merit)
+        return best
 
-        lack = ((1 + ABOVE_FLOOR) * self.least - private).clamp_min(0) * counts
-        lack = lack * (shared / lack.sum(2, keepdim=True).clamp_min(1e-30)).clamp_max(1)
-        first = (counts & (x.weights >= x.weights.amax(2, keepdim=True))).to(private)
-        return (
-            private + lack + (shared - lack.sum(2, keepdim=True)) * first / floor(first.sum(2, keepdim=True))
+
+def private_and_common(x: Reception) -> tuple[Rates, CommonRate]:
+    """Each user's private rate, and the rate at which all of a cell's users decode its last stream."""
+    cells, streams = x.weights.shape[1:]
+    counts = x.weights > 0
+    number = torch.arange(cells * streams, device=x.d.device)
+    own = number[:, None] == number
+    common = (number[:, None] // streams + 1) * streams - 1 == number
+    private, shared = (
+        x.rate_of(wanted, ~(wanted | common)).view_as(counts) * counts for wanted in (own, common)
+    )
+    return private, (x.smallest(torch.where(counts, shared, HUGE)) * counts.any(2))[..., None]
+
+
+def with_rates(x: Reception, rates: Rates) -> Reception:
+    """A copy of the reception in which the users have these rates."""
+    other = copy.copy(x)
+    vars(other)["rates"] = rates
+    return other
+
+
+def warn_of_poor_shares(x: Reception, objective: Objective, constraints: tuple[Constraint, ...]) -> None:
+    """Warn if another share of the common rate gives a higher value, or matters to a constraint unheard."""
+    private, common = private_and_common(x)
+    value = best = objective.of(x)
+    unheard = {type(each).__name__: each for each in constraints if each.least_rates(x) is None}
+    for user in x.users:
+        taker = (torch.arange(private[0].numel(), device=x.d.device) == user).view_as(private[0])
+        towards = (private + taker * common - x.rates) * (taker * (x.weights > 0)).any(2, keepdim=True)
+        for shift in SHIFTS:
+            other = with_rates(x, x.rates + shift * towards)
+            best = torch.where(are_met(constraints, other), best.maximum(objective.of(other)), best)
+        for name, each in list(unheard.items()):
+            if not torch.allclose(each.slack(other), each.slack(x)):
+                del unheard[name]
+                warn(
+                    f"{name}: depends on how the common rate is shared, but has no say in that; state the"
+                    " rate that it asks for each user in a method least_rates(x)"
+                )
+    if (gain := (best - value).mean()) > NOTABLE_GAIN * value.abs().mean():
+        warn(
+            f"{type(objective).__name__}: another share of the common rate would add at least {gain:.2g} to its"
+            " mean value; state the way that suits it in its attribute sharings"
         )
 
 
@@ -50,16 +101,23 @@ def with_silent_receivers(arrays: Mapping[str, Tensor], count: int) -> dict[str,
     return {name: padded(x, AXES.get(name, "")) for name, x in arrays.items()}
 
 
-def widened(channel: Channel, count: int) -> Channel:
-    """The channel with that many silent receivers in each cell."""
+def why_not_widened(channel: Channel) -> str | None:
+    """What keeps the channel from taking silent receivers, if anything does."""
     if channel.scene_layout:
-        raise InputError(
-            "objective: rate splitting needs cells; in a scene, add a user for each common stream, and state"
-            " the rates in an Objective of your own"
+        return (
+            "needs cells; in a scene, add a user for each common stream, and state the rates in an Objective"
+            " of your own"
         )
     if own := channel.arrays().keys() - AXES.keys():
-        raise InputError(
-            f"objective: rate splitting cannot tell which axis of {type(channel).__name__}.{min(own)} is"
-            " the users'; derive that array in forward, from the usual ones"
+        return (
+            f"cannot tell which axis of {type(channel).__name__}.{min(own)} is the users'; derive that"
+            " array in forward, from the usual ones"
         )
+    return None
+
+
+def widened(channel: Channel, count: int) -> Channel:
+    """The channel with that many silent receivers in each cell."""
+    if reason := why_not_widened(channel):
+        raise InputError(f"objective: rate splitting {reason}")
     return channel.replace(**with_silent_receivers(channel.arrays(), count))

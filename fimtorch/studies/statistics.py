@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fimtorch.io.arrays import Array
-from fimtorch.model.objectives import Objective
+from fimtorch.model.objectives import Objective, RateSplitting
 
 
 class Estimate(NamedTuple):
@@ -68,6 +68,13 @@ class Scale:
     @property
     def metric(self) -> str:
         return "wsr" if self.objective.is_sum_rate else "value"
+
+    @property
+    def quantity(self) -> type[Objective]:
+        """Values can be compared where this is the same, with or without common streams."""
+        if isinstance(self.objective, RateSplitting) and not self.objective.has_own_value:
+            return type(self.objective.unsplit)
+        return type(self.objective)
 
     @property
     def axis(self) -> str:

@@ -153,9 +153,8 @@ class Study:
             single or any(point.run.source.case is not None for point in points)
         ):
             raise InputError("plot: rate_map needs the users' positions, which only a scenario's drops have")
-        if "gain" in self.plots and len({(str(x.value), type(x.run.sample.objective)) for x in points}) > len(
-            self.values
-        ):
+        objectives = {(str(x.value), x.run.scale.quantity) for x in points}
+        if "gain" in self.plots and len(objectives) > len(self.values):
             raise InputError("plot: gain compares like with like, so every curve needs the same objective")
         plain = [
             x for x in points if not (x.run.settings["single_element"] or x.run.settings["fading"]["blocks"])

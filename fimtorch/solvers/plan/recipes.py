@@ -38,7 +38,7 @@ from fimtorch.solvers.plan.refusals import (
 )
 from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.scene.plain import Plain
-from fimtorch.solvers.stages import energy, floors, restatements
+from fimtorch.solvers.stages import energy, floors, restatements, splitting
 from fimtorch.solvers.stages.antenna_prices import UNSETTLED, PricedAntennas
 from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeams
 from fimtorch.solvers.stages.iterate import Iterate
@@ -52,11 +52,7 @@ from fimtorch.solvers.stages.scenes import (
     with_phase_shifters,
 )
 from fimtorch.solvers.stages.sharing import ShareShape
-from fimtorch.solvers.stages.splitting import (
-    SplitOff,
-    WithCommonReceivers,
-    without_splitting,
-)
+from fimtorch.solvers.stages.splitting import CheckedShares, SplitOff, WithSilentReceivers
 from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
 from fimtorch.solvers.stages.starts import BestStart, RandomStarts
 from fimtorch.solvers.task import Task
@@ -69,6 +65,8 @@ ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
 # random starts over the number of its elements, up to `RANDOM_STARTS`.
 STARTS_TIMES_ELEMENTS = 16
 COMMON_SHARES = (0.3, 0.9, 0.997)  # of the power, in the starts of rate splitting
+# Its further starts: the objective whose design it takes, and the common streams' share of the power.
+SPLITTING_STARTS = (("sum_rate", 0.3), ("sum_rate", 0.9), ("proportional_fair", 0.5), ("max_min", 0.9))
 RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback too
 
 
@@ -235,18 +233,37 @@ def _phases_first(solver: JointMethod, task: Task) -> Stage:
 
 
 def _splitting(solver: JointMethod, task: Task) -> Stage:
-    """A search from the design without common streams, below which no drop ends, and from some with them."""
-    engine, seeds = (
-        pick_engine(solver, restatements.seed_problem(task.problem)),
-        tuple(map(SplitOff, COMMON_SHARES)),
-    )
-    search = WithCommonReceivers(
-        FreeBeams("free W", engine, solver, seeds, (), 0, relaxes=True, is_warm=True)
-    )
+    """A search from the design without common streams, below which no drop ends, and from some with them.
+
+    Once every user counts, there is a local optimum for each choice of those who live on the common stream.
+    So the search then starts from other objectives' surfaces too, and its answer is split anew.
+    """
+    problem = task.problem
+    if not problem.objective.splits:  # the further streams only probe
+        return WithSilentReceivers(stages_for(solver, splitting.widened(task)))
+    engine = pick_engine(solver, restatements.seed_problem(problem))
+
+    def search(*others: Stage, random: int = 0) -> Stage:
+        seeds = (*map(SplitOff, COMMON_SHARES), *others)
+        stage = FreeBeams("free W", engine, solver, seeds, (), random, relaxes=True, is_warm=True)
+        return WithSilentReceivers(stage)
+
+    def surface_for(utility: str, share: float) -> Stage:
+        restate = functools.partial(splitting.for_utility, utility)
+        first = _restated(solver, splitting.widened(task), stages_for, f"for {utility}", restate)
+        return Chain(first, SplitOff(share))
+
     if task.start is not None:
-        return search
-    found = Chain(_restated(solver, task, stages_for, "without common streams", without_splitting), search)
-    return Best(_flat(solver, task, stages_for), found) if flat_may_win(task) else found
+        return CheckedShares(search())
+    unsplit = _restated(solver, task, stages_for, "without common streams", splitting.without_splitting)
+    found: Stage = Chain(unsplit, search())
+    if splitting.minds_every_user(task):
+        others = (surface_for(*start) for start in SPLITTING_STARTS)
+        found = Chain(unsplit, search(*others, random=RANDOM_STARTS), search())
+    if floors.rate_floor(task) and not task.error:
+        fairest = _restated(solver, task, stages_for, "for max_min", splitting.fairest)
+        found = Retry(found, MISSES, Chain(fairest, search()))
+    return CheckedShares(Best(_flat(solver, task, stages_for), found) if flat_may_win(task) else found)
 
 
 def _several_starts(solver: JointMethod, task: Task) -> Stage:
@@ -477,7 +494,7 @@ RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
     (lambda task: task.groups and not _shares(task), _apart),
     (lambda task: task.groups and not task.groups.predicted, _from_reference),
     (lambda task: task.groups and task.error, _robust_group),
-    (lambda task: task.problem.objective.splits, _splitting),
+    (lambda task: task.problem.extra_streams, _splitting),
     (_adds_blocks, _phases_first),
     (lambda task: task.problem.channel.scene_layout, _scene),
     (lambda task: task.groups and task.groups.pooled, _pooled),

@@ -7,6 +7,7 @@ from typing import cast
 from fimtorch.errors import InputError, overridden, warn
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.capacity import capacity
+from fimtorch.model.data import check_data
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.features import FREE_BEAMS, Feature, features_of
 from fimtorch.model.hardware import Hardware
@@ -180,6 +181,8 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
     ):
         warn(f"role: no receiver is a user, so {problem.objective} is 0 for every design")
     _refuse_size(solver, problem, engine)
+    if not solver.by_design:  # one's own solver may read the data itself
+        check_data(problem)
     solver.check(problem)  # both come back to `refuse`, unless a user's class has its own
     if task.error and problem.all_data.keys() != problem.data.keys():
         raise InputError("robust: would take a target's direction as known; give it in the problem's data")

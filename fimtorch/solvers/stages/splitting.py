@@ -1,14 +1,16 @@
-"""The stages of rate splitting."""
+"""The stages of rate splitting, and of other streams that have no receiver."""
 
 from dataclasses import dataclass, replace
 
 import torch
 
-from fimtorch.model.objectives import SumRate
+from fimtorch.model.objectives import RateSplitting, SumRate
 from fimtorch.model.rates import served
-from fimtorch.model.splitting import with_silent_receivers
+from fimtorch.model.shares import to_heaviest
+from fimtorch.model.splitting import warn_of_poor_shares, with_silent_receivers
 from fimtorch.model.tensors import abs2, floor, unit
 from fimtorch.solvers.engines import Engine
+from fimtorch.solvers.formula.objectives import is_built_in
 from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Composite, Stage
 from fimtorch.solvers.task import Task
@@ -16,45 +18,78 @@ from fimtorch.solvers.task import Task
 MULTICAST_STEPS = 12
 
 
-def with_common_receivers(task: Task) -> Task:
+def widened(task: Task) -> Task:
+    """The task in which every stream has a receiver."""
     problem, posterior = task.problem, task.posterior
     if posterior is not None:
+        count = problem.extra_streams * problem.user_antennas
         spreads, centres = (
-            tuple(
-                with_silent_receivers(
-                    dict(zip(posterior.names, x, strict=False)), problem.user_antennas
-                ).values()
-            )
+            tuple(with_silent_receivers(dict(zip(posterior.names, x, strict=False)), count).values())
             for x in (posterior.spreads, posterior.centres)
         )
         posterior = replace(
-            posterior, mean=posterior.mean.with_common_receivers(), spreads=spreads, centres=centres
+            posterior, mean=posterior.mean.with_silent_receivers(), spreads=spreads, centres=centres
         )
-    truth = task.truth and task.truth.with_common_receivers()
+    truth = task.truth and task.truth.with_silent_receivers()
     start = task.start and replace(task.start, W=problem.by_stream(task.start.W))
     return replace(
-        task, problem=problem.with_common_receivers(), truth=truth, posterior=posterior, start=start
+        task, problem=problem.with_silent_receivers(), truth=truth, posterior=posterior, start=start
     )
 
 
 def without_splitting(task: Task) -> Task:
-    """The sum rate under the same constraints."""
-    task = task.changed(objective=SumRate())
+    """The task without common streams, under the same constraints. One's own value becomes the sum rate."""
+    split = task.problem.objective
+    objective = split.unsplit if isinstance(split, RateSplitting) else SumRate()
+    task = task.changed(objective=objective)
     if task.posterior is None:
         return task
-    mean = task.posterior.mean.replace(objective=SumRate())
+    mean = task.posterior.mean.replace(objective=objective)
     return replace(task, posterior=replace(task.posterior, mean=mean))
 
 
-class WithCommonReceivers(Composite):
-    """Runs a stage on the problem in which each common stream has a receiver."""
+def for_utility(utility: str, task: Task) -> Task:
+    """A `widened` task with neither common streams nor constraints, for a utility of `RateSplitting`."""
+    objective = RateSplitting(utility).unsplit
+    task = task.changed(objective=objective, constraints=(), role=task.problem.roles.codes)
+    return replace(task, start=None)
 
-    def warm_up(self, task: Task) -> None:
-        super().warm_up(with_common_receivers(task))
+
+def fairest(task: Task) -> Task:
+    """Max-min fairness with common streams. Its design keeps any floor that it reaches."""
+    return replace(task.changed(objective=RateSplitting("max_min"), constraints=()), start=None)
+
+
+def minds_every_user(task: Task) -> bool:
+    """Whether weak users may not be switched off, in a drop that is cheap enough for further starts."""
+    problem = task.problem
+    sum_rate = problem.objective.sharings == (to_heaviest,) and not problem.constraints
+    return not sum_rate and task.stands_alone and problem.user_antennas == 1
+
+
+class CheckedShares(Composite):
+    """Runs a stage, and warns if the common rate of its answer is not shared as one's own classes ask."""
 
     def __call__(self, task: Task) -> RankedSolution:
-        found = self.stages[0](with_common_receivers(task))
-        return replace(found, rates=found.rates[:, :, :-1])
+        found = self.stages[0](task)
+        if not is_built_in(*task.problem.criteria):
+            with torch.no_grad():
+                problem = task.problem.double()
+                warn_of_poor_shares(
+                    problem.receive(found.W, found.theta, found.d), problem.objective, problem.constraints
+                )
+        return found
+
+
+class WithSilentReceivers(Composite):
+    """Runs a stage on the problem in which every stream has a receiver."""
+
+    def warm_up(self, task: Task) -> None:
+        super().warm_up(widened(task))
+
+    def __call__(self, task: Task) -> RankedSolution:
+        found = self.stages[0](widened(task))
+        return replace(found, rates=found.rates[:, :, : task.problem.sizes["K"]])
 
 
 @dataclass(frozen=True)

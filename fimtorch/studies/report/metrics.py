@@ -99,7 +99,7 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
         yield "no_element_wsr", None, None, mean_of(result.wsr[-2:-1])
         yield "all_elements_wsr", None, None, mean_of(result.wsr[-1:])
         return
-    name, alike = scale.metric, baseline and type(baseline.run.scale.objective) is type(scale.objective)
+    name, alike = scale.metric, baseline and baseline.run.scale.quantity == scale.quantity
     paired = baseline.result if baseline and alike and len(baseline.result) == count else None
     missed = (result.arrays["stop"] >= Stop.MISSED_ON_TRUTH).sum()
     estimates = {
