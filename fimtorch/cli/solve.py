@@ -10,7 +10,7 @@ from fimtorch.cli.command import print_table, run_command
 from fimtorch.errors import InputError
 from fimtorch.io.case import save_case
 from fimtorch.io.solution import save_solution
-from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme
+from fimtorch.model.schemes import ALL_SCHEMES, flat_scheme, spellings
 from fimtorch.solvers.engines import Log, describe, engines_in
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings
@@ -84,7 +84,8 @@ def _solve_schemes(job: Job) -> None:
             if scheme == pictured:
                 shown = solution[: solution.group_size].map(torch.clone)
             findings[scheme] = replace(finding, result=finding.result.without_designs())
-        scale, flat = first.scale, flat_scheme(first.sample)
+        scale, usual = first.scale, flat_scheme(first.sample)
+        flat = next((name for name in spellings(usual) if name in schemes), usual)
         rows, ran = (
             summary.summarise(findings, scale, flat),
             sum((x.result.ran for x in findings.values()), Log()),

@@ -14,7 +14,7 @@ from fimtorch.errors import InputError, InputWarning, check_choice, check_intege
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE, SPACING, SPACING_RANGE
 from fimtorch.model.channel import Channel
-from fimtorch.model.elements import PATTERNS, amplitude_of, pattern_amplitude
+from fimtorch.model.elements import PATTERNS, amplitude_of, aperture_gain, pattern_amplitude, pattern_of
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Roles
 from fimtorch.model.scene.scene import Scene
@@ -260,7 +260,8 @@ class Site:
             message = f"dropped {before - after} of {before} surface paths: they lie behind it;"
             message += " site.keep_behind=true keeps them"
             warnings.warn(message, InputWarning, stacklevel=4)
-        weights = (amplitude_of(self.element_amplitude, end @ normal) for _, end in ends)
+        area = aperture_gain(pattern_of(self, Site), self.spacing)
+        weights = (area * amplitude_of(self.element_amplitude, end @ normal) for _, end in ends)
         return [replace(x, gain=x.gain * weight) for x, weight in zip(kept, weights, strict=True)]
 
     def element_amplitude(self, cosine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:

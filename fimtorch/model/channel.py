@@ -188,6 +188,8 @@ class Channel(nn.Module):
             raise InputError(f"found {cls.__name__}, expected a {base} for these drops")
         if other.scene_layout:
             raise InputError(f"found {cls.__name__}, but a scene takes a Response or a Movement of your own")
+        if issubclass(cls, PathChannel) and isinstance(other, MatrixChannel):
+            raise InputError(f"found {cls.__name__}, which needs paths; for G and hr, subclass MatrixChannel")
         if other.element_spacing != SPACING and not cls.has_spacing:
             warn(f"spacing: has an effect only if {cls.__name__} reads self.spacing")
         grid = {} if issubclass(cls, MatrixChannel) else dict(zip(("ny", "nz"), other.grid, strict=True))

@@ -43,7 +43,7 @@ class Constraint:
         return 0
 
     def least_rates(self, x: Reception) -> Float[Tensor, "B L K"] | None:
-        """The rate that it asks for each user, if any. Under rate splitting, the common rate serves it first."""
+        """The rate that each user must get, if any. Under rate splitting, the common rate serves it first."""
         return None
 
     def __repr__(self) -> str:

@@ -55,8 +55,8 @@ class Echo:
             )
         if (lacking := self.probing_streams(problem)) and not problem.can_probe:
             warn(
-                f"data: {AZIMUTH}: its targets get no streams in a scene, or beside a class of your own, so the"
-                f" bound may depend on the number of users; add {lacking} receivers with the role target"
+                f"data: {AZIMUTH}: its targets get no streams in a scene, or beside a class of your own, so"
+                f" the bound may depend on the number of users; add {lacking} receivers with the role target"
             )
         if problem.channel.has_surface and not problem.channel.transmits:
             self._check_line_of_sight(problem)
@@ -68,13 +68,13 @@ class Echo:
         heard = abs2(direct).reshape(len(problem), problem.weights[0].numel(), -1).sum((0, 2))
         if (heard[targets] == 0).any():
             raise InputError(
-                f"{self.setting}: found a target that the station sees only through the surface, and the bound"
-                " has no model of that echo; use objective=sensing or constraints.min_target_snr_db"
+                f"{self.setting}: found a target that the station sees only through the surface, and the"
+                " bound has no model of that echo; use objective=sensing or constraints.min_target_snr_db"
             )
         if targets or (isinstance(self, Objective) and not problem.constraints):
             warn(
-                f"{self.setting}: counts only the echo in the station's line of sight, so the surface does not"
-                " sharpen the bound"
+                f"{self.setting}: counts only the echo in the station's line of sight, so the surface does"
+                " not sharpen the bound"
             )
 
     def derived_data(self, problem: Problem) -> dict[str, Tensor]:

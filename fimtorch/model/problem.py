@@ -330,12 +330,11 @@ class Problem:
 
     def check(self) -> None:
         """Refuse values that have no meaning. Solvers and file readers call this."""
-        for x in self.criteria:
-            if x.needs is not None and not self.roles.having(x.needs):
+        for each in self.criteria:
+            if each.needs is not None and not self.roles.having(each.needs):
                 raise InputError(
-                    f"{getattr(x, 'setting', x)}: found no {x.needs.name.lower()} among the receivers;"
-                    " name one in scenario.role,"
-                    " site.role, or the role of the case or problem"
+                    f"{getattr(each, 'setting', each)}: found no {each.needs.name.lower()} among the"
+                    " receivers; name one in scenario.role, site.role, or the role of the case or problem"
                 )
         for name in PER_USER if self.user_antennas > 1 else ():
             if (x := self.channel.arrays().get(name)) is not None:

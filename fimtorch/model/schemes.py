@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from fimtorch.errors import InputError, check_choice
-from fimtorch.model.channel import PathSum
 from fimtorch.model.problem import Problem
 
 
@@ -34,6 +33,7 @@ ALL_SCHEMES = {
     "none": Scheme("off", "flat"),
 }
 SCHEMES = {name: x for name, x in ALL_SCHEMES.items() if name != "rigid"}  # of a reflecting surface
+_FLAT = ("ris", "rigid")
 _NEED_PATHS = ("fim", "random_shape")
 _OF_TRANSMITTERS = ("fim", "rigid", "random_shape")
 
@@ -55,6 +55,11 @@ def flat_scheme(problem: Problem) -> str:
     return "rigid" if channel.transmits or (channel.scene_layout and not channel.has_surface) else "ris"
 
 
+def spellings(name: str) -> tuple[str, ...]:
+    """A scheme's name, and then its synonym if it has one: `ris` and `rigid` both name the `flat_scheme`."""
+    return (name, *(other for other in _FLAT if name in _FLAT and other != name))
+
+
 def find_scheme(name: str | Scheme | None, problem: Problem) -> Scheme:
     """The named scheme, or the freest one that applies."""
     if isinstance(name, Scheme):
@@ -63,12 +68,10 @@ def find_scheme(name: str | Scheme | None, problem: Problem) -> Scheme:
     name = names[0] if name is None else name
     check_choice("schemes", name, ALL_SCHEMES)
     if problem.channel.scene_layout:  # it takes every scheme, and a rigid scene still sets its surfaces
-        return ALL_SCHEMES["ris" if name == "rigid" else name]
-    if name == "rigid" and name not in names and not isinstance(problem.channel, PathSum):
-        return ALL_SCHEMES["ris"]  # a channel of one's own may well be an array that ignores theta
-    if name not in names:
-        needs = "channels in path form" if problem.channel.has_surface else "a surface"
-        needs = "a reflecting surface" if problem.channel.transmits else needs
-        needs = "a morphing transmitter" if name == "rigid" else needs
-        raise InputError(f"schemes: {name} needs {needs}; for these channels choose from {', '.join(names)}")
-    return ALL_SCHEMES[name]
+        return ALL_SCHEMES["ris" if name in _FLAT else name]
+    for spelling in spellings(name):
+        if spelling in names:
+            return ALL_SCHEMES[spelling]
+    needs = "channels in path form" if problem.channel.has_surface else "a surface"
+    needs = "a reflecting surface" if problem.channel.transmits else needs
+    raise InputError(f"schemes: {name} needs {needs}; for these channels choose from {', '.join(names)}")

@@ -1,4 +1,4 @@
-"""Streams that are no user's own: a common one, or one that probes. Each has a receiver that hears nothing."""
+"""Streams of no user: common ones, and those that probe. Each has a receiver that hears nothing."""
 
 import copy
 import functools
@@ -87,8 +87,8 @@ def warn_of_poor_shares(x: Reception, objective: Objective, constraints: tuple[C
                 )
     if (gain := (best - value).mean()) > NOTABLE_GAIN * value.abs().mean():
         warn(
-            f"{type(objective).__name__}: another share of the common rate would add at least {gain:.2g} to its"
-            " mean value; state the way that suits it in its attribute sharings"
+            f"{type(objective).__name__}: another share of the common rate would add at least {gain:.2g} to"
+            " its mean value; state the way that suits it in its attribute sharings"
         )
 
 

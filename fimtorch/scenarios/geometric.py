@@ -31,7 +31,8 @@ class Geometric(Scenario):
 
     conf/scenario/geometric.yaml describes each field. Path 0 of a link is its line of sight, and
     `in_paths`, `out_paths` and `direct_paths` count the scattered ones. `draw` is also
-    differentiable in the surface's orientation.
+    differentiable in the surface's orientation. A gradient by a position holds the carrier's phase fixed,
+    and so follows the trend of the losses, angles and patterns.
 
     Examples:
         >>> len(fimtorch.Geometric(rician_db=10).draw(4, seed=1))
@@ -91,6 +92,27 @@ class Geometric(Scenario):
         wavelength = METRES_PER_NANOSECOND / values["carrier_ghz"]
         return {"wavelength": wavelength, "gain_at_1m_db": 20 * (wavelength / (4 * math.pi)).log10()} | values
 
+    def _idle_fields(self, values: dict[str, Tensor]) -> dict[str, str]:
+        idle = super()._idle_fields(values)
+        idle.pop("carrier_ghz", None)  # it sets the phase of a line of sight
+        if type(self) is not Geometric:  # a scene's apertures and links have keys of their own
+            return idle
+        if self.user_antennas == 1:
+            idle["user_axis"] = "on users with one antenna"
+        if self.antennas == 1:
+            idle["array_axis"] = "on stations with one antenna"
+        blocked = values["blockage"].expand(len(LINKS)) == 1
+        unscattered = blocked | (values["rician_db"] == math.inf)
+        if unscattered.all():
+            idle["spread_deg"] = "without scattered paths"
+        for link, is_blocked, is_unscattered in zip(LINKS, blocked, unscattered, strict=True):
+            side = link.removesuffix("_gain")
+            if is_blocked:
+                idle[f"{side}_exponent"] = "on a link that is always blocked"
+            if is_unscattered and link == "direct":  # the others' numbers of paths are axes of the channel
+                idle["direct_paths"] = "without scattered paths"
+        return idle
+
     def _of_link(self, setting: str, link: str) -> Float[Tensor, ""]:
         return self._values()[setting].expand(len(LINKS))[LINKS.index(link)]
 
@@ -118,7 +140,9 @@ class Geometric(Scenario):
             return about_sight @ frame(*angles_of(sight), torch.zeros_like(spread))
 
         log_factor = self._of_link("rician_db", link) * (math.log(10) / 10)
-        cycles = offset.norm(dim=-1, keepdim=True) / self._values()["wavelength"]
+        # The carrier's phase turns once per wavelength, and adds nothing to the mean over a few of those.
+        # In a gradient by a position, it would drown the trend.
+        cycles = (offset.norm(dim=-1, keepdim=True) / self._values()["wavelength"]).detach()
         sight = log_factor.sigmoid().sqrt() * phasor(-math.tau * cycles)
         scattered = ((-log_factor).sigmoid() / paths).sqrt() * fading(link, *links, paths)
         gain = torch.cat([sight, scattered], -1) * self._is_clear(keys, link, *links)
@@ -131,9 +155,10 @@ class Geometric(Scenario):
         arrays, offsets, gains = self._arrays(), self._offsets(keys), self.mean_gains(keys)
         offsets["in_gain"] = offsets["in_gain"].expand(len(keys), -1, -1)
         rays = {link: self._rays(keys, link, offsets[link], fading) for link in LINKS}
+        area = self._aperture_gain(self.spacing)
+        ways = {"in_gain": rays["in_gain"].arrival, "out_gain": rays["out_gain"].departure}
         patterns = {
-            "in_gain": amplitude_of(self.element_amplitude, rays["in_gain"].arrival @ arrays.frame[0]),
-            "out_gain": amplitude_of(self.element_amplitude, rays["out_gain"].departure @ arrays.frame[0]),
+            n: area * amplitude_of(self.element_amplitude, x @ arrays.frame[0]) for n, x in ways.items()
         }
         rays = {n: replace(x, gain=x.gain * gains[n].sqrt() * patterns.get(n, 1)) for n, x in rays.items()}
         if varied:

@@ -17,13 +17,14 @@ from fimtorch.files import preset
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS, MAX_RANGE, PER_USER, SPACING, SPACING_RANGE, check_drop_size, require
 from fimtorch.model.channel import Channel, PathChannel
-from fimtorch.model.elements import PATTERNS, amplitude_of, pattern_amplitude
+from fimtorch.model.elements import PATTERNS, amplitude_of, aperture_gain, pattern_amplitude, pattern_of
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import SPEED_OF_LIGHT
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role, Roles
 from fimtorch.model.steering import line_response
 from fimtorch.scenarios.estimation import estimate
+from fimtorch.scenarios.idle import idle_fields_allowed, warn_of_idle_fields
 from fimtorch.scenarios.layout import REGIONS, path_gain, scatter_users
 from fimtorch.scenarios.variation import Band, Motion, joined
 
@@ -164,6 +165,19 @@ class Scenario:
         self._band.check(
             v["carrier_ghz"].item(), self.ny, self.nz, self.antennas or 1, v["d_max"].item(), self.spacing
         )
+        warn_of_idle_fields(self, self._idle_fields(v))
+
+    def _idle_fields(self, values: dict[str, Tensor]) -> dict[str, str]:
+        """The fields that change no drop beside the others, each with the reason."""
+        idle: dict[str, str] = {}
+        if self.subcarriers == 1:
+            idle |= dict.fromkeys(list(OF_A_BAND)[1:], "on one subcarrier")
+        if self.moments == 1:
+            idle |= dict.fromkeys(list(OF_MOTION)[1:], "at one moment")
+            idle["carrier_ghz"] = "at one moment: lengths are in wavelengths, and gain_at_1m_db sets the loss"
+        if values["user_radius"] == 0:
+            idle["user_region"] = "at a user_radius of 0"
+        return idle
 
     @property
     def _band(self) -> Band:
@@ -263,7 +277,8 @@ class Scenario:
         check_number("snr_db", snr_db, -100, 150)
         gain = _serving(self.mean_gains(draws.drop_keys(4096, seed=0))["direct"])
         over_noise = self._values()["noise_dbm"] - 10 * gain.log10()
-        return replace(self, power_dbm=snr_db + over_noise[:, self.roles.is_user()].mean().item())
+        with idle_fields_allowed():
+            return replace(self, power_dbm=snr_db + over_noise[:, self.roles.is_user()].mean().item())
 
     def draw(self, drops: int, seed: int = 0, *, first: int = 0) -> Problem:
         """Drops `first` to `first + drops − 1`. Drop i depends on `seed` and i alone.
@@ -386,15 +401,20 @@ class Scenario:
         """An element's amplitude gain, by the cosine of a path's angle from the normal. Override it."""
         return pattern_amplitude(self.element_pattern, cosine)
 
+    def _aperture_gain(self, spacing: float) -> float:
+        """The factor on `element_amplitude` for elements that are this many wavelengths apart."""
+        return aperture_gain(pattern_of(self, Scenario), spacing)
+
     def _weights_of(self, channel: Channel) -> dict[str, Tensor]:
-        """What the elements' pattern multiplies each gain by."""
-        if self.element_pattern is None and not overridden(self, Scenario, "element_amplitude"):
+        """What the elements' pattern and area multiply each gain by."""
+        area = self._aperture_gain(self.spacing)
+        if pattern_of(self, Scenario) is None:
             return {}
         angles = {
             x: (getattr(channel, f"{x}_azimuth"), getattr(channel, f"{x}_elevation")) for x in channel.sides
         }
         return {
-            f"{x}_gain": amplitude_of(self.element_amplitude, a.cos() * e.cos())
+            f"{x}_gain": area * amplitude_of(self.element_amplitude, a.cos() * e.cos())
             for x, (a, e) in angles.items()
         }
 

@@ -23,6 +23,7 @@ from fimtorch.model.scene.passivity import between_surfaces, warn_of_link_gains
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.tensors import phasor
 from fimtorch.scenarios.geometric import Geometric
+from fimtorch.scenarios.idle import idle_fields_allowed
 from fimtorch.scenarios.layout import path_gain
 from fimtorch.scenarios.placement import Spot, place
 from fimtorch.scenarios.rays import scene_link
@@ -124,6 +125,7 @@ class SceneScenario(Geometric):
             f"{name}: with the other links, {drops:,} drops of it", needed, f"{advice}, or fewer drops"
         )
 
+    @idle_fields_allowed()
     def _link(
         self, ends: Ends, spots: Mapping[str, Spot], own: Mapping[str, Any], drops: Int[Tensor, " B"]
     ) -> Link:

@@ -68,8 +68,8 @@ class Solver(Method):
 
         Args:
             problem: What the solver sees.
-            scheme: `fim`, `ris`, `random_shape`, `random_phase` or `none`; for a transmitter, `rigid`
-                in place of `ris`. Default: `fim` for paths, `ris` for matrices.
+            scheme: `fim`, `ris`, `random_shape`, `random_phase` or `none`. `rigid` is another name for
+                `ris`. Default: `fim` for paths, `ris` for matrices.
             start: An earlier solution to continue from. No drop ends below it.
             shape: Displacements, in wavelengths, that stand in for the flat surface: `ris` keeps
                 them and `fim` starts from them.

@@ -10,7 +10,7 @@ from fimtorch.errors import InputError, check_choice, check_keys, naming
 from fimtorch.files import CONF
 from fimtorch.io.text import read_yaml
 from fimtorch.model.objectives import Objective
-from fimtorch.model.schemes import ALL_SCHEMES
+from fimtorch.model.schemes import ALL_SCHEMES, spellings
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, Settings, flatten, option, options_of, with_changes
 from fimtorch.studies.config.settings import is_table, make_source
@@ -55,7 +55,7 @@ class Study:
     changes: Settings
     curves: list[Curve]  # empty: one per scheme of the configuration
     plots: list[str]
-    baseline: str | None  # the label of the curve that gains refer to
+    baseline: str | None  # the label or the scheme of the curve that gains refer to; None is the rigid one
     convergence_at: list[Any]  # the values that the panels without the sweep on an axis show
     metrics: dict[str, Objective]  # by name: those that are defined or plotted
     trade_offs: list[tuple[str, str]]  # the names on the two axes
@@ -86,7 +86,7 @@ class Study:
             self.figure.check_names([curve.label for curve in curves])
             self.figure.check_text([self.label, *self.values, *(x.label for x in curves), *self.metrics])
             if "gain" in self.plots:
-                check_choice("baseline", self.baseline, [curve.label for curve in curves])
+                check_choice("baseline", self.baseline_among(curves), [curve.label for curve in curves])
             for i, (value, swept) in enumerate(zip(self.values, self.steps, strict=True)):
                 history = "convergence" in self.plots and value in self.convergence_at
                 for j, curve in enumerate(curves):
@@ -104,6 +104,18 @@ class Study:
             self._check_effects(points, asked)
             self._check_plots(points)
             return points
+
+    def baseline_among(self, curves: list[Curve]) -> str | None:
+        """The label of the curve that gains refer to."""
+        labels = [curve.label for curve in curves]
+        if self.baseline in labels:
+            return self.baseline
+        schemes = spellings(self.baseline or "ris")
+        usual = [SCHEME_LABELS[name] for name in schemes if SCHEME_LABELS.get(name) in labels]
+        of_scheme = [curve.label for curve in curves if curve.scheme in schemes]
+        if usual or len(of_scheme) == 1:
+            return (usual or of_scheme)[0]
+        return SCHEME_LABELS.get(schemes[0], self.baseline)
 
     def _beside_file(self, changes: Settings) -> Settings:
         """A file that is not in the working folder may be beside the study's own."""
@@ -266,7 +278,6 @@ def parse_study(name: str, content: Any) -> Study:
     for value in convergence_at:
         check_choice("convergence_at", value, values)
     check_choice("common_drops", content.get("common_drops", False), (True, False))
-    baseline = _text(content.get("baseline", _usual_baseline(curves)))
     return Study(
         name=name,
         label=_text(sweep.get("label", sweep.get("key", ""))),
@@ -275,9 +286,7 @@ def parse_study(name: str, content: Any) -> Study:
         changes=_mapping("set", content.get("set", {})),
         curves=curves,
         plots=plots,
-        baseline=SCHEME_LABELS.get(baseline, baseline)
-        if baseline not in [c.label for c in curves]
-        else baseline,
+        baseline=_text(content["baseline"]) if "baseline" in content else None,
         convergence_at=convergence_at,
         metrics=metrics,
         trade_offs=trade_offs,
@@ -366,9 +375,3 @@ def _items(name: str, value: Any) -> list[Any]:
     if not 1 <= len(items) <= MAX_POINTS:
         raise InputError(f"{name}: found {len(items)} items, expected 1 to {MAX_POINTS:,}")
     return items
-
-
-def _usual_baseline(curves: list[Curve]) -> str:
-    """The rigid curve, under whichever label, if there is just one."""
-    flat = [curve.label for curve in curves if curve.scheme in ("rigid", "ris")]
-    return flat[0] if len(flat) == 1 else "rigid" if any(c.scheme == "rigid" for c in curves) else "ris"

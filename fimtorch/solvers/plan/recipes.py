@@ -52,7 +52,7 @@ from fimtorch.solvers.stages.scenes import (
     with_phase_shifters,
 )
 from fimtorch.solvers.stages.sharing import ShareShape
-from fimtorch.solvers.stages.splitting import CheckedShares, SplitOff, WithSilentReceivers
+from fimtorch.solvers.stages.splitting import CheckedShares, SplitOff, WakeProbes, WithSilentReceivers
 from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
 from fimtorch.solvers.stages.starts import BestStart, RandomStarts
 from fimtorch.solvers.task import Task
@@ -67,6 +67,7 @@ STARTS_TIMES_ELEMENTS = 16
 COMMON_SHARES = (0.3, 0.9, 0.997)  # of the power, in the starts of rate splitting
 # Its further starts: the objective whose design it takes, and the common streams' share of the power.
 SPLITTING_STARTS = (("sum_rate", 0.3), ("sum_rate", 0.9), ("proportional_fair", 0.5), ("max_min", 0.9))
+PROBING_SHARES = (0.05, 0.5, 0.9)  # of the power, in the starts with streams that probe
 RANDOM_STARTS = 2  # of a search with a free W, unless it starts from a fallback too
 
 
@@ -239,9 +240,11 @@ def _splitting(solver: JointMethod, task: Task) -> Stage:
     So the search then starts from other objectives' surfaces too, and its answer is split anew.
     """
     problem = task.problem
-    if not problem.objective.splits:  # the further streams only probe
-        return WithSilentReceivers(stages_for(solver, splitting.widened(task)))
     engine = pick_engine(solver, restatements.seed_problem(problem))
+    if not problem.objective.splits:  # the further streams only probe
+        probes = tuple(WakeProbes(share, problem.extra_streams) for share in PROBING_SHARES)
+        woken = FreeBeams("free W", engine, solver, probes, (), 0, relaxes=True, is_warm=True)
+        return WithSilentReceivers(Chain(stages_for(solver, splitting.widened(task)), woken))
 
     def search(*others: Stage, random: int = 0) -> Stage:
         seeds = (*map(SplitOff, COMMON_SHARES), *others)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from fimtorch.model import draws
 from fimtorch.model.objectives import RateSplitting, SumRate
 from fimtorch.model.rates import served
 from fimtorch.model.shares import to_heaviest
@@ -121,6 +122,29 @@ class SplitOff(Stage):
         size = (self.share * problem.power[..., None, None] / floor(abs2(beam).sum(3, keepdim=True))).sqrt()
         private = found.W[:, :, :-antennas] * (1 - self.share) ** 0.5
         W = torch.cat([private, size * beam, 0 * private[:, :, : antennas - 1]], 2)
+        return RankedSolution(
+            W, found.theta, found.d, found.wsr, found.rates, 0 * found.iterations, found.converged
+        )
+
+
+@dataclass(frozen=True)
+class WakeProbes(Stage):
+    """Gives the last `count` streams of each base station random beams, with that share of its power."""
+
+    engine, has_stop_rule = SplitOff.engine, False
+    share: float
+    count: int
+
+    def __post_init__(self) -> None:
+        vars(self)["name"] = f"give the probing streams {self.share:.0%} of the power"
+
+    def __call__(self, task: Task) -> RankedSolution:
+        found, count = task.start, self.count * task.problem.user_antennas
+        assert found is not None
+        _, cells, _, antennas = found.W.shape
+        probes = draws.complex_normal(task.problem.keys, self.name, cells, count, antennas).to(found.W)
+        size = (self.share * abs2(found.W).sum((2, 3), True) / abs2(probes).sum((2, 3), True)).sqrt()
+        W = torch.cat([found.W[:, :, :-count] * (1 - self.share) ** 0.5, size * probes], 2)
         return RankedSolution(
             W, found.theta, found.d, found.wsr, found.rates, 0 * found.iterations, found.converged
         )

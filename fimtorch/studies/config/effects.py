@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from fimtorch.errors import InputError, InputWarning
 from fimtorch.learning.learned import Learned
 from fimtorch.model.problem import Problem
-from fimtorch.model.schemes import ALL_SCHEMES
+from fimtorch.model.schemes import ALL_SCHEMES, find_scheme
 from fimtorch.scenarios.scenario import LATER_FIELDS, OF_A_BAND, OF_MOTION, Scenario
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
@@ -87,7 +87,7 @@ def is_rigid(scheme: str, solver: Solver, sample: Problem) -> bool:
 
 def effective(settings: Settings, scheme: str, solver: Solver, source: Source, sample: Problem) -> Settings:
     """Of the `applicable` settings, those that can change this scheme's numbers."""
-    kept, free, hardware = applicable(settings), ALL_SCHEMES[scheme], sample.hardware
+    kept, free, hardware = applicable(settings), find_scheme(scheme, sample), sample.hardware
     plain = type(source.scenario) is Scenario and not (settings["fading"]["shared_shape"] or sample.groups)
     plain &= not source.is_sounded
     if not source.is_sounded:

@@ -27,6 +27,7 @@ from fimtorch.model.hardware import DEVICE_PERIOD_MS, Hardware, device_range
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import schemes_for
+from fimtorch.scenarios.idle import idle_fields_allowed
 from fimtorch.scenarios.scenario import LATER_FIELDS, Scenario, as_values, watts
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import ENGINES, Solver
@@ -89,6 +90,7 @@ def make_solver(settings: Settings) -> Solver:
     return solver
 
 
+@idle_fields_allowed()
 def make_source(settings: Settings) -> Source:
     """From `scenario` or `channels`, with all the settings that change their drops."""
     check_integer("drops", settings["drops"], 1, LIMITS["B"])

@@ -95,6 +95,7 @@ _OTHERS = {
     "objective.static_w": "Static power (W)",
     "objective.station": "Sensing base station",
     "objective.symbols": "Sensing time (symbols)",
+    "objective.utility": "Objective under rate splitting",
     "pilots.coherence": "Coherence time (symbols)",
     "pilots.power_dbm": "Pilot power (dBm)",
     "pilots.samples": "Samples of the posterior",

@@ -14,28 +14,48 @@ from fimtorch.studies.report.table import Row, grouped, name_of, shares_left, y_
 HEAD = "% fimtorch table, format_version "
 FORMAT_VERSION = 1
 _GREEK = {
-    x: name.lower() if x.islower() else name.title()
-    for x in "αβγδεηθκλμνπρστφψωΔΘΦΩ"
+    x: "\\" + (name.lower() if x.islower() else name.title())
+    for x in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
     for name in [unicodedata.name(x).split()[-1].replace("LAMDA", "LAMBDA")]
-} | {"ϑ": "vartheta", "ς": "varsigma"}
-_MATHS = {"°": r"^\circ", "²": "^2", "×": r"\times", "±": r"\pm", "−": "-", "≤": r"\le", "≥": r"\ge"}
-_ESCAPED = {
+} | {x: rf"\mathrm{{{y}}}" for x, y in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)}
+_COMMANDS = """ϑ vartheta ς varsigma ϕ phi ϵ epsilon ϱ varrho µ mu ℓ ell × times ± pm ∓ mp · cdot ÷ div ≤ le ≥ ge
+    ≠ ne ≈ approx ∼ sim ≃ simeq ≡ equiv ≪ ll ≫ gg ∝ propto ∞ infty √ surd ∑ sum ∏ prod ∫ int ∂ partial
+    ∇ nabla ∆ Delta ∈ in ∠ angle ⊥ perp ‖ Vert ⊙ odot ⊗ otimes → rightarrow ← leftarrow ↔ leftrightarrow
+    ↑ uparrow ↓ downarrow ⇒ Rightarrow""".split()  # noqa: SIM905
+_SYMBOLS = {  # as they are written in maths
+    **_GREEK,
+    **{x: f"\\{y}" for x, y in zip(_COMMANDS[::2], _COMMANDS[1::2], strict=True)},
+    **{x: f"{{}}^{y}" for x, y in zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-", strict=True)},
+    **{x: f"{{}}_{y}" for x, y in zip("₀₁₂₃₄₅₆₇₈₉", "0123456789", strict=True)},
+    "°": r"{}^\circ",
+    "′": "'",
+    "−": "-",
+}
+_IN_MATHS = {x: f"\\{x}" for x in "&%#"} | {x: f"{{{y}}}" for x, y in _SYMBOLS.items()}
+_IN_TEXT = {
     **{x: f"\\{x}" for x in "&%$#_{}"},
     **{x: f"{{{x}}}" for x in "[*-`"},  # they could belong to the line break before, or form a ligature
-    **{x: f"${y}$" for x, y in (_MATHS | {x: x for x in "<>|"}).items()},
-    **{x: f"$\\{y}$" for x, y in _GREEK.items()},
+    **{x: f"${y}$" for x, y in (_SYMBOLS | {x: x for x in "<>|"}).items()},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
 }
+_BEYOND_LATIN = re.compile("[^\x00-\u017f–—‘’“”…]")  # what pdfLaTeX cannot set without a package
 
 
 def escaped(text: str, maths: bool) -> str:
-    """With `maths`, what stands between dollar signs is left to LaTeX."""
+    """With `maths`, the commands between dollar signs are left to LaTeX."""
+    text = unicodedata.normalize("NFC", text)
     parts = re.split(r"((?<!\\)\$.+?(?<!\\)\$)", text) if maths else [text]
     plain = (x.replace(r"\$", "$") if maths else x for x in parts[::2])
-    parts[::2] = ["".join(_ESCAPED.get(x, x) for x in part) for part in plain]
-    return "".join(parts)
+    parts[::2] = [x.translate(str.maketrans(_IN_TEXT)) for x in plain]
+    parts[1::2] = [re.sub(r"\\.|.", lambda found: _IN_MATHS.get(found[0], found[0]), x) for x in parts[1::2]]
+    result = "".join(parts)
+    if unknown := _BEYOND_LATIN.findall(result):
+        warn(
+            f"{text}: its table for LaTeX keeps {' '.join(dict.fromkeys(unknown))}, which may need a package"
+        )
+    return result
 
 
 def _cell(row: Row | None, share: float) -> str:

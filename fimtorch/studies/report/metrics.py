@@ -28,12 +28,13 @@ Measure = tuple[str, float | None, float | None, Estimate]
 
 def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[str, Solution]) -> list[Row]:
     """Every point's mean objective, gain, iterations and time, and what the study's plots need besides."""
-    baselines = {str(point.value): x for point, x in findings if point.curve.label == study.baseline}
+    baseline = study.baseline_among([point.curve for point, _ in findings if point.value == study.values[0]])
+    baselines = {str(point.value): x for point, x in findings if point.curve.label == baseline}
     rows: list[tuple[str, Row]] = []  # with the name of the panel in `study.plots`
     for point, finding in findings:
         value, scale = _on_axis(study, point.value), point.run.scale
         axes = dict.fromkeys(("wsr", "value", "wsr_at_iteration", "value_at_iteration"), scale.axis)
-        axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(study.baseline)
+        axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(baseline)
         axes["net_rate"] = "WSR net of pilots, estimated (bit/s/Hz)" * scale.estimated
         measures = [*_measures(study, point, finding, baselines.get(str(point.value)))]
         measures += _design(study, point, designs[point.name]) if point.name in designs else []

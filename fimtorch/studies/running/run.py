@@ -15,7 +15,7 @@ from fimtorch.io.solution import load_solution
 from fimtorch.learning.learned import Learned
 from fimtorch.model.groups import Groups, Members
 from fimtorch.model.problem import Problem
-from fimtorch.model.schemes import find_scheme, flat_scheme
+from fimtorch.model.schemes import find_scheme, flat_scheme, spellings
 from fimtorch.model.solution import Solution
 from fimtorch.revision import UNKNOWN, revision
 from fimtorch.scenarios.estimation import CsiError, check_nmse
@@ -140,7 +140,8 @@ class Run:
         if settings["start"] is not None:
             path = as_path("start", settings["start"])
             if path.is_dir():
-                path = next((p for p in (path / f"{scheme}.mat",) if p.exists()), path / f"{scheme}.npz")
+                files = (path / f"{name}.{kind}" for name in spellings(scheme) for kind in ("mat", "npz"))
+                path = next((file for file in files if file.exists()), path / f"{scheme}.npz")
             self.start, size = load_solution(path).in_groups_of(1), self.sample.groups.size
             if len(self.start) != size * len(self.source):
                 raise InputError(

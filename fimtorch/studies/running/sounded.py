@@ -12,7 +12,7 @@ from fimtorch.estimation.base import SAMPLES
 from fimtorch.estimation.pilots import data_share, nmse, sounding_of
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.problem import Problem
-from fimtorch.model.schemes import find_scheme
+from fimtorch.model.schemes import find_scheme, spellings
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.plan.refusals import samples_for
@@ -46,7 +46,7 @@ class Sounded:
         check_number("pilots.coherence", 1 if self.coherence is None else self.coherence, 1)
         first = self.source.take(0, 1)
         free, schemes = find_scheme(self.scheme, first), self.source.schemes()
-        if self.scheme not in schemes:
+        if not set(spellings(self.scheme)) & set(schemes):
             name = type(self.source.estimator).__name__
             raise InputError(
                 f"schemes: {name} says nothing of other shapes; choose from {', '.join(schemes)}"
