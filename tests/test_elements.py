@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pytest
 import torch
-from helpers import ROOT, assert_feasible, cells, configure, small
+from helpers import ROOT, as_matrices, assert_feasible, cells, configure, small
 
 import fimtorch
 from examples.own import lossy_channel
@@ -152,3 +152,20 @@ def test_a_traced_path_is_weighted_by_its_angle_from_the_normal():
     )
     power = math.pi * (plain.out_azimuth.cos() * plain.out_elevation.cos()).abs() ** 0.57
     torch.testing.assert_close(weighted.out_gain, plain.out_gain * power.sqrt(), rtol=1e-9, atol=0)
+
+
+def test_lossy_elements_on_matrices_are_those_on_paths():
+    paths = small()
+    fimtorch.save_case("matrices.npz", as_matrices(paths))
+    read = make_source(configure("solve", "channel=lossy_elements", "channels=matrices.npz")).take(0, 4)
+    expected = of_class(LossyChannel, paths).channel(paths.theta0)
+    for problem in (read, of_class(LossyChannel, as_matrices(paths))):
+        torch.testing.assert_close(problem[:].channel(paths.theta0), expected)
+    with pytest.raises(InputError, match="needs paths"):
+        lossy_channel.LossyChannel.arguments_from(as_matrices(paths).channel)
+
+
+@pytest.mark.slow
+def test_lossy_elements_on_matrices_are_solved_as_well():
+    paths, matrices = (Joint()(of_class(LossyChannel, x), "ris") for x in (small(8), as_matrices(small(8))))
+    assert matrices.wsr.mean() == pytest.approx(paths.wsr.mean().item(), rel=0.02)

@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import warnings
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,7 @@ from fimtorch.cli.solve import solve
 from fimtorch.files import CONF
 from fimtorch.studies.config.composition import flatten, options_of
 from fimtorch.studies.report.labels import axis_label
+from fimtorch.studies.report.latex import escaped
 
 ODD = r"50% of $5 & #1_{a}^b ~\ <λ>"
 
@@ -120,3 +122,25 @@ def test_every_built_in_key_has_a_label():
             settings = yaml.safe_load((CONF / group / f"{name}.yaml").read_text(encoding="utf-8"))
             keys |= {f"{group}.{key}" for key in settings.keys() - {"_target_", "defaults", "name"}}
     assert {key for key in keys if axis_label(key) == key} == {"scenario.apertures", "scenario.links"}
+
+
+def test_symbols_reach_latex_as_commands():
+    assert escaped("ξ≈Γ∞", False) == r"$\xi$$\approx$$\Gamma$$\infty$"
+    assert escaped(r"$a & 5% \% ξx$ 5%", True) == r"$a \& 5\% \% {\xi}x$ 5\%"
+    with pytest.warns(InputWarning, match="keeps 波"):
+        assert escaped("波 é", False) == "波 é"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_pdflatex_sets_every_character_that_passes_without_a_warning():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        lines = []
+        for x in (chr(code) for code in range(0x21, 0x2300) if chr(code).isprintable()):
+            caught.clear()
+            texts = escaped(x, False), escaped(x if x in "$\\^_{}" else f"${x}$", True)
+            lines += [] if caught else texts
+    body = "\n\n".join(lines)
+    Path("a.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}", "utf-8")
+    subprocess.run(["pdflatex", "-interaction=nonstopmode", "a.tex"], check=True, capture_output=True)

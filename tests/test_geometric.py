@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from fimtorch import Geometric, InputError, Joint, Scenario, run_study
+from fimtorch import Geometric, InputError, Joint, Scenario, SceneScenario, run_study
 from fimtorch.studies.config.composition import compose, with_changes
 from fimtorch.studies.config.settings import make_source
 from fimtorch.studies.report.table import read_table
@@ -126,8 +126,10 @@ def test_the_default_surface_matters():
 def test_drops_are_differentiable_in_position_and_orientation():
     def channel(surface, azimuth, elevation, roll):
         turned = {"facing_azimuth_deg": azimuth, "facing_elevation_deg": elevation, "roll_deg": roll}
-        problem = Geometric(**ALONE, **turned, surface=surface, ny=2, nz=2, spread_deg=60).draw(2)
-        return 1e6 * problem.channel(problem.theta0, problem.theta0.real)
+        fields = {"surface": surface, "ny": 2, "nz": 2, "spread_deg": 60, "rician_db": -math.inf}
+        scattered = Geometric(**ALONE, **turned, **fields).draw(2)  # which has no carrier's phase
+        in_sight = Geometric(**ALONE, **turned, surface=surface).draw(2).channel.out_gain[..., 0]
+        return 1e6 * scattered.channel(scattered.theta0, scattered.theta0.real), 1e3 * in_sight.abs()
 
     inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in ([0, 1, 6], 20, -5, 10)]
     assert torch.autograd.gradcheck(channel, inputs)
@@ -149,3 +151,16 @@ def test_drops_are_differentiable_in_position_and_orientation():
 def test_bad_settings_are_named(bad):
     with pytest.raises(InputError, match=f"scenario.{next(iter(bad))}"):
         Geometric(**bad)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [Geometric, SceneScenario])
+def test_the_gradient_by_a_position_follows_the_trend(kind):
+    def wsr(surface):
+        scenario = kind(ny=4, nz=3, surface=surface, facing_elevation_deg=-60)
+        return Joint()(scenario.draw(64, seed=7), "ris").wsr.mean()
+
+    position = torch.tensor([0.0, 0, 30], requires_grad=True)
+    wsr(position).backward()
+    trend = (wsr([0, 0, 36]) - wsr([0, 0, 24])).item() / 12
+    assert position.grad[2].item() == pytest.approx(trend, rel=0.35)

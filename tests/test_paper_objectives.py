@@ -111,3 +111,60 @@ def test_rate_splitting_gains_with_three_users_on_two_antennas(constraints, gain
     plain, split = (Joint()(x, "rigid") for x in (problem, problem.replace(objective=RateSplitting())))
     assert (split.value >= plain.value - 1e-6)[plain.feasible].all()
     assert split.value.mean() > gain * plain.value.mean()
+
+
+def towards(users=2, objective=None, **data):
+    problem = Transmit(ny=4, nz=2, users=users).draw(2)
+    return problem.replace(
+        objective=objective or Crb(), data={n: np.tile(x, (2, 1)) for n, x in data.items()}
+    )
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (towards(target_azimuth=[10.0]), "target_azimuth: .*degrees"),
+        (towards(target_azimuth=[0.3], target_elevation=[5.0]), "target_elevation: .*degrees"),
+        (towards(target_azimuth=[0.3], target_gains=[0.1]), "target_gains: .*did you mean target_gain"),
+        (towards(objective=fimtorch.SumRate(), target_azimuth=[0.3]), "target_azimuth: is read by neither"),
+        (towards(objective=Towards(), height=[0.3], width=[1.0]), "width: is read by neither"),
+        (small(2).replace(objective=Crb(), data={"target_azimuth": np.ones(2)}), "line of sight"),
+    ],
+)
+def test_data_that_cannot_have_the_effect_meant_is_named(problem, message):
+    with pytest.warns(fimtorch.InputWarning, match=message) as caught:
+        Joint().plan(problem, "rigid")
+    assert len({str(x.message) for x in caught}) == 1
+
+
+def test_targets_that_the_bound_has_no_model_of_are_refused():
+    hidden = fimtorch.Scenario.named("sensing_reflected").draw(2)
+    two = Transmit(role=["user", "user", "target", "target"]).draw(2)
+    for problem, data, message in (
+        (hidden, {"target_azimuth": np.ones(2)}, "only through the surface"),
+        (two, {"target_azimuth": np.ones((2, 0))}, r"target_azimuth: found shape \[2, 0\]"),
+        (two, {"target_gain": np.ones((2, 3))}, "target_gain: .*targets=2"),
+        (two, {"target_gain": -np.ones(2)}, "target_gain.*at least 0"),
+    ):
+        with pytest.raises(InputError, match=message):
+            Joint()(problem.replace(objective=Crb(), data=data))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("users", [1, 3])
+def test_targets_in_data_reach_the_semidefinite_program_with_any_number_of_users(users):
+    angles = [-1, -0.5, 0, 0.5, 1]
+    problem = towards(users, Crb(symbols=1), target_azimuth=angles)
+    R, t = cp.Variable((8, 8), hermitian=True), cp.Variable()
+    limits = [R >> 0, cp.real(cp.trace(R)) <= problem.power[0, 0].item()]
+    for angle in angles:
+        A, D = echo(problem.replace(data={"target_azimuth": np.full(2, angle)}), 0, np.zeros(8))
+        AA, AD, DD = (cp.trace(y.conj().T @ x @ R) for x, y in ((A, A), (A, D), (D, D)))
+        limits += [cp.quad_over_lin(cp.hstack([cp.real(AD), cp.imag(AD)]), cp.real(AA)) <= cp.real(DD) - t]
+    best = cp.Problem(cp.Maximize(t), limits).solve(solver="CLARABEL")
+    found = Joint()(problem, "rigid")
+    assert found.value.tolist() == pytest.approx([10 * np.log10(2 * best)] * 2, abs=0.05)
+    assert (found.W.shape[2], found.rates.shape[2]) == (users + 4, users)
+    fimtorch.save_solution("probing.mat", found)
+    again = Joint()(problem, "rigid", start=fimtorch.load_solution("probing.mat"))
+    assert (again.value >= found.value - 1e-9).all()

@@ -4,6 +4,7 @@ They are closed formulas, so the gradient in W passes through the shares and the
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from jaxtyping import Float
@@ -17,6 +18,7 @@ Sharing = Callable[[Reception, Rates, CommonRate], Rates]
 
 TINY, HUGE = 1e-30, 1e30
 ABOVE_FLOOR = 1e-6  # of the floor, so that a user who is brought up to it keeps it safely
+SHARPER = 16.0  # than the search's other minima, or the floors would take all of a young common stream
 HEADROOM = 3.0  # over the sharpness: how far above its floor a search lifts a user, if the rate suffices
 
 
@@ -45,6 +47,7 @@ def up_to_floors(x: Reception, rates: Rates, common: CommonRate, floors: Rates) 
     A search must feel the common rate run out before it has, or the constraint would be flat up to a wall.
     So it aims above the floors, by less as the sharpness rises.
     """
+    x = replace(x, sharpness=SHARPER * x.sharpness)
     level = _water_level(rates, common, floors)
     aim = torch.ones_like(level) * (1 + ABOVE_FLOOR + HEADROOM / x.sharpness)
     lack = _lack(x, rates, floors * x.smallest(torch.stack([level, aim]), 0))

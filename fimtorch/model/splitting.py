@@ -18,6 +18,7 @@ from fimtorch.model.roles import Roles
 from fimtorch.model.shares import HUGE, CommonRate, Rates, up_to_floors
 
 TIE = 1e-9  # of the objective: a later way of sharing must gain more than this
+KEPT_PRIVATE = 0.25  # of each private rate, in a check of the shares
 SHIFTS = (0.05, 0.5)  # of the common rate, which a check moves to each user in turn
 NOTABLE_GAIN = 0.005  # of the mean value
 
@@ -31,7 +32,10 @@ class SplitRoles(Roles):
     splits = True
 
     def rates(self, x: Reception) -> Rates:
-        rates, common = private_and_common(x)
+        return self.shared(x, *private_and_common(x))
+
+    def shared(self, x: Reception, rates: Rates, common: CommonRate) -> Rates:
+        """The private rates, with each user's share of the common one added."""
         floors = [least for each in self.constraints if (least := each.least_rates(x)) is not None]
         if floors:
             highest = functools.reduce(torch.maximum, floors) * (x.weights > 0)
@@ -67,28 +71,37 @@ def with_rates(x: Reception, rates: Rates) -> Reception:
     return other
 
 
-def warn_of_poor_shares(x: Reception, objective: Objective, constraints: tuple[Constraint, ...]) -> None:
-    """Warn if another share of the common rate gives a higher value, or matters to a constraint unheard."""
+def warn_of_poor_shares(x: Reception) -> None:
+    """Warn if another share of the common rate gives a higher value, or matters to a constraint unheard.
+
+    A design adapts to a poor way of sharing, and hides it. So the check makes most of its rate common.
+    """
+    roles = x.roles
+    assert isinstance(roles, SplitRoles)
     private, common = private_and_common(x)
-    value = best = objective.of(x)
-    unheard = {type(each).__name__: each for each in constraints if each.least_rates(x) is None}
+    common = common + (1 - KEPT_PRIVATE) * private.sum(2, keepdim=True)
+    private = KEPT_PRIVATE * private
+    x = with_rates(x, roles.shared(x, private, common))
+    others = []
     for user in x.users:
         taker = (torch.arange(private[0].numel(), device=x.d.device) == user).view_as(private[0])
-        towards = (private + taker * common - x.rates) * (taker * (x.weights > 0)).any(2, keepdim=True)
-        for shift in SHIFTS:
-            other = with_rates(x, x.rates + shift * towards)
-            best = torch.where(are_met(constraints, other), best.maximum(objective.of(other)), best)
-        for name, each in list(unheard.items()):
-            if not torch.allclose(each.slack(other), each.slack(x)):
-                del unheard[name]
-                warn(
-                    f"{name}: depends on how the common rate is shared, but has no say in that; state the"
-                    " rate that it asks for each user in a method least_rates(x)"
-                )
-    if (gain := (best - value).mean()) > NOTABLE_GAIN * value.abs().mean():
+        towards = (private + taker * common - x.rates) * (taker & (x.weights > 0)).any(2, keepdim=True)
+        others += [with_rates(x, x.rates + shift * towards) for shift in SHIFTS]
+
+    floors = [each for each in roles.constraints if each.least_rates(x) is not None]
+    for each in roles.constraints:
+        if each not in floors and not all(each.slack(y).allclose(each.slack(x)) for y in others):
+            warn(
+                f"{type(each).__name__}: depends on how the common rate is shared, but has no say in that;"
+                " state the rate that it asks for each user in a method least_rates(x)"
+            )
+    value = best = roles.objective.of(x)
+    for other in others:
+        best = torch.where(are_met(floors, other), best.maximum(roles.objective.of(other)), best)
+    if (best - value).mean() > NOTABLE_GAIN * value.abs().mean():
         warn(
-            f"{type(objective).__name__}: another share of the common rate would add at least {gain:.2g} to"
-            " its mean value; state the way that suits it in its attribute sharings"
+            f"{type(roles.objective).__name__}: no built-in way of sharing the common rate suits it, so its"
+            " value may fall short; state one in its attribute sharings"
         )
 
 

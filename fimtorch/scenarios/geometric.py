@@ -109,8 +109,8 @@ class Geometric(Scenario):
             side = link.removesuffix("_gain")
             if is_blocked:
                 idle[f"{side}_exponent"] = "on a link that is always blocked"
-            if is_unscattered and link == "direct":  # the others' numbers of paths are axes of the channel
-                idle["direct_paths"] = "without scattered paths"
+            if is_unscattered:
+                idle[f"{side}_paths"] = "without scattered paths"
         return idle
 
     def _of_link(self, setting: str, link: str) -> Float[Tensor, ""]:

@@ -75,10 +75,7 @@ class CheckedShares(Composite):
         found = self.stages[0](task)
         if not is_built_in(*task.problem.criteria):
             with torch.no_grad():
-                problem = task.problem.double()
-                warn_of_poor_shares(
-                    problem.receive(found.W, found.theta, found.d), problem.objective, problem.constraints
-                )
+                warn_of_poor_shares(task.problem.double().receive(found.W, found.theta, found.d))
         return found
 
 

@@ -18,10 +18,12 @@ _GREEK = {
     for x in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
     for name in [unicodedata.name(x).split()[-1].replace("LAMDA", "LAMBDA")]
 } | {x: rf"\mathrm{{{y}}}" for x, y in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)}
-_COMMANDS = """ϑ vartheta ς varsigma ϕ phi ϵ epsilon ϱ varrho µ mu ℓ ell × times ± pm ∓ mp · cdot ÷ div ≤ le ≥ ge
-    ≠ ne ≈ approx ∼ sim ≃ simeq ≡ equiv ≪ ll ≫ gg ∝ propto ∞ infty √ surd ∑ sum ∏ prod ∫ int ∂ partial
-    ∇ nabla ∆ Delta ∈ in ∠ angle ⊥ perp ‖ Vert ⊙ odot ⊗ otimes → rightarrow ← leftarrow ↔ leftrightarrow
-    ↑ uparrow ↓ downarrow ⇒ Rightarrow""".split()  # noqa: SIM905
+_COMMANDS = """
+    ϑ vartheta ς varsigma ϕ phi ϵ epsilon ϱ varrho µ mu ℓ ell × times ± pm ∓ mp · cdot ÷ div ≤ le ≥ ge ≠ ne
+    ≈ approx ∼ sim ≃ simeq ≡ equiv ≪ ll ≫ gg ∝ propto ∞ infty √ surd ∑ sum ∏ prod ∫ int ∂ partial ∇ nabla
+    ∆ Delta ∈ in ∠ angle ⊥ perp ‖ Vert ⊙ odot ⊗ otimes → rightarrow ← leftarrow ↔ leftrightarrow ↑ uparrow
+    ↓ downarrow ⇒ Rightarrow
+""".split()  # noqa: SIM905
 _SYMBOLS = {  # as they are written in maths
     **_GREEK,
     **{x: f"\\{y}" for x, y in zip(_COMMANDS[::2], _COMMANDS[1::2], strict=True)},
