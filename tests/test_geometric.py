@@ -162,5 +162,5 @@ def test_the_gradient_by_a_position_follows_the_trend(kind):
 
     position = torch.tensor([0.0, 0, 30], requires_grad=True)
     wsr(position).backward()
-    trend = (wsr([0, 0, 36]) - wsr([0, 0, 24])).item() / 12
+    trend = (wsr([0, 0, 40]) - wsr([0, 0, 20])).item() / 20
     assert position.grad[2].item() == pytest.approx(trend, rel=0.35)

@@ -167,8 +167,7 @@ def test_what_does_not_apply_is_named(tmp_path):
         "missing tx_azimuth": lambda: fimtorch.load_case(tmp_path / "short.npz"),
         "scenario.antennas: found 6": lambda: Transmit(antennas=6),
         "scenario.in_paths: has no effect": lambda: Transmit(in_paths=3),
-        "ris needs a reflecting surface": lambda: Joint()(problem, "ris"),
-        "rigid needs a morphing transmitter": lambda: Joint()(Scenario().draw(1), "rigid"),
+        "none needs a reflecting surface": lambda: Joint()(problem, "none"),
         "site.array_axis": lambda: Site(**SITE, array_axis=(1, 0, 0)),
         "no phase shifters": lambda: problem.replace(hardware=Hardware(phase_bits=2)),
     }

@@ -42,7 +42,13 @@ _IN_TEXT = {
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
 }
-_BEYOND_LATIN = re.compile("[^\x00-\u017f–—‘’“”…]")  # what pdfLaTeX cannot set without a package
+# What pdfLaTeX cannot set without a package: all but Latin letters, and some of those.
+_NEEDS_PACKAGE = re.compile("[^\x00-\u017f–—‘’“”…]|[«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲųſ]")
+
+
+def _in_maths(token: re.Match[str]) -> str:
+    """A character or an escaped one, as LaTeX takes it between dollar signs."""
+    return _IN_MATHS.get(token[0], token[0] if token[0].isascii() else f"\\mbox{{{token[0]}}}")
 
 
 def escaped(text: str, maths: bool) -> str:
@@ -51,9 +57,9 @@ def escaped(text: str, maths: bool) -> str:
     parts = re.split(r"((?<!\\)\$.+?(?<!\\)\$)", text) if maths else [text]
     plain = (x.replace(r"\$", "$") if maths else x for x in parts[::2])
     parts[::2] = [x.translate(str.maketrans(_IN_TEXT)) for x in plain]
-    parts[1::2] = [re.sub(r"\\.|.", lambda found: _IN_MATHS.get(found[0], found[0]), x) for x in parts[1::2]]
+    parts[1::2] = [re.sub(r"\\.|.", _in_maths, x) for x in parts[1::2]]
     result = "".join(parts)
-    if unknown := _BEYOND_LATIN.findall(result):
+    if unknown := _NEEDS_PACKAGE.findall(result):
         warn(
             f"{text}: its table for LaTeX keeps {' '.join(dict.fromkeys(unknown))}, which may need a package"
         )
