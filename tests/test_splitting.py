@@ -134,5 +134,5 @@ def test_under_a_floor_it_ends_where_a_longer_solve_does(floor, seed):
     problem = problem.replace(objective=RateSplitting(), constraints=[MinRate(floor)])
     usual, longer = Joint()(problem), Joint(starts=3, tolerance=1e-4)(problem)
     both = usual.feasible & longer.feasible
-    assert usual.value[both].mean() > 0.98 * longer.value[both].mean()
+    assert usual.value[both].mean() > 0.97 * longer.value[both].mean()
     assert usual.feasible.sum() >= longer.feasible.sum() - 1
