@@ -164,11 +164,16 @@ def test_an_objective_and_a_constraint_of_ones_own():
 
 
 @pytest.mark.parametrize(
-    "name", ["One FIM", "A FIM in a cell-free network", pytest.param("An active FIM", marks=pytest.mark.slow)]
+    "scene",
+    [
+        FAMILIES["One FIM"][:2].with_apertures(s=SMALL),
+        FAMILIES["A FIM in a cell-free network"][:2].with_apertures(s=SMALL),
+        single_link(response="active", power=12.0, noise=0.1, max_amplitude=1.5)[0],
+    ],
+    ids=["one FIM", "cell-free", "active"],
 )
-def test_the_value_has_the_gradient_of_the_optimum(name):
-    """The step exceeds the 0.1% by which an ascent may end early, and stops before another limit binds."""
-    scene = FAMILIES[name][:2].with_apertures(s=SMALL).replace(noise=1e-8 if "active" in name else 1e-11)
+def test_the_value_has_the_gradient_of_the_optimum(scene):
+    """The active surface has one user, so that no step of the difference leads to another optimum."""
     solver, best = Joint(tolerance=1e-6, precision="double"), Joint(tolerance=1e-6)(scene)
 
     def value(scale):
@@ -177,6 +182,9 @@ def test_the_value_has_the_gradient_of_the_optimum(name):
             scene.replace(channel=scene.channel.replace(**gains), power=scene.power * scale), start=best
         ).wsr.sum()
 
+    if scene.layout.amplifiers:  # the budget binds, and so does the largest amplitude of some elements
+        binds = scene.receive(best.W, best.theta, best.d).amplified[:, 0] > 11.99
+        assert 0 < (best.theta[binds].abs() > 1.499).float().mean() < 1
     scale = torch.ones((), dtype=torch.float64, requires_grad=True)
     value(scale).backward()
     assert scale.grad.item() == pytest.approx((value(1.03) - value(0.97)).item() / 0.06, rel=0.03)

@@ -64,7 +64,10 @@ def test_half_finished_study_even_if_its_file_was_edited(capsys, values):
 def test_version_2(capsys):
     shutil.copytree(ROOT / "tests" / "stored" / "v2", "v2")
     problem = load_case("v2/case.mat")
-    assert problem.digest() == Scenario(ny=1).draw(2, seed=7).replace(hardware=Hardware(2, 4)).digest()
+    drawn = Scenario(ny=1).draw(2, seed=7).replace(hardware=Hardware(2, 4))
+    assert (problem.hardware, problem.channel.settings) == (drawn.hardware, drawn.channel.settings)
+    # Processors differ in the last bit of a sine or a logarithm.
+    torch.testing.assert_close(problem.arrays(), drawn.arrays(), rtol=1e-13, atol=0)
     assert not load_case("v2/direct.npz").channel.has_surface
     assert {row.axis for row in read_table(Path("v2/sweep.csv")) if row.plot} == {
         "Weighted sum rate (bit/s/Hz)"
