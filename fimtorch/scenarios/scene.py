@@ -174,9 +174,8 @@ class SceneScenario(Geometric):
     def _pattern(self, surface: Spot, ways: Float[Tensor, "B P 3"]) -> Inexact[Tensor, "B P"]:
         """An element's amplitude gain along each path. A surface that transmits has it on both sides."""
         cosine = ways @ surface.placed.frame[0]
-        return amplitude_of(
-            self.element_amplitude, cosine.abs() if surface.aperture.response.two_sided else cosine
-        )
+        cosine = cosine.abs() if surface.aperture.response.two_sided else cosine
+        return self._aperture_gain(surface.aperture.spacing) * amplitude_of(self.element_amplitude, cosine)
 
     def _diffraction(self, source: Spot, sink: Spot) -> Link:
         """The Rayleigh-Sommerfeld formula, as An et al. (2023) use it between the layers of a metasurface."""
