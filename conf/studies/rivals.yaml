@@ -1,4 +1,4 @@
-# A FIM against its rivals, on the same drops and at the same total power.
+# A FIM against its rivals, on the same drops.
 sweep:
   - {key: scenario.power_dbm, values: [10, 20, 30, 40], label: Power per base station (dBm)}
   - label: Elements
@@ -13,7 +13,8 @@ curves:
     set: &connected {scenario.apertures.s: {response: connected, group: 8}}
   - {label: Connected FIM, set: *connected}
   - label: Active
-    scheme: ris  # it takes a hundredth of the base stations' power, and amplifies by up to 20 dB
+    scheme: ris  # it hardly uses its hundredth of the stations' power, so its cap of 20 dB sets the result
     set: &active {scenario.apertures.s: {response: active, power_share: 0.01, max_amplitude: 10}}
   - {label: Active FIM, set: *active}
 baseline: Rigid
+plot: [wsr, gain]

@@ -119,6 +119,10 @@ class FeasibleSet(Record):
         """Uniform within each element's reach."""
         return self.reach * (2 * draws.uniform(keys, "shape", self.reach.shape[1]) - 1).to(self.reach.dtype)
 
+    def scattered_shape(self, keys: Int[Tensor, " B"]) -> Shape:
+        """A random shape for a search to start from."""
+        return self.random_shape(keys)
+
     def grid(self, density: int) -> Float[Tensor, " G"]:
         """The displacements that a search compares: the slope limit's, or `density` per wavelength."""
         if self.slope is not None:

@@ -103,6 +103,10 @@ class SceneLimits(FeasibleSet):
     def random_phases(self, keys: Int[Tensor, " B"], stream: str = "phases") -> Phases:
         return self.layout.of_phases(draws.circle(keys, stream, self.layout.elements or 1))
 
+    def scattered_shape(self, keys: Int[Tensor, " B"]) -> Shape:
+        uniform = draws.uniform(keys, "shape", self.reach.shape[1]).to(self.reach)
+        return self.layout.each_mover(uniform, lambda x, own: x.movement.scattered(x.rest(own), own))  # type: ignore[union-attr]
+
     def clip(self, d: Shape, fallback: Shape | None = None) -> Shape:
         """Elements that crowd each other go back to the `fallback`, or else to where they rest."""
         back = torch.zeros_like(d) if fallback is None else fallback

@@ -14,6 +14,7 @@ Moves = Float[Tensor, "B N axes"]  # from there
 
 POINTS_PER_WAVELENGTH = (5, 4, 2)  # of the places that a jump compares, by the number of axes
 MOST_PLACES = 441
+OVERSPREAD = 1.5  # a third of the draws land on a bound, since a wide aperture tells more paths apart
 
 
 class Movement:
@@ -55,6 +56,11 @@ class Movement:
         low, high = self.box(rest)
         if (low > 1e-9).any() or (high < -1e-9).any() or not (high - low).isfinite().all():
             raise InputError(f"moves: the bounds of {self.name} must be finite and include the grid's places")
+
+    def scattered(self, rest: Rest, uniform: Moves) -> Moves:
+        """Moves all over the allowed region, from numbers in [0, 1]. A search starts from some of them."""
+        low, high = self.box(rest)
+        return ((low + high) / 2 + OVERSPREAD * (uniform - 0.5) * (high - low)).clamp(low, high)
 
     def places(self, rest: Rest) -> tuple[Float[Tensor, "N axes"], Float[Tensor, "G axes"]]:
         """What a jump compares: element n may move by anchor[n] + grid[g]. Returns (anchor, grid)."""

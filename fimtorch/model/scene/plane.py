@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_number
 from fimtorch.model.axes import MAX_RANGE
-from fimtorch.model.scene.movement import Movement, Moves, Rest
+from fimtorch.model.scene.movement import OVERSPREAD, Movement, Moves, Rest
 from fimtorch.model.tensors import straight_through
 
 Places = Float[Tensor, "B N 2"]
@@ -73,6 +73,14 @@ class Plane(Movement):
             else:
                 moves = torch.where(crowded, straight_through(fallback, moves), moves)
         return moves
+
+    def scattered(self, rest: Rest, uniform: Moves) -> Moves:
+        """The grid stretched over the region, with each element as far off its place as the others allow."""
+        centred, region = (rest - rest.mean(0))[:, 1:], rest.new_tensor(self.region)
+        span, spacing = 2 * centred.amax(0), rest[1:2].norm()
+        stretch = torch.where(span > 0, region / span, 0)
+        play = torch.where(span > 0, stretch * spacing - self.min_distance, OVERSPREAD * region)
+        return ((stretch - 1) * centred + play * (uniform - 0.5)).clamp(*self.box(rest))
 
     def jump(self, gain: Float[Tensor, "B G N"], moves: Moves, rest: Rest) -> Int[Tensor, "B N"]:
         """In the order of their gains, the elements take the best place that the others leave free."""

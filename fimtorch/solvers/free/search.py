@@ -41,6 +41,7 @@ class SearchState(State):
 @dataclass(frozen=True)
 class Search:
     jumps: ClassVar[tuple[int, ...]] = (0, 5, 10)  # the steps of a round that are jumps, while it explores
+    long_steps: ClassVar[int] = STEPS  # of a round, once the first has failed to settle a design
 
     climber: Any  # of either engine
     judge: Judge
@@ -76,21 +77,28 @@ class Search:
         for count in range(1 if state.lagrangian.multiplier.shape[2] == 0 else 0, CHOOSE_AFTER + 1):
             state = self.round(state, self.jumps * jumps, rescale=0 < count < CHOOSE_AFTER)
             if count in (CULL_AFTER, CHOOSE_AFTER):
-                state, starts = _keep(state, starts, 1 if count == CHOOSE_AFTER else math.ceil(starts / 3))
+                state, starts = keep_best(
+                    state, starts, 1 if count == CHOOSE_AFTER else math.ceil(starts / 3)
+                )
         return state
 
     def settle(self, state: SearchState) -> SearchState:
         """A group is not `done` at the end if `max_iterations` cut it short."""
 
         def step(state: SearchState, count: int) -> SearchState:
-            new = self.round(state, rescale=count % RESCALE_EVERY == 0)
+            steps = self.long_steps if count else STEPS
+            new = self.round(state, rescale=count % RESCALE_EVERY == 0, steps=steps)
             return new.where(~state.done, state)
 
-        rounds = -(-self.max_iterations // STEPS)
+        rounds = min(
+            self.max_iterations, 1 + math.ceil(max(self.max_iterations - STEPS, 0) / self.long_steps)
+        )
         return iterate(step, replace(state, done=state.place < 0, idle=0 * state.idle), lambda x: x, rounds)
 
-    def round(self, state: SearchState, jumps: tuple[int, ...] = (), rescale: bool = True) -> SearchState:
-        steps, freedom = min(STEPS, self.max_iterations), state.freedom
+    def round(
+        self, state: SearchState, jumps: tuple[int, ...] = (), rescale: bool = True, steps: int = STEPS
+    ) -> SearchState:
+        steps, freedom = min(steps, self.max_iterations), state.freedom
         if steps == 0:
             return state
         lagrangian = state.lagrangian.rescaled(state.at) if rescale else state.lagrangian
@@ -125,7 +133,7 @@ class Search:
         return state
 
 
-def _keep(state: SearchState, starts: int, count: int) -> tuple[SearchState, int]:
+def keep_best(state: SearchState, starts: int, count: int) -> tuple[SearchState, int]:
     """The most promising starts of each group. They inherit the best design of all."""
     best = state.best[::starts]
     for start in range(1, starts):

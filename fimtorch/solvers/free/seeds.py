@@ -45,7 +45,7 @@ def starts(
         )
         designs.append((torch.where(sent > IDLE * most, x.W, x.W + weak), theta, d))
     for number, keys in enumerate(draws.subkeys(problem.keys, "free start", random).T):
-        shape = allowed.random_shape(keys) * (number % 2 == 0)
+        shape = allowed.scattered_shape(keys) * (number % 2 == 0)
         theta, d = placed(allowed.random_phases(keys), shape)
         shares = (
             (number / 2 * draws.normal(keys, "powers", *problem.weights.shape[1:]).clamp(-2, 2))

@@ -1,7 +1,9 @@
 """The algorithm of `joint`: jumps and quasi-Newton steps over all variables, and moves over who is served."""
 
+import copy
 import math
 from dataclasses import replace
+from typing import Self
 
 import torch
 
@@ -35,6 +37,12 @@ class JointMethod(Method):
     discrete_search: bool
     robust_steps: int
     outage: float
+
+    def with_tolerance(self, factor: float) -> Self:
+        """A copy whose tolerance is multiplied by the factor."""
+        other = copy.copy(self)
+        other.tolerance = self.tolerance * factor
+        return other
 
     def entries(self, problem: Problem) -> int:
         """With the terms on the grid of a slope limit."""

@@ -22,6 +22,7 @@ from fimtorch.solvers.stages.streams import Streams, from_block_diagonalisation
 from fimtorch.solvers.task import Task
 
 STIFF = 0.1  # wavelengths between neighbours
+IN_A_VALLEY = 0.05  # times the tolerance: where the surface holds nulls, many rounds each gain little
 THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
 
 ALWAYS = Doubt("then, if it is better", lambda task, found: torch.ones_like(found.converged))
@@ -111,7 +112,8 @@ def nominal_ascent(solver: JointMethod, task: Task, engine: Engine) -> Stage:
     can_null = task.scheme.phases == "free" or (task.allowed.morphs and not steep)
     if can_null and len(problem.roles.having(Role.USER)) > 1:
         lower = Iterate("lower the noise in steps", engine, AtFixedPowers(solver), restatements.within_limits)
-        found = Retry(found, INTERFERED, Continuation(lower, again) if thorough else None)
+        last = iteration("optimise again", solver.with_tolerance(IN_A_VALLEY), task, engine)
+        found = Retry(found, INTERFERED, Continuation(lower, last) if thorough else None)
     if problem.objective.is_sum_rate and is_dense(problem):
         found = Retry(found, CROWDED, Chain(SelectLinks(), again) if thorough else None)
     return found

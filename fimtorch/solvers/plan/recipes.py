@@ -37,6 +37,7 @@ from fimtorch.solvers.plan.refusals import (
     takes_plain,
 )
 from fimtorch.solvers.plan.running import Plan
+from fimtorch.solvers.plan.scenes import ScenePlanner, plain_sample
 from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.stages import energy, floors, restatements, splitting
 from fimtorch.solvers.stages.antenna_prices import UNSETTLED, PricedAntennas
@@ -44,13 +45,7 @@ from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeam
 from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.stages.members import Apart, FromReference, OnShapeOf, Refit
 from fimtorch.solvers.stages.own import OwnDesign
-from fimtorch.solvers.stages.scenes import (
-    AsPlain,
-    Enveloped,
-    WithPhaseShifters,
-    has_other_responses,
-    with_phase_shifters,
-)
+from fimtorch.solvers.stages.scenes import AsPlain, Enveloped
 from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.splitting import CheckedShares, SplitOff, WakeProbes, WithSilentReceivers
 from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
@@ -61,9 +56,6 @@ Recipe = Callable[[JointMethod, Task], Stage]
 EXACT, EXACT_ITERATIONS = 1e-10, 3000  # the tolerance and the limit before an implicit gradient
 TIGHT = 0.1  # times the tolerance, under prices: that is about where a search with a free W ends
 ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
-# A small scene has few elements to make up for a poor local optimum, and costs little. So it gets this many
-# random starts over the number of its elements, up to `RANDOM_STARTS`.
-STARTS_TIMES_ELEMENTS = 16
 COMMON_SHARES = (0.3, 0.9, 0.997)  # of the power, in the starts of rate splitting
 # Its further starts: the objective whose design it takes, and the common streams' share of the power.
 SPLITTING_STARTS = (("sum_rate", 0.3), ("sum_rate", 0.9), ("proportional_fair", 0.5), ("max_min", 0.9))
@@ -83,7 +75,7 @@ def plan(solver: Method, task: Task) -> Plan:
     if task.problem.channel.scene_layout:
         refuse_scene(solver, task)
         if takes_plain(solver, task):
-            return Plan(solver, task, Enveloped(AsPlain(plan(solver, _plain_sample(task)).stages)))
+            return Plan(solver, task, Enveloped(AsPlain(plan(solver, plain_sample(task)).stages)))
     engine = engine_of(solver, task.problem, task.truth, bool(task.error))
     refuse_task(solver, task, engine)
     if solver.by_design:
@@ -216,8 +208,7 @@ def _efficiency(solver: JointMethod, task: Task) -> Stage:
 
 def _antenna_prices(solver: JointMethod, task: Task) -> Stage:
     free, engine = restatements.warm(task.unconstrained()), pick_engine(solver, task.problem)
-    tight = copy.copy(solver)
-    tight.tolerance *= TIGHT
+    tight = solver.with_tolerance(TIGHT)
     priced = PricedAntennas(
         iteration("optimise", tight, free, engine), iteration("fit W", solver, free, engine)
     )
@@ -402,25 +393,13 @@ def _free(solver: JointMethod, task: Task, has_seed: bool = False, others: Seque
     return _within_reach(solver, task, found)
 
 
-def _plain_sample(task: Task) -> Task:
-    """The plain task of a scene's first group, which is all that a plan needs."""
-    return Plain(task[: task.groups.size]).restated()
-
-
 def _scene(solver: JointMethod, task: Task) -> Stage:
-    """A search from the design of a simpler scene, below which no drop ends, and from random ones."""
+    """A search from the design of a simpler scene, below which no drop ends."""
     if Plain(task).is_exact:
-        return AsPlain(stages_for(solver, _plain_sample(task)))
-    engine = pick_engine(solver, task.problem)
+        return AsPlain(stages_for(solver, plain_sample(task)))
+    found = ScenePlanner(solver, task, stages_for).stages()
     if task.start is not None:
-        return FreeBeams("free W", engine, solver, (), (), 0, relaxes=True, is_warm=True)
-
-    simpler = (
-        WithPhaseShifters(stages_for(solver, with_phase_shifters(task[: task.groups.size])))
-        if has_other_responses(task)
-        else AsPlain(stages_for(solver, _plain_sample(task)))
-    )
-    found: Stage = FreeBeams("free W", engine, solver, (), (simpler,), _scene_starts(task), relaxes=True)
+        return found
     if (
         task.allowed.morphs
         and (task.allowed.d_max < STIFF or task.allowed.limits_free_variables)
@@ -430,18 +409,10 @@ def _scene(solver: JointMethod, task: Task) -> Stage:
     return _within_reach(solver, task, found)
 
 
-def _scene_starts(task: Task) -> int:
-    """How many random starts it gets."""
-    layout = task.problem.channel.scene_layout
-    elements = layout.surface_elements(task.allowed.theta0)
-    return min(STARTS_TIMES_ELEMENTS // max(elements, 1), RANDOM_STARTS) * (elements < STARTS_TIMES_ELEMENTS)
-
-
 def _quick(solver: JointMethod, task: Task) -> Stage:
     engine = pick_engine(solver, restatements.seed_problem(task.problem))
     seeds = _seeds(solver, task, restatements.relaxed, quick=True)
-    rough = copy.copy(solver)
-    rough.tolerance *= ROUGH
+    rough = solver.with_tolerance(ROUGH)
     return FreeBeams("free W from one start", engine, rough, seeds, (), 0, relaxes=True)
 
 

@@ -1,5 +1,6 @@
 """The search with a free W, on a scene."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -17,8 +18,11 @@ from fimtorch.solvers.free.chunk import Chunk
 from fimtorch.solvers.free.climb import Climber
 from fimtorch.solvers.free.lagrangian import Lagrangian, Value
 from fimtorch.solvers.free.records import Ask, Feedback, Freedom, ReceivedDesign
-from fimtorch.solvers.free.search import Search
+from fimtorch.solvers.free.search import Search, SearchState, keep_best
 from fimtorch.solvers.scene.model import Heard, SceneDesign, Sent, scene_model
+
+SURVIVING = 0.6  # of the starts, after each round with jumps
+SLOW_TAIL = 0.2  # of the tolerance: the rounds' gains fall slowly, so those to come add up to several
 
 
 class SceneClimber(Climber):
@@ -58,14 +62,24 @@ class SceneClimber(Climber):
 @dataclass(frozen=True)
 class SceneSearch(Search):
     jumps = (0, 4, 8, 12)
+    long_steps = 40  # a surface that holds nulls lies in a narrow valley, which L-BFGS takes time to learn
+
+    def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
+        """The race is long, since a start that serves more users gains later."""
+        if starts == 1:
+            return super().explore(state, starts, jumps)
+        for rescale in (False, True):
+            state = self.round(state, self.jumps * jumps, rescale)
+            state, starts = keep_best(state, starts, math.ceil(SURVIVING * starts))
+        return keep_best(self.round(state, rescale=False), starts, 1)[0]
 
     def receive(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
         return cast("SceneDesign", self.climber.within_limits(freedom, W, theta, d))
 
     def least_gain(self, lagrangian: Lagrangian, value: Value) -> Value | float:
-        """For the sum rate alone it is the solver's tolerance of that rate, as on a single surface."""
+        """For the sum rate alone, it is a share of that rate, as on a single surface."""
         if lagrangian.criteria.objective.is_sum_rate and not lagrangian.criteria.constraints:
-            return self.tolerance * value / lagrangian.value_unit
+            return SLOW_TAIL * self.tolerance * value / lagrangian.value_unit
         return super().least_gain(lagrangian, value)
 
 

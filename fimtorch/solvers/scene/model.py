@@ -114,6 +114,8 @@ def _send(heard: Heard, chart: SceneChart, parts: Parts) -> Sent:
 class SceneModel(ChartModel):
     """A `Point` has the gradient in the channel as its `by_path`, and theta as its `term`."""
 
+    limits = replace(ChartModel.limits, pairs=20)
+
     heard: Heard
     chart: SceneChart
 

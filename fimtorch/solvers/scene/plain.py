@@ -38,6 +38,7 @@ PARTS = ("outgoing", "out_rate", "incoming", "in_rate", "array")
 class LinksChannel(PathSum):
     """The arrays of `Links`, as a channel."""
 
+    array: Complex[Tensor, "B L Q M"]
     has_spacing = True
 
     def links(self) -> Links:
@@ -116,31 +117,39 @@ class Plain:
         return keeps_its_meaning(self.scene) and not (self.merged or padded)
 
     @property
+    def movers_left_out(self) -> list[Aperture]:
+        """The apertures that are free to move, other than reflecting FIMs."""
+        movers = self.layout.movers if self.task.scheme.shape == "free" else []
+        return [
+            x
+            for x in movers
+            if x.kind != "surface" or (x in self.surfaces and type(x.movement) is not Normal)
+        ]
+
+    @property
+    def leaves_out_links(self) -> bool:
+        """Whether a surface feeds another."""
+        return any(source in self.reach and sink in self.reach for source, sink in self.scene.channel.ends)
+
+    @property
     def is_exact(self) -> bool:
         """Whether nothing is left out."""
-        layout, task, names = self.layout, self.task, self.reach.keys()
-        moving = [
-            x
-            for x in layout.movers
-            if task.scheme.shape == "free" and (x.name in names or x.kind != "surface")
-        ]
         return (
             self._keeps_criteria
             and self._hardware is not None
             and all(type(x.response) is Response for x in self.surfaces)
-            and all(type(x.movement) is Normal and x.name in names for x in moving)
-            and not any(source in names and sink in names for source, sink in self.scene.channel.ends)
-            and all(x.elements == layout.user_antennas for x in layout.users)
+            and not (self.movers_left_out or self.leaves_out_links)
+            and all(x.elements == self.layout.user_antennas for x in self.layout.users)
         )
 
     @cached_property
     def _fixed(self) -> Float[Tensor, "B D"]:
         """The moves that the plain problem has no say in."""
         task = self.task
-        given = task.shape is not None and task.scheme.shape == "flat"
-        return (
-            task.shape.to(task.allowed.reach) if given and task.shape is not None else task.allowed.start()[1]
-        )
+        if task.shape is None or task.scheme.shape == "random":
+            return task.allowed.start()[1]
+        shape = task.shape.to(task.allowed.reach)
+        return self.layout.each_mover(shape, lambda x, moves: 0 * moves if self.reach.get(x.name) else moves)
 
     def _channel(self, scene: Scene) -> LinksChannel:
         layout, cells, count = self.layout, len(self.cells), self.layout.user_antennas
@@ -228,11 +237,28 @@ class Plain:
         padded[:, self.numbers] = x[:, 0]
         return padded.unflatten(1, (len(self.cells), -1))
 
+    def _amplitudes(self, power: Float[Tensor, "B stations"]) -> Float[Tensor, "B M"]:
+        """The unit of W at each antenna. Merged stations count each power as a share of its own budget."""
+        return self.layout.by_antenna(power.sqrt())
+
+    @cached_property
+    def _power(self) -> Float[Tensor, "B stations"]:
+        scene = self.scene.double()
+        budgeted = scene.objective.budgeted or self._keeps_criteria
+        return scene.power if budgeted else Targeted.in_units(scene, *self.task.allowed.start()).power
+
     def problem(self, scene: Problem, power: Tensor) -> Problem:
-        keeps = self._keeps_criteria
+        keeps, channel = self._keeps_criteria, self._channel(cast("Scene", scene))
+        if self.merged:
+            amplitude = self._amplitudes(power)
+            channel = channel.replace(
+                direct=channel.direct * amplitude[:, None, None, None],
+                array=channel.array * amplitude[:, None, None],
+            )
+            power = (power > 0).sum(1, keepdim=True)
         return Problem(
-            self._channel(cast("Scene", scene)),
-            power=power.sum(1, keepdim=True) if self.merged else power,
+            channel,
+            power=power,
             noise=self._by_cell(scene.noise, 1),
             weights=self._by_cell(scene.weights, 0),
             theta0=self._phases(scene.theta0),
@@ -277,8 +303,7 @@ class Plain:
 
     def restated(self) -> Task:
         task, scene = self.task, self.scene.double()
-        budgeted = scene.objective.budgeted or self._keeps_criteria
-        power = scene.power if budgeted else Targeted.in_units(scene, *task.allowed.start()).power
+        power = self._power
         problem, start = self.problem(scene, power), None
         scheme = Scheme(task.scheme.phases if self.surfaces else "off", "free" if self.d_max else "flat")
         allowed = replace(FeasibleSet.of(problem, scheme), groups=task.groups)
@@ -306,6 +331,8 @@ class Plain:
         W = found.W.new_zeros(len(found), 1, layout.sizes["K"], layout.sizes["M"])
         for ours, theirs in self._blocks():
             W[ours] = found.W[theirs]
+        if self.merged:
+            W = W * self._amplitudes(self._power)[:, None, None]
 
         def moves(x: Aperture, fixed: Tensor) -> Tensor:
             reach = self.reach.get(x.name)

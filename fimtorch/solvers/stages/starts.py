@@ -3,8 +3,11 @@
 from dataclasses import replace
 
 import torch
+from jaxtyping import Int
+from torch import Tensor
 
 from fimtorch.model import draws
+from fimtorch.model.solution import Stop
 from fimtorch.solvers.beams.free import regularised
 from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.ranked import RankedSolution
@@ -28,34 +31,60 @@ class BestStart(Composite):
         return best
 
 
+class OnlyAStart(Composite):
+    """A stage whose answer another goes on from, so that being cut short does not count against a drop."""
+
+    def __call__(self, task: Task) -> RankedSolution:
+        found = self.stages[0](task)
+        stop = torch.full_like(found.stop, Stop.CONVERGED)
+        return replace(found, stop=stop, converged=torch.ones_like(found.converged))
+
+
 class RandomStarts(Composite):
     """Runs a stage from `count` random designs, and keeps each drop's best answer."""
 
-    def __init__(self, stage: Stage, count: int) -> None:
+    def __init__(self, stage: Stage, count: int, stream: str = "random start") -> None:
         super().__init__(stage)
-        self.count, self.heading = count, f"from {count} random designs"
+        self.count = count
+        self.stream = stream  # of random numbers
+        self.heading = f"from {count} random designs"
+
+    def drawn(self, task: Task, keys: Int[Tensor, " B"]) -> Task:
+        """The task with the start that the keys give."""
+        return _from_random_design(task, keys)
 
     def __call__(self, task: Task) -> RankedSolution:
         drops, best = len(task.problem), None
-        keys = draws.subkeys(task.problem.keys, "random start", self.count).T
+        keys = draws.subkeys(task.problem.keys, self.stream, self.count).T
         for some in keys.split(max(1, ROWS_AT_ONCE // drops)):
             copies = task[torch.arange(drops, device=keys.device).repeat(len(some))]
-            found = self.stages[0](_from_random_design(copies, some.flatten()))
+            found = self.stages[0](self.drawn(copies, some.flatten()))
             for first in range(0, len(found), drops):
                 best = (best or found[:drops]).or_better(found[first : first + drops])
         assert best is not None
         return best
 
 
+class RandomPlacements(RandomStarts):
+    """Runs a stage with the elements scattered in `count` ways, and keeps each drop's best answer."""
+
+    def __init__(self, stage: Stage, count: int, stream: str) -> None:
+        super().__init__(stage, count, stream)
+        self.heading = f"the best of {count} random placements"
+
+    def drawn(self, task: Task, keys: Int[Tensor, " B"]) -> Task:
+        return replace(task, shape=task.allowed.nearest_shape(task.allowed.scattered_shape(keys)))
+
+
 @torch.no_grad()
-def _from_random_design(task: Task, keys: torch.Tensor) -> Task:
+def _from_random_design(task: Task, keys: Int[Tensor, " B"]) -> Task:
     """A group's members have one key, and so get one surface. Uneven powers favour different users."""
     allowed, problem = task.allowed, task.problem.double()
     theta, d = allowed.start()
     d = d if task.shape is None or allowed.scheme.shape == "random" else allowed.clip(task.shape.to(d))
     if allowed.scheme.phases == "free":
         theta = allowed.nearest_phases(allowed.coefficients(allowed.random_phases(keys)))
-    d = allowed.nearest_shape(allowed.random_shape(keys)) if allowed.morphs else d
+    d = allowed.nearest_shape(allowed.scattered_shape(keys)) if allowed.morphs else d
     problem = (problem if problem.objective.budgeted else Targeted.in_units(problem, theta, d)).per_antenna()
     shares = (START_SPREAD * draws.normal(keys, "powers", *problem.weights.shape[1:])).exp()
     start = restatements.warm(task).start

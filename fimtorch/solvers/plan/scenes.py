@@ -1,0 +1,127 @@
+"""The stages for a scene: searches with a free W, from the designs of simpler scenes."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from fimtorch.solvers.engines import pick_engine
+from fimtorch.solvers.joint.method import JointMethod
+from fimtorch.solvers.scene.plain import Plain
+from fimtorch.solvers.stages import restatements, scene_starts
+from fimtorch.solvers.stages.free import FreeBeams
+from fimtorch.solvers.stages.scenes import (
+    AsPlain,
+    WithPhaseShifters,
+    has_other_responses,
+    with_phase_shifters,
+)
+from fimtorch.solvers.stages.stage import Best, Restate, Restated, Retry, Stage
+from fimtorch.solvers.stages.starts import OnlyAStart, RandomPlacements, RandomStarts
+from fimtorch.solvers.task import Task
+
+# The kernels solve a placement far faster than a search improves it, so each start is the best of several.
+PLACEMENTS = 3
+# The luck of a surface's many elements averages out, and that of a few antennas does not.
+PLACED_STARTS = {"surface": 2, "station": 4, "user": 4}
+TIGHT = 0.05  # times the tolerance, for a start: the kernels follow a narrow valley far faster than a search
+MOST_SUBSETS = 3  # of the stations of a cell-free network
+RANDOM_STARTS = 2
+# Below these rates of the best user, in bit/s/Hz, one more stream gains next to nothing. A connected surface
+# gives each stream the gain of all its elements, so there a stream pays far sooner.
+USEFUL_RATE, USEFUL_RATE_IF_CONNECTED = 4.0, 0.5
+
+
+def plain_sample(task: Task) -> Task:
+    """The plain task of a scene's first group, which is all that a plan needs."""
+    return Plain(task[: task.groups.size]).restated()
+
+
+@dataclass(frozen=True)
+class ScenePlanner:
+    """Plans the search on a scene that is more than one surface. `stages_for` plans any simpler task."""
+
+    solver: JointMethod
+    task: Task
+    stages_for: Callable[[JointMethod, Task], Stage]
+
+    def stages(self) -> Stage:
+        """No drop ends below the design of the simpler scene."""
+        task = self.task
+        if task.start is not None:
+            return self._search("free W", is_warm=True)
+        if task.problem.objective.serves_everyone:
+            return self._first_search()
+        connected = any(not x.response.has_phases for x in Plain(task).surfaces)
+        doubt = scene_starts.streams_off(USEFUL_RATE_IF_CONNECTED if connected else USEFUL_RATE)
+        return Retry(
+            self._first_search(), doubt, Restated(self._more_streams(), scene_starts.placed_as_before)
+        )
+
+    def _first_search(self) -> Stage:
+        task, plain = self.task, Plain(self.task)
+        if has_other_responses(task):
+            shifters = WithPhaseShifters(self.stages_for(self.solver, self._with_phase_shifters))
+            return self._search("free W", fallbacks=[shifters])
+        simpler = AsPlain(self.stages_for(self.solver, plain_sample(task)))
+        count = max((PLACED_STARTS[x.kind] for x in plain.movers_left_out), default=0)
+        placed = [RandomPlacements(simpler, PLACEMENTS, f"placement {number}") for number in range(count)]
+        # The plain problem knows nothing of what passes from one surface to the next.
+        random = int(plain.leaves_out_links)
+        return self._search("free W", placed, [simpler, *_subsets_of_stations(plain, simpler)], random)
+
+    def _more_streams(self) -> Stage:
+        """A search hardly ever wakes a stream, so it starts from designs that have more of them."""
+        task, plain = self.task, Plain(self.task)
+        several_users = len(plain.layout.users) > 1
+        several_antennas = task.problem.user_antennas > 1
+        seeds = [self._plain_seed("under less noise", scene_starts.quieter)]
+        if several_users:
+            seeds.append(self._plain_seed("for proportional fairness", scene_starts.fair))
+        if several_antennas and has_other_responses(task):
+            fitted = self._search("free W", [self._plain_seed("", restatements.unchanged)])
+            seeds.append(Restated(fitted, scene_starts.quieter, "under less noise"))
+        found = self._search("free W from more streams", seeds, random=int(plain.leaves_out_links))
+        if several_users and several_antennas and plain.movers_left_out:
+            # Such starts overtake the others too late for a race, so each gets a whole search.
+            return Best(
+                found, RandomStarts(self._search("free W", is_warm=True), RANDOM_STARTS, "all streams")
+            )
+        return found
+
+    def _search(
+        self,
+        name: str,
+        seeds: Sequence[Stage] = (),
+        fallbacks: Sequence[Stage] = (),
+        random: int = 0,
+        is_warm: bool = False,
+    ) -> Stage:
+        engine = pick_engine(self.solver, self.task.problem)
+        return FreeBeams(
+            name, engine, self.solver, tuple(seeds), tuple(fallbacks), random, relaxes=True, is_warm=is_warm
+        )
+
+    @functools.cached_property
+    def _with_phase_shifters(self) -> Task:
+        return with_phase_shifters(self.task[: self.task.groups.size])
+
+    def _plain_seed(self, heading: str, change: Restate) -> Stage:
+        """The design of the plain problem after a change."""
+        responds = has_other_responses(self.task)
+        sample = plain_sample(self._with_phase_shifters if responds else self.task)
+        stages = self.stages_for(self.solver.with_tolerance(TIGHT), change(sample))
+        seed = AsPlain(OnlyAStart(Restated(stages, change, heading)))
+        return WithPhaseShifters(seed) if responds else seed
+
+
+def _subsets_of_stations(plain: Plain, simpler: Stage) -> list[Stage]:
+    """Under one budget for all, a weak station may take a part that its own budget cannot pay for."""
+    counts = range(1, len(plain.layout.stations))[:MOST_SUBSETS] if plain.merged else ()
+    return [
+        Restated(
+            simpler,
+            functools.partial(scene_starts.strongest_stations, count=count),
+            f"with the {count} strongest of the stations",
+        )
+        for count in counts
+    ]
