@@ -4,9 +4,9 @@ import torch
 
 from benchmarks.measure import timed
 from fimtorch import Joint, MaxMin, Objective, Problem, ProportionalFair, Scenario, Solution
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.joint.variables import Variables
 from fimtorch.model.schemes import SCHEMES
-from fimtorch.solvers.joint.variables import Variables
-from fimtorch.solvers.system import System
 
 DROPS, STEPS, LEARNING_RATE = 96, 500, 0.1
 

@@ -6,7 +6,7 @@ from unittest.mock import patch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from fimtorch import BCD, Joint, Scenario
-from fimtorch.solvers.bcd import beams
+from fimtorch.algorithms.bcd import beams
 
 READS = ("local_scalar_dense", "item", "is_nonzero", "nonzero", "equal")
 # These read their status back:

@@ -8,6 +8,7 @@ from fimtorch.collector import paused as _paused
 with _paused():
     from fimtorch import blocks
     from fimtorch._version import __version__
+    from fimtorch.algorithms.beams.textbook import block_diagonalisation, maximum_ratio, wmmse, zero_forcing
     from fimtorch.errors import InputError, InputWarning
     from fimtorch.estimation.base import Estimator
     from fimtorch.estimation.least_squares import LeastSquares
@@ -54,12 +55,9 @@ with _paused():
     from fimtorch.scenarios.scenario import Scenario
     from fimtorch.scenarios.scene import SceneScenario
     from fimtorch.scenarios.transmit import Transmit
-    from fimtorch.solvers import bcd as _bcd
-    from fimtorch.solvers import joint as _joint
     from fimtorch.solvers.base import Solver
-    from fimtorch.solvers.bcd.solver import BCD
-    from fimtorch.solvers.beams.textbook import block_diagonalisation, maximum_ratio, wmmse, zero_forcing
-    from fimtorch.solvers.joint.solver import Joint
+    from fimtorch.solvers.bcd import BCD
+    from fimtorch.solvers.joint import Joint
     from fimtorch.solvers.shared_shape import fit_beams, shared_shape
     from fimtorch.studies.api import run_study, study_figure
     from fimtorch.studies.report.pictures import plot_beam_map, plot_beam_pattern, plot_rate_cdf, plot_surface
@@ -142,6 +140,3 @@ __all__ = [
     "wmmse",
     "zero_forcing",
 ]
-
-# Released import paths. These two packages lie below the plan, so they cannot import their own solvers.
-vars(_bcd)["BCD"], vars(_joint)["Joint"] = BCD, Joint

@@ -13,6 +13,8 @@ _SOLVING = (
     "model/**/*.py",
     "scenarios/*.py",
     "estimation/*.py",
+    "algorithms/**/*.py",
+    "kernels/**/*.py",
     "solvers/**/*.py",
     "studies/running/run.py",
     "studies/running/sounded.py",
@@ -60,5 +62,5 @@ def carried_over(solver: object, code: str) -> tuple[str, ...]:
 
     Those of `bcd` do, on built-in classes. A test holds it to that release's answers.
     """
-    plain_bcd = type(solver).__module__ == "fimtorch.solvers.bcd.solver" and code == revision(solver)
+    plain_bcd = type(solver).__module__ == "fimtorch.solvers.bcd" and code == revision(solver)
     return ("613035763752",) if plain_bcd else ()

@@ -10,9 +10,9 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from fimtorch import MatrixChannel, Scenario
+from fimtorch.algorithms.common.system import System
 from fimtorch.files import CONF
 from fimtorch.model.schemes import SCHEMES
-from fimtorch.solvers.system import System
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}

@@ -19,12 +19,12 @@ from fimtorch import (
     Scenario,
     Site,
 )
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.joint.combining import CombiningModel
+from fimtorch.algorithms.joint.variables import Variables
 from fimtorch.cli.solve import solve
 from fimtorch.model.feasible import FeasibleSet, as_design
 from fimtorch.model.schemes import SCHEMES
-from fimtorch.solvers.joint.combining import CombiningModel
-from fimtorch.solvers.joint.variables import Variables
-from fimtorch.solvers.system import System
 
 
 def log_det_rates(problem, found):

@@ -11,12 +11,12 @@ import torch
 from helpers import small, system_of, uneven
 
 from fimtorch import BCD
+from fimtorch.algorithms.bcd.armijo import Armijo
+from fimtorch.algorithms.bcd.beams import power_multiplier, update_beams
+from fimtorch.algorithms.bcd.phases import PhaseCost, update_phases
+from fimtorch.algorithms.bcd.shape import shape_derivatives, update_shape
+from fimtorch.algorithms.bcd.wmmse import SurfaceCost, cost_and_change
 from fimtorch.model.rates import amplitudes
-from fimtorch.solvers.bcd.armijo import Armijo
-from fimtorch.solvers.bcd.beams import power_multiplier, update_beams
-from fimtorch.solvers.bcd.phases import PhaseCost, update_phases
-from fimtorch.solvers.bcd.shape import shape_derivatives, update_shape
-from fimtorch.solvers.bcd.wmmse import SurfaceCost, cost_and_change
 
 pytestmark = pytest.mark.shapes
 

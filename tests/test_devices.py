@@ -10,20 +10,20 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from benchmarks.operations import Counter
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, Problem, Transmit
+from fimtorch.algorithms.bcd import beams
+from fimtorch.algorithms.common import batching, loop
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.joint import discrete, restarts, selection, single_user
+from fimtorch.algorithms.joint import method as joint
+from fimtorch.algorithms.joint.ascent import Ascent
+from fimtorch.algorithms.joint.model import FollowingModel
 from fimtorch.cli import check_cuda
 from fimtorch.learning.models.neural import Neural
 from fimtorch.learning.models.robust import RobustUnfolded
 from fimtorch.learning.models.unfolded import Unfolded
 from fimtorch.model import tensors
 from fimtorch.model.schemes import find_scheme
-from fimtorch.solvers import batching, loop
-from fimtorch.solvers.bcd import beams
-from fimtorch.solvers.joint import discrete, restarts, selection, single_user
-from fimtorch.solvers.joint import method as joint
-from fimtorch.solvers.joint.ascent import Ascent
-from fimtorch.solvers.joint.model import FollowingModel
 from fimtorch.solvers.stages.stage import Doubt
-from fimtorch.solvers.system import System
 from fimtorch.studies.running.devices import pick_device
 from fimtorch.studies.running.run import Run, run_settings
 

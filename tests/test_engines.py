@@ -25,9 +25,9 @@ from fimtorch import (
     Scenario,
     Transmit,
 )
+from fimtorch.algorithms.bcd import beams
+from fimtorch.kernels import engine
 from fimtorch.model.schemes import SCHEMES
-from fimtorch.solvers.bcd import beams
-from fimtorch.solvers.compiled import engine
 
 # Rounding errors grow along an ascent, so step by step the engines are compared on short ones.
 SHORT = {

@@ -7,9 +7,9 @@ from helpers import assert_feasible, small
 
 import fimtorch
 from fimtorch import Hardware, Joint, MaxMin, MinPower, ProportionalFair
-from fimtorch.solvers.compiled.free import asking
-from fimtorch.solvers.formula import NoFormulaError, transcribe
-from fimtorch.solvers.formula.objectives import value_program
+from fimtorch.algorithms.formula import NoFormulaError, transcribe
+from fimtorch.algorithms.formula.objectives import value_program
+from fimtorch.kernels.free import asking
 
 
 def own(value):
@@ -176,7 +176,7 @@ def test_a_random_formula_agrees_with_torch_or_falls_back():
 def test_drops_on_which_a_program_differs_from_torch_pass_to_torch(monkeypatch):
     problem, other = (small().replace(objective=own(x)) for x in (efficiency, VALUES["slices"]))
     wrong = value_program(other)
-    for module in ("formula.objectives", "compiled.engine"):
-        monkeypatch.setattr(f"fimtorch.solvers.{module}.value_program", lambda _: wrong)
+    for module in ("algorithms.formula.objectives", "kernels.engine"):
+        monkeypatch.setattr(f"fimtorch.{module}.value_program", lambda _: wrong)
     ours, torchs = (Joint(engine=x, max_iterations=12)(problem) for x in ("auto", "torch"))
     torch.testing.assert_close(ours.value, torchs.value)

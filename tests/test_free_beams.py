@@ -18,11 +18,11 @@ from fimtorch import (
     Scenario,
     Stop,
 )
+from fimtorch.algorithms.free import climb
+from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
+from fimtorch.algorithms.free.records import Freedom
+from fimtorch.kernels.free import climber
 from fimtorch.model.feasible import FeasibleSet
-from fimtorch.solvers.compiled.free import climber
-from fimtorch.solvers.free import climb
-from fimtorch.solvers.free.lagrangian import Criteria, Lagrangian
-from fimtorch.solvers.free.records import Freedom
 
 
 class Sag(fimtorch.Constraint):

@@ -3,11 +3,25 @@
 import ast
 import functools
 import graphlib
+import importlib
 
 import pytest
 from helpers import ROOT
 
-LAYERS = ["model", "estimation", "scenarios", "solvers", "learning", "io", "studies", "cli"]
+import fimtorch
+
+LAYERS = [
+    "model",
+    "estimation",
+    "scenarios",
+    "algorithms",
+    "kernels",
+    "solvers",
+    "learning",
+    "io",
+    "studies",
+    "cli",
+]
 
 
 @functools.cache
@@ -59,9 +73,20 @@ def test_a_folder_imports_only_from_the_layers_before_it(layer):
             assert not [name for name in names if name.startswith(forbidden)], module
 
 
-def test_the_released_import_paths_of_the_solvers_work():
-    import fimtorch
-    from fimtorch.solvers.bcd import BCD
-    from fimtorch.solvers.joint import Joint
-
-    assert (BCD, Joint) == (fimtorch.BCD, fimtorch.Joint)
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("base", "Solver"),
+        ("bcd", "BCD"),
+        ("joint", "Joint"),
+        ("loop", "SolverState run"),
+        ("point", "evaluate precondition"),
+        ("position", "Position"),
+        ("schemes", "SCHEMES Scheme find_scheme"),
+        ("system", "Design Outcome System"),
+    ],
+)
+def test_the_released_import_paths_of_the_solvers_work(module, names):
+    released = vars(importlib.import_module(f"fimtorch.solvers.{module}"))
+    assert set(names.split()) <= released.keys()
+    assert all(released[name] is vars(fimtorch)[name] for name in names.split() if name in fimtorch.__all__)

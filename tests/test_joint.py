@@ -7,8 +7,8 @@ from helpers import cells, changed, small, system_of, uneven
 
 from examples.place_surface import place_surface
 from fimtorch import BCD, Joint, Scenario
-from fimtorch.solvers.joint.evaluation import evaluate
-from fimtorch.solvers.joint.variables import Variables
+from fimtorch.algorithms.joint.evaluation import evaluate
+from fimtorch.algorithms.joint.variables import Variables
 
 
 def random_variables(system):

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from fimtorch.solvers.compiled.language import functions
+from fimtorch.kernels.language import functions
 
 rng = np.random.default_rng(0)
 POSITIVE = 10 ** rng.uniform(-200, 200, 2000)

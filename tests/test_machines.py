@@ -12,9 +12,9 @@ import torch
 from helpers import ENVIRONMENT, ROOT, small
 
 from fimtorch import BCD, InputError, Joint, Scenario
+from fimtorch.algorithms.common import memory
+from fimtorch.kernels import catalogue, engine
 from fimtorch.model import chunks
-from fimtorch.solvers import memory
-from fimtorch.solvers.compiled import catalogue, engine
 
 
 def python(code, **variables):
@@ -86,7 +86,7 @@ sys.addaudithook(refuse)
 @pytest.mark.slow
 def test_a_read_only_cache_is_used_unless_it_is_damaged():
     shutil.copytree(ROOT / "fimtorch", "fimtorch", ignore=shutil.ignore_patterns("__pycache__"))
-    code = "from fimtorch.solvers.compiled.catalogue import load\nload('formulas', 'float64')"
+    code = "from fimtorch.kernels.catalogue import load\nload('formulas', 'float64')"
     cache = Path("cache").absolute()
 
     def compiles(preamble):

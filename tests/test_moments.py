@@ -5,9 +5,9 @@ import torch
 from helpers import system_of
 
 from fimtorch import CsiError, Scenario
+from fimtorch.algorithms.joint.variables import start_allocation
 from fimtorch.learning.moments import Expected, Moments, Uncertainty
 from fimtorch.model.tensors import abs2, phasor
-from fimtorch.solvers.joint.variables import start_allocation
 
 pytestmark = pytest.mark.shapes
 

@@ -12,16 +12,16 @@ from helpers import changed, configure, random_design, small, uneven
 
 import fimtorch
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, MaxMin, MinPower, Scenario
+from fimtorch.algorithms.common.system import Design, Outcome
 from fimtorch.cli.solve import solve
+from fimtorch.kernels.bcd import phases
+from fimtorch.kernels.catalogue import KERNELS
+from fimtorch.kernels.joint import solver as joint_kernels
+from fimtorch.kernels.language.fingerprint import fingerprint
 from fimtorch.model.channel import PathSum
-from fimtorch.solvers.compiled.bcd import phases
-from fimtorch.solvers.compiled.catalogue import KERNELS
-from fimtorch.solvers.compiled.joint import solver as joint_kernels
-from fimtorch.solvers.compiled.language.fingerprint import fingerprint
 from fimtorch.solvers.engines import logging_engines
 from fimtorch.solvers.point import evaluate
 from fimtorch.solvers.position import Position
-from fimtorch.solvers.system import Design, Outcome
 
 pytestmark = pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
 
@@ -60,8 +60,8 @@ CALLS = {
 @pytest.mark.slow
 def test_every_stage_keeps_its_annotated_shapes(name, monkeypatch):
     """Here each axis has a length of its own, so a mix-up cannot pass."""
-    monkeypatch.setattr("fimtorch.solvers.joint.discrete.MAX_SWEEPS", 1)
-    monkeypatch.setattr("fimtorch.solvers.joint.bending.SEARCH_STEPS", 1)
+    monkeypatch.setattr("fimtorch.algorithms.joint.discrete.MAX_SWEEPS", 1)
+    monkeypatch.setattr("fimtorch.algorithms.joint.bending.SEARCH_STEPS", 1)
     (hardware, objective, options), problem = CALLS[name], uneven()
     problem = problem.replace(hardware=hardware, objective=objective)
     solvers = [Joint(max_iterations=4, robust_steps=1, engine="torch")]

@@ -25,9 +25,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from fimtorch import collector
+from fimtorch.algorithms.common.memory import explaining_memory
 from fimtorch.errors import InputError, InputWarning, check_keys
 from fimtorch.files import CONF
-from fimtorch.solvers.memory import explaining_memory
 from fimtorch.studies.config.composition import Settings
 from fimtorch.studies.config.overrides import explain_refusal
 from fimtorch.studies.config.settings import as_path

@@ -24,8 +24,8 @@ from fimtorch.learning.report import depth_of
 from fimtorch.learning.rivals import estimated_wsr
 from fimtorch.model.features import features_of
 from fimtorch.solvers.base import Solver
-from fimtorch.solvers.bcd.solver import BCD
-from fimtorch.solvers.joint.solver import Joint
+from fimtorch.solvers.bcd import BCD
+from fimtorch.solvers.joint import Joint
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings, compose, options_of
 from fimtorch.studies.config.settings import as_path

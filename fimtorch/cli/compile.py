@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from fimtorch import collector
-from fimtorch.solvers.compiled.catalogue import KERNELS, load
+from fimtorch.kernels.catalogue import KERNELS, load
 
 
 def _compile(name: str, real: str) -> None:

@@ -12,23 +12,23 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
-from fimtorch.learning import graph
-from fimtorch.learning.graph import LinkNetwork, PerLink, Surface, bounded
-from fimtorch.learning.network import features
-from fimtorch.model.rates import served
-from fimtorch.model.tensors import abs2, drops_innermost, floor, total
-from fimtorch.solvers.beams.following import (
+from fimtorch.algorithms.beams.following import (
     LOG_MULTIPLIER_RANGE,
     LOG_POWER_RANGE,
     Allocation,
     Derivatives,
     Following,
 )
-from fimtorch.solvers.blocks import MAX_LOGIT
-from fimtorch.solvers.joint.evaluation import allocation_steps
-from fimtorch.solvers.joint.restarts import annealing_backoff
-from fimtorch.solvers.joint.variables import Variables, start_allocation
-from fimtorch.solvers.system import System
+from fimtorch.algorithms.common.blocks import MAX_LOGIT
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.joint.evaluation import allocation_steps
+from fimtorch.algorithms.joint.restarts import annealing_backoff
+from fimtorch.algorithms.joint.variables import Variables, start_allocation
+from fimtorch.learning import graph
+from fimtorch.learning.graph import LinkNetwork, PerLink, Surface, bounded
+from fimtorch.learning.network import features
+from fimtorch.model.rates import served
+from fimtorch.model.tensors import abs2, drops_innermost, floor, total
 
 PerPath = Complex[Tensor, "B L U Q"]
 PACE = 0.6  # an untrained layer t gives the new gradient this weight over t

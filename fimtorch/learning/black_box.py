@@ -4,13 +4,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from fimtorch.algorithms.beams.free import regularised
 from fimtorch.errors import InputError
 from fimtorch.model.channel import PathSum
 from fimtorch.model.feasible import FeasibleSet, Triple
 from fimtorch.model.features import Feature, features_of
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor
-from fimtorch.solvers.beams.free import regularised
 
 OUTPUTS = 3  # per element: a point whose angle is its phase, and its displacement
 PROBES = (-0.125, 0.0, 0.125)  # wavelengths: the shapes at which the channel is seen

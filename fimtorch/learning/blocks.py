@@ -8,6 +8,15 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from fimtorch.algorithms.bcd.beams import update_beams, zero_forcing
+from fimtorch.algorithms.bcd.phases import PhaseCost
+from fimtorch.algorithms.bcd.shape import shape_derivatives, step_length
+from fimtorch.algorithms.bcd.wmmse import Receivers, SurfaceCost
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.joint import evaluation
+from fimtorch.algorithms.scene.plain import Plain
 from fimtorch.learning.graph import unless_faint
 from fimtorch.model.block import Sensitivity
 from fimtorch.model.feasible import Triple, in_watts
@@ -18,16 +27,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.rates import user_rates
 from fimtorch.model.schemes import Scheme, find_scheme
 from fimtorch.model.tensors import phasor
-from fimtorch.solvers.bcd.beams import update_beams, zero_forcing
-from fimtorch.solvers.bcd.phases import PhaseCost
-from fimtorch.solvers.bcd.shape import shape_derivatives, step_length
-from fimtorch.solvers.bcd.wmmse import Receivers, SurfaceCost
-from fimtorch.solvers.joint import evaluation
 from fimtorch.solvers.plan import refuse_lacking
-from fimtorch.solvers.ranked import RankedSolution
-from fimtorch.solvers.scene.plain import Plain
-from fimtorch.solvers.system import System
-from fimtorch.solvers.task import Task
 
 PerElement = Float[Tensor, "B N"]
 

@@ -7,13 +7,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from fimtorch.algorithms.beams.rule import BeamRule
+from fimtorch.algorithms.common.system import Design, System
 from fimtorch.learning.network import Prediction
 from fimtorch.model.objectives import EnergyEfficiency
 from fimtorch.model.rates import user_rates
 from fimtorch.model.tensors import choose, floor
-from fimtorch.solvers.beams.rule import BeamRule
 from fimtorch.solvers.stages.energy import AtFixedCost
-from fimtorch.solvers.system import Design, System
 
 RANGES = (0.25, 0.5, 1.0)  # the shares of the range that are tried
 FIRST_POWER = 0.5  # the power that the first layers assume, over the part of the consumption that is fixed

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import torch
 
+from fimtorch.algorithms.common.system import Design
 from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.estimation.base import Estimator
 from fimtorch.learning.stated import Stated, system_for
@@ -15,7 +16,6 @@ from fimtorch.model.schemes import find_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.source import Source
-from fimtorch.solvers.system import Design
 
 SPLITS = ("train", "val", "test")
 # Drawn splits start this far along the seed's drops, so they also miss every drop of solve.py.

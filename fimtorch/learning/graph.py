@@ -8,12 +8,12 @@ import torch
 from jaxtyping import Complex, Float, Inexact
 from torch import Tensor, nn
 
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.joint.jumps import best_terms
 from fimtorch.learning.network import quiet_linear
 from fimtorch.model.links import Links
 from fimtorch.model.rates import amplitudes, served
 from fimtorch.model.tensors import abs2, floor, total, unit
-from fimtorch.solvers.joint.jumps import best_terms
-from fimtorch.solvers.system import System
 
 PerLink = Float[Tensor, "B L U"]
 

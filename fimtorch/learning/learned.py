@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from fimtorch.algorithms.common.system import Outcome, System
 from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST, find_checkpoint, load_network
 from fimtorch.learning.network import Network
 from fimtorch.learning.stated import needs_stating
@@ -16,7 +17,6 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import digest
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import Solver
-from fimtorch.solvers.system import Outcome, System
 
 
 @functools.cache

@@ -5,11 +5,11 @@ from dataclasses import replace
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from fimtorch.algorithms.common.system import Design, System
 from fimtorch.errors import check_number
 from fimtorch.learning.stated import Stated
 from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
 from fimtorch.model.tensors import abs2, floor, total
-from fimtorch.solvers.system import Design, System
 
 Terms = dict[str, Float[Tensor, ""]]
 

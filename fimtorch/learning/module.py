@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from fimtorch.algorithms.common.system import System
 from fimtorch.errors import check_number
 from fimtorch.learning.board import RESULTS, add_beside_teacher, draw_layers
 from fimtorch.learning.checkpoint import stamp
@@ -22,7 +23,6 @@ from fimtorch.learning.losses import Loss
 from fimtorch.learning.network import Network, Prediction
 from fimtorch.learning.pictures import compare_surfaces
 from fimtorch.model.tensors import floor
-from fimtorch.solvers.system import System
 
 MONITOR = "val/wsr_ratio"
 ADAM = partial(torch.optim.Adam, betas=(0.9, 0.99))

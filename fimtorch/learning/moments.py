@@ -14,13 +14,13 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from fimtorch.algorithms.beams.following import Allocation, Derivatives, Following
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.joint.evaluation import fit_phase_rate
 from fimtorch.learning.graph import direction
 from fimtorch.model.links import Links
 from fimtorch.model.rates import amplitudes, served, wanted
 from fimtorch.model.tensors import abs2, contract, drops_innermost, floor
-from fimtorch.solvers.beams.following import Allocation, Derivatives, Following
-from fimtorch.solvers.joint.evaluation import fit_phase_rate
-from fimtorch.solvers.system import System
 
 USEFUL_SPREAD = 0.5  # the part of a user's own fluctuating power that counts as signal
 

@@ -11,6 +11,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from fimtorch.algorithms.bcd.beams import zero_forcing
+from fimtorch.algorithms.common.system import Design, System
 from fimtorch.errors import InputError, naming
 from fimtorch.learning import models
 from fimtorch.learning.stated import Stated, system_for
@@ -20,9 +22,7 @@ from fimtorch.model.features import BEYOND_THE_PAPER, Feature, features_of
 from fimtorch.model.problem import Problem
 from fimtorch.model.sounding import Sounding
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.bcd.beams import zero_forcing
 from fimtorch.solvers.plan import refuse_lacking
-from fimtorch.solvers.system import Design, System
 
 
 @dataclass

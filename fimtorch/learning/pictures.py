@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from fimtorch.solvers.system import Design
+from fimtorch.algorithms.common.system import Design
 
 
 def draw_elements(

@@ -14,8 +14,8 @@ from fimtorch.model.features import features_of
 from fimtorch.model.solution import Solution
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.base import Solver
-from fimtorch.solvers.bcd.solver import BCD
-from fimtorch.solvers.joint.solver import Joint
+from fimtorch.solvers.bcd import BCD
+from fimtorch.solvers.joint import Joint
 
 FORMAT_VERSION = 1
 

@@ -12,7 +12,7 @@ from fimtorch.estimation.pilots import Pilots
 from fimtorch.learning.models.piloted import measured_beams
 from fimtorch.model.feasible import start_surface
 from fimtorch.model.problem import Problem
-from fimtorch.solvers.joint.solver import Joint
+from fimtorch.solvers.joint import Joint
 
 
 @torch.no_grad()

@@ -7,6 +7,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from fimtorch.algorithms.beams.free import regularised
+from fimtorch.algorithms.beams.rule import LINEAR_ABOVE
+from fimtorch.algorithms.common.design import Design
+from fimtorch.algorithms.common.system import System
 from fimtorch.model.constraints import slack_of
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.features import Feature, features_of
@@ -15,10 +19,6 @@ from fimtorch.model.reception import Reception
 from fimtorch.model.record import Record
 from fimtorch.model.schemes import Scheme, find_scheme
 from fimtorch.model.tensors import floor
-from fimtorch.solvers.beams.free import regularised
-from fimtorch.solvers.beams.rule import LINEAR_ABOVE
-from fimtorch.solvers.design import Design
-from fimtorch.solvers.system import System
 
 MISS_COST = 8.0  # in the log of a power, for each unit of a target's slack that is missing
 

@@ -34,7 +34,7 @@ class Objective:
 
     label: ClassVar[str] = "Objective"
     unit: ClassVar[str] = ""
-    rule: ClassVar[str] = "smooth"  # how `joint` finds W: `free`, or a name in `solvers.beams.RULES`
+    rule: ClassVar[str] = "smooth"  # how `joint` finds W: `free`, or a name in `algorithms.beams.RULES`
     serves_everyone: ClassVar[bool] = False  # the value is positive just if every user has a rate
     needs: ClassVar[Role | None] = None  # a receiver without which it has no meaning
     splits: ClassVar[bool] = False  # whether each base station adds a common stream

@@ -1,1 +1,1 @@
-"""Solvers. `plan` turns a call into stages, and `engines` runs each on torch or on the kernels."""
+"""The public solvers. `plan` turns a call into `stages`, and `engines` says where each of them runs."""

@@ -4,15 +4,15 @@ from typing import Any
 
 from jaxtyping import Shaped
 
+from fimtorch.algorithms.common.method import PRECISIONS, Method
+from fimtorch.algorithms.common.task import Task
 from fimtorch.errors import check_choice, check_integer
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import TensorLike
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.method import PRECISIONS, Method
 from fimtorch.solvers.plan import Plan, engine_of, plan, refuse
-from fimtorch.solvers.task import Task
 
 ENGINES = ("auto", "compiled", "torch")
 

@@ -1,19 +1,18 @@
 """Which engine runs a stage and why, and a log of what really ran."""
 
-import inspect
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple, cast
 
-from fimtorch.model.channel import Channel, MatrixChannel, PathChannel, PathSum
+from fimtorch.algorithms.common.method import Method
+from fimtorch.algorithms.formula import NoFormulaError
+from fimtorch.algorithms.formula.objectives import needs_program, value_program
+from fimtorch.kernels.channels import has_built_in_links
+from fimtorch.model.channel import PathSum
 from fimtorch.model.objectives import MinPower, SumRate
 from fimtorch.model.problem import Problem
-from fimtorch.model.transmit import TransmitChannel
-from fimtorch.solvers.formula import NoFormulaError
-from fimtorch.solvers.formula.objectives import needs_program, value_program
-from fimtorch.solvers.method import Method
 
 Log = Counter[tuple[str, str, str]]  # drops, by stage, engine and reason
 _LOG: ContextVar[Log | None] = ContextVar("log", default=None)
@@ -70,17 +69,6 @@ def _beyond_kernels(problem: Problem) -> str:
 def _paths(problem: Problem) -> tuple[int, ...]:
     links = cast("PathSum", problem.channel.map(lambda x: x[:1])).links()
     return (*links.outgoing.shape, *links.incoming.shape)
-
-
-def has_built_in_links(channel: Channel) -> bool:
-    """Whether it is a built-in channel, or a subclass that adds no array and replaces no method."""
-    classes = type(channel).__mro__
-    base = next((x for x in classes if x in (PathChannel, MatrixChannel, TransmitChannel)), None)
-    if base is None or base is type(channel):
-        return base is not None
-    names = (name for name in dir(base) if not name.startswith("__") and name != "blocks")
-    same = all(inspect.getattr_static(type(channel), x) is inspect.getattr_static(base, x) for x in names)
-    return same and channel.arrays().keys() <= {*inspect.signature(base).parameters, "direct"}
 
 
 def _lacks_formula(problem: Problem) -> str:

@@ -11,14 +11,14 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
 from fimtorch.errors import warn
 from fimtorch.model.feasible import FeasibleSet, Triple
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor
 from fimtorch.solvers.envelope import first_order
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Composite
-from fimtorch.solvers.task import Task
 
 Vector = Float[Tensor, "G X"]  # of a group
 

@@ -1,5 +1,5 @@
-"""A released import path. The code is in `joint.evaluation`."""
+"""A released import path. The code is in `fimtorch.algorithms.joint.evaluation`."""
 
-from fimtorch.solvers.joint.evaluation import evaluate, precondition
+from fimtorch.algorithms.joint.evaluation import evaluate, precondition
 
 __all__ = ["evaluate", "precondition"]

@@ -1,5 +1,5 @@
-"""A released import path. The code is in `joint.variables`."""
+"""A released import path. The code is in `fimtorch.algorithms.joint.variables`."""
 
-from fimtorch.solvers.joint.variables import Variables as Position
+from fimtorch.algorithms.joint.variables import Variables as Position
 
 __all__ = ["Position"]

@@ -5,6 +5,7 @@ from typing import Any
 from jaxtyping import Float, Shaped
 from torch import Tensor
 
+from fimtorch.algorithms.common.task import Task
 from fimtorch.errors import InputError, check_integer
 from fimtorch.model.feasible import FeasibleSet, as_design
 from fimtorch.model.groups import Groups
@@ -15,7 +16,6 @@ from fimtorch.model.tensors import TensorLike
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.plan import Plan, plan
 from fimtorch.solvers.plan.recipes import plan_shape
-from fimtorch.solvers.task import Task
 
 
 def shape_plan(solver: Solver, problem: Problem, blocks: int) -> Plan:

@@ -6,6 +6,8 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from fimtorch.algorithms.beams.following import LOG_MULTIPLIER_RANGE, Allocation, Following
+from fimtorch.algorithms.common.system import Design, System
 from fimtorch.errors import check_integer
 from fimtorch.learning import graph
 from fimtorch.learning.graph import LinkNetwork, Surface, direction
@@ -13,8 +15,6 @@ from fimtorch.learning.network import Network, Prediction, features
 from fimtorch.model.links import Links
 from fimtorch.model.rates import served, wanted
 from fimtorch.model.tensors import abs2, contract, floor, total
-from fimtorch.solvers.beams.following import LOG_MULTIPLIER_RANGE, Allocation, Following
-from fimtorch.solvers.system import Design, System
 
 Rows = Complex[Tensor, "B L U M"]
 REFERENCES = 5

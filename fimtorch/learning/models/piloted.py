@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from fimtorch.algorithms.beams.textbook import wmmse
 from fimtorch.errors import InputError, check_integer
 from fimtorch.estimation.pilots import Pilots, sounding_of
 from fimtorch.learning.black_box import check_viewable
@@ -12,7 +13,6 @@ from fimtorch.model.channel import MatrixChannel
 from fimtorch.model.feasible import Beams, FeasibleSet, Phases, Shape
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor
-from fimtorch.solvers.beams.textbook import wmmse
 
 BEAM_ITERATIONS = 4
 PACE = 4.0  # the settings of the surface change this much faster than a layer's weights

@@ -6,6 +6,10 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from fimtorch.algorithms.beams.following import Allocation
+from fimtorch.algorithms.common.system import Design, System
+from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
+from fimtorch.algorithms.joint.variables import start_allocation
 from fimtorch.errors import check_integer
 from fimtorch.learning import graph
 from fimtorch.learning.averaging import moved, plain_steps, power_features
@@ -15,10 +19,6 @@ from fimtorch.learning.network import Network, Prediction, features, quiet_linea
 from fimtorch.model.features import BEYOND_THE_PAPER, Feature
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor, total, unit
-from fimtorch.solvers.beams.following import Allocation
-from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
-from fimtorch.solvers.joint.variables import start_allocation
-from fimtorch.solvers.system import Design, System
 
 PerElement = Float[Tensor, "B N"]
 FIRST_STEP, MOMENTUM = 0.35, 0.7  # of an untrained layer

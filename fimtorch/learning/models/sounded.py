@@ -8,6 +8,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor, nn
 
+from fimtorch.algorithms.common.system import System
 from fimtorch.errors import InputError, check_integer
 from fimtorch.estimation.directions import Aperture, Dictionary
 from fimtorch.estimation.measurement import Measurement
@@ -22,7 +23,6 @@ from fimtorch.model.features import BEYOND_THE_PAPER, Feature
 from fimtorch.model.links import Links
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor
-from fimtorch.solvers.system import System
 
 RATES_PER_WAVELENGTH = 4  # of d_max: the steps of a direction's part along the normal, between 0 and 1
 

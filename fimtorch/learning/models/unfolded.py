@@ -8,6 +8,16 @@ import torch
 from jaxtyping import Float
 from torch import Tensor, nn
 
+from fimtorch.algorithms.beams.following import Following
+from fimtorch.algorithms.common.batching import only_where
+from fimtorch.algorithms.common.blocks import Vector
+from fimtorch.algorithms.common.quasi_newton import QuasiNewton, dot
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.joint.evaluation import Evaluation, evaluate_in_full, precondition
+from fimtorch.algorithms.joint.jumps import best_jumps
+from fimtorch.algorithms.joint.model import FollowingModel
+from fimtorch.algorithms.joint.selection import FixedChannel, improve, only, ranked, rates_alone
+from fimtorch.algorithms.joint.variables import Variables
 from fimtorch.errors import check_choice, check_integer, check_number
 from fimtorch.learning.averaging import Averaging, Dual
 from fimtorch.learning.efficiency import best_range
@@ -17,17 +27,7 @@ from fimtorch.model.features import BEYOND_THE_PAPER, Feature
 from fimtorch.model.objectives import EnergyEfficiency
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import floor
-from fimtorch.solvers.batching import only_where
-from fimtorch.solvers.beams.following import Following
-from fimtorch.solvers.blocks import Vector
-from fimtorch.solvers.joint.evaluation import Evaluation, evaluate_in_full, precondition
-from fimtorch.solvers.joint.jumps import best_jumps
-from fimtorch.solvers.joint.model import FollowingModel
-from fimtorch.solvers.joint.selection import FixedChannel, improve, only, ranked, rates_alone
-from fimtorch.solvers.joint.variables import Variables
 from fimtorch.solvers.plan import refuse_lacking
-from fimtorch.solvers.quasi_newton import QuasiNewton, dot
-from fimtorch.solvers.system import System
 
 # An untrained layer takes this fraction of the plain step, and nothing else.
 FIRST_STEP = 0.1

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import nn
 
+from fimtorch.algorithms.common.blocks import RATE_VARIANCE
+from fimtorch.algorithms.common.system import Design, System
 from fimtorch.errors import check_integer
 from fimtorch.learning import blocks
 from fimtorch.learning.graph import cap_outliers
 from fimtorch.learning.network import Network, Prediction
-from fimtorch.solvers.blocks import RATE_VARIANCE
-from fimtorch.solvers.system import Design, System
 
 # Each layer's scalars, with the values at which it takes the paper's steps and nothing else.
 FIRST = {

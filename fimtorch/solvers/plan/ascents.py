@@ -4,14 +4,15 @@ import math
 
 import torch
 
+from fimtorch.algorithms.average import Average
+from fimtorch.algorithms.bcd.method import BCDMethod
+from fimtorch.algorithms.common.iteration import Iteration, Step
+from fimtorch.algorithms.common.method import Method
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.joint.iterations import AtFixedPowers
+from fimtorch.algorithms.joint.method import JointMethod
 from fimtorch.model.roles import Role
-from fimtorch.solvers.average import Average
-from fimtorch.solvers.bcd.method import BCDMethod
 from fimtorch.solvers.engines import Engine, pick_engine
-from fimtorch.solvers.iteration import Iteration, Step
-from fimtorch.solvers.joint.iterations import AtFixedPowers
-from fimtorch.solvers.joint.method import JointMethod
-from fimtorch.solvers.method import Method
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.continuation import Continuation, limited_by_interference
 from fimtorch.solvers.stages.iterate import Iterate
@@ -19,7 +20,6 @@ from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference
 from fimtorch.solvers.stages.rounding import round_and_refit, search_elements
 from fimtorch.solvers.stages.stage import Best, Chain, Doubt, Restate, Restated, Retry, Stage
 from fimtorch.solvers.stages.streams import Streams, from_block_diagonalisation
-from fimtorch.solvers.task import Task
 
 STIFF = 0.1  # wavelengths between neighbours
 IN_A_VALLEY = 0.05  # times the tolerance: where the surface holds nulls, many rounds each gain little

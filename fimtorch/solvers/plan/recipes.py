@@ -6,15 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from fimtorch.algorithms.common.method import Method
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.joint.iterations import GroupMean
+from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.algorithms.scene.plain import Plain
 from fimtorch.errors import InputError, warn
 from fimtorch.model.constraints import AntennaPower
 from fimtorch.model.features import Feature, features_of
 from fimtorch.model.objectives import EnergyEfficiency
 from fimtorch.solvers.engines import pick_engine
 from fimtorch.solvers.implicit import Implicit
-from fimtorch.solvers.joint.iterations import GroupMean
-from fimtorch.solvers.joint.method import JointMethod
-from fimtorch.solvers.method import Method
 from fimtorch.solvers.plan.ascents import (
     ALWAYS,
     STIFF,
@@ -38,7 +40,6 @@ from fimtorch.solvers.plan.refusals import (
 )
 from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.plan.scenes import ScenePlanner, plain_sample
-from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.stages import energy, floors, restatements, splitting
 from fimtorch.solvers.stages.antenna_prices import UNSETTLED, PricedAntennas
 from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeams
@@ -50,7 +51,6 @@ from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.splitting import CheckedShares, SplitOff, WakeProbes, WithSilentReceivers
 from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
 from fimtorch.solvers.stages.starts import BestStart, RandomStarts
-from fimtorch.solvers.task import Task
 
 Recipe = Callable[[JointMethod, Task], Stage]
 EXACT, EXACT_ITERATIONS = 1e-10, 3000  # the tolerance and the limit before an implicit gradient

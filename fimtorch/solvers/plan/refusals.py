@@ -4,6 +4,14 @@ import math
 from collections.abc import Callable
 from typing import cast
 
+from fimtorch.algorithms.bcd.method import BCDMethod
+from fimtorch.algorithms.common.memory import BYTES_PER_ENTRY, how_many_fit
+from fimtorch.algorithms.common.method import Method
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.formula.objectives import is_built_in
+from fimtorch.algorithms.free.chunk import possible_channels
+from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.algorithms.scene.plain import Plain
 from fimtorch.errors import InputError, overridden, warn
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.capacity import capacity
@@ -20,16 +28,8 @@ from fimtorch.model.scene.routes import check_steering
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.slope import Slope
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.bcd.method import BCDMethod
 from fimtorch.solvers.engines import Engine, pick_engine
-from fimtorch.solvers.formula.objectives import is_built_in
-from fimtorch.solvers.free.chunk import possible_channels
-from fimtorch.solvers.joint.method import JointMethod
-from fimtorch.solvers.memory import BYTES_PER_ENTRY, how_many_fit
-from fimtorch.solvers.method import Method
-from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.stages.restatements import seed_problem
-from fimtorch.solvers.task import Task
 
 _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
 REFUSALS = {

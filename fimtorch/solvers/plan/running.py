@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from fimtorch.algorithms.beams.infeasible import proven_infeasible
+from fimtorch.algorithms.common.memory import explaining_memory
+from fimtorch.algorithms.common.method import Method
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model.scene.passivity import warn_of_solved_gains
 from fimtorch.model.solution import Solution, Stop
-from fimtorch.solvers.beams.infeasible import proven_infeasible
 from fimtorch.solvers.envelope import first_order
-from fimtorch.solvers.memory import explaining_memory
-from fimtorch.solvers.method import Method
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Stage
-from fimtorch.solvers.task import Task
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,9 +4,10 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.algorithms.scene.plain import Plain
 from fimtorch.solvers.engines import pick_engine
-from fimtorch.solvers.joint.method import JointMethod
-from fimtorch.solvers.scene.plain import Plain
 from fimtorch.solvers.stages import restatements, scene_starts
 from fimtorch.solvers.stages.free import FreeBeams
 from fimtorch.solvers.stages.scenes import (
@@ -17,7 +18,6 @@ from fimtorch.solvers.stages.scenes import (
 )
 from fimtorch.solvers.stages.stage import Best, Restate, Restated, Retry, Stage
 from fimtorch.solvers.stages.starts import OnlyAStart, RandomPlacements, RandomStarts
-from fimtorch.solvers.task import Task
 
 # The kernels solve a placement far faster than a search improves it, so each start is the best of several.
 PLACEMENTS = 3

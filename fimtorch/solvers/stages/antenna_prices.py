@@ -11,6 +11,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.scoring import score_design
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.scene.plain import PARTS, LinksChannel
 from fimtorch.model.channel import PathSum
 from fimtorch.model.constraints import AntennaPower
 from fimtorch.model.feasible import Beams
@@ -18,11 +22,7 @@ from fimtorch.model.links import Links
 from fimtorch.model.rates import amplitudes, signal_and_disturbance, user_rates
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, choose, floor
-from fimtorch.solvers.ranked import RankedSolution
-from fimtorch.solvers.scene.plain import PARTS, LinksChannel
-from fimtorch.solvers.scoring import score_design
 from fimtorch.solvers.stages.stage import Composite, Doubt, under
-from fimtorch.solvers.task import Task
 
 # The exponent of the prices' update in each round. On a fixed surface, ½ is exact for maximum ratio. A free
 # one turns towards whichever antenna is cheap, and would swing to and fro at that pace.

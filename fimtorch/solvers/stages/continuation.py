@@ -12,16 +12,16 @@ import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
+from fimtorch.algorithms.beams import RULES
+from fimtorch.algorithms.beams.infeasible import proven_infeasible
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model import draws
 from fimtorch.model.feasible import Phases
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.roles import Role
 from fimtorch.model.solution import Stop
-from fimtorch.solvers.beams import RULES
-from fimtorch.solvers.beams.infeasible import proven_infeasible
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Composite
-from fimtorch.solvers.task import Task
 
 FIRST_DB, STEP_DB, MOST_STEPS = 4.0, 7.5, 24  # the headroom on the first step is at most FIRST_DB
 BLOCKED = 1e-3  # of the strongest signal: direct links below this and the noise count as blocked

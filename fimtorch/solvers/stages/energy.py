@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from jaxtyping import Float
 from torch import Tensor
 
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model.objectives import EnergyEfficiency, Objective
 from fimtorch.model.tensors import floor
-from fimtorch.solvers.task import Task
 
 HOLDING_SHARE = 0.1  # of the fixed consumption: about what it pays to spend on holding every element far out
 MEAN_SQUARE = 0.6  # of the displacements, over the square of their range

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import torch
 
+from fimtorch.algorithms.beams.floors import MOST_CHOICES, best_above_floor
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model.chunks import drops_within_memory, split
 from fimtorch.model.constraints import MinRate
 from fimtorch.model.feasible import in_watts
 from fimtorch.model.objectives import MaxMin, MinPower, Objective
 from fimtorch.model.roles import Role
 from fimtorch.model.tensors import choose
-from fimtorch.solvers.beams.floors import MOST_CHOICES, best_above_floor
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Stage
-from fimtorch.solvers.task import Task
 
 AIM_ABOVE = 1e-5  # of the floor, so that rounding errors leave it kept
 

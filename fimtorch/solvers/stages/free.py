@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from fimtorch.algorithms.common.method import PRECISIONS
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.free.chunk import Chunk, members_of
+from fimtorch.algorithms.free.climb import Climber
+from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.algorithms.scene.chunk import SceneChunk, SceneClimber
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.model.constraints import slack_of, worst_miss
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.free.chunk import Chunk, members_of
-from fimtorch.solvers.joint.method import JointMethod
-from fimtorch.solvers.method import PRECISIONS
-from fimtorch.solvers.ranked import RankedSolution
-from fimtorch.solvers.scene.chunk import SceneChunk
 from fimtorch.solvers.stages.stage import Composite, Doubt, Stage, under
-from fimtorch.solvers.task import Task
 
 CLEAR_ADVANTAGE = 0.15  # see `RankedSolution.advantage`
 ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
@@ -60,9 +61,17 @@ class FreeBeams(Stage):
         for stage in (*self.fallbacks, *self.seeds):
             stage.warm_up(task)
         if self.engine.name == "compiled":
-            from fimtorch.solvers.compiled.free.climber import warm_up
+            from fimtorch.kernels.free.climber import warm_up
 
             warm_up(PRECISIONS[self.solver.precision_for(task.problem)])
+
+    def _chunk(self, task: Task) -> Chunk:
+        if task.problem.channel.scene_layout:
+            return SceneChunk(self.solver, SceneClimber, task, self.relaxes, self.random_starts)
+        climbing: type = Climber
+        if self.engine.name == "compiled":
+            from fimtorch.kernels.free.climber import Climber as climbing  # importing Numba takes time
+        return Chunk(self.solver, climbing, task, self.relaxes, self.random_starts)
 
     @torch.no_grad()
     def __call__(self, task: Task) -> RankedSolution:
@@ -76,9 +85,7 @@ class FreeBeams(Stage):
         def solve(drops: slice) -> RankedSolution:
             with torch.inference_mode(False), torch.no_grad():  # the settings are per thread
                 part = task[drops].map(lambda x: x.detach().clone())
-                kind = SceneChunk if problem.channel.scene_layout else Chunk
-                chunk = kind(self.solver, self.engine, part, self.relaxes, self.random_starts)
-                return chunk.solve([x[drops].map(torch.clone) for x in found], len(sure))
+                return self._chunk(part).solve([x[drops].map(torch.clone) for x in found], len(sure))
 
         workers, (size, checks) = worker_count(problem.device), members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4

@@ -6,22 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fimtorch.algorithms.beams.free import regularised
+from fimtorch.algorithms.beams.targeted import Targeted
+from fimtorch.algorithms.common.iteration import Iteration
+from fimtorch.algorithms.common.memory import how_many_fit
+from fimtorch.algorithms.common.method import PRECISIONS
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.scoring import score_outcome
+from fimtorch.algorithms.common.system import Design, Outcome, System
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.formula.objectives import formula_holds, is_built_in, needs_program
 from fimtorch.model.chunks import map_chunks, split, worker_count
 from fimtorch.model.feasible import unit_beams
 from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
 from fimtorch.model.tensors import abs2
-from fimtorch.solvers.beams.free import regularised
-from fimtorch.solvers.beams.targeted import Targeted
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.formula.objectives import formula_holds, is_built_in, needs_program
-from fimtorch.solvers.iteration import Iteration
-from fimtorch.solvers.memory import how_many_fit
-from fimtorch.solvers.method import PRECISIONS
-from fimtorch.solvers.ranked import RankedSolution
-from fimtorch.solvers.scoring import score_outcome
 from fimtorch.solvers.stages.stage import Restate, Stage
-from fimtorch.solvers.system import Design, Outcome, System
-from fimtorch.solvers.task import Task
 
 OTHER_FORMULA = Engine("torch", "the compiled objective differs from torch's on them")
 OUT_OF_REACH = Engine("torch", "their start cannot meet the targets")
@@ -47,8 +47,8 @@ class Iterate(Stage):
 
     def warm_up(self, task: Task) -> None:
         if self.engine.name == "compiled":
-            from fimtorch.solvers.compiled.catalogue import load  # importing Numba takes time
-            from fimtorch.solvers.compiled.engine import kernel_of
+            from fimtorch.kernels.catalogue import load  # importing Numba takes time
+            from fimtorch.kernels.engine import kernel_of
 
             load(*kernel_of(self.iteration, task))
 
@@ -104,7 +104,7 @@ class Iterate(Stage):
         return replace(outcome, design=design), system
 
     def _on_kernels(self, task: Task) -> RankedSolution:
-        from fimtorch.solvers.compiled.engine import solve
+        from fimtorch.kernels.engine import solve
 
         note(self.name, self.engine, len(task.problem))
         found, actual = solve(self.iteration, task), task.actual
@@ -128,7 +128,7 @@ class Iterate(Stage):
     @torch.no_grad()
     def _targets_on_kernels(self, task: Task) -> RankedSolution:
         """The kernels ascend only from a start that meets the targets. Torch takes the other drops."""
-        from fimtorch.solvers.compiled.engine import solve
+        from fimtorch.kernels.engine import solve
 
         problem, actual = Targeted.in_units(task.problem.double(), *task.allowed.start()), task.actual
         truth = task.truth and task.truth.replace(power=problem.power)

@@ -10,15 +10,15 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model import draws
 from fimtorch.model.chunks import drops_within_memory, split
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import amplitudes, served
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Stage
-from fimtorch.solvers.task import Task
 
 WIDTH = 48  # sets of each size
 FADED = 0.9  # larger sets are not tried once the best of a size is this far below the best of all

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import torch
 
-from fimtorch.solvers.ranked import RankedSolution
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.stage import Composite, Restate, Stage, under
-from fimtorch.solvers.task import Task
 
 
 def as_group(task: Task, found: RankedSolution) -> RankedSolution:

@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 
+from fimtorch.algorithms.common.method import Method
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.scoring import score_design
+from fimtorch.algorithms.common.task import Task
 from fimtorch.errors import InputError, naming
 from fimtorch.model.chunks import split
 from fimtorch.model.feasible import as_design
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.method import Method
-from fimtorch.solvers.ranked import RankedSolution
-from fimtorch.solvers.scoring import score_design
 from fimtorch.solvers.stages.stage import Stage
-from fimtorch.solvers.task import Task
 
 
 @dataclass(frozen=True)

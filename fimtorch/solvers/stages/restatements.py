@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import torch
 
+from fimtorch.algorithms.beams.targeted import Targeted
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.groups import Groups
 from fimtorch.model.objectives import SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import flat_scheme
 from fimtorch.model.solution import Solution
-from fimtorch.solvers.beams.targeted import Targeted
-from fimtorch.solvers.task import Task
 
 
 def within_limits(task: Task) -> Task:

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from fimtorch.solvers.joint.discrete import DiscreteSearch
-from fimtorch.solvers.joint.method import JointMethod
-from fimtorch.solvers.method import Method
-from fimtorch.solvers.system import Design, System
+from fimtorch.algorithms.common.method import Method
+from fimtorch.algorithms.common.system import Design, System
+from fimtorch.algorithms.joint.discrete import DiscreteSearch
+from fimtorch.algorithms.joint.method import JointMethod
 
 
 def round_and_refit(solver: Method, system: System, design: Design, continuous: Design) -> Design:

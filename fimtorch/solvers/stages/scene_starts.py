@@ -6,12 +6,12 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model.objectives import ProportionalFair
 from fimtorch.model.tensors import abs2
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.stage import Doubt
-from fimtorch.solvers.task import Task
 
 QUIETER = 100.0  # the noise is divided by this, so that more streams pay
 WEAK_STREAM = 0.01  # of the strongest stream's power

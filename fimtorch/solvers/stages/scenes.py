@@ -7,17 +7,17 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.scoring import backed_off
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.scene.plain import Plain, keeps_its_meaning
 from fimtorch.model.scene.aperture import Aperture
 from fimtorch.model.scene.channel import SceneChannel
 from fimtorch.model.scene.response import Response
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.tensors import abs2, floor
-from fimtorch.solvers.ranked import RankedSolution
-from fimtorch.solvers.scene.plain import Plain, keeps_its_meaning
-from fimtorch.solvers.scoring import backed_off
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.stage import Composite
-from fimtorch.solvers.task import Task
 
 AT_LIMIT = 1 - 1e-3  # of a budget, or of the largest amplitude
 

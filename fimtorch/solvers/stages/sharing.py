@@ -6,20 +6,20 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from fimtorch.algorithms.common.method import PRECISIONS, Method
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.system import System
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.joint.evaluation import evaluate
+from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
+from fimtorch.algorithms.joint.variables import Variables
+from fimtorch.algorithms.joint.viterbi import best_shape
 from fimtorch.model.groups import Groups
 from fimtorch.model.schemes import flat_scheme
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import unit
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.joint.evaluation import evaluate
-from fimtorch.solvers.joint.jumps import POINTS_PER_WAVELENGTH
-from fimtorch.solvers.joint.variables import Variables
-from fimtorch.solvers.joint.viterbi import best_shape
-from fimtorch.solvers.method import PRECISIONS, Method
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Stage
-from fimtorch.solvers.system import System
-from fimtorch.solvers.task import Task
 
 # Each round moves the elements that gain more than this fraction of the most.
 THRESHOLDS = (0.1, 0.2, 0.3, 0.5, 0.5, 0.7)

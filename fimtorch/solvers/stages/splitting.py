@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.formula.objectives import is_built_in
 from fimtorch.model import draws
 from fimtorch.model.objectives import RateSplitting, SumRate
 from fimtorch.model.rates import served
@@ -11,10 +14,7 @@ from fimtorch.model.shares import to_heaviest
 from fimtorch.model.splitting import warn_of_poor_shares, with_silent_receivers
 from fimtorch.model.tensors import abs2, floor, unit
 from fimtorch.solvers.engines import Engine
-from fimtorch.solvers.formula.objectives import is_built_in
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages.stage import Composite, Stage
-from fimtorch.solvers.task import Task
 
 MULTICAST_STEPS = 12
 

@@ -8,11 +8,11 @@ import torch
 from jaxtyping import Bool
 from torch import Tensor
 
+from fimtorch.algorithms.common import batching
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model.solution import Stop, pad_history
-from fimtorch.solvers import batching
 from fimtorch.solvers.engines import Engine
-from fimtorch.solvers.ranked import RankedSolution
-from fimtorch.solvers.task import Task
 
 Restate = Callable[[Task], Task]
 

@@ -6,15 +6,15 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from fimtorch.algorithms.beams.free import regularised
+from fimtorch.algorithms.beams.targeted import Targeted
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.system import START_SPREAD
+from fimtorch.algorithms.common.task import Task
 from fimtorch.model import draws
 from fimtorch.model.solution import Stop
-from fimtorch.solvers.beams.free import regularised
-from fimtorch.solvers.beams.targeted import Targeted
-from fimtorch.solvers.ranked import RankedSolution
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.stage import Composite, Stage
-from fimtorch.solvers.system import START_SPREAD
-from fimtorch.solvers.task import Task
 
 ROWS_AT_ONCE = 512  # drops times starts: enough to outweigh the fixed cost of a call
 

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import torch
 
+from fimtorch.algorithms.bcd.method import BCDMethod
+from fimtorch.algorithms.beams.textbook import block_diagonalisation
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.scoring import score_outcome
+from fimtorch.algorithms.common.system import Design, Outcome
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.algorithms.streams import Combining
 from fimtorch.model.feasible import unit_beams
-from fimtorch.solvers.bcd.method import BCDMethod
-from fimtorch.solvers.beams.textbook import block_diagonalisation
 from fimtorch.solvers.engines import Engine
-from fimtorch.solvers.joint.method import JointMethod
-from fimtorch.solvers.ranked import RankedSolution
-from fimtorch.solvers.scoring import score_outcome
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.stages.stage import Composite
-from fimtorch.solvers.streams import Combining
-from fimtorch.solvers.system import Design, Outcome
-from fimtorch.solvers.task import Task
 
 
 class Streams(Composite):

@@ -12,8 +12,8 @@ from fimtorch.model.schemes import ALL_SCHEMES, find_scheme
 from fimtorch.scenarios.scenario import LATER_FIELDS, OF_A_BAND, OF_MOTION, Scenario
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
-from fimtorch.solvers.bcd.solver import BCD
-from fimtorch.solvers.joint.solver import Joint
+from fimtorch.solvers.bcd import BCD
+from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.plan.refusals import frees_beams
 from fimtorch.studies.config.composition import Settings, compose, find_class, flatten
 from fimtorch.studies.config.settings import is_table, solver_class

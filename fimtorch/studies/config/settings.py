@@ -10,6 +10,7 @@ from pathlib import Path
 
 import torch
 
+from fimtorch.algorithms.common.method import PRECISIONS
 from fimtorch.errors import InputError, check_choice, check_integer, check_keys, naming
 from fimtorch.estimation.base import Estimator
 from fimtorch.estimation.pilots import Pilots
@@ -31,9 +32,8 @@ from fimtorch.scenarios.idle import idle_fields_allowed
 from fimtorch.scenarios.scenario import LATER_FIELDS, Scenario, as_values, watts
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import ENGINES, Solver
-from fimtorch.solvers.bcd.solver import BCD
-from fimtorch.solvers.joint.solver import Joint
-from fimtorch.solvers.method import PRECISIONS
+from fimtorch.solvers.bcd import BCD
+from fimtorch.solvers.joint import Joint
 from fimtorch.studies.config.composition import TARGET, Settings, construct, find_class, instantiate, section
 
 SOLVERS: dict[str, type[Solver]] = {"bcd": BCD, "joint": Joint, "learned": Learned}

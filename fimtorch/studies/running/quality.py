@@ -8,7 +8,7 @@ import numpy as np
 
 from fimtorch.errors import InputWarning
 from fimtorch.model.solution import Stop
-from fimtorch.solvers.joint.solver import Joint
+from fimtorch.solvers.joint import Joint
 from fimtorch.studies.config.composition import TARGET
 from fimtorch.studies.running.results import Result
 from fimtorch.studies.running.run import Run

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from fimtorch.algorithms.common.task import Task, check_start
 from fimtorch.errors import InputError, check_choice, check_integer, check_number
 from fimtorch.io.solution import load_solution
 from fimtorch.learning.learned import Learned
@@ -21,10 +22,9 @@ from fimtorch.revision import UNKNOWN, revision
 from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.scenario import LATER_FIELDS
 from fimtorch.solvers.engines import Log, logging_engines
-from fimtorch.solvers.joint.solver import OUTAGE
+from fimtorch.solvers.joint import OUTAGE
 from fimtorch.solvers.plan import Plan, plan
 from fimtorch.solvers.shared_shape import fit_beams, shape_plan, shared_shape
-from fimtorch.solvers.task import Task, check_start
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, OPEN_SECTIONS, TARGET, Settings, flatten
 from fimtorch.studies.config.settings import as_path, make_solver, make_source

@@ -1,0 +1,1 @@
+"""The definition of each method, in torch. `fimtorch.kernels` accelerates the common cases."""

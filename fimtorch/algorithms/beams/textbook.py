@@ -1,0 +1,110 @@
+"""Textbook beamformers for a fixed surface, in √W. Each is differentiable in all its inputs."""
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.algorithms.bcd import beams as block
+from fimtorch.algorithms.bcd.wmmse import Receivers
+from fimtorch.algorithms.beams import scenes
+from fimtorch.algorithms.beams.combiners import behind, combine
+from fimtorch.errors import InputError, check_integer
+from fimtorch.model.feasible import in_watts
+from fimtorch.model.problem import Problem, Surface
+from fimtorch.model.rates import served
+from fimtorch.model.tensors import floor
+
+Beams = Complex[Tensor, "B L *K M"]  # with an axis R if a user has several antennas
+NULL = 1e-10  # of the largest singular value
+
+
+def _unit_channel(problem: Problem, theta: Surface, d: Surface | None) -> Complex[Tensor, "B L U M"]:
+    if problem.channel.scene_layout:
+        raise InputError("wmmse and block_diagonalisation need cells; for a scene use fimtorch.fit_beams")
+    scale = floor(problem.power).sqrt()[:, :, None] * problem.per_antenna().noise.flatten(1).rsqrt()[:, None]
+    return (problem.channel(theta, d).flatten(2, 3) * scale[..., None]).to(torch.complex128)
+
+
+def _as_given(problem: Problem, beams: Complex[Tensor, "B L KR M"]) -> Beams:
+    return problem.by_user(in_watts(beams, problem.power).to(problem.theta0))
+
+
+def maximum_ratio(problem: Problem, theta: Surface, d: Surface | None = None) -> Beams:
+    """W[b,k] ∝ conj(h[b,b,k]), with equal powers.
+
+    Examples:
+        >>> W = fimtorch.maximum_ratio(problem, best.theta, best.d)
+    """
+    if problem.channel.scene_layout:
+        return problem.by_user(scenes.matched(problem, theta, d))
+    return _as_given(
+        problem, block.equal_powers(served(_unit_channel(problem, theta, d)).conj().resolve_conj())
+    )
+
+
+def zero_forcing(problem: Problem, theta: Surface, d: Surface | None = None) -> Beams:
+    """The pseudo-inverse of each cell's own channels, with equal powers.
+
+    Examples:
+        >>> W = fimtorch.zero_forcing(problem, best.theta, best.d)
+    """
+    if problem.channel.scene_layout:
+        return problem.by_user(scenes.nulling(problem, theta, d))
+    return _as_given(problem, block.zero_forcing(_unit_channel(problem, theta, d)))
+
+
+def wmmse(problem: Problem, theta: Surface, d: Surface | None = None, iterations: int = 30) -> Beams:
+    """Equations (21) to (26), repeated from zero forcing: the WMMSE of Shi, Razaviyayn, Luo and He (2011).
+
+    For users with several antennas it is the matrix form.
+
+    Examples:
+        >>> W = fimtorch.wmmse(problem, best.theta, best.d, iterations=20)
+    """
+    check_integer("iterations", iterations, 0)
+    channel = _unit_channel(problem, theta, d)
+    beams, single, weights = (
+        block.zero_forcing(channel),
+        channel,
+        problem.per_antenna().weights.flatten(1).double(),
+    )
+    for _ in range(iterations):
+        if problem.user_antennas > 1:
+            combiners, beams = combine(channel, beams, problem.user_antennas)
+            single = behind(channel.transpose(1, 2), combiners).transpose(1, 2)
+        beams = block.update_beams(single, Receivers.optimal(single, beams, weights))
+    return _as_given(problem, beams)
+
+
+def block_diagonalisation(problem: Problem, theta: Surface, d: Surface | None = None) -> Beams:
+    """Nulls within each cell, and water-filling: Spencer, Swindlehurst and Haardt (2004).
+
+    A user whom the others leave no null space gets nothing. Repeated singular values have no gradient.
+
+    Examples:
+        >>> W = fimtorch.block_diagonalisation(problem, best.theta, best.d)
+    """
+    own = served(_unit_channel(problem, theta, d)).unflatten(2, (-1, problem.user_antennas))
+    users, antennas = own.shape[2:4]
+    is_other = (1 - torch.eye(users, device=own.device)) * (problem.weights > 0)[:, :, None]
+    others = (own[:, :, None] * is_other[..., None, None]).flatten(3, 4)
+    _, sizes, rows = torch.linalg.svd(
+        own - own @ torch.linalg.pinv(others, rtol=NULL) @ others, full_matrices=False
+    )
+    gains = (sizes.square() * (sizes > NULL**0.75 * own.norm(dim=(3, 4))[..., None])).flatten(2)
+    powers = _fill_water(gains, problem.weights.double().repeat_interleave(sizes.shape[3], 2)).view_as(sizes)
+    beams = torch.nn.functional.pad(
+        rows.conj() * powers.sqrt()[..., None], (0, 0, 0, antennas - sizes.shape[3])
+    )
+    return _as_given(problem, beams.flatten(2, 3))
+
+
+def _fill_water(gains: Float[Tensor, "B L S"], weights: Float[Tensor, "B L S"]) -> Float[Tensor, "B L S"]:
+    """The powers of sum 1 that maximise Σ weights·log(1 + gain·power)."""
+    worth, floors = weights * gains, 1 / floor(gains)
+    order = worth.argsort(2, descending=True)
+    levels = (1 + floors.gather(2, order).cumsum(2)) / floor(weights.gather(2, order).cumsum(2))
+    level = (
+        torch.where(worth.gather(2, order) > 0, levels, torch.inf).amin(2, keepdim=True).nan_to_num(posinf=0)
+    )
+    return (level * weights - floors).clamp_min(0)

@@ -1,0 +1,1 @@
+"""The records and loops that all algorithms share."""

@@ -1,0 +1,97 @@
+"""L-BFGS with one evaluation per step and no line search. Its users project each step themselves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from fimtorch.algorithms.common.blocks import Vector
+from fimtorch.model.groups import Members
+from fimtorch.model.record import Record
+from fimtorch.model.tensors import floor
+
+Precondition = Callable[[Tensor], Tensor]  # times an estimate of the inverse Hessian
+LEAST_CURVATURE = 0.01  # of the gain that the gradient predicts
+ALONE = Members(1)
+
+
+def dot(a: Vector, b: Vector) -> Float[Tensor, "B 1"]:
+    return (a * b).sum(1, keepdim=True)
+
+
+@dataclass(frozen=True)
+class StepLimits:
+    pairs: int  # of steps and gradient changes that are remembered
+    longest_step: float  # in any one variable
+    scale_range: tuple[float, float]  # of the factor on the preconditioner
+
+
+@dataclass(frozen=True, eq=False)
+class QuasiNewton(Record):
+    """What the last steps showed of the curvature. A rejected trial teaches as much as any other."""
+
+    steps: Float[Tensor, "B pairs D"]  # the oldest first
+    falls: Float[Tensor, "B pairs D"]  # of the gradient, along each step
+    inverses: Float[Tensor, "B pairs 1"]  # 1 / (step·fall); 0 switches a pair off
+    scale: Float[Tensor, "B 1"]  # of the preconditioner
+    trust: Float[Tensor, "B 1"]  # the fraction of the next step that is taken
+    limits: StepLimits
+    members: Members  # a group's rows are one vector, whose inner product is their mean
+
+    @classmethod
+    def blank(cls, like: Vector, limits: StepLimits, members: Members = ALONE) -> Self:
+        one, none = torch.ones_like(like[:, :1]), like[:, None][:, :0]
+        return cls(none, none, none[..., :1], one, one, limits, members)
+
+    def uphill(self, gradient: Vector, free: Vector, precondition: Precondition) -> Vector:
+        """The two-loop recursion (Nocedal, 1980), with each loop as a triangular system.
+
+        `free` is 0 where a variable must stay, else 1.
+        """
+        steps, falls, inverses, common = self.steps, self.falls, self.inverses, self.members.common
+        if steps.shape[1] == 0:
+            vector = self.scale * precondition(gradient)
+        else:
+            solve, overlap = (
+                partial(torch.linalg.solve_triangular, unitriangular=True),
+                common(steps @ falls.mT),
+            )
+            first = solve(inverses * overlap, inverses * common(gradient[:, None] @ steps.mT).mT, upper=True)
+            vector = self.scale * precondition(gradient[:, None].baddbmm(first.mT, falls, alpha=-1)[:, 0])
+            rest = torch.addcmul(first, inverses, common(vector[:, None] @ falls.mT).mT, value=-1)
+            vector = vector[:, None].baddbmm(solve(inverses * overlap.mT, rest, upper=False).mT, steps)[:, 0]
+        vector = vector * free
+        longest = self.members.largest(vector.abs().amax(1, keepdim=True))
+        return vector / (longest / self.limits.longest_step).clamp_min(1)
+
+    def after(
+        self,
+        step: Vector,
+        gradient: Vector,
+        gradient_change: Vector,
+        precondition: Precondition,
+        accepted: Bool[Tensor, " B"],
+    ) -> Self:
+        """Take in the result of a trial."""
+        common = self.members.common
+        curvature = common(dot(step, gradient_change))
+        concave = curvature > floor(LEAST_CURVATURE * common(dot(step, gradient)).abs())
+        curvature = floor(curvature)
+        fitted = curvature / floor(common(dot(gradient_change, precondition(gradient_change))))
+
+        def keep(old: Tensor, new: Tensor) -> Tensor:
+            return torch.cat([old[:, max(0, old.shape[1] + 1 - self.limits.pairs) :], new[:, None]], 1)
+
+        return type(self)(
+            keep(self.steps, step),
+            keep(self.falls, gradient_change),
+            keep(self.inverses, concave / curvature),
+            torch.where(concave, fitted, 2 * self.scale).clamp(*self.limits.scale_range),
+            torch.where(accepted[:, None], (3 * self.trust).clamp_max(1), self.trust / 2),
+            self.limits,
+            self.members,
+        )

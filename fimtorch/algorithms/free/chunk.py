@@ -1,0 +1,197 @@
+"""From some drops of a task to the groups of a search, and back to an answer."""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.algorithms.beams.balancing import POWER_CAP
+from fimtorch.algorithms.beams.targeted import Targeted
+from fimtorch.algorithms.common.method import PRECISIONS
+from fimtorch.algorithms.common.ranked import RankedSolution
+from fimtorch.algorithms.common.scoring import score_design
+from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.free import seeds
+from fimtorch.algorithms.free.judges import ChanceJudge, Judge, RatedDesign
+from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
+from fimtorch.algorithms.free.records import Freedom, ReceivedDesign
+from fimtorch.algorithms.free.rounding import SlopeLimit, round_gradually
+from fimtorch.algorithms.free.search import FIRST_SHARPNESS, Search, SearchState
+from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
+from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.model.feasible import Triple
+from fimtorch.model.problem import Problem
+from fimtorch.model.rates import signal_and_disturbance
+from fimtorch.model.solution import Solution
+
+POSSIBLE_CHANNELS = 96  # that a robust climb averages over, or four per antenna; with 32 it fits them alone
+FIRST_DEVIATIONS = 2.0
+
+
+def members_of(task: Task, solver: JointMethod) -> tuple[int, int]:
+    """Per drop: the channels that a climb sees, and those that check it."""
+    return (1, 0) if task.posterior is None else possible_channels(solver, task.problem)
+
+
+def possible_channels(solver: JointMethod, problem: Problem) -> tuple[int, int]:
+    return max(POSSIBLE_CHANNELS, 4 * problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
+
+
+class Chunk:
+    """The search on some drops.
+
+    Args:
+        solver: Gives the settings.
+        climbing: The class that runs a round on the chosen engine.
+        task: The drops.
+        relaxes: Whether the hardware's limits come after the search. If not, what they limit stays fixed.
+        random_starts: How many.
+    """
+
+    searching: Callable[..., Search] = Search
+    pools_in_score = True
+
+    def __init__(
+        self, solver: JointMethod, climbing: Callable[..., Any], task: Task, relaxes: bool, random_starts: int
+    ) -> None:
+        self.task, self.problem, self.relaxes, self.random_starts = (
+            task,
+            task.problem.double(),
+            relaxes,
+            random_starts,
+        )
+        self.size, self.checks = members_of(task, solver)
+        posterior = task.posterior and replace(task.posterior, size=self.size + self.checks)
+        real = PRECISIONS[solver.precision_for(self.problem)]
+        climber = self._climber(climbing, posterior.members() if posterior else self.problem, real)
+        judge = ChanceJudge(climber, solver.outage, self.checks) if posterior else Judge()
+        self.shared = posterior.shared if posterior else task.groups.shared
+        self.group = task.groups.size
+        self.search = self.searching(climber, judge, solver.tolerance, solver.max_iterations, self._record)
+        self.curve: list[tuple[Tensor, Tensor, Tensor]] = []
+
+    def _climber(self, climbing: Callable[..., Any], problem: Problem, real: torch.dtype) -> Any:
+        grid = self.task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
+        return climbing(problem, real, grid if self.task.allowed.morphs else grid.new_zeros(1))
+
+    def solve(self, found: list[Solution], sure: int) -> RankedSolution:
+        """The first `sure` of the designs `found` are fallbacks."""
+        task, search, allowed = self.task, self.search, self.task.allowed
+        unit = (
+            self.problem.power
+            if allowed.budget is not None
+            else Targeted.in_units(self.problem, *allowed.start()).power
+        )
+        starts = seeds.starts(task, unit, found, self.random_starts, on_hardware=not self.relaxes)
+        budget = POWER_CAP * unit if allowed.most is None else allowed.most
+        bends = self.relaxes and allowed.morphs and allowed.slope is not None
+        state = self._begin(starts, budget, bends)
+        state = search.explore(
+            state, len(starts), jumps=not bends and bool(state.freedom.turns.any() or allowed.morphs)
+        )
+        if self.relaxes and allowed.limits_free_variables:
+            state = round_gradually(search, state, allowed.repeat(self.size))
+        state = search.settle(state)
+        drop, lagrangian = state.freedom.drop, state.lagrangian
+        designs = (self._spread(seeds.within_limits(task, x.W, x.theta, x.d)) for x in found[:sure])
+        fallbacks = [search.judge(drop, lagrangian, search.receive(state.freedom, *x))[0] for x in designs]
+        best = functools.reduce(RatedDesign.or_better, fallbacks, state.best)
+        advantage = (best.merit - (fallbacks or [best])[0].value) / lagrangian.value_unit
+        iterations, converged, merit, advantage, miss = map(
+            task.groups.spread,
+            (state.iterations, state.done, best.merit, advantage, (best.miss - 1).clamp_min(0)),
+        )
+        answer = score_design(task, *self._design(best.trial), iterations, converged)
+        signal, disturbance = signal_and_disturbance(self._per_drop(best.trial.by_station))
+        history = self._history(answer) if task.history else None
+        return replace(
+            answer,
+            miss=miss,
+            merit=merit,
+            advantage=advantage,
+            signal=signal,
+            disturbance=disturbance,
+            history=history,
+        )
+
+    def _spread(self, arrays: Iterable[Tensor]) -> list[Tensor]:
+        """From the drops to groups of members."""
+        return [
+            x.unflatten(0, (-1, self.group)).expand(-1, self.group * self.size, *x.shape[1:]) for x in arrays
+        ]
+
+    def _per_drop(self, x: Tensor) -> Tensor:
+        return x[:, : self.group].flatten(0, 1)
+
+    def _design(self, trial: ReceivedDesign) -> Triple:
+        W, theta, d = map(self._per_drop, (trial.W, trial.theta, trial.d))
+        return *self.problem.channel.absorb_phases(W, theta), d
+
+    def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> SearchState:
+        problem, allowed, relaxes = self.problem, self.task.allowed, self.relaxes
+        W, theta, d = (torch.stack(self._spread(x), 1).flatten(0, 1) for x in zip(*starts, strict=True))
+        place = torch.arange(len(problem) // self.group, device=d.device).repeat_interleave(len(starts))
+        named = problem.all_data
+        low, high, budget, weights, *data = (
+            x[place] for x in self._spread((*allowed.bounds, budget, problem.weights, *named.values()))
+        )
+        moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
+        turns = allowed.scheme.phases == "free" and (relaxes or not allowed.rounds_phases)
+        freedom = Freedom(
+            drop=(d.shape[1] + self.checks) * place[:, None] + torch.arange(d.shape[1], device=d.device),
+            turns=torch.full_like(theta, turns, dtype=torch.bool),
+            low=low if moves else d,
+            high=high if moves else d,
+            budget=budget,
+            shared=self.shared,
+            pool=budget[:, :1] / self.group if allowed.groups.pooled else None,
+            blocks=allowed.blocks,
+            free_blocks=allowed.scheme.phases == "free",
+        )
+        limits = [SlopeLimit(allowed.slope.slack)] if bends and allowed.slope else []
+        constraints = (*problem.objective.constraints, *problem.constraints, *limits)
+        criteria = Criteria(
+            problem.objective,
+            constraints,
+            problem.roles,
+            problem.channel.absorb_phases,
+            problem.channel.layout,
+        )
+        at, deviations = (
+            self.search.receive(freedom, W, theta, d),
+            torch.full_like(d[:, 0, 0], FIRST_DEVIATIONS),
+        )
+        lagrangian = Lagrangian.at(
+            at,
+            criteria,
+            weights,
+            deviations if self.checks else None,
+            FIRST_SHARPNESS,
+            freedom.pool if self.pools_in_score else None,
+            dict(zip(named, data, strict=True)),
+        )
+        best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
+        state = SearchState(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)
+        self._record(state)
+        return state
+
+    def _record(self, state: SearchState) -> None:
+        """Of each group's first start, or the one that is left."""
+        if self.task.history:
+            first = torch.cat([state.place[:1] >= 0, state.place.diff() != 0]).nonzero()[:, 0]
+            place, trial = state.place[first], state.best.trial[first]
+            place = (self.group * place[:, None] + torch.arange(self.group, device=place.device)).flatten()
+            part = self.task[place]
+            value = part.actual.double().value(*part.realised(*self._design(trial)))
+            self.curve.append((place, self.task.groups.spread(state.iterations[first]), value))
+
+    def _history(self, answer: RankedSolution) -> Float[Tensor, "B T"]:
+        steps = torch.arange(int(answer.iterations.max()) + 1, device=answer.d.device)
+        history = answer.value.new_empty(len(answer), len(steps))
+        for place, iterations, value in self.curve:
+            history[place] = torch.where(steps >= iterations[:, None], value[:, None], history[place])
+        return torch.where(steps >= answer.iterations[:, None], answer.value[:, None], history)

@@ -1,0 +1,96 @@
+"""From a continuous design to one that the hardware can take, a few elements at a time.
+
+The others, and W, make up for each batch. So the constraints are kept through the rounding, or flagged.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from fimtorch.algorithms.free.lagrangian import Lagrangian
+from fimtorch.algorithms.free.records import ReceivedDesign
+from fimtorch.algorithms.free.search import Search, SearchState
+from fimtorch.model.constraints import Constraint
+from fimtorch.model.feasible import FeasibleSet
+from fimtorch.model.reception import Reception
+from fimtorch.model.tensors import phasor
+
+FIXED = (0.3, 0.55, 0.75, 0.9, 1.0)  # the shares of the elements, after each batch
+
+
+@dataclass(frozen=True)
+class SlopeLimit(Constraint):
+    """The hardware's, for as long as the shape is continuous."""
+
+    of_shape: Callable[[Tensor], Tensor]
+
+    def slack(self, x: Reception) -> Float[Tensor, "B C"]:
+        return self.of_shape(x.d)
+
+
+def round_gradually(search: Search, state: SearchState, allowed: FeasibleSet) -> SearchState:
+    """`allowed` has a row for each member. Under a slope limit, that is the state's last constraint."""
+    if allowed.morphs and allowed.slope is not None:
+        old, d = state.lagrangian, allowed.nearest_shape(state.at.d.flatten(0, 1)).view_as(state.at.d)
+        state = replace(state, freedom=replace(state.freedom, low=d, high=d))
+        at = search.receive(state.freedom, state.at.W, state.at.theta, d)
+        criteria = replace(old.criteria, constraints=old.criteria.constraints[:-1])
+        fresh = Lagrangian.at(at, criteria, old.weights, old.deviations, old.sharpness, old.pool, old.data)
+        state = search.round(search.restart(replace(state, lagrangian=fresh), at), search.jumps)
+    elif allowed.rounds_shape:
+        for share in FIXED:
+            free, at = state.freedom, state.at
+            level = allowed.nearest_shape(at.d.flatten(0, 1)).view_as(at.d)
+            fix = _nearest(
+                (level - at.d).abs().masked_fill(~allowed.discrete[1], torch.inf), free.high > free.low, share
+            )
+            low, high, d = (torch.where(fix, level, x) for x in (free.low, free.high, at.d))
+            state = replace(state, freedom=replace(free, low=low, high=high))
+            state = search.round(search.restart(state, search.receive(free, at.W, at.theta, d)))
+    if not allowed.rounds_phases:
+        return state
+    state = search.restart(state, _at_best_turn(search, state, allowed))
+    at_once = _fix_phases(search, state, allowed, 1.0)
+    for share in FIXED:
+        state = _fix_phases(search, state, allowed, share)
+    wins = at_once.best.beats(state.best)
+    return replace(
+        at_once,
+        lagrangian=replace(at_once.lagrangian, sharpness=state.lagrangian.sharpness),
+        iterations=state.iterations,
+    ).where(wins, state)
+
+
+def _rounded(allowed: FeasibleSet, theta: Tensor) -> Tensor:
+    return allowed.nearest_phases(theta.flatten(0, 1)).view_as(theta)
+
+
+def _at_best_turn(search: Search, state: SearchState, allowed: FeasibleSet) -> ReceivedDesign:
+    """The design with all phases turned by the common angle at which rounding loses least."""
+    at, lagrangian, turns = state.at, state.lagrangian, allowed.hardware.common_turns()
+    factors = phasor(at.d.new_tensor(turns))
+    trials = (search.receive(state.freedom, at.W, _rounded(allowed, at.theta * x), at.d) for x in factors)
+    best = torch.stack([lagrangian.score(*lagrangian.measure(x)) for x in trials]).argmax(0)
+    return search.receive(state.freedom, at.W, at.theta * factors[best, None, None], at.d)
+
+
+def _fix_phases(search: Search, state: SearchState, allowed: FeasibleSet, share: float) -> SearchState:
+    """Round and fix that share of the phases, and climb with the rest."""
+    free, at = state.freedom, state.at
+    rounded = _rounded(allowed, at.theta)
+    fix = _nearest((rounded - at.theta).abs().masked_fill(~allowed.discrete[0], torch.inf), free.turns, share)
+    state = replace(state, freedom=replace(free, turns=free.turns & ~fix))
+    return search.round(
+        search.restart(state, search.receive(free, at.W, torch.where(fix, rounded, at.theta), at.d))
+    )
+
+
+def _nearest(
+    distance: Float[Tensor, "G S N"], free: Bool[Tensor, "G S N"], share: float
+) -> Bool[Tensor, "G S N"]:
+    """Those that are fixed already, and the nearest of the others. What is continuous is infinitely far."""
+    order = torch.where(free | distance.isinf(), distance, -1).argsort(dim=2, stable=True).argsort(2)
+    return ~free | (order < share * distance.isfinite().sum(2, keepdim=True))

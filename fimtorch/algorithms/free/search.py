@@ -1,0 +1,143 @@
+"""Rounds of climbs: from several starts to one, and on until the constraints hold and the gains end."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from fimtorch.algorithms.common.batching import State, iterate
+from fimtorch.algorithms.free.judges import Judge, RatedDesign
+from fimtorch.algorithms.free.lagrangian import HIGHEST_PENALTY, Lagrangian, Value
+from fimtorch.algorithms.free.records import Freedom, ReceivedDesign, within_pool
+from fimtorch.model.block import with_further_variables
+from fimtorch.model.tensors import abs2, floor
+
+STEPS = 20  # of a round
+FIRST_SHARPNESS, SHARPENING, SHARPEST = 4.0, 2.0, 1e4
+# Rounds: then a third of the starts go on, and then the best alone. Constraints take one more to tell.
+CULL_AFTER, CHOOSE_AFTER = 1, 3
+TOLERANCE_FACTOR = 0.5
+SMOOTHING = 8.0  # tolerances: how far a smooth minimum may lie from the true one
+RESCALE_EVERY = 3  # rounds
+HOPELESS = 0.02  # a miss that the highest penalty leaves, in its own unit
+
+
+@dataclass(frozen=True, eq=False)
+class SearchState(State):
+    place: Int[Tensor, " G"]  # among the caller's groups
+    freedom: Freedom
+    lagrangian: Lagrangian
+    at: ReceivedDesign
+    best: RatedDesign
+    forecast: Value  # the value that `at` would have if it kept the constraints
+    iterations: Int[Tensor, " G"]
+    idle: Int[Tensor, " G"]  # rounds since a feasible `best` last rose
+
+
+@dataclass(frozen=True)
+class Search:
+    jumps: ClassVar[tuple[int, ...]] = (0, 5, 10)  # the steps of a round that are jumps, while it explores
+    long_steps: ClassVar[int] = STEPS  # of a round, once the first has failed to settle a design
+
+    climber: Any  # of either engine
+    judge: Judge
+    tolerance: float
+    max_iterations: int
+    watch: Callable[[SearchState], None]  # sees the end of each round
+
+    def receive(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
+        """Rid of the rounding errors of a climb."""
+        spent = floor(abs2(W).sum((3, 4)))
+        W = W * (freedom.budget / spent).clamp_max(1).sqrt()[..., None, None]
+        W = W if freedom.pool is None else W * within_pool(W, freedom.pool).sqrt()
+        coefficients = with_further_variables(
+            torch.sgn(theta).flatten(0, 1), freedom.blocks, theta.flatten(0, 1)
+        )
+        return self.climber.receive(freedom.drop, W, coefficients.view_as(theta), d)
+
+    def least_gain(self, lagrangian: Lagrangian, value: Value) -> Value | float:
+        """What a round must add to the score for another to follow."""
+        return TOLERANCE_FACTOR * self.tolerance
+
+    def restart(self, state: SearchState, at: ReceivedDesign) -> SearchState:
+        """From `at`, which becomes the best so far."""
+        best, lagrangian = self.judge(state.freedom.drop, state.lagrangian, at)
+        return replace(
+            state, done=state.place < 0, lagrangian=lagrangian, at=at, best=best, forecast=best.merit
+        )
+
+    def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
+        """From `starts` consecutive rows per group to one."""
+        if starts == 1:
+            return self.round(self.round(state, self.jumps * jumps, rescale=False), self.jumps * jumps)
+        for count in range(1 if state.lagrangian.multiplier.shape[2] == 0 else 0, CHOOSE_AFTER + 1):
+            state = self.round(state, self.jumps * jumps, rescale=0 < count < CHOOSE_AFTER)
+            if count in (CULL_AFTER, CHOOSE_AFTER):
+                state, starts = keep_best(
+                    state, starts, 1 if count == CHOOSE_AFTER else math.ceil(starts / 3)
+                )
+        return state
+
+    def settle(self, state: SearchState) -> SearchState:
+        """A group is not `done` at the end if `max_iterations` cut it short."""
+
+        def step(state: SearchState, count: int) -> SearchState:
+            steps = self.long_steps if count else STEPS
+            new = self.round(state, rescale=count % RESCALE_EVERY == 0, steps=steps)
+            return new.where(~state.done, state)
+
+        rounds = min(
+            self.max_iterations, 1 + math.ceil(max(self.max_iterations - STEPS, 0) / self.long_steps)
+        )
+        return iterate(step, replace(state, done=state.place < 0, idle=0 * state.idle), lambda x: x, rounds)
+
+    def round(
+        self, state: SearchState, jumps: tuple[int, ...] = (), rescale: bool = True, steps: int = STEPS
+    ) -> SearchState:
+        steps, freedom = min(steps, self.max_iterations), state.freedom
+        if steps == 0:
+            return state
+        lagrangian = state.lagrangian.rescaled(state.at) if rescale else state.lagrangian
+        before = lagrangian.score(*lagrangian.measure(state.at))
+        ends = self.climber.climb(state.at, freedom, lagrangian, steps, jumps)
+        at = self.receive(freedom, ends[0].W, ends[0].theta, ends[0].d)
+        (smooth, slack), best, unit = lagrangian.measure(at), state.best, lagrangian.value_unit
+        gain = lagrangian.score(smooth, slack) - before
+        if slack.shape[2]:  # else the highest value is the highest score
+            kept = self.receive(freedom, ends[1].W, ends[1].theta, ends[1].d)
+            best = best.or_better(self.judge(freedom.drop, lagrangian, kept)[0])
+        found, lagrangian = self.judge(freedom.drop, lagrangian.updated(slack), at)
+        best, exact = best.or_better(found), lagrangian.measure(at, math.inf)[0]
+        short = (slack / lagrangian.slack_unit).clamp_max(0)
+        forecast = found.value + unit * (lagrangian.multiplier * short).sum(2).mean(1)
+
+        tolerance = TOLERANCE_FACTOR * self.tolerance
+        sharp = ((exact - smooth).abs() <= SMOOTHING * tolerance * unit) | (lagrangian.sharpness == SHARPEST)
+        reached = (best.miss == 0) & (best.value >= forecast - tolerance * unit)
+        hopeless = ((lagrangian.penalty == HIGHEST_PENALTY) & (short < -HOPELESS)).flatten(1).any(1)
+        idle = (state.idle + 1) * ((best.miss == 0) & (best.merit <= state.best.merit + tolerance * unit))
+        done = (
+            ((gain <= self.least_gain(lagrangian, smooth)) & sharp & reached)
+            | hopeless
+            | (idle >= self.judge.patience)
+        )
+        lagrangian = replace(lagrangian, sharpness=min(SHARPENING * lagrangian.sharpness, SHARPEST))
+        state = SearchState(
+            done, state.place, freedom, lagrangian, at, best, forecast, state.iterations + steps, idle
+        )
+        self.watch(state)
+        return state
+
+
+def keep_best(state: SearchState, starts: int, count: int) -> tuple[SearchState, int]:
+    """The most promising starts of each group. They inherit the best design of all."""
+    best = state.best[::starts]
+    for start in range(1, starts):
+        best = best.or_better(state.best[start::starts])
+    first = torch.arange(0, len(state.place), starts, device=state.place.device)
+    rows = state.forecast.nan_to_num(-math.inf).view(-1, starts).topk(count).indices + first[:, None]
+    return replace(state[rows.flatten()], best=best.repeat(count)), count

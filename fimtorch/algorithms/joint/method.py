@@ -1,0 +1,96 @@
+"""The algorithm of `joint`: jumps and quasi-Newton steps over all variables, and moves over who is served."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Self
+
+import torch
+
+from fimtorch.algorithms.beams.balanced import Balanced
+from fimtorch.algorithms.beams.balancing import POWER_CAP
+from fimtorch.algorithms.beams.following import Allocation
+from fimtorch.algorithms.beams.targeted import Targeted
+from fimtorch.algorithms.common.batching import only_where
+from fimtorch.algorithms.common.loop import History
+from fimtorch.algorithms.common.method import Method
+from fimtorch.algorithms.common.system import Outcome, System, best_of
+from fimtorch.algorithms.joint.ascent import OPENING, Ascent, Progress
+from fimtorch.algorithms.joint.bending import bend
+from fimtorch.algorithms.joint.model import FollowingModel
+from fimtorch.algorithms.joint.restarts import search
+from fimtorch.algorithms.joint.variables import Variables, start_allocation
+from fimtorch.model.features import Feature
+from fimtorch.model.objectives import MaxMin
+from fimtorch.model.problem import Problem
+from fimtorch.model.slope import Slope
+from fimtorch.model.tensors import drops_innermost
+
+
+class JointMethod(Method):
+    """The algorithm of `Joint`, which explains the settings."""
+
+    lacks = Feature.NONE
+
+    tolerance: float
+    max_iterations: int
+    discrete_search: bool
+    robust_steps: int
+    outage: float
+
+    def with_tolerance(self, factor: float) -> Self:
+        """A copy whose tolerance is multiplied by the factor."""
+        other = copy.copy(self)
+        other.tolerance = self.tolerance * factor
+        return other
+
+    def entries(self, problem: Problem) -> int:
+        """With the terms on the grid of a slope limit."""
+        limited = problem.hardware.max_slope is not None and not problem.channel.scene_layout
+        slope = limited and Slope.of(problem.ungrouped()[:1])
+        terms = (len(slope.grid()[0]) if slope else 0) * problem.sizes["N"] * problem.weights[0].numel()
+        return super().entries(problem) + self.starts * terms // 4
+
+    def optimise(self, system: System, history: bool) -> Outcome:
+        return self.ascend(system, history, self.starts * system.goal.starts_factor)
+
+    def ascend(self, system: System, history: bool = False, starts: int = 1, rounds: int = 0) -> Outcome:
+        """`optimise`, from this many starts. With `rounds`, only that many of one ascent at fixed powers."""
+        system = system.scattered(starts)
+        if isinstance(system.goal, Targeted) and system.free_surface:
+            system = only_where(Variables.start(system).following(system).score == 0, self._balanced, system)
+        allocation, record = start_allocation(system), History() if history else None
+        if starts > 1 and not system.goal.sets_powers:
+            even = Allocation.from_weights(system.weights, allocation.level.shape[1])
+            share, level = system.random_log_powers()
+            uneven = replace(even, share=even.share + share, level=level)
+            allocation = allocation.where(system.is_first_of(starts), uneven)
+
+        def watch(model: FollowingModel, progress: Progress) -> None:
+            if record is not None:
+                record.record(
+                    progress.rows, progress.iterations, model.true_value(progress.best, progress.score)
+                )
+
+        ascent = Ascent(self.tolerance * system.goal.tolerance_factor, self.max_iterations, watch)
+        start = Variables.start(system, allocation.map(drops_innermost))
+        if rounds:
+            ascent = replace(ascent, opening=OPENING if system.beams is None else (), rounds=rounds)
+            progress = ascent(FollowingModel(system, free_powers=False), start)
+        else:
+            progress = (bend if system.free_shape and not system.morphs else search)(ascent, system, start)
+        design = progress.best.design(system)
+        beams, score = system.goal.finish(system.at(design.shape).effective(design.phases), design.beams)
+        curves = None if record is None else record.curves(progress.iterations)
+        outcome = Outcome(
+            replace(design, beams=beams), progress.iterations, progress.converged, curves, progress.stalled
+        )
+        return outcome if starts == 1 else outcome[best_of(score, starts)]
+
+    def _balanced(self, system: System) -> System:
+        """For a start that misses its targets: the surface with the best smallest SINR at a high power."""
+        gain, goal = torch.full_like(system.goal.power, math.sqrt(POWER_CAP) / 10), system.goal
+        links = system.links.scaled(gain, torch.ones_like(system.weights).to(system.shape))
+        fair = replace(Balanced(**vars(goal)), objective=MaxMin(), typical=torch.ones_like(goal.typical))
+        design = self.ascend(replace(system, links=links, goal=fair, truth=None, beams=None)).design
+        return replace(system, phases=design.phases, shape=design.shape)

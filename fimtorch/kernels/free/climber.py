@@ -1,0 +1,130 @@
+"""`Climber` on the kernels."""
+
+import math
+from collections.abc import Collection
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from fimtorch.algorithms.formula import Program
+from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
+from fimtorch.algorithms.free.records import Ask, Feedback, Freedom, ReceivedDesign
+from fimtorch.kernels.case import as_given, case_arrays, describe, link_sizes
+from fimtorch.kernels.catalogue import load
+from fimtorch.kernels.engine import struct_sizes
+from fimtorch.kernels.free import asking
+from fimtorch.kernels.free.climb import BEGIN, KEPT, LAST_STEP, RECEIVE, STEP, STORE
+from fimtorch.kernels.free.job import Job
+from fimtorch.kernels.language.jit import Entry
+from fimtorch.kernels.language.structs import WIDE, Struct
+from fimtorch.model.problem import Problem
+
+
+def warm_up(real: torch.dtype) -> Entry:
+    load("formulas", "float64")
+    return load("free", _name(real))
+
+
+def _name(real: torch.dtype) -> str:
+    return str(real).removeprefix("torch.")
+
+
+def _give(struct: Struct, rows: int, tensors: dict[str, Tensor]) -> None:
+    struct.give(rows, as_given(type(struct), {name: x for name, x in tensors.items() if x.numel()}))
+
+
+class Climber:
+    """The kernels' twin of the torch engine's `Climber`. It serves one thread."""
+
+    def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
+        self.criteria: Criteria | None = None
+        self.program: Program | None = None  # of that criteria
+        self.combines = problem.user_antennas > 1
+        sizes = struct_sizes(link_sizes(problem.channel), 1 + len(grid), history=1)
+        beams = 2 * sizes["U"] * sizes["M"] + sizes["L"]
+        sizes |= {"DB": 2 * sizes["NB"] + math.ceil(beams / WIDE), "PB": math.ceil(sizes["U"] / WIDE)}
+        self.operate, self.job = warm_up(real), Job(sizes, _name(real))
+        self.job.case.give(len(problem), case_arrays(problem.per_antenna().replace(power=1.0)))
+        describe(self.job.case, problem)
+        self.job.drops.allocate(len(problem))
+        self._run(len(problem), operation=STORE, d_max=grid[-1].item(), combines=self.combines)
+
+    def _run(self, groups: int, **settings: float) -> None:
+        self.job.set(**settings)
+        self.operate(self.job.address, 0, groups)
+
+    def _fresh_trial(self, like: ReceivedDesign) -> ReceivedDesign:
+        trial = ReceivedDesign(*(torch.empty(x.shape, dtype=x.dtype) for x in vars(like).values()))
+        _give(self.job.trial, like.d.shape[:2].numel(), vars(trial))
+        return trial
+
+    def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
+        job, rows, (cells, users) = self.job, drop.numel(), W.shape[2:4]
+        heard = d.new_empty(*drop.shape, cells, cells * users, users)
+        received = W.new_empty(*heard.shape[:4], users * self.combines)
+        _give(job, rows, {"drop": drop})
+        _give(job.origin, rows, {"W": W, "theta": theta, "d": d})
+        _give(job.trial, rows, {"by_station": heard, "amplitudes": received})
+        self._run(rows, operation=RECEIVE)
+        return ReceivedDesign(W, theta, d, heard, received)
+
+    def climb(
+        self, start: ReceivedDesign, freedom: Freedom, ask: Ask, steps: int, jumps: Collection[int]
+    ) -> tuple[ReceivedDesign, ReceivedDesign]:
+        """A program that differs from torch at the start or at the end is not used again."""
+        quick, trial = self._asking(ask, start)
+        held = not isinstance(quick, asking.Asker) or quick.agrees_with_torch()
+        ends = self._climb(start, freedom, quick, trial, steps, jumps)
+        if not isinstance(quick, asking.Asker) or (held and quick.agrees_with_torch()):
+            return ends
+        self.program = None
+        return self.climb(start, freedom, ask, steps, jumps)
+
+    def _climb(
+        self,
+        start: ReceivedDesign,
+        freedom: Freedom,
+        ask: Ask,
+        trial: ReceivedDesign,
+        steps: int,
+        jumps: Collection[int],
+    ) -> tuple[ReceivedDesign, ReceivedDesign]:
+        job, (groups, size), count = self.job, freedom.drop.shape, 0
+        job.members.allocate(groups * size)
+        job.groups.allocate(groups)
+        _give(
+            job,
+            groups * size,
+            {name: x for name, x in vars(freedom).items() if name in Job.fields},
+        )
+        _give(job.origin, groups * size, vars(start))
+        job.set(size=size, shares_W="W" in freedom.shared, shares_theta="theta" in freedom.shared)
+        for step in range(steps + 1):
+            self._tell(ask(trial if step else start), start)
+            count += step > 0 and step - 1 not in jumps
+            operation = BEGIN if step == 0 else LAST_STEP if step == steps else STEP
+            self._run(
+                groups, operation=operation, count=count, jumped=step - 1 in jumps, will_jump=step in jumps
+            )
+        kept = self._fresh_trial(start)
+        self._run(groups, operation=KEPT)
+        return trial, kept
+
+    def _asking(self, ask: Ask, start: ReceivedDesign) -> tuple[Ask, ReceivedDesign]:
+        """The quickest way to ask, and where the trials must go for it."""
+        if isinstance(ask, Lagrangian) and ask.criteria is not self.criteria:
+            self.criteria, self.program = ask.criteria, asking.program_of(ask, start)
+        if self.program is None or not isinstance(ask, Lagrangian):
+            return ask, self._fresh_trial(start)
+        asker = asking.Asker(load("formulas", "float64"), self.program, ask, start)
+        _give(self.job.trial, len(start.d), vars(asker.trial))
+        return asker, asker.trial
+
+    def _tell(self, told: Feedback, like: ReceivedDesign) -> None:
+        by = {name: x for name, x in zip(vars(like), told.gradients, strict=True) if x is not None}
+        if "by_station" not in by:
+            by["by_station"] = torch.zeros_like(like.by_station)
+        _give(self.job.by, like.d.shape[:2].numel(), by)
+        self.job.by.set(**{f"has_{name}": name in by for name in ("W", "theta", "d")})
+        _give(self.job, len(told.score), {"score": told.score, "value": told.value})

@@ -1,0 +1,91 @@
+"""The best shape under a slope limit, with the grid of displacements across the lanes."""
+
+import math
+
+from fimtorch.algorithms.joint.viterbi import NEXT_ROW, NEXT_ROW_UNBENT
+from fimtorch.kernels.language.arrays import Array, Lanes, after
+from fimtorch.kernels.language.functions import absolute, lane_numbers, maximum, minimum, where
+from fimtorch.kernels.language.jit import inline, kernel
+from fimtorch.kernels.language.structs import WIDE, Struct, array, given, setting, wide
+
+BARRED = -math.inf
+
+
+class Viterbi(Struct):
+    """A sheet is `rows` rows of `length` elements, `along` apart in a row and `across` apart between rows."""
+
+    points = setting(int)
+    window = setting(int)  # the most grid points between neighbours
+    rows = setting(int)
+    length = setting(int)
+    along = setting(int)
+    across = setting(int)
+    margins = given(int, "N")  # the grid points at either end that an element may not take
+
+    worth = wide(float, "N GB")  # the input; `best_shape` turns it into the best paths' totals
+    padded = wide(float, "3 GB")  # one row of `worth`, between barred ones
+    index = array(int, "N")
+
+
+@inline
+def _load(v: Viterbi, row: Array) -> None:
+    for block in range(v.GB):
+        v.padded[1, block] = where(lane_numbers(row.zero) + WIDE * block < v.points, row[block], BARRED)
+
+
+@inline
+def _best_nearby(v: Viterbi, block: int) -> Lanes:
+    """Of the loaded row."""
+    first = after(v.padded[0].at, WIDE * (v.GB + block) - v.window)
+    best = first.wide[0]
+    for shift in range(2 * v.window):
+        best = maximum(best, after(first, shift + 1).wide[0])
+    return best
+
+
+@inline
+def _best_of(row: Array, first: int, last: int) -> int:
+    best, worth = first, row.at[first]
+    for g in range(first + 1, last + 1):
+        best, worth = g if row.at[g] > worth else best, maximum(worth, row.at[g])
+    return best
+
+
+@inline
+def _best_path(v: Viterbi, drop: int, first: int, bounded: bool) -> None:
+    """Viterbi's algorithm along the row that begins at element `first`."""
+    for n in range(v.length):
+        e = first + n * v.along
+        low, high = v.margins[drop, e], v.points - 1 - v.margins[drop, e]
+        if bounded:
+            before = v.index[e - v.across]
+            low, high = maximum(low, before - v.window), minimum(high, before + v.window)
+        for block in range(v.GB):
+            total = v.worth[e, block] + _best_nearby(v, block) if n > 0 else v.worth[e, block]
+            inside = absolute(lane_numbers(total) + (WIDE * block - (low + high) / 2)) <= (high - low) / 2
+            v.worth[e, block] = where(inside, total, BARRED)
+        _load(v, v.worth[e])
+    low, high = 0, v.points - 1
+    for n in range(v.length):
+        e = first + (v.length - 1 - n) * v.along
+        v.index[e] = g = _best_of(v.worth[e], low, high)
+        low, high = maximum(g - v.window, 0), minimum(g + v.window, v.points - 1)
+
+
+@kernel
+def best_shape(v: Viterbi, drop: int) -> None:
+    """From `worth` to `index`."""
+    nearby, unbent = (NEXT_ROW, NEXT_ROW_UNBENT) if v.window > 0 else (1.0, 0.0)
+    for block in range(v.GB):
+        v.padded[0, block] = v.padded[2, block] = BARRED
+    for sheet in range(0, v.N, v.rows * v.length):
+        for row in range(v.rows - 1, 0, -1):
+            for n in range(v.length):
+                e = sheet + row * v.across + n * v.along
+                _load(v, v.worth[e])
+                for block in range(v.GB):
+                    v.worth[e - v.across, block] += (
+                        _best_nearby(v, block) * nearby + v.worth[e, block] * unbent
+                    )
+        for row in range(v.rows):
+            _best_path(v, drop, sheet + row * v.across, row > 0)

@@ -1,0 +1,123 @@
+"""The vector type as Numba sees it, with its operators."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.datamodel import default_manager, models
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import lower_builtin, lower_getattr_generic, register_model, type_callable
+
+from fimtorch.kernels.language.values import Complex, Real, Value
+
+_SCALARS = {"float": types.float32, "double": types.float64, "i64": types.int64, "i1": types.boolean}
+
+
+class LanesType(types.Type):
+    """`width` numbers of one of Numba's scalar types."""
+
+    def __init__(self, scalar: Any, width: int) -> None:
+        self.scalar, self.width = scalar, width
+        super().__init__(f"{scalar}x{width}")
+
+
+def part_of(scalar: Any) -> Any:
+    """The type of a number's real part."""
+    return getattr(scalar, "underlying_float", scalar)
+
+
+def llvm_type(kind: Any) -> Any:
+    """How a value of a Numba type is held in registers."""
+    return default_manager[kind].get_value_type()
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        vector = ir.VectorType(llvm_type(part_of(kind.scalar)), kind.width)
+        is_complex = isinstance(kind.scalar, types.Complex)
+        super().__init__(manager, kind, ir.LiteralStructType([vector, vector]) if is_complex else vector)
+
+
+def wrap(builder: Any, value: Any) -> Value:
+    """From a register of Numba's."""
+    if isinstance(value.type, ir.LiteralStructType):
+        return Complex(*(Real(builder, builder.extract_value(value, i)) for i in range(2)))
+    return Real(builder, value)
+
+
+def unwrap(x: Value) -> Any:
+    """The inverse of `wrap`."""
+    if isinstance(x, Real):
+        return x.value
+    builder, pair = x.real.builder, ir.Constant(ir.LiteralStructType([x.real.value.type] * 2), ir.Undefined)
+    return builder.insert_value(builder.insert_value(pair, x.real.value, 0), x.imag.value, 1)
+
+
+def _numba_type(x: Value) -> Any:
+    scalar = _SCALARS[str(x.real.element)]
+    if isinstance(x, Complex):
+        scalar = types.complex128 if x.real.is_double else types.complex64
+    return LanesType(scalar, x.real.width) if x.real.width else scalar
+
+
+def define(name: Any, formula: Callable[..., Value], count: int, scalars_too: bool) -> None:
+    """Let kernels call `name` with `count` numbers or vectors. It emits `formula` in place."""
+
+    @functools.cache
+    def result(*kinds: Any) -> Any:
+        vectors = sum(isinstance(kind, LanesType) for kind in kinds)
+        numbers = sum(isinstance(kind, types.Number | types.Boolean) for kind in kinds)
+        if vectors + numbers < count or not (vectors or scalars_too):
+            return None
+        signature = ir.FunctionType(ir.VoidType(), [llvm_type(types.unliteral(kind)) for kind in kinds])
+        trial = ir.Function(ir.Module(), signature, "trial")
+        builder = ir.IRBuilder(trial.append_basic_block())
+        return _numba_type(formula(*(wrap(builder, x) for x in trial.args)))
+
+    parameters = [inspect.Parameter(f"x{i}", inspect.Parameter.POSITIONAL_OR_KEYWORD) for i in range(count)]
+    result.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    type_callable(name)(lambda _: result)
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return unwrap(formula(*(wrap(builder, x) for x in arguments)))
+
+    patterns = [[types.Any] * count] if scalars_too else [[LanesType] * count]
+    if count == 2 and not scalars_too:
+        patterns += [[LanesType, types.Number], [types.Number, LanesType]]
+    for pattern in patterns:
+        lower_builtin(name, *pattern)(lower)
+
+
+def elementary(formula: Callable[..., Any]) -> Any:
+    """Decorates a formula of `Real` and `Complex` values. Kernels may pass it numbers or vectors."""
+    formula = inspect.unwrap(formula)
+    define(formula, formula, len(inspect.signature(formula).parameters), scalars_too=True)
+    return formula
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    for _operator in (getattr(operator, _name), getattr(operator, f"i{_name}")):
+        define(_operator, getattr(operator, _name), 2, scalars_too=False)
+for _name, _relation in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    define(getattr(operator, _name), lambda a, b, r=_relation: a.compare(r, b), 2, scalars_too=False)
+for _name in ("and_", "or_"):
+    define(getattr(operator, _name), lambda a, b, name=_name: a.emit(name, b), 2, scalars_too=False)
+define(operator.neg, operator.neg, 1, scalars_too=False)
+
+
+@infer_getattr
+class _Parts(AttributeTemplate):
+    key = LanesType
+
+    def generic_resolve(self, kind: LanesType, name: str) -> Any:
+        return LanesType(part_of(kind.scalar), kind.width) if name in ("real", "imag") else None
+
+
+@lower_getattr_generic(LanesType)
+def _lower_part(context: Any, builder: Any, kind: LanesType, value: Any, name: str) -> Any:
+    return getattr(wrap(builder, value), name).value

@@ -1,0 +1,76 @@
+"""Loops over a row of vectors. Rows follow one another in memory, so a row may run on into the next."""
+
+import math
+
+from fimtorch.kernels.language.arrays import Array, Lanes, after
+from fimtorch.kernels.language.functions import abs2, total
+from fimtorch.kernels.language.jit import inline, kernel
+from fimtorch.kernels.language.structs import NARROW, Struct
+
+
+@inline
+def squared_norm(row: Array, blocks: int) -> float:
+    """Σ |row|²."""
+    x = row.zero.real
+    for a in range(blocks):
+        x += abs2(row[a])
+    return total(x)
+
+
+@inline
+def scale_row(row: Array, blocks: int, factor: float) -> None:
+    for a in range(blocks):
+        row[a] = row[a] * factor
+
+
+@inline
+def copy_row(source: Array, target: Array, blocks: int) -> None:
+    for a in range(blocks):
+        target[a] = source[a]
+
+
+@inline
+def fill_row(row: Array, blocks: int, value: float) -> None:
+    for a in range(blocks):
+        row[a] = value
+
+
+@inline
+def dot(a: Array, b: Array, first: int, last: int) -> float:
+    """Σ a·b over blocks `first` to `last` − 1 of real rows."""
+    x = a.zero
+    for n in range(first, last):
+        x += a[n] * b[n]
+    return total(x)
+
+
+@kernel
+def take_largest(row: Array, count: int) -> int:
+    """The index of the first largest of `count` numbers, which then becomes −inf."""
+    best = 0
+    for i in range(1, count):
+        if row[i] > row[best]:
+            best = i
+    row[best] = -math.inf
+    return best
+
+
+@inline
+def combine(factors: Array, blocks: int, rows: Array, column: int) -> Lanes:
+    """Σ_i factors.at[i]·rows[i, column]. `rows` is padded to the narrow `blocks` of `factors`."""
+    x = rows.zero
+    for block in range(blocks):
+        c, i = after(factors, block).at, NARROW * block
+        x += (rows[i, column] * c[0] + rows[i + 1, column] * c[1]) + (
+            rows[i + 2, column] * c[2] + rows[i + 3, column] * c[3]
+        )
+    return x
+
+
+@inline
+def cell_total(f: Struct, per_user: Array, b: int) -> float:
+    """The sum over one cell's users."""
+    x = 0.0
+    for j in range(b * f.K, (b + 1) * f.K):
+        x += per_user[j]
+    return x

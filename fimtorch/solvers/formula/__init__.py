@@ -1,6 +1,0 @@
-"""A user's torch function as a list of scalar operations, which the kernels run with no compiling."""
-
-from fimtorch.solvers.formula.program import NoFormulaError, Program
-from fimtorch.solvers.formula.transcription import transcribe
-
-__all__ = ["NoFormulaError", "Program", "transcribe"]
