@@ -21,11 +21,12 @@ from fimtorch.solvers.stages.starts import OnlyAStart, RandomPlacements, RandomS
 
 # The kernels solve a placement far faster than a search improves it, so each start is the best of several.
 PLACEMENTS = 3
-# The luck of a surface's many elements averages out, and that of a few antennas does not.
-PLACED_STARTS = {"surface": 2, "station": 4, "user": 4}
+# The luck of many elements averages out. So an aperture of up to `FEW_ELEMENTS` gets more starts.
+FEW_ELEMENTS = 16
+PLACED_STARTS, PLACED_STARTS_IF_FEW = 2, 4
 TIGHT = 0.05  # times the tolerance, for a start: the kernels follow a narrow valley far faster than a search
 MOST_SUBSETS = 3  # of the stations of a cell-free network
-RANDOM_STARTS = 2
+RANDOM_SEARCHES = 3  # whole ones, for users with several antennas
 # Below these rates of the best user, in bit/s/Hz, one more stream gains next to nothing. A connected surface
 # gives each stream the gain of all its elements, so there a stream pays far sooner.
 USEFUL_RATE, USEFUL_RATE_IF_CONNECTED = 4.0, 0.5
@@ -61,12 +62,13 @@ class ScenePlanner:
         task, plain = self.task, Plain(self.task)
         if has_other_responses(task):
             shifters = WithPhaseShifters(self.stages_for(self.solver, self._with_phase_shifters))
-            return self._search("free W", fallbacks=[shifters])
+            return self._search("free W", fallbacks=[shifters], random=_random_starts(plain))
         simpler = AsPlain(self.stages_for(self.solver, plain_sample(task)))
-        count = max((PLACED_STARTS[x.kind] for x in plain.movers_left_out), default=0)
+        count = _placed_starts(plain)
         placed = [RandomPlacements(simpler, PLACEMENTS, f"placement {number}") for number in range(count)]
+        random = 0 if placed else _random_starts(plain)
         # The plain problem knows nothing of what passes from one surface to the next.
-        random = int(plain.leaves_out_links)
+        random = max(random, int(plain.leaves_out_links))
         return self._search("free W", placed, [simpler, *_subsets_of_stations(plain, simpler)], random)
 
     def _more_streams(self) -> Stage:
@@ -84,7 +86,7 @@ class ScenePlanner:
         if several_users and several_antennas and plain.movers_left_out:
             # Such starts overtake the others too late for a race, so each gets a whole search.
             return Best(
-                found, RandomStarts(self._search("free W", is_warm=True), RANDOM_STARTS, "all streams")
+                found, RandomStarts(self._search("free W", is_warm=True), RANDOM_SEARCHES, "all streams")
             )
         return found
 
@@ -112,6 +114,19 @@ class ScenePlanner:
         stages = self.stages_for(self.solver.with_tolerance(TIGHT), change(sample))
         seed = AsPlain(OnlyAStart(Restated(stages, change, heading)))
         return WithPhaseShifters(seed) if responds else seed
+
+
+def _placed_starts(plain: Plain) -> int:
+    sizes = [x.elements for x in plain.movers_left_out]
+    if not sizes:
+        return 0
+    return PLACED_STARTS_IF_FEW if min(sizes) <= FEW_ELEMENTS else PLACED_STARTS
+
+
+def _random_starts(plain: Plain) -> int:
+    """A small scene has few elements to make up for a poor local optimum, and costs little."""
+    elements = plain.layout.surface_elements(plain.scene.theta0)
+    return 2 if elements <= FEW_ELEMENTS // 2 else int(elements < FEW_ELEMENTS)
 
 
 def _subsets_of_stations(plain: Plain, simpler: Stage) -> list[Stage]:
