@@ -23,7 +23,7 @@ from fimtorch.learning.models.robust import RobustUnfolded
 from fimtorch.learning.models.unfolded import Unfolded
 from fimtorch.model import tensors
 from fimtorch.model.schemes import find_scheme
-from fimtorch.solvers.stages.stage import Doubt
+from fimtorch.solvers.stages.stage import RetryCondition
 from fimtorch.studies.running.devices import pick_device
 from fimtorch.studies.running.run import Run, run_settings
 
@@ -67,7 +67,9 @@ def test_every_tensor_stays_on_the_device(name, form, monkeypatch):
     monkeypatch.setattr(loop, "STEPS_PER_CHECK", 1)
     monkeypatch.setattr(Problem, "check", lambda self: None)
     # Between two stages, the plan does read which drops need the second.
-    monkeypatch.setattr("fimtorch.solvers.plan.ascents.INTERFERED", Doubt("", lambda _, x: x.converged))
+    monkeypatch.setattr(
+        "fimtorch.solvers.plan.ascents.INTERFERED", RetryCondition("", lambda _, x: x.converged)
+    )
     for module, limit in ONCE:  # fake tensors are slow, and a second pass runs the same code
         monkeypatch.setattr(module, limit, 1)
     problem = small(2, ny=1, users=1 if form == "discrete" else 2)

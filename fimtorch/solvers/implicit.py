@@ -54,7 +54,9 @@ class _Chart:
         )
 
     def design(self, x: Vector) -> Triple:
-        allowed, groups, (W, theta, d) = self.allowed, self.allowed.groups, self.origin
+        allowed = self.allowed
+        groups = allowed.groups
+        W, theta, d = self.origin
         parts = x.split(
             [math.prod(shape) * (1 if shared else groups.size) for shape, shared in self._layout()], 1
         )
@@ -62,13 +64,15 @@ class _Chart:
             (groups.spread(part) if shared else part).reshape(-1, *shape)
             for part, (shape, shared) in zip(parts, self._layout(), strict=True)
         )
-        (low, high), (bits, levels) = allowed.bounds, allowed.discrete
+        low, high = allowed.bounds
+        bits, levels = allowed.discrete
         turns = (allowed.scheme.phases == "free") & ~(bits & allowed.rounds_phases)
         moves = (
             allowed.morphs & (d > low + AT_LIMIT) & (d < high - AT_LIMIT) & ~(levels & allowed.rounds_shape)
         )
 
-        layout, budget = self.problem.channel.scene_layout, self.problem.power.detach()
+        layout = self.problem.channel.scene_layout
+        budget = self.problem.power.detach()
         spent = layout.spent(W) if layout else abs2(W).sum((2, 3))
         # Where a budget binds, W starts beyond it and is scaled back.
         beyond = torch.where(groups.pool(spent) > (1 - AT_LIMIT) * groups.pool(budget), 4, 1).to(spent)
@@ -90,16 +94,14 @@ class _Chart:
             return torch.autograd.grad(self.value(x).sum(), x, create_graph=differentiable)[0]
 
     def hessian(self) -> Float[Tensor, "G X X"]:
-        """Copies of the drops give many of its columns in one pass."""
+        """Return the Hessian at the origin. Copies of the drops give many of its columns in one pass."""
         zero, size = self.zero(), self.allowed.groups.size
         columns = []
         for units in torch.eye(zero.shape[1]).to(zero).split(max(1, ROWS_AT_ONCE // (len(zero) * size))):
             rows = torch.arange(len(zero) * size, device=zero.device).repeat(len(units))
             W, theta, d = (x[rows] for x in self.origin)
-            copies, x = (
-                _Chart(self.problem[rows], self.allowed[rows], (W, theta, d)),
-                zero.repeat(len(units), 1).requires_grad_(),
-            )
+            copies = _Chart(self.problem[rows], self.allowed[rows], (W, theta, d))
+            x = zero.repeat(len(units), 1).requires_grad_()
             with torch.enable_grad():
                 along = (copies.gradient(x, True) * units.repeat_interleave(len(zero), 0)).sum()
             columns.append(torch.autograd.grad(along, x)[0].unflatten(0, (len(units), -1)))
@@ -162,14 +164,13 @@ def _polished(chart: _Chart) -> tuple[Triple, Tensor, Bool[Tensor, " G"]]:
         if not left or (remaining < SETTLED).all():
             break
         for _ in range(STEPS_PER_HESSIAN):
-            step, best = (inverse @ chart.gradient(x).nan_to_num(0, 0, 0)[..., None])[..., 0], x
+            step = (inverse @ chart.gradient(x).nan_to_num(0, 0, 0)[..., None])[..., 0]
+            best = x
             highest = chart.value(x) - 1e-14 * chart.value(x).abs()
             for fraction in (1 / 16, 1 / 4, 1):
                 value = chart.value(x + fraction * step)
-                best, highest = (
-                    torch.where((value >= highest)[:, None], x + fraction * step, best),
-                    torch.fmax(value - 1e-14 * value.abs(), highest),
-                )
+                best = torch.where((value >= highest)[:, None], x + fraction * step, best)
+                highest = torch.fmax(value - 1e-14 * value.abs(), highest)
             x = best
         W, theta, d = chart.design(x)
         chart = replace(chart, origin=(W, theta, d.clamp(*chart.allowed.bounds)))

@@ -18,16 +18,16 @@ from fimtorch.solvers.stages.continuation import Continuation, limited_by_interf
 from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.stages.link_selection import SelectLinks, has_interference, is_dense
 from fimtorch.solvers.stages.rounding import round_and_refit, search_elements
-from fimtorch.solvers.stages.stage import Best, Chain, Doubt, Restate, Restated, Retry, Stage
+from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, RetryCondition, Stage
 from fimtorch.solvers.stages.streams import Streams, from_block_diagonalisation
 
 STIFF = 0.1  # wavelengths between neighbours
 IN_A_VALLEY = 0.05  # times the tolerance: where the surface holds nulls, many rounds each gain little
 THOROUGH_FROM = 100  # `max_iterations`; a lower limit asks for a run that is cut short, with no second try
 
-ALWAYS = Doubt("then, if it is better", lambda task, found: torch.ones_like(found.converged))
-INTERFERED = Doubt("for drops that are limited by interference", limited_by_interference)
-CROWDED = Doubt("for drops whose cells disturb each other", has_interference)
+ALWAYS = RetryCondition("then, if it is better", lambda task, found: torch.ones_like(found.converged))
+INTERFERED = RetryCondition("for drops that are limited by interference", limited_by_interference)
+CROWDED = RetryCondition("for drops whose cells disturb each other", has_interference)
 
 
 def one_ascent(solver: JointMethod, task: Task) -> Stage:
@@ -39,7 +39,8 @@ def streams(solver: JointMethod, task: Task) -> Stage:
 
     Block diagonalisation is a second start where it can null all interference, or the surface is fixed.
     """
-    problem, engine = task.problem, pick_engine(solver, task.problem, task.truth)
+    problem = task.problem
+    engine = pick_engine(solver, problem, task.truth)
     found, again = (
         Streams(x, engine, solver, problem.user_antennas)
         for x in ("optimise", "optimise from block diagonalisation")
@@ -61,7 +62,8 @@ def flat_may_win(task: Task) -> bool:
     The search is local, so on a nearly rigid surface, or with a poor estimate, it can end below the
     rigid design.
     """
-    allowed, hardware = task.allowed, task.allowed.hardware
+    allowed = task.allowed
+    hardware = allowed.hardware
     if not allowed.morphs or (hardware.shape_levels or 1) % 2 == 0:  # an even number has no level at 0
         return False
     if task.error and (task.error.is_large or hardware.shape_levels or hardware.phase_bits):
@@ -103,7 +105,8 @@ def baseline(solver: Method, task: Task, engine: Engine) -> Stage:
 
 def nominal_ascent(solver: JointMethod, task: Task, engine: Engine) -> Stage:
     """One ascent, which keeps a slope limit itself, and a second try for the drops that need one."""
-    problem, steep = task.problem, task.allowed.slope is not None
+    problem = task.problem
+    steep = task.allowed.slope is not None
     found = iteration("optimise", solver, task, engine)
     if task.start is not None:
         return found

@@ -71,7 +71,7 @@ _IGNORED_OVERRIDES: list[tuple[Callable[[Problem], object], type, tuple[str, ...
 
 
 def engine_of(solver: Method, problem: Problem, truth: Problem | None, robust: bool = False) -> Engine:
-    """Of the main stage."""
+    """Return the engine of the main stage, or refuse `engine=compiled` where there are no kernels."""
     if problem.channel.scene_layout and takes_plain(solver, task := Task.of(problem[: problem.groups.size])):
         problem, truth = Plain(task).restated().problem, None
     frees = isinstance(solver, JointMethod) and frees_beams(problem, robust)
@@ -93,11 +93,10 @@ def takes_plain(solver: Method, task: Task) -> bool:
 
 def refuse_scene(solver: Method, task: Task) -> None:
     _refuse_overrides(solver, task.problem)
-    scene, groups = task.problem, task.groups
-    layout, own = (
-        scene.channel.scene_layout,
-        [x.limited_by(scene.hardware) for x in scene.channel.scene_layout.apertures.values()],
-    )
+    scene = task.problem
+    groups = task.groups
+    layout = scene.channel.scene_layout
+    own = [x.limited_by(scene.hardware) for x in layout.apertures.values()]
     for x, hardware in zip(layout.apertures.values(), own, strict=True):
         if hardware.phase_bits and not x.response.has_phases:
             raise InputError(
@@ -122,8 +121,9 @@ def refuse_scene(solver: Method, task: Task) -> None:
 
 
 def refuse_implicit(task: Task) -> None:
-    """It needs a smooth objective whose variables are bounded by nothing but budgets and ranges."""
-    problem, layout = task.problem, task.problem.channel.scene_layout
+    """Refuse an implicit gradient unless the objective is smooth, and only budgets and ranges bind."""
+    problem = task.problem
+    layout = problem.channel.scene_layout
     parts = layout.apertures.values() if layout else ()
     unusual = (
         x.name
@@ -211,7 +211,7 @@ def _refuse_overrides(solver: Method, problem: Problem) -> None:
 
 
 def samples_for(solver: Method, problem: Problem) -> int:
-    """Of a posterior. Constraints are checked on samples that the search has not seen."""
+    """How many samples a posterior needs. Constraints are checked on some that the search has not seen."""
     return (
         sum(possible_channels(solver, problem))
         if isinstance(solver, JointMethod) and problem.has_constraints
@@ -220,7 +220,8 @@ def samples_for(solver: Method, problem: Problem) -> int:
 
 
 def _refuse_groups(solver: Method, task: Task) -> None:
-    groups, name = task.groups, type(solver).__name__
+    groups = task.groups
+    name = type(solver).__name__
     if task.error and groups.pooled:
         raise InputError("robust: gives each subcarrier an even budget; set pooled_power=false")
     if groups.pooled and not task.problem.objective.budgeted:

@@ -19,7 +19,7 @@ from fimtorch.solvers.stages.stage import Stage
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """Printed, it has a line for each stage with its engine, below the condition under which it runs."""
+    """The stages of one call. Printed, each has a line with its engine, below the condition for it to run."""
 
     solver: Method
     task: Task
@@ -54,7 +54,8 @@ class Plan:
 
     def _stop(self, found: RankedSolution) -> Tensor:
         """The stages say how the iterations ended. A missed target matters more."""
-        problem, scheme = self.task.problem, self.task.scheme
+        problem = self.task.problem
+        scheme = self.task.scheme
         stop = found.stop if self.solver.has_stop_rule else torch.full_like(found.stop, Stop.NO_STOP_RULE)
         if not problem.has_constraints:
             return stop.masked_fill(~found.feasible, int(Stop.NOT_FOUND))

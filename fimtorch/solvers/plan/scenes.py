@@ -1,13 +1,15 @@
 """The stages for a scene: searches with a free W, from the designs of simpler scenes."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fimtorch.algorithms.common.task import Task
-from fimtorch.algorithms.joint.method import JointMethod
 from fimtorch.algorithms.scene.plain import Plain
 from fimtorch.solvers.engines import pick_engine
+from fimtorch.solvers.plan.ascents import STIFF
+from fimtorch.solvers.plan.free import keeping_floors
+from fimtorch.solvers.plan.planner import Planner, on_flat_surface
 from fimtorch.solvers.stages import restatements, scene_starts
 from fimtorch.solvers.stages.free import FreeBeams
 from fimtorch.solvers.stages.scenes import (
@@ -37,16 +39,29 @@ def plain_sample(task: Task) -> Task:
     return Plain(task[: task.groups.size]).restated()
 
 
-@dataclass(frozen=True)
-class ScenePlanner:
-    """Plans the search on a scene that is more than one surface. `stages_for` plans any simpler task."""
+def scene_search(planner: Planner, task: Task) -> Stage:
+    """Solve a scene as one surface if it amounts to one, and else search from the design of a simpler one."""
+    if Plain(task).is_exact:
+        return AsPlain(planner(plain_sample(task)))
+    found = _Searches(planner, task).stages()
+    if task.start is not None:
+        return found
+    allowed = task.allowed
+    can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
+    if can_be_flat and (allowed.d_max < STIFF or allowed.limits_free_variables):
+        found = Best(on_flat_surface(planner, task), found)
+    return keeping_floors(planner, task, found)
 
-    solver: JointMethod
+
+@dataclass(frozen=True)
+class _Searches:
+    """The searches on a scene that is more than one surface."""
+
+    planner: Planner
     task: Task
-    stages_for: Callable[[JointMethod, Task], Stage]
 
     def stages(self) -> Stage:
-        """No drop ends below the design of the simpler scene."""
+        """Return a first search, and a second for the drops that may gain by more streams."""
         task = self.task
         if task.start is not None:
             return self._search("free W", is_warm=True)
@@ -61,9 +76,9 @@ class ScenePlanner:
     def _first_search(self) -> Stage:
         task, plain = self.task, Plain(self.task)
         if has_other_responses(task):
-            shifters = WithPhaseShifters(self.stages_for(self.solver, self._with_phase_shifters))
+            shifters = WithPhaseShifters(self.planner(self._with_phase_shifters))
             return self._search("free W", fallbacks=[shifters], random=_random_starts(plain))
-        simpler = AsPlain(self.stages_for(self.solver, plain_sample(task)))
+        simpler = AsPlain(self.planner(plain_sample(task)))
         count = _placed_starts(plain)
         placed = [RandomPlacements(simpler, PLACEMENTS, f"placement {number}") for number in range(count)]
         random = 0 if placed else _random_starts(plain)
@@ -98,9 +113,16 @@ class ScenePlanner:
         random: int = 0,
         is_warm: bool = False,
     ) -> Stage:
-        engine = pick_engine(self.solver, self.task.problem)
+        engine = pick_engine(self.planner.solver, self.task.problem)
         return FreeBeams(
-            name, engine, self.solver, tuple(seeds), tuple(fallbacks), random, relaxes=True, is_warm=is_warm
+            name,
+            engine,
+            self.planner.solver,
+            tuple(seeds),
+            tuple(fallbacks),
+            random,
+            relaxes=True,
+            is_warm=is_warm,
         )
 
     @functools.cached_property
@@ -111,7 +133,7 @@ class ScenePlanner:
         """The design of the plain problem after a change."""
         responds = has_other_responses(self.task)
         sample = plain_sample(self._with_phase_shifters if responds else self.task)
-        stages = self.stages_for(self.solver.with_tolerance(TIGHT), change(sample))
+        stages = self.planner.with_tolerance(TIGHT)(change(sample))
         seed = AsPlain(OnlyAStart(Restated(stages, change, heading)))
         return WithPhaseShifters(seed) if responds else seed
 

@@ -22,7 +22,7 @@ from fimtorch.model.links import Links
 from fimtorch.model.rates import amplitudes, signal_and_disturbance, user_rates
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, choose, floor
-from fimtorch.solvers.stages.stage import Composite, Doubt, under
+from fimtorch.solvers.stages.stage import Composite, RetryCondition, under
 
 # The exponent of the prices' update in each round. On a fixed surface, ½ is exact for maximum ratio. A free
 # one turns towards whichever antenna is cheap, and would swing to and fro at that pace.
@@ -31,12 +31,14 @@ LEAST_PRICE = 1e-4  # of the mean
 MARGIN = 1e-7  # inside the limits, so that rounding errors leave them kept
 WIDE_GAP = 0.01
 
-UNSETTLED = Doubt("for drops whose prices have not settled", lambda task, found: ~(found.gap < WIDE_GAP))
+UNSETTLED = RetryCondition(
+    "for drops whose prices have not settled", lambda task, found: ~(found.gap < WIDE_GAP)
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Prices(Record):
-    """Of each antenna's watts. The base station's own budget sets a price below which none falls."""
+    """The price of each antenna's watts. The base station's own budget sets one below which none falls."""
 
     of_antenna: Float[Tensor, "B L M"]
     of_budget: Float[Tensor, "B L 1"]
@@ -46,18 +48,19 @@ class Prices(Record):
     @classmethod
     def even(cls, task: Task) -> Self:
         limit = min(10 ** (cast("AntennaPower", x).dbm / 10 - 3) for x in task.problem.constraints)
-        budget, antennas = task.problem.power.double()[..., None], task.problem.sizes["M"]
+        budget = task.problem.power.double()[..., None]
+        antennas = task.problem.sizes["M"]
         ones = torch.ones_like(budget)
         return cls(ones.repeat(1, 1, antennas), ones * (antennas * limit > budget), limit, budget)
 
     @property
     def allowance(self) -> Float[Tensor, "B L 1"]:
-        """No design within the limits has a higher priced sum."""
+        """The highest priced sum of powers that a design within the limits can have."""
         beyond = (self.of_antenna - self.of_budget).sum(2, keepdim=True)
         return beyond * self.limit + self.of_budget * self.budget
 
     def after(self, W: Beams, pace: float) -> Self:
-        """An antenna that sends too much becomes dearer, by its excess to the power `pace`."""
+        """Return the next prices: each times the antenna's power over its limit, raised to the `pace`."""
         sent = abs2(W).sum(2)
         spent = (self.of_antenna * sent).sum(2, keepdim=True)
         sent = sent * self.allowance / floor(spent)  # as if the base station spent all that it may
@@ -74,7 +77,7 @@ class Prices(Record):
         )
 
     def kept(self, W: Beams) -> tuple[Beams, Beams]:
-        """Two ways into the limits: each antenna on its own, and all alike, which keeps the nulls."""
+        """Scale W into the limits in two ways: antenna by antenna, and all alike, which keeps the nulls."""
         over = abs2(W).sum(2) / self.limit
 
         def scaled(over: Tensor) -> Beams:
@@ -86,9 +89,10 @@ class Prices(Record):
 
 
 def relaxed_by(prices: Prices, task: Task, links: Links) -> Task:
-    """The sum rate of antennas that are scaled by their prices, from the task's start."""
+    """Return the sum-rate task in which each antenna's channel is scaled by its price."""
     assert task.start is not None
-    channel, scale = task.problem.channel, prices.of_antenna.rsqrt()[:, :, None]
+    channel = task.problem.channel
+    scale = prices.of_antenna.rsqrt()[:, :, None]
     priced = LinksChannel(
         direct=channel.direct.to(links.direct) * scale[:, :, None],
         **{name: getattr(links, name) for name in PARTS} | {"array": links.array * scale},
@@ -106,7 +110,7 @@ def relaxed_by(prices: Prices, task: Task, links: Links) -> Task:
 
 
 class PricedAntennas(Composite):
-    """Its first stage climbs with the surface free, and its second fits W alone."""
+    """Adjusts the prices between runs of two stages: one with the surface free, and one for W alone."""
 
     def outline(self) -> list[str]:
         return under("at a price for each antenna, which follows its power", *self.stages)
@@ -116,11 +120,13 @@ class PricedAntennas(Composite):
 
     @torch.no_grad()
     def __call__(self, task: Task) -> RankedSolution:
-        problem, prices, earlier = task.problem.double(), Prices.even(task), []
+        problem = task.problem.double()
+        prices = Prices.even(task)
+        earlier: list[RankedSolution] = []
         links = cast("PathSum", problem.channel).links()
 
         def solve(stage: int, task: Task, pace: float) -> RankedSolution:
-            """At the prices that the task's start leads to."""
+            """Update the prices from the task's start, and run a stage at them."""
             nonlocal prices
             assert task.start is not None
             prices = prices.after(task.start.W, pace)
@@ -132,8 +138,11 @@ class PricedAntennas(Composite):
             found = solve(0, replace(task, start=found), pace)
         bound = found.merit  # no design near this one keeps the limits and does better
 
-        theta, d, best, highest = found.theta, found.d, found.W, torch.full_like(found.wsr, -1)
-        fixed, noise = task.with_fixed_surface(theta, d), problem.noise.flatten(1)[:, None, :, None]
+        theta, d = found.theta, found.d
+        best = found.W
+        highest = torch.full_like(found.wsr, -1)
+        fixed = task.with_fixed_surface(theta, d)
+        noise = problem.noise.flatten(1)[:, None, :, None]
         channel = links.displaced(d).effective(theta) * noise.rsqrt()
         for pace in BEAM_PACES:
             found = solve(1, replace(fixed, start=found), pace)

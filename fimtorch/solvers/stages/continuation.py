@@ -38,7 +38,9 @@ def limited_by_interference(task: Task, found: RankedSolution) -> Bool[Tensor, "
     problem = task.problem
     # In NumPy, where this does not slow a call with one drop.
     signal, disturbance, merit = (x.numpy(force=True) for x in (found.signal, found.disturbance, found.merit))
-    users, strongest, sizes = len(problem.roles.having(Role.USER)), signal.max(1), problem.sizes
+    sizes = problem.sizes
+    users = len(problem.roles.having(Role.USER))
+    strongest = signal.max(1)
     doubtful = strongest > AUDIBLE
     # Each stream has U − M more users to avoid than its antennas can. Is the surface large enough to matter?
     if not 0 < users * (users - sizes["M"]) <= 2 * sizes["N"]:
@@ -58,44 +60,47 @@ def limited_by_interference(task: Task, found: RankedSolution) -> Bool[Tensor, "
 
 
 class Continuation(Composite):
-    """Of the stage that takes one step, and the one that ends at the true noise.
+    """Runs its first stage at each level of the noise, and its second at the true noise.
 
     The louder a drop, the more a poor valley costs. So a loud one also descends from other phases.
     """
 
     def __call__(self, task: Task) -> RankedSolution:
         assert isinstance(task.start, RankedSolution)
-        count, loud = len(task.start), (task.start.signal.amax(1) > LOUD) & (task.scheme.phases == "free")
+        count = len(task.start)
+        loud = (task.start.signal.amax(1) > LOUD) & (task.scheme.phases == "free")
         twice = loud.nonzero()[:, 0]
         both = task[torch.cat([torch.arange(count, device=twice.device), twice])]
         other = draws.circle(both.problem.keys[count:], "continuation", task.problem.sizes["N"])
         with torch.no_grad():
             start, spent = self._descend(both, torch.cat([task.allowed.theta0, other]))
         found = self.stages[1](replace(both, start=start))
-        wins, spent = found[count:].beats(found[twice]).nonzero()[:, 0], spent + found.iterations
+        spent = spent + found.iterations
+        wins = found[count:].beats(found[twice]).nonzero()[:, 0]
         best = found[:count].updated(twice[wins], found[count:][wins])
         return replace(best, iterations=spent[:count].index_add(0, twice, spent[count:]))
 
     def _descend(self, task: Task, theta0: Phases) -> tuple[RankedSolution, Int[Tensor, " B"]]:
-        """On continuous hardware. Under a slope limit the shape stays that of the first answer."""
+        """Lower the noise in steps, on continuous hardware. Under a slope limit the shape stays as it is."""
         assert isinstance(task.start, RankedSolution)
-        found, rule = replace(task.start, history=None), RULES[task.problem.objective.rule]
+        found = replace(task.start, history=None)
+        rule = RULES[task.problem.objective.rule]
         problem = task.problem.double().replace(hardware=Hardware(), theta0=theta0)
         if task.scheme.phases != "free":
             problem = problem.replace(theta0=found.theta)
-        task = (
-            task
-            if task.allowed.slope is None and task.scheme.shape != "random"
-            else task.with_fixed_shape(found.d)
-        )
+        if task.allowed.slope is not None or task.scheme.shape == "random":
+            task = task.with_fixed_shape(found.d)
         task = replace(
             task.unscored(), allowed=replace(task.allowed, hardware=Hardware(), theta0=problem.theta0)
         )
-        left, spent = _steps(task, found), torch.zeros_like(found.iterations)
+        left = _steps(task, found)
+        spent = torch.zeros_like(found.iterations)
         for number in range(int(left.max())):
             drops = (left > number).nonzero()[:, 0]
-            start, db = found[drops] if number else None, STEP_DB * (left[drops] - number).double()
+            start = found[drops] if number else None
+            db = STEP_DB * (left[drops] - number).double()
             eased = rule.eased(problem[drops], db, None if start is None else start.rates)
             step = self.stages[0](replace(task[drops], problem=eased, start=start))
-            found, spent = found.updated(drops, step), spent.index_add(0, drops, step.iterations)
+            found = found.updated(drops, step)
+            spent = spent.index_add(0, drops, step.iterations)
         return found, spent

@@ -22,7 +22,7 @@ class AtFixedCost(Objective):
 
     @classmethod
     def near(cls, objective: EnergyEfficiency, elements: int, reach: float) -> "AtFixedCost":
-        """For a typical shape of so many elements within ±`reach`."""
+        """Fix the consumption at that of a typical shape of so many elements within ±`reach`."""
         holding = objective.holding_w * MEAN_SQUARE * reach**2
         return cls(objective.efficiency, objective.static_w + elements * (objective.element_w + holding))
 
@@ -37,14 +37,15 @@ def holding_costs(task: Task) -> bool:
 
 
 def at_fixed_cost(task: Task) -> Task:
-    """Within the range that is worth holding, at the cost of a typical shape there."""
-    objective, allowed, channel = task.problem.objective, task.allowed, task.problem.channel
+    """Limit the shape to the range that is worth holding, and charge the cost of a typical shape there."""
+    objective = task.problem.objective
+    channel = task.problem.channel
     assert isinstance(objective, EnergyEfficiency)
     elements = channel.sizes["N"] * (task.scheme.phases != "off")
     if not (holding_costs(task) and elements):
         return task.changed(objective=AtFixedCost.near(objective, elements, 0))
     affordable = HOLDING_SHARE * AtFixedCost.near(objective, elements, 0).fixed_w
-    reach = min(allowed.d_max, (affordable / (elements * objective.holding_w)) ** 0.5)
+    reach = min(task.allowed.d_max, (affordable / (elements * objective.holding_w)) ** 0.5)
     problem = task.problem.replace(
         objective=AtFixedCost.near(objective, elements, reach), channel=channel.replace(d_max=reach)
     )

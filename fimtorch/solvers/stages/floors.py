@@ -21,20 +21,20 @@ AIM_ABOVE = 1e-5  # of the floor, so that rounding errors leave it kept
 
 
 class KeepFloor(Stage):
-    """`best_above_floor` on the surface so far. Only W is new: the answer is a start for a search."""
+    """Holds most users at the floor, on the surface so far. Only W is new: it is a start for a search."""
 
-    name, has_stop_rule = "hold some users at the floor", False
+    name = "hold some users at the floor"
+    has_stop_rule = False
     engine = Engine("torch", "there are no kernels for this choice")
 
     def __call__(self, task: Task) -> RankedSolution:
-        problem, found = task.problem.double(), task.start
+        problem = task.problem.double()
+        found = task.start
         assert isinstance(found, RankedSolution)
         note(self.name, self.engine, len(found))
         gain = problem.power.sqrt()[:, :, None] * problem.noise.flatten(1).rsqrt()[:, None]
-        channel, weights = (
-            problem.channel(found.theta, found.d).flatten(2, 3) * gain[..., None],
-            problem.weights.flatten(1),
-        )
+        channel = problem.channel(found.theta, found.d).flatten(2, 3) * gain[..., None]
+        weights = problem.weights.flatten(1)
         size = drops_within_memory(
             MOST_CHOICES * (channel[0].numel() + weights.shape[1] ** 2), problem.device
         )
@@ -71,7 +71,7 @@ def fairest(task: Task) -> Task:
 
 
 def thriftiest(task: Task) -> Task:
-    """The least power that reaches the floor. If that is within the budgets, the floor can be kept."""
+    """Ask for the least power that reaches the floor. If that is within the budgets, it can be kept."""
     sinr_db = 10 * math.log10(_sinr(task))
     task = _with_objective(task, MinPower(min(max(sinr_db, -60), 60)))
     return replace(

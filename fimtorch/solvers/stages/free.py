@@ -17,7 +17,7 @@ from fimtorch.model.axes import drop_entries
 from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.model.constraints import slack_of, worst_miss
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.stages.stage import Composite, Doubt, Stage, under
+from fimtorch.solvers.stages.stage import Composite, RetryCondition, Stage, under
 
 CLEAR_ADVANTAGE = 0.15  # see `RankedSolution.advantage`
 ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
@@ -29,9 +29,9 @@ class FreeBeams(Stage):
     """Searches from the answers of other stages, from the task's start, and from random starts.
 
     Args:
-        seeds: Their answers are starts.
-        fallbacks: So are theirs, and no drop ends below one.
-        random_starts: How many.
+        seeds: Stages whose answers are starts.
+        fallbacks: Stages whose answers are starts, and below which no drop ends.
+        random_starts: How many random designs are starts too.
         relaxes: Whether the hardware's limits come after the search. If not, what they limit stays fixed.
         is_warm: Whether the task's start is a fallback too. If not, it is only a start.
     """
@@ -75,7 +75,8 @@ class FreeBeams(Stage):
 
     @torch.no_grad()
     def __call__(self, task: Task) -> RankedSolution:
-        problem, first = task.problem, replace(task.unscored(), start=task.start if self.is_warm else None)
+        problem = task.problem
+        first = replace(task.unscored(), start=task.start if self.is_warm else None)
         given = [] if task.start is None else [task.start]
         fallbacks, seeds = ([stage(first) for stage in x] for x in (self.fallbacks, self.seeds))
         sure = [*fallbacks, *given * self.is_warm]
@@ -87,7 +88,8 @@ class FreeBeams(Stage):
                 part = task[drops].map(lambda x: x.detach().clone())
                 return self._chunk(part).solve([x[drops].map(torch.clone) for x in found], len(sure))
 
-        workers, (size, checks) = worker_count(problem.device), members_of(task, self.solver)
+        workers = worker_count(problem.device)
+        size, checks = members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4
         most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
         least = LEAST_ROWS * (4 if problem.channel.scene_layout else 1)  # a scene takes more operations
@@ -107,8 +109,9 @@ class Checked(Composite):
         design = (*task.problem.channel.absorb_phases(found.W, found.theta), found.d)
         seen = task.problem.double()
         x = seen.receive(*design)
-        met, miss = seen.meets(x), worst_miss(slack_of((*seen.objective.constraints, *seen.constraints), x))
-        miss, all_met = task.groups.largest(miss), task.groups.common(met.double()) == 1
+        met = seen.meets(x)
+        all_met = task.groups.common(met.double()) == 1
+        miss = task.groups.largest(worst_miss(slack_of((*seen.objective.constraints, *seen.constraints), x)))
         feasible = met if task.truth is None else task.truth.double().is_feasible(*design)
         value = (
             found.value if task.problem.objective.budgeted else found.value.masked_fill(~feasible, math.inf)
@@ -122,7 +125,7 @@ class Checked(Composite):
         )
 
 
-GAINS_LITTLE = Doubt(
+GAINS_LITTLE = RetryCondition(
     "for drops that gain little by morphing", lambda task, found: ~(found.advantage > CLEAR_ADVANTAGE)
 )
-MISSES = Doubt("for drops that miss a constraint", lambda task, found: found.merit == -math.inf)
+MISSES = RetryCondition("for drops that miss a constraint", lambda task, found: found.merit == -math.inf)

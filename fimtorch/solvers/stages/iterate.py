@@ -66,14 +66,16 @@ class Iterate(Stage):
         return found.updated(wrong, self._on_torch(task[wrong], OTHER_FORMULA)) if len(wrong) else found
 
     def _on_torch(self, task: Task, engine: Engine) -> RankedSolution:
-        problem, track_gradients = task.problem, torch.is_grad_enabled() and task.posterior is None
+        problem = task.problem
+        track_gradients = torch.is_grad_enabled() and task.posterior is None
         note(self.name, engine, len(problem))
 
         def solve(drops: slice) -> RankedSolution:
             part = task[drops]
             actual = part.actual.double()
             outcome, system = self._solve_chunk(part)
-            outcome, seen = outcome.map(torch.clone), _as_seen(system, outcome)  # clones may enter autograd
+            seen = _as_seen(system, outcome)
+            outcome = outcome.map(torch.clone)  # clones may enter autograd
             with torch.set_grad_enabled(track_gradients):  # the setting is per thread
                 power = actual.power if problem.objective.budgeted else system.goal.power
                 return replace(score_outcome(outcome, actual, power), **seen)
@@ -83,11 +85,13 @@ class Iterate(Stage):
         return RankedSolution.join(map_chunks(solve, chunks, max(1, min(worker_count(problem.device), fit))))
 
     def _solve_chunk(self, task: Task) -> tuple[Outcome, System]:
-        seen, solver = task.problem, self.iteration.solver
+        seen = task.problem
+        solver = self.iteration.solver
         # Only these derivatives are in closed form. The others need autograd, which inference mode forbids.
         closed_form = seen.channel.is_path_sum and seen.objective.is_sum_rate and task.posterior is None
         with torch.inference_mode(closed_form), torch.no_grad():
-            seen, real = seen.map(torch.detach), PRECISIONS[solver.precision_for(seen)]
+            real = PRECISIONS[solver.precision_for(seen)]
+            seen = seen.map(torch.detach)
             system = System.build(
                 seen, task.allowed, real, task.start, task.truth if task.history else None, task.shape
             )
@@ -96,20 +100,19 @@ class Iterate(Stage):
             design = outcome.design
             for step in self.iteration.steps.values():
                 design = step(solver, system, design, outcome.design)
-            design = (
-                design
-                if system.beams is None or not task.stands_alone
-                else system.better(design, system.rounded_start())
-            )
+            if system.beams is not None and task.stands_alone:  # no drop ends below its warm start
+                design = system.better(design, system.rounded_start())
         return replace(outcome, design=design), system
 
     def _on_kernels(self, task: Task) -> RankedSolution:
         from fimtorch.kernels.engine import solve
 
         note(self.name, self.engine, len(task.problem))
-        found, actual = solve(self.iteration, task), task.actual
+        found = solve(self.iteration, task)
+        actual = task.actual
         if not (objective := actual.objective).is_sum_rate:
-            rates, spent = actual.roles.only_users(found.rates), abs2(found.W).sum((2, 3))
+            rates = actual.roles.only_users(found.rates)
+            spent = abs2(found.W).sum((2, 3))
             weights = actual.weights.detach().double()
             with torch.set_grad_enabled(torch.is_grad_enabled() and not task.posterior):
                 value = objective.value(rates, spent, weights)  # it may have parameters
@@ -130,10 +133,11 @@ class Iterate(Stage):
         """The kernels ascend only from a start that meets the targets. Torch takes the other drops."""
         from fimtorch.kernels.engine import solve
 
-        problem, actual = Targeted.in_units(task.problem.double(), *task.allowed.start()), task.actual
+        problem = Targeted.in_units(task.problem.double(), *task.allowed.start())
         truth = task.truth and task.truth.replace(power=problem.power)
         found = solve(self.iteration, replace(task, problem=problem, truth=truth))
-        spent, met = abs2(found.W).sum((1, 2, 3)), actual.objective.is_met(found.rates, actual.weights)
+        spent = abs2(found.W).sum((1, 2, 3))
+        met = task.actual.objective.is_met(found.rates, task.actual.weights)
         history = None if found.history is None else problem.power.sum(1, keepdim=True) / found.history
         value = torch.where(met, spent, torch.inf)
         found = replace(found, value=value, feasible=met, history=history, merit=-spent)
@@ -144,7 +148,7 @@ class Iterate(Stage):
 
 @torch.no_grad()
 def _as_seen(system: System, outcome: Outcome) -> dict[str, Any]:
-    """The fields that a `RankedSolution` adds."""
+    """Return the fields that a `RankedSolution` adds, on the channel that the solver sees."""
     design = outcome.design
     channel = system.at(design.shape).effective(design.phases)
     signal, disturbance = signal_and_disturbance(abs2(amplitudes(channel, design.beams)))
@@ -158,8 +162,9 @@ def _as_seen(system: System, outcome: Outcome) -> dict[str, Any]:
 
 @torch.no_grad()
 def _formula_held(task: Task, found: RankedSolution) -> Tensor:
-    """Per drop: at the start, and at the kernel's answer."""
-    problem, start = task.problem.double(), task.start
+    """Whether the kernels' formula agrees with the user's objective, at the start and at the answer."""
+    problem = task.problem.double()
+    start = task.start
     theta, d = task.allowed.start() if start is None else (start.theta, start.d)
     W = regularised(problem, theta, d, problem.weights) if start is None else start.W
     at_start = formula_holds(problem, problem.rates(W, theta, d), abs2(W).sum((2, 3)))

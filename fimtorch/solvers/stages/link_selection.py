@@ -34,12 +34,14 @@ def has_interference(task: Task, found: RankedSolution) -> Bool[Tensor, " B"]:
 
 
 class SelectLinks(Stage):
-    """On the surface so far. The answer is only a start: its other fields are those of the old one."""
+    """Chooses the links that send, on the surface so far. Only W is new: it is a start for a search."""
 
-    name, engine = "select links", Engine("torch", "there are no kernels for this search")
+    name = "select links"
+    engine = Engine("torch", "there are no kernels for this search")
 
     def __call__(self, task: Task) -> RankedSolution:
-        problem, found = task.problem.double(), task.start
+        problem = task.problem.double()
+        found = task.start
         assert isinstance(found, RankedSolution)
         note(self.name, self.engine, len(found))
         links = problem.sizes["L"] * min(problem.sizes["K"], USERS_PER_CELL)
@@ -68,20 +70,25 @@ def _beams(problem: Problem, found: RankedSolution) -> Tensor:
 def best_set(
     gain: Float[Tensor, "B S S"], weights: Float[Tensor, "B S"], home: Tensor
 ) -> Float[Tensor, "B S"]:
-    """1 for the links to serve, at most one per `home`. `gain` is by sender, then receiver."""
-    count, rows = gain.shape[1], torch.arange(len(gain), device=gain.device)[:, None]
-    eye, rivals = torch.eye(count).to(gain), (home[:, None] == home).to(gain)
-    signal, crossing = gain.diagonal(dim1=1, dim2=2)[:, None], gain * (1 - eye)
+    """Return 1 for the links to serve, at most one per cell `home`. `gain` is by sender, then receiver."""
+    count = gain.shape[1]
+    rows = torch.arange(len(gain), device=gain.device)[:, None]
+    eye = torch.eye(count).to(gain)
+    rivals = (home[:, None] == home).to(gain)
+    signal = gain.diagonal(dim1=1, dim2=2)[:, None]
+    crossing = gain * (1 - eye)
     labels = (draws.drop_keys(count, 0) >> 24).abs().to(gain)  # their sum tells one set from another
     sets = torch.zeros_like(signal)
     best, most = sets[:, 0], sets[:, 0, 0]
     for _ in range(count):
-        grown, open_ = (sets[:, :, None] + eye).flatten(1, 2), (sets @ rivals == 0).flatten(1)
+        grown = (sets[:, :, None] + eye).flatten(1, 2)
+        open_ = (sets @ rivals == 0).flatten(1)
         wsr = (weights[:, None] * grown * (signal / (1 + grown @ crossing)).log1p()).sum(2)
         label, order = (grown @ labels).sort(1)
         first = torch.zeros_like(open_).scatter(1, order, label != label.roll(1, 1))
         wsr, kept = torch.where(open_ & first, wsr, -1).topk(min(WIDTH, wsr.shape[1]), 1)
-        sets, rising = torch.where(wsr[..., None] < 0, 1, grown[rows, kept]), wsr[:, 0] > most
+        sets = torch.where(wsr[..., None] < 0, 1, grown[rows, kept])
+        rising = wsr[:, 0] > most
         best, most = torch.where(rising[:, None], sets[:, 0], best), torch.maximum(most, wsr[:, 0])
         sets = torch.where((wsr[:, 0] < FADED * most)[:, None, None], 1, sets)  # a full set cannot grow
         if (sets == 1).all():

@@ -16,7 +16,7 @@ def as_group(task: Task, found: RankedSolution) -> RankedSolution:
 
 
 class Apart(Composite):
-    """A stage on each member, where the group has nothing to choose together."""
+    """Runs a stage on each member, where the group has nothing to choose together."""
 
     heading = "for each member on its own"
 
@@ -25,7 +25,7 @@ class Apart(Composite):
 
 
 class Refit(Composite):
-    """A stage on each member, from the start, whose shared part stays."""
+    """Runs a stage on each member from the task's start, and keeps what the group shares as it is there."""
 
     def __call__(self, task: Task) -> RankedSolution:
         assert task.start is not None

@@ -19,7 +19,7 @@ from fimtorch.solvers.stages.stage import Stage
 
 @dataclass(frozen=True)
 class OwnDesign(Stage):
-    """A chunk at a time on this thread, since nothing is known of the code."""
+    """Calls a user's `design` on one chunk at a time, on this thread, since nothing is known of the code."""
 
     name = "design"
     engine: Engine
@@ -37,9 +37,8 @@ class OwnDesign(Stage):
         with torch.inference_mode(False), torch.enable_grad():
             problem = task.problem.double().map(lambda x: x.detach().clone())
             problem = problem.replace(groups=task.groups) if task.groups else problem
-            answer: Any = self.solver.design(
-                problem.map(torch.clone), task.scheme.name
-            )  # it may spoil this copy
+            spare = problem.map(torch.clone)  # the user's code may write to it
+            answer: Any = self.solver.design(spare, task.scheme.name)
             stepwise = isinstance(answer, Iterator)
             steps = [
                 [x.detach().clone() for x in as_design(problem, design)]
@@ -48,7 +47,8 @@ class OwnDesign(Stage):
         if not steps:
             raise InputError("design: yielded nothing, expected (W, theta, d)")
         count = torch.full_like(problem.keys, len(steps) * stepwise)
-        found = score_design(task, *task.realised(*task.allowed.check(*steps[-1])), count, count < 0)
+        converged = torch.zeros_like(count, dtype=torch.bool)
+        found = score_design(task, *task.realised(*task.allowed.check(*steps[-1])), count, converged)
         if not task.history:
             return found
         earlier = (

@@ -15,8 +15,9 @@ from fimtorch.model.solution import Solution
 
 
 def within_limits(task: Task) -> Task:
-    """A free shape starts within the slope limit, and a random one is made to keep it."""
-    allowed, start = task.allowed, task.start
+    """The task whose first shape keeps the slope limit. A random shape is also fixed there."""
+    allowed = task.allowed
+    start = task.start
     if allowed.slope is None:
         return task
     if task.scheme.shape != "free":
@@ -53,13 +54,13 @@ def ignoring_levels(task: Task) -> Task:
 
 
 def flattened(task: Task) -> Task:
-    """The shape so far, made one that the hardware can take, and fixed there."""
+    """The task whose shape is fixed at the hardware's nearest to the shape so far."""
     assert task.start is not None
     return task.with_fixed_shape(task.allowed.nearest_shape(task.start.d))
 
 
 def continued(task: Task) -> Task:
-    """From the design so far. A shape that is not free stays as it is there."""
+    """The task that goes on from the design so far. A shape that is not free stays as it is there."""
     assert task.start is not None
     return task if task.scheme.shape == "free" else task.with_fixed_shape(task.start.d)
 
@@ -81,13 +82,14 @@ def serving_users(task: Task) -> Task:
 def serving_everyone(task: Task) -> Task:
     """The sum rate of all receivers: a target, too, gets a beam and hears little of the others."""
     task = serving_users(task)
-    weights, users = task.problem.weights, task.problem.roles.is_user(task.problem.device)
+    weights = task.problem.weights
+    users = task.problem.roles.is_user(task.problem.device)
     typical = weights.amax((1, 2), keepdim=True)
     return task.changed(role=None, weights=torch.where(users, weights, torch.where(typical > 0, typical, 1)))
 
 
 def relaxed(task: Task) -> Task:
-    """Without bits and levels for what the scheme leaves free."""
+    """The task without bits and levels for what the scheme leaves free."""
     allowed = task.allowed
     free = {"phase_bits": allowed.rounds_phases, "shape_levels": allowed.rounds_shape}
     task = task.changed(hardware=replace(allowed.hardware, **{name: None for name, x in free.items() if x}))
@@ -104,12 +106,12 @@ def split_evenly(task: Task) -> Task:
 
 
 def references(task: Task) -> Task:
-    """One member of each group."""
+    """The task of one member of each group."""
     return ungrouped(task.unscored())[task.groups.reference :: task.groups.size]
 
 
 def each_member(task: Task) -> Task:
-    """On its own, with what the group shares fixed as it is in the start."""
+    """The task of each member on its own, with what the group shares fixed as it is in the start."""
     theta, d = task.allowed.start() if task.start is None else (task.start.theta, task.start.d)
     return (
         ungrouped(task).with_fixed_surface(theta, d)
@@ -126,7 +128,8 @@ def each_band(task: Task, shape: torch.Tensor | None = None) -> Task:
 
 def reference_band(task: Task) -> Task:
     """The subcarriers of one moment of each group."""
-    rows, groups = torch.arange(len(task.problem), device=task.problem.device), task.groups
+    groups = task.groups
+    rows = torch.arange(len(task.problem), device=task.problem.device)
     moment = rows % groups.size // groups.subcarriers
     return each_band(task)[rows[moment == groups.reference // groups.subcarriers]]
 
@@ -146,13 +149,13 @@ def cold(task: Task) -> Task:
 
 
 def per_antenna(task: Task) -> Task:
-    problem, antennas = task.problem, task.problem.user_antennas
-    task = replace(task, problem=problem.per_antenna(), truth=task.truth and task.truth.per_antenna())
+    antennas = task.problem.user_antennas
+    task = replace(task, problem=task.problem.per_antenna(), truth=task.truth and task.truth.per_antenna())
     return replace(within_limits(task), antennas=antennas)
 
 
 def rounded(task: Task) -> Task:
-    """The surface so far, made one that the hardware can take, and fixed there."""
+    """The task whose surface is fixed at the hardware's nearest to the surface so far."""
     assert task.start is not None
     allowed, theta, d = task.allowed, task.start.theta, task.start.d
     theta, d = (
@@ -171,6 +174,9 @@ def without_blocks(task: Task) -> Task:
 
 def warm(task: Task) -> Task:
     """The task with a silent design as its start, to plan a stage whose real start comes from another."""
-    problem, none = task.problem, torch.zeros_like(task.problem.keys)
-    W, rates = 0 * problem.channel.direct[:, 0], 0 * problem.weights
-    return replace(task, start=Solution(W, *task.allowed.start(), rates.sum((1, 2)), rates, none, none > 0))
+    problem = task.problem
+    W = torch.zeros_like(problem.channel.direct[:, 0])
+    rates = torch.zeros_like(problem.weights)
+    iterations = torch.zeros_like(problem.keys)
+    start = Solution(W, *task.allowed.start(), rates.sum((1, 2)), rates, iterations, iterations.bool())
+    return replace(task, start=start)

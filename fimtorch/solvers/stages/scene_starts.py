@@ -11,7 +11,7 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.model.objectives import ProportionalFair
 from fimtorch.model.tensors import abs2
 from fimtorch.solvers.stages import restatements
-from fimtorch.solvers.stages.stage import Doubt
+from fimtorch.solvers.stages.stage import RetryCondition
 
 QUIETER = 100.0  # the noise is divided by this, so that more streams pay
 WEAK_STREAM = 0.01  # of the strongest stream's power
@@ -42,7 +42,7 @@ def quieter(task: Task) -> Task:
     return restatements.serving_users(task).changed(noise=task.problem.noise / QUIETER)
 
 
-def streams_off(useful_rate: float) -> Doubt:
+def streams_off(useful_rate: float) -> RetryCondition:
     """The drops in which a user has fewer streams than antennas, and the best user has this rate."""
 
     def test(task: Task, found: RankedSolution) -> Bool[Tensor, " B"]:
@@ -56,4 +56,4 @@ def streams_off(useful_rate: float) -> Doubt:
         useful = problem.rates(found.W, found.theta, found.d).amax((1, 2)) > useful_rate
         return task.groups.largest((lacking & useful).double()) > 0
 
-    return Doubt("for drops that leave a stream off", test)
+    return RetryCondition("for drops that leave a stream off", test)

@@ -23,7 +23,7 @@ AT_LIMIT = 1 - 1e-3  # of a budget, or of the largest amplitude
 
 
 class _Simpler(Composite):
-    """Its stages have another kind of task than the plan has."""
+    """A stage that runs its parts on a simpler problem than the scene."""
 
     def restate(self, task: Task) -> Task:
         raise NotImplementedError
@@ -68,13 +68,12 @@ def with_phase_shifters(task: Task) -> Task:
 
 def _at_typical_gain(scene: Scene, task: Task) -> tuple[dict[str, Tensor], Tensor]:
     """The links with each amplifier's gain under beams in all directions, and the noise that it adds."""
-    layout, arrays = scene.layout, scene.channel.arrays()
+    layout = scene.layout
+    arrays = scene.channel.arrays()
     if not layout.amplifiers:
         return arrays, scene.noise
-    routes, even = (
-        scene.channel.routes(),
-        scene.power / layout.by_station(scene.power.new_ones(scene.sizes["M"])),
-    )
+    routes = scene.channel.routes()
+    even = scene.power / layout.by_station(scene.power.new_ones(scene.sizes["M"]))
     sent = torch.diag_embed(layout.by_antenna(even).sqrt()).to(scene.theta0)
     theta = routes.amplify(scene.theta0, sent, task.groups.largest)[0]
     for name, x in arrays.items():
@@ -104,21 +103,22 @@ class Enveloped(Composite):
     """Gives a stage's value its gradient in the scene's arrays, where the envelope theorem gives one."""
 
     def __call__(self, task: Task) -> RankedSolution:
-        found, scene = backed_off(task, self.stages[0](task)), cast("Scene", task.actual)
+        found = backed_off(task, self.stages[0](task))
+        scene = cast("Scene", task.actual)
         smooth = scene.objective.rule in ("weighted", "smooth") and not scene.constraints
         if not (smooth and torch.is_grad_enabled() and any(x.requires_grad for x in scene.arrays().values())):
             return found
 
         # Every budget that binds goes on binding, so that its multiplier enters the gradient.
-        scene, layout = scene.double(), scene.layout
+        scene = scene.double()
         power = floor(task.groups.pool(scene.power))
-        W = layout.scaled(found.W, power / power.detach())
+        W = scene.layout.scaled(found.W, power / power.detach())
 
         def held(surface: Aperture, setting: Tensor, arriving: Tensor) -> Tensor:
             sent = abs2(setting) * arriving
-            spent, can_rise = (
-                sent.sum(1, True),
-                abs2(surface.response.nearest(2 * setting, surface.elements)) * AT_LIMIT > abs2(setting),
+            spent = sent.sum(1, True)
+            can_rise = abs2(surface.response.nearest(2 * setting, surface.elements)) * AT_LIMIT > abs2(
+                setting
             )
             change = (spent - spent.detach()) / floor(2 * (sent * can_rise).sum(1, True)).detach()
             return setting * (1 - change * (can_rise & (spent > AT_LIMIT * surface.response.power)))

@@ -21,7 +21,8 @@ MULTICAST_STEPS = 12
 
 def widened(task: Task) -> Task:
     """The task in which every stream has a receiver."""
-    problem, posterior = task.problem, task.posterior
+    problem = task.problem
+    posterior = task.posterior
     if posterior is not None:
         count = problem.extra_streams * problem.user_antennas
         spreads, centres = (
@@ -94,14 +95,17 @@ class WithSilentReceivers(Composite):
 class SplitOff(Stage):
     """Gives the common streams that share of the start's power. No gradient wakes a silent stream."""
 
-    engine, has_stop_rule = Engine("torch", "there are no kernels for this choice"), False
+    engine = Engine("torch", "there are no kernels for this choice")
+    has_stop_rule = False
     share: float
 
     def __post_init__(self) -> None:
         vars(self)["name"] = f"give the common streams {self.share:.0%} of the power"
 
     def __call__(self, task: Task) -> RankedSolution:
-        problem, found, antennas = task.problem.double().per_antenna(), task.start, task.problem.user_antennas
+        problem = task.problem.double().per_antenna()
+        antennas = task.problem.user_antennas
+        found = task.start
         assert found is not None
         rows = served(problem.channel(found.theta, found.d).flatten(2, 3))
         rows = rows * (floor(abs2(rows).sum(3)).rsqrt() * (problem.weights > 0))[..., None]
@@ -128,7 +132,8 @@ class SplitOff(Stage):
 class WakeProbes(Stage):
     """Gives the last `count` streams of each base station random beams, with that share of its power."""
 
-    engine, has_stop_rule = SplitOff.engine, False
+    engine = SplitOff.engine
+    has_stop_rule = False
     share: float
     count: int
 
@@ -136,7 +141,8 @@ class WakeProbes(Stage):
         vars(self)["name"] = f"give the probing streams {self.share:.0%} of the power"
 
     def __call__(self, task: Task) -> RankedSolution:
-        found, count = task.start, self.count * task.problem.user_antennas
+        count = self.count * task.problem.user_antennas
+        found = task.start
         assert found is not None
         _, cells, _, antennas = found.W.shape
         probes = draws.complex_normal(task.problem.keys, self.name, cells, count, antennas).to(found.W)

@@ -17,7 +17,7 @@ from fimtorch.solvers.engines import Engine
 Restate = Callable[[Task], Task]
 
 
-class Doubt(NamedTuple):
+class RetryCondition(NamedTuple):
     """Which drops get a second try, given their first answer."""
 
     text: str  # for the printed plan
@@ -31,6 +31,8 @@ def under(heading: str, *stages: "Stage") -> list[str]:
 
 
 class Stage:
+    """One part of a plan. Called with a task, it returns an answer for every drop."""
+
     name: str
     engine: Engine
     has_stop_rule = True  # if not, it passes on the verdict of the stage before
@@ -91,7 +93,8 @@ class Chain(Composite):
                 found = stage(task if is_last else task.unscored())
             if earlier and not stage.has_stop_rule:
                 found = replace(found, converged=earlier[-1].converged, stop=earlier[-1].stop)
-            earlier, task = [*earlier, found], replace(task, start=found)
+            earlier.append(found)
+            task = replace(task, start=found)
         return found.after(*earlier[:-1])
 
 
@@ -122,7 +125,7 @@ class Retry(Composite):
     With no second stage, those drops have ended at the iteration limit.
     """
 
-    def __init__(self, first: Stage, doubt: Doubt, second: Stage | None) -> None:
+    def __init__(self, first: Stage, doubt: RetryCondition, second: Stage | None) -> None:
         super().__init__(first, *filter(None, [second]))
         self.doubt = doubt
 
@@ -144,7 +147,8 @@ class Retry(Composite):
         wins = new.beats(old).nonzero()[:, 0]
         best = old.updated(wins, new[wins])
         cut = (old.stop == Stop.ITERATION_LIMIT) | (new.stop == Stop.ITERATION_LIMIT)
-        stop, converged = best.stop.masked_fill(cut, Stop.ITERATION_LIMIT), best.converged & ~cut
+        stop = best.stop.masked_fill(cut, Stop.ITERATION_LIMIT)
+        converged = best.converged & ~cut
         best = replace(best, iterations=old.iterations + new.iterations, stop=stop, converged=converged)
         if old.history is not None and best.history is not None:  # the gain shows when the second try ends
             steps = torch.arange(int(best.iterations.max()) + 1, device=drops.device)

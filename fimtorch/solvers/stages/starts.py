@@ -54,7 +54,8 @@ class RandomStarts(Composite):
         return _from_random_design(task, keys)
 
     def __call__(self, task: Task) -> RankedSolution:
-        drops, best = len(task.problem), None
+        drops = len(task.problem)
+        best = None
         keys = draws.subkeys(task.problem.keys, self.stream, self.count).T
         for some in keys.split(max(1, ROWS_AT_ONCE // drops)):
             copies = task[torch.arange(drops, device=keys.device).repeat(len(some))]
@@ -78,8 +79,12 @@ class RandomPlacements(RandomStarts):
 
 @torch.no_grad()
 def _from_random_design(task: Task, keys: Int[Tensor, " B"]) -> Task:
-    """A group's members have one key, and so get one surface. Uneven powers favour different users."""
-    allowed, problem = task.allowed, task.problem.double()
+    """Return the task with a random start, whose uneven powers favour different users.
+
+    A group's members have one key, and so get one surface.
+    """
+    allowed = task.allowed
+    problem = task.problem.double()
     theta, d = allowed.start()
     d = d if task.shape is None or allowed.scheme.shape == "random" else allowed.clip(task.shape.to(d))
     if allowed.scheme.phases == "free":

@@ -28,7 +28,8 @@ class Streams(Composite):
 
     def __call__(self, task: Task) -> RankedSolution:
         with torch.no_grad():
-            found, actual = self.stage(task), task.actual.double()
+            found = self.stage(task)
+            actual = task.actual.double()
         tracked = torch.is_grad_enabled() and any(x.requires_grad for x in actual.arrays().values())
         if self.stage.engine.name == "compiled" and not tracked:  # the kernel gives each stream's part
             return replace(found, rates=found.rates.unflatten(2, (-1, actual.user_antennas)).sum(3))
