@@ -1,4 +1,5 @@
 import gc
+from collections import defaultdict
 
 import pytest
 import torch
@@ -10,13 +11,19 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a sweep, the first case that is not marked slow stays quick."""
-    begun = set()
+    """A sweep's quick cases are those that its marker names, or else the first. The others become slow."""
+    sweeps = defaultdict(list)
     for item in items:
         if item.get_closest_marker("sweep") and not item.get_closest_marker("slow"):
-            if item.function in begun:
-                item.add_marker("slow")
-            begun.add(item.function)
+            sweeps[item.function].append(item)
+    for cases in sweeps.values():
+        names = cases[0].get_closest_marker("sweep").args
+        quick = [case for case in cases if case.callspec.id in names] if names else cases[:1]
+        if len(quick) < len(names) < len(cases):
+            raise pytest.UsageError(f"{cases[0].originalname}: not all of {names} are cases of this sweep")
+        for case in cases:
+            if case not in quick:
+                case.add_marker("slow")
 
 
 @pytest.fixture(autouse=True)

@@ -128,10 +128,17 @@ TOGETHER = sorted({*range(FIRST, FIRST + COUNT * 2 // 3), 21})  # 21: flat wins 
 
 @pytest.mark.slow
 def test_most_combinations_are_solved_rather_than_refused():
-    solved = [x[0] for x in map(together, range(20)) if not refusal_of(*x)]
+    def is_planned(truth, error, robust, solver, scheme):
+        try:
+            solver.plan(error.estimate(truth), scheme, truth=truth, robust=robust)
+        except InputError:
+            return False
+        return True
+
+    solved = [x[0] for x in map(together, range(20)) if is_planned(*x)]
     assert sum(bool(x.groups) for x in solved) >= 10
     assert sum(x.user_antennas > 1 for x in solved) >= 5
-    assert sum(not refusal_of(x[0], *x[2:]) for x in map(combination, range(30))) >= 20
+    assert sum(is_planned(x[0], *x[2:]) for x in map(combination, range(30))) >= 20
 
 
 @pytest.mark.parametrize("seed", TOGETHER)

@@ -83,7 +83,15 @@ CASES = {
 
 @both_solvers
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.sweep
+@pytest.mark.sweep(
+    "matrices-bcd",
+    "warm start-bcd",
+    "more users than antennas-joint",
+    "high SNR-joint",
+    "transmitters-joint",
+    "estimate-joint",
+    "discrete-joint",
+)
 def test_every_kind_of_call_takes_the_same_steps(make, name):
     assert_same_steps(make, **CASES[name](small()))
 

@@ -158,7 +158,7 @@ def test_a_transmitter_is_solved_as_the_surface_that_its_links_describe(solver):
     "change",
     [{"groups": 2, "constraints": [fimtorch.MinRate(2)]}, {"hardware": Hardware(2, 3)}, {"groups": 2}],
 )
-@pytest.mark.sweep
+@pytest.mark.sweep("change1", "change2")
 def test_the_printed_plan_has_a_line_for_every_stage_that_may_run(change):
     plan = Joint().plan(small().replace(**change))
     lines = [line.strip() for line in str(plan).splitlines() if not line.endswith(":")]

@@ -39,10 +39,10 @@ def amplitude(solution):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.sweep
-def test_each_kind_of_scene_keeps_its_limits_and_gains_by_moving(name):
-    scene = FAMILIES[name]
-    free, rigid = Joint()(scene), Joint()(scene, "rigid")
+@pytest.mark.parametrize("iterations", [12, pytest.param(500, marks=pytest.mark.slow)])
+def test_each_kind_of_scene_keeps_its_limits_and_gains_by_moving(name, iterations):
+    scene, solver = FAMILIES[name], Joint(max_iterations=iterations)
+    free, rigid = solver(scene), solver(scene, "rigid")
     assert_true(scene, free)
     assert_true(scene, rigid)
     assert not rigid.d.any()
