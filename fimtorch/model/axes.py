@@ -49,7 +49,8 @@ PER_ANTENNA = ("direct", "hr", "out_gain", "tx_gain", "sounded")  # in a file, w
 PER_USER = ("out_azimuth", "out_elevation", "tx_azimuth", "tx_elevation")  # its antennas share these
 MAX_DROP_ENTRIES = 2 * 10**8
 MAX_RANGE = 1000.0  # of d_max, in wavelengths
-SPACING, SPACING_RANGE = 0.5, (0.01, 100.0)  # between neighbouring elements, in wavelengths
+SPACING = 0.5  # between neighbouring elements, in wavelengths
+SPACING_RANGE = (0.01, 100.0)
 
 
 def match_axes(shapes: Mapping[str, Sequence[int]], known: Mapping[str, int] | None = None) -> dict[str, int]:
@@ -85,7 +86,7 @@ def check_drop_size(sizes: Mapping[str, int]) -> None:
 
 
 def require(name: str, values: Tensor, good: Bool[Tensor, "..."], expected: str) -> None:
-    """Name the first entry of `values` where `good` fails."""
+    """Raise an `InputError` that names the first entry of `values` where `good` is false."""
     if not good.all():
         index = torch.nonzero(~good)[0].tolist()
         place = f" at index {index}" if values.numel() > 1 else ""

@@ -47,30 +47,30 @@ class Block:
     high: float | Tensor = math.inf
 
     def read(self, array: Tensor) -> Values:
-        """This block's variables in its `part` of a design. It gives the start."""
+        """Return this block's variables from its `part` of a design. They are the solver's start."""
         raise NotImplementedError(f"{type(self).__name__} needs a method read(theta)")
 
     def write(self, x: Values, array: Tensor) -> Tensor:
-        """That array with this block's variables set to x, and all else kept. It is differentiable."""
+        """Return `array` with this block's variables set to x and all else kept, differentiably."""
         raise NotImplementedError(f"{type(self).__name__} needs a method write(x, theta)")
 
     def project(self, x: Values) -> Values:
-        """The nearest allowed values."""
+        """Return the allowed values nearest to x."""
         return x.clamp(self.low, self.high)  # type: ignore[arg-type]
 
     def gradient(self, x: Values, at: Sensitivity) -> Values:
-        """Of the score. By default, autograd differentiates `write`."""
+        """Return the gradient of the score in x. By default, autograd differentiates `write`."""
         with torch.inference_mode(False), torch.enable_grad():
             leaf, at = x.detach().clone().requires_grad_(), at.map(torch.clone)
             linearised = (at.term / at.theta * self.write(leaf, at.theta)).real
             return torch.autograd.grad(linearised.sum(), leaf)[0]
 
     def step_scale(self, at: Sensitivity) -> Values:
-        """An estimate of 1 / curvature. The default suits a variable whose unit is like a radian."""
+        """Estimate 1 / curvature in each variable. The default suits one whose unit is like a radian."""
         return at.phase_scale
 
     def may_move(self, x: Values, gradient: Values, at: Sensitivity) -> Tensor | float:
-        """0 where a bound holds a variable, and else 1."""
+        """Return 0 for each variable that the gradient pushes against its bound, and 1 for the others."""
         return ((x < self.high) | (gradient < 0)) & ((x > self.low) | (gradient > 0))
 
     def jump(self, x: Values, jumps: Jumps) -> Values | None:
@@ -95,7 +95,7 @@ def with_further_variables(
     source: Complex[Tensor, "*S"],
     rounded: bool = False,
 ) -> Complex[Tensor, "*S"]:
-    """Phases of modulus 1, with each block's variables as they are in `source`, within their bounds."""
+    """Return the unit-modulus `phases` with each block's variables copied from `source`, within bounds."""
     for block in blocks:
         x = block.project(block.read(source))
         phases = block.write(block.rounded(x) if rounded else x, phases) * (phases != 0)

@@ -9,11 +9,15 @@ from pathlib import Path
 from fimtorch.errors import InputError
 
 COMPLEX_BYTES = 16
-_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
 def _cgroup_limits() -> Iterator[Path]:
-    """The files that may hold one. A batch job's own group, and each group above it, can set a limit."""
+    """Yield the cgroup files that may hold a memory limit.
+
+    A batch job's own group, and each group above it, can set one.
+    """
     lines = ["0::/", "0:memory:/"]
     with suppress(OSError):
         lines += _OWN_CGROUPS.read_text(encoding="utf-8").splitlines()
@@ -28,7 +32,7 @@ def _cgroup_limits() -> Iterator[Path]:
 
 @functools.cache
 def capacity() -> int:
-    """The bytes that this machine, container or batch job has. Windows does not say."""
+    """Return the memory of this machine, container or batch job in bytes. Windows reports no limit."""
     limits = [2**62]
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

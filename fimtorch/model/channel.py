@@ -60,9 +60,9 @@ class Channel(nn.Module):
     transmits = False  # whether the elements are the base stations' own antennas
     uncertain: tuple[str, ...] = ()  # the arrays that `csi_error` disturbs beside `direct` and the angles
     blocks: tuple[Block, ...] = ()  # further variables of the elements' coefficients, which `joint` chooses
-    derived: tuple[str, ...] = ()  # the arrays that it fills in itself
+    derived: tuple[str, ...] = ()  # the arrays that the channel fills in itself
     has_spacing = False  # whether a setting `spacing` is ours, and so in wavelengths
-    scene_layout: Any = None  # the apertures, if it is the channel of a scene
+    scene_layout: Any = None  # the apertures, if this is the channel of a scene
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__()
@@ -83,8 +83,9 @@ class Channel(nn.Module):
         if self.has_spacing and "spacing" in settings:
             check_number("spacing", settings["spacing"], *SPACING_RANGE)
             settings = {name: x for name, x in settings.items() if (name, x) != ("spacing", SPACING)}
-        self.sizes = self._measure(arrays, settings)
-        self.settings, self._names = settings, tuple(arrays)
+        self.sizes = self._checked_sizes(arrays, settings)
+        self.settings = settings
+        self._names = tuple(arrays)
         vars(self).update({"d_max": 0.0, "movable": None} | settings)
         self.d_max = float(self.d_max)
         real = torch.float32 if arrays["direct"].dtype in (torch.float32, torch.complex64) else torch.float64
@@ -112,7 +113,8 @@ class Channel(nn.Module):
         check_integer("nz", nz, 1, LIMITS["N"] // ny)
         return {"N": ny * nz}
 
-    def _measure(self, arrays: dict[str, Tensor], settings: dict[str, Any]) -> dict[str, int]:
+    def _checked_sizes(self, arrays: dict[str, Tensor], settings: dict[str, Any]) -> dict[str, int]:
+        """Validate the arrays' shapes and the settings, and return the length of each axis."""
         known = self._complete(arrays, settings)
         check_number("d_max", settings.get("d_max", 0), 0, MAX_RANGE)
         try:
@@ -147,7 +149,7 @@ class Channel(nn.Module):
     def __call__(
         self, theta: Shaped[TensorLike, "B N"], d: Shaped[TensorLike, "B N"] | None = None
     ) -> Complex[Tensor, "B L L K M"]:
-        """`forward`, of tensors or NumPy arrays. The surface is flat if `d` is omitted."""
+        """Call `forward` on tensors or NumPy arrays. The surface is flat if `d` is omitted."""
         channel = super().__call__(*self.as_surface(theta, d))
         if channel.shape[1:] != self.direct.shape[1:]:
             found, expected = list(channel.shape), list(self.direct.shape)
@@ -157,6 +159,7 @@ class Channel(nn.Module):
     def as_surface(
         self, theta: Shaped[TensorLike, "B N"], d: Shaped[TensorLike, "B N"] | None
     ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
+        """Return theta and d as tensors in the channel's precision, on its device. A missing d is flat."""
         phases = as_tensor("theta", theta).to(self.direct)
         return phases, torch.zeros_like(phases.real) if d is None else as_tensor("d", d).to(phases.real)
 
@@ -165,9 +168,13 @@ class Channel(nn.Module):
 
     @property
     def layout(self) -> Any:
-        """Where the stations' antennas are. It holds no drop's arrays."""
-        ny, nz = (self.settings["ny"], self.settings.get("nz", 1)) if self.transmits else (self.sizes["M"], 1)
-        spacing = self.element_spacing if self.transmits else SPACING
+        """The geometry of the stations' antennas, or a scene's layout. It holds no per-drop arrays."""
+        if self.transmits:
+            ny, nz = self.settings["ny"], self.settings.get("nz", 1)
+            spacing = self.element_spacing
+        else:
+            ny, nz = self.sizes["M"], 1
+            spacing = SPACING
         return self.scene_layout or Stations(self.sizes["L"], ny, nz, spacing, self.transmits)
 
     def direct_gain(self) -> Float[Tensor, "B L L K"]:
@@ -177,12 +184,12 @@ class Channel(nn.Module):
     def absorb_phases(
         self, W: Complex[Tensor, "B L K M"], theta: Complex[Tensor, "B N"]
     ) -> tuple[Complex[Tensor, "B L K M"], Complex[Tensor, "B N"]]:
-        """The same design, with W doing what the hardware has no phase shifters for."""
+        """Return an equivalent (W, theta), in which W applies any phases that the hardware cannot."""
         return W, theta
 
     @classmethod
     def arguments_from(cls, other: "Channel") -> dict[str, Any]:
-        """What builds a channel of this class on the arrays and settings of another."""
+        """Return the arguments that build a channel of this class from the arrays and settings of `other`."""
         if other.transmits != cls.transmits:
             base = "TransmitChannel" if other.transmits else "Channel that reflects"
             raise InputError(f"found {cls.__name__}, expected a {base} for these drops")
@@ -202,32 +209,33 @@ class Channel(nn.Module):
 
     @property
     def sides(self) -> list[str]:
-        """The prefixes of the arrays of the paths that meet the elements."""
+        """The prefixes (`in`, `out` or `tx`) of the path arrays that this channel has at its elements."""
         parts = ("gain", "azimuth", "elevation")
         return [side for side in ("in", "out", "tx") if all(f"{side}_{x}" in self._names for x in parts)]
 
     @property
     def can_morph(self) -> bool:
-        """Whether the channel says how it changes with the shape."""
+        """Whether the channel depends on the displacements d, which it does if it has a `d_max`."""
         return "d_max" in self.settings
 
     @property
     def is_path_sum(self) -> bool:
-        """Whether `links` tells all that `forward` does."""
-        return self._keeps(PathSum, "forward", "coefficient")
+        """Whether `links` describes the channel fully, so that the solvers need not call `forward`."""
+        return self._inherits(PathSum, "forward", "coefficient")
 
-    def _keeps(self, base: type, *names: str) -> bool:
+    def _inherits(self, base: type, *names: str) -> bool:
+        """Whether the channel has no forward hooks, and inherits `__call__` and these methods from `base`."""
         hooked = self._forward_hooks or self._forward_pre_hooks
         return not hooked and not overridden(self, base, "__call__", *names)
 
     @property
     def grid(self) -> tuple[int, int]:
-        """(ny, nz). A matrix channel's elements count as one row."""
+        """The surface's size (ny, nz). A matrix channel's elements count as one row."""
         return self.settings.get("ny", self.sizes["N"]), self.settings.get("nz", 1)
 
     @property
     def element_spacing(self) -> float:
-        """Between neighbours, in wavelengths."""
+        """The distance between neighbouring elements, in wavelengths."""
         return self.settings.get("spacing", SPACING) if self.has_spacing else SPACING
 
     @property
@@ -236,7 +244,7 @@ class Channel(nn.Module):
         return {"P": 1, "Q": self.sizes["M"], "FED": 0} | self.sizes
 
     def arrays(self) -> dict[str, Tensor]:
-        """The arrays, under their names in a case file."""
+        """Return the channel's arrays, under their names in a case file."""
         stored = self._buffers | self._parameters  # a module's own search for an attribute is slow
         return {
             name: x if (x := stored.get(name)) is not None else getattr(self, name) for name in self._names
@@ -260,7 +268,8 @@ class Channel(nn.Module):
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """A copy with `function` applied to each array, along with its counterparts in `others`."""
-        old, counterparts = self.arrays(), [x.arrays() for x in others]
+        old = self.arrays()
+        counterparts = [x.arrays() for x in others]
         new = {name: function(x, *(own[name] for own in counterparts)) for name, x in old.items()}
         drops = len(new["direct"]) if new["direct"].ndim else 0
         alike = all(
@@ -293,7 +302,7 @@ class PathSum(Channel):
     """A channel that is a sum of plane waves, whose derivatives the solvers know in closed form."""
 
     def links(self) -> Links:
-        """The paths' responses on the flat surface."""
+        """Return each path's response at each element of the flat surface."""
         raise NotImplementedError
 
     def forward(
@@ -306,7 +315,10 @@ class PathSum(Channel):
         return self._reflect(theta, d)
 
     def coefficient(self, theta: Complex[Tensor, "B N"]) -> Complex[Tensor, "B N"]:
-        """What elements that are set to `theta`, of modulus 1, really reflect with. Override it."""
+        """Return the actual reflection coefficients of elements set to `theta`, which has modulus 1.
+
+        Override it to model imperfect elements.
+        """
         return theta
 
     def _reflect(self, coefficients: Tensor, d: Tensor | None) -> Complex[Tensor, "B L L K M"]:
@@ -315,11 +327,12 @@ class PathSum(Channel):
     def matrices(
         self, d: Shaped[TensorLike, "B N"] | None = None
     ) -> tuple[Complex[Tensor, "B L N M"], Complex[Tensor, "B L K N"]]:
-        """G and hr at the displacements `d`, in wavelengths; flat if omitted."""
+        """Return the matrices G and hr at the displacements `d`, in wavelengths; flat if omitted."""
         links = self._at(None if d is None else as_tensor("d", d).to(self.direct.real))
         return links.incoming.mT @ links.array, links.merged.unflatten(1, (self.sizes["L"], -1))
 
     def _at(self, d: Tensor | None) -> Links:
+        """Return the links at the displacements d; the flat ones if d is None or the surface is rigid."""
         return self.links().displaced(d) if d is not None and self.can_morph else self.links()
 
 
@@ -418,12 +431,13 @@ class MatrixChannel(PathSum):
 
     def links(self) -> Links:
         B, L, _, K, M = self.direct.shape
-        G, hr = (
-            (self.G, self.hr)
-            if self.has_surface
-            else (self.direct.new_zeros(B, L, 1, M), self.direct.new_zeros(B, L, K, 1))
-        )
-        outgoing, incoming = hr.flatten(1, 2)[:, :, None], G.mT.contiguous()
+        if self.has_surface:
+            G, hr = self.G, self.hr
+        else:
+            G = self.direct.new_zeros(B, L, 1, M)
+            hr = self.direct.new_zeros(B, L, K, 1)
+        outgoing = hr.flatten(1, 2)[:, :, None]
+        incoming = G.mT.contiguous()
         eye = torch.eye(M, dtype=G.dtype, device=G.device)
         return Links(
             direct=self.direct.flatten(2, 3),

@@ -28,12 +28,15 @@ def worker_count(device: torch.device) -> int:
 
 
 def drops_within_memory(entries: int, device: torch.device) -> int:
-    """How many drops of this size a chunk holds."""
+    """Return how many drops of `entries` complex numbers each fit in one chunk."""
     return max(1, CHUNK_ENTRIES.get(device.type, CHUNK_ENTRIES["cpu"]) // entries)
 
 
 def split(drops: int, most: int, group: int = 1) -> list[slice]:
-    """Equal chunks of whole groups and about `most` drops: one, or an even number so that no worker idles."""
+    """Split the drops into equal chunks of whole groups, with about `most` drops each.
+
+    There is one chunk, or an even number so that no worker idles.
+    """
     most = max(most - most % group, group)
     count = 1 if drops <= most else 2 * math.ceil(drops / (2 * most))
     size = group * math.ceil(drops / (count * group))
@@ -41,7 +44,10 @@ def split(drops: int, most: int, group: int = 1) -> list[slice]:
 
 
 def results(futures: Sequence[Future[Result]]) -> list[Result]:
-    """On Windows, Ctrl-C does not interrupt a wait that has no timeout."""
+    """Wait for the futures and return their results.
+
+    It polls, because on Windows Ctrl-C does not interrupt a wait that has no timeout.
+    """
     for future in futures:
         while not wait([future], WAKE_SECONDS).done:
             pass
@@ -50,12 +56,13 @@ def results(futures: Sequence[Future[Result]]) -> list[Result]:
 
 
 def map_chunks(function: Callable[[Item], Result], chunks: Sequence[Item], workers: int) -> list[Result]:
-    """`function` of each chunk, in order.
+    """Apply `function` to each chunk on up to `workers` threads, and return the results in order.
 
     Most operations on a chunk are too small for torch to split among threads, so one thread per
     chunk uses the cores better.
     """
-    workers, threads = min(workers, len(chunks)), torch.get_num_threads()
+    workers = min(workers, len(chunks))
+    threads = torch.get_num_threads()
     if workers == 1:
         return [function(chunk) for chunk in chunks]
 

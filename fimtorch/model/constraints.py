@@ -31,15 +31,15 @@ class Constraint:
     needs: ClassVar[Role | None] = None  # a receiver without which it has no meaning
 
     def slack(self, x: Reception) -> Float[Tensor, "B ..."]:
-        """Any number of entries per drop, in any unit. It is met where all are at least 0."""
+        """Return any number of entries per drop, in any unit. The constraint is met if none is negative."""
         raise NotImplementedError(f"{type(self).__name__} needs a method slack(x)")
 
     def derived_data(self, problem: Any) -> dict[str, Tensor]:
-        """See `Objective.derived_data`."""
+        """Return the arrays that the constraint derives from the channel, and later reads in `x.data`."""
         return {}
 
     def probing_streams(self, problem: Any) -> int:
-        """See `Objective.probing_streams`."""
+        """Return how many extra streams without data each base station needs for this constraint."""
         return 0
 
     def least_rates(self, x: Reception) -> Float[Tensor, "B L K"] | None:
@@ -65,7 +65,7 @@ class MinRate(Constraint):
         check_number("constraints.min_rate", self.rate, 0, 100)
 
     def slack(self, x: Reception) -> Float[Tensor, "B U"]:
-        """A logarithm, so that a user who gets next to nothing still pulls at the design."""
+        """Return log(rate / floor). The logarithm keeps a gradient for a user who gets next to nothing."""
         if self.rate == 0:
             return torch.full_like(x.weights, UNASKED).flatten(1)
         return torch.where(x.weights > 0, floor(x.rates).log() - math.log(self.rate), UNASKED).flatten(1)
@@ -82,7 +82,8 @@ class MinTargetSnr(Constraint):
         >>> sensed = problem.replace(role=["user", "target"], constraints=[fimtorch.MinTargetSnr(15)])
     """
 
-    needs, setting = Role.TARGET, "constraints.min_target_snr_db"
+    needs = Role.TARGET
+    setting = "constraints.min_target_snr_db"
     db: float
 
     def __post_init__(self) -> None:
@@ -110,7 +111,7 @@ class AntennaPower(Constraint):
 
 
 def slack_of(constraints: Sequence[Constraint], x: Reception) -> Float[Tensor, "B C"]:
-    """All their entries, side by side."""
+    """Return the slack entries of all the constraints, side by side."""
     columns = [x.d[:, :0]]
     for constraint in constraints:
         slack = constraint.slack(x)
@@ -126,6 +127,7 @@ def slack_of(constraints: Sequence[Constraint], x: Reception) -> Float[Tensor, "
 
 
 def are_met(constraints: Sequence[Constraint], x: Reception) -> Bool[Tensor, " B"]:
+    """Return whether each drop meets all the constraints."""
     return (slack_of(constraints, x) >= 0).all(1)
 
 

@@ -22,7 +22,7 @@ LEAST_INFORMATION = 1e-20  # per rad²; less is what rounding leaves of none
 
 @dataclass(frozen=True, kw_only=True)
 class Echo:
-    """What the objective and the constraint share. `Crb` explains the settings."""
+    """The echo model that the objective `Crb` and the constraint `MaxCrb` share. `Crb` has the settings."""
 
     setting = "objective=crb"
 
@@ -36,7 +36,10 @@ class Echo:
         check_integer("station", self.station, 0)
 
     def probing_streams(self, problem: Problem) -> int:
-        """Each target in `data` but the first gets a stream, so that the users do not limit the rank of R."""
+        """Return how many more streams are needed so that the users do not limit the covariance's rank.
+
+        Each target in `data` but the first gets a stream.
+        """
         azimuth = problem.data.get(AZIMUTH)
         if azimuth is None or azimuth.ndim != 2:
             return 0
@@ -62,9 +65,11 @@ class Echo:
             self._check_line_of_sight(problem)
 
     def _check_line_of_sight(self, problem: Problem) -> None:
-        """The echo passes no reflecting surface."""
+        """Refuse or warn of targets beside a reflecting surface, since the modelled echo passes none."""
         targets = problem.roles.having(Role.TARGET)
-        direct = problem.channel(0 * problem.theta0)[:, 0 if problem.channel.scene_layout else self.station]
+        direct = problem.channel(torch.zeros_like(problem.theta0))[
+            :, 0 if problem.channel.scene_layout else self.station
+        ]
         heard = abs2(direct).reshape(len(problem), problem.weights[0].numel(), -1).sum((0, 2))
         if (heard[targets] == 0).any():
             raise InputError(
@@ -78,9 +83,10 @@ class Echo:
             )
 
     def derived_data(self, problem: Problem) -> dict[str, Tensor]:
-        """Unless the problem has the directions, they are those of each target's strongest path."""
+        """Return the direction of each target's strongest path, unless the problem's data has directions."""
         check_integer(f"{self.setting}: station", self.station, 0, problem.power.shape[1] - 1)
-        targets, paths = problem.roles.having(Role.TARGET), problem.channel.arrays()
+        targets = problem.roles.having(Role.TARGET)
+        paths = problem.channel.arrays()
         if AZIMUTH in problem.data:
             _check_shapes(problem, problem.data[AZIMUTH][0].numel())
             return {}
@@ -100,7 +106,7 @@ class Echo:
         return {f"{name}{self.station}": x.gather(2, strongest)[..., 0] for name, x in directions.items()}
 
     def information(self, x: Reception) -> Float[Tensor, "B targets"]:
-        """1 / CRB of each target's azimuth, per rad², with the echo's gain unknown."""
+        """Return the Fisher information 1 / CRB of each target's azimuth, per rad², with the gain unknown."""
 
         def read(name: str, default: float) -> Tensor:
             found = x.data.get(
@@ -110,7 +116,7 @@ class Echo:
 
         across, up = torch.broadcast_tensors(read(AZIMUTH, 0), read(ELEVATION, 0))
         way = torch.stack([across.cos() * up.cos(), across.sin() * up.cos(), up.sin()], 2)
-        turn = torch.stack([-way[..., 1], way[..., 0], 0 * up], 2)
+        turn = torch.stack([-way[..., 1], way[..., 0], torch.zeros_like(up)], 2)
         positions, streams = x.layout.station_array(self.station, x.W, x.d)
         # About the array's centre, the response a is orthogonal to its derivative j·rate·a.
         arms = math.tau * x.layout.departure_sign * (positions - positions.mean(1, keepdim=True)).mT
@@ -123,7 +129,7 @@ class Echo:
 
 
 def _check_shapes(problem: Problem, targets: int) -> None:
-    """Each array of the targets has one number per drop, or one per drop and target."""
+    """Check that each target array has one real number per drop, or one per drop and target."""
     drops = len(problem)
     for name, x in problem.data.items():
         fits = targets > 0 and x.shape[1:] in ((), (1,), (targets,)) and not x.is_complex()
@@ -161,7 +167,7 @@ class Crb(Echo, Objective):
         return 10 * floor(x.smallest(self.information(x))).log10()
 
     def is_defined(self, x: Reception) -> Tensor:
-        """A single antenna, or a target that is not lit, gives no bound."""
+        """Return whether each drop has a bound. A single antenna, or a target that is not lit, gives none."""
         return (self.information(x) > LEAST_INFORMATION).all(1)
 
 

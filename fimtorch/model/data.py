@@ -1,4 +1,4 @@
-"""Whether a problem's `data` has the effect that its author expects."""
+"""Checks that a problem's `data` has the effect that its author expects."""
 
 import copy
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from fimtorch.model.reception import Data
 
 
 class _WatchedData(Data):
-    """Adds each name that is asked for to the set `asked`."""
+    """A `Data` that records each name looked up in it, in the set `asked`."""
 
     def __init__(self, arrays: Mapping[str, Tensor], asked: set[str]) -> None:
         super().__init__(arrays)

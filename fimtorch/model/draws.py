@@ -50,20 +50,20 @@ def subkeys(keys: Int64[Tensor, " B"], stream: str, *shape: int) -> Int64[Tensor
 
 
 def uniform(keys: Int64[Tensor, " B"], stream: str, *shape: int) -> Float[Tensor, "B ..."]:
-    """Uniform on (0, 1), in double precision."""
+    """Draw numbers that are uniform on (0, 1), in double precision."""
     return (_shift(subkeys(keys, stream, *shape), 12).double() + 0.5) / 2**52
 
 
 def circle(keys: Int64[Tensor, " B"], stream: str, *shape: int) -> Complex[Tensor, "B ..."]:
-    """Uniform on the unit circle."""
+    """Draw complex numbers that are uniform on the unit circle."""
     return phasor(math.tau * uniform(keys, stream, *shape))
 
 
 def complex_normal(keys: Int64[Tensor, " B"], stream: str, *shape: int) -> Complex[Tensor, "B ..."]:
-    """CN(0, 1)."""
+    """Draw circularly symmetric complex Gaussian numbers, CN(0, 1)."""
     return (-uniform(keys, f"{stream} power", *shape).log()).sqrt() * circle(keys, stream, *shape)
 
 
 def normal(keys: Int64[Tensor, " B"], stream: str, *shape: int) -> Float[Tensor, "B ..."]:
-    """N(0, 1)."""
+    """Draw standard normal numbers, N(0, 1)."""
     return torch.special.ndtri(uniform(keys, stream, *shape))

@@ -1,4 +1,4 @@
-"""What `Links` tells the solvers, for elements that map their phase to another coefficient."""
+"""The interface of `Links`, for elements whose reflection coefficient is a function of their phase."""
 
 import copy
 import math
@@ -22,7 +22,10 @@ AGREEMENT = 1e-9  # of the largest entry of a drop
 
 @dataclass(frozen=True, eq=False)
 class ElementLinks(Record):
-    """The paths' derivatives are in closed form, and only the coefficients' come from autograd."""
+    """Links whose elements each map their phase to another coefficient.
+
+    The paths' derivatives are in closed form, and only the coefficients' come from autograd.
+    """
 
     linear_in_phase: ClassVar[bool] = False
     paths: Links
@@ -35,6 +38,7 @@ class ElementLinks(Record):
         return self.paths.direct
 
     def _of(self, phases: Complex[Tensor, "B N"]) -> Complex[Tensor, "B N"]:
+        """Return the elements' coefficients at these phases, divided by `peak`."""
         found = _coefficients(self.channel, phases.to(self.channel.direct))
         return (found / self.peak).to(self.paths.outgoing)
 
@@ -68,34 +72,42 @@ class ElementLinks(Record):
     def element_terms(
         self, phases: Complex[Tensor, "B N"], by_path: Complex[Tensor, "B U LQ"], order: int
     ) -> list[Complex[Tensor, "B N"]]:
-        """The imaginary part of term 0 is still minus the derivative by the phase."""
+        """Return the terms of `Links.element_terms`.
+
+        Im(term 0) is still minus the derivative by the phase.
+        """
         like = self.paths.outgoing
         bare = self.paths.element_terms(like.new_ones(1, 1), by_path.to(like), order)
         with torch.enable_grad():
             turn = torch.zeros_like(phases.real, requires_grad=True)
             coefficients = self._of(phases.detach() * phasor(turn))
             value = (bare[0].detach() * coefficients).real
-            by_turn = torch.autograd.grad(value.sum(), turn)[0] if value.requires_grad else 0 * turn.detach()
+            if value.requires_grad:
+                by_turn = torch.autograd.grad(value.sum(), turn)[0]
+            else:
+                by_turn = torch.zeros_like(turn)
         term = torch.complex(value.detach().to(by_turn), -by_turn)
         return [term, *((x * coefficients.detach()).to(term) for x in bare[1:])]
 
     def terms_on_grid(
         self, phases: Complex[Tensor, "B N"], by_path: Complex[Tensor, "B U LQ"], grid: Float[Tensor, " G"]
     ) -> Complex[Tensor, "B G N"]:
-        """Exact at the present phases."""
-        return (self._bare(by_path, grid) * (self._of(phases) * phases.conj())[:, None]).to(phases)
+        """Return each element's term at each displacement of the grid, exact at the present phases."""
+        return (self._path_terms(by_path, grid) * (self._of(phases) * phases.conj())[:, None]).to(phases)
 
     def peaks_on_grid(
         self, phases: Complex[Tensor, "B N"], by_path: Complex[Tensor, "B U LQ"], grid: Float[Tensor, " G"]
     ) -> Complex[Tensor, "B G N"]:
-        """Exact at each element's best phase of the table."""
-        bare, count = self._bare(by_path, grid), self.table.shape[1]
+        """Return each element's term at each displacement of the grid, exact at its best tabulated phase."""
+        bare = self._path_terms(by_path, grid)
+        count = self.table.shape[1]
         table = torch.view_as_real(self.table.to(bare).conj().resolve_conj()).permute(0, 2, 3, 1)
         parts = (torch.view_as_real(x).transpose(1, 2) @ table for x in bare.split(count, 1))
         value, best = (torch.cat(x, 2).mT for x in zip(*(x.max(3) for x in parts), strict=True))
         return (value.clamp_min(0) * phasor(best * (-math.tau / count))).to(phases)
 
-    def _bare(self, by_path: Tensor, grid: Tensor) -> Complex[Tensor, "B G N"]:
+    def _path_terms(self, by_path: Tensor, grid: Tensor) -> Complex[Tensor, "B G N"]:
+        """Return the paths' terms on the grid, without the elements' coefficients."""
         like = self.paths.outgoing
         return self.paths.terms_on_grid(like[:, 0, 0], by_path.to(like), grid.to(like.real))
 
@@ -111,15 +123,18 @@ AnyLinks = Links | ElementLinks | MappedLinks
 
 
 def links_of(channel: Channel) -> AnyLinks:
-    """The fastest form that describes the flat surface's channel."""
+    """Return the fastest form of links that describes the flat surface's channel."""
     if not isinstance(channel, PathSum) or (channel.blocks and not channel.is_path_sum):
         return MappedLinks.flat(channel)
-    return channel.links() if channel.is_path_sum else _by_element(channel) or MappedLinks.flat(channel)
+    return (
+        channel.links() if channel.is_path_sum else _per_element_links(channel) or MappedLinks.flat(channel)
+    )
 
 
 def _coefficients(channel: PathSum, theta: Complex[Tensor, "B N"]) -> Complex[Tensor, "B N"]:
-    """What reaches `PathSum._reflect`, whether `coefficient` made it or a `forward` of the user's."""
-    found, listener = [theta], copy.copy(channel)
+    """Return the coefficients that reach `PathSum._reflect`, from `coefficient` or a user's `forward`."""
+    found = [theta]
+    listener = copy.copy(channel)
 
     def listen(coefficients: Tensor, _: Tensor | None) -> Tensor:
         found.append(coefficients)
@@ -131,13 +146,18 @@ def _coefficients(channel: PathSum, theta: Complex[Tensor, "B N"]) -> Complex[Te
 
 
 @torch.no_grad()
-def _by_element(channel: PathSum) -> Links | ElementLinks | None:
-    """None unless each element's coefficient depends on its own phase alone, and explains the channel."""
+def _per_element_links(channel: PathSum) -> Links | ElementLinks | None:
+    """Probe the channel with random surfaces, and return its links in per-element form.
+
+    Return None unless each element's coefficient depends on its own phase alone, and explains the channel.
+    """
     if type(channel).links is PathSum.links:
         return None
-    keys, count = draws.drop_keys(channel.sizes["B"], 0).to(channel.direct.device), channel.sizes["N"]
+    keys = draws.drop_keys(channel.sizes["B"], 0).to(channel.direct.device)
+    count = channel.sizes["N"]
     first, second = (draws.circle(keys, name, count).to(channel.direct) for name in ("first", "second"))
-    place, paths = 2 * draws.uniform(keys, "shape", count).to(first.real) - 1, channel.links()
+    place = 2 * draws.uniform(keys, "shape", count).to(first.real) - 1
+    paths = channel.links()
     own = [_coefficients(channel, x) for x in (first, second)]
     for mask, d in ((place > 0, place.flip(1)), (place < 0, place.roll(1, 1).sign())):
         found = channel(torch.where(mask, first, second), channel.d_max * d).flatten(2, 3)
@@ -145,7 +165,7 @@ def _by_element(channel: PathSum) -> Links | ElementLinks | None:
         error, size = (x.abs().amax((1, 2, 3)) for x in (found - expected, expected - paths.direct))
         if not (error <= AGREEMENT * size).all():
             return None
-    if not torch.equal(channel(0 * first).flatten(2, 3), paths.direct):
+    if not torch.equal(channel(torch.zeros_like(first)).flatten(2, 3), paths.direct):
         return None
     if torch.equal(own[0], first) and torch.equal(own[1], second):
         return paths

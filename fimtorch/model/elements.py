@@ -26,7 +26,7 @@ def pattern_amplitude(name: str | None, cosine: Float[Tensor, "*S"]) -> Float[Te
 
 
 def amplitude_of(pattern: Callable[[Tensor], Tensor], cosine: Float[Tensor, "*S"]) -> Inexact[Tensor, "*S"]:
-    """`pattern(cosine)`, which may be a user's."""
+    """Return `pattern(cosine)`, after checking the result, since the pattern may be a user's."""
     found = pattern(cosine)
     if not (isinstance(found, Tensor) and found.shape == cosine.shape and found.isfinite().all()):
         raise InputError(f"element_amplitude: found {str(found)[:60]}, expected a finite number per cosine")

@@ -26,7 +26,7 @@ BATCH = 4  # possible channels, in opposite pairs
 class Posterior(Members):
     """The channels that an estimate leaves possible: independent Gaussian errors about a mean problem.
 
-    Or about each of some `centres` in turn, which then stand for its uncertain arrays.
+    If `centres` are given, the errors lie about each of them in turn, in place of the mean's arrays.
     """
 
     shared: ClassVar[tuple[str, ...]] = ("W", "theta", "d")
@@ -36,7 +36,7 @@ class Posterior(Members):
     centres: tuple[Tensor, ...] = ()  # [B, S, ...]
 
     def value(self, W: Tensor, theta: Tensor, d: Tensor, batch: int = 0) -> Float[Tensor, " B"]:
-        """The objective's mean. Each `batch` of channels is fresh."""
+        """Return the objective's mean over sampled channels. Each `batch` number gives fresh samples."""
         return self.average(self.members(batch).value(*map(self.spread, (W, theta, d))))
 
     def real_spreads(self) -> dict[str, Tensor]:
@@ -47,19 +47,26 @@ class Posterior(Members):
 
     @property
     def entries(self) -> int:
-        """The uncertain real numbers of one drop."""
+        """The number of uncertain real numbers in one drop."""
         return sum(x[0].numel() * (1 + x.is_complex()) for x in self.real_spreads().values())
 
     def noise(self, batches: int) -> Float[Tensor, " pool"]:
-        """Enough standard normal numbers. All drops share them, so that none depends on its neighbours."""
+        """Return enough standard normal numbers for this many batches.
+
+        All drops share them, so that no drop depends on its neighbours.
+        """
         return _normal_numbers(2 ** (batches * self.size // 2 + self.entries).bit_length())
 
     def members(self, batch: int = 0) -> Problem:
-        """Sample 2i reads the noise from entry i on, and sample 2i + 1 is its opposite."""
+        """Return one batch of sampled channels as a problem, with `size` consecutive samples per drop.
+
+        Sample 2i reads the noise from entry i on, and sample 2i + 1 is its opposite.
+        """
         noise = self.noise(batch + 1).to(self.mean.device)
         numbers = torch.arange(batch * self.size, (batch + 1) * self.size, device=noise.device)
         rows = noise.unfold(0, self.entries, 1)[numbers // 2] * (1 - 2 * (numbers % 2))[:, None]
-        copies, drawn = self.mean.map(self.spread), {}
+        copies = self.mean.map(self.spread)
+        drawn = {}
         centres = {
             name: x[:, numbers % x.shape[1]].flatten(0, 1)
             for name, x in zip(self.names, self.centres, strict=False)
@@ -86,7 +93,7 @@ class Samples(Record):
 
     @classmethod
     def of(cls, channel: Channel, count: int) -> Self:
-        """From `count` drops in a row for each."""
+        """Collect the samples from a channel that holds `count` consecutive samples for each drop."""
         arrays = {name: x for name, x in channel.arrays().items() if name not in (*KNOWN, *channel.derived)}
         return cls(tuple(arrays), tuple(x.unflatten(0, (-1, count)) for x in arrays.values()))
 
@@ -96,7 +103,7 @@ class Samples(Record):
 
     @property
     def paths(self) -> int:
-        """To each user."""
+        """The largest number of paths in any sampled array of gains."""
         return max(
             x.shape[-1] * name.endswith("_gain") for name, x in zip(self.names, self.drawn, strict=True)
         )

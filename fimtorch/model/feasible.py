@@ -29,7 +29,10 @@ Triple = tuple[Beams, Phases, Shape]
 
 @dataclass(frozen=True, eq=False)
 class FeasibleSet(Record):
-    """Every map here is differentiable. Gradients pass straight through a rounding."""
+    """The designs (W, theta, d) that a problem allows under a scheme, and the projection onto them.
+
+    Every map here is differentiable. Gradients pass straight through a rounding.
+    """
 
     scheme: Scheme
     hardware: Hardware
@@ -46,7 +49,8 @@ class FeasibleSet(Record):
     def of(cls, problem: Problem, scheme: str | Scheme | None = None) -> Self:
         if problem.feasible_set is not None:
             return cast("Self", problem.feasible_set.of(problem, scheme))
-        free, channel = find_scheme(scheme, problem), problem.channel
+        free = find_scheme(scheme, problem)
+        channel = problem.channel
         reach = torch.full_like(problem.theta0.real, channel.d_max)
         reach = reach if channel.movable is None else reach * channel.movable
         slope = None if free.shape == "flat" else Slope.of(problem)
@@ -84,21 +88,19 @@ class FeasibleSet(Record):
 
     @property
     def most(self) -> Float[Tensor, "B L"] | None:
-        """The watts that one drop may take."""
-        return (
-            self.budget
-            if self.budget is None or not self.groups.pooled
-            else self.groups.of_budget.size * self.groups.pool(self.budget)
-        )
+        """The most power in watts that one drop may take: its budget, or its group's whole pool."""
+        if self.budget is None or not self.groups.pooled:
+            return self.budget
+        return self.groups.of_budget.size * self.groups.pool(self.budget)
 
     @property
     def bounds(self) -> tuple[Shape, Shape]:
-        """The least and the most of each entry of d."""
+        """The lower and upper bounds on each entry of d."""
         return -self.reach, self.reach
 
     @property
     def discrete(self) -> tuple[Bool[Tensor, "1 _"], Bool[Tensor, "1 _"]]:
-        """The entries of theta and of d that bits and levels apply to, if there are any."""
+        """Masks of the entries of theta and of d that any phase bits and shape levels apply to."""
         every = torch.ones_like(self.reach[:1], dtype=torch.bool)
         return every, every
 
@@ -107,16 +109,19 @@ class FeasibleSet(Record):
 
     def start(self) -> tuple[Phases, Shape]:
         """The paper's start (theta, d). What the scheme does not leave free must keep these values."""
-        theta, phases = self.coefficients(self.theta0), self.scheme.phases
+        theta = self.coefficients(self.theta0)
+        phases = self.scheme.phases
         random = self.scheme.shape == "random"
         d = self.nearest_shape(self.random_shape(self.keys)) if random else torch.zeros_like(self.reach)
-        return theta if phases == "free" else self.nearest_phases(theta) * (phases != "off"), d
+        if phases != "free":
+            theta = self.nearest_phases(theta) * (phases != "off")
+        return theta, d
 
     def random_phases(self, keys: Int[Tensor, " B"], stream: str = "phases") -> Phases:
         return draws.circle(keys, stream, self.theta0.shape[1])
 
     def random_shape(self, keys: Int[Tensor, " B"]) -> Shape:
-        """Uniform within each element's reach."""
+        """Draw displacements that are uniform within each element's reach."""
         return self.reach * (2 * draws.uniform(keys, "shape", self.reach.shape[1]) - 1).to(self.reach.dtype)
 
     def scattered_shape(self, keys: Int[Tensor, " B"]) -> Shape:
@@ -127,16 +132,17 @@ class FeasibleSet(Record):
         """The displacements that a search compares: the slope limit's, or `density` per wavelength."""
         if self.slope is not None:
             return self.slope.grid()[0]
-        span, like = min(self.d_max, WIDEST_SEARCH), self.reach
+        span = min(self.d_max, WIDEST_SEARCH)
+        like = self.reach
         points = 2 * math.ceil(span * density) + 1
         return torch.linspace(-span, span, points, dtype=like.dtype, device=like.device)
 
     def clip(self, d: Shape) -> Shape:
-        """Into the range."""
+        """Clamp each displacement to its element's range."""
         return d.clamp(-self.reach, self.reach)
 
     def smooth(self, d: Shape) -> Shape:
-        """Into the range and the slope limit."""
+        """Bring a shape within the range and the slope limit."""
         return self.clip(d) if self.slope is None else self.slope.smooth(self.clip(d))
 
     def on_levels(self, d: Shape) -> Shape:
@@ -145,33 +151,34 @@ class FeasibleSet(Record):
         return straight_through(self.hardware.round_shape(d + bias, self.d_max), d) * (self.reach > 0)
 
     def nearest_shape(self, d: Shape) -> Shape:
-        """One that the hardware can take. Under a slope limit it is near, but not the nearest."""
+        """Return the nearest shape that the hardware can take; under a slope limit, only a near one."""
         d = self.without_slope_limit().on_levels(self.clip(d))
         if self.slope is None:
             return d
         return torch.where(self.slope.allows(d.detach())[:, None], d, self.on_levels(self.smooth(d)))
 
     def coefficients(self, theta: Phases) -> Phases:
-        """The nearest on continuous hardware. They have modulus 1, unless a further block sets it."""
+        """Return the nearest coefficients on continuous hardware: of modulus 1, unless a block sets that."""
         return with_further_variables(unit(theta), self.blocks, theta)
 
     def nearest_phases(self, theta: Phases) -> Phases:
-        """The nearest that the hardware can set, of `coefficients`."""
+        """Round a result of `coefficients` to the nearest values that the hardware can set."""
         phases = self.hardware.round_phases(theta)
         return straight_through(with_further_variables(phases, self.blocks, theta, rounded=True), theta)
 
     def within_budgets(self, W: Beams) -> Beams:
+        """Scale down the beamformers of each base station that exceeds its budget."""
         if self.budget is None:
             return W
         budget, spent = floor(self.groups.pool(self.budget)), self.groups.pool(abs2(W).sum((2, 3)))
         return W * (budget / torch.maximum(floor(spent), budget)).sqrt()[..., None, None]
 
     def project(self, W: Beams, theta: Phases, d: Shape) -> Triple:
-        (theta0, d0), W = self.start(), self.within_budgets(W)
-        theta, d = (
-            self.groups.of_phases.of_reference(theta),
-            self.groups.of_reference(d),
-        )
+        """Project a design onto the set. Variables that the scheme fixes take their start values."""
+        theta0, d0 = self.start()
+        W = self.within_budgets(W)
+        theta = self.groups.of_phases.of_reference(theta)
+        d = self.groups.of_reference(d)
         theta = self.nearest_phases(self.coefficients(theta)) if self.scheme.phases == "free" else theta0
         return W, theta, self.nearest_shape(d) if self.scheme.shape == "free" else d0
 
@@ -196,11 +203,13 @@ class FeasibleSet(Record):
         require("shape", d, on_level | (d == 0).all(1, keepdim=True) | (not kept), expected)
 
     def check(self, W: Beams, theta: Phases, d: Shape) -> Triple:
-        """Refuse a design that lies outside, and rid the others of rounding errors."""
+        """Refuse a design outside the set. Otherwise return its projection, which has no rounding errors."""
         for label, x in (("W", W), ("theta", theta), ("d", d)):
             require(label, x, x.isfinite(), "finite numbers")
         self.check_shared("", theta, d)
-        free, name, nearest = self.scheme, self.scheme.name, self.project(W, theta, d)
+        free = self.scheme
+        name = self.scheme.name
+        nearest = self.project(W, theta, d)
         if self.budget is not None:
             spent, most = (self.groups.pool(x) for x in (abs2(W).sum((2, 3)), self.budget * (1 + SLACK)))
             require("W: a base station's power", spent, spent <= most, "no more than its budget")
@@ -220,12 +229,12 @@ class FeasibleSet(Record):
 
 
 def unit_beams(W: Beams, power: Float[Tensor, "B L"]) -> Beams:
-    """From √W to units of the power budget."""
+    """Convert beamformers from √W to units in which each power budget is 1."""
     return W / floor(power).sqrt()[..., None, None]
 
 
 def in_watts(beams: Beams, power: Float[Tensor, "B L"]) -> Beams:
-    """From units of the power budget to √W."""
+    """Convert beamformers from units in which each power budget is 1 to √W."""
     return beams * (floor(power).sqrt() * (power > 0))[..., None, None]
 
 
@@ -235,7 +244,7 @@ def limit_power(beams: Beams) -> Beams:
 
 
 def as_design(problem: Problem, design: object) -> Triple:
-    """(W, theta, d) as tensors of the problem's shapes, precision and device; streams on one axis."""
+    """Return (W, theta, d) as tensors of the problem's shapes, precision and device; streams on one axis."""
     if not isinstance(design, tuple | list) or len(design) != 3:
         raise InputError(f"found {type(design).__name__}, expected the three arrays (W, theta, d)")
     arrays = {name: as_tensor(name, x) for name, x in zip(("W", "theta", "d"), design, strict=True)}

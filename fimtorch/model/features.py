@@ -1,4 +1,4 @@
-"""What a call may ask for beyond the paper's problem, and so what a solver may lack."""
+"""The features that a call may need beyond the paper's problem, and that a solver may lack."""
 
 from enum import Flag, auto
 
@@ -30,6 +30,7 @@ FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS | Feature.SCENE  # what onl
 
 
 def features_of(problem: Problem) -> Feature:
+    """Return the features that a solver needs for this problem."""
     objective, channel = problem.objective, problem.channel
     present = (
         (Feature.OBJECTIVE, not objective.is_sum_rate),

@@ -99,7 +99,7 @@ class Groups(Members):
 
     @property
     def reference(self) -> int:
-        """The member that a baseline designs for."""
+        """The index, within a group, of the member that a baseline designs for."""
         return self.size // 2 if self.predicted else 0
 
     def of_reference(self, x: Shaped[Tensor, "members *S"]) -> Shaped[Tensor, "members *S"]:
@@ -109,7 +109,7 @@ class Groups(Members):
     lead, of_lead = reference, of_reference  # their released names
 
     def pool(self, watts: Float[Tensor, "members L"]) -> Float[Tensor, "members L"]:
-        """What counts against a budget."""
+        """Return the power that counts against each member's budget: the pool's mean, if it is pooled."""
         return self.of_budget.common(watts)
 
     def check_count(self, drops: int) -> None:
@@ -128,18 +128,15 @@ class Groups(Members):
             )
 
     def check_index(self, index: slice | Tensor, drops: int) -> None:
-        """Refuse one that would cut a group."""
+        """Refuse an index of drops that would cut a group."""
         if not self:
             return
         rows = torch.arange(drops)[index if isinstance(index, slice) else index.cpu()]
         whole = len(rows) % self.size == 0
-        if (
-            not whole
-            or ((rows - rows % self.size)[:: self.size, None] + torch.arange(self.size))
-            .flatten()
-            .ne(rows)
-            .any()
-        ):
+        if whole:
+            group_starts = (rows - rows % self.size)[:: self.size]
+            whole = rows.equal((group_starts[:, None] + torch.arange(self.size)).flatten())
+        if not whole:
             raise InputError(
                 f"index: cuts a group of {self.size} drops; take whole groups, such as [0:{self.size}],"
                 " or first dissolve them with replace(groups=None)"

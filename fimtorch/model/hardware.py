@@ -25,7 +25,7 @@ def device_range(name: str, carrier_ghz: float) -> float:
 
 @dataclass(frozen=True)
 class Hardware:
-    """What a surface can set. `None` means no limit.
+    """The limits on the phases and displacements that a surface can set. `None` means no limit.
 
     Examples:
         >>> limited = problem.replace(hardware=fimtorch.Hardware(shape_levels=3))

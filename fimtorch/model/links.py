@@ -31,11 +31,11 @@ class Links(Record):
 
     @cached_property
     def merged(self) -> Complex[Tensor, "B U N"]:
-        """hr: each user's paths, summed."""
+        """The channel hr from the surface to each user: the sum of that user's paths."""
         return total(self.outgoing, 2)
 
     def displaced(self, shape: Float[Tensor, "B N"]) -> Self:
-        """The links after each element has moved by `shape` wavelengths, (6)."""
+        """Return the links after each element has moved by `shape` wavelengths, equation (6)."""
         shape = shape[:, None, None]
         return replace(
             self,
@@ -50,7 +50,7 @@ class Links(Record):
         )
 
     def reflected(self, phases: Complex[Tensor, "B N"]) -> Complex[Tensor, "B U LQ"]:
-        """What each user receives of each incoming path, summed over the elements."""
+        """Return the amplitude at each user of each incoming path, summed over the elements."""
         return self.merged @ (self.incoming.flatten(1, 2) * phases[:, None]).mT
 
     def effective(self, phases: Complex[Tensor, "B N"]) -> Complex[Tensor, "B L U M"]:
@@ -69,9 +69,12 @@ class Links(Record):
         )
 
     def balanced(self, real: torch.dtype) -> Self:
-        """In the working precision. The path losses move into `array`, so that no unit overflows single."""
+        """Return the same links, rescaled and cast to the working precision.
+
+        The path losses move into `array`, so that no choice of units overflows single precision.
+        """
         out_size, in_size = (
-            floor(_energy(x)).sqrt().view(-1, 1, 1, 1) for x in (self.outgoing, self.incoming)
+            floor(_mean_power(x)).sqrt().view(-1, 1, 1, 1) for x in (self.outgoing, self.incoming)
         )
         return type(self)(
             direct=drops_innermost(self.direct),
@@ -83,11 +86,11 @@ class Links(Record):
         )
 
     def typical_snr(self) -> Float[Tensor, " B"]:
-        """Of `balanced` links, per antenna and under random phases."""
-        return _energy(self.direct) + self.outgoing.shape[3] * _energy(self.array)
+        """Return the mean SNR per antenna under random phases. The links must be `balanced`."""
+        return _mean_power(self.direct) + self.outgoing.shape[3] * _mean_power(self.array)
 
     def snr_bound(self, free_shape: bool) -> Float[Tensor, "B U"]:
-        """No surface gives a user more: every element's path, in phase with the direct one."""
+        """Return an upper bound on each user's SNR: every element's path in phase with the direct one."""
         if free_shape:
             outgoing = self.outgoing.abs().sum(2)
             incoming = (self.incoming.abs() * self.array.norm(dim=3)[..., None]).sum(2)
@@ -99,7 +102,8 @@ class Links(Record):
     def of_user(self, user: Int[Tensor, " B"]) -> Self:
         """The links between one user and its own base station."""
         drops, cells, users, _ = self.direct.shape
-        rows, user = torch.arange(drops, device=user.device)[:, None], user[:, None]
+        rows = torch.arange(drops, device=user.device)[:, None]
+        user = user[:, None]
         cell = user // (users // cells)
         outward = (x[rows, user] for x in (self.outgoing, self.out_rate))
         inward = (x[rows, cell] for x in (self.incoming, self.in_rate, self.array))
@@ -125,11 +129,15 @@ class Links(Record):
         out_rate = self.out_rate.flatten(1)
         by_outgoing = (self.outgoing * towards_users[:, :, None]).flatten(1, 2)
         by_incoming = incoming * (by_path.mT @ self.merged)
-        terms = _weigh(by_outgoing, [torch.ones_like(out_rate), out_rate, out_rate.square()][: order + 1])
-        terms += _weigh(by_incoming, [torch.zeros_like(in_rate), in_rate, in_rate.square()][: order + 1])
+        terms = _weighted_sums(
+            by_outgoing, [torch.ones_like(out_rate), out_rate, out_rate.square()][: order + 1]
+        )
+        terms += _weighted_sums(
+            by_incoming, [torch.zeros_like(in_rate), in_rate, in_rate.square()][: order + 1]
+        )
         if order == 2:
             mixed = (self.outgoing * ((by_path * in_rate[:, None]) @ incoming)[:, :, None]).flatten(1, 2)
-            terms += _weigh(mixed, [torch.zeros_like(out_rate)] * 2 + [2 * out_rate])
+            terms += _weighted_sums(mixed, [torch.zeros_like(out_rate)] * 2 + [2 * out_rate])
         return [term * phases for term in terms.unbind(1)]
 
     def terms_on_grid(
@@ -146,7 +154,10 @@ class Links(Record):
     def element_effects(
         self, n: int, phases: Complex[Tensor, "B G"], shape: Float[Tensor, "B G"] | None
     ) -> Complex[Tensor, "B G L U M"]:
-        """What element n adds to the effective channel at each phase and displacement, or where it is."""
+        """Return element n's part of the effective channel, for each candidate phase and displacement.
+
+        If `shape` is None, the element stays where it is.
+        """
         links = replace(self, outgoing=self.outgoing[..., n, None], incoming=self.incoming[..., n, None])
         links = links if shape is None else links.displaced(shape)
         sent = links.incoming.to(links.array).mT @ links.array
@@ -155,12 +166,14 @@ class Links(Record):
         )
 
 
-def _energy(x: Complex[Tensor, "B _ _ _"]) -> Float[Tensor, " B"]:
+def _mean_power(x: Complex[Tensor, "B _ _ _"]) -> Float[Tensor, " B"]:
     """The mean of |x|² in each drop."""
     return 2 * torch.view_as_real(x).square().mean((1, 2, 3, 4))
 
 
-def _weigh(rows: Complex[Tensor, "B I N"], weights: list[Float[Tensor, "B I"]]) -> Complex[Tensor, "B R N"]:
+def _weighted_sums(
+    rows: Complex[Tensor, "B I N"], weights: list[Float[Tensor, "B I"]]
+) -> Complex[Tensor, "B R N"]:
     """One weighted sum of the rows for each set of weights, as a single real matrix product."""
     sums = torch.stack(weights, 1) @ torch.view_as_real(rows).flatten(2)
     return torch.view_as_complex(sums.unflatten(2, (-1, 2)))

@@ -1,4 +1,4 @@
-"""What `Links` tells the solvers, for any channel: the derivatives come from autograd."""
+"""The interface of `Links`, for any channel: the derivatives come from autograd."""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -44,7 +44,10 @@ class MappedLinks(Record):
         return self
 
     def balanced(self, real: torch.dtype) -> Self:
-        """The channel stays in double precision, since its units are its author's."""
+        """Return the links unchanged.
+
+        They stay in double precision, since the channel's units are unknown.
+        """
         return self
 
     def scaled(self, station: Float[Tensor, "B L"], user: Float[Tensor, "B U"]) -> Self:
@@ -55,7 +58,7 @@ class MappedLinks(Record):
         return self.channel(phases, self.shape).flatten(2, 3) * self.scale
 
     def _reflected_power(self) -> Float[Tensor, "B L U M"]:
-        """The mean over random phases."""
+        """Return the reflected power of each link, averaged over random phases."""
         probes = draws.circle(draws.drop_keys(PROBES, 0).to(self.shape.device), "probes", self.shape.shape[1])
         return torch.stack(
             [abs2(self.effective(x.expand_as(self.shape)) - self.direct) for x in probes]
@@ -65,7 +68,7 @@ class MappedLinks(Record):
         return (abs2(self.direct) + self._reflected_power()).mean((1, 2, 3))
 
     def snr_bound(self, free_shape: bool) -> Float[Tensor, "B U"]:
-        """An estimate: N elements in phase give at most N times their power under random phases."""
+        """Estimate each user's bound: N elements in phase give at most N times their random-phase power."""
         reflected = (self.shape.shape[1] * served(self._reflected_power()).sum(3)).sqrt()
         return (served(self.direct).norm(dim=3) + reflected).flatten(1).square()
 
@@ -82,7 +85,8 @@ class MappedLinks(Record):
     ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
         """Each element's term, and the derivative of Re Σ by_path·h by its displacement."""
         with torch.enable_grad():
-            theta, d = phases.detach().to(self.direct).requires_grad_(), self.shape.detach().requires_grad_()
+            theta = phases.detach().to(self.direct).requires_grad_()
+            d = self.shape.detach().requires_grad_()
             total = (
                 self.path_gradient(replace(self, shape=d).effective(theta)) * by_path.detach()
             ).real.sum()
@@ -92,13 +96,15 @@ class MappedLinks(Record):
     def element_terms(
         self, phases: Complex[Tensor, "B N"], by_path: Complex[Tensor, "B U LQ"], order: int
     ) -> list[Complex[Tensor, "B N"]]:
-        """Up to order 1. How fast a term turns only scales the steps, so a finite difference serves."""
+        """Return the terms of `Links.element_terms`, up to order 1.
+
+        How fast a term turns only scales the steps, so a finite difference serves.
+        """
         term, by_d = self._derivatives(phases, by_path)
         if order == 0:
             return [term.to(phases)]
-        turn = (
-            self.displaced(torch.full_like(self.shape, NUDGE))._derivatives(phases, by_path)[0] - term
-        ).imag / NUDGE
+        nudged = self.displaced(torch.full_like(self.shape, NUDGE))
+        turn = (nudged._derivatives(phases, by_path)[0] - term).imag / NUDGE
         return [term.to(phases), torch.complex(turn, -by_d).to(phases)]
 
     def terms_on_grid(

@@ -1,4 +1,4 @@
-"""What a design is judged by."""
+"""Objectives: the functions that judge a design."""
 
 import math
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class Objective:
     splits: ClassVar[bool] = False  # whether each base station adds a common stream
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """What a class says of its `of` and `value` does not hold for a subclass with others."""
+        """Reset `rule` and `serves_everyone` in a subclass that overrides `of` or `value` but not them."""
         super().__init_subclass__(**options)
         for name in ("serves_everyone", "rule"):
             owner: Any = next(base for base in cls.__mro__ if name in vars(base))
@@ -53,7 +53,7 @@ class Objective:
 
     @property
     def budgeted(self) -> bool:
-        """If not, the base stations have no budget, and `value` is their power, to be minimised."""
+        """Whether the base stations have power budgets. If not, `value` is their power, to be minimised."""
         return self.rule != "targeted"
 
     @property
@@ -66,11 +66,11 @@ class Objective:
         return SHARINGS
 
     def of(self, x: Reception) -> Float[Tensor, " B"]:
-        """One number per drop."""
+        """Return the objective's value, one number per drop."""
         return x.wsr if self.is_sum_rate else self.value(x.rates, x.power, x.weights)
 
     def merit(self, x: Reception) -> Float[Tensor, " B"]:
-        """What the steps with a free W ascend: it rises as the design gets better."""
+        """Return the quantity that gradient steps on W maximise. It rises as the design gets better."""
         value = self.of(x)
         if not isinstance(value, Tensor) or value.shape != x.d.shape[:1] or not value.is_floating_point():
             found = (
@@ -81,13 +81,13 @@ class Objective:
 
     @property
     def constraints(self) -> tuple[Constraint, ...]:
-        """Its own targets."""
+        """The constraints that the objective itself imposes, such as SINR targets."""
         return ()
 
     def value(
         self, rates: Float[Tensor, "B L K"], power: Float[Tensor, "B L"], weights: Float[Tensor, "B L K"]
     ) -> Float[Tensor, " B"]:
-        """`of`, if it needs no more than these.
+        """Return the objective's value, for an objective that needs only rates, powers and weights.
 
         Args:
             rates: Each user's, in bit/s/Hz.
@@ -103,11 +103,11 @@ class Objective:
         return torch.ones_like(rates[:, 0, 0], dtype=torch.bool)
 
     def is_defined(self, x: Reception) -> Bool[Tensor, " B"]:
-        """False for a drop that has no value to put in a mean. It then counts as not `feasible`."""
+        """Return false for a drop that has no value to put in a mean. It then counts as not `feasible`."""
         return torch.ones_like(x.d[:, 0], dtype=torch.bool)
 
     def derived_data(self, problem: Any) -> dict[str, Tensor]:
-        """Arrays that it takes from the problem's channel, and then finds in `x.data`."""
+        """Return the arrays that the objective derives from the channel, and later reads in `x.data`."""
         return {}
 
     def probing_streams(self, problem: Any) -> int:
@@ -126,7 +126,8 @@ class SumRate(Objective):
         SumRate()
     """
 
-    label, unit, rule = "Weighted sum rate", "bit/s/Hz", "weighted"
+    label, unit = "Weighted sum rate", "bit/s/Hz"
+    rule = "weighted"
 
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         return (weights * rates).sum((1, 2))
@@ -139,7 +140,8 @@ class ProportionalFair(Objective):
         >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.ProportionalFair()))
     """
 
-    label, unit, serves_everyone = "Geometric mean rate", "bit/s/Hz", True
+    label, unit = "Geometric mean rate", "bit/s/Hz"
+    serves_everyone = True
 
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         mean = ((weights * floor(rates).log()).sum((1, 2)) / floor(weights.sum((1, 2)))).exp()
@@ -153,7 +155,9 @@ class MaxMin(Objective):
         >>> solution = fimtorch.Joint()(problem.replace(objective=fimtorch.MaxMin()))
     """
 
-    label, unit, rule, serves_everyone = "Smallest rate", "bit/s/Hz", "balanced", True
+    label, unit = "Smallest rate", "bit/s/Hz"
+    rule = "balanced"
+    serves_everyone = True
 
     def value(self, rates: Tensor, power: Tensor, weights: Tensor) -> Float[Tensor, " B"]:
         return _smallest(rates, weights)
@@ -187,7 +191,8 @@ class RateSplitting(Objective):
         utility: `sum_rate`, which is the default, `max_min` or `proportional_fair`.
     """
 
-    label, unit, splits = SumRate.label, SumRate.unit, True
+    label, unit = SumRate.label, SumRate.unit
+    splits = True
     utility = "sum_rate"
 
     def __init__(self, utility: str | None = None) -> None:
@@ -235,7 +240,9 @@ class MinPower(Objective):
         sinr_db: Every such user's target.
     """
 
-    label, unit, rule, serves_everyone = "Transmit power", "W", "targeted", True
+    label, unit = "Transmit power", "W"
+    rule = "targeted"
+    serves_everyone = True
     sinr_db: float = 5.0
 
     def __post_init__(self) -> None:
@@ -267,13 +274,14 @@ class Sensing(Objective):
         >>> solution = fimtorch.Joint()(sensed.replace(constraints=[fimtorch.MinRate(2)]))
     """
 
-    label, unit, needs = "Smallest target SNR", "dB", Role.TARGET
+    label, unit = "Smallest target SNR", "dB"
+    needs = Role.TARGET
 
     def of(self, x: Reception) -> Float[Tensor, " B"]:
         return 10 * floor(x.smallest(x.target_snr)).log10()
 
     def is_defined(self, x: Reception) -> Bool[Tensor, " B"]:
-        """A target that hears nothing has no SNR in dB."""
+        """Return whether every target hears something. One that hears nothing has no SNR in dB."""
         return (x.target_snr > SILENCE).all(1)
 
 
@@ -284,7 +292,8 @@ class Secrecy(Objective):
         >>> spied_on = problem.replace(role=["user", "eavesdropper"], objective=fimtorch.Secrecy())
     """
 
-    label, unit, needs = "Weighted secrecy rate", "bit/s/Hz", Role.EAVESDROPPER
+    label, unit = "Weighted secrecy rate", "bit/s/Hz"
+    needs = Role.EAVESDROPPER
 
     def of(self, x: Reception) -> Float[Tensor, " B"]:
         leak = x.largest(x.overheard(x.eavesdroppers), 1)
@@ -325,5 +334,5 @@ class EnergyEfficiency(Objective):
 
 
 def _smallest(rates: Float[Tensor, "B L K"], weights: Float[Tensor, "B L K"]) -> Float[Tensor, " B"]:
-    """0 if no user has a weight."""
+    """Return the smallest rate of the users whose weight is not 0, or 0 if there is no such user."""
     return torch.where(weights > 0, rates, torch.inf).amin((1, 2)).nan_to_num(posinf=0)

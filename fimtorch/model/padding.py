@@ -11,7 +11,7 @@ from fimtorch.model.transmit import TransmitChannel
 
 
 def padded(arrays: Mapping[str, Tensor], paths: int) -> dict[str, Tensor]:
-    """With that many paths to each user."""
+    """Return the arrays with their path axis P padded with zeros to the length `paths`."""
     return {
         name: nn.functional.pad(x, (0, paths - x.shape[-1])) if AXES.get(name, "").endswith("P") else x
         for name, x in arrays.items()
@@ -19,7 +19,10 @@ def padded(arrays: Mapping[str, Tensor], paths: int) -> dict[str, Tensor]:
 
 
 def alike(seen: Problem, truth: Problem | None, paths: int, flat: bool) -> tuple[Problem, Problem | None]:
-    """With at least that many `paths`. The truth of a surface that stays `flat` may become matrices."""
+    """Give an estimate and its truth one layout, with at least `paths` paths to each user.
+
+    If the surface stays `flat`, the truth may be converted to matrices instead.
+    """
     true = truth and truth.channel
     if (
         truth

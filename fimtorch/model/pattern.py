@@ -18,7 +18,7 @@ ENTRIES_AT_ONCE = 2**22  # directions times elements
 
 
 class Pattern:
-    """Of one drop: what the surface reflects, or what a base station sends.
+    """The radiation pattern of one drop: what the surface reflects, or what a base station sends.
 
     A tracer's directions are stored negated, and so point behind the surface. Here they point to its front.
     """
@@ -28,18 +28,24 @@ class Pattern:
     ) -> None:
         channel = problem.ungrouped()[drop].to("cpu", torch.float64).channel
         design = solution.in_groups_of(1)[drop].to("cpu", torch.float64)
-        W, self.d, self.grid = design.W[0].flatten(1, -2), design.d[0], channel.grid
+        W = design.W[0].flatten(1, -2)
+        self.d = design.d[0]
+        self.grid = channel.grid
         self.spacing = channel.element_spacing
         if station is not None:
             check_integer("station", station, 0, len(W) - 1)
-        self.linear, b = station is not None and not isinstance(channel, TransmitChannel), station or 0
+        self.linear = station is not None and not isinstance(channel, TransmitChannel)
+        b = station or 0
         if isinstance(channel, TransmitChannel):
-            self.feeds, self.d, self.grid = W[b].T, self.d.view(len(W), -1)[b], (channel.ny, channel.nz)
+            self.feeds = W[b].T
+            self.d = self.d.view(len(W), -1)[b]
+            self.grid = (channel.ny, channel.nz)
             paths = [
                 x[0, b].flatten(0, 1) for x in (channel.tx_gain, channel.tx_azimuth, channel.tx_elevation)
             ]
         elif self.linear:
-            self.feeds, paths = W[b].T, [self.d.new_zeros(0, 1)] * 3
+            self.feeds = W[b].T
+            paths = [self.d.new_zeros(0, 1)] * 3
         elif isinstance(channel, PathChannel) and channel.is_path_sum:
             arriving = (channel.matrices(design.d)[0][0] @ W.mT).transpose(0, 1).flatten(1)
             self.feeds = design.theta[0, :, None] * arriving
@@ -53,7 +59,8 @@ class Pattern:
         strength, azimuth, elevation = paths[0].abs(), *paths[1:]
         self.negated = bool((strength * morph_rate(azimuth, elevation)).sum() < 0)
         azimuth, elevation = self._turned(azimuth, elevation)
-        best, lit = strength.argmax(1, keepdim=True), strength.amax(1) > 0
+        best = strength.argmax(1, keepdim=True)
+        lit = strength.amax(1) > 0
         lit &= torch.arange(len(lit)) % problem.user_antennas == 0
         angles = [((x + math.pi) % math.tau - math.pi).gather(1, best)[lit, 0] for x in (azimuth, elevation)]
         self.users: Float[Tensor, "users 2"] = torch.stack(angles, 1)  # each one's strongest path
@@ -72,7 +79,7 @@ class Pattern:
         return steering_vector(azimuth, elevation, *self.grid, self.d, self.spacing).conj()
 
     def watts(self, azimuth: Float[Tensor, " A"], elevation: Float[Tensor, " E"]) -> Float[Tensor, "E A"]:
-        """What all streams together would deliver along a path of gain 1."""
+        """Return the power that all streams together would deliver along a path of gain 1, by direction."""
         directions = torch.cartesian_prod(elevation, azimuth).split(
             max(1, ENTRIES_AT_ONCE // len(self.feeds))
         )

@@ -74,7 +74,8 @@ class Problem:
         user_antennas: int = 1,
         data: Mapping[str, TensorLike] | None = None,
     ) -> None:
-        self.channel, self.sizes = channel, channel.sizes
+        self.channel = channel
+        self.sizes = channel.sizes
         check_integer("user_antennas", user_antennas, 1, LIMITS["R"])
         self.user_antennas = int(user_antennas)
         if self.sizes["K"] % user_antennas:
@@ -84,7 +85,8 @@ class Problem:
             )
         if user_antennas > 1:
             self.sizes = self.sizes | {"K": self.sizes["K"] // self.user_antennas, "R": self.user_antennas}
-        self.hardware, self.objective = hardware or Hardware(), SumRate() if objective is None else objective
+        self.hardware = hardware or Hardware()
+        self.objective = SumRate() if objective is None else objective
         if not isinstance(self.objective, Objective):
             raise InputError(
                 f"objective: found {objective!r}, expected an instance such as fimtorch.MaxMin()"
@@ -150,7 +152,7 @@ class Problem:
 
     @property
     def role(self) -> Int[Tensor, "L K"]:
-        """The codes of `Role`."""
+        """Each receiver's `Role`, as an integer code."""
         return self.roles.tensor(self.device)
 
     @property
@@ -160,13 +162,13 @@ class Problem:
 
     @property
     def all_data(self) -> dict[str, Tensor]:
-        """`data`, and what the objective and the constraints derive from the channel."""
+        """The problem's `data`, and the arrays that the objective and constraints derive from the channel."""
         derived = (x.derived_data(self) for x in self.criteria)
         return {name: x for arrays in (*derived, self.data) for name, x in arrays.items()}
 
     @property
     def has_constraints(self) -> bool:
-        """Or targets of its objective."""
+        """Whether the problem has constraints, or its objective has targets of its own."""
         return bool(self.constraints or self.objective.constraints)
 
     def __len__(self) -> int:
@@ -212,7 +214,7 @@ class Problem:
         return torch.allclose(self.theta0, self._drawn_phases().to(self.theta0))
 
     def per_antenna(self) -> Self:
-        """With each antenna of a user as a user of its own."""
+        """Return the problem in which each antenna of a user is a user of its own."""
         if self.user_antennas == 1:
             return self
         noise, weights, role = (
@@ -223,7 +225,7 @@ class Problem:
 
     @property
     def can_probe(self) -> bool:
-        """Whether it can take probing streams. A class of one's own may count on the problem's receivers."""
+        """Whether probing streams can be added. A user's own class may count on the problem's receivers."""
         built_in = all(type(x).__module__.startswith("fimtorch.") for x in self.criteria)
         return built_in and not why_not_widened(self.channel)
 
@@ -231,7 +233,9 @@ class Problem:
     def extra_streams(self) -> int:
         """How many streams of each base station have no receiver: any that probe, and then a common one."""
         probing = max(x.probing_streams(self) for x in self.criteria)
-        return (probing and probing * self.can_probe) + (self.objective.splits and not self.roles.splits)
+        probing_streams = probing if probing and self.can_probe else 0
+        adds_common_stream = self.objective.splits and not self.roles.splits
+        return probing_streams + adds_common_stream
 
     def with_silent_receivers(self) -> Self:
         """The problem in which each of the `extra_streams` has a receiver, which hears nothing."""
@@ -246,11 +250,11 @@ class Problem:
         )
 
     def by_user(self, W: Complex[Tensor, "B L KR M"]) -> Complex[Tensor, "B L K *R M"]:
-        """Solvers list a base station's streams on one axis. This is the shape that users see."""
+        """Reshape W from the solvers' form, with a station's streams on one axis, to the public shape."""
         return W if self.user_antennas == 1 else W.unflatten(2, (-1, self.user_antennas))
 
     def by_stream(self, W: Tensor) -> Tensor:
-        """From the shape of W that users see to the one in which a base station's streams share an axis.
+        """Reshape W from the public shape to the solvers' form, with a station's streams on one axis.
 
         A W without the `extra_streams` gets silent ones.
         """
@@ -268,11 +272,11 @@ class Problem:
 
     @property
     def design_sizes(self) -> dict[str, int]:
-        """Of the axes of W `by_stream`, theta and d."""
+        """The axis lengths of a design: of W as `by_stream` returns it, of theta and of d."""
         return self.channel.sizes | {"K": self.channel.sizes["K"] + self.extra_streams * self.user_antennas}
 
     def alike_at_a_user(self, name: str, x: Tensor) -> Tensor:
-        """If the name is that of some angles, each of a user's antennas gets the first one's entries."""
+        """Give all of a user's antennas the first one's entries of x, if `name` is an array of angles."""
         if self.user_antennas == 1 or name not in PER_USER:
             return x
         return x[..., :: self.user_antennas, :].repeat_interleave(self.user_antennas, -2)
@@ -293,7 +297,7 @@ class Problem:
         return self.replace(channel=self.channel.map(function, *(x.channel for x in others)), **changed)
 
     def __getitem__(self, drops: Any) -> Self:
-        """Some of the drops. One index gives a batch of one. Groups must stay whole."""
+        """Select some of the drops. One index gives a batch of one. Groups must stay whole."""
         index = as_index(drops)
         self.groups.check_index(index, len(self))
         return self.map(lambda x: x[index])
@@ -368,7 +372,7 @@ class Problem:
             require("theta0", self.theta0, on_circle, "complex numbers of modulus 1, exp(j·phase)")
 
     def receive(self, W: Beams, theta: Surface, d: Surface | None = None) -> Reception:
-        """What a design produces, equations (12) to (15). Differentiable in every input and array.
+        """Compute what a design produces, equations (12) to (15), differentiably in every input and array.
 
         Args:
             W: Beamformers in √W.
@@ -409,11 +413,12 @@ class Problem:
         return self.meets(self.reception(W, theta, d))
 
     def meets(self, x: Reception) -> Bool[Tensor, " B"]:
+        """Return whether each drop meets the constraints and the objective's targets, and has a value."""
         met = self.objective.is_met(x.rates, x.weights) & are_met(self.constraints, x)
         return met & self.objective.is_defined(x)
 
     def reception(self, W: Beams, theta: Surface, d: Surface | None) -> Reception:
-        """`receive`, with the rates of a subclass that has its own."""
+        """Return the result of `receive`, with a subclass's own rates if it overrides `rates`."""
         x = self.receive(W, theta, d)
         if overridden(self, Problem, "rates"):
             vars(x)["rates"] = self.rates(W, theta, d)

@@ -1,4 +1,4 @@
-"""From effective channels and beamformers to rates, equations (12) to (15). Noise has power 1."""
+"""Rates from effective channels and beamformers, equations (12) to (15). The noise has power 1."""
 
 import math
 
@@ -19,7 +19,7 @@ def amplitudes(
 
 
 def served(x: Tensor) -> Tensor:
-    """From [B, L, U, ...] to [B, L, K, ...]: each base station's own users."""
+    """Select each base station's own users, which takes [B, L, U, ...] to [B, L, K, ...]."""
     return x.unflatten(2, (x.shape[1], -1)).diagonal(dim1=1, dim2=2).movedim(-1, 1)
 
 
@@ -54,7 +54,7 @@ def user_rates(
 
 
 def log2_det(matrix: Complex[Tensor, "*S R R"]) -> Float[Tensor, "*S"]:
-    """Of positive definite matrices, by elimination: on tiny ones it is far faster than LAPACK."""
+    """Return log2 det of positive definite matrices by elimination, which on tiny ones far outruns LAPACK."""
     result = matrix[..., 0, 0].real.log2()
     while matrix.shape[-1] > 1:
         matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (matrix[..., :1, 1:] / matrix[..., :1, :1].real)
@@ -63,7 +63,7 @@ def log2_det(matrix: Complex[Tensor, "*S R R"]) -> Float[Tensor, "*S"]:
 
 
 def covariances(received: Complex[Tensor, "B L UR KR"], antennas: int) -> Complex[Tensor, "B U U R R"]:
-    """[drop, receiver, sender]: the covariance of a user's streams at a receiver's antennas."""
+    """Return the covariance of each user's streams at each receiver's antennas: [drop, receiver, sender]."""
     blocks = (
         received.transpose(1, 2)
         .flatten(2)
@@ -81,6 +81,6 @@ def matrix_rate(own: Complex[Tensor, "*S R R"], others: Complex[Tensor, "*S R R"
 
 
 def matrix_rates(heard: Complex[Tensor, "B U U R R"]) -> Float[Tensor, "B U"]:
-    """Each user's, from `covariances`."""
+    """Return each user's rate in bit/s/Hz, from the result of `covariances`."""
     is_other = 1 - torch.eye(heard.shape[1], device=heard.device)[..., None, None]
     return matrix_rate(heard.diagonal(dim1=1, dim2=2).movedim(-1, 1), total(heard * is_other, 2))

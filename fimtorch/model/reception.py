@@ -1,4 +1,4 @@
-"""What a design produces."""
+"""The received powers and the rates that a design produces, as objectives and constraints read them."""
 
 import math
 from dataclasses import dataclass, field
@@ -51,7 +51,7 @@ class Reception(Record):
 
     @property
     def role(self) -> Int[Tensor, "L K"]:
-        """The codes of `Role`."""
+        """Each receiver's `Role`, as an integer code."""
         return self._roles.tensor(self.d.device)
 
     @property
@@ -71,20 +71,23 @@ class Reception(Record):
 
     @cached_property
     def heard(self) -> Float[Tensor, "B U U"]:
-        """[drop, receiver, stream]: the received power, over that receiver's noise."""
+        """The received power over the receiver's noise, indexed [drop, receiver, stream]."""
         return self.by_station.transpose(1, 2).flatten(2)
 
     @cached_property
     def rates(self) -> Float[Tensor, "B L K"]:
-        """Each user's, in bit/s/Hz; 0 for any other receiver."""
+        """Each user's rate in bit/s/Hz; 0 for any other receiver."""
         return self._roles.rates(self)
 
     def single_rates(self) -> Float[Tensor, "B U"]:
-        """At which each receiver decodes its own stream, with all others as noise."""
+        """Return the rate at which each receiver decodes its own stream, with all others as noise."""
         return rate(*signal_and_disturbance(self.by_station))
 
     def rate_of(self, wanted: Bool[Tensor, "U U"], disturbing: Bool[Tensor, "U U"]) -> Float[Tensor, "B U"]:
-        """At which each receiver decodes some streams, with some others as noise: [receiver, stream]."""
+        """Return the rate at which each receiver decodes its `wanted` streams, with `disturbing` as noise.
+
+        Both masks are indexed [receiver, stream].
+        """
         signal, interference = (total(self.heard * mask.to(self.d), 2) for mask in (wanted, disturbing))
         return rate(signal, interference + 1)
 
@@ -106,12 +109,12 @@ class Reception(Record):
 
     @cached_property
     def antenna_power(self) -> Float[Tensor, "B L M"]:
-        """What each antenna sends, in watts."""
+        """The power that each antenna sends, in watts."""
         return total(abs2(self.W.flatten(2, -2)), 2)
 
     @property
     def power(self) -> Float[Tensor, "B L"]:
-        """What each base station sends, in watts."""
+        """The power that each base station sends, in watts."""
         return self.layout.station_power(self.antenna_power) if self.layout else total(self.antenna_power, 2)
 
     @property
@@ -137,7 +140,7 @@ class Reception(Record):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MatrixReception(Reception):
-    """Of users with R antennas and R streams each. `heard` sums over both."""
+    """The reception of users with R antennas and R streams each. `heard` sums over both."""
 
     amplitudes: Any = None  # [B, L, U·R, K·R]: of each stream at each antenna, over the root of its noise
 

@@ -60,6 +60,7 @@ class Record:
 
 
 def _take(x: Tensor, drops: Tensor) -> Tensor:
+    """Select drops from x, keeping its memory order."""
     if x.ndim > 1 and x.stride(0) == 1:  # keep the order of `drops_innermost`
         rows = x.movedim(0, -1).reshape(-1, len(x))
         return rows.index_select(1, drops).view(*x.shape[1:], len(drops)).movedim(-1, 0)

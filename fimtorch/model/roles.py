@@ -1,4 +1,4 @@
-"""What each receiver is: a user, a sensing target or an eavesdropper."""
+"""The role of each receiver: a user, a sensing target or an eavesdropper."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -13,7 +13,7 @@ from fimtorch.errors import InputError
 
 
 class Role(IntEnum):
-    """Only a user has a rate. The others' streams carry no data: they probe a target, or jam.
+    """A receiver's role. Only a user has a rate; the others' streams probe a target, or jam.
 
     Examples:
         >>> spied_on = problem.replace(role=[["user", "user"], ["user", fimtorch.Role.EAVESDROPPER]])
@@ -26,14 +26,14 @@ class Role(IntEnum):
 
 @dataclass(frozen=True)
 class Roles:
-    """The same in every drop, and known on the host, so that picking receivers reads no tensor."""
+    """All receivers' roles: the same in every drop, and on the host, so that picking some reads no tensor."""
 
     codes: tuple[tuple[int, ...], ...]  # [L][K]
     splits = False  # see `SplitRoles`
 
     @classmethod
     def of(cls, name: str, given: object, cells: int, users: int) -> Self:
-        """From names or codes: one for all, [K] for every cell, or [L, K]."""
+        """Parse roles from names or codes: one for all receivers, [K] for every cell, or [L, K]."""
         if isinstance(given, cls):
             if (len(given.codes), len(given.codes[0])) == (cells, users):
                 return given
@@ -50,7 +50,7 @@ class Roles:
         )
 
     def having(self, role: Role) -> list[int]:
-        """Their numbers, counted cell by cell."""
+        """Return the numbers of the receivers with this role, counted cell by cell."""
         return [u for u, code in enumerate(code for row in self.codes for code in row) if code == role]
 
     @property
@@ -68,7 +68,7 @@ class Roles:
         return self.only_users(x.single_rates().unflatten(1, x.weights.shape[1:]))
 
     def only_users(self, x: Tensor) -> Tensor:
-        """`x` [..., L, K], with 0 for every other receiver."""
+        """Return x [..., L, K] with 0 for every receiver that is not a user."""
         return x if self.all_users else x * self.is_user(x.device)
 
 

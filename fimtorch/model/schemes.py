@@ -20,7 +20,7 @@ class Scheme:
 
     @property
     def with_fixed_shape(self) -> "Scheme":
-        """The shape stays flat, or as the caller gives it."""
+        """The scheme with the same phases, whose shape stays flat, or as the caller gives it."""
         return Scheme(self.phases, "flat")
 
 
@@ -50,7 +50,7 @@ def schemes_for(problem: Problem) -> list[str]:
 
 
 def flat_scheme(problem: Problem) -> str:
-    """The baseline that does not morph."""
+    """Return the name of the baseline scheme that does not morph: `ris` or `rigid`."""
     channel = problem.channel
     return "rigid" if channel.transmits or (channel.scene_layout and not channel.has_surface) else "ris"
 

@@ -23,19 +23,19 @@ HEADROOM = 3.0  # over the sharpness: how far above its floor a search lifts a u
 
 
 def to_heaviest(x: Reception, rates: Rates, common: CommonRate) -> Rates:
-    """Give it to the users of the highest weight. That maximises the weighted sum rate."""
+    """Give the common rate to the users of the highest weight. That maximises the weighted sum rate."""
     heaviest = ((x.weights > 0) & (x.weights >= x.weights.amax(2, keepdim=True))).to(rates)
     return rates + _divided(common, heaviest)
 
 
 def to_weakest(x: Reception, rates: Rates, common: CommonRate) -> Rates:
     """Fill the lowest rates to one level. That maximises any concave function that treats users alike."""
-    return _filled(x, rates, common, (x.weights > 0).to(rates))
+    return _water_filled(x, rates, common, (x.weights > 0).to(rates))
 
 
 def to_weakest_by_weight(x: Reception, rates: Rates, common: CommonRate) -> Rates:
     """Fill the lowest rates per weight to one level. That maximises the weighted geometric mean."""
-    return _filled(x, rates, common, x.weights)
+    return _water_filled(x, rates, common, x.weights)
 
 
 SHARINGS: tuple[Sharing, ...] = (to_heaviest, to_weakest, to_weakest_by_weight)
@@ -50,13 +50,13 @@ def up_to_floors(x: Reception, rates: Rates, common: CommonRate, floors: Rates) 
     x = replace(x, sharpness=SHARPER * x.sharpness)
     level = _water_level(rates, common, floors)
     aim = torch.ones_like(level) * (1 + ABOVE_FLOOR + HEADROOM / x.sharpness)
-    lack = _lack(x, rates, floors * x.smallest(torch.stack([level, aim]), 0))
+    lack = _shortfall(x, rates, floors * x.smallest(torch.stack([level, aim]), 0))
     spent = torch.minimum(lack.sum(2, keepdim=True), common)
     return rates + _divided(spent, lack), common - spent
 
 
-def _filled(x: Reception, rates: Rates, common: CommonRate, widths: Rates) -> Rates:
-    return rates + _divided(common, _lack(x, rates, widths * _water_level(rates, common, widths)))
+def _water_filled(x: Reception, rates: Rates, common: CommonRate, widths: Rates) -> Rates:
+    return rates + _divided(common, _shortfall(x, rates, widths * _water_level(rates, common, widths)))
 
 
 def _water_level(rates: Rates, common: CommonRate, widths: Rates) -> CommonRate:
@@ -69,9 +69,11 @@ def _water_level(rates: Rates, common: CommonRate, widths: Rates) -> CommonRate:
     return torch.where(counts, levels, HUGE).amin(2, keepdim=True)
 
 
-def _lack(x: Reception, rates: Rates, aims: Rates) -> Rates:
+def _shortfall(x: Reception, rates: Rates, aims: Rates) -> Rates:
+    """Return how far each rate falls short of its aim."""
     return (x.largest(torch.stack([rates, aims]), 0) - rates).clamp_min(0) * (aims > 0)
 
 
 def _divided(amount: CommonRate, parts: Rates) -> Rates:
+    """Divide an amount among a cell's users, in proportion to `parts`."""
     return amount * parts / parts.sum(2, keepdim=True).clamp_min(TINY)

@@ -33,8 +33,9 @@ class Slope(Record):
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
-        """None if no shape can reach the limit."""
-        channel, sheets = problem.channel, problem.sizes["L"] if problem.channel.transmits else 1
+        """Return the problem's slope limit, or None if it has none that a shape can reach."""
+        channel = problem.channel
+        sheets = problem.sizes["L"] if problem.channel.transmits else 1
         if problem.hardware.max_slope is None:
             return None
         movable = (
@@ -47,15 +48,16 @@ class Slope(Record):
     def of_sheets(
         cls, movable: Bool[Tensor, "B S nz ny"], hardware: Hardware, d_max: float, spacing: float
     ) -> Self | None:
-        """Of elements that are `spacing` wavelengths apart."""
+        """Return the slope limit of sheets of elements `spacing` wavelengths apart; None if none binds."""
         slope, levels = hardware.max_slope, hardware.shape_levels
         if slope is None or (limit := slope * spacing) >= 2 * d_max:
             return None
-        level, step = None, max(limit - 2**-22 * d_max, 0.0)  # single precision may round outwards
+        level = None
+        step = max(limit - 2**-22 * d_max, 0.0)  # single precision may round outwards
         beside_pin = step
         if levels is not None:
             level = 2 * d_max / (levels - 1)
-            step, beside_pin = _down(limit, level), _down(limit + d_max, level) - d_max
+            step, beside_pin = _round_down(limit, level), _round_down(limit + d_max, level) - d_max
         pinned = ~movable
         mixed = (pinned.any((2, 3)) & ~pinned.all((2, 3))).any()
         if beside_pin < -ROUNDING and mixed:
@@ -78,14 +80,15 @@ class Slope(Record):
         return torch.cat([pad(sheets.diff(dim=axis).abs().flatten(1), (0, 1)) for axis in (2, 3)], 1).amax(1)
 
     def slack(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B C"]:
-        """What is left of `step` between all neighbours, upwards and downwards."""
+        """Return how much of `step` is left between all neighbours, upwards and downwards."""
         sheets = d.unflatten(1, self.bound.shape[1:])
         steps = torch.cat([sheets.diff(dim=axis).flatten(1) for axis in (2, 3)], 1)
         return self.step + torch.cat([steps, -steps], 1)
 
     def smooth(self, d: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
-        """Midway between the highest shape below `d` and the lowest above it with no larger steps."""
-        sheets, bound = d.reshape(self.bound.shape), self.bound.to(d)
+        """Return the mean of the highest shape below `d` and the lowest above it with no larger steps."""
+        sheets = d.reshape(self.bound.shape)
+        bound = self.bound.to(d)
         return ((_below(sheets, self.step) - _below(-sheets, self.step)) / 2).clamp(-bound, bound).flatten(1)
 
     def allows(self, d: Float[Tensor, "B N"]) -> Bool[Tensor, " B"]:
@@ -110,12 +113,13 @@ class Slope(Record):
         return torch.searchsorted(self.grid()[0], -self.bound.contiguous() - ROUNDING)
 
 
-def _down(x: float, spacing: float) -> float:
+def _round_down(x: float, spacing: float) -> float:
+    """Round x down to a multiple of `spacing`."""
     return math.floor((x + ROUNDING) / spacing) * spacing
 
 
 def _below(x: Float[Tensor, "B S nz ny"], step: float) -> Float[Tensor, "B S nz ny"]:
-    """The highest shape under `x` with no larger steps."""
+    """Return the highest shape under `x` in which no neighbours differ by more than `step`."""
     for _ in range(2):
         ramp = step * torch.arange(x.shape[3], dtype=x.dtype, device=x.device)
         from_left = (x - ramp).cummin(3).values + ramp

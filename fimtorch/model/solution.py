@@ -1,4 +1,4 @@
-"""What a solver returns."""
+"""The answer that a solver returns, and the reasons why a solve ends."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -71,19 +71,19 @@ class Solution(Record):
             object.__setattr__(self, "stop", unrecorded_stop(self.converged, self.feasible))
 
     def __getitem__(self, drops: Any) -> Self:
-        """Some of the drops. One index gives a batch of one. Groups must stay whole."""
+        """Select some of the drops. One index gives a batch of one. Groups must stay whole."""
         index = as_index(drops)
         Groups(self.group_size).check_index(index, len(self))
         return self.map(lambda x: x[index])
 
     @property
     def group_size(self) -> int:
-        """This many consecutive drops share their shape."""
+        """The number of consecutive drops that share their shape."""
         return 1
 
     @property
     def layout(self) -> Any:
-        """The apertures, if it solves a scene."""
+        """The scene's layout of apertures, or None if the problem was not a scene."""
         return None
 
     @property
@@ -92,19 +92,18 @@ class Solution(Record):
         return parts_of(self.layout, self.W, self.theta, self.d)
 
     def in_groups_of(self, size: int) -> "Solution":
-        """The same answers. A size of 1 dissolves the groups."""
+        """Return the same answers in groups of `size` drops. A size of 1 dissolves the groups."""
         return self.described(size, self.layout)
 
     def described(self, group_size: int, layout: Any) -> "Solution":
-        """The same answers, as those of such groups and of a scene with this layout, if any."""
+        """Return the same answers, marked with a group size and with a scene's layout, if any."""
         arrays = {field.name: getattr(self, field.name) for field in fields(Solution)}
         plain = group_size == 1 and layout is None
         return Solution(**arrays) if plain else _Grouped(**arrays, size=group_size, apertures=layout)
 
     def __repr__(self) -> str:
-        sizes = dict(zip("BLKRM" if self.W.ndim == 5 else "BLKM", self.W.shape, strict=True)) | {
-            "N": self.d.shape[1]
-        }
+        beam_axes = "BLKRM" if self.W.ndim == 5 else "BLKM"
+        sizes = dict(zip(beam_axes, self.W.shape, strict=True)) | {"N": self.d.shape[1]}
         means = {
             "mean value": self.value[self.feasible],
             "converged": self.converged,
@@ -136,7 +135,7 @@ class Solution(Record):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Grouped(Solution):
-    """A class of its own, so that every field of a plain solution stays a tensor."""
+    """A solution with groups or a scene's layout. It is a subclass so that a plain one has only tensors."""
 
     size: int = 1
     apertures: Any = None
@@ -151,6 +150,7 @@ class _Grouped(Solution):
 
 
 def unrecorded_stop(converged: Tensor, feasible: Bool[Tensor, " B"]) -> Int[Tensor, " B"]:
+    """Return the `Stop` codes of an answer that did not record why its solve ended."""
     return torch.where(
         feasible, torch.where(converged == 1, Stop.CONVERGED, Stop.NOT_RECORDED), Stop.NOT_FOUND
     )

@@ -1,4 +1,4 @@
-"""What pilots have told of a channel."""
+"""The pilot measurements of a channel, from which an estimator works."""
 
 from typing import Any
 
@@ -77,14 +77,17 @@ class Sounding(PathSum):
         require("sounding_d", d, d.abs() <= self.d_max * (1 + 1e-6), expected)
 
     def completed(self, copies: int = 1, **users_side: Tensor) -> PathSum:
-        """The channel of what is known and of these arrays: `direct` with `out_*` or `hr`; or `tx_*`.
+        """Build a channel from the known arrays and these: `direct` with `out_*` or `hr`; or `tx_*`.
 
-        They may hold several `copies` of each drop in a row.
+        The given arrays may hold several `copies` of each drop in a row.
         """
-        kind: Any = (
-            TransmitChannel if self.transmits else PathChannel if "out_gain" in users_side else MatrixChannel
-        )
-        known, settings = {name: x for name, x in self.arrays().items() if name in KNOWN}, self.settings
+        kind: Any
+        if self.transmits:
+            kind = TransmitChannel
+        else:
+            kind = PathChannel if "out_gain" in users_side else MatrixChannel
+        known = {name: x for name, x in self.arrays().items() if name in KNOWN}
+        settings = self.settings
         if kind is MatrixChannel and self.can_morph:
             known, settings = {"G": self.without_paths().matrices()[0]}, {}
         return kind(
@@ -92,7 +95,7 @@ class Sounding(PathSum):
         )
 
     def without_paths(self) -> PathSum:
-        """The slots' mean as the direct links, and nothing between the elements and the users."""
+        """Return the channel whose direct links are the slots' mean, with no paths from elements to users."""
         if not self.can_morph:
             hr = self.direct.new_zeros([self.sizes[axis] for axis in AXES["hr"]])
             return self.completed(1, direct=self.direct, **{"hr": hr} if self.has_surface else {})

@@ -25,7 +25,10 @@ NOTABLE_GAIN = 0.005  # of the mean value
 
 @dataclass(frozen=True)
 class SplitRoles(Roles):
-    """The last stream of each cell is common. Its rate serves the constraints, and then the objective."""
+    """Roles under rate splitting, where the last stream of each cell is common.
+
+    Its rate serves the constraints first, and then the objective.
+    """
 
     objective: Objective = field(compare=False, repr=False)
     constraints: tuple[Constraint, ...] = field(compare=False, repr=False)
@@ -106,7 +109,7 @@ def warn_of_poor_shares(x: Reception) -> None:
 
 
 def with_silent_receivers(arrays: Mapping[str, Tensor], count: int) -> dict[str, Tensor]:
-    """With that many zeros at the end of each axis K. The arrays may have further axes before their own."""
+    """Append `count` zeros to each array's axis K. The arrays may have further axes before their own."""
 
     def padded(x: Tensor, axes: str) -> Tensor:
         return torch.nn.functional.pad(x, (0, 0) * axes[::-1].index("K") + (0, count)) if "K" in axes else x
@@ -115,7 +118,7 @@ def with_silent_receivers(arrays: Mapping[str, Tensor], count: int) -> dict[str,
 
 
 def why_not_widened(channel: Channel) -> str | None:
-    """What keeps the channel from taking silent receivers, if anything does."""
+    """Return the reason why the channel cannot take silent receivers, or None if it can."""
     if channel.scene_layout:
         return (
             "needs cells; in a scene, add a user for each common stream, and state the rates in an Objective"
@@ -130,7 +133,7 @@ def why_not_widened(channel: Channel) -> str | None:
 
 
 def widened(channel: Channel, count: int) -> Channel:
-    """The channel with that many silent receivers in each cell."""
+    """Return the channel with `count` silent receivers added to each cell."""
     if reason := why_not_widened(channel):
         raise InputError(f"objective: rate splitting {reason}")
     return channel.replace(**with_silent_receivers(channel.arrays(), count))

@@ -13,14 +13,17 @@ from fimtorch.model.tensors import total
 @functools.lru_cache(64)
 @torch.inference_mode(False)
 def grid_positions(ny: int, nz: int, spacing: float) -> Float[Tensor, "N 3"]:
-    """Element iz·ny + iy rests at (0, iy, iz)·spacing, in wavelengths. Do not write to the result."""
+    """Return a grid's rest positions in wavelengths: element iz·ny + iy is at (0, iy, iz)·spacing.
+
+    The result is cached, so do not write to it.
+    """
     number = torch.arange(ny * nz, dtype=torch.float64)
-    return torch.stack([0 * number, number % ny, number // ny], 1) * spacing
+    return torch.stack([torch.zeros_like(number), number % ny, number // ny], 1) * spacing
 
 
 @dataclass(frozen=True)
 class Stations:
-    """They all have the same grid."""
+    """The base stations' antenna arrays, which all have the same grid."""
 
     count: int
     ny: int
@@ -33,7 +36,7 @@ class Stations:
         return total(antenna_power, 2)
 
     def station_array(self, station: int, W: Tensor, d: Tensor) -> tuple[Float[Tensor, "B M 3"], Tensor]:
-        """Where a station's antennas are, and what they send of each stream [B, streams, M]."""
+        """Return a station's antenna positions, and its beamformers [B, streams, M]."""
         positions = grid_positions(self.ny, self.nz, self.spacing).to(d).expand(len(d), -1, -1)
         if self.morph:
             normal = d.unflatten(1, (self.count, -1))[:, station, :, None]

@@ -23,7 +23,7 @@ TensorLike = Tensor | np.ndarray
 
 
 def as_tensor(name: str, x: object) -> Tensor:
-    """A tensor as it is, or a copy of anything else that holds numbers."""
+    """Return a tensor as it is, or copy anything else that holds numbers into one."""
     if isinstance(x, Tensor):
         return x
     try:
@@ -34,7 +34,7 @@ def as_tensor(name: str, x: object) -> Tensor:
 
 
 def as_index(drops: object) -> slice | Tensor:
-    """Any way to name some drops. One index gives a batch of one."""
+    """Convert any way of naming some drops to a slice or an index tensor. One index gives a batch of one."""
     if isinstance(drops, slice):
         return drops
     index = as_tensor("index", drops)
@@ -46,7 +46,7 @@ def as_index(drops: object) -> slice | Tensor:
 
 
 def placed(x: Tensor, *targets: str | torch.device | torch.dtype | None) -> Tensor:
-    """`Tensor.to` a device or a precision or both, where complex numbers stay complex."""
+    """Move x to a device or a precision or both, as `Tensor.to` does. Complex numbers stay complex."""
     for target in targets:
         x = cast(x, target.to_real()) if isinstance(target, torch.dtype) else x.to(target)
     return x
@@ -73,6 +73,7 @@ def unit(x: Complex[Tensor, "*S"]) -> Complex[Tensor, "*S"]:
 
 
 def is_few(entries: int, like: Tensor) -> bool:
+    """Return whether so few entries cost less to compute than an operation costs to issue."""
     return entries <= FEW_ENTRIES["cpu" if like.is_cpu else "cuda"]
 
 
@@ -140,7 +141,7 @@ def straight_through(rounded: Inexact[Tensor, "*S"], x: Inexact[Tensor, "*S"]) -
 
 
 class _Turned(torch.autograd.Function):
-    """Its backward pass needs no sine or cosine, and so takes a third of autograd's own time."""
+    """x·exp(j·angle). The backward pass needs no sine or cosine, so it takes a third of autograd's time."""
 
     generate_vmap_rule = True
 

@@ -16,7 +16,7 @@ from fimtorch.model.tensors import TensorLike, abs2, phasor
 
 
 def by_user(x: Shaped[Tensor, "B L L K P"]) -> Shaped[Tensor, "B U LP"]:
-    """Each user's paths, base station by base station."""
+    """List each user's paths, base station by base station."""
     return x.flatten(2, 3).transpose(1, 2).flatten(2)
 
 
@@ -40,7 +40,9 @@ class TransmitChannel(PathSum):
     tx_elevation: Float[Tensor, "B L L K P"]
     ny: int
     nz: int
-    transmits, derived, has_spacing = True, ("direct",), True
+    transmits = True
+    derived = ("direct",)
+    has_spacing = True
 
     def __init__(
         self,
@@ -60,7 +62,8 @@ class TransmitChannel(PathSum):
     def _complete(self, arrays: dict[str, Tensor], settings: dict[str, int]) -> dict[str, int]:
         check_integer("ny", settings["ny"], 1, LIMITS["M"])
         check_integer("nz", settings["nz"], 1, LIMITS["M"] // settings["ny"])
-        gain, antennas = arrays["tx_gain"], settings["ny"] * settings["nz"]
+        gain = arrays["tx_gain"]
+        antennas = settings["ny"] * settings["nz"]
         sizes = match_axes({"tx_gain": gain.shape}, {"M": antennas})
         sizes["N"] = sizes["L"] * antennas
         check_drop_size(sizes | {"P": sizes["L"] * sizes["P"]})
@@ -75,14 +78,18 @@ class TransmitChannel(PathSum):
         return super().replace(**changes)
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
-        """Without the check of `replace`, which would stall a GPU."""
-        channels, names = (self, *others), self.arrays()
+        """Apply `function` to each array as `Channel.map` does, but skip the check in `replace`.
+
+        That check would stall a GPU.
+        """
+        channels = (self, *others)
+        names = self.arrays()
         return super().replace(**{name: function(*(getattr(x, name) for x in channels)) for name in names})
 
     def forward(
         self, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B N"] | None = None
     ) -> Complex[Tensor, "B L L K M"]:
-        """The sum of each link's paths."""
+        """Return the effective channel: the sum of each link's paths."""
         by_station = (-1, self.sizes["L"], 1, 1, self.sizes["M"])
         paths = path_response(
             self.tx_gain, -self.tx_azimuth, -self.tx_elevation, self.ny, self.nz, self.element_spacing
@@ -96,16 +103,19 @@ class TransmitChannel(PathSum):
         return self.sizes["M"] * abs2(self.tx_gain).sum(4)
 
     def absorb_phases(self, W: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Solvers keep theta free, so that an antenna can jump to another displacement in phase."""
+        """Fold theta into W, and return it with a theta of ones.
+
+        Solvers keep theta free, so that an antenna can jump to another displacement in phase.
+        """
         return W * theta.unflatten(1, (self.sizes["L"], 1, -1)), torch.ones_like(theta)
 
     @property
     def is_path_sum(self) -> bool:
-        return self._keeps(TransmitChannel, "forward", "links")
+        return self._inherits(TransmitChannel, "forward", "links")
 
     @property
     def grid(self) -> tuple[int, int]:
-        """The base stations' arrays, stacked along z."""
+        """The size (ny, L·nz) of the base stations' arrays, stacked along z."""
         return self.ny, self.sizes["L"] * self.nz
 
     @property
@@ -113,7 +123,10 @@ class TransmitChannel(PathSum):
         return super().link_sizes | {"P": self.sizes["L"] * self.sizes["P"], "FED": 1}
 
     def links(self) -> Links:
-        """A surface with one feed per element, whose paths each leave one base station's part of it."""
+        """Return the links of an equivalent surface with one feed per element.
+
+        Each of its paths leaves one base station's part of that surface.
+        """
         gain, azimuth, elevation = map(by_user, (self.tx_gain, self.tx_azimuth, self.tx_elevation))
         B, L, _, _, M = self.direct.shape
         own = torch.eye(L, device=gain.device).repeat_interleave(self.sizes["P"], 0)

@@ -15,7 +15,10 @@ AT_LIMIT = 1e-5
 
 @dataclass(frozen=True)
 class Active(Response):
-    """`Routes` adds the noise and keeps the budget, since both depend on the rest of the scene."""
+    """A surface whose elements amplify, each up to `max_amplitude`.
+
+    `Routes` adds the noise and keeps the power budget, since both depend on the rest of the scene.
+    """
 
     name = "active"
 
@@ -35,7 +38,7 @@ class Active(Response):
         return theta * (abs2(theta) / self.max_amplitude**2).clamp_min(1).rsqrt()
 
     def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
-        """In the logarithms of the amplitudes."""
+        """Return the lower and upper bounds on a step in the logarithm of each amplitude."""
         room = (self.max_amplitude / floor(theta.abs())).log().clamp_max(LOG_RANGE)
         return torch.full_like(room, -LOG_RANGE), room * (room > AT_LIMIT)
 

@@ -31,7 +31,7 @@ _OF_A_FIM = ("shape_levels", "max_slope")
 
 @dataclass(frozen=True, eq=False)
 class Aperture:
-    """A station, a surface or a user."""
+    """One array of elements in a scene: a station, a surface or a user."""
 
     name: str
     kind: str
@@ -46,6 +46,7 @@ class Aperture:
 
     @classmethod
     def of(cls, name: str, given: Mapping[str, Any]) -> Self:
+        """Build an aperture from its keys. Any error names the aperture."""
         check_name(name)
         with naming(f"aperture {name}"):
             if not isinstance(given, Mapping):
@@ -54,9 +55,9 @@ class Aperture:
 
     @classmethod
     def checked(cls, name: str, given: Mapping[str, Any]) -> Self:
-        """`of`, for a caller that has checked the name, and puts it in front of any complaint."""
+        """Build an aperture as `of` does, for a caller that has checked the name and adds it to errors."""
         keys = {key: _plain(x) for key, x in given.items() if not is_unset(x)}
-        for key in _of_no_aperture([key for key in given if key not in keys]):
+        for key in _unknown_keys([key for key in given if key not in keys]):
             warn(f"aperture {name}: {key}: is no key of any aperture, so unsetting it has no effect")
         check_keys("", keys, known_keys(keys))
         check_choice(FROM_STATIONS, keys.get(FROM_STATIONS, False), (True, False))
@@ -78,8 +79,8 @@ class Aperture:
             ny,
             nz,
             float(keys.get("spacing", SPACING)),
-            _built(moves, keys) if moves else None,
-            _built(responds, keys),
+            _construct(moves, keys) if moves else None,
+            _construct(responds, keys),
             tuple(served) if isinstance(served, list | tuple) else (served,),
             _hardware(keys),
             keys,
@@ -94,12 +95,14 @@ class Aperture:
         return self.ny * self.nz
 
     def rest(self, like: Tensor | None = None) -> Rest:
+        """Return the elements' rest positions in wavelengths, with the precision and device of `like`."""
         rest = grid_positions(self.ny, self.nz, self.spacing)
         return rest if like is None else rest.to(like)
 
     def limited_by(self, hardware: Hardware) -> Hardware:
-        """Its own limits, or else those of a whole scene that apply to it."""
-        own, morphs = self.hardware, isinstance(self.movement, Normal)
+        """Return the aperture's own hardware limits, or else those of the whole scene that apply to it."""
+        own = self.hardware
+        morphs = isinstance(self.movement, Normal)
         return Hardware(
             own.phase_bits or (hardware.phase_bits if self.kind == "surface" else None),
             own.shape_levels or (hardware.shape_levels if morphs else None),
@@ -113,7 +116,7 @@ def check_name(name: object) -> None:
 
 
 def is_unset(value: object) -> bool:
-    """Whether it is None, or the [] that MATLAB writes for a field with no value."""
+    """Return whether a value is None, or the [] that MATLAB writes for a field with no value."""
     shape = (
         (len(value),)
         if isinstance(value, Sequence) and not isinstance(value, str)
@@ -130,17 +133,18 @@ def known_keys(keys: Mapping[str, Any]) -> list[str]:
     return [*_GRID, *KINDS[keys["kind"]][1], *fim, *_parameters(moves), *_parameters(responds)]
 
 
-def _of_no_aperture(keys: list[str]) -> list[str]:
-    """Those of the keys that no kind, movement or response takes."""
+def _unknown_keys(keys: list[str]) -> list[str]:
+    """Return those of the keys that no kind of aperture, movement or response takes."""
     fixed = {*_GRID, *_OF_A_FIM}.union(*(own for _, own in KINDS.values()))
     classes = (*Movement.named.values(), *Response.named.values())
     return [key for key in keys if key not in fixed and not any(key in _parameters(x) for x in classes)]
 
 
 def _classes(keys: Mapping[str, Any]) -> tuple[type[Movement] | None, type[Response]]:
-    moves = _find("moves", keys["moves"], Movement) if "moves" in keys else None
+    """Return the `Movement` class, if any, and the `Response` class that an aperture's keys name."""
+    moves = _find_class("moves", keys["moves"], Movement) if "moves" in keys else None
     response = keys.get("response", Response) if keys["kind"] == "surface" else Response
-    return moves, _find("response", response, Response)
+    return moves, _find_class("response", response, Response)
 
 
 def _hardware(keys: Mapping[str, Any]) -> Hardware:
@@ -151,14 +155,15 @@ def _hardware(keys: Mapping[str, Any]) -> Hardware:
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's numbers as Python's, and a whole number that MATLAB wrote as 4.0 as an integer."""
+    """Convert NumPy's numbers to Python's, and a whole number that MATLAB wrote as 4.0 to an integer."""
     value = value.tolist() if hasattr(value, "tolist") and not isinstance(value, type) else value
     if isinstance(value, Sequence) and not isinstance(value, str | bytes):
         return [_plain(x) for x in value]
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
 
-def _find(key: str, given: object, base: Any) -> Any:
+def _find_class(key: str, given: object, base: Any) -> Any:
+    """Return the subclass of `base` that is given as a class, or by its registered name."""
     if isinstance(given, type) and issubclass(given, base):
         return given
     check_choice(key, _plain(given), base.named)
@@ -169,7 +174,8 @@ def _parameters(kind: type | None) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(kind).parameters if kind else {}
 
 
-def _built(kind: Any, keys: Mapping[str, Any]) -> Any:
+def _construct(kind: Any, keys: Mapping[str, Any]) -> Any:
+    """Construct a movement or a response from those keys that its constructor takes."""
     for name, parameter in _parameters(kind).items():
         if parameter.default is parameter.empty and name not in keys:
             raise InputError(f"{name}: missing; {kind.name} needs it")

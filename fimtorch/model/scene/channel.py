@@ -25,7 +25,10 @@ UNIT_LENGTH = 1e-3  # by which a direction may miss it: a file may keep four dig
 
 
 class SceneChannel(Channel):
-    """Its arrays have names such as FROM__TO__gain. All stations count as one, and all users as a cell."""
+    """A scene's links as a `Channel`, whose arrays have names such as FROM__TO__gain.
+
+    All stations count as one base station, and all users as one cell.
+    """
 
     derived = ("direct",)  # zeros, which give the shape of the channel
     scene_layout: Layout
@@ -36,7 +39,7 @@ class SceneChannel(Channel):
         double = any(x.dtype not in (torch.float32, torch.complex64) for x in arrays.values())
         like = next((x for x in arrays.values() if x.ndim), torch.ones(1))
         arrays |= {name: _side(name, x, like) for name, x in given.items() if name.endswith(SIDES)}
-        self.ends, self.order = _checked(scene_layout, arrays)
+        self.ends, self.order = _checked_links(scene_layout, arrays)
         real = torch.float64 if double else torch.float32
         arrays = {
             n: x.to(real if n.endswith((*PATHS[1:], *SIDES)) else real.to_complex())
@@ -45,7 +48,8 @@ class SceneChannel(Channel):
         super().__init__(scene_layout=scene_layout, **arrays)
 
     def _complete(self, arrays: dict[str, Tensor], settings: dict[str, Any]) -> dict[str, int]:
-        like, sizes = next(x for x in arrays.values() if x.is_complex()), settings["scene_layout"].sizes
+        like = next(x for x in arrays.values() if x.is_complex())
+        sizes = settings["scene_layout"].sizes
         check_memory(
             f"the responses of {', '.join(settings['scene_layout'].in_theta)} in {len(like):,} drops",
             SETTING_COPIES * len(like) * sizes["N"],
@@ -113,8 +117,9 @@ class SceneChannel(Channel):
 
     @property
     def link_sizes(self) -> dict[str, int]:
-        """Those of a single surface that needs as much memory."""
-        layout, paths = self.scene_layout, 0
+        """The sizes of a single surface that needs as much memory as this scene."""
+        layout = self.scene_layout
+        paths = 0
         for ends, link in self.scene_links.items():
             sizes = [layout.apertures[name].elements for name in ends]
             paths += link["gain"].shape[1] * sum(sizes) if "gain" in link else 2 * sizes[0] * sizes[1]
@@ -136,8 +141,10 @@ def _side(name: str, given: object, like: Tensor) -> Float[Tensor, " B"]:
     return codes.reshape(1).expand(len(like)) if codes.numel() == 1 else codes
 
 
-def _checked(layout: Layout, arrays: Mapping[str, Tensor]) -> tuple[dict[Any, list[str]], list[Aperture]]:
-    """The names of each link's arrays, and the surfaces in an order in which each feeds only later ones."""
+def _checked_links(
+    layout: Layout, arrays: Mapping[str, Tensor]
+) -> tuple[dict[Any, list[str]], list[Aperture]]:
+    """Validate the links. Return each one's array names, and the surfaces ordered to feed only later ones."""
     links: dict[tuple[str, str], dict[str, Tensor]] = {}
     for name, x in arrays.items():
         if len(words := name.split("__")) != 3:

@@ -18,9 +18,13 @@ NEAR = 1e-3  # from a unitary matrix: within it, two Newton-Schulz steps reach o
 
 @dataclass(frozen=True)
 class Connected(Response):
-    """Its setting has the blocks of Θ. The last is padded with an identity, if its group is smaller."""
+    """A beyond-diagonal surface, whose setting holds the diagonal blocks of Θ, of size `group`.
 
-    name, has_phases = "connected", False
+    The last block is padded with an identity, if its group is smaller.
+    """
+
+    name = "connected"
+    has_phases = False
 
     group: int
 
@@ -39,8 +43,12 @@ class Connected(Response):
         return torch.diag_embed(padded.unflatten(1, (-1, self.group))).flatten(1)
 
     def nearest(self, theta: Setting, elements: int) -> Setting:
-        """The polar factor of the symmetric part. The last steps give the gradient, which an SVD cannot."""
-        blocks, eye = self._blocks(theta), torch.eye(self.group, device=theta.device)
+        """Return the nearest symmetric unitary blocks: the polar factors of the symmetric parts.
+
+        The final Newton-Schulz steps give the gradient, which an SVD cannot.
+        """
+        blocks = self._blocks(theta)
+        eye = torch.eye(self.group, device=theta.device)
         blocks = torch.where(self._exists(elements, theta.device), (blocks + blocks.mT) / 2, eye)
         if not ((blocks @ blocks.mH - eye).abs() < NEAR / self.group).all():
             size = blocks.detach().abs().amax((2, 3), keepdim=True)
@@ -54,18 +62,22 @@ class Connected(Response):
         return self._blocks(theta)
 
     def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
-        """In a real matrix per block, whose symmetric and antisymmetric parts make a Hermitian one."""
+        """Return the bounds on a step, which are infinite except on the padding.
+
+        A step is a real matrix per block, whose symmetric and antisymmetric parts make a Hermitian one.
+        """
         wide = torch.where(self._exists(elements, theta.device), torch.inf, 0).to(theta.real).flatten()
         return -wide.expand_as(theta), wide.expand_as(theta)
 
     def moved(self, theta: Setting, steps: Steps, elements: int) -> Setting:
-        """U·Θ·Uᵀ, where U is the Cayley transform of that Hermitian matrix."""
-        x, eye = self._blocks(steps) / 8, torch.eye(self.group, device=theta.device)
+        """Return U·Θ·Uᵀ, where U is the Cayley transform of the Hermitian matrix that the steps make."""
+        x = self._blocks(steps) / 8
+        eye = torch.eye(self.group, device=theta.device)
         unitary = 2 * torch.linalg.inv_ex(torch.complex(eye + x.mT - x, -x - x.mT)).inverse - eye
         return (unitary @ self._blocks(theta) @ unitary.mT).flatten(1)
 
     def _places(self, elements: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-        """Which entries of the setting are Θ's, and their rows and columns there."""
+        """Return a mask of the setting's entries that belong to Θ, and their rows and columns in Θ."""
         exists = self._exists(elements, device)
         block, row, column = exists.nonzero().T
         return exists.flatten(), block * self.group + row, block * self.group + column

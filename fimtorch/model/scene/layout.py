@@ -32,7 +32,10 @@ def _length(slices: Mapping[str, slice]) -> int:
 
 
 class Layout:
-    """It holds no drop's arrays, so all drops and chunks of a scene share it."""
+    """A scene's apertures, and where each one's variables lie in (W, theta, d).
+
+    It holds no per-drop arrays, so all drops and chunks of a scene share it.
+    """
 
     departure_sign = 1  # see `Stations`
 
@@ -76,46 +79,46 @@ class Layout:
             self._owners = torch.block_diag(*(torch.ones(x.elements, 1).double() for x in self.stations))
 
     def keys(self) -> dict[str, dict[str, Any]]:
-        """What builds it again."""
+        """Return each aperture's keys, from which the constructor builds this layout again."""
         return {name: dict(x.keys) for name, x in self.apertures.items()}
 
     def __repr__(self) -> str:
         return json.dumps(self.keys(), default=repr)
 
     def changed(self, change: Callable[[Aperture], Mapping[str, Any]]) -> "Layout":
-        """With some keys of each aperture replaced. None removes a key."""
+        """Return a layout with each aperture's keys updated by `change(aperture)`. None removes a key."""
         return Layout({name: x.keys | dict(change(x)) for name, x in self.apertures.items()})
 
     @property
     def elements(self) -> int:
-        """Of all surfaces."""
+        """The number of elements of all surfaces together."""
         return sum(x.elements for x in self.surfaces)
 
     def surface_elements(self, theta: Tensor) -> int:
-        """The elements that draw power: those of the surfaces, and those of other apertures that move."""
+        """Count the elements that draw power: those of the surfaces, and of other apertures that move."""
         return self.elements + sum(x.elements for x in self.movers if x.kind != "surface")
 
     def station_power(self, antenna_power: Float[Tensor, "B 1 M"]) -> Float[Tensor, "B stations"]:
         return self.by_station(antenna_power[:, 0])
 
     def station_array(self, station: int, W: Tensor, d: Tensor) -> tuple[Float[Tensor, "B M 3"], Tensor]:
-        """Where a station's antennas are, and what they send of each stream [B, streams, M]."""
+        """Return a station's antenna positions, and its beamformers [B, streams, M]."""
         aperture = self.stations[station]
         return self.positions(aperture, d), W.flatten(1, -2)[..., self.antennas[aperture.name]]
 
     def sends(self, device: torch.device) -> Bool[Tensor, "K M"]:
-        """Which antennas may send which stream."""
+        """Return a mask [stream, antenna] of the antennas that may send each stream."""
         mask = torch.zeros(self.sizes["K"], self.sizes["M"], dtype=torch.bool, device=device)
         for user, station in self.served:
             mask[self.receivers[user.name], self.antennas[station]] = True
         return mask
 
     def by_station(self, x: Float[Tensor, "*S M"]) -> Float[Tensor, "*S stations"]:
-        """The sum over each station's antennas."""
+        """Sum x over each station's antennas."""
         return x @ self._owners.to(x)
 
     def by_antenna(self, x: Float[Tensor, "*S stations"]) -> Float[Tensor, "*S M"]:
-        """Each antenna's entry is that of its station."""
+        """Give each antenna its station's entry of x."""
         return x @ self._owners.to(x).T
 
     def spent(self, W: Complex[Tensor, "*S 1 K M"]) -> Float[Tensor, "*S stations"]:
@@ -123,15 +126,15 @@ class Layout:
         return self.by_station(abs2(W).sum((-3, -2)))
 
     def scaled(self, W: Complex[Tensor, "*S 1 K M"], power: Float[Tensor, "*S stations"]) -> Tensor:
-        """W, with each station's power multiplied by its factor."""
+        """Return W with each station's power multiplied by its factor in `power`."""
         return W * self.by_antenna(power.sqrt())[..., None, None, :]
 
     def moves(self, aperture: Aperture, d: Float[Tensor, "B D"]) -> Float[Tensor, "B N axes"]:
-        """An aperture's part of d."""
+        """Return an aperture's part of d: each element's move along each axis of its movement."""
         return d[:, self.in_d[aperture.name]].unflatten(1, (aperture.elements, -1))
 
     def offsets(self, aperture: Aperture, d: Float[Tensor, "B D"]) -> Float[Tensor, "B N 3"]:
-        """How far its elements are from where they rest."""
+        """Return the vectors from an aperture's rest positions to its elements, in wavelengths."""
         if aperture.movement is None:
             return d.new_zeros(len(d), aperture.elements, 3)
         return along(aperture.movement.axes, self.moves(aperture, d))
@@ -140,24 +143,25 @@ class Layout:
         return aperture.rest(d) + self.offsets(aperture, d)
 
     def each_surface(self, theta: Tensor, function: Callable[[Aperture, Tensor], Tensor]) -> Tensor:
-        """theta, with a function of each surface and its setting in place of that setting."""
+        """Return theta with each surface's setting replaced by `function(surface, setting)`."""
         return _joined((function(x, theta[:, self.in_theta[x.name]]) for x in self.surfaces), theta)
 
     def each_mover(self, d: Tensor, function: Callable[[Aperture, Tensor], Tensor]) -> Tensor:
-        """d, with a function of each aperture that moves, and of its moves, in place of those."""
+        """Return d with each moving aperture's part replaced by `function(aperture, moves)`."""
         return _joined((function(x, self.moves(x, d)).flatten(1) for x in self.movers), 0 * d[:, :1])
 
     def of_phases(self, phases: Complex[Tensor, "B _"]) -> Complex[Tensor, "B N"]:
-        """theta, from a phase for each element of each surface in turn."""
+        """Build theta from one phase for each element of each surface in turn."""
         parts = _slices({x.name: x.elements for x in self.surfaces})
         return _joined((x.response.of_phases(phases[:, parts[x.name]]) for x in self.surfaces), phases)
 
     def unpack(self, W: Tensor, theta: Tensor, d: Tensor) -> dict[str, Tensor]:
-        """A design under the names of a solution file."""
+        """Split a design into its parts, under their names in a solution file."""
         streams = W.flatten(1, -2)
         parts = {f"{name}__positions": self.positions(x, d) for name, x in self.apertures.items()}
         for x in self.surfaces:
-            name, own = f"{x.name}__response", theta[:, self.in_theta[x.name]]
+            name = f"{x.name}__response"
+            own = theta[:, self.in_theta[x.name]]
             entries = len(own) * x.response.stored(own[:0], x.elements).shape[1:].numel()
             check_memory(name, entries, "take fewer drops or elements")
             parts[name] = x.response.stored(own, x.elements)
@@ -166,7 +170,7 @@ class Layout:
         return parts
 
     def pack(self, parts: Mapping[str, TensorLike]) -> tuple[Tensor, Tensor, Tensor]:
-        """The inverse of `unpack`, with the streams on one axis. Missing positions are those at rest."""
+        """Join named parts into (W, theta, d), streams on one axis. Missing positions are those at rest."""
         given = {name: as_tensor(name, x) for name, x in parts.items()}
         like = next(iter(given.values()), torch.zeros(1))
         W, theta, d = (
@@ -191,11 +195,12 @@ class Layout:
 
 
 def along(axes: tuple[int, ...], moves: Float[Tensor, "*S axes"]) -> Float[Tensor, "*S 3"]:
-    """From moves along some axes to vectors."""
+    """Convert moves along the given axes to vectors in three dimensions."""
     return moves @ torch.eye(3, dtype=moves.dtype, device=moves.device)[list(axes)]
 
 
 def _joined(parts: Iterable[Tensor], idle: Tensor) -> Tensor:
+    """Concatenate the parts along axis 1, or return `idle` if there are none."""
     found = list(parts) or [idle]
     return torch.cat(found, 1) if len(found) > 1 else found[0]
 

@@ -1,5 +1,6 @@
 """The designs that a scene allows: each aperture's own limits, and each station's and amplifier's budget."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
@@ -35,7 +36,10 @@ class Slopes:
 
 @dataclass(frozen=True, eq=False)
 class SceneLimits(FeasibleSet):
-    """Its `hardware` has the coarsest bits and levels of any aperture, and `d_max` the widest reach."""
+    """The feasible set of a scene.
+
+    Its `hardware` has the coarsest bits and levels of any aperture, and `d_max` the widest reach.
+    """
 
     layout: Layout
     general: Hardware  # for the apertures that state no limit of their own
@@ -43,7 +47,9 @@ class SceneLimits(FeasibleSet):
 
     @classmethod
     def of(cls, problem: Problem, scheme: str | Scheme | None = None) -> Self:
-        free, layout, like = find_scheme(scheme, problem), problem.channel.scene_layout, problem.power
+        free = find_scheme(scheme, problem)
+        layout = problem.channel.scene_layout
+        like = problem.power
         problem = problem.without_surfaces() if free.phases == "off" else problem
         own = [x.limited_by(problem.hardware) for x in layout.apertures.values()]
         coarsest = Hardware(
@@ -69,15 +75,15 @@ class SceneLimits(FeasibleSet):
         )
         sheets = ((x, limits._sheet(x, reach[:1]).slope) for x in layout.movers)
         slopes = tuple((layout.in_d[x.name], slope) for x, slope in sheets if slope)
-        return (
-            replace(limits, slope=cast("Any", Slopes(slopes))) if slopes and free.shape != "flat" else limits
-        )
+        if slopes and free.shape != "flat":
+            return replace(limits, slope=cast("Any", Slopes(slopes)))
+        return limits
 
     def hardware_of(self, aperture: Aperture) -> Hardware:
         return aperture.limited_by(self.general)
 
     def _sheet(self, aperture: Aperture, d: Shape) -> FeasibleSet:
-        """The levels and the slope limit of one aperture that moves, for as many drops as d has."""
+        """Return one moving aperture's levels and slope limit as a feasible set, for the drops of d."""
         hardware, movement = self.hardware_of(aperture), aperture.movement
         d_max = movement.d_max if isinstance(movement, Normal) else 0.0
         movable = torch.ones(len(d), 1, aperture.nz, aperture.ny, dtype=torch.bool, device=d.device)
@@ -108,14 +114,19 @@ class SceneLimits(FeasibleSet):
         return self.layout.each_mover(uniform, lambda x, own: x.movement.scattered(x.rest(own), own))  # type: ignore[union-attr]
 
     def clip(self, d: Shape, fallback: Shape | None = None) -> Shape:
-        """Elements that crowd each other go back to the `fallback`, or else to where they rest."""
+        """Bring the moves within each aperture's limits.
+
+        Elements that crowd each other go back to the `fallback`, or else to where they rest.
+        """
         back = torch.zeros_like(d) if fallback is None else fallback
         return self.layout.each_mover(
             d,
             lambda x, moves: x.movement.nearest(moves, x.rest(d), self.layout.moves(x, back)),  # type: ignore[union-attr]
         )
 
-    def _on_sheets(self, d: Shape, method: Any) -> Shape:
+    def _on_sheets(self, d: Shape, method: Callable[[FeasibleSet, Shape], Shape]) -> Shape:
+        """Clip d, and then apply a method of `FeasibleSet` to each aperture that moves along its normal."""
+
         def change(x: Aperture, moves: Tensor) -> Tensor:
             return method(self._sheet(x, d), moves.flatten(1)) if isinstance(x.movement, Normal) else moves
 
@@ -177,6 +188,7 @@ class SceneLimits(FeasibleSet):
 
 
 def _box(layout: Layout, like: Tensor) -> tuple[Float[Tensor, "1 D"], Float[Tensor, "1 D"]]:
+    """Return the lower and upper bounds on each entry of d."""
     rest = like.new_zeros(1, layout.sizes["D"])
     boxes = {x.name: x.movement.box(x.rest(like)) for x in layout.movers if x.movement}
     return (

@@ -39,16 +39,16 @@ class Movement:
         Movement.named[cls.name] = cls
 
     def bounds(self, rest: Rest) -> tuple[float | Tensor, float | Tensor]:
-        """The least and the most that an element may move along each axis: numbers, or arrays [N, axes]."""
+        """Return the lower and upper bounds on an element's move along each axis: numbers, or [N, axes]."""
         raise NotImplementedError(f"{type(self).__name__} needs a method bounds(rest)")
 
     def box(self, rest: Rest) -> tuple[Float[Tensor, "N axes"], Float[Tensor, "N axes"]]:
-        """`bounds`, as arrays."""
+        """Return `bounds` as two arrays [N, axes]."""
         low, high = (x + torch.zeros_like(rest[:, : len(self.axes)]) for x in self.bounds(rest))
         return low, high
 
     def nearest(self, moves: Moves, rest: Rest, fallback: Moves) -> Moves:
-        """Allowed moves near these, differentiably. `fallback` has some that are known to be allowed."""
+        """Return allowed moves near `moves`, differentiably. `fallback` has some known to be allowed."""
         return moves.clamp(*self.box(rest))
 
     def check(self, rest: Rest) -> None:
@@ -58,12 +58,12 @@ class Movement:
             raise InputError(f"moves: the bounds of {self.name} must be finite and include the grid's places")
 
     def scattered(self, rest: Rest, uniform: Moves) -> Moves:
-        """Moves all over the allowed region, from numbers in [0, 1]. A search starts from some of them."""
+        """Map numbers in [0, 1] to moves all over the allowed region. A search starts from some of them."""
         low, high = self.box(rest)
         return ((low + high) / 2 + OVERSPREAD * (uniform - 0.5) * (high - low)).clamp(low, high)
 
     def places(self, rest: Rest) -> tuple[Float[Tensor, "N axes"], Float[Tensor, "G axes"]]:
-        """What a jump compares: element n may move by anchor[n] + grid[g]. Returns (anchor, grid)."""
+        """Return the places that a jump compares, as (anchor, grid): element n moves by anchor[n] + grid[g]."""
         low, high = self.box(rest)
         spans = (high - low).amax(0).tolist()
         most = int(MOST_PLACES ** (1 / len(spans)) + 1e-9)
@@ -74,6 +74,9 @@ class Movement:
         return low, torch.cartesian_prod(*lines).view(-1, len(spans)).to(rest.device)
 
     def jump(self, gain: Float[Tensor, "B G N"], moves: Moves, rest: Rest) -> Int[Tensor, "B N"]:
-        """The place that each element takes, or −1 if it stays. It may take any whose gain is positive."""
+        """Return the index of the place that each element takes, or −1 if it stays.
+
+        An element may take any place whose gain is positive.
+        """
         best, choice = gain.max(1)
         return torch.where(best > 0, choice, -1)

@@ -9,7 +9,10 @@ from fimtorch.model.scene.movement import Movement, Rest
 
 @dataclass(frozen=True)
 class Normal(Movement):
-    name, axes = "normal", (0,)
+    """Each element moves along the aperture's normal, by up to `d_max` to either side."""
+
+    name = "normal"
+    axes = (0,)
 
     d_max: float  # wavelengths to either side
 

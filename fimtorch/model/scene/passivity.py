@@ -57,7 +57,8 @@ def warn_of_solved_gains(channel: Channel, theta: Complex[Tensor, "B N"], d: Flo
     """Warn of the gains that a solver has found, which the start did not show."""
     if not isinstance(channel, SceneChannel):
         return
-    when, moving = "at the solved design", channel.scene_layout.in_d
+    when = "at the solved design"
+    moving = channel.scene_layout.in_d
     warn_of_response_gains(channel, theta, d, when)
     for ends in between_surfaces(channel):
         moves = "gain" in channel.ends[ends] and not moving.keys().isdisjoint(ends)
@@ -97,8 +98,9 @@ def _gain(matrices: Complex[Tensor, "... rows columns"]) -> float:
 
 @torch.no_grad()
 def _link_gain(channel: SceneChannel, ends: Ends, d: Float[Tensor, "B D"] | None = None) -> float:
-    """The largest gain in any drop, exactly if it exceeds 1."""
-    layout, link = channel.scene_layout, channel.scene_links[ends]
+    """Return the link's largest power gain in any drop. It is exact if it exceeds 1."""
+    layout = channel.scene_layout
+    link = channel.scene_links[ends]
     source, sink = (layout.apertures[name] for name in ends)
     pieces = _pieces(channel.sizes["B"], steering_entries(link, source.elements, sink.elements))
     if (matrix := link.get("matrix")) is not None:
@@ -122,7 +124,7 @@ def _link_gain(channel: SceneChannel, ends: Ends, d: Float[Tensor, "B D"] | None
 def _response_gain(
     channel: SceneChannel, surface: Aperture, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"]
 ) -> float:
-    """The largest gain in any drop, from the sides that are lit to all sides, exactly if it exceeds 1."""
+    """Return the surface's largest power gain in any drop, from its lit sides to all. Exact above 1."""
     layout = channel.scene_layout
     inward = (link for (_, sink), link in channel.scene_links.items() if sink == surface.name)
     lit = {side for link in inward for side in sides(surface, link, "arrival")} or {False}
@@ -132,13 +134,13 @@ def _response_gain(
         routes = Routes(layout, tuple(channel.order), (), d[drops])
         parts = [[routes.matrix(surface, theta[drops], side, x) for x in lit] for side in leaving]
         if len({x.shape for row in parts for x in row}) > 1:
-            parts = [[_whole(x, surface.elements) for x in row] for row in parts]
+            parts = [[_full_matrix(x, surface.elements) for x in row] for row in parts]
         blocks = [[x[..., None, None] if x.ndim == 2 else x for x in row] for row in parts]
         return _gain(torch.cat([torch.cat(row, -1) for row in blocks], -2))
 
     return max(map(gain, _pieces(len(theta), surface.elements**2)))
 
 
-def _whole(matrix: Tensor, elements: int) -> Complex[Tensor, "B N N"]:
-    """All of Θ, from any form that `Response.matrix` returns."""
+def _full_matrix(matrix: Tensor, elements: int) -> Complex[Tensor, "B N N"]:
+    """Return Θ as a full matrix, from any form that `Response.matrix` returns."""
     return times(torch.eye(elements).to(matrix).expand(len(matrix), -1, -1), matrix)

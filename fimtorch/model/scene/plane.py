@@ -15,7 +15,8 @@ from fimtorch.model.tensors import straight_through
 
 Places = Float[Tensor, "B N 2"]
 
-PUSHES, OVERSHOOT = 2, 1.02  # an element is pushed a little further than its neighbour asks
+PUSHES = 2  # rounds in which crowded elements push each other apart
+OVERSHOOT = 1.02  # an element is pushed a little further than its neighbour asks
 ROUNDING = 1e-7  # of the least distance
 ROWS_AT_ONCE = 128  # elements whose neighbours are searched, so that memory stays linear
 MOST_JUMPS = 32  # elements, one after another
@@ -23,7 +24,10 @@ MOST_JUMPS = 32  # elements, one after another
 
 @dataclass(frozen=True)
 class Plane(Movement):
-    name, axes = "plane", (1, 2)
+    """Each element moves within a rectangle in the aperture's plane, and keeps apart from the others."""
+
+    name = "plane"
+    axes = (1, 2)
 
     region: Sequence[float]  # its width along y and z about the grid's centre, in wavelengths
     min_distance: float  # between any two elements
@@ -36,16 +40,18 @@ class Plane(Movement):
         check_number("min_distance", self.min_distance, 0, MAX_RANGE)
 
     @property
-    def _least(self) -> float:
-        """Of a squared distance."""
+    def _min_squared_distance(self) -> float:
+        """The smallest allowed squared distance between two elements, less a margin for rounding."""
         return (self.min_distance * (1 - ROUNDING)) ** 2
 
     def bounds(self, rest: Rest) -> tuple[Tensor, Tensor]:
-        inward, half = (rest.mean(0) - rest)[:, 1:], rest.new_tensor(self.region) / 2
+        inward = (rest.mean(0) - rest)[:, 1:]
+        half = rest.new_tensor(self.region) / 2
         return inward - half, inward + half
 
     def check(self, rest: Rest) -> None:
-        spans, steps = rest.amax(0)[1:].tolist(), rest[1:2].norm(dim=1)
+        spans = rest.amax(0)[1:].tolist()
+        steps = rest[1:2].norm(dim=1)
         if any(span > width + 1e-9 for span, width in zip(spans, self.region, strict=True)):
             raise InputError(
                 f"its grid spans {spans[0]:g} × {spans[1]:g} wavelengths and cannot fit the region"
@@ -58,13 +64,16 @@ class Plane(Movement):
             )
 
     def nearest(self, moves: Moves, rest: Rest, fallback: Moves) -> Moves:
-        """Elements that are too near push each other apart. Those that still are go back to the fallback."""
+        """Return allowed moves near `moves`.
+
+        Elements that are too near push each other apart. Those that still are go back to the fallback.
+        """
         box = self.box(rest)
         moves = moves.clamp(*box)
         for push in range(PUSHES + len(rest) + 1):
             places = rest[:, 1:] + moves
             distance, neighbour = _neighbours(places.detach())
-            if not (crowded := (distance < self._least)[..., None]).any():
+            if not (crowded := (distance < self._min_squared_distance)[..., None]).any():
                 break
             if push < PUSHES:
                 away = places - places.gather(1, neighbour[..., None].expand_as(places))
@@ -75,23 +84,30 @@ class Plane(Movement):
         return moves
 
     def scattered(self, rest: Rest, uniform: Moves) -> Moves:
-        """The grid stretched over the region, with each element as far off its place as the others allow."""
-        centred, region = (rest - rest.mean(0))[:, 1:], rest.new_tensor(self.region)
-        span, spacing = 2 * centred.amax(0), rest[1:2].norm()
+        """Stretch the grid over the region, and move each element off its place as the others allow."""
+        centred = (rest - rest.mean(0))[:, 1:]
+        region = rest.new_tensor(self.region)
+        span = 2 * centred.amax(0)
+        spacing = rest[1:2].norm()
         stretch = torch.where(span > 0, region / span, 0)
         play = torch.where(span > 0, stretch * spacing - self.min_distance, OVERSPREAD * region)
         return ((stretch - 1) * centred + play * (uniform - 0.5)).clamp(*self.box(rest))
 
     def jump(self, gain: Float[Tensor, "B G N"], moves: Moves, rest: Rest) -> Int[Tensor, "B N"]:
-        """In the order of their gains, the elements take the best place that the others leave free."""
+        """Give each element, in the order of their gains, the best place that the others leave free."""
         anchor, grid = self.places(rest)
-        spots, rows = grid + (rest[:, 1:] + anchor)[0], torch.arange(len(gain), device=gain.device)
+        spots = grid + (rest[:, 1:] + anchor)[0]
+        rows = torch.arange(len(gain), device=gain.device)
 
         def near(places: Places) -> Any:
-            return sum((_squared_distances(x, spots[None]) < self._least).sum(1) for x in places.split(4, 1))
+            return sum(
+                (_squared_distances(x, spots[None]) < self._min_squared_distance).sum(1)
+                for x in places.split(4, 1)
+            )
 
         places = rest[:, 1:] + moves
-        taken, choice = near(places), torch.full_like(gain[:, 0], -1, dtype=torch.int64)
+        taken = near(places)
+        choice = torch.full_like(gain[:, 0], -1, dtype=torch.int64)
         for n in gain.amax(1).argsort(dim=1, descending=True, stable=True)[:, :MOST_JUMPS].T:
             taken = taken - near(places[rows, n, None])
             best, spot = gain[rows, :, n].masked_fill(taken > 0, 0).max(1)

@@ -46,15 +46,15 @@ class Response:
         """Refuse a surface of this size, if the response does not suit it."""
 
     def of_phases(self, phases: Complex[Tensor, "B N"]) -> Setting:
-        """The setting that is most like a surface of these phase shifters."""
+        """Return the setting that is most like a surface of plain phase shifters with these phases."""
         return phases
 
     def nearest(self, theta: Setting, elements: int) -> Setting:
-        """The nearest allowed setting, differentiably."""
+        """Return the nearest allowed setting, differentiably."""
         return unit(theta)
 
     def matrix(self, theta: Setting, positions: Float[Tensor, "B N 3"], behind: bool) -> Tensor:
-        """Θ: its diagonal [B, N], all of it [B, N, N], or its blocks [B, blocks, size, size].
+        """Return Θ: its diagonal [B, N], all of it [B, N, N], or its blocks [B, blocks, size, size].
 
         Args:
             theta: The setting. It is 0 where the scheme removes the surface, and Θ must then be 0 too.
@@ -65,30 +65,30 @@ class Response:
         return theta
 
     def back_reflection(self, theta: Setting, positions: Float[Tensor, "B N 3"]) -> Tensor:
-        """Θ for the paths that stay behind a `two_sided` surface. By default both sides reflect alike."""
+        """Return Θ for the paths that stay behind a `two_sided` surface. By default both reflect alike."""
         return self.matrix(theta, positions, False)
 
     def back_term(
         self, back: Complex[Tensor, "*S N"], through: Complex[Tensor, "*S N"]
     ) -> Complex[Tensor, "*S N"]:
-        """For a jump: what the back's term adds to the front's, once the term `through` is turned real."""
+        """Return what the back's term adds to the front's in a jump, once the term `through` is made real."""
         return back
 
     def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
-        """The least and the most step in each variable beside the phases. A step of 1 is like a radian."""
+        """Return the bounds on a step in each variable beside the phases. A step of 1 is like a radian."""
         none = torch.zeros_like(theta.real[:, :0])
         return none, none
 
     def moved(self, theta: Setting, steps: Steps, elements: int) -> Setting:
-        """The setting after steps in those variables, differentiably."""
+        """Return the setting after `steps` in the variables that `room` bounds, differentiably."""
         return theta
 
     def stored(self, theta: Setting, elements: int) -> Tensor:
-        """The setting as a solution file has it."""
+        """Return the setting in the form that a solution file stores."""
         return theta
 
     def setting(self, stored: Tensor) -> Setting:
-        """The inverse of `stored`."""
+        """Return the setting from its form in a solution file. This is the inverse of `stored`."""
         return stored.flatten(1)
 
 

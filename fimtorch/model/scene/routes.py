@@ -50,20 +50,27 @@ class Bundle(Record):
         return _inlet(self.sink, self.from_behind)
 
     def leaving(self, sent: Rows) -> Rows:
-        """What goes down each path."""
+        """Return the signals on each path, given those that the source's elements send."""
         return sent if self.out_of is None else sent @ self.out_of
 
     def ending(self, taken: Rows | None) -> Rows:
-        """What the users hear of each path. `taken` is what they hear of the sink, or None if they are it."""
+        """Return the channel from each path to the users' antennas.
+
+        `taken` is the channel from the sink's elements to those antennas, or None if the users are the sink.
+        """
         return self.into if taken is None else taken @ self.into
 
 
 def _inlet(node: str, from_behind: bool) -> str:
+    """Return the name under which the signals that arrive on one side of a node are kept."""
     return f"{node}__behind" if from_behind else node
 
 
 def sides(aperture: Aperture, link: Link, end: str) -> dict[bool, Bool[Tensor, "B 1 P"] | None]:
-    """The paths on each side that has any, by whether it is the back. None stands for all paths."""
+    """Return a mask of the link's paths on each side of the aperture that has any; None for all paths.
+
+    The key is True for the back.
+    """
     if not aperture.response.two_sided or not link.keys() & {end, f"{end}_side"}:
         return {False: None}
     behind = (link[end][:, None, :, 0] if end in link else link[f"{end}_side"][:, None, None]) < 0
@@ -73,7 +80,7 @@ def sides(aperture: Aperture, link: Link, end: str) -> dict[bool, Bool[Tensor, "
 
 
 def node_of(layout: Layout, aperture: Aperture) -> tuple[str, slice]:
-    """An aperture's node, and its elements there."""
+    """Return the name of an aperture's node, and the slice of its elements within that node."""
     if aperture.kind == "surface":
         return aperture.name, slice(0, aperture.elements)
     node, places = (STATIONS, layout.antennas) if aperture.kind == "station" else (USERS, layout.receivers)
@@ -81,12 +88,17 @@ def node_of(layout: Layout, aperture: Aperture) -> tuple[str, slice]:
 
 
 def factors(source: Aperture, sink: Aperture, link: Link) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """A link at rest, as the last four fields of a `Bundle`. A matrix has paths that no move changes."""
+    """Return a link at rest as a `Bundle`'s (out_of, into, departure, arrival).
+
+    A matrix becomes paths that no move changes.
+    """
     if "matrix" in link:
         matrix = link["matrix"]
         eye = torch.eye(min(matrix.shape[1:]), dtype=matrix.dtype, device=matrix.device)
-        eye, still = eye.expand(len(matrix), -1, -1), matrix.real.new_zeros(len(matrix), 3, len(eye))
-        return (*((eye, matrix) if source.elements <= sink.elements else (matrix.mT, eye)), still, still)
+        eye = eye.expand(len(matrix), -1, -1)
+        no_direction = matrix.real.new_zeros(len(matrix), 3, min(matrix.shape[1:]))
+        out_of, into = (eye, matrix) if source.elements <= sink.elements else (matrix.mT, eye)
+        return out_of, into, no_direction, no_direction
     departure, arrival = (math.tau * link[end].mT for end in ("departure", "arrival"))
     gain = link["gain"][:, None]
     into = gain if sink.elements == 1 else gain * phasor(_phases(sink, arrival))
@@ -94,7 +106,7 @@ def factors(source: Aperture, sink: Aperture, link: Link) -> tuple[Tensor, Tenso
 
 
 def steering_entries(link: Link, sending: int, taking: int) -> int:
-    """About how many numbers a link has in one drop, once it is steered between so many elements."""
+    """Estimate the numbers that a link takes per drop, once steered between ends of so many elements."""
     if "matrix" in link:
         return min(link["matrix"].shape[1:]) * max(sending, taking)
     return link["gain"].shape[1] * (sending + taking)
@@ -113,6 +125,7 @@ def check_steering(links: Mapping[tuple[str, str], Link], widths: Mapping[str, i
 
 
 def _phases(aperture: Aperture, directions: Float[Tensor, "B 3 P"]) -> Float[Tensor, "B N P"]:
+    """Return each path's phase at each of the aperture's elements at rest, in radians."""
     rest = aperture.rest(directions)
     return torch.addcmul(rest[:, 1, None] * directions[:, None, 1], rest[:, 2, None], directions[:, None, 2])
 
@@ -145,7 +158,8 @@ class Routes(Record):
                 own = math.prod((x for x in (leaves, arrives) if x is not None), start=into)
                 parts.setdefault((first, second, behind, from_behind), []).append((out_of, own, *directions))
 
-        bundles, moving = [], {node_of(layout, x)[0] for x in layout.movers}
+        bundles = []
+        moving = {node_of(layout, x)[0] for x in layout.movers}
         for (first, second, behind, from_behind), some in parts.items():
             out_of, into, departure, arrival = (torch.cat(x, 2) for x in zip(*some, strict=True))
             bundle = Bundle(first, second, behind, from_behind, out_of, into, departure, arrival)
@@ -158,7 +172,8 @@ class Routes(Record):
 
     def displaced(self, d: Float[Tensor, "B D"]) -> Self:
         """Return these routes, which are at rest, with each element displaced by d."""
-        layout, offsets = self.layout, dict[str, Tensor]()
+        layout = self.layout
+        offsets = dict[str, Tensor]()
         for aperture in layout.movers:
             (node, rows), own = node_of(layout, aperture), layout.offsets(aperture, d)
             size = {STATIONS: layout.sizes["M"], USERS: layout.sizes["K"]}.get(node, aperture.elements)
@@ -185,7 +200,7 @@ class Routes(Record):
         return (False, True) if node in self._lit_from_behind else (False,)
 
     def matrix(self, surface: Aperture, theta: Tensor, behind: bool, from_behind: bool = False) -> Tensor:
-        """A surface's Θ from one side to one side. Transmission is reciprocal."""
+        """Return a surface's Θ from one side to one side. Transmission is reciprocal."""
         setting, count = theta[:, self.layout.in_theta[surface.name]], surface.elements
         if from_behind and not behind:
             return _transposed(self.matrix(surface, theta, True))
@@ -209,7 +224,7 @@ class Routes(Record):
                 yield x
 
     def backwards(self, theta: Complex[Tensor, "B N"]) -> dict[str, Rows | None]:
-        """What each user's antenna hears of a signal that arrives at each element of an inlet."""
+        """Return the channel from each inlet's elements to the users' antennas, by a sweep from the users."""
         taken: dict[str, Rows | None] = {USERS: None}
         for surface in (*reversed(self.order), None):
             node = surface.name if surface else STATIONS
@@ -228,7 +243,7 @@ class Routes(Record):
         return taken
 
     def _sent(self, x: Bundle, theta: Tensor, arriving: Mapping[str, Rows]) -> Rows:
-        """What goes down each path of a bundle."""
+        """Return the signals on each path of a bundle, given those that arrive at its source."""
         if x.source == STATIONS:
             return x.leaving(arriving[STATIONS])
         surface = self.layout.apertures[x.source]
@@ -241,15 +256,17 @@ class Routes(Record):
     def forwards(
         self, theta: Tensor, sent: Rows, limit: Limit | None = None
     ) -> tuple[dict[str, Rows], Tensor]:
-        """What arrives at each inlet if the stations send these rows; and theta.
+        """Return the signals that arrive at each inlet when the stations send these rows, and theta.
 
-        With a `limit`, noise travels too, and each surface that amplifies gets the setting that it returns.
+        With a `limit`, noise travels too, and each amplifying surface takes the setting that `limit` returns.
         """
-        arriving, left = {STATIONS: sent}, len(self.layout.amplifiers)
+        arriving = {STATIONS: sent}
+        left = len(self.layout.amplifiers)
         for surface in self.order:
             if limit and not left:
                 break
-            name, count = surface.name, max(x.shape[1] for x in arriving.values())
+            name = surface.name
+            count = max(x.shape[1] for x in arriving.values())
             parts = {
                 _inlet(name, lit): [sent.new_zeros(len(sent), count, surface.elements)]
                 for lit in self._lit_sides(name)
@@ -258,7 +275,9 @@ class Routes(Record):
                 parts[x.inlet].append(self._sent(x, theta, arriving) @ x.into.mT)
             arriving |= {inlet: _added(some) for inlet, some in parts.items()}
             if limit and surface.response.amplifies:
-                own, noise, left = self.layout.in_theta[name], surface.response.noise, left - 1
+                own = self.layout.in_theta[name]
+                noise = surface.response.noise
+                left = left - 1
                 taken_in = reduce(torch.add, (abs2(arriving[x]).sum(1) for x in parts))
                 setting = limit(surface, theta[:, own], taken_in + noise)
                 theta = torch.cat([theta[:, : own.start], setting, theta[:, own.stop :]], 1)
@@ -270,7 +289,7 @@ class Routes(Record):
     def amplify(
         self, theta: Tensor, W: Rows, worst: Callable[[Tensor], Tensor] | None = None
     ) -> tuple[Tensor, Float[Tensor, "B amplifiers"]]:
-        """theta, and the watts that each surface that amplifies sends, in the layout's order.
+        """Return theta, and the watts that each amplifying surface sends, in the layout's order.
 
         With `worst`, which takes the largest of a group, each surface is first scaled down to its budget.
         """
@@ -289,8 +308,9 @@ class Routes(Record):
         return theta, torch.cat([theta.real[:, :0], *(spent[x.name] for x in self.layout.amplifiers)], 1)
 
     def channel(self, theta: Tensor) -> tuple[Complex[Tensor, "B K M"], list[Rows]]:
-        """The channel, and for each surface that amplifies, the amplitudes of its elements' noise."""
-        taken, sizes = self.backwards(theta), self.layout.sizes
+        """Return the channel, and the noise amplitudes of each amplifying surface's elements at the users."""
+        taken = self.backwards(theta)
+        sizes = self.layout.sizes
         noises = [
             math.sqrt(x.response.noise) * rows
             for x in self.layout.amplifiers
@@ -300,8 +320,9 @@ class Routes(Record):
         return theta.new_zeros(len(theta), sizes["K"], sizes["M"]) if channel is None else channel, noises
 
     def whitened(self, channel: Tensor, noises: Sequence[Rows], noise: Float[Tensor, "B K"]) -> Tensor:
-        """The channel behind the filter that makes each user's noise white, of power 1."""
-        scale, antennas = noise.rsqrt()[..., None], self.layout.user_antennas
+        """Return the channel after the filter that makes each user's noise white, of power 1."""
+        scale = noise.rsqrt()[..., None]
+        antennas = self.layout.user_antennas
         if not noises:
             return channel * scale
         if antennas == 1:
@@ -313,7 +334,7 @@ class Routes(Record):
         return torch.linalg.solve_triangular(factor, channel, upper=False).flatten(1, 2)
 
     def terms(self, theta: Tensor, by_channel: Complex[Tensor, "B K M"]) -> Callable[..., Tensor]:
-        """Each element's part of Σ by_channel ⊙ channel, as a function of where it is.
+        """Return a function that gives each element's part of Σ by_channel ⊙ channel, wherever it moves.
 
         The function takes an aperture whose response is diagonal, a move [B, N, 3] and further moves [G, 3].
         It gives the terms [B, G, sides, N] of each element after both.
@@ -321,30 +342,28 @@ class Routes(Record):
         arriving, taken = self.forwards(theta, by_channel)[0], self.backwards(theta)
 
         def at(aperture: Aperture, anchor: Tensor, grid: Tensor) -> Complex[Tensor, "B G sides N"]:
-            (node, own), size = (
-                node_of(self.layout, aperture),
-                by_channel.shape[:2].numel() * aperture.elements,
-            )
-            inward: dict[bool, list[_Spread]] = {lit: [] for lit in self._lit_sides(node)}
+            node, own = node_of(self.layout, aperture)
+            size = by_channel.shape[:2].numel() * aperture.elements
+            inward: dict[bool, list[_PathSignals]] = {lit: [] for lit in self._lit_sides(node)}
             for x in self._between(None, node, arriving):
                 rows = self._sent(x, theta, arriving)
                 inward[x.from_behind].append(
-                    _Spread.of(rows, x.into[:, own], x.arrival, anchor, x.out_of is None)
+                    _PathSignals.of(rows, x.into[:, own], x.arrival, anchor, x.out_of is None)
                 )
-            outward: dict[bool, list[_Spread]] = {
+            outward: dict[bool, list[_PathSignals]] = {
                 side: [] for side in (False, True)[: 1 + aperture.response.two_sided]
             }
             for x in self._between(node, None, taken):
                 rows = x.ending(taken[x.inlet])
                 outward[x.behind].append(
-                    _Spread(rows[..., own], None, None)
+                    _PathSignals(rows[..., own], None, None)
                     if x.out_of is None
-                    else _Spread.of(rows, x.out_of[:, own], x.departure, anchor, False)
+                    else _PathSignals.of(rows, x.out_of[:, own], x.departure, anchor, False)
                 )
-            inward = {False: [_Spread(by_channel[..., own], None, None)]} if node == STATIONS else inward
+            inward = {False: [_PathSignals(by_channel[..., own], None, None)]} if node == STATIONS else inward
             if node == USERS:
                 eye = torch.eye(by_channel.shape[1]).to(by_channel)
-                outward = {False: [_Spread(eye[None, :, own], None, None)]}
+                outward = {False: [_PathSignals(eye[None, :, own], None, None)]}
 
             def terms(places: Tensor, behind: bool, lit: bool) -> Complex[Tensor, "B G N"]:
                 none = theta.new_zeros(len(theta), len(places), aperture.elements)
@@ -385,15 +404,17 @@ class Routes(Record):
         return surface.response.has_phases and self.matrix(surface, theta, False).ndim == 2
 
 
-class _Spread(NamedTuple):
-    """Rows on some paths, and the way to what they are at each element, wherever it moves."""
+class _PathSignals(NamedTuple):
+    """Signals on some paths, from which `at` computes their sum at each element, wherever it moves."""
 
     rows: Rows
     responses: Complex[Tensor, "B P N"] | None  # None if the rows are those at the elements already
     directions: Float[Tensor, "B 3 P"] | None
 
     @classmethod
-    def of(cls, rows: Rows, responses: Tensor, directions: Tensor, anchor: Tensor, rigid: bool) -> "_Spread":
+    def of(
+        cls, rows: Rows, responses: Tensor, directions: Tensor, anchor: Tensor, rigid: bool
+    ) -> "_PathSignals":
         if rigid:
             return cls(rows @ responses.mT, None, None)
         return cls(rows, (responses * phasor(anchor @ directions)).mT.contiguous(), directions)
@@ -406,7 +427,7 @@ class _Spread(NamedTuple):
 
 
 def _added(parts: Sequence[Rows]) -> Rows:
-    """Their sum. A part that lacks the last rows, which are an amplifier's noise, has zeros there."""
+    """Sum the parts. One that lacks the last rows, which are an amplifier's noise, counts as 0 there."""
     count = max(x.shape[1] for x in parts)
     return reduce(
         torch.add, (x if x.shape[1] == count else pad(x, (0, 0, 0, count - x.shape[1])) for x in parts)
@@ -418,7 +439,7 @@ def _transposed(matrix: Tensor) -> Tensor:
 
 
 def times(rows: Rows, matrix: Tensor) -> Rows:
-    """The rows times a matrix in any form that `Response.matrix` returns."""
+    """Multiply the rows by a matrix in any form that `Response.matrix` returns."""
     if matrix.ndim < 4:
         return rows * matrix[:, None] if matrix.ndim == 2 else rows @ matrix
     blocks, size, count = *matrix.shape[1:3], rows.shape[2]

@@ -59,7 +59,8 @@ class Scene(Problem):
                 At a STAR surface, a `matrix` has a `departure_side` or an `arrival_side`: front or behind.
             **options: Those of `Problem`, such as `objective` and `constraints`.
         """
-        layout, arrays = Layout(apertures), _named_arrays(links)
+        layout = Layout(apertures)
+        arrays = _named_arrays(links)
         stated: dict[str, Any] = {
             "power": None if "power" in options else [_level(x, "power") for x in layout.stations],
             "noise": None if "noise" in options else [[_level(x, "noise") for x in layout.users]],
@@ -75,29 +76,31 @@ class Scene(Problem):
         scene.check()
         _warn_of_idle_parts(channel)
         _warn_of_idle_levels(scene, layout, options)
-        scene._warn_of_doubts()
+        scene._warn_of_likely_mistakes()
         return scene
 
     def with_apertures(self, **changes: Mapping[str, Any]) -> Self:
-        """A copy with keys of some apertures changed, as in `s={"response": "star"}`. None removes one."""
+        """Return a copy with some apertures' keys changed, as in `s={"response": "star"}`.
+
+        None removes one.
+        """
         check_keys("aperture ", changes, list(self.layout.apertures))
         for name, keys in changes.items():
             if not isinstance(keys, Mapping):
                 raise InputError(f"aperture {name}: found {keys!r}, expected keys with values")
-            if fixed := keys.keys() & {
-                "kind",
-                *(key for kind, key in _ARRAYS if kind == self.layout.apertures[name].kind),
-            }:
+            own_kind = self.layout.apertures[name].kind
+            array_keys = (key for kind, key in _ARRAYS if kind == own_kind)
+            if fixed := keys.keys() & {"kind", *array_keys}:
                 raise InputError(
                     f"aperture {name}: {min(fixed)}: is not changed here; use replace, or Scene.of"
                 )
         layout = self.layout.changed(lambda x: changes.get(x.name, {}))
         channel = SceneChannel(scene_layout=layout, **self.channel.arrays())
         scene = self.replace(channel=channel, theta0=None, user_antennas=layout.user_antennas)
-        scene._warn_of_doubts()
+        scene._warn_of_likely_mistakes()
         return scene
 
-    def _warn_of_doubts(self) -> None:
+    def _warn_of_likely_mistakes(self) -> None:
         """Warn of keys that change nothing, and of passive parts that amplify."""
         _warn_of_idle_keys(self.channel)
         warn_of_link_gains(self.channel, between_surfaces(self.channel))
@@ -105,7 +108,10 @@ class Scene(Problem):
         warn_of_response_gains(self.channel, start, rest, "at its start")
 
     def without_surfaces(self) -> Self:
-        """The stations get back what they gave to amplifiers, each in proportion to its own budget."""
+        """Return the scene under the scheme `none`.
+
+        The stations get back the power that they gave to amplifiers, each in proportion to its own budget.
+        """
         if not (borrowers := self.layout.borrowers):
             return self
         returned = sum(x.response.power for x in borrowers) * self.power / floor(self.power.sum(1, True))
@@ -128,19 +134,23 @@ class Scene(Problem):
         require("theta0", self.theta0, allowed, "a setting that the surfaces can take")
 
     def receive(self, W: Beams, theta: Surface, d: Surface | None = None) -> Reception:
-        """What a design produces. A user's noise includes that of the surfaces that amplify."""
+        """Compute what a design produces. A user's noise includes that of the surfaces that amplify."""
         theta, d = self.channel.as_surface(theta, d)
-        W, routes = self.by_stream(as_tensor("W", W).to(theta)), self.channel.routes().displaced(d)
+        W = self.by_stream(as_tensor("W", W).to(theta))
+        routes = self.channel.routes().displaced(d)
         noise = self.noise[:, 0].repeat_interleave(self.user_antennas, 1)
         received = routes.whitened(*routes.channel(theta), noise)[:, None] @ W.mT
         return self._reception(W, theta, d, received, amplified=routes.amplify(theta, W[:, 0])[1])
 
     def unpack(self, W: Beams, theta: Surface, d: Surface | None = None) -> dict[str, Tensor]:
-        """A design's parts, under their names in a solution file, such as `NAME__positions`."""
+        """Split a design into its parts, under their names in a solution file, such as `NAME__positions`."""
         return self.layout.unpack(as_tensor("W", W), *self.channel.as_surface(theta, d))
 
     def pack(self, parts: Mapping[str, TensorLike]) -> tuple[Tensor, Tensor, Tensor]:
-        """(W, theta, d) from those parts, differentiably. Positions that are left out are those at rest."""
+        """Join the parts that `unpack` names into (W, theta, d), differentiably.
+
+        Positions that are left out are those at rest.
+        """
         W, theta, d = self.layout.pack(parts)
         return self.by_user(W), theta, d
 
@@ -170,6 +180,7 @@ def _named_arrays(links: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _level(aperture: Aperture, key: str, default: float | None = None) -> float:
+    """Return an aperture's power, noise or weight, after checking it."""
     with naming(f"aperture {aperture.name}"):
         if (value := aperture.keys.get(key, default)) is None:
             raise InputError(f"{key}: missing; a {aperture.kind} needs it, in watts")
@@ -182,7 +193,8 @@ def _level(aperture: Aperture, key: str, default: float | None = None) -> float:
 
 
 def _warn_of_idle_parts(channel: SceneChannel) -> None:
-    layout, links = channel.scene_layout, channel.ends
+    layout = channel.scene_layout
+    links = channel.ends
     for name, x in layout.apertures.items():
         if x.kind != "station" and not any(sink == name for _, sink in links):
             warn(f"aperture {name}: no link leads to it")

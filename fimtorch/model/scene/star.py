@@ -10,12 +10,13 @@ from fimtorch.model.tensors import abs2, floor, unit
 
 
 class Star(Response):
-    """A setting has each element's reflection r at the front, and then its transmission t.
+    """A STAR surface. Its setting has each element's reflection r at the front, then its transmission t.
 
     An element is a lossless, reciprocal two-port, so r and t fix its reflection at the back.
     """
 
-    name, two_sided = "star", True
+    name = "star"
+    two_sided = True
 
     def of_phases(self, phases: Tensor) -> Setting:
         return phases.repeat(1, 2) / math.sqrt(2)
@@ -29,22 +30,29 @@ class Star(Response):
         return theta.chunk(2, 1)[behind]
 
     def back_reflection(self, theta: Setting, positions: Tensor) -> Tensor:
-        """The r' that makes [[r, t], [t, r']] unitary. It equals r if r and t are a quarter turn apart."""
+        """Return the r' that makes [[r, t], [t, r']] unitary. It is r if r and t are a quarter turn apart."""
         r, t = theta.chunk(2, 1)
         return -r.conj() * unit(t).square()
 
     def back_term(self, back: Tensor, through: Tensor) -> Tensor:
-        """The back's phase turns against that of r, and twice as fast as that of t."""
+        """Return what the back's term adds to the front's in a jump.
+
+        The back's phase turns against that of r, and twice as fast as that of t.
+        """
         return back.conj() * unit(through).square()
 
     def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
-        """In the angle whose cosine and sine are the two amplitudes. Past a pole, a phase turns by π."""
+        """Return infinite bounds on a step in the angle whose cosine and sine are the two amplitudes.
+
+        Past a pole, a phase turns by π.
+        """
         wide = torch.full_like(theta.real[:, :elements], torch.inf)
         return -wide, wide
 
     def moved(self, theta: Setting, steps: Steps, elements: int) -> Setting:
         front, back = floor(abs2(theta.detach())).sqrt().chunk(2, 1)
-        angle, phases = torch.atan2(back, front) + steps, unit(theta)
+        angle = torch.atan2(back, front) + steps
+        phases = unit(theta)
         return phases * torch.cat([angle.cos(), angle.sin()], 1)
 
     def stored(self, theta: Setting, elements: int) -> Tensor:
