@@ -21,7 +21,7 @@ _SOLVING = (
 )
 _LEARNED = (
     *(f"learning/{name}.py" for name in ("learned", "network", "graph", "averaging", "moments", "models/*")),
-    *(f"learning/{name}.py" for name in ("blocks", "efficiency", "stated", "black_box")),
+    *(f"learning/{name}.py" for name in ("blocks", "efficiency", "adapter", "black_box")),
     "learning/robust.ckpt",  # `Learned.settings` hashes only the network that it was built with
 )
 UNKNOWN = "unknown"  # begins the revision of code that cannot be told from an edited version

@@ -36,7 +36,7 @@ PACE = 0.6  # an untrained layer t gives the new gradient this weight over t
 
 @dataclass(frozen=True)
 class Dual:
-    """What one averaging layer hands to the next."""
+    """The state that one averaging layer hands to the next."""
 
     surface: Surface
     following: Following
@@ -44,7 +44,7 @@ class Dual:
     gradient: PerPath  # the last one
     score: Float[Tensor, " B"]  # where it was taken
     memory: Float[Tensor, "B L U H"] | None
-    backoff: Float[Tensor, " B"]  # of the first log powers: at full power a null is too narrow to find
+    backoff: Float[Tensor, " B"]  # on the first log powers: at full power a null is too narrow to find
     user_power: Float[Tensor, "B 1 U"]  # at a typical element
     path_products: Tensor  # of the incoming paths, [B, L, Q, Q]; only the diagonal [B, L, 1, Q] if they move
     constant: list[Tensor]  # the features that never change
@@ -54,8 +54,10 @@ class Dual:
         surface = Surface.start(system)
         backoff = annealing_backoff(system, system.weights > 0) * system.free_surface
         allocation = start_allocation(system).amplified(backoff)
-        links, following = surface.links, Following(surface.channel(), system.weights, allocation)
-        user_power, incoming = abs2(links.outgoing).mean(3).sum(2)[:, None], links.incoming
+        links = surface.links
+        following = Following(surface.channel(), system.weights, allocation)
+        user_power = abs2(links.outgoing).mean(3).sum(2)[:, None]
+        incoming = links.incoming
         products = (
             abs2(incoming).mean(3)[:, :, None]
             if system.free_shape
@@ -88,12 +90,15 @@ class Dual:
         return Variables.at(system, self.surface.phases, self.surface.shape, self.following.allocation)
 
     def inner(self, a: PerPath, b: PerPath) -> Complex[Tensor, "B L U"]:
-        """Of the terms that the two give the elements: the same for paths as for their matrices."""
+        """Return, per link, the inner product of the terms that a and b give the elements.
+
+        It is the same for a channel of paths as for its matrices.
+        """
         weighted = a @ self.path_products if self.path_products.is_complex() else a * self.path_products
         return total(weighted * b.conj(), 3) * self.user_power
 
     def size(self, x: PerPath) -> PerLink:
-        """Each link's squared norm."""
+        """Return each link's squared norm under `inner`."""
         return self.inner(x, x).real.clamp_min(0)
 
     def normalised(self, x: PerPath) -> PerPath:
@@ -103,15 +108,21 @@ class Dual:
 
 
 class Averaging(nn.Module):
-    """A graph network says, link by link, how the new gradient enters the average, and moves the powers."""
+    """One averaging layer.
+
+    A graph network says, link by link, how the new gradient enters the average, and moves the powers.
+    """
 
     def __init__(self, hidden: int, index: int, count: int) -> None:
         super().__init__()
-        self.network, self.pace = LinkNetwork(27, hidden, 1, 10), PACE / (1 + index)
-        self.rise, self.is_last = 1 / count, index == count - 1
+        self.network = LinkNetwork(27, hidden, 1, 10)
+        self.pace = PACE / (1 + index)
+        self.rise = 1 / count
+        self.is_last = index == count - 1
 
     def forward(self, system: System, old: Dual) -> Dual:
-        following, by = old.following, old.following.derivatives()
+        following = old.following
+        by = old.following.derivatives()
         by_path = system.links.path_gradient(by.channel).unflatten(2, (by.channel.shape[1], -1))
         gradient = old.normalised(by_path.transpose(1, 2))
         new_size, old_size = old.size(gradient) + 1e-6, old.size(old.average) + 1e-6
@@ -131,7 +142,9 @@ class Averaging(nn.Module):
         allocation = moved(following.allocation, steps, out[4:]).amplified(-self.rise * old.backoff)
         if self.is_last:  # raising all powers alike harms nobody
             allocation = allocation.amplified(-allocation.level.amax(1))
-        average, surface, channel = old.average, old.surface, following.channel
+        average = old.average
+        surface = old.surface
+        channel = following.channel
         if system.free_surface:
             kept = torch.complex((1 - self.pace) * out[0].exp().to(cosine.real), out[1] * cosine.imag)
             fresh = self.pace * out[2].exp() * (0.8 + 0.2 * new_size / old_size.clamp_min(0.05)).rsqrt()
@@ -154,7 +167,7 @@ class Averaging(nn.Module):
 
 
 def plain_steps(following: Following, by: Derivatives) -> Allocation:
-    """What `joint` would add to the allocation."""
+    """Return the steps that `joint` would add to the power allocation."""
     share_scale, level_scale, multiplier_step = allocation_steps(following, by)
     return Allocation(share_scale * by.allocation.share, level_scale * by.allocation.level, multiplier_step)
 

@@ -27,12 +27,13 @@ def check_viewable(name: str, problem: Problem) -> None:
 
 
 def view(problem: Problem) -> Float[Tensor, "B N features"]:
-    """What each element would add to each user's signal, as a complex number of about modulus 1.
+    """Return each element's input features: what it would add to each user's signal, at about modulus 1.
 
     The signal is that of beams without the surface. Seen against it, no arbitrary phase is left, which a
     generic network could not learn to ignore. A further number per user gives the size of those terms.
     """
-    channel, rest = problem.channel, torch.zeros_like(problem.theta0.real)
+    channel = problem.channel
+    rest = torch.zeros_like(problem.theta0.real)
     assert isinstance(channel, PathSum)
     W = regularised(problem, FAINT * problem.theta0, rest, floor(problem.weights))
     signal = torch.einsum("bllkm,blkm->blk", channel(FAINT * problem.theta0, rest), W)
@@ -49,11 +50,12 @@ def view(problem: Problem) -> Float[Tensor, "B N features"]:
 
 
 def design_of(problem: Problem, scheme: str | None, outputs: Float[Tensor, "B N 3"]) -> Triple:
-    """The surface that the outputs name, and regularised zero forcing on it.
+    """Return the design (W, theta, d): the surface that the outputs set, and regularised zero forcing.
 
     An output of 1 moves an element by ¼ wavelength, or by its range if that is less.
     """
-    allowed, outputs = FeasibleSet.of(problem, scheme), outputs.to(problem.power)
+    allowed = FeasibleSet.of(problem, scheme)
+    outputs = outputs.to(problem.power)
     theta, d = torch.complex(outputs[..., 0], outputs[..., 1]), outputs[..., 2] * min(allowed.d_max, 0.25)
     _, theta, d = allowed.project(problem.channel.direct[:, 0], theta, d)
     return regularised(problem, theta, d, floor(problem.weights)), theta, d

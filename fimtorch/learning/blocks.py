@@ -1,4 +1,4 @@
-"""The steps of `bcd` on one state, with gradients. `fimtorch.blocks` is their public name."""
+"""The steps of `bcd` as differentiable functions of a state. `fimtorch.blocks` is their public name."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,7 +36,7 @@ LACKS = Feature.SCENE | Feature.CHANNEL | Feature.BLOCKS | Feature.ANTENNAS | Fe
 
 @dataclass(frozen=True)
 class State:
-    """A design between two steps. It keeps the budgets, the range and the scheme."""
+    """A design between two steps, within the budgets, the range and the scheme."""
 
     system: System
     beams: Complex[Tensor, "B L K M"]  # W, in units of the budget
@@ -58,26 +58,29 @@ class State:
 
     @property
     def design(self) -> Triple:
-        """(W, theta, d), as a network returns them and the problem scores them."""
+        """The design (W, theta, d), in the form that a network returns and the problem scores."""
         W = in_watts(self.beams, self.system.goal.power)
         if self.plain is None:
             return W, self.theta, self.d
-        rates, steps = user_rates(self.channel, self.beams), torch.zeros_like(self.system.keys)
+        rates = user_rates(self.channel, self.beams)
+        steps = torch.zeros_like(self.system.keys)
         found = RankedSolution(W, self.theta, self.d, self.wsr, rates.view(W.shape[:3]), steps, steps.bool())
         found = self.plain.lifted(found.cast(torch.float64))
         return found.W, found.theta, found.d
 
     @property
     def wsr(self) -> Float[Tensor, " B"]:
-        """In bit/s/Hz."""
+        """The weighted sum rate, in bit/s/Hz."""
         return self.system.weigh(user_rates(self.channel, self.beams)) * self.system.wsr_unit
 
     def moved(self, turn: PerElement | None = None, move: PerElement | None = None) -> Self:
-        """With the phases turned by so many radians, and the elements moved by so many wavelengths.
+        """Return the state with its phases turned by `turn` radians, and elements moved by `move`
+        wavelengths.
 
         What the scheme fixes stays, and no element leaves its range.
         """
-        system, new = self.system, self
+        system = self.system
+        new = self
         if turn is not None and system.free_phases:
             new = replace(new, theta=self.theta * phasor(turn.to(self.d)))
         if move is not None and system.free_shape:
@@ -87,7 +90,7 @@ class State:
 
 
 def start(problem: Problem, scheme: str | None = None, precision: torch.dtype = torch.float32) -> State:
-    """The paper's start: a flat surface, the phases `theta0`, and zero forcing.
+    """Return the paper's start: a flat surface, the phases `theta0`, and zero forcing.
 
     The steps raise the weighted sum rate, whatever the problem's objective. `precision` is that of the arrays
     that grow with the surface. A scene must amount to one surface, as for `bcd`.
@@ -105,12 +108,12 @@ def _start(problem: Problem, scheme: str | Scheme | None, precision: torch.dtype
 
 
 def receivers(state: State, noise: Tensor | float = 1.0, exponent: Tensor | float = 1.0) -> Receivers:
-    """Each user's MMSE receiver u and weight v, equations (21) and (22).
+    """Return each user's MMSE receiver u and weight v, equations (21) and (22).
 
     Args:
         state: The design so far.
         noise: A factor on the noise that they assume. More of it makes the next steps bolder.
-        exponent: On the weights.
+        exponent: The power to which the weights are raised.
     """
     factor = torch.as_tensor(noise).to(state.channel.real).rsqrt()
     found = Receivers.optimal(
@@ -121,7 +124,7 @@ def receivers(state: State, noise: Tensor | float = 1.0, exponent: Tensor | floa
 
 
 def beamformers(state: State, receivers: Receivers) -> State:
-    """The state with the W that minimises the weighted MSE, equations (24) to (26)."""
+    """Return the state with the W that minimises the weighted MSE, equations (24) to (26)."""
     new = replace(state, beams=update_beams(state.channel, receivers))
     vars(new)["channel"] = state.channel
     return new
@@ -151,7 +154,7 @@ def shape_step(state: State, receivers: Receivers) -> PerElement:
 
 
 def sensitivity(state: State, receivers: Receivers) -> Sensitivity:
-    """How the weighted MSE falls with each element, for steps of your own.
+    """Return how the weighted MSE falls with each element's variables, for steps of your own.
 
     `-term.imag` is its fall per radian of a phase, and `by_shape` per wavelength of a move. `phase_scale`
     estimates 1 / curvature, and `phase_rate` is the turn that a move of one wavelength brings.

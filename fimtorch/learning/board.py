@@ -11,14 +11,17 @@ RESULTS = "0_results"
 
 
 def add_beside_teacher(writer: SummaryWriter, tag: str, network: float, teacher: float, step: int) -> None:
-    """Two curves share a chart only if they are of different runs, so the teacher has a folder of its own."""
+    """Log the network's and the teacher's value to one chart.
+
+    Two curves share a chart only if they are of different runs, so the teacher has a folder of its own.
+    """
     writer.add_scalar(tag, network, step)
     with SummaryWriter(str(Path(writer.log_dir, "teacher"))) as other:
         other.add_scalar(tag, teacher, step)
 
 
 def draw_layers(ratios: Sequence[float], step_sizes: Mapping[str, float]) -> Figure:
-    """The WSR after each layer, and the step sizes, whose names are `curve/layer`."""
+    """Plot the WSR after each layer, and the step sizes, whose names are `curve/layer`."""
     curves: dict[str, list[float]] = {}
     for name, size in step_sizes.items():
         curves.setdefault(name.partition("/")[0], []).append(size)
@@ -39,9 +42,10 @@ def draw_layers(ratios: Sequence[float], step_sizes: Mapping[str, float]) -> Fig
 
 
 def add_test_results(writer: SummaryWriter, rows: Mapping[str, Mapping[str, float]], step: int) -> None:
-    """The rows of `report.compare`, as a picture."""
+    """Add the rows of `report.compare` to TensorBoard, as a bar chart."""
     figure = Figure(figsize=(6, 3.5), layout="constrained")
-    axes, ratios = figure.subplots(), [row["ratio"] for row in rows.values()]
+    axes = figure.subplots()
+    ratios = [row["ratio"] for row in rows.values()]
     bars = axes.barh(list(rows), ratios, color=["C1" if name == "network" else "0.7" for name in rows])
     axes.bar_label(
         bars, [f"{row['ratio']:.3f}, mean {row['mean_value']:.4g}" for row in rows.values()], padding=3

@@ -20,8 +20,9 @@ _PREFIX = "network."
 
 
 def find_checkpoint(name: str | PathLike[str]) -> Path:
-    """A file, or else the shipped network of that name."""
-    path, shipped = Path(name).expanduser(), {x.stem: x for x in SHIPPED.parent.glob("*.ckpt")}
+    """Return the path of the file `name`, or else of the shipped network of that name."""
+    path = Path(name).expanduser()
+    shipped = {x.stem: x for x in SHIPPED.parent.glob("*.ckpt")}
     return path if path.is_file() else shipped.get(str(name), path)
 
 
@@ -55,7 +56,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def load_network(path: Path, kind: type[Network] | None = None) -> Network:
-    """The network in a checkpoint, ready to evaluate. The file names its class, but imports nothing."""
+    """Load a checkpoint's network, ready to evaluate. The file names its class, but imports nothing."""
     content = read_checkpoint(path)
     try:
         recipe = content["fimtorch_network"]

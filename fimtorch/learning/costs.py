@@ -1,4 +1,4 @@
-"""What a solver costs: its arithmetic, and its time for one drop and in a batch."""
+"""The cost of a solver: its arithmetic, and its time for one drop and in a batch."""
 
 import copy
 import math
@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from fimtorch.learning.examples import Group
+from fimtorch.model.solution import Solution
 from fimtorch.solvers.base import Solver
 
 COUNTED, TIMED = 8, 9  # drops that are solved one by one
@@ -32,7 +33,7 @@ _MOVES = (
 
 
 class _Operations(TorchDispatchMode):
-    """Real operations: 2 per multiply-add of a product, n³ per factorisation, and else 1 per entry.
+    """Counts real operations: 2 per multiply-add of a product, n³ per factorisation, and else 1 per entry.
 
     A complex product or factorisation counts four times, and any other complex entry twice.
     """
@@ -40,7 +41,8 @@ class _Operations(TorchDispatchMode):
     total = 0
 
     def __torch_dispatch__(self, function: Any, _: Any, arguments: Any = (), named: Any = None) -> Any:
-        result, name = function(*arguments, **(named or {})), function.overloadpacket.__name__
+        result = function(*arguments, **(named or {}))
+        name = function.overloadpacket.__name__
         given, made = (
             [x for x in tree_leaves(some) if isinstance(x, Tensor)] for some in (arguments, result)
         )
@@ -60,14 +62,18 @@ class _Operations(TorchDispatchMode):
         return result
 
 
-def solve(solver: Solver, group: Group, drops: slice = slice(None)) -> Any:
+def solve(solver: Solver, group: Group, drops: slice = slice(None)) -> Solution:
     return solver(group.seen[drops], group.scheme, truth=group.truth and group.truth[drops])
 
 
 @torch.no_grad()
 def costs(solver: Solver, group: Group) -> dict[str, float]:
-    """The operations are counted on torch, and the times taken on the solver's own choice of engine."""
-    size, on_torch = group.seen.groups.size, copy.copy(solver)
+    """Return a solver's number of parameters, its operations per drop, and its times in milliseconds.
+
+    The operations are counted on torch, and the times taken on the solver's own choice of engine.
+    """
+    size = group.seen.groups.size
+    on_torch = copy.copy(solver)
     on_torch.engine = "torch"
     single = [slice(first, first + size) for first in range(0, len(group.seen), size)]
     with _Operations() as operations:

@@ -1,4 +1,4 @@
-"""The LightningDataModule."""
+"""The LightningDataModule, which serves batches of drops with their labels."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -54,7 +54,7 @@ class LabelledDrops(LightningDataModule):
         teacher: The solver that labels. With imperfect CSI it sees the truth.
         cache: The folder of the labels.
         batch_size: Drops per training step and device.
-        seed: Of the order of the batches.
+        seed: Seeds the order of the batches.
         device: Where the teacher runs, unless it has compiled kernels.
         progress: Shows the labelling.
         labelled: Whether the training drops need labels. The validation drops always do.
@@ -73,8 +73,13 @@ class LabelledDrops(LightningDataModule):
     ) -> None:
         super().__init__()
         check_integer("data.batch_size", batch_size, 1)
-        self.groups, self.teacher, self.cache, self.batch_size = groups, teacher, cache, batch_size
-        self.seed, self.teacher_device, self.progress = seed, device, progress
+        self.groups = groups
+        self.teacher = teacher
+        self.cache = cache
+        self.batch_size = batch_size
+        self.seed = seed
+        self.teacher_device = device
+        self.progress = progress
         self.labelled = ("train", "val") if labelled else ("val",)
         self.batches: dict[str, Batches] = {}
 

@@ -21,8 +21,11 @@ HEADROOM = 1.3  # the layers lower a base station's power, but cannot raise it
 
 
 @torch.no_grad()
-def _power_that_pays(system: System, design: Design) -> Float[Tensor, "B 1"]:
-    """Over the fixed consumption. Where the rate grows as power^e, the best ratio is e/(1 − e)."""
+def _efficient_power(system: System, design: Design) -> Float[Tensor, "B 1"]:
+    """Return the transmit power that is most efficient, over the fixed consumption, with headroom.
+
+    Where the rate grows as power^e, the best ratio is e/(1 − e).
+    """
     channel = system.at(design.shape).effective(design.phases)
     now, doubled = (system.weigh(user_rates(channel, x * design.beams)) for x in (1, 2**0.5))
     e = (floor(doubled) / floor(now)).log2().clamp(0.05, 0.99)
@@ -34,7 +37,9 @@ def best_range(network: Callable[[System, bool], Prediction], system: System, tr
 
     Each run shows how much power pays, which sets the budget of the next.
     """
-    objective, best, highest = system.goal.objective, None, None
+    objective = system.goal.objective
+    best = None
+    highest = None
     assert isinstance(objective, EnergyEfficiency)
     elements = system.shape.shape[1] * (system.scheme.phases != "off")
     shares = RANGES if system.free_shape and objective.holding_w else (1.0,)
@@ -53,7 +58,8 @@ def best_range(network: Callable[[System, bool], Prediction], system: System, tr
         found = network(replace(part, shape=allowed.clip(system.shape)) if system.free_shape else part, trace)
 
         design = replace(found.design, beams=found.design.beams * scale.sqrt()[..., None, None])
-        score, paying = system.score_of(design), _power_that_pays(system, design).to(paying)
+        score = system.score_of(design)
+        paying = _efficient_power(system, design).to(paying)
         if best is not None and highest is not None:
             design, score = design.where(score > highest, best), choose(score > highest, score, highest)
         best, highest = design, score

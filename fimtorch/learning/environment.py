@@ -28,7 +28,7 @@ DRAWN_AT_ONCE = 256  # drops: one alone costs nearly as much
 
 
 class Episodes(VectorEnv):
-    """All episodes advance together, as one batch of drops."""
+    """A vector environment whose episodes advance together, as one batch of drops."""
 
     problem: Problem  # the present drops
 
@@ -44,7 +44,10 @@ class Episodes(VectorEnv):
         check_integer("num_envs", count, 1, 10**6)
         if not isinstance(autoreset_mode, AutoresetMode):
             check_choice("autoreset_mode", autoreset_mode, [x.value for x in AutoresetMode])
-        self.source, self.scheme, self.steps, self.num_envs = source, scheme, steps, count
+        self.source = source
+        self.scheme = scheme
+        self.steps = steps
+        self.num_envs = count
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self.autoreset_mode, "render_modes": []}
         sample = source.double() if isinstance(source, Problem) else source.draw(1)
@@ -66,7 +69,7 @@ class Episodes(VectorEnv):
         self._last: Array = np.zeros((count, actions))  # and its last action
 
     def observe(self, problem: Problem, actions: Array | None = None) -> Array:
-        """What an agent sees of these drops after those actions."""
+        """Return an agent's observation of these drops after those actions."""
         seen = view(problem.double()).flatten(1).numpy(force=True)
         if self.steps == 1:
             return seen
@@ -129,7 +132,7 @@ class Episodes(VectorEnv):
         self._idle = self._value(np.zeros(self._last.shape))
 
     def _next_drops(self) -> Problem:
-        """One for each episode. Those that an earlier generator has drawn ahead are thrown away."""
+        """Return a new drop for each episode. Those that an earlier generator drew ahead are thrown away."""
         if not self._waiting or self._drawn_by is not self.np_random:
             count = self.num_envs * -(-DRAWN_AT_ONCE // self.num_envs)
             if isinstance(self.source, Problem):
@@ -146,7 +149,7 @@ class Episodes(VectorEnv):
 
 
 def _checked(actions: Array, problem: Problem) -> Float[np.ndarray, "B actions"]:
-    """One row for each drop, clipped to the action space."""
+    """Validate the actions, and return one row for each drop, clipped to the action space."""
     given = as_tensor("actions", actions).numpy(force=True)
     drops, elements = len(problem), problem.sizes["N"]
     shapes = [(drops, OUTPUTS * elements), (drops, elements, OUTPUTS)]
@@ -161,7 +164,7 @@ def _checked(actions: Array, problem: Problem) -> Float[np.ndarray, "B actions"]
 
 
 class Episode(gymnasium.Env):
-    """One episode at a time."""
+    """An environment that runs one episode at a time."""
 
     def __init__(self, source: Scenario | Problem, scheme: str | None, steps: int) -> None:
         self.batch = Episodes(source, scheme, steps, 1)

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import torch
 
-from fimtorch.algorithms.common.system import Design
+from fimtorch.algorithms.common.system import Design, System
 from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.estimation.base import Estimator
-from fimtorch.learning.stated import Stated, system_for
+from fimtorch.learning.adapter import ProblemAdapter, system_for
 from fimtorch.model import draws
 from fimtorch.model.feasible import unit_beams
 from fimtorch.model.problem import Problem
@@ -38,10 +38,10 @@ class Group:
     def actual(self) -> Problem:
         return self.seen if self.truth is None else self.truth
 
-    def system(self, with_problem: bool) -> Any:
-        """`system_for` these drops."""
+    def system(self, with_problem: bool) -> System | ProblemAdapter:
+        """Return these drops as a network takes them, with the posterior of any CSI error."""
         system = system_for(self.seen, self.scheme, with_problem, self.truth)
-        if isinstance(system, Stated) or not self.error:
+        if isinstance(system, ProblemAdapter) or not self.error:
             return system
         return replace(system, posterior=self.error.posterior(self.seen.double()))
 
@@ -54,7 +54,7 @@ class Splits:
         train, val, test: Drops. A case file is shuffled and divided in these proportions.
         power_spread_db: Each drop's power is offset by up to this much, either way.
         csi_error: ς of equation (71).
-        seed: Of the drops.
+        seed: Seeds the drops.
     """
 
     train: int
@@ -74,7 +74,7 @@ class Splits:
     def groups(
         self, source: Source, scheme: str | None, number: int = 0, raw: bool = False
     ) -> dict[str, Group]:
-        """The three splits of a source. Groups with different `number`s share no drawn drop.
+        """Return the three splits of a source. Groups with different `number`s share no drawn drop.
 
         With `raw`, any soundings are seen as they are, and not as an estimate.
         """
@@ -89,17 +89,17 @@ class Splits:
             find_scheme(scheme, problem)
             offset = self.power_spread_db * (2 * draws.uniform(problem.keys, "power spread", 1) - 1)
             truth = problem.replace(power=problem.power * 10 ** (offset / 10))
-            error, name = source.known(CsiError(self.csi_error)), scheme or source.schemes()[0]
+            error = source.known(CsiError(self.csi_error))
+            name = scheme or source.schemes()[0]
             if source.pilots:
                 sounding, estimator = source.pilots.sound(truth, name), source.estimator_for(truth)
                 seen = sounding if raw else estimator(sounding)
                 result[split] = Group(seen, truth, name, sounding=sounding, estimator=estimator)
                 continue
-            result[split] = (
-                Group(source.estimate(truth, error), truth, name, error)
-                if error
-                else Group(truth, None, name)
-            )
+            if error:
+                result[split] = Group(source.estimate(truth, error), truth, name, error)
+            else:
+                result[split] = Group(truth, None, name)
         return result
 
     def _problems(self, source: Source, number: int) -> list[Problem]:
@@ -112,7 +112,8 @@ class Splits:
                 f"channels: found {drops} drops, expected at least one for each of {', '.join(SPLITS)}"
             )
         held_out = [max(1, min(drops * n // sum(counts), (drops - 1) // 2)) for n in counts[1:]]
-        order, case = draws.drop_keys(drops, self.seed).argsort(), source.take(0, drops)
+        order = draws.drop_keys(drops, self.seed).argsort()
+        case = source.take(0, drops)
         rows = order[:, None] * case.groups.size + torch.arange(case.groups.size)
         return [case[part.flatten()] for part in torch.split(rows, [drops - sum(held_out), *held_out])]
 
@@ -124,14 +125,15 @@ class Batch:
     """
 
     def __init__(self, system: Any, label: Any) -> None:
-        self.system, self.label = system, label  # a `System` or `Stated`; a `Design` or None
+        self.system = system  # a `System` or a `ProblemAdapter`
+        self.label = label  # a `Design` or None
 
     @classmethod
     def of(cls, group: Group, solution: Solution | None, with_problem: bool = False) -> Self:
         system = group.system(with_problem)
         if solution is None:
             return cls(system, None)
-        if isinstance(system, Stated):
+        if isinstance(system, ProblemAdapter):
             return cls(system, Design(group.seen.by_stream(solution.W), solution.theta, solution.d))
         beams = unit_beams(solution.W, group.seen.power)
         surface = Design(beams, solution.theta, solution.d).cast(torch.float32)
@@ -141,7 +143,7 @@ class Batch:
         return len(self.system)
 
     def part(self, drops: torch.Tensor) -> Self:
-        """Some of the drops."""
+        """Select some of the drops."""
         return type(self)(self.system[drops], self.label and self.label[drops])
 
     def to(self, device: torch.device, **_: object) -> Self:

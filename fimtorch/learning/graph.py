@@ -28,14 +28,15 @@ class LinkNetwork(nn.Module):
 
     def __init__(self, inputs: int, hidden: int, rounds: int, outputs: int, chained: bool = True) -> None:
         super().__init__()
-        self.chained, self.embed = chained, nn.Linear(inputs, hidden)
+        self.chained = chained
+        self.embed = nn.Linear(inputs, hidden)
         self.rounds = nn.ModuleList(nn.Linear(5 * hidden, hidden) for _ in range(rounds))
         self.out = quiet_linear(hidden, outputs)
 
     def forward(
         self, seen: Float[Tensor, "B L U F"], memory: Float[Tensor, "B L U H"] | None = None
     ) -> tuple[Float[Tensor, "B L U O"], Float[Tensor, "B L U H"]]:
-        """The outputs, and the state that a later network may take as its `memory`."""
+        """Return the outputs, and the state that a later network may take as its `memory`."""
         x = self.embed(seen)
         x = nn.functional.silu(x if memory is None else x + memory)
         for layer in cast("list[nn.Linear]", self.rounds):
@@ -52,23 +53,23 @@ class LinkNetwork(nn.Module):
 
 
 def direction(rows: Complex[Tensor, "B L U M"]) -> Complex[Tensor, "B L U M"]:
-    """Each row at unit length, or 0."""
+    """Scale each row to unit length. A row of zeros stays 0."""
     return rows / floor(total(abs2(rows), 3)).sqrt()[..., None]
 
 
 def is_serving(system: System) -> Float[Tensor, "L U"]:
-    """1 on the link from each user's own base station."""
+    """Return 1 on the link from each user's own base station, and 0 on the others."""
     _, cells, users, _ = system.links.direct.shape
     return torch.eye(cells, device=system.keys.device).repeat_interleave(users // cells, 1)
 
 
 def log_weight(system: System) -> Float[Tensor, "B 1 U"]:
-    """Of each user, over the mean."""
+    """Return the logarithm of each user's weight over the mean weight."""
     return floor(system.weights / floor(system.weights.mean(1, keepdim=True))).log()[:, None]
 
 
 def log_ratio(x: PerLink) -> PerLink:
-    """Of each link, over the mean."""
+    """Return the logarithm of each link's entry over the drop's mean."""
     return floor(x / floor(x.mean((1, 2), keepdim=True))).log()
 
 
@@ -79,7 +80,7 @@ def overlap(system: System, channel: Complex[Tensor, "B L U M"]) -> PerLink:
 
 
 def constants(system: System) -> list[Tensor]:
-    """The sizes and the scheme, as features."""
+    """Return the system's sizes and its scheme, as scalar features."""
     _, cells, users, antennas = system.links.direct.shape
     sizes = math.log(system.shape.shape[1] / 30), math.log(users / antennas), math.log(cells)
     return [system.wsr_unit.new_full((), x) for x in (*sizes, system.free_phases, system.free_shape)]
@@ -113,12 +114,12 @@ class Surface:
 
 
 def bounded(x: Float[Tensor, "*S"], bound: float = 2.5) -> Float[Tensor, "*S"]:
-    """For factors, and for steps in a log power. Without it, long trainings diverge."""
+    """Limit x smoothly to ±`bound`. Without this on factors and log-power steps, long trainings diverge."""
     return bound * (x / bound).tanh()
 
 
 def unless_faint(x: Inexact[Tensor, "B N"]) -> Inexact[Tensor, "B N"]:
-    """The elements' terms, or 0 in the drops where the surface adds next to nothing to a score of about 1.
+    """Return the elements' terms, or 0 in drops where the surface adds next to nothing to a score near 1.
 
     A step divides these terms by their own size, and the gradient of that quotient would overflow.
     """
@@ -126,7 +127,10 @@ def unless_faint(x: Inexact[Tensor, "B N"]) -> Inexact[Tensor, "B N"]:
 
 
 def cap_outliers(*tensors: Tensor) -> None:
-    """Through a dozen layers a few drops' gradients explode. Cut each to three upper quartiles."""
+    """Clip each drop's gradient in these tensors to three times the batch's upper quartile of norms.
+
+    Through a dozen layers, a few drops' gradients explode.
+    """
 
     def cap(gradient: Tensor) -> Tensor:
         gradient = gradient.resolve_conj().nan_to_num(0, 0, 0)

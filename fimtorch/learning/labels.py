@@ -28,7 +28,8 @@ def labels(
     advance: Callable[[int], object] = lambda _: None,
 ) -> Solution:
     """Solve `problem`, or read the answers if this was done before. `advance` is told of progress."""
-    parts, size = [], PIECE + -PIECE % problem.groups.size
+    parts = []
+    size = PIECE + -PIECE % problem.groups.size  # rounded up to whole groups
     for first in range(0, len(problem), size):
         piece = problem[first : first + size]
         key = digest([], *_KEY_PREFIX, piece.digest(), scheme, solver.settings())
@@ -56,7 +57,7 @@ def labels(
 
 
 def _read(path: Path, code: str, earlier: tuple[str, ...]) -> Solution | None:
-    """A missing or damaged file, or one that other code computed, is only a cache miss."""
+    """Read cached labels. Return None for a missing or damaged file, or one that other code computed."""
     try:
         content = torch.load(path, weights_only=True)
         solution = Solution(**content["solution"])

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from fimtorch.algorithms.common.system import Outcome, System
+from fimtorch.learning.adapter import needs_adapter
 from fimtorch.learning.checkpoint import SHIPPED, SHIPPED_ROBUST, find_checkpoint, load_network
 from fimtorch.learning.network import Network
-from fimtorch.learning.stated import needs_stating
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.feasible import project
 from fimtorch.model.problem import Problem
@@ -26,7 +26,7 @@ def _shipped_robust() -> Network:
 
 
 class Learned(Solver):
-    """One pass of a network. It has no stop rule, so `converged` is always false.
+    """A solver that runs one pass of a network. It has no stop rule, so `converged` is always false.
 
     Examples:
         >>> fimtorch.Learned()(problem).W.shape
@@ -74,8 +74,8 @@ class Learned(Solver):
         return Learned(_shipped_robust(), precision=self.precision, chunk=self.chunk, engine=self.engine)
 
     def for_problem(self, problem: Problem) -> Solver:
-        own = self.network.by_design and needs_stating(problem)
-        return _Designed(self.network, self.chunk) if own else self
+        calls_design = self.network.by_design and needs_adapter(problem)
+        return _DesignSolver(self.network, self.chunk) if calls_design else self
 
     def prepare(self, system: System, problem: Problem) -> System:
         return replace(system, problem=problem.double()) if self.network.by_design else system
@@ -99,8 +99,8 @@ class Learned(Solver):
         )
 
 
-class _Designed(Solver):
-    """A network's `design` as that of a solver, for the problems that have no `System`."""
+class _DesignSolver(Solver):
+    """A solver that calls a network's `design` directly, for the problems that have no `System`."""
 
     def __init__(self, network: Network, chunk: int | None) -> None:
         super().__init__(chunk=chunk)

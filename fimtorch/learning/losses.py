@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from fimtorch.algorithms.common.system import Design, System
 from fimtorch.errors import check_number
-from fimtorch.learning.stated import Stated
+from fimtorch.learning.adapter import ProblemAdapter
 from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
 from fimtorch.model.tensors import abs2, floor, total
 
@@ -15,9 +15,9 @@ Terms = dict[str, Float[Tensor, ""]]
 
 
 class Loss(nn.Module):
-    """Called with the true channel, the network's design, the label and the progress in [0, 1].
+    """A training loss, called with the true channel, the design, the label and the progress in [0, 1].
 
-    The channel is a `System`; or a `Stated` problem, for a network of your own beyond one surface's sum rate.
+    The channel is a `System`; or a `ProblemAdapter`, for your own network beyond one surface's sum rate.
     """
 
     needs_labels = True  # if not, none are made for the training drops, and the label is None
@@ -65,7 +65,7 @@ class Supervised(Loss):
 
     def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
         (power, rates, weights), (true_power, true_rates, _) = (_heard(system, x) for x in (design, label))
-        if isinstance(system, Stated):  # its beams are in watts
+        if isinstance(system, ProblemAdapter):  # its beams are in watts
             unit = floor(abs2(label.beams).sum((2, 3), keepdim=True).amax(1, keepdim=True)).rsqrt()
             design, label = (replace(x, beams=x.beams * unit) for x in (design, label))
         sent, true_sent = (floor(total(abs2(x.beams), 3)) for x in (design, label))
@@ -82,10 +82,10 @@ class Supervised(Loss):
 
 
 def _heard(
-    system: System | Stated, design: Design
+    system: System | ProblemAdapter, design: Design
 ) -> tuple[Tensor, Float[Tensor, "B U"], Float[Tensor, "B U"]]:
     """The received powers, the rates and the weights."""
-    if isinstance(system, Stated):
+    if isinstance(system, ProblemAdapter):
         x = system.receive(design)
         return x.heard, x.rates.flatten(1), x.weights.flatten(1)
     power = abs2(amplitudes(system.at(design.shape).effective(design.phases), design.beams))
@@ -93,7 +93,7 @@ def _heard(
 
 
 class Hybrid(Loss):
-    """`Supervised` at first, then `Rate`, so that the network can pass its teacher.
+    """A loss that is `Supervised` at first and then `Rate`, so that the network can pass its teacher.
 
     Args:
         switch: The fraction of the training that is supervised.
@@ -103,11 +103,12 @@ class Hybrid(Loss):
     def __init__(self, switch: float = 0.1, **factors: float) -> None:
         super().__init__()
         check_number("loss.switch", switch, 0, 1)
-        self.switch, self.supervised, self.rate = switch, Supervised(**factors), Rate()
+        self.switch = switch
+        self.supervised = Supervised(**factors)
+        self.rate = Rate()
         self.needs_labels = switch > 0
 
     def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
-        terms: Terms = (self.supervised if progress < self.switch else self.rate)(
-            system, design, label, progress
-        )
+        loss = self.supervised if progress < self.switch else self.rate
+        terms: Terms = loss(system, design, label, progress)
         return terms

@@ -16,6 +16,7 @@ from torch.utils.tensorboard.summary import hparams
 
 from fimtorch.algorithms.common.system import System
 from fimtorch.errors import check_number
+from fimtorch.learning.adapter import ProblemAdapter
 from fimtorch.learning.board import RESULTS, add_beside_teacher, draw_layers
 from fimtorch.learning.checkpoint import stamp
 from fimtorch.learning.examples import Batch
@@ -51,21 +52,24 @@ class Imitation(LightningModule):
     ) -> None:
         super().__init__()
         check_number("learning_rate", learning_rate, 0, 10)
-        self.network, self.loss, self.learning_rate, self.grid = network, loss, learning_rate, grid
+        self.network = network
+        self.loss = loss
+        self.learning_rate = learning_rate
+        self.grid = grid
         check_number("layer_loss", layer_loss, 0)
-        self.shown, self.layer_loss, self.optimiser = shown, layer_loss, optimiser
+        self.shown = shown
+        self.layer_loss = layer_loss
+        self.optimiser = optimiser
         self._scores: list[Tensor] = []
         self._step_sizes: dict[str, float] = {}
 
     @property
     def writer(self) -> SummaryWriter | None:
-        """TensorBoard's, in the one process that writes."""
+        """TensorBoard's writer, or None in any process but the one that writes."""
         logger = self.logger
-        return (
-            logger.experiment
-            if isinstance(logger, TensorBoardLogger) and self.trainer.is_global_zero
-            else None
-        )
+        if isinstance(logger, TensorBoardLogger) and self.trainer.is_global_zero:
+            return logger.experiment
+        return None
 
     @property
     def progress(self) -> float:
@@ -89,9 +93,10 @@ class Imitation(LightningModule):
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = factor * self.learning_rate
 
-    def _predict(self, system: Any, trace: bool = False) -> Prediction:
-        """On the hardware. Gradients pass straight through the rounding."""
-        found, allowed = self.network.predict(system, trace), system.allowed
+    def _predict(self, system: System | ProblemAdapter, trace: bool = False) -> Prediction:
+        """Return the network's prediction, rounded to the hardware. Gradients pass straight through."""
+        found = self.network.predict(system, trace)
+        allowed = system.allowed
         if not (isinstance(system, System) and allowed.limits_free_variables):
             return found
         phases = allowed.nearest_phases(found.design.phases) if system.free_phases else found.design.phases
@@ -111,7 +116,7 @@ class Imitation(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """One degenerate drop must not end a long run, so its batch's gradient is dropped, and counted."""
+        """Zero and count a gradient that is not finite, so that one degenerate drop cannot end a long run."""
         gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
         broken = ~torch.nn.utils.get_total_norm(gradients).isfinite()
         for gradient in gradients:
@@ -151,7 +156,8 @@ class Imitation(LightningModule):
         label, answer = torch.cat(self._scores, 1)[[0, -1]]
         self._scores.clear()
         if writer := self.writer:
-            step, layers = self.global_step, draw_layers(ratios[1:].tolist(), self._step_sizes)
+            step = self.global_step
+            layers = draw_layers(ratios[1:].tolist(), self._step_sizes)
             add_beside_teacher(
                 writer, f"{RESULTS}/val_{self._quantity}", answer.mean().item(), label.mean().item(), step
             )

@@ -26,7 +26,7 @@ USEFUL_SPREAD = 0.5  # the part of a user's own fluctuating power that counts as
 
 
 def _phase_variances(azimuth: Tensor, elevation: Tensor, spread: Tensor) -> Float[Tensor, "*S 3"]:
-    """Of a path's phase, per element along y, per element along z and per wavelength of displacement."""
+    """Return a path's phase variances: per element along y and z, and per wavelength of displacement."""
     sin_a, cos_a, sin_e, cos_e = (x.square() for a in (azimuth, elevation) for x in (a.sin(), a.cos()))
     derivatives = cos_a * cos_e + sin_a * sin_e, cos_e, 4 * (sin_a * cos_e + cos_a * sin_e)
     return torch.stack(derivatives, -1) * (math.pi * spread[..., None]).square()
@@ -34,7 +34,7 @@ def _phase_variances(azimuth: Tensor, elevation: Tensor, spread: Tensor) -> Floa
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What does not change with the surface."""
+    """The statistics of the channel's error that do not change with the surface."""
 
     links: Links  # with the mean direct channel; as in `System`, but with a fixed shape's paths kept apart
     direct_variance: Float[Tensor, "B L U"]
@@ -46,11 +46,16 @@ class Uncertainty:
 
     @classmethod
     def of(cls, system: System) -> Self:
-        links, posterior = cast("Links", system.links), system.posterior
-        variance, grid, spreads = torch.zeros_like(links.direct.real[..., 0]), (system.shape.shape[1], 1), {}
+        links = cast("Links", system.links)
+        posterior = system.posterior
+        variance = torch.zeros_like(links.direct.real[..., 0])
+        grid = (system.shape.shape[1], 1)
+        spreads = {}
         if posterior is not None:
-            mean, spreads = posterior.mean, dict(zip(posterior.names, posterior.spreads, strict=True))
-            links, grid = cast("Links", mean.unit_links()).balanced(system.shape.dtype), mean.channel.grid
+            mean = posterior.mean
+            spreads = dict(zip(posterior.names, posterior.spreads, strict=True))
+            links = cast("Links", mean.unit_links()).balanced(system.shape.dtype)
+            grid = mean.channel.grid
             links = links if system.free_shape else links.displaced(system.shape)
             snr = mean.power[:, :, None] / mean.noise.flatten(1)[:, None]
             variance = drops_innermost(spreads["direct"][..., 0].flatten(2).square() * snr)
@@ -75,23 +80,25 @@ class Uncertainty:
         return _gaussian(self.variances[:, 2:] * shape.square())
 
     def coherence(self) -> Float[Tensor, "B N"]:
-        """Of a typical pair of paths on the flat surface."""
+        """Return each element's coherence for a typical pair of paths on the flat surface."""
         return (self.along_z[:, 0, :, None] * self.along_y[:, 0, None]).flatten(1)
 
     def mean(self, links: Links) -> Links:
-        """Without `shape_coherence`."""
+        """Return the links shrunk by the flat surface's coherence. `shape_coherence` is not included."""
         outgoing, incoming = links.outgoing * self.out_coherence, links.incoming * self.in_coherence
         return replace(links, outgoing=outgoing, incoming=incoming)
 
     def covariance_times(self, x: Float[Tensor, "B N R"]) -> Float[Tensor, "B N R"]:
         """The covariance of the flat surface's phasors, times x."""
-        (drops, _, width), rows, coherence = x.shape, self.along_z.shape[1], self.coherence()
+        drops, _, width = x.shape
+        rows = self.along_z.shape[1]
+        coherence = self.coherence()
         y = self.along_y[:, None] @ (self.along_z @ x.reshape(drops, rows, -1)).view(drops, rows, -1, width)
         return torch.baddbmm(y.view_as(x), coherence[..., None], coherence[:, None] @ x, alpha=-1)
 
 
 def _gaussian(variance: Tensor) -> Tensor:
-    """E exp(j·x). The floor keeps out subnormal numbers, which are slow."""
+    """Return E exp(j·x) for a Gaussian x of this variance. The floor keeps out slow subnormal numbers."""
     return (-variance / 2).clamp_min(-12).exp()
 
 
@@ -105,7 +112,7 @@ class Terms(NamedTuple):
 
 
 class Moments:
-    """Of the channel, on one surface."""
+    """The mean and the variance of the effective channel, for one setting of the surface."""
 
     def __init__(
         self,
@@ -115,9 +122,12 @@ class Moments:
         shape: Float[Tensor, "B N"],
     ) -> None:
         links = uncertainty.links.displaced(shape) if system.free_shape else uncertainty.links
-        self.uncertainty, self.shape, self.links = uncertainty, shape, uncertainty.mean(links)
+        self.uncertainty = uncertainty
+        self.shape = shape
+        self.links = uncertainty.mean(links)
         coherence = uncertainty.shape_coherence(shape)
-        self.coherent, self.phases = coherence.square(), phases * coherence
+        self.coherent = coherence.square()
+        self.phases = phases * coherence
         self.channel = self.links.effective(self.phases)
         incoming, outgoing = links.incoming.flatten(1, 2), links.outgoing.flatten(1, 2)
         pairs = (
@@ -138,7 +148,8 @@ class Moments:
         self, by_path: Complex[Tensor, "B U LQ"], by_variance: Float[Tensor, "B L U Q"]
     ) -> Terms:
         """Carry the gradients in the mean and the variance back to the elements."""
-        links, by_pair = self.links, by_variance.transpose(1, 2).flatten(2).to(self.shape)
+        links = self.links
+        by_pair = by_variance.transpose(1, 2).flatten(2).to(self.shape)
         term, first = links.element_terms(self.phases, by_path, order=1)
         rates = links.out_rate[..., None] + links.in_rate.flatten(1)[:, None, None]
         weights = 2 * by_pair[:, :, None] * torch.stack([torch.ones_like(rates), rates])
@@ -180,7 +191,10 @@ class Expected(Following):
         return super().by_direction(by_heard) + extra + loading[..., None] * self.directions
 
     def spread_beams(self) -> Complex[Tensor, "B L K M"]:
-        """`beams`, after one power iteration towards each user's useful power, which the mean understates."""
+        """Return `beams` after one power iteration towards each user's useful power.
+
+        The mean channel alone understates that power.
+        """
         own = served(self.variance) * self.along_paths.mT
         spread = contract(own[..., None], self.array.conj()[:, :, None], 3)
         spread = spread + served(self.direct_variance)[..., None] * self.directions
@@ -189,8 +203,9 @@ class Expected(Following):
         return direction(self.solve(mean + USEFUL_SPREAD * spread)) * power.sqrt()[..., None]
 
     def all_derivatives(self) -> tuple[Derivatives, Float[Tensor, "B L U Q"]]:
-        """With that by `Moments.variance`."""
-        by, multipliers = self.derivatives(), self.multiplier.real
+        """Return the score's derivatives, and also its derivative by `Moments.variance`."""
+        by = self.derivatives()
+        multipliers = self.multiplier.real
         turned = -2 * contract(amplitudes(self.array, by.adjoint).conj(), self.along_paths, 3).real
         loaded = -2 * (by.adjoint.conj() * self.directions).real.sum((2, 3))
         extra = contract(self.variance, turned[:, :, None], 3) + self.direct_variance * loaded[..., None]

@@ -15,7 +15,7 @@ from fimtorch.algorithms.bcd.beams import zero_forcing
 from fimtorch.algorithms.common.system import Design, System
 from fimtorch.errors import InputError, naming
 from fimtorch.learning import models
-from fimtorch.learning.stated import Stated, system_for
+from fimtorch.learning.adapter import ProblemAdapter, system_for
 from fimtorch.model.ensemble import Samples
 from fimtorch.model.feasible import Triple, as_design, in_watts, project, unit_beams
 from fimtorch.model.features import BEYOND_THE_PAPER, Feature, features_of
@@ -36,14 +36,11 @@ class Prediction:
 
     @classmethod
     def of_layers(
-        cls, system: System | Stated, designs: Sequence[Design], trace: bool, sizes: dict[str, Tensor]
+        cls, system: System | ProblemAdapter, designs: Sequence[Design], trace: bool, sizes: dict[str, Tensor]
     ) -> Self:
-        """From the start, and the design after each layer."""
-        judge = (
-            system
-            if system.problem is None or not isinstance(system.problem.channel, Sounding)
-            else system.actual()
-        )
+        """Build a prediction from `designs`: the start, and then the design after each layer."""
+        is_sounded = system.problem is not None and isinstance(system.problem.channel, Sounding)
+        judge = system.actual() if is_sounded else system
         inputs = [system.feasible(x) for x in designs[:-1]] if trace or torch.is_grad_enabled() else []
         scores = [judge.score_of(x) for x in inputs[1:]] if torch.is_grad_enabled() else []
         return cls(designs[-1], [system.true_value(x) for x in inputs] if trace else [], sizes, scores)
@@ -111,11 +108,15 @@ class Network(nn.Module):
         problem.check()
         system = system_for(problem, scheme, self.by_design)
         found = self.predict(system).design
-        W = found.beams if isinstance(system, Stated) else in_watts(found.beams, problem.power.double())
+        W = (
+            found.beams
+            if isinstance(system, ProblemAdapter)
+            else in_watts(found.beams, problem.power.double())
+        )
         return project(problem, W, found.phases, found.shape, system.scheme)
 
     def layers_of(self, problem: Problem, scheme: str) -> list[Triple]:
-        """What `design` returns or yields, as tensors."""
+        """Call `design`, and return each design that it returns or yields, as tensors."""
         recording = torch.is_grad_enabled()
         with naming(type(self).__name__), torch.inference_mode(False), torch.enable_grad():
             problem = problem.map(torch.clone)  # tensors that were made for inference cannot enter autograd
@@ -128,39 +129,35 @@ class Network(nn.Module):
 
     def forward(self, system: System, trace: bool = False) -> Prediction:
         """Choose the variables that `system` leaves free, at unit power and noise."""
-        problem, stated = system.problem, isinstance(system, Stated)
+        problem = system.problem
+        is_adapter = isinstance(system, ProblemAdapter)
         assert problem is not None
         layers = self.layers_of(problem, system.scheme.name)
-        designs = [Design(W if stated else unit_beams(W, problem.power), theta, d) for W, theta, d in layers]
+        designs = [
+            Design(W if is_adapter else unit_beams(W, problem.power), theta, d) for W, theta, d in layers
+        ]
         if not inspect.isgeneratorfunction(self.design):
             return Prediction(designs[-1])
-        start = system.start() if isinstance(system, Stated) else _start_of(system.actual())
+        start = system.start() if isinstance(system, ProblemAdapter) else _start_of(system.actual())
         return Prediction.of_layers(system, [start, *designs], trace, {})
 
-    def predict(self, system: Any, trace: bool = False) -> Prediction:
-        """`forward`, made feasible."""
+    def predict(self, system: System | ProblemAdapter, trace: bool = False) -> Prediction:
+        """Call `forward`, and project its design onto the feasible set."""
         prediction: Prediction = self(system, trace=trace)
         return replace(prediction, design=system.feasible(prediction.design))
 
     @property
     def lacks(self) -> Feature:
-        """What the plan refuses."""
+        """The features that this network cannot handle, and that the plan therefore refuses."""
         return Feature.ROBUST if self.by_design else BEYOND_THE_PAPER
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that this network cannot be trained for or run on."""
         takes = Feature.SOUNDING if self.takes_soundings else Feature.NONE
-        refuse_lacking(
-            type(self).__name__,
-            (
-                self.lacks
-                | Feature.SOUNDING
-                | (Feature.NONE if self.by_design else Feature.GROUPS | Feature.ANTENNAS | Feature.SCENE)
-            )
-            & features_of(problem)
-            & ~takes,
-            problem,
-        )
+        unsupported = self.lacks | Feature.SOUNDING
+        if not self.by_design:
+            unsupported |= Feature.GROUPS | Feature.ANTENNAS | Feature.SCENE
+        refuse_lacking(type(self).__name__, unsupported & features_of(problem) & ~takes, problem)
         if takes not in features_of(problem):
             raise InputError(f"{type(self).__name__}: takes soundings, found a channel; set pilots.slots")
 
@@ -173,17 +170,17 @@ class Network(nn.Module):
         return Feature.ROBUST not in self.lacks or type(self).check_robust is not Network.check_robust
 
     def entries(self, problem: Problem) -> int:
-        """Its own working memory per drop, as in `Solver.entries`: here the hidden layer of each element."""
+        """Return the working memory per drop, as in `Solver.entries`: here a hidden layer per element."""
         return 16 * problem.sizes["N"]
 
 
 def _start_of(system: System) -> Design:
-    """The paper's."""
+    """Return the paper's start: the system's own surface, with zero forcing."""
     return Design(zero_forcing(system.at(system.shape).effective(system.phases)), system.phases, system.shape)
 
 
 def find_network(name: object) -> type[Network]:
-    """The class of that name: one in `models/`, or any subclass that has been imported."""
+    """Return the network class of that name: one in `models/`, or any subclass that has been imported."""
     for module in pkgutil.iter_modules(models.__path__):
         importlib.import_module(f"{models.__name__}.{module.name}")
     classes, pending = {}, Network.__subclasses__()
@@ -199,7 +196,7 @@ def find_network(name: object) -> type[Network]:
 
 
 def features(*columns: Float[Tensor, "..."]) -> Float[Tensor, "... F"]:
-    """Bounded single-precision inputs along a new last axis. No gradient flows back into them."""
+    """Stack the columns on a new last axis, as bounded single-precision inputs that pass no gradient."""
     stacked = torch.stack(torch.broadcast_tensors(*(x.detach().float() for x in columns)))
     return stacked.clamp_(-4, 4).movedim(0, -1)
 

@@ -19,7 +19,7 @@ def draw_elements(
     colours: str,
     limit: float,
 ) -> None:
-    """One value per element of an (ny, nz) surface, on a scale of ±`limit`."""
+    """Draw one value per element of an (ny, nz) surface, on a scale of ±`limit`."""
     image = axes.imshow(
         values.numpy(force=True).reshape(grid[::-1]),
         colours,
@@ -47,13 +47,13 @@ def draw_surface(
     grid: tuple[int, int],
     d_max: float,
 ) -> None:
-    """Displacements in the first panel and phases in the second."""
+    """Draw the displacements in the first panel and the phases in the second."""
     draw_elements(panels[0], d, grid, "Displacement (λ)", "RdBu_r", d_max or 1.0)
     draw_elements(panels[1], theta.angle(), grid, "Phase (rad)", "twilight", math.pi)
 
 
 def compare_surfaces(predicted: Design, label: Design, grid: tuple[int, int], d_max: float) -> Figure:
-    """The first drop's predicted surface beside its label."""
+    """Draw the first drop's predicted surface beside its label."""
     figure = Figure(figsize=(9, 4), layout="constrained")
     for panels, name, design in zip(
         figure.subplots(2, 2).T, ("Predicted", "Label"), (predicted, label), strict=True

@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 def compare(
     network: Network, untrained: Network, groups: Sequence[Group], device: torch.device
 ) -> dict[str, dict[str, Any]]:
-    """Per solver: the WSR and the objective on the true channel, its ratio to converged `bcd`, and the time.
+    """Return a row per solver: its WSR and objective on the true channel, ratio to converged `bcd`, and time.
 
     Every solver sees the same CSI, or the same pilots, as the network. The ratio is that of the means,
     averaged over the groups; the percentiles are over drops. Under another objective or channel `joint`
@@ -42,7 +42,8 @@ def compare(
     solvers["joint"] = Joint()
     if network.is_robust or (groups[0].sounding and not groups[0].actual.has_constraints):
         solvers["joint_robust"] = Joint()
-    rows, reference = {}, list[torch.Tensor]()
+    rows = {}
+    reference = list[torch.Tensor]()
     for name, solver in solvers.items():
         robust = name == "joint_robust" or (isinstance(solver, Learned) and network.is_robust)
         timed = [_solve(solver, group, robust, device) for group in groups]
@@ -67,15 +68,16 @@ def compare(
 
 @torch.no_grad()
 def depth_of(network: Network, group: Group) -> int:
-    """The layers that a network states, or else shows in a traced pass; 0 if it does neither."""
+    """Return how many layers a network states, or else shows in a traced pass; 0 if it does neither."""
     first = group.system(network.by_design)[: group.seen.groups.size]
     traced = network.predict(first, trace=True).layer_wsr
     return network.depth or len(traced)
 
 
 def _solve(solver: Solver, group: Group, robust: bool, device: torch.device) -> tuple[Solution, float]:
-    """The seconds include the estimator's."""
-    start, seen = time.perf_counter(), group.seen.to(device)
+    """Solve a group, and return the solution and the seconds that it took, the estimator's included."""
+    start = time.perf_counter()
+    seen = group.seen.to(device)
     error: CsiError | Samples | None = group.error if robust else None
     if (
         group.sounding

@@ -19,7 +19,10 @@ from fimtorch.solvers.joint import Joint
 def estimated_wsr(
     estimator: Estimator, truth: Problem, scheme: str, slots: int, power_dbm: float
 ) -> Float[Tensor, " B"]:
-    """`joint` chooses the surface from all slots but the last, which sounds that surface for W."""
+    """Return the true WSR of estimating the channel from `slots` pilots, and then solving.
+
+    `joint` chooses the surface from all slots but the last, which sounds that surface for W.
+    """
     scheme = scheme if estimator.morphs or scheme != "fim" else "ris"
     theta, d = start_surface(truth, scheme)
     if slots > 2:  # a single one cannot tell the surface's paths from the direct ones

@@ -1,4 +1,4 @@
-"""The way into reinforcement learning, which imports Gymnasium only when it is asked for."""
+"""The entry to reinforcement learning. Gymnasium is imported only when an environment is made."""
 
 import importlib.util
 from enum import Enum

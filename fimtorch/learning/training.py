@@ -19,7 +19,10 @@ BEST, LAST = "best.ckpt", "last.ckpt"
 
 
 class _MovableCheckpoint(ModelCheckpoint):
-    """Lightning forgets its best score when its folder has moved, and then overwrites the best weights."""
+    """A checkpoint callback that survives a move of its folder.
+
+    Lightning's own forgets its best score then, and overwrites the best weights.
+    """
 
     @property
     def state_key(self) -> str:
@@ -35,7 +38,9 @@ class _MovableCheckpoint(ModelCheckpoint):
 
 
 class _PromptTermination(Callback):
-    """Lightning answers SIGTERM with a broadcast, which hangs for good if another process waits elsewhere.
+    """A callback that restores the program's SIGTERM handler, so that a run ends at once.
+
+    Lightning answers SIGTERM with a broadcast, which hangs for good if another process waits elsewhere.
 
     So the program's own handler takes its place again, after passing the signal to the other processes.
     """

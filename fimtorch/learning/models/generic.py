@@ -12,7 +12,7 @@ INPUT_NORM = 5.0  # of the MLP's inputs together, so that the usual learning rat
 
 
 class _Generic(Network):
-    """It takes the sizes of the first problem that it sees, and a checkpoint keeps them."""
+    """A black-box network. It takes the sizes of the first problem it sees, and a checkpoint keeps them."""
 
     first: nn.Module
 
@@ -27,6 +27,7 @@ class _Generic(Network):
         check_viewable(type(self).__name__, problem)
 
     def _fitting(self, x: Tensor) -> Tensor:
+        """Return x, after checking that it has as many inputs as the first layer was built for."""
         weight = self.first.weight
         if not isinstance(weight, nn.UninitializedParameter) and weight.shape[1] != x.shape[1]:  # type: ignore[index]
             raise InputError("was built for other numbers of users or elements; train one for each size")
@@ -34,7 +35,7 @@ class _Generic(Network):
 
 
 class MLP(_Generic):
-    """All elements' inputs side by side. A linear path runs beside the hidden layers."""
+    """A perceptron on all elements' inputs side by side. A linear path runs beside the hidden layers."""
 
     def __init__(self, layers: int = 2, hidden: int = 256) -> None:
         super().__init__(layers, hidden)

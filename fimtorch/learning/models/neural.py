@@ -21,7 +21,7 @@ REFERENCES = 5
 
 
 class Neural(Network):
-    """Passes that set the surface, each followed by one that sets the beamformers.
+    """A graph network whose passes set the surface, each followed by one that sets the beamformers.
 
     A network says how much to strengthen or cancel each link. Every element then takes the
     displacement and phase that serve this mix best. Another sets the powers and the regularisation
@@ -29,7 +29,7 @@ class Neural(Network):
 
     Args:
         hidden: The width.
-        rounds: Of message passing, in the first two networks.
+        rounds: The rounds of message passing in each of the first two networks.
         stages: Further passes, which also see the beamformers so far and correct the mix.
     """
 
@@ -52,17 +52,22 @@ class Neural(Network):
         if system.free_surface:
             factors = self.surface(features(*_link_features(system, channel)))[0].double()
             mix = _combined([direction(channel).conj(), direction(system.links.direct).conj()], factors)
-            channel = (surface := surface.steered(system, system.links.path_gradient(mix))).channel()
-        logits, memory = self.beams(features(*_link_features(system, channel)))[0], None
+            surface = surface.steered(system, system.links.path_gradient(mix))
+            channel = surface.channel()
+        logits = self.beams(features(*_link_features(system, channel)))[0]
+        memory = None
         following = Following(channel, system.weights, _allocation(logits))
         for stage in self.stages:
-            mix, references = _normalised(mix), _references(system, following)
+            mix = _normalised(mix)
+            references = _references(system, following)
             out, memory = stage(features(*_state(system, following), *_alignment(mix, references)), memory)
-            logits, out = logits + out[..., :3], graph.bounded(out[..., 3:]).double()
+            logits = logits + out[..., :3]
+            out = graph.bounded(out[..., 3:]).double()
             if system.free_surface:
                 mix = mix * out[..., :1].exp() + _combined(references, out[..., 2:] * out[..., 1:2].exp())
                 graph.cap_outliers(mix)
-                channel = (surface := surface.steered(system, system.links.path_gradient(mix))).channel()
+                surface = surface.steered(system, system.links.path_gradient(mix))
+                channel = surface.channel()
             following = Following(channel, system.weights, _allocation(logits))
         if self.last is not None:
             logits = logits + self.last(features(*_state(system, following)), memory)[0]
@@ -71,6 +76,7 @@ class Neural(Network):
 
 
 def _allocation(logits: Float[Tensor, "B L U 3"]) -> Allocation:
+    """Convert a network's outputs to power shares, power levels and regularising multipliers."""
     share, level, multiplier = logits.double().unbind(3)
     return Allocation(
         10 * (served(share) / 5).tanh(),
@@ -89,9 +95,13 @@ def _normalised(mix: Rows) -> Rows:
 
 @torch.no_grad()
 def _references(system: System, following: Following) -> list[Rows]:
-    """Unit changes of each link: along itself, along its direct part, along its MMSE filter, against
-    the streams that leak into it, and away from the other users' beams."""
-    filters, beams = direction(following.solve(following.conjugate)), following.beams()
+    """Return five unit directions in which each link may change.
+
+    They run along the link itself, along its direct part, along its MMSE filter, against the streams that
+    leak into it, and away from the other users' beams.
+    """
+    filters = direction(following.solve(following.conjugate))
+    beams = following.beams()
     others = ~wanted(following.power)
     leaks = following.response.conj() * following.scale2.sqrt()[:, :, None] * others
     cosines = contract(filters[:, :, :, None], beams.conj()[:, :, None], 4) * others
@@ -105,6 +115,7 @@ def _references(system: System, following: Following) -> list[Rows]:
 
 @torch.no_grad()
 def _alignment(mix: Rows, references: list[Rows]) -> list[Tensor]:
+    """Return features of each link: how its mix aligns with each reference direction, and its size."""
     products = [contract(mix, x.conj(), 3) for x in references]
     return [
         *(x.real for x in products),
@@ -115,10 +126,11 @@ def _alignment(mix: Rows, references: list[Rows]) -> list[Tensor]:
 
 @torch.no_grad()
 def _link_features(system: System, channel: Rows) -> list[Tensor]:
-    """Strengths and overlaps, which no common phase or ordering changes."""
+    """Return each link's strengths and overlaps as features, which no common phase or ordering changes."""
     links = cast("Links", system.links)
     sent = (abs2(links.incoming).sum(3) * abs2(links.array).sum(3)).sum(2)
-    strength, reflected = total(abs2(channel), 3), sent[..., None] * abs2(links.merged).sum(2)[:, None]
+    strength = total(abs2(channel), 3)
+    reflected = sent[..., None] * abs2(links.merged).sum(2)[:, None]
     return [
         *(x.log1p() / 4 for x in (strength, reflected, total(abs2(system.links.direct), 3))),
         *(graph.log_ratio(x) / 2 for x in (strength, reflected)),
@@ -130,8 +142,9 @@ def _link_features(system: System, channel: Rows) -> list[Tensor]:
 
 @torch.no_grad()
 def _state(system: System, following: Following) -> list[Tensor]:
-    """With what each link carries under the beamformers so far."""
-    allocation, kept = following.allocation, served(following.gains()).diagonal(dim1=2, dim2=3)
+    """Return the link features, together with what each link carries under the beamformers so far."""
+    allocation = following.allocation
+    kept = served(following.gains()).diagonal(dim1=2, dim2=3)
     of_users = kept.flatten(1).log1p() / 4, floor(following.shares).log().flatten(1) / 3
     return [
         *_link_features(system, following.channel),

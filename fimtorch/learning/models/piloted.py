@@ -19,7 +19,7 @@ PACE = 4.0  # the settings of the surface change this much faster than a layer's
 
 
 def measured_beams(problem: Problem, theta: Phases, d: Shape, power_dbm: float) -> Beams:
-    """WMMSE on the effective channel as one further slot of pilots measures it."""
+    """Return WMMSE beamformers for the effective channel, as one further slot of pilots measures it."""
     fresh = problem.replace(keys=draws.subkeys(problem.keys, "last slot"), theta0=problem.theta0)
     heard = sounding_of(Pilots(1, power_dbm=power_dbm).sound(fresh, theta=theta[:, None], d=d[:, None]))
     measured = Problem(
@@ -32,7 +32,7 @@ def measured_beams(problem: Problem, theta: Phases, d: Shape, power_dbm: float) 
 
 
 class Piloted(Network):
-    """The shape is learned once for the site, and so are the phases in every slot but the last.
+    """A network that learns one site's shape once, and its phases in every pilot slot but the last.
 
     A perceptron turns the site's usual phases by what those slots have heard. The last slot sounds that
     surface, and the beamformers follow from it.
@@ -40,7 +40,7 @@ class Piloted(Network):
 
     def __init__(self, slots: int = 3, power_dbm: float = 20.0, hidden: int = 128) -> None:
         check_integer("model.hidden", hidden, 1, 8192)
-        Pilots(slots, power_dbm=power_dbm)  # it checks them
+        Pilots(slots, power_dbm=power_dbm)  # constructed only to validate the arguments
         super().__init__(slots=slots, power_dbm=power_dbm, hidden=hidden)
         self.slots, self.power_dbm = slots, power_dbm
         self.surfaces = nn.LazyLinear(slots + 1, bias=False)  # its weights: the shape, and each slot's phases
@@ -53,7 +53,8 @@ class Piloted(Network):
         check_viewable(type(self).__name__, problem)
 
     def design(self, problem: Problem, scheme: str) -> tuple[Tensor, Tensor, Tensor]:
-        allowed, elements = FeasibleSet.of(problem, scheme), problem.sizes["N"]
+        allowed = FeasibleSet.of(problem, scheme)
+        elements = problem.sizes["N"]
         if isinstance(self.surfaces.weight, nn.UninitializedParameter):
             self.surfaces(torch.zeros(elements, device=problem.device))
             nn.init.uniform_(self.surfaces.weight[1:], -torch.pi / PACE, torch.pi / PACE)
@@ -78,7 +79,7 @@ class Piloted(Network):
 
 
 def _invariants(heard: Tensor, problem: Problem) -> Tensor:
-    """Each link's SNR, and how each slot differs from the slots' mean. A link's phase changes neither."""
+    """Return features that no link's phase changes: its SNR, and how each slot differs from their mean."""
     mean = heard.mean(1, keepdim=True)
     strength = floor(abs2(mean).sum(5))
     snr = strength * problem.power[:, None, :, None, None] / problem.noise[:, None, None]

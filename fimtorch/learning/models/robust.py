@@ -27,7 +27,7 @@ STIFFNESS = 8.0  # the curvature in a displacement over that in a phase
 
 @dataclass(frozen=True)
 class State:
-    """What one layer hands to the next."""
+    """The state that one layer hands to the next."""
 
     phases: Complex[Tensor, "B N"]
     shape: PerElement
@@ -40,18 +40,20 @@ class State:
 
 
 class Layer(nn.Module):
-    """A graph network moves the powers and reweighs the gradient. The elements then jump, or step."""
+    """One layer: a graph network moves the powers and reweighs the gradient; the elements jump, or step."""
 
     def __init__(self, hidden: int, pace: float | None) -> None:
         super().__init__()
-        self.pace, self.links = pace, LinkNetwork(19, 2 * hidden, 1, 8)
+        self.pace = pace
+        self.links = LinkNetwork(19, 2 * hidden, 1, 8)
         if pace is None:
             self.summary, self.element_in = nn.Linear(2 * hidden, hidden), nn.Linear(12, hidden, bias=False)
             self.element_out = quiet_linear(hidden, 7)
 
     def forward(self, system: System, moments: Moments, following: Expected, old: State) -> State:
         by, by_variance = following.all_derivatives()
-        steps, uncertainty = plain_steps(following, by), moments.uncertainty
+        steps = plain_steps(following, by)
+        uncertainty = moments.uncertainty
         with torch.no_grad():
             seen = features(
                 *power_features(system, following, steps),
@@ -86,7 +88,10 @@ class Layer(nn.Module):
         allocation: Allocation,
         memory: Tensor,
     ) -> State:
-        """As in `joint`, phases are measured relative to the turn that a displacement gives them."""
+        """Take a learned gradient step in the elements' phases and displacements.
+
+        As in `joint`, phases are measured relative to the turn that a displacement gives them.
+        """
         mean, spread, by_shape = map(graph.unless_faint, (terms.mean, terms.spread, terms.by_shape))
         by_angle = -(mean + spread).imag
         turn = terms.phase_rate.detach() * (system.free_phases and system.free_shape)
@@ -117,16 +122,15 @@ class Layer(nn.Module):
 def _jump(
     system: System, uncertainty: Uncertainty, by_path: Complex[Tensor, "B U LQ"], old: State
 ) -> tuple[Complex[Tensor, "B N"], PerElement]:
-    """The surface that is best for the linearised mean."""
+    """Return the phases and the shape that are best for the linearised mean channel."""
     links, phases, shape = uncertainty.mean(uncertainty.links), old.phases, old.shape
     if system.free_shape:
         with torch.no_grad():
             grid = system.allowed.grid(POINTS_PER_WAVELENGTH)
             terms = links.terms_on_grid(phases, by_path, grid)
             worth = terms.abs() if system.free_phases else (terms * phases[:, None]).real
-            shape = grid[(worth * uncertainty.shape_coherence(grid[None])[..., None]).argmax(1)] * (
-                system.reach > 0
-            )
+            coherent_worth = worth * uncertainty.shape_coherence(grid[None])[..., None]
+            shape = grid[coherent_worth.argmax(1)] * (system.reach > 0)
         links = links.displaced(shape)
     if system.free_phases:
         phases = phases * unit(links.element_terms(phases, by_path, order=0)[0]).conj()
@@ -134,11 +138,13 @@ def _jump(
 
 
 class RobustUnfolded(Network):
-    """Each layer evaluates the expected WSR's gradient once, from the channel's mean and variance.
+    """An unfolded ascent of the expected WSR, whose layers each evaluate its gradient once.
+
+    The gradient comes from the channel's mean and variance.
 
     Args:
         jumps: The first layers, which set the whole surface from an average of the gradients.
-        layers: Those that follow, and step.
+        layers: The layers that follow, which take gradient steps.
         hidden: The width of the elements' networks. That of the graph networks is twice this.
     """
 
@@ -157,17 +163,17 @@ class RobustUnfolded(Network):
         return BEYOND_THE_PAPER & ~Feature.ROBUST | Feature.TRANSMITTER | Feature.GAIN_ERROR | Feature.SAMPLES
 
     def entries(self, problem: Problem) -> int:
-        """With every pair of paths at every element."""
+        """Return the working memory per drop, which includes every pair of paths at every element."""
         n = {"P": 1, "Q": problem.sizes["M"]} | problem.sizes
         pairs = n["L"] ** 2 * n["K"] * n["P"] * n["Q"]
         return super().entries(problem) + pairs * n["N"] + problem.channel.grid[0] ** 2
 
     def forward(self, system: System, trace: bool = False) -> Prediction:
-        uncertainty, state = (
-            Uncertainty.of(system),
-            State(system.phases, system.shape, start_allocation(system)),
-        )
-        curve, scores, moments = [], [], None
+        uncertainty = Uncertainty.of(system)
+        state = State(system.phases, system.shape, start_allocation(system))
+        curve = []
+        scores = []
+        moments = None
         for layer in (*self.layers, None):
             if moments is None or system.free_surface:
                 moments = Moments(system, uncertainty, state.phases, state.shape)

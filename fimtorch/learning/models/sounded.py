@@ -34,8 +34,8 @@ class FromSoundings(Network):
     The later layers begin with the shipped weights.
 
     Args:
-        paths: Of each user.
-        rounds: In each, every path is weighed again on what the others leave.
+        paths: The number of paths to each user.
+        rounds: How often every path is weighed on what the others leave.
         hidden: The width of the first layers.
     """
 
@@ -49,7 +49,9 @@ class FromSoundings(Network):
         def small(inputs: int, outputs: int) -> nn.Module:
             return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), quiet_linear(hidden, outputs))
 
-        self.paths, self.prior, self.doubt = paths, small(3, 1), small(3, 1)
+        self.paths = paths
+        self.prior = small(3, 1)
+        self.doubt = small(3, 1)
         self.trust = nn.ModuleList(small(2, 3) for _ in range(paths * rounds))
         shipped = load_network(SHIPPED)
         settings: Any = shipped.settings | {"keep_best": False, "select_users": False}
@@ -73,7 +75,8 @@ class FromSoundings(Network):
         problem = system.problem
         assert problem is not None
         with torch.no_grad():
-            measured, aperture = Measurement.of(problem), aperture_of(sounding_of(problem))
+            measured = Measurement.of(problem)
+            aperture = aperture_of(sounding_of(problem))
             dictionary = Dictionary.of(measured, aperture)
         gains, summary = self._weigh(measured, dictionary, aperture.vectors(dictionary.angles[0])[:, 0])
         discount = (-nn.functional.softplus(4 * self.doubt(summary)[..., 0] - 2)).exp()
@@ -89,7 +92,7 @@ class FromSoundings(Network):
     def _weigh(
         self, measured: Measurement, dictionary: Dictionary, vectors: Float[Tensor, "G 3"]
     ) -> tuple[Complex[Tensor, "B U G"], Float[Tensor, "B U 3"]]:
-        """The mean gain from each direction, over the noise; and how much that explains."""
+        """Return the mean gain from each direction, over the noise, and features of what it explains."""
         log_odds = dictionary.area.float().log()[:, None] + 4 * self.prior(vectors.float())[:, 0]
         residual = data = measured.data.to(dictionary.waves)
         amplitudes, effects = ([data.new_zeros(())] * self.paths for _ in range(2))
@@ -104,7 +107,8 @@ class FromSoundings(Network):
             amplitudes[step % self.paths] = found = found / tempered[..., None]
             effects[step % self.paths] = dictionary.mix(found)
             residual = residual - effects[step % self.paths]
-        explained, direct = abs2(data - residual).sum((2, 3)), abs2(measured.mean).mean((2, 3))
+        explained = abs2(data - residual).sum((2, 3))
+        direct = abs2(measured.mean).mean((2, 3))
         summary = features(
             explained.log1p() / 3, direct.log1p() / 3, data.real.new_tensor(math.log(measured.slots) / 4)
         )
@@ -118,12 +122,12 @@ def _links(
     aperture: Aperture,
     gains: Complex[Tensor, "B U G"],
 ) -> Links:
-    """The directions, gathered into a few paths by how fast their phase turns with the shape."""
+    """Return links that gather the directions into a few paths, by how fast the shape turns their phase."""
     steps = max(1, math.ceil(RATES_PER_WAVELENGTH * aperture.depth))
     vectors = aperture.vectors(dictionary.angles[0])[:, 0]
     normal = torch.linspace(-1, 1, 2 * steps + 1).to(vectors)
     near = (1 - steps * (vectors[:, :1] - normal).abs()).clamp_min(0)
-    flat = phasor(-vectors @ aperture.places(0 * measured.shapes[:1, :1])[0, 0].T)
+    flat = phasor(-vectors @ aperture.places(torch.zeros_like(measured.shapes[:1, :1]))[0, 0].T)
     scale = dictionary.scale[:, None] * measured.unit
     outgoing = (gains @ (near[..., None] * flat[:, None]).flatten(1).to(gains)) * scale[..., None]
     direct = measured.as_direct(measured.mean[:, :, 0] - gains @ dictionary.means)

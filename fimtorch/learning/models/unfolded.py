@@ -38,7 +38,7 @@ AFTER_SELECTION = 1.02  # what another set of users must gain
 
 @dataclass
 class Past:
-    """What a layer knows of the one before."""
+    """The previous layer's point and plain step, and the L-BFGS memory."""
 
     point: Evaluation
     plain: Vector
@@ -46,7 +46,10 @@ class Past:
 
 
 def blocks(system: System, vector: Vector) -> list[Float[Tensor, "B ..."]]:
-    """Angles [B, N], displacements [B, N], shares [B, L, K] and levels [B, L, 1]; 0 if fixed."""
+    """Split a vector into angles [B, N], displacements [B, N], shares [B, L, K] and levels [B, L, 1].
+
+    Variables that the scheme fixes are 0.
+    """
     values = system.blocks.split(vector)
     angle, shape = (values[x] if x in values else torch.zeros_like(system.shape) for x in ("angle", "shape"))
     return [
@@ -58,7 +61,7 @@ def blocks(system: System, vector: Vector) -> list[Float[Tensor, "B ..."]]:
 
 
 class Layer(nn.Module):
-    """Mixes three directions per variable: the plain step, the L-BFGS step and the last step.
+    """One layer, which mixes three directions per variable: the plain, the L-BFGS and the last step.
 
     One small network is shared by the elements and one by the streams. Both also see a summary
     of the drop. In a layer with a `threshold`, the elements that gain most jump instead.
@@ -78,19 +81,14 @@ class Layer(nn.Module):
         directions = (plain, FollowingModel(system).direction(past.memory, point), last)
         angles, shapes, shares, levels = zip(*(blocks(system, x) for x in directions), strict=True)
         before = blocks(system, past.plain)
-        for_elements, for_streams = self.summary(_summary(system, point, following, past, directions)).chunk(
-            2, 1
-        )
+        summary = self.summary(_summary(system, point, following, past, directions))
+        for_elements, for_streams = summary.chunk(2, 1)
 
-        turn = move = gain = go = torch.zeros_like(system.shape)
+        turn = move = gain = jumping = torch.zeros_like(system.shape)
         if self.threshold is not None and system.free_surface:
             jumps = best_jumps(system, point)
-            turn, move, gain, go = (
-                jumps.turn,
-                jumps.move,
-                jumps.gain,
-                (jumps.gain > self.threshold).to(go.dtype),
-            )
+            turn, move, gain = jumps.turn, jumps.move, jumps.gain
+            jumping = (gain > self.threshold).to(jumping.dtype)
         aligned = (
             point.term.real * system.blocks.split(point.step_scale)["angle"] if system.free_phases else gain
         )
@@ -103,7 +101,7 @@ class Layer(nn.Module):
         element = bounded(element.movedim(2, 0).contiguous())
         angle, shape = _mix(element[:3], angles), _mix(element[3:6], shapes)
         # An element that changes lobe needs its whole turn; one that stays may take a part.
-        angle = torch.lerp(angle, turn * (1 + element[6] * (move.abs() < 0.15)), go)
+        angle = torch.lerp(angle, turn * (1 + element[6] * (move.abs() < 0.15)), jumping)
 
         sinr = (following.signal / following.disturbance).view_as(following.shares)
         weight = system.weights.view_as(sinr) / floor(system.weights.mean(1))[:, None, None]
@@ -113,25 +111,21 @@ class Layer(nn.Module):
             floor(weight).log(),
         )  # fmt: skip
         hidden = (self.stream_in(seen) + for_streams[:, None, None]).relu()
-        stream = self.stream_out(
-            torch.cat([hidden, hidden.mean(2, keepdim=True).expand_as(hidden)], 3)
-        ).movedim(3, 0)
-        stream = bounded(stream)
+        cell_mean = hidden.mean(2, keepdim=True).expand_as(hidden)
+        stream = bounded(self.stream_out(torch.cat([hidden, cell_mean], 3)).movedim(3, 0))
         cell = stream[4:].mean(3, keepdim=True)
-        share, level = (
-            bounded(_mix(stream[:3], shares) + stream[3]),
-            bounded(_mix(cell[:3], levels) + cell[3]),
-        )
+        share = bounded(_mix(stream[:3], shares) + stream[3])
+        level = bounded(_mix(cell[:3], levels) + cell[3])
 
         step = system.blocks.join(
-            {"angle": angle, "shape": torch.lerp(shape, move, go), "share": share, "level": level}
+            {"angle": angle, "shape": torch.lerp(shape, move, jumping), "share": share, "level": level}
         )
         variables = point.variables.moved(system, step, point.multiplier_step * (FIRST_STEP + cell[4]))
         return variables, {"phase": element[0], "shape": element[3], "power": stream[0]}
 
 
 class Unfolded(Network):
-    """Each layer evaluates the WSR's gradient once, as an iteration of `joint` does.
+    """An unfolded `joint`: each layer evaluates the WSR's gradient once, as one of its iterations does.
 
     Args:
         layers: The layers that step.
@@ -168,7 +162,9 @@ class Unfolded(Network):
             keep_best=keep_best,
             **{name: x for name, x in later.items() if x},
         )
-        self.depth, self.keep_best, self.select_users = averaging + layers, keep_best, select_users
+        self.depth = averaging + layers
+        self.keep_best = keep_best
+        self.select_users = select_users
         self.layers = nn.ModuleList(Layer(hidden, hops[i] if i < len(hops) else None) for i in range(layers))
         self.averaging = nn.ModuleList(Averaging(2 * hidden, i, averaging) for i in range(averaging))
 
@@ -186,18 +182,19 @@ class Unfolded(Network):
         if system.goal.is_sum_rate or self.training:
             return found
         channel = system.at(found.design.shape).effective(found.design.phases)
-        return replace(
-            found, design=replace(found.design, beams=system.goal.finish(channel, found.design.beams)[0])
-        )
+        beams = system.goal.finish(channel, found.design.beams)[0]
+        return replace(found, design=replace(found.design, beams=beams))
 
     def _unrolled(self, system: System, trace: bool) -> Prediction:
-        variables, past, scores = Variables.start(system), None, []
-        visits = Visits(system, self.keep_best and not self.training, trace)
+        variables = Variables.start(system)
+        past = None
+        scores = []
+        log = LayerLog(system, self.keep_best and not self.training, trace)
         sizes: dict[str, Tensor] = {}
         if self.averaging:
             dual = Dual.start(system)
             for layer in self.averaging:
-                visits.add(
+                log.add(
                     variables,
                     dual.following.score if system.goal.is_sum_rate else variables.following(system).score,
                 )
@@ -208,7 +205,7 @@ class Unfolded(Network):
         always = torch.ones_like(system.keys, dtype=torch.bool)
         for index, layer in enumerate(self.layers):
             point, following = evaluate_in_full(system, variables)
-            visits.add(variables, point.score)
+            log.add(variables, point.score)
             scores.append(point.score)
             plain = precondition(system, point, point.gradient)
             if past is None:
@@ -221,14 +218,16 @@ class Unfolded(Network):
             cap_outliers(variables.vector, variables.multiplier)
             if trace:
                 sizes |= {f"{name}/{index + 1:02}": FIRST_STEP + x.mean() for name, x in steps.items()}
-        return Prediction(visits.best_with(variables).design(system), visits.curve, sizes, scores)
+        return Prediction(log.best_with(variables).design(system), log.curve, sizes, scores)
 
 
-class Visits:
-    """The layers' inputs: the best of them if it is `wanted`, and their true WSR if asked to `trace`."""
+class LayerLog:
+    """A record of the layers' inputs: the best of them if `wanted`, and their true WSR if `trace`."""
 
     def __init__(self, system: System, wanted: bool, trace: bool) -> None:
-        self.system, self.wanted, self.trace = system, wanted, trace
+        self.system = system
+        self.wanted = wanted
+        self.trace = trace
         self.best: Variables | None = None
         self.score = torch.full_like(system.wsr_unit, -math.inf)
         self.curve: list[Float[Tensor, " B"]] = []
@@ -245,15 +244,17 @@ class Visits:
             )
 
     def best_with(self, last: Variables) -> Variables:
-        return (
-            last
-            if self.best is None
-            else last.where(last.following(self.system).score > self.score, self.best)
-        )
+        """Return, for each drop, the better of `last` and the best input so far."""
+        if self.best is None:
+            return last
+        return last.where(last.following(self.system).score > self.score, self.best)
 
 
 def _with_best_users(system: System, variables: Variables) -> Variables:
-    """No network that treats all users alike can choose between two with the same channel. A search can."""
+    """Search for a better set of users to serve, in the drops where some user's SINR is low.
+
+    No network that treats all users alike can choose between two with the same channel. A search can.
+    """
 
     def search(part: Variables, system: System) -> Variables:
         now = part.following(system)
@@ -268,6 +269,7 @@ def _with_best_users(system: System, variables: Variables) -> Variables:
 
 
 def _mix(factors: Float[Tensor, "3 ..."], directions: Sequence[Float[Tensor, "..."]]) -> Float[Tensor, "..."]:
+    """Return the sum of the plain, L-BFGS and last steps, each times its learned factor."""
     plain, curved, last = directions
     return torch.addcmul(
         torch.addcmul((FIRST_STEP + factors[0]) * plain, factors[1], curved), factors[2], last
@@ -284,7 +286,7 @@ def _agree(a: Float[Tensor, "B N"], b: Float[Tensor, "B N"]) -> Float[Tensor, "B
 def _summary(
     system: System, point: Evaluation, following: Following, past: Past, directions: Sequence[Vector]
 ) -> Float[Tensor, "B 13"]:
-    """How the drop is getting on, in numbers that depend on no unit and no ordering."""
+    """Return features of each drop's progress, which depend on no unit and no ordering."""
     score = floor(point.score)
     derivatives = [(100 * dot(point.gradient, x)[:, 0] / score).asinh() / 3 for x in directions]
     predicted = dot(past.point.gradient, directions[2])[:, 0]

@@ -29,12 +29,13 @@ PACE = 3.0  # the scalars change this much faster than a network's weights would
 
 
 class UnfoldedBCD(Network):
-    """Each layer takes one phase step and one shape step, and then fits the beamformers."""
+    """WMMSE-BCD unfolded: each layer takes one phase step and one shape step, then fits the beamformers."""
 
     def __init__(self, layers: int = 13) -> None:
         check_integer("model.layers", layers, 1, 256)
         super().__init__(layers=layers)
-        self.depth, self.changes = layers, nn.Parameter(torch.zeros(layers, len(FIRST)))
+        self.depth = layers
+        self.changes = nn.Parameter(torch.zeros(layers, len(FIRST)))
 
     def _scalars(self) -> list[dict[str, torch.Tensor]]:
         rows = self.changes.new_tensor(list(FIRST.values())) + PACE * self.changes

@@ -63,7 +63,7 @@ class Movement:
         return ((low + high) / 2 + OVERSPREAD * (uniform - 0.5) * (high - low)).clamp(low, high)
 
     def places(self, rest: Rest) -> tuple[Float[Tensor, "N axes"], Float[Tensor, "G axes"]]:
-        """Return the places that a jump compares, as (anchor, grid): element n moves by anchor[n] + grid[g]."""
+        """Return a jump's candidates as (anchor, grid): element n may move by anchor[n] + grid[g]."""
         low, high = self.box(rest)
         spans = (high - low).amax(0).tolist()
         most = int(MOST_PLACES ** (1 / len(spans)) + 1e-9)

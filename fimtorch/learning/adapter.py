@@ -1,7 +1,7 @@
-"""What training needs of a `System`, for the problems that have none. The `Problem` gives all of it."""
+"""An adapter that gives training the methods of a `System`, for the problems that have none."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from jaxtyping import Float
@@ -25,13 +25,14 @@ MISS_COST = 8.0  # in the log of a power, for each unit of a target's slack that
 _BEYOND_A_SYSTEM = Feature.GROUPS | Feature.ANTENNAS | Feature.SCENE | Feature.TARGETS
 
 
-def needs_stating(problem: Problem) -> bool:
+def needs_adapter(problem: Problem) -> bool:
+    """Return whether a `System` cannot describe this problem, so that a `ProblemAdapter` must."""
     return bool(features_of(problem) & _BEYOND_A_SYSTEM or problem.all_data or problem.objective.splits)
 
 
 @dataclass(frozen=True, eq=False)
-class Stated(Record):
-    """The beams of its designs are W itself, in √W."""
+class ProblemAdapter(Record):
+    """A `Problem` with the methods of `System` that training needs. Its designs' beams are W, in √W."""
 
     problem: Problem
     truth: Problem | None
@@ -54,7 +55,8 @@ class Stated(Record):
         return self.allowed.scheme
 
     def start(self) -> Design:
-        problem, surface = self.actual().problem.per_antenna(), self.allowed.start()
+        problem = self.actual().problem.per_antenna()
+        surface = self.allowed.start()
         return self.feasible(
             Design(regularised(problem, *surface, torch.ones_like(problem.weights)), *surface)
         )
@@ -77,15 +79,17 @@ class Stated(Record):
         return LINEAR_ABOVE / 2 * ((objective.of(x) / self.typical + missing) / LINEAR_ABOVE).asinh().exp()
 
     def true_value(self, design: Design) -> Float[Tensor, " B"]:
-        """The objective on the true channel; or the score there, where a lower objective is better."""
+        """Return the objective on the true channel; or the score there, if a lower objective is better."""
         actual, objective = self.actual(), self.problem.objective
         return objective.of(actual.receive(design)) if objective.budgeted else actual.score_of(design)
 
 
-def system_for(problem: Problem, scheme: str | None, by_design: bool, truth: Problem | None = None) -> Any:
-    """What a network's `forward` takes: a `System`, or for `design` a `Stated` problem that has none."""
-    if by_design and needs_stating(problem):
-        return Stated.of(problem, scheme, truth)
+def system_for(
+    problem: Problem, scheme: str | None, by_design: bool, truth: Problem | None = None
+) -> System | ProblemAdapter:
+    """Return a network's input: a `System`, or for `design` an adapter of a problem that has none."""
+    if by_design and needs_adapter(problem):
+        return ProblemAdapter.of(problem, scheme, truth)
     problem = problem.double()
     system = System.build(problem, find_scheme(scheme, problem), torch.float32, truth=truth)
     return replace(system, problem=problem if by_design else None)
