@@ -9,27 +9,28 @@ from fimtorch.model.scene.aperture import is_unset
 Rivals = Sequence[Sequence[Collection[str]]]  # for each quantity: the ways to state it, each with its keys
 
 
-class Typed(NamedTuple):
+class EntryValue(NamedTuple):
     """A key's value, and the entry that it stands in. A default has no entry."""
 
     value: Any
     entry: str | None = None
 
 
-Layer = dict[str, Typed]
+Layer = dict[str, EntryValue]
 
 
 class Entries:
     """A setting's keys by entry, and a record of which ones took effect.
 
     Args:
-        setting: Its name, for messages.
-        given: By a name or a kind: keys with values, or None.
-        rivals: Within one entry, the first way to state a quantity wins.
+        setting: The setting's name, for messages.
+        given: Keys with values, or None, by an aperture's or a link's name or kind.
+        rivals: The alternative ways to state a quantity. Within one entry, the first way wins.
     """
 
     def __init__(self, setting: str, given: Mapping[str, Any] | None, rivals: Rivals) -> None:
-        self.setting, self.rivals = setting, rivals
+        self.setting = setting
+        self.rivals = rivals
         self.given: Mapping[str, Mapping[str, Any] | None] = given or {}
         self._used: set[tuple[str | None, str]] = set()
         for entry, keys in self.given.items():
@@ -40,21 +41,22 @@ class Entries:
         return self.given.get(entry, {}) is None
 
     def layer(self, entry: str, wanted: Callable[[str], bool] = lambda key: True) -> Layer:
-        """An entry's keys. None stays, since it removes a key, but MATLAB's [] is as good as absent."""
+        """Return an entry's keys. None stays, since it removes a key, but MATLAB's [] counts as absent."""
         keys = (self.given.get(entry) or {}).items()
-        return {key: Typed(x, entry) for key, x in keys if wanted(key) and (x is None or not is_unset(x))}
+        return {
+            key: EntryValue(x, entry) for key, x in keys if wanted(key) and (x is None or not is_unset(x))
+        }
 
     def merged(self, defaults: Mapping[str, Any], *layers: Layer) -> Layer:
         """Lay each layer over the earlier ones. One way to state a quantity replaces the other ways."""
-        found = {key: Typed(x) for key, x in defaults.items()}
+        found = {key: EntryValue(x) for key, x in defaults.items()}
         for layer in layers:
             found |= layer
             stated = {key for key, x in layer.items() if x.value is not None and x.value is not False}
             for ways in self.rivals:
                 if winner := next((keys for keys in ways if not stated.isdisjoint(keys)), None):
-                    losers = {key for keys in ways for key in keys if key not in winner} - (
-                        layer.keys() - stated
-                    )
+                    removals = layer.keys() - stated
+                    losers = {key for keys in ways for key in keys if key not in winner} - removals
                     found = {key: x for key, x in found.items() if key not in losers}
         self._used |= {(x.entry, key) for key, x in found.items()}
         return found

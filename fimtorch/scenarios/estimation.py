@@ -37,7 +37,7 @@ def estimate(
     direct_power: Float[Tensor, "B L L K 1"] | None = None,
     angle_power: float | None = None,
 ) -> Problem:
-    """The problem as a solver sees it: x + e, with e Gaussian of variance ς/(1 − ς)·E|x|².
+    """Return the problem as a solver sees it: x + e, with e Gaussian of variance ς/(1 − ς)·E|x|².
 
     x runs over the direct channels and the elements' angles; a matrix channel has no angles.
 
@@ -56,7 +56,10 @@ def estimate(
 
 
 def _check_reach(channel: Channel) -> None:
-    """Equation (71) reaches the surface through its paths' angles, or else through what a class names."""
+    """Refuse, or warn of, a channel whose surface the error of equation (71) would not disturb.
+
+    It reaches the surface through the paths' angles, or else through the arrays named in `uncertain`.
+    """
     if channel.scene_layout:
         raise InputError(_NO_ERRORS_OF_SCENES)
     for name in channel.uncertain:
@@ -81,19 +84,20 @@ def _gains(channel: Channel) -> list[str]:
 
 
 def _mean_of_live(x: Tensor, live: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """A gain of 0 pads, and is no path."""
+    """Return the mean of x over the `live` paths. A gain of 0 pads, and is no path."""
     return (live * x).sum(axes, keepdim=True) / live.sum(axes, keepdim=True).clamp_min(1)
 
 
 def _spreads(
     channel: Channel, nmse: float, direct_power: Tensor | None, angle_power: float | None
 ) -> Spreads:
-    """Of equation (71)."""
+    """Return the standard deviation of the error of equation (71) in each array."""
     ratio = nmse / (1 - nmse)
     power = abs2(channel.direct).mean(-1, keepdim=True) if direct_power is None else direct_power
     spreads = {"direct": (ratio * power).sqrt()}
     for name in _angles(channel):
-        x, live = getattr(channel, name), getattr(channel, f"{name.partition('_')[0]}_gain") != 0
+        x = getattr(channel, name)
+        live = getattr(channel, f"{name.partition('_')[0]}_gain") != 0
         own = _mean_of_live(x.square(), live, tuple(range(1, live.ndim)))
         spreads[name] = (ratio * (own if angle_power is None else torch.full_like(own, angle_power))).sqrt()
     for name in (name for name in channel.uncertain if name not in spreads):
@@ -103,6 +107,7 @@ def _spreads(
 
 
 def _disturbed(problem: Problem, spreads: Spreads, stream: str) -> Problem:
+    """Return the problem with Gaussian errors of these standard deviations added to its channel."""
     changes = {}
     for name, spread in spreads.items():
         x = getattr(problem.channel, name)
@@ -115,7 +120,7 @@ def _disturbed(problem: Problem, spreads: Spreads, stream: str) -> Problem:
 
 @dataclass(frozen=True)
 class CsiError:
-    """How wrong an estimate is. The errors are independent and Gaussian. It is false if all are 0.
+    """The size of an estimate's errors, which are independent and Gaussian. It is false if all are 0.
 
     Examples:
         >>> solution = fimtorch.Joint()(problem, robust=fimtorch.CsiError(angle_deg=2))
@@ -143,7 +148,7 @@ class CsiError:
 
     @property
     def is_large(self) -> bool:
-        """From about here on, morphing adds less than 1%, and a flat surface may be best."""
+        """Whether the error is so large that morphing adds less than about 1%, and flat may be best."""
         return self.nmse >= 0.03 or self.angle_deg >= 9 or self.gain_nmse >= 0.3
 
     @property
@@ -162,21 +167,19 @@ class CsiError:
             raise InputError("gain_error: needs the built-in paths or matrices of a surface")
 
     def estimate(self, problem: Problem) -> Problem:
-        """The problem as a solver sees it."""
+        """Return the problem as a solver sees it, with these errors added to its channel."""
         self.check(problem)
         problem = estimate(problem, self.nmse, angle_power=self.angle_power)
-        problem = _disturbed(problem, self._of_angles(problem.channel), "degrees")
-        return _disturbed(problem, self._of_gains(problem.channel), "error")
+        problem = _disturbed(problem, self._angle_spreads(problem.channel), "degrees")
+        return _disturbed(problem, self._gain_spreads(problem.channel), "error")
 
-    def _of_angles(self, channel: Channel) -> Spreads:
+    def _angle_spreads(self, channel: Channel) -> Spreads:
         spread = channel.direct.real.new_tensor(math.radians(self.angle_deg))
         return dict.fromkeys(_angles(channel) if self.angle_deg else (), spread)
 
-    def _of_gains(self, channel: Channel) -> Spreads:
-        ratio, gains = (
-            self.gain_nmse / (1 - self.gain_nmse),
-            {name: getattr(channel, name) for name in _gains(channel)},
-        )
+    def _gain_spreads(self, channel: Channel) -> Spreads:
+        ratio = self.gain_nmse / (1 - self.gain_nmse)
+        gains = {name: getattr(channel, name) for name in _gains(channel)}
         return {
             name: (x != 0) * (ratio * _mean_of_live(abs2(x), x != 0, (-1,))).sqrt()
             for name, x in gains.items()
@@ -193,8 +196,8 @@ class CsiError:
         channel = seen.channel.replace(
             **{name: (1 - x) * getattr(seen.channel, name) for name, x in shrunk.items()}
         )
-        spreads = _spreads(channel, self.nmse, None, self.angle_power) | self._of_gains(channel)
-        spreads |= {name: spreads[name].hypot(x) for name, x in self._of_angles(channel).items()}
+        spreads = _spreads(channel, self.nmse, None, self.angle_power) | self._gain_spreads(channel)
+        spreads |= {name: spreads[name].hypot(x) for name, x in self._angle_spreads(channel).items()}
         names = tuple(name for name in spreads if name not in channel.derived)
         full = tuple(spreads[name].expand(getattr(channel, name).shape) for name in names)
         return Posterior(BATCH, seen.replace(channel=channel), names, full)

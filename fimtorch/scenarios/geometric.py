@@ -130,8 +130,9 @@ class Geometric(Scenario):
     def _rays(
         self, keys: Int[Tensor, " B"], link: str, offset: Float[Tensor, "B ... 3"], fading: Fading
     ) -> Rays:
-        """Of unit mean power unless blocked, before the elements' pattern."""
-        links, paths = offset.shape[1:-1], getattr(self, f"{link.removesuffix('_gain')}_paths")
+        """Draw a link's rays, of unit mean power unless blocked, before the elements' pattern."""
+        links = offset.shape[1:-1]
+        paths = getattr(self, f"{link.removesuffix('_gain')}_paths")
         spread = self._of_link("spread_deg", link).deg2rad()
 
         def cluster(end: str, sight: Tensor) -> Tensor:
@@ -152,7 +153,9 @@ class Geometric(Scenario):
         self, keys: Int[Tensor, " B"], fading: Fading | None = None, varied: bool = False
     ) -> PathChannel:
         fading = fading or (lambda link, *shape: draws.complex_normal(keys, link, *shape))
-        arrays, offsets, gains = self._arrays(), self._offsets(keys), self.mean_gains(keys)
+        arrays = self._arrays()
+        offsets = self._offsets(keys)
+        gains = self.mean_gains(keys)
         offsets["in_gain"] = offsets["in_gain"].expand(len(keys), -1, -1)
         rays = {link: self._rays(keys, link, offsets[link], fading) for link in LINKS}
         area = self._aperture_gain(self.spacing)
@@ -177,7 +180,7 @@ class Geometric(Scenario):
         return torch.arange(paths) > 0
 
     def _faded(self, problem: Problem, keys: Int[Tensor, " B"], correlation: float) -> dict[str, Tensor]:
-        """The line of sight, the angles and the blockage stay."""
+        """Return each link's gains under new fading. The line of sight, the angles and the blockage stay."""
 
         def fading(link: str, *shape: int) -> Tensor:
             own, new = (draws.complex_normal(x.cpu(), link, *shape) for x in (problem.keys, keys))

@@ -19,7 +19,10 @@ _ALLOWED = ContextVar("idle fields are allowed", default=False)
 
 @contextmanager
 def idle_fields_allowed() -> Iterator[None]:
-    """For copies of a scenario, and for commands, which judge a setting by all of their runs."""
+    """Silence the warning about fields that have no effect.
+
+    This is for copies of a scenario, and for commands, which judge a setting by all of their runs.
+    """
     token = _ALLOWED.set(True)
     try:
         yield

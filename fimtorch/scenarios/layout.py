@@ -15,7 +15,7 @@ REGIONS = ("disc", "hexagon", "radial")
 def scatter_users(
     keys: Int[Tensor, " B"], centres: Float[Tensor, "L 3"], radius: Float[Tensor, ""], users: int, region: str
 ) -> Float[Tensor, "B L K 3"]:
-    """Users uniform in a horizontal disc, in a hexagon with corners on the x axis, or in distance."""
+    """Draw users uniformly in a horizontal disc, in a hexagon with corners on the x axis, or in distance."""
     first, second = (draws.uniform(keys, name, len(centres), users) for name in ("radius", "bearing"))
     if region == "disc":
         offset = first.sqrt() * phasor(math.tau * second)

@@ -15,7 +15,7 @@ from fimtorch.model import draws
 from fimtorch.model.roles import Roles
 from fimtorch.model.scene.active import Active
 from fimtorch.model.scene.aperture import FROM_STATIONS, KINDS, Aperture, check_name, known_keys
-from fimtorch.scenarios.entries import Entries, Layer, Typed
+from fimtorch.scenarios.entries import Entries, EntryValue, Layer
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.layout import scatter_users
 from fimtorch.scenarios.rays import Placed, array_axes, frame, frame_along, user_axes
@@ -29,7 +29,7 @@ _OF_A_SCENARIO = ("position", "radius", "axis", *FACING, "power_dbm", "noise_dbm
 
 @dataclass
 class Spot:
-    """One aperture, where it stands."""
+    """One aperture of a scenario, with its position, its orientation and its power levels."""
 
     aperture: Aperture  # without the levels; a surface that takes a share has the power 0
     placed: Placed
@@ -44,9 +44,11 @@ class Spot:
         return self.aperture.kind
 
 
-def _usual(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, Any]]:
-    """The stations b0, b1, ..., the surface s, and the users u0, u1, ... of the scenario's other fields."""
-    v, cells, count = scenario._values(), len(scenario.stations), scenario.users
+def _default_apertures(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, Any]]:
+    """Return the keys of the default stations b0, b1, ..., surface s, and users u0, u1, ..."""
+    v = scenario._values()
+    cells = len(scenario.stations)
+    count = scenario.users
     axes = array_axes("scenario.array_axis", scenario.array_axis, cells)
     apertures: dict[str, dict[str, Any]] = {
         f"b{b}": {
@@ -58,10 +60,8 @@ def _usual(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, 
         for b in range(cells)
     }
     apertures["s"] = {"kind": "surface", "position": v["surface"]}
-    places, weights = (
-        scenario.user_positions(keys),
-        torch.as_tensor(scenario._user_weights(keys)).expand(len(keys), cells, count),
-    )
+    places = scenario.user_positions(keys)
+    weights = torch.as_tensor(scenario._user_weights(keys)).expand(len(keys), cells, count)
     axes = user_axes("scenario.user_axis", scenario.user_axis, cells, count)
     for b, k in torch.cartesian_prod(torch.arange(cells), torch.arange(count)).tolist():
         apertures[f"u{b * count + k}"] = {
@@ -79,8 +79,12 @@ def _usual(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, 
 def place(
     scenario: Geometric, changes: Mapping[str, Any] | None, keys: Int[Tensor, " B"], uplink: bool
 ) -> dict[str, Spot]:
-    """`changes` has keys by an aperture's name, or by a kind for all of that kind. None removes them."""
-    entries, usual = Entries("scenario.apertures", changes, RIVALS), _usual(scenario, keys)
+    """Place the scenario's apertures after `changes`, and return them by name.
+
+    `changes` has keys by an aperture's name, or by a kind for all of that kind. None removes them.
+    """
+    entries = Entries("scenario.apertures", changes, RIVALS)
+    usual = _default_apertures(scenario, keys)
     spots = {}
     for name in {**usual, **entries.given}:
         check_name(name)
@@ -94,20 +98,21 @@ def place(
             if name in KINDS or entries.is_null(name):
                 continue
             if name in entries.given or not entries.is_null(usual[name]["kind"]):
-                stated = _stated(scenario, entries, usual, name, uplink)
+                stated = _merged_keys(scenario, entries, usual, name, uplink)
                 for key in ("position", "weight"):  # null gives a usual aperture back the scenario's
                     if key in usual.get(name, ()) and key in stated and stated[key].value is None:
-                        stated[key] = Typed(usual[name][key])
+                        stated[key] = EntryValue(usual[name][key])
                 spots[name] = _spot(scenario, name, stated, keys, uplink)
     entries.warn_of_unused()
     return spots
 
 
-def _stated(
+def _merged_keys(
     scenario: Geometric, entries: Entries, usual: Mapping[str, dict[str, Any]], name: str, uplink: bool
 ) -> Layer:
-    """An aperture's keys. In an uplink, a user also gets the power and the noise of its station."""
-    own, defaults = entries.layer(name), usual.get(name, {})
+    """Merge an aperture's keys. In an uplink, a user also gets the power and the noise of its station."""
+    own = entries.layer(name)
+    defaults = usual.get(name, {})
     kind = str(own["kind"].value if "kind" in own else defaults.get("kind"))
     check_choice("kind", kind, KINDS)
     grids: dict[str, dict[str, Any]] = {
@@ -135,8 +140,11 @@ def _stated(
 def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"], uplink: bool) -> Spot:
     given = {key: x.value for key, x in stated.items() if x.value is not None}
     typed = [key for key in given if stated[key].entry]
-    given |= {key: _own_class(key, given[key]) for key in ("moves", "response") if "." in str(given.get(key))}
-    kind, known = given["kind"], known_keys(given)
+    given |= {
+        key: _import_class(key, given[key]) for key in ("moves", "response") if "." in str(given.get(key))
+    }
+    kind = given["kind"]
+    known = known_keys(given)
     if uplink and kind != "surface":
         known = [key for key in known if key not in LEVELS] + ["power", "noise"] * (kind == "user")
     _check_keys(kind, typed, known)
@@ -149,14 +157,14 @@ def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"]
     }
     own = {key: x for key, x in given.items() if key not in (*_OF_A_SCENARIO, *levels)}
     if kind == "surface":
-        own |= _of_an_amplifier(scenario, given)
+        own |= _amplifier_keys(scenario, given)
     if kind == "user":
         weight = own.pop("weight", 1.0)
         if "weight" in typed:
             own["weight"] = weight = as_values("weight", weight, [[]], 0, 1e30)
         levels["weight"] = torch.as_tensor(weight, dtype=torch.float64).expand(len(keys))
     removed = {key: None for key in stated if key not in (*given, *_OF_A_SCENARIO)}
-    own |= {key: x for key, x in _of_a_movement(scenario, name, own).items() if key not in own}
+    own |= {key: x for key, x in _movement_defaults(scenario, name, own).items() if key not in own}
     aperture = Aperture.checked(name, removed | own)
     role = Roles.of("role", aperture.keys.get("role"), 1, 1).codes[0][0]
     placed = Placed.of(turned, aperture.keys, centred=True)
@@ -169,10 +177,9 @@ def _check_keys(kind: str, typed: list[str], known: list[str]) -> None:
     if kind == "surface":
         if "axis" in typed:
             raise InputError(f"axis: turns only a station or a user; a surface takes {', '.join(FACING)}")
-        for key in (
-            key for key in typed if key in (*LEVELS, "power_share") and key.partition("_")[0] not in known
-        ):
-            raise InputError(f"{key}: has no effect on a passive surface; it needs response: active")
+        for key in typed:
+            if key in (*LEVELS, "power_share") and key.partition("_")[0] not in known:
+                raise InputError(f"{key}: has no effect on a passive surface; it needs response: active")
     more = [
         "power_share" if kind == "surface" else "axis",
         *(f"{x}_dbm" for x in ("power", "noise") if x in known),
@@ -213,7 +220,7 @@ def _is_idle(scenario: Geometric, given: Mapping[str, Any], key: str, aperture: 
 
 
 def _level(scenario: Geometric, given: Mapping[str, Any], key: str) -> Float[Tensor, ""]:
-    """A power or a noise in watts, which may be given in dBm, or else is the scenario's."""
+    """Return a power or a noise in watts. It may be given in dBm, or else is the scenario's."""
     in_dbm = f"{key}_dbm"
     if key not in given:
         dbm = given[in_dbm] if in_dbm in given else scenario._values()[in_dbm].flatten()[0]
@@ -224,7 +231,7 @@ def _level(scenario: Geometric, given: Mapping[str, Any], key: str) -> Float[Ten
     return level
 
 
-def _of_an_amplifier(scenario: Geometric, given: Mapping[str, Any]) -> dict[str, Any]:
+def _amplifier_keys(scenario: Geometric, given: Mapping[str, Any]) -> dict[str, Any]:
     """A surface's `power` and `noise` in watts, if it has them."""
     is_active = given.get("response") in ("active", Active)
     found: dict[str, Any] = {}
@@ -240,7 +247,7 @@ def _of_an_amplifier(scenario: Geometric, given: Mapping[str, Any]) -> dict[str,
     return found
 
 
-def _of_a_movement(scenario: Geometric, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def _movement_defaults(scenario: Geometric, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The defaults for a movement's keys, which follow from the scenario's `d_max`."""
     if given.get("moves") == "normal":
         return {"d_max": scenario.d_max}
@@ -251,8 +258,8 @@ def _of_a_movement(scenario: Geometric, name: str, given: Mapping[str, Any]) -> 
     return {"region": region, "min_distance": min(grid.spacing, 0.5)}
 
 
-def _own_class(key: str, path: object) -> object:
-    """`Aperture` accepts nothing but a subclass of the key's base class."""
+def _import_class(key: str, path: object) -> object:
+    """Import the class at a dotted path. `Aperture` then accepts only a subclass of the key's base class."""
     try:
         return pkgutil.resolve_name(path) if isinstance(path, str) else path
     except (ImportError, AttributeError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""From rays in a site's frame to a `PathChannel`, differentiably.
+"""The conversion of rays in a site's frame to a `PathChannel`, differentiably.
 
 Ray tracers give exp(+j·2π·position·direction) at both ends of a path, each direction pointing away
 from its array. The model conjugates both departure ends, so those directions are negated.
@@ -31,7 +31,7 @@ class Rays:
     delay: Float[Tensor, "..."] | None = None  # seconds
 
     def at_antennas(self, antennas: int, axis: Float[Tensor, "... 3"], centred: bool) -> "Rays":
-        """Rays [..., K, P] that end at users, for each antenna of a line along `axis` in turn."""
+        """Expand rays [..., K, P] that end at users to each antenna of a line along `axis` in turn."""
         if antennas == 1:
             return self
         sine = (self.arrival * axis[..., None, :]).sum(-1)
@@ -43,12 +43,12 @@ class Rays:
         return Rays((self.gain[..., None] * response).mT.flatten(-3, -2), departure, arrival, delay)
 
     def part(self, *index: int) -> "Rays":
-        """Those of one link, by its indices after the drop's."""
+        """Return the rays of one link, by its indices after the drop's."""
         link: tuple[slice | int, ...] = (slice(None), *index)
         return Rays(*(x[link] for x in (self.gain, self.departure, self.arrival)))
 
     def varied(self, turns: Complex[Tensor, "..."]) -> "Rays":
-        """Each drop as a group, whose members' gains have these factors."""
+        """Expand each drop to a group, whose members' gains have the factors `turns`."""
         size = len(turns) // len(self.gain)
         gain, departure, arrival = (
             x.repeat_interleave(size, 0) for x in (self.gain, self.departure, self.arrival)
@@ -64,7 +64,7 @@ def direction(azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"]) -> F
 
 
 def angles_of(vector: Float[Tensor, "*S 3"]) -> tuple[Float[Tensor, "*S"], Float[Tensor, "*S"]]:
-    """Azimuth and elevation: the inverse of `direction`."""
+    """Return a vector's azimuth and elevation. This is the inverse of `direction`."""
     x, y, z = vector.unbind(-1)
     return torch.atan2(y, x), torch.atan2(z, torch.hypot(floor(x.abs()), y))
 
@@ -72,14 +72,15 @@ def angles_of(vector: Float[Tensor, "*S 3"]) -> tuple[Float[Tensor, "*S"], Float
 def frame(
     azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"], roll: Float[Tensor, ""]
 ) -> Float[Tensor, "*S 3 3"]:
-    """A direction and the y and z axes across it, as rows. At a `roll` of 0, y is horizontal."""
-    normal, level = direction(azimuth, elevation), direction(azimuth + math.pi / 2, 0 * elevation)
+    """Return a direction and the y and z axes across it, as rows. At a `roll` of 0, y is horizontal."""
+    normal = direction(azimuth, elevation)
+    level = direction(azimuth + math.pi / 2, torch.zeros_like(elevation))
     y = roll.cos() * level + roll.sin() * torch.linalg.cross(normal, level)
     return torch.stack([normal, y, torch.linalg.cross(normal, y)], -2)
 
 
 def array_axes(name: str, axis: Values, cells: int) -> Float[Tensor, "L 3"]:
-    """A setting as one unit vector per base station."""
+    """Convert a setting to one unit vector per base station."""
     axes = as_values(name, axis, [[3], [cells, 3]], -1e8, 1e8).expand(cells, 3)
     if not axes.norm(dim=1).all():
         raise InputError(f"{name}: found {axis}, expected a direction that is not zero")
@@ -87,7 +88,7 @@ def array_axes(name: str, axis: Values, cells: int) -> Float[Tensor, "L 3"]:
 
 
 def user_axes(name: str, axis: Values, cells: int, users: int) -> Float[Tensor, "L K 3"]:
-    """A setting as one unit vector per user."""
+    """Convert a setting to one unit vector per user."""
     axes = as_values(name, axis, [[3], [cells, users, 3]], -1e8, 1e8).expand(cells, users, 3)
     return array_axes(name, axes.flatten(0, 1), cells * users).view(cells, users, 3)
 
@@ -119,11 +120,16 @@ class Arrays:
     spacing: float  # of the surface's elements
 
     def channel(self, incoming: Rays, outgoing: Rays, direct: Rays) -> PathChannel:
-        """From rays [B, L, Q] to the surface, [B, L, K, P] from it and [B, L, L, K, D] past it."""
+        """Build the channel of rays to the surface [B, L, Q], from it [B, L, K, P], and past it.
+
+        Those past it are [B, L, L, K, D].
+        """
         in_sine = (incoming.departure * self.axes[:, None]).sum(-1)
         direct_sine = (direct.departure * self.axes[:, None, None, None]).sum(-1)
         arriving = incoming.arrival @ self.frame.T
-        in_gain, direct_gain, (in_azimuth, in_elevation) = incoming.gain, direct.gain, angles_of(arriving)
+        in_gain = incoming.gain
+        direct_gain = direct.gain
+        in_azimuth, in_elevation = angles_of(arriving)
         out_gain, out_azimuth, out_elevation = leaving(
             outgoing, self.frame, self.ny, self.nz, self.spacing, self.centred
         )
@@ -148,7 +154,7 @@ class Arrays:
 
 
 def _arcsine(sine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
-    """With a finite gradient along the array's own axis."""
+    """Return the arcsine, with a finite gradient at ±1, which is along the array's own axis."""
     inside = sine.abs() < 1
     return torch.where(inside, (sine * inside).asin(), sine.sign() * (math.pi / 2))
 
@@ -169,11 +175,11 @@ class Placed:
 def frame_along(axis: Float[Tensor, " 3"]) -> Float[Tensor, "3 3"]:
     """The frame whose y axis is this unit vector, and whose normal is horizontal."""
     azimuth, elevation = angles_of(axis)
-    return frame(azimuth - math.pi / 2, 0 * elevation, elevation)
+    return frame(azimuth - math.pi / 2, torch.zeros_like(elevation), elevation)
 
 
 def scene_link(rays: Rays, source: Placed, sink: Placed) -> dict[str, Tensor]:
-    """From rays [B, P] in the site's frame to a link of a scene."""
+    """Convert rays [B, P] in the site's frame to the arrays of a scene's link."""
     departure, arrival = rays.departure @ source.frame.T, rays.arrival @ sink.frame.T
     gain = rays.gain * phasor(-math.tau * (departure @ source.centre + arrival @ sink.centre))
     return {"gain": gain, "departure": departure, "arrival": arrival}

@@ -52,14 +52,14 @@ _WEIGHTINGS = ("inverse_loss", "equal")
 
 
 def watts(dbm: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
-    """From dBm."""
+    """Convert dBm to watts."""
     return torch.pow(10, dbm / 10 - 3)
 
 
 def as_values(
     name: str, value: Values, shapes: list[list[int]], low: float, high: float
 ) -> Float[Tensor, "..."]:
-    """A setting as a tensor of one of `shapes`, where −1 stands for any length."""
+    """Validate a setting, and return it as a tensor of one of `shapes`, where −1 is any length."""
     wanted = " or ".join(f"shape {s}".replace("-1", "n") if s else "a number" for s in shapes)
     try:
         x = torch.as_tensor(
@@ -132,7 +132,7 @@ class Scenario:
         return super().__new__(cls)
 
     def __repr__(self) -> str:
-        """Only the fields that differ from their defaults."""
+        """Show the sizes, and only those fields that differ from their defaults."""
         shown = {f.name: getattr(self, f.name) for f in fields(self)}
         usual = {f.name: str(np.asarray(f.default).tolist()) for f in fields(self)}
         plain = {
@@ -189,7 +189,7 @@ class Scenario:
 
     @property
     def groups(self) -> Groups:
-        """What each drop becomes."""
+        """The group that each drop becomes: its subcarriers, its moments, or both."""
         band, moments = self._band.groups, self._motion.groups
         if band and moments:
             return replace(moments, size=band.size * moments.size, pooled=band.pooled, subcarriers=band.size)
@@ -208,7 +208,7 @@ class Scenario:
 
     @classmethod
     def named(cls, name: str, **changes: Any) -> Self:
-        """A file of conf/scenario, such as `paper_fitted` or `sensing_transmit`, with some fields changed."""
+        """Build the scenario of a file in conf/scenario, such as `paper_fitted`, with fields changed."""
         given = preset("scenario", name) | changes
         kind = pkgutil.resolve_name(given.pop("_target_", "fimtorch.Scenario"))
         return (cls if issubclass(cls, kind) else kind)(**given)
@@ -244,13 +244,14 @@ class Scenario:
         return {name: as_values(f"scenario.{name}", getattr(self, name), *rule) for name, rule in rules}
 
     def user_positions(self, keys: Int[Tensor, " B"]) -> Float[Tensor, "B L K 3"]:
-        """Where the users stand, in metres, in the drops with these `Problem.keys`."""
+        """Return the users' positions in metres, in the drops with these `Problem.keys`."""
         v = self._values()
         return scatter_users(keys.cpu(), v["user_centres"], v["user_radius"], self.users, self.user_region)
 
     def _offsets(self, keys: Int[Tensor, " B"]) -> dict[str, Float[Tensor, "... 3"]]:
-        """From each link's sender to its receiver."""
-        v, users = self._values(), self.user_positions(keys)
+        """Return the vector from each link's sender to its receiver, in metres."""
+        v = self._values()
+        users = self.user_positions(keys)
         return {
             "direct": users[:, None] - v["stations"][:, None, None],
             "in_gain": v["surface"] - v["stations"],
@@ -270,7 +271,7 @@ class Scenario:
         return gains | {"direct": gains["direct"] * ~self._is_target()} if self.hidden_targets else gains
 
     def at_snr(self, snr_db: float) -> Self:
-        """This scenario with the power at which a serving direct link has this SNR per antenna.
+        """Return this scenario with the power at which a serving direct link has this SNR per antenna.
 
         The SNR is the mean in dB over the users' positions.
         """
@@ -281,11 +282,12 @@ class Scenario:
             return replace(self, power_dbm=snr_db + over_noise[:, self.roles.is_user()].mean().item())
 
     def draw(self, drops: int, seed: int = 0, *, first: int = 0) -> Problem:
-        """Drops `first` to `first + drops − 1`. Drop i depends on `seed` and i alone.
+        """Draw drops `first` to `first + drops − 1`. Drop i depends on `seed` and i alone.
 
         With `subcarriers` or `moments`, each becomes a group of that many.
         """
-        keys, v = self._keys(drops, seed, first), self._values()
+        keys = self._keys(drops, seed, first)
+        v = self._values()
         power, noise = watts(v["power_dbm"]), watts(v["noise_dbm"])
         problem = Problem(
             self._at_antennas(keys),
@@ -315,8 +317,12 @@ class Scenario:
         return torch.where(users, inverse / (inverse.mean((1, 2), keepdim=True) / users.double().mean()), 1)
 
     def _at_antennas(self, keys: Int[Tensor, " B"]) -> Channel:
-        """A user's paths meet its line of antennas at uniform angles. A direct link fades anew at each."""
-        channel, count = self._channel(keys), self.user_antennas
+        """Draw the channel to each antenna of each user.
+
+        A user's paths meet its line of antennas at uniform angles. A direct link fades anew at each.
+        """
+        channel = self._channel(keys)
+        count = self.user_antennas
         if count == 1:
             return channel
         arrays = {
@@ -364,12 +370,16 @@ class Scenario:
         return self._motion.turns(cosine, self.carrier_ghz)
 
     def _is_scattered(self, link: str, paths: int) -> Tensor:
-        """Or else in line of sight, and so not late."""
+        """Return whether each path is scattered.
+
+        The others are in line of sight, and so have no extra delay.
+        """
         return ~self._is_target() if link in ("out_gain", "tx_gain") else torch.tensor(True)
 
     def _varied(self, channel: Channel, keys: Int[Tensor, " B"]) -> Channel:
         """The members' channels. A direct link has one delay, but a direction for each antenna."""
-        members, changes = channel.map(self.groups.spread), {}
+        members = channel.map(self.groups.spread)
+        changes = {}
         for link in self._path_gains(keys):
             *shape, paths = getattr(channel, link).shape[1:]
             count = 1 if link == "in_gain" else self.user_antennas
@@ -382,7 +392,8 @@ class Scenario:
         return self.mean_gains(keys)
 
     def _channel(self, keys: Int[Tensor, " B"]) -> Channel:
-        gains, cells = self.mean_gains(keys), len(self.stations)
+        gains = self.mean_gains(keys)
+        cells = len(self.stations)
         inward, outward = (cells, self.in_paths), (cells, self.users, self.out_paths)
         shapes = {"direct": (cells, cells, self.users, self.antennas), "in_gain": inward, "out_gain": outward}
         arrays = {
@@ -406,7 +417,7 @@ class Scenario:
         return aperture_gain(pattern_of(self, Scenario), spacing)
 
     def _weights_of(self, channel: Channel) -> dict[str, Tensor]:
-        """What the elements' pattern and area multiply each gain by."""
+        """Return the factor that the elements' pattern and area put on each array of gains."""
         area = self._aperture_gain(self.spacing)
         if pattern_of(self, Scenario) is None:
             return {}
@@ -420,14 +431,12 @@ class Scenario:
 
     def _patterned(self, channel: Channel) -> Channel:
         weights = self._weights_of(channel)
-        return (
-            channel.replace(**{name: getattr(channel, name) * x for name, x in weights.items()})
-            if weights
-            else channel
-        )
+        if not weights:
+            return channel
+        return channel.replace(**{name: getattr(channel, name) * x for name, x in weights.items()})
 
     def _in_sight(self, gain: Tensor, power: Tensor) -> Tensor:
-        """A target is a point: its first path has the power of all, and does not fade."""
+        """Return the gains with targets as points: the first path has all the power, and does not fade."""
         if not self.roles.having(Role.TARGET):
             return gain
         paths = gain.shape[-1]
@@ -435,7 +444,7 @@ class Scenario:
         return torch.where(self._is_target(), sight, gain)
 
     def fading_blocks(self, problem: Problem, blocks: int, correlation: float, stream: str) -> Problem:
-        """`blocks` consecutive drops for each drawn drop, with its positions and angles and new fading.
+        """Expand each drawn drop to `blocks` consecutive drops with its positions and angles, and new fading.
 
         Each random gain is √ρ·(the drop's own) + √(1 − ρ)·(a new draw), so two blocks have correlation ρ
         and each has the scenario's distribution. Blocks of different `stream`s are drawn independently.
@@ -457,7 +466,7 @@ class Scenario:
         return repeated.replace(channel=channel, keys=keys, theta0=None)
 
     def _not_as_drawn(self, problem: Problem, names: list[str]) -> str | None:
-        """The first of these arrays that a `draw` of one's own has left out or changed."""
+        """Return the name of the first of these arrays that a user's own `draw` has left out or changed."""
         if not overridden(self, Scenario, "draw"):
             return None
         problem = problem.ungrouped()[problem.groups.reference :: problem.groups.size]
@@ -469,7 +478,8 @@ class Scenario:
         return None
 
     def _faded(self, problem: Problem, keys: Int[Tensor, " B"], correlation: float) -> dict[str, Tensor]:
-        changes, weights = {}, self._weights_of(problem.channel)
+        changes = {}
+        weights = self._weights_of(problem.channel)
         for name, power in self._path_gains(problem.keys).items():
             shared = getattr(problem.channel, name)
             new = power.to(problem.device).sqrt() * draws.complex_normal(keys, name, *shared.shape[1:])
@@ -483,14 +493,13 @@ class Scenario:
         return self.mean_gains(keys)["direct"]
 
     def estimate(self, problem: Problem, nmse: float) -> Problem:
-        """Imperfect CSI of drawn drops, equation (71), with this scenario's exact E|x|².
+        """Return imperfect CSI of drawn drops, equation (71), with this scenario's exact E|x|².
 
-        The angles' is always that of `paper`, so that it does not depend on where they are counted from.
+        The angles' E|x|² is always that of `paper`, so it does not depend on where they are counted from.
         """
         known = nmse and not self._not_as_drawn(problem, ["direct"])
-        direct = (
-            self._direct_power(problem.keys).to(problem.device).repeat_interleave(problem.user_antennas, 3)
-            if known
-            else None
-        )
+        direct = None
+        if known:
+            direct = self._direct_power(problem.keys).to(problem.device)
+            direct = direct.repeat_interleave(problem.user_antennas, 3)
         return estimate(problem, nmse, direct_power=direct, angle_power=self.angle_power)

@@ -68,14 +68,18 @@ class SceneScenario(Geometric):
         self.draw(1)
 
     def draw(self, drops: int, seed: int = 0, *, first: int = 0) -> Scene:
-        """Drops `first` to `first + drops − 1`. A link's draws depend on the drop and its names alone."""
+        """Draw drops `first` to `first + drops − 1`.
+
+        A link's draws depend on the drop and its names alone.
+        """
         keys = self._keys(drops, seed, first)
         self._check_size(len(keys))
         spots = place(self, self.apertures, keys, self.uplink)
         stated = wire(self, self.links, spots)
         _warn_of_idle_frames(spots, stated)
         links = {ends: self._link(ends, spots, own, keys) for ends, own in stated.items()}
-        spots, links = _reversed(spots, links) if self.uplink else (spots, links)
+        if self.uplink:
+            spots, links = _reversed(spots, links)
 
         power, noise = _levels(spots, "station", "power"), _levels(spots, "user", "noise")
         shares = {name: x.share for name, x in spots.items() if x.share is not None}
@@ -98,8 +102,9 @@ class SceneScenario(Geometric):
 
     @cached_property
     def _link_entries(self) -> dict[Ends, int]:
-        """The complex numbers of each link in one drop."""
-        spots, entries = place(self, self.apertures, self._keys(1, 0, 0), self.uplink), {}
+        """The number of complex numbers that each link takes in one drop."""
+        spots = place(self, self.apertures, self._keys(1, 0, 0), self.uplink)
+        entries = {}
         for ends, own in wire(self, self.links, spots).items():
             source, sink = (spots[name] for name in ends)
             paths = own.get(
@@ -113,8 +118,10 @@ class SceneScenario(Geometric):
         """Refuse links that do not fit in memory, before any is drawn."""
         if not (entries := self._link_entries):
             return
-        ends, total = max(entries, key=entries.__getitem__), sum(entries.values())
-        name, advice = f"scenario.links.{'__'.join(ends)}", "take fewer elements or paths"
+        ends = max(entries, key=entries.__getitem__)
+        total = sum(entries.values())
+        name = f"scenario.links.{'__'.join(ends)}"
+        advice = "take fewer elements or paths"
         if total > (limit := MAX_DROP_ENTRIES // 2):  # a solver holds each matrix twice
             raise InputError(
                 f"{name}: with the other links it has {total:,} entries in one drop; the limit is {limit:,};"
@@ -130,7 +137,8 @@ class SceneScenario(Geometric):
         self, ends: Ends, spots: Mapping[str, Spot], own: Mapping[str, Any], drops: Int[Tensor, " B"]
     ) -> Link:
         source, sink = (spots[name] for name in ends)
-        offset, keys = sink.position - source.position, draws.subkeys(drops, "__".join(ends))
+        offset = sink.position - source.position
+        keys = draws.subkeys(drops, "__".join(ends))
         loss = 10 ** (-torch.as_tensor(own.get("loss_db", 0), dtype=torch.float64) / 20)
         link = _usual_link(source, sink)
         side = link.removesuffix("_gain")
@@ -178,7 +186,10 @@ class SceneScenario(Geometric):
         return self._aperture_gain(surface.aperture.spacing) * amplitude_of(self.element_amplitude, cosine)
 
     def _diffraction(self, source: Spot, sink: Spot) -> Link:
-        """The Rayleigh-Sommerfeld formula, as An et al. (2023) use it between the layers of a metasurface."""
+        """Return a link's matrix by the Rayleigh-Sommerfeld formula.
+
+        An et al. (2023) use it in this way between the layers of a metasurface.
+        """
         first, second = (
             x.position[:, None] / self._values()["wavelength"]
             + (x.aperture.rest() - x.placed.centre) @ x.placed.frame
@@ -201,7 +212,7 @@ class SceneScenario(Geometric):
 
 
 def _usual_link(source: Spot, sink: Spot) -> str:
-    """The link of `Geometric` whose settings it takes."""
+    """Return the name of the link of `Geometric` whose settings apply between these two apertures."""
     return USUAL_LINKS.get((source.kind, sink.kind), "in_gain")
 
 
@@ -240,7 +251,10 @@ def _transposed(link: Link) -> Link:
 def _reversed(
     spots: Mapping[str, Spot], links: Mapping[Ends, Link]
 ) -> tuple[dict[str, Spot], dict[Ends, Link]]:
-    """Each user becomes a station, with a receiver of its own that is a copy of its station's array."""
+    """Turn a downlink's apertures and links into those of the uplink.
+
+    Each user becomes a station, with a receiver of its own that is a copy of its station's array.
+    """
     stations = [name for name, x in spots.items() if x.kind == "station"]
     copies = {name: [] if name in stations else [name] for name in spots}
     new = {}

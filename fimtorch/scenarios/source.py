@@ -1,4 +1,4 @@
-"""Where drops come from: a scenario, or a case that was read from a file."""
+"""The source of drops: a scenario, or a case that was read from a file."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -38,8 +38,9 @@ class Source:
         return self.drops if self.case is None else len(self.case) // self.case.groups.size
 
     def take(self, first: int, count: int) -> Problem:
-        """`count` drops from number `first` on. A group counts as one."""
-        drawn, size = self.case is None, (self.case or self.scenario).groups.size
+        """Return `count` drops from number `first` on. A group counts as one."""
+        drawn = self.case is None
+        size = (self.case or self.scenario).groups.size
         problem = (
             self.scenario.draw(count, self.seed, first=first)
             if self.case is None
@@ -64,7 +65,7 @@ class Source:
 
     @property
     def has_truth(self) -> bool:
-        """A file of soundings has none."""
+        """Whether the true channels are known. They are not for a file of soundings."""
         return self.case is None or not isinstance(self.case.channel, Sounding)
 
     @property
@@ -80,13 +81,13 @@ class Source:
         return problem if self.has_truth else self.estimator_for(problem)(problem)
 
     def schemes(self) -> list[str]:
-        """Those that apply."""
+        """Return the names of the schemes that apply to these drops and their estimator."""
         first = self.take(0, 1)
         rigid = self.is_sounded and first.channel.can_morph and not self.estimator_for(first).morphs
         return [name for name in schemes_for(first) if not rigid or ALL_SCHEMES[name].shape == "flat"]
 
     def estimate(self, problem: Problem, error: CsiError) -> Problem:
-        """Imperfect CSI of drops that were taken from here."""
+        """Return imperfect CSI of drops that were taken from this source."""
         with_nmse = self.scenario.estimate if self.case is None else estimate
         return replace(error, nmse=0).estimate(with_nmse(problem, error.nmse))
 

@@ -22,7 +22,7 @@ _OF_A_REFLECTOR = ("surface", "in_paths", "in_exponent", "out_exponent")
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Transmit(Scenario):
-    """A base station's users share its paths' angles, and have Rayleigh gains of their own.
+    """Base stations that morph. A station's users share its paths' angles, but not their Rayleigh gains.
 
     A target has a direction of its own. conf/scenario/transmit.yaml describes each field.
 
@@ -76,7 +76,8 @@ class Transmit(Scenario):
     def _channel(self, keys: Int[Tensor, " B"]) -> Channel:
         cells = len(self.stations)
         fading = draws.complex_normal(keys, "tx_gain", cells, cells, self.users, self.out_paths)
-        angles, power = {}, self._path_gains(keys)["tx_gain"]
+        angles = {}
+        power = self._path_gains(keys)["tx_gain"]
         for name in ("tx_azimuth", "tx_elevation"):
             drawn = WIDEST_ANGLE * (2 * draws.uniform(keys, name, cells, cells, 1, self.out_paths) - 1)
             own = WIDEST_ANGLE * (2 * draws.uniform(keys, f"target {name}", *fading.shape[1:]) - 1)

@@ -1,4 +1,4 @@
-"""How a path's phase differs within a group: over the subcarriers of a band, or the moments of a period."""
+"""The phase of a path across a group: over the subcarriers of a band, or the moments of a period."""
 
 import math
 from dataclasses import dataclass
@@ -17,10 +17,10 @@ SQUINT = 0.5  # of aperture × bandwidth / carrier, where the carrier's steering
 
 @dataclass(frozen=True)
 class Band:
-    """Subcarrier s lies (s − S // 2)·bandwidth / S from the carrier, so the middle one is the carrier itself.
+    """A band of S subcarriers, of which number s lies (s − S // 2)·bandwidth / S from the carrier.
 
-    Each has the whole band's power and noise. Its W is then scaled as if it filled the band, and the mean
-    of any power over the group is that of the band.
+    The middle one is thus the carrier itself. Each has the whole band's power and noise. Its W is then
+    scaled as if it filled the band, and the mean of any power over the group is that of the band.
     """
 
     prefix: str  # of the settings' names
@@ -38,7 +38,7 @@ class Band:
         return Groups(self.subcarriers, pooled=self.pooled_power)
 
     def turns(self, seconds: Float[Tensor, "B *S"]) -> Complex[Tensor, "members *S"]:
-        """The factors on paths of these delays."""
+        """Return the phase factor on each subcarrier, for paths of these delays."""
         numbers = torch.arange(self.subcarriers, dtype=torch.float64) - self.subcarriers // 2
         return _turns(-numbers * self.bandwidth_mhz * 1e6 / self.subcarriers, seconds)
 
@@ -87,7 +87,10 @@ class Band:
 
 @dataclass(frozen=True)
 class Motion:
-    """Moment s is s / S of a morphing period after its start. The shape is set once per period."""
+    """Users in motion, at S moments: moment s is s / S of a morphing period after its start.
+
+    The shape is set once per period.
+    """
 
     moments: int
     speed_mps: float
@@ -105,13 +108,13 @@ class Motion:
         return Groups(self.moments, share_theta=False, predicted=self.predicted)
 
     def turns(self, cosine: Float[Tensor, "B *S"], carrier_ghz: float) -> Complex[Tensor, "members *S"]:
-        """The factors on paths that leave a user at these cosines to its velocity."""
+        """Return the Doppler phase factor at each moment, for paths at these cosines to a user's velocity."""
         seconds = torch.arange(self.moments, dtype=torch.float64) * self.period_ms / (1e3 * self.moments)
         return _turns(seconds * self.speed_mps * carrier_ghz * 1e9 / SPEED_OF_LIGHT, cosine)
 
 
 def joined(drops: int, first: Tensor, second: Tensor | None = None) -> Tensor:
-    """The factors of each pair of members: by moment, and then by subcarrier."""
+    """Combine two sets of factors into one for each pair of members: by moment, then by subcarrier."""
     if second is None:
         return first
     return (first.unflatten(0, (drops, -1, 1)) * second.unflatten(0, (drops, 1, -1))).flatten(0, 2)

@@ -62,7 +62,10 @@ def _is_opened(entries: Entries, own: list[str]) -> bool:
 
 
 def _exists(scenario: Geometric, entries: Entries, own: list[str], source: Spot, sink: Spot) -> bool:
-    """The entries with the most names decide, and null wins a tie. A hidden target reopens by name alone."""
+    """Return whether a link exists.
+
+    The entries with the most names decide, and null wins a tie. A hidden target reopens by name alone.
+    """
     by_kinds, by_source, by_sink, by_names = own
     is_hidden = scenario.hidden_targets and source.kind == "station" and sink.role == Role.TARGET
     if is_hidden and not _is_opened(entries, [by_sink, by_names]):
