@@ -1,1 +1,1 @@
-"""From pilots to an estimate of the channel, and to the channels that they leave possible."""
+"""Channel estimation: an estimate from pilots, and the channels that those leave possible."""

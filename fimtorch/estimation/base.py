@@ -22,7 +22,9 @@ MOSTLY = 0.5  # of the drops
 
 
 class Estimator:
-    """Called as `estimator(sounding) -> Problem`. Your own implements `estimate`, and perhaps `sample`.
+    """A channel estimator, called as `estimator(sounding) -> Problem`.
+
+    Your own implements `estimate`, and perhaps `sample`.
 
     If it is a `torch.nn.Module` too, its estimate keeps its gradient.
 
@@ -37,11 +39,11 @@ class Estimator:
     morphs = True  # whether its estimates say how the channel changes with the shape
 
     def estimate(self, problem: Problem) -> Channel:
-        """The channel of a chunk of drops. `problem.channel` is a `Sounding` in double precision."""
+        """Estimate the channel of a chunk of drops. `problem.channel` is a `Sounding` in double precision."""
         raise NotImplementedError(f"{type(self).__name__} needs a method estimate(problem)")
 
     def sample(self, problem: Problem, count: int) -> Channel:
-        """For each drop, `count` channels in a row, drawn from those that its sounding leaves possible."""
+        """Draw `count` consecutive channels for each drop, from those that its sounding leaves possible."""
         raise InputError(f"robust: {type(self).__name__} has no method sample(problem, count)")
 
     def entries(self, problem: Problem, count: int) -> int:
@@ -49,13 +51,13 @@ class Estimator:
         return (count + problem.sizes["T"]) * problem.channel.direct[0].numel()
 
     def __call__(self, problem: Problem) -> Problem:
-        """An ordinary problem, which every solver takes."""
+        """Return the problem with the estimated channel in place of its sounding. Every solver takes it."""
         estimate = problem.double().replace(channel=self._in_chunks(self.estimate, problem, 1))
         _warn_of_noise(problem)
         return estimate
 
     def posterior(self, problem: Problem, samples: int = SAMPLES) -> Samples:
-        """What a solver takes as `robust`, beside the estimate.
+        """Sample the channels that a sounding leaves possible. A solver takes the result as `robust`.
 
         Examples:
             >>> sounding, sparse = fimtorch.Pilots(16).sound(problem), fimtorch.Sparse()
@@ -81,10 +83,10 @@ class Estimator:
         return joined if learns else joined.map(torch.detach)
 
     def _checked(self, found: Any, problem: Problem, copies: int) -> Channel:
-        sounding, found = problem.channel, found.channel if isinstance(found, Problem) else found
-        expected: dict[str, int] = {axis: sounding.sizes[axis] for axis in "LKMN"} | {
-            "B": copies * len(problem)
-        }
+        sounding = problem.channel
+        found = found.channel if isinstance(found, Problem) else found
+        expected: dict[str, int] = {axis: sounding.sizes[axis] for axis in "LKMN"}
+        expected["B"] = copies * len(problem)
         with naming(type(self).__name__):
             fits = isinstance(found, Channel) and not isinstance(found, type(sounding))
             if not (fits and found.sizes.items() >= expected.items()):
@@ -96,7 +98,10 @@ class Estimator:
 
 
 def _warn_of_noise(problem: Problem) -> None:
-    """An estimator fits even pure noise, and a design then promises a rate that no true channel gives."""
+    """Warn if half or more of the drops' soundings hold only noise.
+
+    An estimator fits even pure noise, and a design then promises a rate that no true channel gives.
+    """
     sounding = sounding_of(problem)
     heard = (abs2(sounding.sounded) / floor(sounding.sounding_noise)[:, None, None, :, :, None]).flatten(1)
     is_noise = (heard.mean(1) - 1) * heard.shape[1] ** 0.5 < STANDS_OUT

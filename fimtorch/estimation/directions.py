@@ -44,14 +44,12 @@ class Aperture:
         """The unit vector (x, y, z), and its derivatives by the angles. A third entry scales the vector."""
         (sin_a, sin_b), (cos_a, cos_b) = angles[..., :2].sin().unbind(-1), angles[..., :2].cos().unbind(-1)
         x = torch.stack([cos_a * cos_b, -sin_a * cos_b, -cos_a * sin_b], -1)
-        along = torch.stack([sin_a, cos_a, 0 * sin_a], -1)
+        along = torch.stack([sin_a, cos_a, torch.zeros_like(sin_a)], -1)
         across = torch.stack([cos_a * sin_b, -sin_a * sin_b, cos_a * cos_b], -1)
         found = torch.stack([x, along, across] if self.ny >= self.nz else [x, across, along], -1)
-        return (
-            found
-            if angles.shape[-1] == 2
-            else torch.cat([found * angles[..., 2:, None], found[..., :1, :]], -2)
-        )
+        if angles.shape[-1] == 2:
+            return found
+        return torch.cat([found * angles[..., 2:, None], found[..., :1, :]], -2)
 
     def on_sphere(self, scaled: Float[Tensor, "*S 3"]) -> Angles:
         """The direction with the most similar wave. Along y and z, parts 1 / spacing apart look alike."""
@@ -70,7 +68,7 @@ class Aperture:
         return torch.stack([along.atan2(x.hypot(across)), across.atan2(x)], -1)
 
     def places(self, shapes: Float[Tensor, "B S N"]) -> Float[Tensor, "B S N 3"]:
-        """In radians of phase, from the centre."""
+        """Return the elements' positions from the centre, in radians of phase."""
         n = torch.arange(self.ny * self.nz, device=shapes.device)
         y, z = (
             math.tau * self.spacing * (i.to(shapes) - (size - 1) / 2)
@@ -95,7 +93,7 @@ class Aperture:
         return self.vectors(angles)[..., 1:, :].square() @ angles.new_tensor(self._spreads()).square()
 
     def as_paths(self, gains: Complex[Tensor, "*S R"], angles: Angles) -> tuple[Tensor, Tensor, Tensor]:
-        """Gain, azimuth and elevation, with the model's phase reference at element 0."""
+        """Return the paths' gains, azimuths and elevations, with the model's phase reference at element 0."""
         x, y, z = self.vectors(angles)[..., 0, :, None].unbind(-2)
         gains = gains * phasor(math.pi * self.spacing * ((self.ny - 1) * y + (self.nz - 1) * z))
         return gains, y.atan2(x).expand(gains.shape), z.clamp(-1, 1).asin().expand(gains.shape)
@@ -106,9 +104,14 @@ class Aperture:
 
     @functools.lru_cache(4)  # noqa: B019
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rings of directions, each with its part of the sphere. If flat, the back looks like the front."""
+        """Return rings of directions, and each one's share of the sphere.
+
+        For a flat surface the back looks like the front, so only one of them is covered.
+        """
         deep, *sides = self._spreads()
-        along, around, turn = max(sides), max(deep, min(sides)), math.tau if deep else math.pi
+        along = max(sides)
+        around = max(deep, min(sides))
+        turn = math.tau if deep else math.pi
         lean = np.linspace(-math.pi / 2, math.pi / 2, 4097)
         way = np.cumsum(np.hypot(along * np.cos(lean), around * np.sin(lean)) + 1e-6) * (math.pi / len(lean))
         marks = np.interp(np.linspace(way[0], way[-1], 2 * math.ceil(way[-1] / self.step) + 1), way, lean)
@@ -141,15 +144,14 @@ class Dictionary(Record):
         angles, area = (torch.from_numpy(x).to(measured.unit)[None] for x in aperture.grid())
         size = floor(abs2(measured.rows).sum((1, 2, 3)))
         scaled = replace(measured, rows=measured.rows * size.rsqrt()[:, None, None, None])
-        (drops, shapes, rows, _), points = measured.rows.shape, area.shape[1]
+        drops, shapes, rows, _ = measured.rows.shape
+        points = area.shape[1]
         waves, means = (
             size.new_empty(drops, n, points, dtype=torch.complex64)
             for n in (shapes * rows, measured.mean.shape[3])
         )
-        energy, at_once = (
-            waves.real.new_empty(drops, points),
-            max(1, ENTRIES_AT_ONCE // measured.shapes[0].numel()),
-        )
+        energy = waves.real.new_empty(drops, points)
+        at_once = max(1, ENTRIES_AT_ONCE // measured.shapes[0].numel())
         for some, part in itertools.product(
             _slices(drops, max(1, at_once // points)), _slices(points, at_once)
         ):
@@ -166,14 +168,14 @@ class Dictionary(Record):
         return floor((self.energy * self.area).sum(1, keepdim=True))
 
     def correlate(self, data: Complex[Tensor, "B U R SJ"]) -> Complex[Tensor, "B U R G"]:
-        """With the waves of length 1."""
+        """Correlate the data with each wave of the grid, scaled to length 1."""
         products = data.flatten(1, 2).conj().to(self.waves) @ self.waves
         return (products.conj() * self.to_unit[:, None]).unflatten(1, data.shape[1:3])
 
     def strongest(
         self, data: Complex[Tensor, "few U R SJ"], drops: Int[Tensor, " few"]
     ) -> tuple[Float[Tensor, "few U"], Int[Tensor, "few U"]]:
-        """For the data of some of the drops: the most energy that one wave explains, and that wave."""
+        """Return the most energy that one wave explains of the data of `drops`, and that wave's index."""
         padded = data.new_zeros(len(self.scale), *data.shape[1:]).index_copy_(0, drops, data)
         products = (padded.flatten(1, 2).conj().to(self.waves) @ self.waves)[drops]
         energy = total(abs2(products).unflatten(1, data.shape[1:3]), 2) * self.to_unit[drops, None].square()
@@ -181,7 +183,7 @@ class Dictionary(Record):
         return most.double(), wave
 
     def mix(self, amplitudes: Complex[Tensor, "B U R G"]) -> Complex[Tensor, "B U R SJ"]:
-        """Of the waves of length 1."""
+        """Return the sum of the waves, scaled to length 1, with these amplitudes."""
         return ((amplitudes.flatten(1, 2) * self.to_unit[:, None]) @ self.waves.mT).unflatten(
             1, amplitudes.shape[1:3]
         )

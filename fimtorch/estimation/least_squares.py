@@ -14,7 +14,9 @@ NEGLIGIBLE = 1e-10  # of the largest singular value
 
 
 class LeastSquares(Estimator):
-    """`direct` and each of the N entries of `hr`, with no assumption. The estimate is a `MatrixChannel`.
+    """A least-squares estimate of `direct` and the N entries of `hr`, as a `MatrixChannel`.
+
+    It assumes nothing about the channel.
 
     It needs (T − 1)·rank ≥ N, where the rank is that of all base stations' G together.
 
@@ -29,14 +31,15 @@ class LeastSquares(Estimator):
         return self._fit(problem, 1, scatter=False)
 
     def sample(self, problem: Problem, count: int) -> Channel:
-        """The estimate, plus errors such as its own."""
+        """Draw `count` channels per drop: the estimate, plus errors distributed as its own are."""
         return self._fit(problem, count, scatter=True)
 
     def entries(self, problem: Problem, count: int) -> int:
         return super().entries(problem, count) * problem.sizes["N"]
 
     def _fit(self, problem: Problem, count: int, scatter: bool) -> Channel:
-        sounding, cells = sounding_of(problem), problem.sizes["L"]
+        sounding = sounding_of(problem)
+        cells = problem.sizes["L"]
         if sounding.transmits or sounding.sounding_d.any():
             raise InputError(
                 "estimator: least squares needs the soundings of a flat, reflecting surface; use sparse"

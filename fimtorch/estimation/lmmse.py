@@ -12,7 +12,10 @@ from fimtorch.model.problem import Problem
 
 
 class Lmmse(Estimator):
-    """Each user's `direct` and `hr` have the mean and the covariance that they have in the `site`'s drops."""
+    """A linear MMSE estimator, which takes the mean and covariance of `direct` and `hr` from `site`.
+
+    Each user has its own, over the drops of that problem.
+    """
 
     morphs = False
 
@@ -30,7 +33,8 @@ class Lmmse(Estimator):
         return problem.sizes["T"] * problem.channel.direct[0].numel() * self.mean.shape[1]
 
     def estimate(self, problem: Problem) -> Channel:
-        sounding, (cells, users, antennas) = sounding_of(problem), problem.channel.direct.shape[2:]
+        sounding = sounding_of(problem)
+        cells, users, antennas = problem.channel.direct.shape[2:]
         if sounding.transmits or sounding.sounding_d.any():
             raise InputError("Lmmse: needs the soundings of a flat, reflecting surface")
         G = sounding.without_paths().matrices()[0].mT.flatten(1, 2)
@@ -39,7 +43,8 @@ class Lmmse(Estimator):
         sensing = torch.cat([eye, reflected], 3).flatten(1, 2)[:, None]
         heard = sounding.sounded.permute(0, 3, 4, 1, 2, 5).flatten(3).flatten(1, 2)[..., None]
 
-        mean, across = self.mean.to(G)[..., None], self.covariance.to(G) @ sensing.mH
+        mean = self.mean.to(G)[..., None]
+        across = self.covariance.to(G) @ sensing.mH
         noise = sounding.sounding_noise.flatten(1)[..., None, None] * torch.eye(heard.shape[2]).to(G)
         found = (mean + across @ torch.linalg.solve(sensing @ across + noise, heard - sensing @ mean))[..., 0]
         direct, hr = found.unflatten(1, (cells, users)).split([cells * antennas, G.shape[2]], 3)

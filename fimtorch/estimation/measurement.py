@@ -26,7 +26,10 @@ NOISE_WITHIN = 1.5  # the factor by which the stated noise may be wrong, beside 
 
 @dataclass(frozen=True, eq=False)
 class Measurement(Record):
-    """For each of S shapes, J rows: the C links' mean over its slots, and then how the slots differ."""
+    """A sounding as a linear measurement, with J rows for each of S shapes.
+
+    The rows are the C links' mean over that shape's slots, and then how the slots differ.
+    """
 
     rows: Complex[Tensor, "B S J N"]
     shapes: Float[Tensor, "B S N"]
@@ -39,7 +42,9 @@ class Measurement(Record):
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        sounding, antennas, slots = sounding_of(problem), problem.user_antennas, problem.sizes["T"]
+        sounding = sounding_of(problem)
+        antennas = problem.user_antennas
+        slots = problem.sizes["T"]
         order, filled = _by_shape(sounding.sounding_d)
         shapes, theta, G, array, data, noise = _linear_model(sounding, order)
         least = _energy(data, antennas) / HIGHEST_SNR
@@ -67,16 +72,16 @@ class Measurement(Record):
     def response(
         self, elements: Complex[Tensor, "B S N X"]
     ) -> tuple[Complex[Tensor, "B X SJ"], Complex[Tensor, "B X C"]]:
-        """What X vectors hr, given at each shape, add to `data` and to `mean`."""
+        """Return what X vectors hr, given at each shape, add to `data` and to `mean`."""
         return _centred(self.rows.to(elements) @ elements, self.share.to(elements.real), self.mean.shape[3])
 
     def as_direct(self, mean: Complex[Tensor, "B U *S"]) -> Complex[Tensor, "B U *S"]:
-        """From the scale of `mean` to that of h."""
+        """Convert from the scale of `mean` to that of the channel h."""
         return mean * (self.unit / math.sqrt(self.slots)).view(*self.unit.shape, *[1] * (mean.ndim - 2))
 
 
 def _by_shape(d: Float[Tensor, "B T N"]) -> tuple[Tensor, Tensor]:
-    """[S, most] the slots of each shape, and which of those entries are no padding."""
+    """Return the numbers [S, most] of each shape's slots, and a mask of the entries that are no padding."""
     shape = d.transpose(0, 1).flatten(1).unique(dim=0, return_inverse=True)[1]
     counts = shape.bincount()
     steps = torch.arange(int(counts.max()), device=d.device)
@@ -89,8 +94,10 @@ def _linear_model(sounding: Sounding, order: Tensor) -> tuple[Tensor, ...]:
 
     In each drop and shape, data[slot, station, antenna] = Σ_n theta[slot, n]·G[station, antenna, n]·hr[n].
     """
-    shapes, theta = sounding.sounding_d[:, order[:, 0]], sounding.sounding_theta[:, order]
-    data, noise = sounding.sounded.flatten(3, 4).mT[:, order], sounding.sounding_noise.flatten(1)
+    shapes = sounding.sounding_d[:, order[:, 0]]
+    theta = sounding.sounding_theta[:, order]
+    data = sounding.sounded.flatten(3, 4).mT[:, order]
+    noise = sounding.sounding_noise.flatten(1)
     if not sounding.transmits:
         _check_varied(sounding)
         links = sounding.links()
@@ -124,7 +131,7 @@ def _split(x: Complex[Tensor, "B S most ..."], filled: Tensor) -> tuple[Tensor, 
 
 
 def _centred(x: Complex[Tensor, "B S J X"], share: Float[Tensor, "B S"], links: int) -> tuple[Tensor, Tensor]:
-    """In place."""
+    """Remove the mean over all slots from x in place, and return the flattened x and that mean."""
     mean = (x[:, :, :links] * share[..., None, None]).sum(1, keepdim=True)
     x[:, :, :links] -= mean * share[..., None, None]
     return x.flatten(1, 2).mT, mean[:, 0].mT
@@ -144,14 +151,21 @@ def _check_varied(sounding: Sounding) -> None:
 def _checked_noise(
     stated: Float[Tensor, "B U"], outside: tuple[Tensor, int], inside: tuple[Tensor, int], least: Tensor
 ) -> Float[Tensor, "B U"]:
-    """Of energies and their counts: `outside` what a channel explains is noise; `inside` is no less."""
+    """Return the noise variance: the stated one, or the data's own with a warning if they disagree.
+
+    `outside` and `inside` are each an energy and its number of terms. The energy outside what a channel can
+    explain is noise, and that inside is no less than noise.
+    """
 
     def variance(energy: Tensor, terms: int) -> tuple[Tensor, float]:
         margin = NOISE_WITHIN * math.exp(6 / math.sqrt(terms)) if terms >= FEWEST_TERMS else math.inf
         return (energy / max(terms, 1)).maximum(least), margin
 
-    used, (found, margin), (most, above) = stated.maximum(least), variance(*outside), variance(*inside)
-    too_high, wrong = used > most * above, (found > used * margin) | (used > found * margin)
+    used = stated.maximum(least)
+    found, margin = variance(*outside)
+    most, above = variance(*inside)
+    too_high = used > most * above
+    wrong = (found > used * margin) | (used > found * margin)
     noise = torch.where(wrong, found, torch.where(too_high, most, used))
     if (wrong | too_high).any():
         warn(

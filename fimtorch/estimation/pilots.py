@@ -24,9 +24,10 @@ Settings = tuple[Complex[Tensor, "B T N"], Float[Tensor, "B T N"]]
 
 @dataclass(frozen=True)
 class Pilots:
-    """In each slot the surface takes a random setting, and every receiver sends an orthogonal pilot.
+    """A pilot scheme: in each slot the surface takes a random setting, and receivers send orthogonal pilots.
 
-    With U such antennas a slot lasts U symbols, and measures h with an error of variance noise/(U·power).
+    Every receiving antenna sends one. With U of them a slot lasts U symbols, and measures h with an error
+    of variance noise/(U·power).
 
     Examples:
         >>> sounding = fimtorch.Pilots(slots=64, power_dbm=20).sound(problem)
@@ -34,9 +35,9 @@ class Pilots:
         >>> solution = fimtorch.Joint()(estimate, truth=problem)
 
     Args:
-        slots: T. Each has its own phases.
+        slots: The number T of slots. Each has its own phases.
         shapes: How many shapes they share, since morphing is slow. Default: 4, or one per slot if fewer.
-        power_dbm: Of each antenna's pilot.
+        power_dbm: The power of each antenna's pilot.
     """
 
     slots: int
@@ -56,13 +57,13 @@ class Pilots:
         theta: TensorLike | None = None,
         d: TensorLike | None = None,
     ) -> Problem:
-        """The problem with a `Sounding` for its channel. It is differentiable in the channel, theta and d.
+        """Return the problem with a `Sounding` for its channel, differentiably in the channel, theta and d.
 
         A group's members are sounded one by one at the same settings. Give `d` for those that hold a shape.
 
         Args:
-            problem: The true one.
-            scheme: Whose random settings are sounded. A scheme of one shape sounds that alone.
+            problem: The true problem.
+            scheme: The scheme whose random settings are sounded. A scheme of one shape sounds that alone.
             theta, d: [T, N] or [B, T, N]: settings of your own, in place of the random ones.
         """
         if problem.channel.scene_layout:
@@ -94,7 +95,8 @@ class Pilots:
         )
 
     def _per_drop(self, name: str, settings: object, problem: Problem, like: Tensor) -> Tensor:
-        x, shape = as_tensor(name, settings).to(like), (len(problem), self.slots, problem.sizes["N"])
+        x = as_tensor(name, settings).to(like)
+        shape = (len(problem), self.slots, problem.sizes["N"])
         if x.shape not in (shape, shape[1:]):
             raise InputError(
                 f"{name}: found shape {list(x.shape)}, expected [T, N] or [B, T, N] = {list(shape)}"
@@ -102,7 +104,8 @@ class Pilots:
         return x.expand(shape)
 
     def _check(self, problem: Problem, has_known_side: bool) -> None:
-        channel, name = problem.channel, type(problem.channel).__name__
+        channel = problem.channel
+        name = type(problem.channel).__name__
         if isinstance(channel, Sounding):
             raise InputError("pilots.slots: found channels that are soundings already")
         if channel.has_surface and not has_known_side:
@@ -117,15 +120,16 @@ class Pilots:
 
 
 def _own_keys(problem: Problem) -> Tensor:
-    """The members of a group share their settings, but not their noise."""
+    """Return a key for each member of a group, since the members share their settings but not their noise."""
     size = problem.groups.size
     return draws.subkeys(problem.keys[::size], "member", size).flatten()
 
 
 def random_settings(problem: Problem, scheme: str | None, slots: int, shapes: int, stream: str) -> Settings:
-    """Such as the hardware can take. Each shape is held for consecutive slots."""
+    """Draw settings (theta, d) that the hardware can take. Each shape is held for consecutive slots."""
     allowed = FeasibleSet.of(problem, scheme)
-    free, (theta, d) = allowed.scheme, allowed.start()
+    free = allowed.scheme
+    theta, d = allowed.start()
     theta, d = theta[:, None].expand(-1, slots, -1), d[:, None].expand(-1, slots, -1)
     if free.phases != "off" and not problem.channel.transmits:
         theta = allowed.nearest_phases(draws.circle(problem.keys, f"{stream} phases", *theta.shape[1:]))
@@ -163,7 +167,7 @@ def nmse(
 
     Args:
         sounding: Gives the settings. Default: random ones that were not sounded, each with its own shape.
-        scheme: Whose settings those are. Default: the freest that the estimate allows.
+        scheme: The scheme of those random settings. Default: the freest that the estimate allows.
     """
     estimate, truth = estimate.double(), truth.double()
     if sounding is None:
@@ -182,5 +186,5 @@ def sounding_of(problem: Problem) -> Sounding:
 
 
 def data_share(problem: Problem, slots: int, coherence: float) -> float:
-    """Of a coherence time of that many symbols, what the pilots leave."""
+    """Return the share of a coherence time of `coherence` symbols that the pilots leave for data."""
     return max(0.0, 1 - slots * problem.channel.direct[0, 0, :, :, 0].numel() / coherence)

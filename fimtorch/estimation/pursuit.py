@@ -48,7 +48,8 @@ class Fit(Record):
             x.unflatten(1, (*paths.variance.shape[1:], -1)).contiguous()
             for x in aperture.waves(measured, paths.angles.flatten(1, 2), order)
         )
-        plain, size = waves[:, :, :, 0], (paths.variance[..., None] * paths.variance[:, :, None]).sqrt()
+        plain = waves[:, :, :, 0]
+        size = (paths.variance[..., None] * paths.variance[:, :, None]).sqrt()
         gram = (plain @ plain.mH).mT * size
         gram.diagonal(dim1=2, dim2=3).add_(1)
         covariance = torch.linalg.inv_ex(gram).inverse * size
@@ -66,7 +67,7 @@ class Fit(Record):
 
     @property
     def evidence(self) -> Float[Tensor, "B U P"]:
-        """By how much the misfit would rise without each path."""
+        """The rise in the misfit if each path were left out."""
         return abs2(self.gains).sum(3) / floor(self.covariance.diagonal(dim1=2, dim2=3).real)
 
     @cached_property
@@ -76,10 +77,8 @@ class Fit(Record):
 
     def by_angles(self) -> tuple[Float[Tensor, "B U 2P 1"], Float[Tensor, "B U 2P 2P"]]:
         """The log likelihood's gradient and Gauss-Newton curvature, with gains that follow the angles."""
-        slopes, gains = (
-            self.waves[:, :, :, 1:].flatten(2, 3),
-            self.gains.repeat_interleave(self.waves.shape[3] - 1, 2),
-        )
+        slopes = self.waves[:, :, :, 1:].flatten(2, 3)
+        gains = self.gains.repeat_interleave(self.waves.shape[3] - 1, 2)
         curvature = ((slopes @ slopes.mH).mT - self.cross.mH @ self.covariance @ self.cross) * (
             gains.conj() @ gains.mT
         )
@@ -88,7 +87,7 @@ class Fit(Record):
 
 
 def cell_precision(aperture: Aperture, paths: Paths) -> Float[Tensor, "B U 2P 2P"]:
-    """Of directions that are known to lie about as near as the grid's points do."""
+    """Return the precision of directions that are known about as well as the grid resolves them."""
     return (aperture.resolution(paths.angles) / CELL_PHASE**2 + 1 / CELL_ANGLE**2).flatten(2).diag_embed()
 
 
@@ -96,9 +95,12 @@ def refine(
     measured: Measurement, aperture: Aperture, paths: Paths, going: Bool[Tensor, "B U"]
 ) -> tuple[Float[Tensor, "B U P 2"], Float[Tensor, "B U"]]:
     """The angles and misfit after Levenberg-Marquardt steps for the users who are `going`."""
-    angles, drops = paths.angles.clone(), torch.arange(len(going), device=going.device)
+    angles = paths.angles.clone()
+    drops = torch.arange(len(going), device=going.device)
     fit = Fit.of(measured, aperture, paths, 1)
-    (gradient, curvature), misfit, damping = fit.by_angles(), fit.misfit, torch.ones_like(fit.misfit)
+    gradient, curvature = fit.by_angles()
+    misfit = fit.misfit
+    damping = torch.ones_like(fit.misfit)
     reached = misfit.clone()
     for _ in range(MOST_STEPS):
         damped = curvature + damping[..., None, None] * cell_precision(aperture, paths)
@@ -117,7 +119,8 @@ def refine(
                 (*fit.by_angles(), trial.angles), (gradient, curvature, paths.angles), strict=True
             )
         )
-        paths, misfit = replace(paths, angles=angles[drops]), torch.where(better, fit.misfit, misfit)
+        paths = replace(paths, angles=angles[drops])
+        misfit = torch.where(better, fit.misfit, misfit)
         reached[drops] = misfit
         damping = torch.where(better, damping / 4, (4 * damping).maximum(curvature.amax((2, 3)) * 1e-7) * 2)
     return angles, reached
@@ -126,7 +129,7 @@ def refine(
 def settle(
     measured: Measurement, aperture: Aperture, paths: Paths, going: Bool[Tensor, "B U"]
 ) -> Float[Tensor, "B U P 2"]:
-    """`refine`, with a way out of its commonest trap.
+    """Return the angles from `refine`, with a way out of its commonest trap.
 
     A path that grazes the surface looks like one from the opposite side, and no small turn leads from one to
     the other. A vector whose length is free gets there.
@@ -143,14 +146,15 @@ def settle(
 
 
 def pursue(measured: Measurement, aperture: Aperture, dictionary: Dictionary, most: int) -> Paths:
-    """As many paths as stand out of the noise, and up to `most`. Their prior variance is their mean power."""
-    data, antennas = measured.data, measured.data.shape[2]
+    """Find up to `most` paths that stand out of the noise. Their prior variance is their mean power."""
+    data = measured.data
+    antennas = measured.data.shape[2]
     found = Paths(data.real.new_zeros(*data.shape[:2], most, 2), data.real.new_zeros(*data.shape[:2], most))
-    drops, going = (
-        torch.arange(len(data), device=data.device),
-        torch.ones_like(measured.unit, dtype=torch.bool),
-    )
-    residual, rare, typical = data, FALSE_ALARM / dictionary.area.shape[1], dictionary.typical
+    drops = torch.arange(len(data), device=data.device)
+    going = torch.ones_like(measured.unit, dtype=torch.bool)
+    residual = data
+    rare = FALSE_ALARM / dictionary.area.shape[1]
+    typical = dictionary.typical
     listed = drops  # where the dictionary has those drops
 
     def stands_out(evidence: Tensor) -> Tensor:
@@ -162,7 +166,8 @@ def pursue(measured: Measurement, aperture: Aperture, dictionary: Dictionary, mo
         if len(left := going.any(1).nonzero()[:, 0]) == 0:
             break
         explained = abs2(measured.data).sum((2, 3)) - abs2(residual).sum((2, 3)) + evidence
-        power, start = explained / typical[drops], dictionary.angles[0, best]
+        power = explained / typical[drops]
+        start = dictionary.angles[0, best]
         if len(left) < len(drops):
             state: Any = measured, listed, drops, going, power, start
             measured, listed, drops, going, power, start = (x[left] for x in state)
@@ -180,15 +185,13 @@ def pursue(measured: Measurement, aperture: Aperture, dictionary: Dictionary, mo
             variance = variance * ~(idle[..., None] & nn.functional.one_hot(place, count).bool())
             going = going & ~(idle & (place == count - 1))
             fit = Fit.of(measured, aperture, Paths(angles, variance))
-        found.angles[drops, :, :count], found.variance[drops, :, :count], residual = (
-            angles,
-            variance,
-            fit.residual,
-        )
+        found.angles[drops, :, :count] = angles
+        found.variance[drops, :, :count] = variance
+        residual = fit.residual
     order = in_use(found.variance > 0)
     return Paths(found.angles.take_along_dim(order[..., None], 2), found.variance.gather(2, order))
 
 
 def in_use(exists: Bool[Tensor, "*S P"]) -> Int[Tensor, "*S P_"]:
-    """The places of the paths that exist come first, and those that no user needs are left out."""
+    """Return indices that put the paths that exist first, and leave out the places that no user needs."""
     return (~exists).byte().argsort(dim=-1, stable=True)[..., : max(1, int(exists.sum(-1).max()))]

@@ -43,7 +43,10 @@ class Drawn(Record):
 def single_effect(
     correlation: Complex[Tensor, "B U R G"], snr: Float[Tensor, "B U G"], log_odds: Float[Tensor, "B _ G"]
 ) -> tuple[Float[Tensor, "B U G"], Complex[Tensor, "B U R G"]]:
-    """Of at most one path: its chance to be at each point of the grid, and the mean amplitudes there."""
+    """Return the chance that a single path lies at each point of the grid, and its mean amplitudes there.
+
+    There may also be no path.
+    """
     shrink = snr / (1 + snr)
     logits = abs2(correlation).sum(2) * shrink - correlation.shape[2] * snr.log1p() + log_odds
     chance = nn.functional.pad(logits, (0, 1)).softmax(2)[..., :-1]
@@ -58,7 +61,9 @@ def possible_paths(
     keys: Int[Tensor, " B"],
     count: int,
 ) -> Drawn:
-    fit, exists = Fit.of(measured, aperture, found, 1), found.variance > 0
+    """Draw `count` sets of paths for each user from the posterior, around the paths that were `found`."""
+    fit = Fit.of(measured, aperture, found, 1)
+    exists = found.variance > 0
     order = fit.evidence.masked_fill(~exists, math.inf).argsort(dim=2, stable=True)
     doubtful = exists & (fit.evidence < SURE) & (order.argsort(2) < DOUBTFUL - 1)
     parts = (fit.gains * doubtful[..., None])[..., None] * fit.waves[:, :, :, :1]
@@ -72,7 +77,7 @@ def possible_paths(
 
 
 def _sure_paths(fit: Fit, aperture: Aperture, sure: Tensor, keys: Int[Tensor, " B"], count: int) -> Drawn:
-    """The numbers of a path do not depend on how many others there are."""
+    """Sample the sure paths. A path's random numbers do not depend on how many others there are."""
     users, paths, antennas = fit.gains.shape[1:]
     factor = torch.linalg.cholesky_ex(fit.by_angles()[1] + cell_precision(aperture, fit.paths)).L
     noise = draws.normal(keys, "directions", users, 2 * paths, count)
@@ -101,32 +106,27 @@ def _doubtful_paths(
     keys: Tensor,
     count: int,
 ) -> Drawn:
-    """`effects` is what the first of them add to the data so far."""
+    """Sample the weak paths from the grid. `effects` is what the first of them add to the data so far."""
     effects = effects + [torch.zeros_like(residual)] * (DOUBTFUL - len(effects))
-    snr, log_odds = (
-        (variance[..., None] * dictionary.energy[:, None]).float(),
-        (ODDS * dictionary.area).log().float(),
-    )
+    snr = (variance[..., None] * dictionary.energy[:, None]).float()
+    log_odds = (ODDS * dictionary.area).log().float()
     last: dict[int, tuple[Tensor, Tensor]] = {}
     for path in list(range(DOUBTFUL)) * ROUNDS:
         correlation = dictionary.correlate(residual := residual + effects[path])
         chance, amplitudes = single_effect(correlation, snr, log_odds[:, None])
-        effects[path], last[path] = dictionary.mix(amplitudes), (chance, correlation.mT)
+        effects[path] = dictionary.mix(amplitudes)
+        last[path] = (chance, correlation.mT)
         residual = residual - effects[path]
 
-    (chances, correlations), (drops, users, points) = (
-        (torch.stack(x, 2) for x in zip(*last.values(), strict=True)),
-        snr.shape,
-    )
+    chances, correlations = (torch.stack(x, 2) for x in zip(*last.values(), strict=True))
+    drops, users, points = snr.shape
     strata = draws.uniform(keys, "picks", users, DOUBTFUL, count).argsort(3)
     picks = torch.searchsorted(
         chances.double().cumsum(3), (strata + draws.uniform(keys, "offsets", users, DOUBTFUL, 1)) / count
     )
     exists, picks = picks < points, picks % points
-    drop, shrink = (
-        torch.arange(drops, device=keys.device)[:, None, None, None],
-        (snr / (1 + snr))[:, :, None].take_along_dim(picks, 3)[..., None],
-    )
+    drop = torch.arange(drops, device=keys.device)[:, None, None, None]
+    shrink = (snr / (1 + snr))[:, :, None].take_along_dim(picks, 3)[..., None]
     noise = draws.complex_normal(keys, "weak gains", users, DOUBTFUL, count, residual.shape[2])
     amplitudes = shrink * correlations.take_along_dim(picks[..., None], 3) + shrink.sqrt() * noise
     scale = dictionary.scale[drop]

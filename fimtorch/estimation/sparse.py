@@ -24,14 +24,14 @@ POOR_FIT = 10.0  # times the noise
 
 
 class Sparse(Estimator):
-    """Finds each user's paths off any grid, and infers their number and power from the soundings.
+    """An estimator that finds each user's paths off any grid, and infers their number and power.
 
     Examples:
         >>> estimate = fimtorch.Sparse()(fimtorch.Pilots(64).sound(problem))
         >>> paths = (estimate.channel.out_gain != 0).sum(3)  # of each user
 
     Args:
-        max_paths: The most that it tries for one link.
+        max_paths: The most paths that it tries for one link.
     """
 
     def __init__(self, max_paths: int = 24) -> None:
@@ -40,7 +40,8 @@ class Sparse(Estimator):
 
     def entries(self, problem: Problem, count: int) -> int:
         sounding = sounding_of(problem)
-        shapes, links = len(sounding.sounding_d[0].unique(dim=0)), problem.sizes["L"] * problem.sizes["M"]
+        shapes = len(sounding.sounding_d[0].unique(dim=0))
+        links = problem.sizes["L"] * problem.sizes["M"]
         rows = min(sounding.sizes["T"] * links, shapes * (problem.sizes["N"] + links))
         entries = len(replace(aperture_of(sounding), step=FINE_STEP if count > 1 else STEP).grid()[1]) * rows
         if entries > MAX_DROP_ENTRIES:
@@ -55,7 +56,7 @@ class Sparse(Estimator):
     def estimate(self, problem: Problem) -> Channel:
         measured, aperture, _, paths = self._pursue(problem, STEP)
         fit = Fit.of(measured, aperture, paths)
-        _warn_of_doubts(measured, fit, self.max_paths)
+        _warn_of_poor_estimate(measured, fit, self.max_paths)
         return _channel(problem, measured, Drawn.likeliest(fit), None)
 
     @torch.no_grad()
@@ -67,7 +68,8 @@ class Sparse(Estimator):
         )
 
     def _pursue(self, problem: Problem, step: float) -> tuple[Measurement, Aperture, Dictionary, Paths]:
-        measured, aperture = Measurement.of(problem), replace(aperture_of(sounding_of(problem)), step=step)
+        measured = Measurement.of(problem)
+        aperture = replace(aperture_of(sounding_of(problem)), step=step)
         dictionary = Dictionary.of(measured, aperture)
         return measured, aperture, dictionary, pursue(measured, aperture, dictionary, self.max_paths)
 
@@ -79,7 +81,7 @@ def aperture_of(sounding: Sounding) -> Aperture:
     return Aperture(sounding.settings["ny"], sounding.settings["nz"], depth, spacing=sounding.element_spacing)
 
 
-def _warn_of_doubts(measured: Measurement, fit: Fit, most: int) -> None:
+def _warn_of_poor_estimate(measured: Measurement, fit: Fit, most: int) -> None:
     count = measured.count * measured.data.shape[2]
     if not measured.rows.any():
         return
@@ -100,7 +102,7 @@ def _warn_of_doubts(measured: Measurement, fit: Fit, most: int) -> None:
 def _direct(
     measured: Measurement, drawn: Drawn, cells: int, keys: Tensor | None
 ) -> Complex[Tensor, "B U S R L M"]:
-    """What the paths leave of the slots' mean, and with `keys` its error too.
+    """Return the direct links: what the paths leave of the slots' mean, plus a drawn error if `keys`.
 
     Each link shrinks by its own power over the noise, so that a blocked one comes out near 0.
     """
@@ -115,14 +117,16 @@ def _direct(
 
 
 def _channel(problem: Problem, measured: Measurement, drawn: Drawn, keys: Tensor | None) -> Channel:
-    sounding, cells = sounding_of(problem), problem.sizes["L"]
+    sounding = sounding_of(problem)
+    cells = problem.sizes["L"]
 
     def arranged(x: Tensor) -> Tensor:  # from [B·stations, U, S, R, ...] to [B·S, stations, L, K·R, ...]
         x = x.unflatten(0, (len(problem), -1)).movedim(3, 1).flatten(0, 1)
         return x.flatten(2, 3).unflatten(2, (cells, -1))
 
     found = aperture_of(sounding).as_paths(drawn.gains * measured.unit[..., None, None, None], drawn.angles)
-    side, names = "tx" if sounding.transmits else "out", ("gain", "azimuth", "elevation")
+    side = "tx" if sounding.transmits else "out"
+    names = ("gain", "azimuth", "elevation")
     arrays = {f"{side}_{name}": arranged(x.mT) for name, x in zip(names, found, strict=True)}
     if not sounding.transmits:
         arrays = {name: x[:, 0] for name, x in arrays.items()}
