@@ -125,7 +125,7 @@ def test_comments_stay_comments():
 
 def test_blocks_of_rows_join_up_and_too_many_rows_are_refused(monkeypatch):
     expected = load(CLEAN).arrays()
-    monkeypatch.setattr(table, "BLOCK_ROWS", 4)
+    monkeypatch.setattr(table, "CHUNK_ROWS", 4)
     torch.testing.assert_close(load(CLEAN).arrays(), expected, rtol=0, atol=0)
     monkeypatch.setattr(table, "MAX_ROWS", 100)
     with pytest.raises(InputError, match="lines under the header; the limit is 100"):

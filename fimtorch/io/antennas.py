@@ -1,4 +1,4 @@
-"""A file gives a user's R antennas an axis of their own. In a channel they are R receivers in a row."""
+"""Users with R antennas: a file gives those an axis of their own, and a channel R receivers in a row."""
 
 from torch import Tensor
 
@@ -9,7 +9,7 @@ from fimtorch.model.axes import AXES, LIMITS, PER_ANTENNA, PER_USER
 
 
 def antennas_in(file: ArrayFile) -> int | None:
-    """None if the file does not say, and so has no such axis."""
+    """Return the file's `user_antennas`, or None if it does not say, and so has no axis of antennas."""
     found = inspect_arrays(file.path, ["user_antennas"]).load()
     if not found:
         for name, shape in file.shapes.items():
@@ -25,7 +25,7 @@ def antennas_in(file: ArrayFile) -> int | None:
 
 
 def shape_per_user(file: ArrayFile, name: str, antennas: int | None) -> tuple[int, ...]:
-    """`full_shape`, without the axis R."""
+    """Return an array's shape as `full_shape` does, without the axis R."""
     if antennas is None or name not in (*PER_ANTENNA, "W"):
         return full_shape(file, name)
     shape, axes = file.shapes[name], AXES[name]
@@ -42,7 +42,7 @@ def with_antennas(name: str, antennas: int) -> str:
 
 
 def stored_shape(name: str, shape: tuple[int, ...], antennas: int) -> tuple[int, ...]:
-    """Of an array that has `shape` per user, with its antennas in a row."""
+    """Return the shape of an array that has `shape` per user, once each user's antennas are in a row."""
     return (*shape[:-2], shape[-2] * antennas, shape[-1]) if name in PER_ANTENNA else shape
 
 

@@ -69,13 +69,12 @@ def inspect_arrays(path: Path, names: Collection[str]) -> ArrayFile:
     elif head.startswith(b"# Created by Octave"):
         raise InputError("found Octave's text format, expected a MAT-file: write it with save -v7")
     else:
-        found = (
-            "an empty file"
-            if not head
-            else "one array (.npy)"
-            if head.startswith(b"\x93NUMPY")
-            else "another format"
-        )
+        if not head:
+            found = "an empty file"
+        elif head.startswith(b"\x93NUMPY"):
+            found = "one array (.npy)"
+        else:
+            found = "another format"
         raise InputError(f"found {found}, expected a NumPy .npz or a MATLAB .mat of version 5, 7 or 7.3")
     with _reading():
         shapes = _INSPECTORS[kind](path, names)
@@ -88,7 +87,7 @@ def inspect_arrays(path: Path, names: Collection[str]) -> ArrayFile:
 
 
 def names_in(file: ArrayFile) -> list[str]:
-    """Of all the file's variables, wanted or not."""
+    """Return the names of all the file's variables, wanted or not."""
     with _reading():
         if file.kind == "mat":
             return [variable.name for variable in list_variables(file.path)]
@@ -102,7 +101,7 @@ def names_in(file: ArrayFile) -> list[str]:
 
 
 def read_string(path: Path, name: str) -> str:
-    """A variable that holds one text."""
+    """Read a variable that holds one text."""
     kind = inspect_arrays(path, ()).kind
     with _reading():
         text = _TEXT_READERS[kind](path, name)

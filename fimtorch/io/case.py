@@ -72,7 +72,8 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         file = inspect_arrays(Path(path), (*form, "power", "noise", *optional))
         require_arrays(file, (*form, "power", "noise"), what)
         said = antennas_in(file)
-        (shapes, sizes), antennas = _shapes_and_sizes(file, said), said or 1
+        shapes, sizes = _shapes_and_sizes(file, said)
+        antennas = said or 1
         shapes |= {
             name: _level_shape(file, name, sizes) for name in (*_LEVELS, SOUNDED[3]) if name in file.shapes
         }
@@ -114,7 +115,10 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
 
 
 def _has_keys(path: Path, first: str) -> bool:
-    """In a file without version 2, a variable of that name may be anything of the user's."""
+    """Return whether the file's `keys` are ours.
+
+    Before version 2, that name may be anything of the user's.
+    """
     if _version(path) > 1:
         return True
     try:
@@ -154,7 +158,10 @@ def _version(path: Path) -> float:
 
 
 def _form(path: Path) -> tuple[tuple[str, ...], str]:
-    """The channel's arrays that the file must have. Any trace of a form calls for all of it."""
+    """Return the channel's arrays that the file must have, and the name of its form for messages.
+
+    Any trace of a form calls for all of it.
+    """
     found = inspect_arrays(path, (*_PATHS, *_MATRICES)).shapes.keys()
     if inspect_arrays(path, SOUNDED).shapes:
         return _sounding_form(path), "a sounding file"
@@ -184,17 +191,17 @@ def _sounding_form(path: Path) -> tuple[str, ...]:
 
 
 def _elements(file: ArrayFile) -> float:
-    """ny·nz, or 0 if the file does not say."""
+    """Return the file's ny·nz, or 0 if it does not say."""
     grid = inspect_arrays(file.path, ("ny", "nz")).load()
     return math.prod(to_scalar(name, x) for name, x in grid.items()) if grid else 0
 
 
 def _settings_shape(file: ArrayFile, name: str, sizes: dict[str, int]) -> tuple[int, ...]:
-    """The surface in each slot: the same for all drops, or given per drop."""
-    shape, both = file.shapes[name], (sizes["B"], sizes["T"])
-    shape += (1,) * (
-        file.from_matlab and shape == both and sizes.get("N", _elements(file)) == 1
-    )  # MATLAB drops N = 1
+    """Return the shape of a sounding's theta or d: the same for all drops, or given per drop."""
+    shape = file.shapes[name]
+    both = (sizes["B"], sizes["T"])
+    if file.from_matlab and shape == both and sizes.get("N", _elements(file)) == 1:
+        shape += (1,)  # MATLAB drops N = 1
     if shape[:-1] not in (both, both[1:]):
         raise InputError(
             f"{name}: found shape {list(shape)}, expected [T={both[1]}, N] or [B={both[0]}, T={both[1]}, N]"
@@ -203,7 +210,10 @@ def _settings_shape(file: ArrayFile, name: str, sizes: dict[str, int]) -> tuple[
 
 
 def _shapes_and_sizes(file: ArrayFile, antennas: int | None) -> tuple[Shapes, dict[str, int]]:
-    """Of the arrays that always have the drops first. If they have them last, the message mends that."""
+    """Return the shapes of the arrays that always have the drops first, and the axes' lengths.
+
+    If the file has the drops last, the error says how to mend that.
+    """
     names = [name for name in file.shapes if name in AXES and name not in (*_LEVELS, *SOUNDED[1:])]
 
     def measured(file: ArrayFile) -> tuple[Shapes, dict[str, int]]:
@@ -229,7 +239,7 @@ def _shapes_and_sizes(file: ArrayFile, antennas: int | None) -> tuple[Shapes, di
 
 
 def _match(file: ArrayFile, shapes: Shapes, antennas: int | None) -> dict[str, int]:
-    """The sizes. With an axis R, a complaint gives the shapes as the file has them."""
+    """Return the axes' lengths. With an axis R, an error gives the shapes as the file has them."""
     if antennas is None:
         return match_file_axes(file, shapes)
     sizes: dict[str, int] = {}
@@ -246,7 +256,7 @@ def _match(file: ArrayFile, shapes: Shapes, antennas: int | None) -> dict[str, i
 
 
 def _roles(codes: Array, sizes: dict[str, int]) -> Array:
-    """MATLAB has no vectors, and a program may well repeat the roles in every drop."""
+    """Return the role codes as [K] or [L, K]. MATLAB has no vectors, and a file may repeat them per drop."""
     if codes.ndim == 3 and len(codes) == sizes["B"]:
         if (codes != codes[0]).any():
             raise InputError("role: found drops whose roles differ, expected the same in all")
@@ -256,7 +266,8 @@ def _roles(codes: Array, sizes: dict[str, int]) -> Array:
 
 def _level_shape(file: ArrayFile, name: str, sizes: dict[str, int]) -> tuple[int, ...]:
     """The shape of an array that may be a scalar, the same for all drops, or given per drop."""
-    shape, full = file.shapes[name], tuple(sizes[axis] for axis in AXES[name])
+    shape = file.shapes[name]
+    full = tuple(sizes[axis] for axis in AXES[name])
     if math.prod(shape) == 1:
         return ()
     if shape == full[1:] or (name == "power" and shape in ((1, full[1]), (full[1], 1))):
@@ -270,7 +281,7 @@ def _level_shape(file: ArrayFile, name: str, sizes: dict[str, int]) -> tuple[int
 
 
 def load_start_phases(path: str | PathLike[str]) -> Complex[Tensor, "B N"]:
-    """The array `theta0` of any `.npz` or `.mat`."""
+    """Read the array `theta0` of any `.npz` or `.mat`."""
     with naming(path):
         file = inspect_arrays(Path(path), ["theta0"])
         require_arrays(file, ("theta0",), "a file of start phases")
@@ -306,12 +317,12 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         del arrays[name]
     if not problem.roles.all_users:
         arrays["role"] = problem.role.numpy(force=True)
-    version = (
-        3 if arrays.keys() & {*_SINCE_3, *SOUNDED} else 1 if reflects and not arrays.keys() & _SINCE_2 else 2
-    )
-    version = (
-        4
-        if "spacing" in problem.channel.settings or problem.data or "group_subcarriers" in arrays
-        else version
-    )
+    if "spacing" in problem.channel.settings or problem.data or "group_subcarriers" in arrays:
+        version = 4
+    elif arrays.keys() & {*_SINCE_3, *SOUNDED}:
+        version = 3
+    elif reflects and not arrays.keys() & _SINCE_2:
+        version = 1
+    else:
+        version = 2
     write_arrays(Path(path), arrays | problem.channel.settings | {"format_version": version})

@@ -73,7 +73,10 @@ def write_record(folder: Path, identity: Identity, **more: Any) -> None:
 
 
 def _differences(before: Any, now: Any, key: str) -> Iterator[str]:
-    """Only stored keys count, so a key that a later release adds does not strand a folder."""
+    """Describe each setting that differs from the stored one.
+
+    Only stored keys count, so a key that a later release adds does not strand a folder.
+    """
     if isinstance(before, dict) and isinstance(now, dict):
         for name in before:
             yield from _differences(before[name], now.get(name), f"{key}.{name}")

@@ -45,8 +45,10 @@ def _parts(data: bytes, order: str) -> Iterator[bytes]:
 
 
 def list_variables(path: Path) -> list[Variable]:
-    """From each variable's first bytes."""
-    size, position, variables = path.stat().st_size, HEADER_BYTES, []
+    """List the file's variables, reading only the first bytes of each."""
+    size = path.stat().st_size
+    position = HEADER_BYTES
+    variables = []
     with path.open("rb") as file:
         order = "<" if file.read(HEADER_BYTES).endswith(b"IM") else ">"
         while position < size:
@@ -61,7 +63,8 @@ def list_variables(path: Path) -> list[Variable]:
             )
             code = struct.unpack_from(f"{order}I", next(parts))[0] & 0xFF
             axes = b"" if code == _OPAQUE else next(parts)
-            shape, name = struct.unpack(f"{order}{len(axes) // 4}i", axes), next(parts).decode("latin-1")
+            shape = struct.unpack(f"{order}{len(axes) // 4}i", axes)
+            name = next(parts).decode("latin-1")
             what = "numbers" if code in _NUMBERS else _CLASSES.get(code, f"array of class {code}")
             variables.append(Variable(name, what, shape, position, 8 + length))
             position += 8 + length
@@ -69,7 +72,7 @@ def list_variables(path: Path) -> list[Variable]:
 
 
 def load_variables(path: Path, names: Collection[str]) -> dict[str, Any]:
-    """As dense arrays. SciPy sees no other variable than the one that it reads."""
+    """Load these variables as dense arrays. SciPy sees no other variable than the one that it reads."""
     import scipy.io
     import scipy.sparse
 

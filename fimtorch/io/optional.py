@@ -1,4 +1,4 @@
-"""What every form of case file may hold beside its channel: hardware limits, groups and data."""
+"""The optional arrays of every form of case file: hardware limits, groups and data."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -41,7 +41,7 @@ def is_data(name: str) -> bool:
 
 
 def data_in(path: Path, drops: int) -> dict[str, Tensor]:
-    """MATLAB has no vectors, so a row or a column of one number per drop is read as one."""
+    """Read the file's `data` arrays. MATLAB has no vectors, so a row or column over the drops is one."""
     file = inspect_arrays(path, list(filter(is_data, names_in(inspect_arrays(path, ())))))
     data = {}
     for name, x in file.load().items():
@@ -52,7 +52,7 @@ def data_in(path: Path, drops: int) -> dict[str, Tensor]:
 
 
 def optional_arrays(problem: Problem) -> dict[str, Any]:
-    """Those that differ from their defaults."""
+    """Return the problem's hardware limits, keys, groups and data, where they differ from the defaults."""
     arrays: dict[str, Any] = {name: x for name, x in vars(problem.hardware).items() if x is not None}
     if not torch.equal(problem.keys.cpu(), problem.groups.of_reference(draws.drop_keys(len(problem), 0))):
         arrays["keys"] = problem.keys.numpy(force=True)

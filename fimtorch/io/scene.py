@@ -27,7 +27,7 @@ _OPTIONAL = (*LEVELS, "keys", "theta0", *HARDWARE, *GROUPS)
 
 
 def holds_scene(path: Path) -> bool:
-    """Beside the channel of another form of file, `apertures` is just a variable of the user's."""
+    """Return whether a file holds a scene. Beside another form's channel, `apertures` is the user's own."""
     names = set(names_in(inspect_arrays(path, ())))
     has_links = any(name.count("__") == 2 and name.rpartition("__")[2] in _RANKS for name in names)
     return (APERTURES in names or has_links) and names.isdisjoint(("direct", "tx_gain", "sounded", "W"))
@@ -53,7 +53,7 @@ def apertures_in(path: Path) -> Any:
 
 
 def _named_arrays(file: ArrayFile, ranks: dict[str, int]) -> dict[str, Tensor]:
-    """Those whose names join others by __, with the last axes that MATLAB drops."""
+    """Load a scene's arrays, whose names join others by __, with the last axes that MATLAB drops."""
     tensors = {}
     for name, x in file.load().items():
         part = name.rpartition("__")[2]
@@ -69,13 +69,14 @@ def _is_of_link(name: str) -> bool:
 
 
 def _set_arrays(path: Path, names: Iterable[str]) -> ArrayFile:
-    """Those of these arrays that the file has, other than MATLAB's [] for one that is unset."""
+    """Find which of these arrays the file has, other than MATLAB's [] for one that is unset."""
     file = inspect_arrays(path, list(names))
     return replace(file, shapes={name: x for name, x in file.shapes.items() if x not in EMPTY})
 
 
 def load_scene(path: Path, seed: int | None) -> Scene:
-    names, apertures = names_in(inspect_arrays(path, ())), apertures_in(path)
+    names = names_in(inspect_arrays(path, ()))
+    apertures = apertures_in(path)
     _warn_of_unread(path, names)
     links = _named_arrays(_set_arrays(path, filter(_is_of_link, names)), {})
     arrays = _set_arrays(path, _OPTIONAL).load()
@@ -104,7 +105,8 @@ def _warn_of_unread(path: Path, names: Iterable[str]) -> None:
     unread = [
         x for x in names if not (x in known or _is_of_link(x) or is_data(x) or x.startswith(("#", "__")))
     ]
-    near, by_hint = near_misses(unread, known), dict[str, list[str]]()
+    near = near_misses(unread, known)
+    by_hint = dict[str, list[str]]()
     for name in unread:
         if name in near:
             hint = f"did you mean {near[name]}?"
@@ -124,8 +126,12 @@ def version_of(scene: Scene) -> int:
 
 
 def scene_arrays(scene: Scene) -> dict[str, Any]:
-    """A power, noise or weight is a key of its aperture, and an array too if it differs between drops."""
-    layout, keys = scene.layout, scene.layout.keys()
+    """Return the arrays of a scene file.
+
+    A power, noise or weight is a key of its aperture, and an array too if it differs between drops.
+    """
+    layout = scene.layout
+    keys = scene.layout.keys()
     arrays = {name: x for name, x in scene.channel.arrays().items() if name not in scene.channel.derived}
     for name, (kind, key) in LEVELS.items():
         levels = (scene._weights if name == "weights" else getattr(scene, name)).flatten(1)
@@ -158,7 +164,7 @@ def design_arrays(layout: Layout, W: Tensor, theta: Tensor, d: Tensor) -> dict[s
 
 
 def design_in(path: Path) -> tuple[Layout, dict[str, Tensor]]:
-    """The layout, and W, theta and d."""
+    """Read a scene's solution file, and return its layout, and W, theta and d by name."""
     layout = Layout(apertures_in(path))
     none = (torch.zeros(0, *(layout.sizes[axis] for axis in axes)) for axes in ("LKM", "N", "D"))
     ranks = {name: x.ndim for name, x in layout.unpack(*none).items()}

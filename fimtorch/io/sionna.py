@@ -1,4 +1,4 @@
-"""From a Sionna RT scene to a `Problem`. Needs the `sionna` extra."""
+"""The tracing of a Sionna RT scene into a `Problem`. Needs the `sionna` extra."""
 
 import importlib
 import inspect
@@ -22,7 +22,7 @@ from fimtorch.scenarios.scenario import Values, as_values
 
 
 def import_sionna() -> Any:
-    """The module `sionna.rt`. On a CPU it aborts with Debian's default LLVM, so 19 is preferred.
+    """Import `sionna.rt`. On a CPU it aborts with Debian's default LLVM, so 19 is preferred.
 
     Examples:
         >>> rt = fimtorch.import_sionna()
@@ -152,7 +152,8 @@ def _without_devices(scene: Any) -> Iterator[None]:
             scene.remove(device.name)
         return devices
 
-    arrays, devices = {name: getattr(scene, name) for name in ("tx_array", "rx_array")}, clear()
+    arrays = {name: getattr(scene, name) for name in ("tx_array", "rx_array")}
+    devices = clear()
     try:
         yield
     finally:

@@ -1,4 +1,4 @@
-"""From ray-traced paths in a site's frame to a `Problem`."""
+"""The conversion of ray-traced paths in a site's frame to a `Problem`."""
 
 import warnings
 from collections.abc import Sequence
@@ -156,9 +156,13 @@ class Site:
         return frame(*angles.deg2rad())
 
     def problem(self, incoming: Rays, outgoing: Rays, direct: Rays, seed: int = 0) -> Problem:
-        """From paths [B, L, Q] to the surface, [B, L, K, P] from it and [B, L, L, K, D] past it."""
+        """Build a problem from paths to the surface, from it and past it.
+
+        Their shapes are [B, L, Q], [B, L, K, P] and [B, L, L, K, D].
+        """
         assert self.antennas is not None
-        turned, axes = self.frame(), array_axes("site.array_axis", self.array_axis, incoming.gain.shape[1])
+        turned = self.frame()
+        axes = array_axes("site.array_axis", self.array_axis, incoming.gain.shape[1])
         incoming, outgoing = self._in_front((incoming, incoming.arrival), (outgoing, outgoing.departure))
         arrays = Arrays(
             turned,
@@ -170,15 +174,11 @@ class Site:
             self.reference == "centre",
             self.spacing,
         )
-        return self._problem(
-            arrays.channel(
-                *self._over_the_band(incoming, self._at_antennas(outgoing), self._at_antennas(direct))
-            ),
-            seed,
-        )
+        links = self._over_the_band(incoming, self._at_antennas(outgoing), self._at_antennas(direct))
+        return self._problem(arrays.channel(*links), seed)
 
     def transmit_problem(self, direct: Rays, seed: int = 0) -> Problem:
-        """From paths [B, L, L, K, P] that leave the morphing base stations."""
+        """Build a problem from paths [B, L, L, K, P] that leave the morphing base stations."""
         (direct,) = self._over_the_band(self._at_antennas(*self._in_front((direct, direct.departure))))
         centred = self.reference == "centre"
         gain, azimuth, elevation = leaving(direct, self.frame(), self.ny, self.nz, self.spacing, centred)
@@ -194,8 +194,12 @@ class Site:
         return self._problem(channel, seed)
 
     def scene(self, incoming: Sequence[Rays], outgoing: Sequence[Rays], direct: Rays, seed: int = 0) -> Scene:
-        """`problem`, with paths for each surface. The apertures are b0, s0, u0 and so on."""
-        (drops, cells, _, count), centred = direct.gain.shape[:4], self.reference == "centre"
+        """Build a scene as `problem` does, with paths for each surface.
+
+        Apertures are b0, s0, u0 and so on.
+        """
+        drops, cells, _, count = direct.gain.shape[:4]
+        centred = self.reference == "centre"
         axes = array_axes("site.array_axis", self.array_axis, cells)
         at_users = user_axes("site.user_axis", self.user_axis, cells, count).flatten(0, 1)
         grid = {"ny": self.ny, "nz": self.nz, "spacing": self.spacing, "moves": "normal", "d_max": self.d_max}
@@ -213,7 +217,8 @@ class Site:
                 for u, x in enumerate(at_users)
             },
         }
-        (direct,), stations, users = self._over_the_band(direct), range(cells), range(cells * count)
+        (direct,) = self._over_the_band(direct)
+        stations, users = range(cells), range(cells * count)
         rays = {(f"b{b}", f"u{u}"): direct.part(b, *divmod(u, count)) for b in stations for u in users}
         for s, (site, inward, outward) in enumerate(zip(self.surfaces, incoming, outgoing, strict=True)):
             inward, outward = self._over_the_band(
@@ -250,7 +255,7 @@ class Site:
         }
 
     def _in_front(self, *ends: tuple[Rays, Tensor]) -> list[Rays]:
-        """Each of the rays as the elements take it in, without those that point behind the surface."""
+        """Weight each set of rays by the elements' pattern, and drop those that point behind the surface."""
         normal = self.frame()[0]
         kept = [replace(x, gain=x.gain * ((end @ normal >= -1e-9) | self.keep_behind)) for x, end in ends]
         before, after = (
@@ -265,12 +270,12 @@ class Site:
         return [replace(x, gain=x.gain * weight) for x, weight in zip(kept, weights, strict=True)]
 
     def element_amplitude(self, cosine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
-        """As in a `Scenario`."""
+        """Return an element's amplitude gain by the cosine of a path's angle from the normal. Override it."""
         return pattern_amplitude(self.element_pattern, cosine)
 
 
 def warn_if_unlit(channel: Channel) -> None:
-    """Of a surface that has no path in, or none out, in every drop or in most."""
+    """Warn of a surface that has no path in, or none out, in every drop or in most."""
     lit = {name: (x != 0).flatten(1).any(1) for name, x in channel.arrays().items()}
     sides = {
         "from a base station to the surface (bs_surface)": lit.get("in_gain", lit.get("G")),

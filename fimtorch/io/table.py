@@ -1,4 +1,4 @@
-"""Delimited tables as spreadsheets save them, read a block of rows at a time."""
+"""Delimited tables as spreadsheets save them, read a chunk of rows at a time."""
 
 import csv
 import io
@@ -15,7 +15,7 @@ from fimtorch.errors import InputError
 from fimtorch.io.arrays import Array
 
 MAX_ROWS = 5_000_000
-BLOCK_ROWS = 4096
+CHUNK_ROWS = 4096
 UNITS = {"db": "db", "dbm": "dbm", "dbw": "dbw", "w": "w", "mw": "mw", "linear": "linear"}
 UNITS |= {unit: unit for unit in ("s", "ms", "us", "ns", "ps")}
 UNITS |= dict.fromkeys(("deg", "degs", "degree", "degrees"), "deg") | dict.fromkeys(
@@ -32,7 +32,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def column_name(cell: str) -> str:
-    """`AoD Azimuth (deg)` becomes `aod_azimuth_deg`."""
+    """Normalise a header cell: `AoD Azimuth (deg)` becomes `aod_azimuth_deg`."""
     return "_".join(re.findall(r"[^\W_]+", cell.lower().replace("°", " deg")))
 
 
@@ -47,7 +47,7 @@ def is_number(cell: str) -> bool:
 
 
 def _lines(text: str) -> Iterator[str]:
-    """Without a second copy of the whole text."""
+    """Yield the lines of a text, without making a second copy of all of it."""
     start = 0
     while start < len(text):
         end = text.find("\n", start + 2**20) + 1 or len(text)
@@ -56,8 +56,8 @@ def _lines(text: str) -> Iterator[str]:
 
 
 @dataclass(frozen=True)
-class Block:
-    """Some rows, by column. Cells may have spaces around them."""
+class RowChunk:
+    """Consecutive rows of a table, by column. Cells may have spaces around them."""
 
     lines: Array
     cells: dict[str, Array]
@@ -67,7 +67,7 @@ class Block:
 
 
 class Table:
-    """Its header is the first line that has the `anchors` among its cells."""
+    """A delimited table, whose header is the first line that has the `anchors` among its cells."""
 
     def __init__(self, text: str, anchors: Collection[str]) -> None:
         self._text = text
@@ -94,7 +94,7 @@ class Table:
         raise InputError(f"found no header line, expected one with the column {' and '.join(anchors)}")
 
     def _read_units(self) -> None:
-        """A first row with units and no numbers completes the columns' names."""
+        """Complete the columns' names from the first row, if it has units and no numbers."""
         line, cells = next(self._records(), (0, []))
         units = [UNITS.get(column_name(cell)) for cell in cells]
         if not any(units) or any(is_number(cell.strip()) for cell in cells):
@@ -112,14 +112,15 @@ class Table:
         """Line numbers and cells. Blank rows, comments and repeated headers are skipped."""
         body = itertools.islice(_lines(self._text), self._first + 1, None)
         reader = csv.reader(body, delimiter=self._delimiter, skipinitialspace=True)
-        width, ordinary = len(self.columns), set[str]()  # first cells that need no second look
+        width = len(self.columns)
+        ordinary = set[str]()  # first cells that need no second look
         try:
             for cells in reader:
                 line = self._first + 1 + reader.line_num
                 if len(cells) == width and cells[0] in ordinary:
                     yield line, cells
                 elif self._is_data(line, [cell.strip() for cell in cells]) and cells != self._units:
-                    if len(ordinary) < BLOCK_ROWS and column_name(cells[0]) not in ("", self._header[0]):
+                    if len(ordinary) < CHUNK_ROWS and column_name(cells[0]) not in ("", self._header[0]):
                         ordinary.add(cells[0])
                     yield line, (cells + [""] * width)[:width]
         except csv.Error as error:
@@ -142,27 +143,27 @@ class Table:
             )
         return not all(column_name(cell) == name for cell, name in zip(cells, self._header, strict=False))
 
-    def blocks(self) -> Iterator[Block]:
-        """All rows, in order."""
+    def chunks(self) -> Iterator[RowChunk]:
+        """Yield all rows in order, a chunk at a time."""
         records = self._records()
         while True:
             lines, flat = [], list[str]()  # one flat list gives the garbage collector nothing to visit
-            for line, cells in itertools.islice(records, BLOCK_ROWS):
+            for line, cells in itertools.islice(records, CHUNK_ROWS):
                 lines.append(line)
                 flat += cells
             if not lines:
                 return
             columns = np.fromiter(flat, object, len(flat)).reshape(len(lines), -1).T
-            yield Block(np.array(lines), dict(zip(self.columns, columns, strict=True)))
+            yield RowChunk(np.array(lines), dict(zip(self.columns, columns, strict=True)))
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
         """Each row's line number and trimmed cells."""
         for line, cells in self._records():
             yield line, {name: cell.strip() for name, cell in zip(self.columns, cells, strict=True)}
 
-    def numbers(self, block: Block, column: str) -> Array:
-        """`number` of a whole column."""
-        cells: Sequence[str] = block.cells[column].tolist()
+    def numbers(self, chunk: RowChunk, column: str) -> Array:
+        """Parse a whole column, as `number` parses a cell."""
+        cells: Sequence[str] = chunk.cells[column].tolist()
         text = "\n".join(cells)
         if not _NOT_IN_NUMBERS.search(text) and all(mark in self._decimals for mark in ".," if mark in text):
             try:
@@ -171,7 +172,7 @@ class Table:
                     return values
             except ValueError:
                 pass
-        pairs = zip(block.lines.tolist(), cells, strict=True)
+        pairs = zip(chunk.lines.tolist(), cells, strict=True)
         return np.array([self.number(line, column, cell.strip()) for line, cell in pairs], float)
 
     def number(self, line: int, column: str, cell: str) -> float:

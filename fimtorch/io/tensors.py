@@ -1,4 +1,4 @@
-"""From a file's arrays to tensors of the expected rank and type."""
+"""The conversion of a file's arrays to tensors of the expected rank and type."""
 
 import contextlib
 import itertools
@@ -26,7 +26,7 @@ def full_shape(file: ArrayFile, name: str) -> tuple[int, ...]:
 
 
 def match_file_axes(file: ArrayFile, shapes: Shapes) -> dict[str, int]:
-    """`match_axes`, which tells how to mend arrays that have the drops last."""
+    """Call `match_axes`, and if the arrays have the drops last, say in the error how to mend them."""
     try:
         return match_axes(shapes)
     except InputError:
@@ -62,7 +62,7 @@ def drops_first(file: ArrayFile, names: Iterable[str], ranks: Mapping[str, int] 
 
 
 def to_tensor(name: str, array: Array, shape: tuple[int, ...]) -> Tensor:
-    """In double precision, complex if the model's array is."""
+    """Convert an array to a tensor in double precision, complex if the model's array is."""
     if name == "keys":
         if array.dtype.kind not in "iu":
             raise InputError(f"keys: found type {array.dtype}, expected 64-bit integers")
@@ -84,7 +84,7 @@ def to_scalar(name: str, array: Array) -> float | int:
 
 
 def require_arrays(file: ArrayFile, names: tuple[str, ...], what: str) -> None:
-    """Name the arrays that are missing."""
+    """Refuse a file that lacks any of these arrays, and name the missing ones."""
     if missing := [name for name in names if name not in file.shapes]:
         hint = "; to save a struct's fields, use save -struct" if file.from_matlab and not file.shapes else ""
         raise InputError(f"missing {', '.join(missing)}, expected in {what}{hint}")

@@ -21,8 +21,10 @@ _MARKS = {
 
 
 def read_text(path: Path, ascii_only_matters: bool = False, limit: int = MAX_TEXT_BYTES) -> str:
-    """Decode UTF-8, -16 or -32. A legacy code page cannot be told from another, so it is refused
-    unless the caller reads only ASCII."""
+    """Read a text file in UTF-8, -16 or -32.
+
+    A legacy code page cannot be told from another, so it is refused unless the caller reads only ASCII.
+    """
     if existing_file(path).stat().st_size > limit:
         raise InputError(f"found {path.stat().st_size:,} bytes; the limit is {limit:,}")
     data = path.read_bytes()
@@ -57,7 +59,7 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
     def construct_number(self, node: yaml.ScalarNode) -> Any:
-        """YAML 1.1 would read 4:1 in base 60 and 010 in base 8."""
+        """Read a number as Hydra does. YAML 1.1 would read 4:1 in base 60 and 010 in base 8."""
         if ":" in node.value:
             return node.value
         if re.fullmatch(r"[-+]?\d+", node.value):
@@ -73,7 +75,7 @@ for _tag in ("int", "float"):
 
 
 def read_yaml(path: Path) -> Any:
-    """A small YAML file's content."""
+    """Read a small YAML file's content."""
     try:
         return yaml.load(read_text(path, limit=2**20), _Loader)
     except yaml.MarkedYAMLError as error:

@@ -1,4 +1,4 @@
-"""Which column holds what, and its cells as numbers."""
+"""The columns of a path table: which holds what, and their cells as numbers."""
 
 import math
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from fimtorch.errors import InputError, check_number, naming
 from fimtorch.io.arrays import Array
-from fimtorch.io.table import Block, Table, column_name
+from fimtorch.io.table import RowChunk, Table, column_name
 from fimtorch.model.roles import Role
 
 # Each link's indices, and the ends at which it meets an array and so needs a direction.
@@ -33,9 +33,8 @@ class Paths:
     """The rows of one kind of link."""
 
     indices: dict[str, Array]  # under our names, for the columns that the table has
-    values: dict[
-        str, Array
-    ]  # as written, under the table's names: power, phase, then each end's angles, any delay
+    # As written, under the table's names: power, phase, then each end's angles, and any delay.
+    values: dict[str, Array]
     roles: Array
 
     def __len__(self) -> int:
@@ -49,7 +48,7 @@ class Paths:
 
 
 class Columns:
-    """Knows which spelling of each column the table uses."""
+    """A path table's columns, under whichever spelling the table uses for each."""
 
     def __init__(
         self,
@@ -59,7 +58,9 @@ class Columns:
         user_arrays: bool = False,
         surfaces: bool = False,
     ) -> None:
-        self.table, self.delay, self.user_arrays = table, None, user_arrays
+        self.table = table
+        self.delay = None
+        self.user_arrays = user_arrays
         if needs_delays:
             names = [
                 name
@@ -69,7 +70,8 @@ class Columns:
             ]
             with naming(needs_delays):
                 self.delay = self._one_of(*(names or ("delay_s", "delay_ns")))
-        self.power, self.phase = self._one_of("power_db", "power_dbm"), self._angle("phase")
+        self.power = self._one_of("power_db", "power_dbm")
+        self.phase = self._angle("phase")
         if self.power == "power_dbm" and traced_power_dbm is None:
             raise InputError(
                 "power_dbm is a received power: set site.traced_power_dbm to the power that was sent"
@@ -95,7 +97,7 @@ class Columns:
             self._one_of("user")
 
     def unused(self) -> list[str]:
-        """The table's other columns."""
+        """Return the names of the columns that are not read."""
         used = {
             "link",
             "role",
@@ -122,89 +124,90 @@ class Columns:
         return self._one_of(*(f"{stem}_{unit}" for stem in stems for unit in RADIANS_PER))
 
     def _index(self, name: str) -> str | None:
-        """Our name, or else that name with an ending such as `_id`."""
+        """Return an index's column: our name, or that with an ending such as `_id`. None if it has none."""
         near = [f"{name}{joint}{ending}" for ending in ID_ENDINGS for joint in ("_", "")]
         if name in self.table.columns:
             return name
         found = [column for column in near if column in self.table.columns]
         return self._one_of(*found) if found else None
 
-    def without_padding(self, block: Block) -> Block:
-        """Sionna RT fills its arrays with paths that do not exist, and gives them a delay of −1 s."""
+    def without_padding(self, chunk: RowChunk) -> RowChunk:
+        """Drop the rows that Sionna RT pads its arrays with: paths that do not exist, delayed by −1 s."""
         for name, seconds in ((f"{x}_{unit}", s) for x in DELAY_NAMES for unit, s in SECONDS_PER.items()):
             if name in self.table.columns:
-                cells = block.cells[name].tolist()
+                cells = chunk.cells[name].tolist()
                 padding = {x for x in set(cells) if x.lstrip()[:1] in "-−" and _is_minus_one(x, seconds)}
-                block = block[np.array([x not in padding for x in cells], bool)] if padding else block
-        return block
+                chunk = chunk[np.array([x not in padding for x in cells], bool)] if padding else chunk
+        return chunk
 
-    def read(self, block: Block) -> dict[str, Paths]:
-        """A block's rows, by link."""
-        spellings = {cell: column_name(cell) for cell in dict.fromkeys(block.cells["link"].tolist())}
+    def read(self, chunk: RowChunk) -> dict[str, Paths]:
+        """Parse a chunk's rows, and return them by kind of link."""
+        spellings = {cell: column_name(cell) for cell in dict.fromkeys(chunk.cells["link"].tolist())}
         for cell, link in spellings.items():
             if link not in LINKS:
-                line = block.lines[block.cells["link"] == cell][0]
+                line = chunk.lines[chunk.cells["link"] == cell][0]
                 raise InputError(
                     f"line {line}, link: found {cell.strip()[:40]!r}, expected one of {', '.join(LINKS)}"
                 )
-        links = np.array([spellings[cell] for cell in block.cells["link"].tolist()], object)
-        return {link: self._paths(block[links == link], link) for link in LINKS}
+        links = np.array([spellings[cell] for cell in chunk.cells["link"].tolist()], object)
+        return {link: self._paths(chunk[links == link], link) for link in LINKS}
 
-    def _paths(self, block: Block, link: str) -> Paths:
+    def _paths(self, chunk: RowChunk, link: str) -> Paths:
         indices, ends = LINKS[link]
         ends = ("aod", "aoa") if self.user_arrays else ends
         names = (self.power, self.phase, *(name for end in ends for name in self.ends[end]))
-        values = {name: self.table.numbers(block, name) for name in (*names, *filter(None, [self.delay]))}
+        values = {name: self.table.numbers(chunk, name) for name in (*names, *filter(None, [self.delay]))}
         if (wrong := values[self.power] - self.sent_dbm > 60).any():
             gain = values[self.power][wrong][0] - self.sent_dbm
             raise InputError(
-                f"line {block.lines[wrong][0]}, {self.power}: found a gain of {gain:g} dB;"
+                f"line {chunk.lines[wrong][0]}, {self.power}: found a gain of {gain:g} dB;"
                 " a path loss needs a minus sign"
             )
         for name in (self.ends[end][1] for end in ends):
             if (wrong := np.abs(in_radians(name, values[name])) > math.pi / 2 + 1e-3).any():
                 expected = "0° to 180° from the zenith" if "zenith" in name else "±90° from the horizon"
                 raise InputError(
-                    f"line {block.lines[wrong][0]}, {name}: found {values[name][wrong][0]:g},"
+                    f"line {chunk.lines[wrong][0]}, {name}: found {values[name][wrong][0]:g},"
                     f" expected {expected};"
                     " are the column's name and unit right?"
                 )
         present = [
             name for name in ("drop", *indices, *["surface"] * (link != "bs_user")) if name in self.indices
         ]
-        return Paths({name: self._whole_numbers(block, name) for name in present}, values, self._roles(block))
+        return Paths({name: self._whole_numbers(chunk, name) for name in present}, values, self._roles(chunk))
 
-    def _roles(self, block: Block) -> Array:
+    def _roles(self, chunk: RowChunk) -> Array:
         if "role" not in self.table.columns:
-            return np.full(len(block.lines), NO_ROLE, np.int8)
+            return np.full(len(chunk.lines), NO_ROLE, np.int8)
         known = dict.fromkeys(_BLANK, NO_ROLE) | {
             name: int(x) for x in Role for name in (x.name.lower(), str(int(x)))
         }
-        cells = block.cells["role"].tolist()
+        cells = chunk.cells["role"].tolist()
         codes = {x: known.get(re.sub(r"[.,]0*$", "", x.strip().lower()), UNKNOWN_ROLE) for x in set(cells)}
         return np.array([codes[x] for x in cells], np.int8)
 
-    def _whole_numbers(self, block: Block, name: str) -> Array:
-        column, result = self.indices[name], np.full(len(block.lines), EVERY_DROP)
+    def _whole_numbers(self, chunk: RowChunk, name: str) -> Array:
+        column = self.indices[name]
+        result = np.full(len(chunk.lines), EVERY_DROP)
         numbered = np.ones(len(result), bool)
-        for cell in set(block.cells[column].tolist()) if name == "drop" else ():
+        for cell in set(chunk.cells[column].tolist()) if name == "drop" else ():
             if cell.strip().lower() in ("all", "*"):
-                numbered &= block.cells[column] != cell
+                numbered &= chunk.cells[column] != cell
             elif cell.strip().lower() in _BLANK:
-                line = block.lines[block.cells[column] == cell][0]
+                line = chunk.lines[chunk.cells[column] == cell][0]
                 raise InputError(
                     f"line {line}, {column}: found no number; write all for a path that is in every drop"
                 )
-        block = Block(block.lines[numbered], {column: block.cells[column][numbered]})
-        if found := _THOUSANDS.search("\n".join(block.cells[column].tolist())):
-            line = block.lines[[found[0] in cell for cell in block.cells[column]]][0]
+        chunk = RowChunk(chunk.lines[numbered], {column: chunk.cells[column][numbered]})
+        if found := _THOUSANDS.search("\n".join(chunk.cells[column].tolist())):
+            line = chunk.lines[[found[0] in cell for cell in chunk.cells[column]]][0]
             raise InputError(
                 f"line {line}, {column}: found {found[0].strip()!r}, expected digits without a separator"
             )
-        values = self.table.numbers(block, column)
+        values = self.table.numbers(chunk, column)
         if (wrong := (values % 1 != 0) | (values < 0) | (values >= _LARGEST_INDEX)).any():
             raise InputError(
-                f"line {block.lines[wrong][0]}, {column}: found {block.cells[column][wrong][0].strip()!r},"
+                f"line {chunk.lines[wrong][0]}, {column}: found {chunk.cells[column][wrong][0].strip()!r},"
                 " expected a whole number of at least 0, with up to 15 digits"
             )
         result[numbered] = values
@@ -212,7 +215,7 @@ class Columns:
 
 
 def in_radians(column: str, values: Array) -> Array:
-    """An angle's column, with a zenith angle turned into an elevation."""
+    """Convert a column of angles to radians, with a zenith angle turned into an elevation."""
     radians = values * RADIANS_PER[column.rpartition("_")[2]]
     return math.pi / 2 - radians if "zenith" in column else radians
 

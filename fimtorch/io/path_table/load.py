@@ -1,4 +1,4 @@
-"""From a table's rows to a `Problem`."""
+"""The conversion of a path table's rows to a `Problem`."""
 
 import math
 import warnings
@@ -84,7 +84,10 @@ def load_path_table(
 
 
 def _surface_numbers(paths: Mapping[str, Paths], count: int) -> dict[str, Array]:
-    """Takes the column `surface` out of the indices. Its labels, in order, stand for the site's surfaces."""
+    """Take the column `surface` out of the indices, and return each row's surface number by link.
+
+    The column's labels, in order, stand for the site's surfaces.
+    """
     labels = {link: rows.indices.pop("surface") for link, rows in paths.items() if "surface" in rows.indices}
     used = np.unique(np.concatenate([np.zeros(0, int), *labels.values()]))
     if len(used) != count:
@@ -95,29 +98,26 @@ def _surface_numbers(paths: Mapping[str, Paths], count: int) -> dict[str, Array]
 
 
 def _needs_delays(site: Site) -> str | None:
-    """The setting that does."""
-    return (
-        "site.subcarriers"
-        if site.subcarriers > 1
-        else None
-        if site.phase_has_carrier
-        else "site.phase_has_carrier=false"
-    )
+    """Return the setting that makes the paths' delays necessary, or None if none does."""
+    if site.subcarriers > 1:
+        return "site.subcarriers"
+    return None if site.phase_has_carrier else "site.phase_has_carrier=false"
 
 
 def _read(columns: Columns) -> tuple[dict[str, Paths], list[str]]:
-    strays, blocks = StrayIndices(columns), []
-    for block in columns.table.blocks():
-        block = columns.without_padding(block)
-        strays.watch(block)
-        blocks.append(columns.read(block))
-    if not blocks:
+    strays = StrayIndices(columns)
+    chunks = []
+    for chunk in columns.table.chunks():
+        chunk = columns.without_padding(chunk)
+        strays.watch(chunk)
+        chunks.append(columns.read(chunk))
+    if not chunks:
         raise InputError("found a header and no paths")
     paths = {
         link: Paths(
-            _joined(x[link].indices for x in blocks),
-            _joined(x[link].values for x in blocks),
-            np.concatenate([x[link].roles for x in blocks]),
+            _joined(x[link].indices for x in chunks),
+            _joined(x[link].values for x in chunks),
+            np.concatenate([x[link].roles for x in chunks]),
         )
         for link in LINKS
     }
@@ -141,18 +141,19 @@ def _layout(link: str, rows: Paths, axes: Mapping[str, Array], antennas: int) ->
 
     Those paths come first, and have their position in the first drop.
     """
-    names, none = ("drop", *LINKS[link][0]), np.zeros(len(rows), int)
-    shape, shared = (
-        [len(axes[AXIS[name]]) for name in names],
-        rows.indices.get("drop", none + EVERY_DROP) == EVERY_DROP,
-    )
+    names = ("drop", *LINKS[link][0])
+    none = np.zeros(len(rows), int)
+    shape = [len(axes[AXIS[name]]) for name in names]
+    shared = rows.indices.get("drop", none + EVERY_DROP) == EVERY_DROP
     if any(n > LIMITS[AXIS[name]] for name, n in zip(names, shape, strict=True)):
         raise InputError(f"{link}: {', '.join(names)} span {shape}, which is past the limits on sizes")
     places = [
         np.searchsorted(axes[AXIS[name]], rows.indices[name]) if name in rows.indices else none
         for name in names
     ]
-    links, slots, counts = np.ravel_multi_index(places, shape), none.copy(), list[int]()
+    links = np.ravel_multi_index(places, shape)
+    slots = none.copy()
+    counts = list[int]()
     for group in (shared, ~shared):
         order = np.flatnonzero(group)[np.argsort(links[group], kind="stable")]
         rank = np.arange(len(order)) - np.searchsorted(links[order], links[order])

@@ -1,4 +1,4 @@
-"""From the indices as written to positions along the drops, the cells and the users."""
+"""The mapping of a table's indices, as written, to positions along the drops, cells and users."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ Warn = Callable[[str], None]
 
 
 def number(paths: Mapping[str, Paths], drops: int | None, warn: Warn) -> dict[str, Array]:
-    """Per axis, the index that stands at each position. `drops` is their number, if it is known.
+    """Return, per axis, the index at each position. `drops` is the number of drops, if it is known.
 
     Indices count from 0, or else from 1. They are labels if they start later with no gap, or if
     most of that range goes unused.
@@ -29,7 +29,8 @@ def number(paths: Mapping[str, Paths], drops: int | None, warn: Warn) -> dict[st
         }
         _check_bases(groups, warn)
         used = np.unique(np.concatenate([*groups.values()])) if groups else np.zeros(1, int)
-        first, name = min(used[0], 1), next(iter(groups), ("",))[0]
+        first = min(used[0], 1)
+        name = next(iter(groups), ("",))[0]
         if axis == "B" and drops is not None:
             result[axis] = _traced_drops(used, drops)
         elif 2 * len(used) < used[-1] - first + 1 or (used[0] > 1 and used[-1] - used[0] < len(used)):
@@ -50,7 +51,10 @@ def number(paths: Mapping[str, Paths], drops: int | None, warn: Warn) -> dict[st
 
 
 def _traced_drops(used: Array, drops: int) -> Array:
-    """From 0 or 1 where that fits. Other numbers are labels, and the drops without a row follow them."""
+    """Return the index of each of `drops` drops, counted from 0 or 1 where that fits.
+
+    Other numbers are labels, and the drops without a row follow them.
+    """
     if len(used) > drops:
         raise InputError(f"site.drops: found {drops}, but the table names {len(used)} drops")
     if used[-1] < drops + min(used[0], 1):
@@ -59,7 +63,7 @@ def _traced_drops(used: Array, drops: int) -> Array:
 
 
 def _check_bases(groups: Mapping[tuple[str, str], Array], warn: Warn) -> None:
-    """One column, or one link's rows, may count from 0 and another from 1."""
+    """Refuse, or warn of, a column or a link's rows that count from 0 while another counts from 1."""
     for ((name, link), low), ((other, other_link), high) in itertools.permutations(groups.items(), 2):
         if low[0] == 0 and high[0] == 1 and high[-1] == low[-1] + 1:
             message = (

@@ -12,7 +12,10 @@ from fimtorch.model.roles import Role
 
 
 def roles_in(paths: Iterable[Paths], axes: Mapping[str, Array], warn: Warn) -> list[list[int]] | None:
-    """[L][K]. One row of a receiver may name its role; one with none is a user."""
+    """Return the table's role codes [L][K], or None if it names none.
+
+    One row of a receiver may name its role; a receiver with none is a user.
+    """
     named = [rows for rows in paths if len(rows) and "user" in rows.indices]
     if all((rows.roles == NO_ROLE).all() for rows in named):
         return None
@@ -23,7 +26,8 @@ def roles_in(paths: Iterable[Paths], axes: Mapping[str, Array], warn: Warn) -> l
     for rows in named:
         if (rows.roles == UNKNOWN_ROLE).any():
             raise InputError("role: found other text, expected 0 or user, 1 or target, 2 or eavesdropper")
-        given, none = rows.roles != NO_ROLE, np.zeros(len(rows), int)
+        given = rows.roles != NO_ROLE
+        none = np.zeros(len(rows), int)
         places = (
             np.searchsorted(axes[AXIS[x]], rows.indices[x]) if x in rows.indices else none
             for x in ("cell", "user")

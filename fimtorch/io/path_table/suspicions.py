@@ -11,7 +11,7 @@ from fimtorch.errors import InputError
 from fimtorch.io.arrays import Array
 from fimtorch.io.path_table.columns import DELAY_NAMES, ID_ENDINGS, Columns, in_radians, in_seconds
 from fimtorch.io.site import Site
-from fimtorch.io.table import Block
+from fimtorch.io.table import RowChunk
 
 _TURN = math.tau + 0.01
 _SURE_FROM = 8  # different values of a column
@@ -73,7 +73,10 @@ def check_units(columns: Columns, values: Mapping[str, Array]) -> Iterator[str]:
 
 
 def check_carrier(columns: Columns, values: Mapping[str, Array], site: Site) -> Iterator[str]:
-    """A carrier's phase spreads evenly over the circle, and that of reflections clusters at 0° and 180°."""
+    """Check the delays, and yield a warning if the phases seem to lack the carrier's.
+
+    A carrier's phase spreads evenly over the circle, and that of reflections clusters at 0° and 180°.
+    """
     if columns.delay and site.subcarriers > 1:
         site.band.check_delays(
             columns.delay, torch.from_numpy(in_seconds(columns.delay, values[columns.delay]))
@@ -105,7 +108,7 @@ def check_carrier(columns: Columns, values: Mapping[str, Array], site: Site) -> 
 
 
 class StrayIndices:
-    """Watches the unused columns while one of our indices is absent: its paths would merge."""
+    """A check for unused columns that look like an index which the table lacks, whose paths would merge."""
 
     def __init__(self, columns: Columns) -> None:
         self.absent = [name for name in _SYNONYMS if name not in columns.indices]
@@ -114,16 +117,17 @@ class StrayIndices:
         }
         self.rows = 0
 
-    def watch(self, block: Block) -> None:
-        self.rows += len(block.lines)
+    def watch(self, chunk: RowChunk) -> None:
+        self.rows += len(chunk.lines)
         for name, cells in self.seen.items():
             if len(cells) < _DISTINCT_UP_TO:
-                cells.update(cell.strip() for cell in set(block.cells[name].tolist()))
+                cells.update(cell.strip() for cell in set(chunk.cells[name].tolist()))
 
     def check(self) -> Iterator[str]:
         """Refuse another word for an absent index, and yield a warning for what only looks like one."""
         for name, cells in self.seen.items():
-            stem, labels = _ENDING.sub("", name), cells - {"", "all", "*"}
+            stem = _ENDING.sub("", name)
+            labels = cells - {"", "all", "*"}
             if len(labels) < 2:
                 continue
             if _is_surface(name):
