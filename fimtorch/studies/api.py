@@ -64,7 +64,8 @@ def study_figure(rows: Iterable[Mapping[str, Any]] | str | PathLike[str], **opti
     from fimtorch.studies.report.table import COLUMNS, Row, read_table
 
     if isinstance(rows, str | PathLike):
-        table, options = read_table(Path(rows)), vars(FigureOptions.load(Path(rows))) | options
+        table = read_table(Path(rows))
+        options = vars(FigureOptions.load(Path(rows))) | options
     else:
         table = [Row(**{name: x for name, x in row.items() if name in COLUMNS}) for row in rows]
     if not any(row.plot for row in table):

@@ -1,4 +1,4 @@
-"""What a study may plot beside its objective: any function of a `Reception`."""
+"""Metrics that a study may plot beside its objective: any function of a `Reception`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,17 +20,15 @@ DROPS_AT_ONCE = 1024
 
 
 def find_metric(name: str, given: Any) -> Objective:
-    """From an `Objective`, its class, its settings or the name of its file; or from a function."""
+    """Return a metric, given an `Objective`, its class, its settings, its file's name, or a function."""
     if isinstance(given, Objective):
         return given
     if isinstance(given, str | type | dict):
-        settings = (
-            option("objective", given)
-            if isinstance(given, str)
-            else given
-            if isinstance(given, dict)
-            else {TARGET: given}
-        )
+        settings: dict[str, Any]
+        if isinstance(given, str):
+            settings = option("objective", given)
+        else:
+            settings = given if isinstance(given, dict) else {TARGET: given}
         return instantiate({f"metrics.{name}": settings}, f"metrics.{name}", Objective)
     if not callable(given):
         raise InputError(f"metrics.{name}: found {given!r}, expected an objective's name, or its {TARGET}")
@@ -43,7 +41,7 @@ def _as_objective(name: str, function: Callable[[Reception], Tensor]) -> Objecti
 
 @torch.no_grad()
 def check_metric(metric: Objective, sample: Problem) -> None:
-    """Before anything is solved."""
+    """Refuse a metric that cannot score a design of this problem, before anything is solved."""
     sample.replace(objective=metric, constraints=()).check()
     Objective.merit(metric, sample.receive(torch.ones_like(sample.channel.direct[:, 0]), sample.theta0))
 
@@ -51,16 +49,12 @@ def check_metric(metric: Objective, sample: Problem) -> None:
 @torch.no_grad()
 def measure(metric: Objective, source: Source, solution: Solution) -> Array:
     """The metric of stored designs on the true channel, and NaN where it has no value."""
-    values, size = [], solution.group_size
+    values = []
+    size = solution.group_size
     count = max(1, DROPS_AT_ONCE // size)
     for first in range(0, len(solution) // size, count):
         part = solution[size * first : size * (first + count)]
         x = source.actual(first, len(part) // size).double().receive(part.W, part.theta, part.d)
-        values.append(
-            metric.of(x)
-            .masked_fill(~metric.is_defined(x), torch.nan)
-            .view(-1, size)
-            .mean(1)
-            .numpy(force=True)
-        )
+        scores = metric.of(x).masked_fill(~metric.is_defined(x), torch.nan)
+        values.append(scores.view(-1, size).mean(1).numpy(force=True))
     return np.concatenate(values)

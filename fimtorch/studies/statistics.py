@@ -12,7 +12,7 @@ from fimtorch.model.objectives import Objective, RateSplitting
 
 
 class Estimate(NamedTuple):
-    """The bounds are None for a single drop."""
+    """A mean with its 95% interval and number of samples. The bounds are None for a single drop."""
 
     mean: float
     low: float | None
@@ -43,7 +43,7 @@ def ratio_of(top: Array, bottom: Array) -> Estimate:
 
 
 def in_decibels(samples: Array) -> Estimate:
-    """Of the mean, by the delta method."""
+    """Return the mean of the samples in dB, with an interval by the delta method."""
     mean = max(samples.mean(), 1e-30)
     return _around(10 * math.log10(mean), np.var(samples / mean) * (10 / math.log(10)) ** 2, len(samples))
 
@@ -55,7 +55,7 @@ def paired_gain(wsr: Array, baseline: Array) -> Estimate | None:
 
 @dataclass(frozen=True)
 class Scale:
-    """How tables and figures show an objective: as it is, with gains in percent."""
+    """The way that tables and figures show an objective: as it is, with gains in percent."""
 
     objective: Objective
     estimated: bool = False  # if there is no true channel to score on
@@ -71,7 +71,7 @@ class Scale:
 
     @property
     def quantity(self) -> type[Objective]:
-        """Values can be compared where this is the same, with or without common streams."""
+        """The kind of objective: values compare where it is the same, with or without common streams."""
         if isinstance(self.objective, RateSplitting) and not self.objective.has_own_value:
             return type(self.objective.unsplit)
         return type(self.objective)
@@ -87,12 +87,15 @@ class Scale:
         return paired_gain(values, baseline)
 
     def ratio(self, values: Array, reference: Array) -> Estimate | None:
-        """Below 1 is worse."""
+        """Return the mean of `values` over that of `reference`. Below 1 is worse."""
         return ratio_of(values, reference) if reference.mean() > 0 else None
 
 
 class PowerScale(Scale):
-    """A power is averaged in dBm, since a few drops would rule its mean. A gain is the power saved."""
+    """The scale of a power, averaged in dBm since a few drops would rule its mean.
+
+    A gain is the power saved.
+    """
 
     unit, gain_key, gain_unit, gain_label = "dBm", "db", " dB", "Power saved over {} (dB)"
 
@@ -107,7 +110,7 @@ class PowerScale(Scale):
 
 
 class DecibelScale(Scale):
-    """Of an objective that is in dB already. A gain is a difference."""
+    """The scale of an objective that is in dB already. A gain is a difference."""
 
     gain_key, gain_unit, gain_label = "db", " dB", "Gain over {} (dB)"
 

@@ -70,8 +70,10 @@ class Study:
         return [self, *(replace(x, folder=self.folder) for x in self.further)]
 
     def points(self, settings: Settings, schemes: list[str] | None) -> list[Point]:
-        """Every run, checked. All of them share the seed, and so the drops."""
-        options, points, asked = functools.cache(option), [], []
+        """Return every run of the study, checked. All of them share the seed, and so the drops."""
+        options = functools.cache(option)
+        points = []
+        asked = []
 
         def changed(*layers: Settings) -> tuple[Settings, Settings, bool]:
             changes = self._beside_file({key: x for layer in layers for key, x in flatten(layer).items()})
@@ -118,7 +120,7 @@ class Study:
         return SCHEME_LABELS.get(schemes[0], self.baseline)
 
     def _beside_file(self, changes: Settings) -> Settings:
-        """A file that is not in the working folder may be beside the study's own."""
+        """Look for each file that is not in the working folder beside the study's own file."""
         paths = {key: Path(x) for key, x in changes.items() if key in _FILES and isinstance(x, str)}
         beside = {
             key: self.folder / x for key, x in paths.items() if self.folder and not x.expanduser().exists()
@@ -126,7 +128,7 @@ class Study:
         return changes | {key: str(x) for key, x in beside.items() if x.exists()}
 
     def _check_effects(self, points: list[Point], asked: list[Settings]) -> None:
-        """A key that reaches no run is refused. One that no curve's scheme depends on gets a warning."""
+        """Refuse a key that reaches no run, and warn of one that no curve's scheme depends on."""
         context = effects.source_name(points[0].run.settings)
         swept = [key for step in self.steps for key in flatten(step)]
         for key in swept:
@@ -205,7 +207,7 @@ class Study:
 
 
 def _for_channels(changes: Settings, channels: object) -> Settings:
-    """With channels from a file, a change to the scenario goes to the file's counterpart, if any."""
+    """Redirect changes to the scenario to their counterparts for the file that `channels` names, if any."""
     if channels is None:
         return changes
     target, names = ("site", effects.SITE_FIELDS) if is_table(channels) else ("case", effects.CASE_FIELDS)
@@ -217,7 +219,7 @@ def _for_channels(changes: Settings, channels: object) -> Settings:
 
 
 def load_studies(names: object) -> list[Study]:
-    """From a shipped study's name, `all`, the path of a YAML file, or a list of those."""
+    """Load studies from a shipped study's name, `all`, the path of a YAML file, or a list of those."""
     listed = [str(name) for name in (names if isinstance(names, list) else [names])]
     studies = [_load(one) for name in listed for one in (PAPER if name == "all" else [name])]
     if not studies or len({study.name for study in studies}) < len(studies):
@@ -236,7 +238,7 @@ def _load(name: str) -> Study:
 
 
 def parse_study(name: str, content: Any) -> Study:
-    """From the content of a study's file."""
+    """Build a study from the content of its file."""
     content = _mapping(
         "the study",
         content,
@@ -310,8 +312,9 @@ def _trade_off(plot: Any, has_sweep: bool) -> tuple[str, str]:
 
 
 def _metrics(defined: Any, plotted: list[Any]) -> dict[str, Objective]:
-    """An objective's file is a metric too."""
-    defined, built_in = {_text(x): y for x, y in _mapping("metrics", defined).items()}, (*PLOTS, "value")
+    """Return the metrics that are defined or plotted, by name. An objective's file is a metric too."""
+    defined = {_text(x): y for x, y in _mapping("metrics", defined).items()}
+    built_in = (*PLOTS, "value")
     if taken := [name for name in defined if name.lower() in (*built_in, *METRICS)]:
         raise InputError(f"metrics.{taken[0]}: the name is taken by a built-in plot or row of the table")
     for name in (name for name in plotted if name not in built_in and str(name) not in defined):
@@ -328,7 +331,8 @@ def _sweep(sweep: Settings) -> tuple[list[Any], list[Settings]]:
         steps = _mapping("sweep.steps", sweep["steps"])
         names = _items("sweep.steps", [x if _is_number(x) else _text(x) for x in steps])
         return names, [_mapping(f"sweep.steps.{name}", {} if x is None else x) for name, x in steps.items()]
-    values, key = _items("sweep.values", sweep.get("values")), sweep.get("key")
+    values = _items("sweep.values", sweep.get("values"))
+    key = sweep.get("key")
     if not isinstance(key, str):
         raise InputError(f"sweep.key: found {key!r}, expected a setting such as scenario.power_dbm")
     return values, [{key: value} for value in values]

@@ -51,7 +51,7 @@ _SETTINGS: Any = {
 
 
 def line_styles(schemes: Sequence[str]) -> list[dict[str, Any]]:
-    """One per curve. A scheme's first curve has its colour and marker; no two curves share either."""
+    """Return a style per curve. A scheme's first has its colour and marker; no two curves share either."""
     schemes = ["ris" if scheme == "rigid" else scheme for scheme in schemes]
     spare = [style for scheme, style in SCHEME_STYLE.items() if scheme not in schemes]
     golden = (
@@ -76,7 +76,8 @@ def line_style(scheme: str, variant: int = 0) -> dict[str, Any]:
 
 def _families_for(text: str) -> list[str]:
     """The usual font, then installed ones for the characters that it lacks."""
-    families, needed = [], set(text) - set(" \n")
+    families = []
+    needed = set(text) - set(" \n")
     usual = [font_manager.findfont(name) for name in _SETTINGS["font.serif"]]
 
     def candidates() -> Iterator[str]:
@@ -102,7 +103,7 @@ def _families_for(text: str) -> list[str]:
 
 
 class _StyledFigure(Figure):
-    """It keeps its settings, which Matplotlib reads again for new ticks and for a PDF's fonts."""
+    """A figure that keeps its settings, which Matplotlib reads again for new ticks and a PDF's fonts."""
 
     settings: Any = None
 
@@ -117,7 +118,7 @@ class _StyledFigure(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        """A notebook shows this."""
+        """Return the PNG that a notebook shows."""
         self.savefig(file := io.BytesIO(), format="png")
         return file.getvalue()
 

@@ -28,11 +28,14 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
     job.check_effects([point.run for sweeps in points.values() for some in sweeps for point in some], idle)
 
     outputs = [f"{name}.{kind}" for name in points for kind in ("csv", "png", "pdf")]
-    tables, computed, ran = dict[str, list[Row]](), Settings(), Log()
+    tables = dict[str, list[Row]]()
+    computed = Settings()
+    ran = Log()
     with job.claim({"study": list(points), **identity_of(job.settings)}, outputs):
         for study in studies:
             print(f"Study {study.name}")
-            rows, computed[study.name] = tables.setdefault(study.name, []), {}
+            rows = tables.setdefault(study.name, [])
+            computed[study.name] = {}
             for sweep, own in zip(study.sweeps, points[study.name], strict=True):
                 solved, findings, found = _run_sweep(job, sweep, own)
                 rows += found

@@ -1,1 +1,1 @@
-"""From the settings of a command or a study to objects, and which settings have an effect."""
+"""The objects that the settings of a command or a study describe, and which settings have an effect."""

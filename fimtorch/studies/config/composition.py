@@ -3,7 +3,7 @@
 import inspect
 import logging
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 @contextmanager
 def _loader() -> Iterator[Any]:
-    """The running command's, which knows its `--config-dir`; or else one for `conf/`."""
+    """Yield the running command's Hydra loader, which knows its `--config-dir`, or else one for `conf/`."""
     running = (
         GlobalHydra.instance().is_initialized()
         and GlobalHydra.instance().config_loader().get_group_options("solver")
@@ -46,7 +46,7 @@ def _own_hydra() -> Iterator[None]:
 
 
 def compose(name: str, overrides: Sequence[str] = ()) -> Settings:
-    """A file of `conf/` with its defaults and overrides, as plain values."""
+    """Compose a file of `conf/` with its defaults and overrides, and return it as plain values."""
     with _loader():
         return cast("Settings", OmegaConf.to_container(hydra.compose(name, list(overrides)), resolve=True))
 
@@ -57,7 +57,7 @@ def options_of(group: str) -> list[str]:
 
 
 def option(group: str, name: str) -> Settings:
-    """One file of a group. Of a scenario, only what differs from `paper`: it is laid over another."""
+    """Return one file of a group. A scenario has only what differs from `paper`, to lay over another."""
     with _loader() as loader:
         check_choice(group, name, loader.get_group_options(group))
         if group != "scenario":
@@ -76,7 +76,7 @@ def option(group: str, name: str) -> Settings:
 
 
 def flatten(settings: Mapping[Any, Any], prefix: str = "") -> Settings:
-    """With dotted keys in place of nesting."""
+    """Return the settings with dotted keys in place of nesting."""
     flat: Settings = {}
     for key, value in settings.items():
         is_group = isinstance(value, dict) and (bool(value) or not prefix.startswith(OPEN_SECTIONS))
@@ -84,17 +84,21 @@ def flatten(settings: Mapping[Any, Any], prefix: str = "") -> Settings:
     return flat
 
 
-def with_changes(settings: Settings, changes: Settings, options: Any = option) -> Settings:
-    """A copy with dotted keys set.
+def with_changes(
+    settings: Settings, changes: Settings, options: Callable[[str, str], Settings] = option
+) -> Settings:
+    """Return a copy of the settings with the dotted keys of `changes` set.
 
     `solver: NAME` switches to that file, unless it is the present solver, and so do `objective`,
     `channel` and `estimator`.
     `scenario: NAME` lays its file over the scenario, unless it sets every field, as
     `paper` does. A new `_target_` brings its own keys.
     """
-    settings, flat = dict(settings), flatten(changes)
+    settings = dict(settings)
+    flat = flatten(changes)
     for group in GROUPS:
-        present, new = settings.get(group) or {}, None
+        present = settings.get(group) or {}
+        new = None
         if isinstance(flat.get(group), str):
             new = options(group, flat.pop(group))
             same = group != "scenario" and all(new.get(key) == present.get(key) for key in (TARGET, "name"))
@@ -121,7 +125,10 @@ def with_changes(settings: Settings, changes: Settings, options: Any = option) -
 
 
 def _with_key(node: Any, path: list[str], value: object, prefix: str) -> Settings:
-    """OmegaConf could do this, but would take a dataclass, such as a scenario's, for a schema."""
+    """Return a copy of `node` with the value at `path` set.
+
+    OmegaConf could do this, but would take a dataclass, such as a scenario's, for a schema.
+    """
     name, *rest = path
     if not isinstance(node, dict):
         raise InputError(f"{prefix}{'.'.join(path)}: unknown key; {prefix[:-1]} is no group of settings")
@@ -166,7 +173,7 @@ def find_class(key: str, target: object, base: type[T]) -> type[T]:
 
 
 def construct(key: str, cls: type[T], arguments: Settings) -> T:
-    """An instance, once the arguments are known to fit the class."""
+    """Construct an instance of `cls`, after checking that the arguments fit the class."""
     parameters = list(inspect.signature(cls.__init__).parameters.values())[1:]
     if cls.__init__ is object.__init__ or not any(p.kind is p.VAR_KEYWORD for p in parameters):
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]

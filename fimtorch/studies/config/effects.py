@@ -1,4 +1,4 @@
-"""Which settings have an effect on a run. The others are refused, warned of, or left out of its identity."""
+"""The settings that have an effect on a run. Others are refused, warned of, or left out of its identity."""
 
 import functools
 import inspect
@@ -86,8 +86,10 @@ def is_rigid(scheme: str, solver: Solver, sample: Problem) -> bool:
 
 
 def effective(settings: Settings, scheme: str, solver: Solver, source: Source, sample: Problem) -> Settings:
-    """Of the `applicable` settings, those that can change this scheme's numbers."""
-    kept, free, hardware = applicable(settings), find_scheme(scheme, sample), sample.hardware
+    """Return those of the `applicable` settings that can change this scheme's numbers."""
+    kept = applicable(settings)
+    free = find_scheme(scheme, sample)
+    hardware = sample.hardware
     plain = type(source.scenario) is Scenario and not (settings["fading"]["shared_shape"] or sample.groups)
     plain &= not source.is_sounded
     if not source.is_sounded:
@@ -147,7 +149,9 @@ def _defaults(command: str) -> Settings:
 
 def changed_settings(config: Settings, command: str) -> Settings:
     """The dotted settings that differ from their defaults, and so were given."""
-    flat, usual, solver = flatten(config), dict(_defaults(command)), solver_class(config)
+    flat = flatten(config)
+    usual = dict(_defaults(command))
+    solver = solver_class(config)
     if (target := flat.get("scenario._target_")) is not None:  # the fields that `paper` lacks
         fields = inspect.signature(find_class("scenario._target_", target, Scenario)).parameters
         own = {
@@ -175,7 +179,7 @@ def report_unused(keys: Iterable[str], context: str, refused: bool) -> None:
 
 
 def source_name(settings: Settings) -> str:
-    """For a message about a setting that does not apply."""
+    """Name the source of the drops, for a message about a setting that does not apply."""
     channels = settings["channels"]
     kind = "a path table" if is_table(channels) else "a case file"
     return "on drawn drops" if channels is None else f"with channels={channels}, {kind}"

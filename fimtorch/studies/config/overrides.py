@@ -12,7 +12,7 @@ _OPEN_SECTIONS = ("trainer.", "cluster.options.", *OPEN_SECTIONS)  # they take k
 
 
 def explain_refusal(error: Exception) -> str:
-    """Name the override, and what was expected."""
+    """Return one line that names the override that Hydra refused, and what was expected."""
     text = str(error) or str(error.__cause__)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, value = str(error.missing_cfg_file).partition("/")

@@ -1,4 +1,4 @@
-"""From the plain dictionaries of `conf/` to scenarios, solvers and devices."""
+"""The construction of scenarios, solvers and devices from the plain dictionaries of `conf/`."""
 
 import dataclasses
 import functools
@@ -46,7 +46,7 @@ CONSTRAINTS: dict[str, Callable[[float], Constraint]] = {
 
 
 def as_path(key: str, value: object) -> Path:
-    """A setting that names a file or folder."""
+    """Return a setting that names a file or folder as a path."""
     if isinstance(value, bool) or not isinstance(value, str | int | float) or value == "":
         raise InputError(f"{key}: found {value!r}, expected a path")
     return Path(str(value)).expanduser()
@@ -70,7 +70,7 @@ def solver_class(settings: Settings) -> type[Solver]:
 
 
 def make_solver(settings: Settings) -> Solver:
-    """From `solver`, `precision` and `engine`."""
+    """Build the solver from the settings `solver`, `precision` and `engine`."""
     cls = solver_class(settings)
     arguments = {key: x for key, x in settings["solver"].items() if key not in ("name", TARGET)}
     check_keys(
@@ -86,13 +86,14 @@ def make_solver(settings: Settings) -> Solver:
     solver = construct("solver", cls, arguments)
     check_choice("precision", settings["precision"], PRECISIONS)
     check_choice("engine", settings.get("engine", "auto"), ENGINES)
-    solver.precision, solver.engine = settings["precision"], settings.get("engine", "auto")
+    solver.precision = settings["precision"]
+    solver.engine = settings.get("engine", "auto")
     return solver
 
 
 @idle_fields_allowed()
 def make_source(settings: Settings) -> Source:
-    """From `scenario` or `channels`, with all the settings that change their drops."""
+    """Build the source of drops from `scenario` or `channels`, with all settings that change its drops."""
     check_integer("drops", settings["drops"], 1, LIMITS["B"])
     check_integer("seed", settings["seed"], 0, draws.MAX_SEED)
     given = {key: x for key, x in section(settings, "scenario").items() if x != LATER_FIELDS.get(key, ...)}
@@ -144,7 +145,10 @@ def _pilots(settings: Settings) -> Pilots | None:
 
 
 def _constraints(settings: Settings) -> tuple[Constraint, ...]:
-    """The built-in ones are numbers. One's own is a group with a `_target_`, or the rest of `constraints`."""
+    """Build the constraints from the setting `constraints`.
+
+    The built-in ones are numbers. A user's own is a group with a `_target_`, or the rest of that setting.
+    """
     if settings.get("constraints") is None:
         return ()
     given = section(settings, "constraints")
@@ -162,7 +166,7 @@ def _constraints(settings: Settings) -> tuple[Constraint, ...]:
 
 
 def _conversion(settings: Settings) -> Callable[[Channel], Channel] | None:
-    """The user's channel is built from the arrays and settings of the drawn or read one."""
+    """Return the function that builds a user's channel from a drawn or read one, if `channel` is set."""
     if settings.get("channel") is None:
         return None
     own = section(settings, "channel")
@@ -196,7 +200,7 @@ def is_table(channels: object) -> bool:
 
 @functools.lru_cache(maxsize=2)
 def _read_channels(path: Path, _stamp: object, site_json: str, seed: int) -> Problem:
-    """Cached, because every scheme and curve of a run asks for the same file."""
+    """Read a path table or case file. It is cached, since every scheme and curve asks for the same file."""
     if not is_table(path):
         return load_case(path, seed or None)  # 0 leaves the file its own keys
     site = json.loads(site_json)
@@ -215,7 +219,7 @@ def check_device_name(name: object) -> None:
 
 
 def find_device(name: str) -> torch.device:
-    """For `auto`, a CUDA GPU if there is one. Apple's MPS lacks double precision."""
+    """Return the named device; for `auto`, a CUDA GPU if there is one. Apple's MPS lacks double precision."""
     check_device_name(name)
     gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if name == "auto":

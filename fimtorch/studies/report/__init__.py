@@ -1,1 +1,1 @@
-"""From results to tables, summaries and figures."""
+"""Tables, summaries and figures of results."""

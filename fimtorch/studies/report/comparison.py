@@ -15,7 +15,7 @@ def _bars(rows: Table) -> list[list[float]]:
 
 
 def draw_costs(rows: Table, axis: str, *paths: Path) -> None:
-    """Each method's value against its time."""
+    """Plot each method's value against its time."""
     with column_figure(3.4, *paths, text="".join(row["method"] for row in rows)) as figure:
         axes = figure.subplots()
         for row, style in zip(rows, line_styles(["fim"] * len(rows)), strict=True):
@@ -38,7 +38,7 @@ def draw_costs(rows: Table, axis: str, *paths: Path) -> None:
 
 
 def draw_slots(rows: Table, axis: str, *paths: Path) -> None:
-    """Each method's net value against the slots of pilots."""
+    """Plot each method's net value against the slots of pilots."""
     methods = list(dict.fromkeys(row["method"] for row in rows))
     with column_figure(2.6, *paths) as figure:
         axes = figure.subplots()

@@ -52,7 +52,7 @@ def _column(rows: list[Row], name: str) -> np.ndarray:
 
 
 def _mark_share(axes: Axes, row: Row, x: float, colour: str) -> None:
-    """A mean that lacks drops is biased towards the easy ones, so it says how many are left."""
+    """Label a mean with the share of the drops left in it, since lacking drops biases it to easy ones."""
     if (share := getattr(row, "share", 1)) < 1:
         label = f"{min(share, 0.99):.0%}" if share >= 0.01 else "<1%"
         top = (x, row.mean if row.ci_high is None else row.ci_high)
@@ -72,7 +72,7 @@ def draw_study(rows: list[Row], *paths: Path, options: FigureOptions = DEFAULTS)
 
 
 def figure_of(rows: list[Row], options: FigureOptions = DEFAULTS) -> Figure:
-    """One panel per plot in `rows` and per quantity."""
+    """Draw a figure with one panel per plot in `rows` and per quantity."""
     share = shares_left(rows)
     shown: list[Row] = [_Counted(**vars(row), share=share(row)) for row in rows if row.plot]
     options.check_names({row.curve for row in rows})
@@ -100,14 +100,15 @@ def _maps(figure: Figure, rows: list[Row]) -> tuple[list[Axes], float]:
 
 
 def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> tuple[list[Axes], float]:
-    """The panels that it has drawn, and the inches that they need."""
+    """Draw the panels, and return them with the height in inches that they need."""
 
     def panel_of(row: Row) -> Hashable:
         if row.plot in _PER_CURVE:
             return row.plot, row.curve, row.value
         return row.plot, row.parameter, row.axis, row.x_axis, row.plot in OWN and row.metric
 
-    panels, drawn = list(grouped(rows, panel_of).values()), []
+    panels = list(grouped(rows, panel_of).values())
+    drawn = []
     curves = {row.curve: row.scheme for row in rows if row.plot not in _PER_CURVE}
     peak = max((row.mean for row in rows if row.metric == "radiated_map_dbm"), default=0.0)
     usual = zip(curves, line_styles(list(curves.values())), strict=True)
@@ -121,7 +122,10 @@ def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> tuple[li
         )
         title = f"({chr(ord('a') + index)})" if len(panels) > 1 else ""
         if plot in _PER_CURVE:
-            _beam_map(axes, panel, peak) if plot == "beam_map" else _shape(axes, panel)
+            if plot == "beam_map":
+                _beam_map(axes, panel, peak)
+            else:
+                _shape(axes, panel)
             title += f" {first.curve}{f' at {name_of(first.value)}' * (first.value != '')}, first drop"
         else:
             _PAINTERS.get(plot, _against_sweep)(axes, panel, styles)
@@ -134,7 +138,7 @@ def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> tuple[li
 
 
 def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions) -> int:
-    """The lines of text that it takes outside the panels."""
+    """Draw the legend, and return how many lines of text it takes outside the panels."""
     if options.legend == "none" or not styles.curves:
         return 0
     handles = [Line2D([], [], **style) for style in styles.curves.values()]
@@ -146,7 +150,8 @@ def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions)
         frame: Any = {"frameon": True, "framealpha": 0.85, "edgecolor": "none", "labelspacing": 0.2}
         first.legend(handles, labels, loc=place, ncols=options.legend_columns or 1, **frame)
         return 0
-    longest, wider = max(map(len, labels)), (options.width or COLUMN_INCHES) / COLUMN_INCHES
+    longest = max(map(len, labels))
+    wider = (options.width or COLUMN_INCHES) / COLUMN_INCHES
     columns = options.legend_columns or max(
         1, int(wider * (3 if longest <= 13 else 2 if longest <= 24 else 1))
     )
@@ -174,7 +179,7 @@ def _set_axis(axes: Axes, name: str, settings: dict[str, Any]) -> None:
 
 
 def _shape(axes: Axes, rows: list[Row]) -> None:
-    """The coordinates count half wavelengths."""
+    """Draw a surface's displacements from rows whose coordinates count half wavelengths."""
     places = np.array([_column(rows, name) for name in "xy"])
     step = places[places > 0].min() if places.any() else 1
     across, up = np.rint(places / step).astype(int)
@@ -276,13 +281,15 @@ def _plot_means(axes: Axes, x: Any, points: list[Row], style: dict[str, Any], in
 
 
 def _convergence(axes: Axes, rows: list[Row], styles: Styles) -> None:
-    lines, end = list(_by_value(axes, rows, styles)), 10
+    lines = list(_by_value(axes, rows, styles))
+    end = 10
     for points, _, _ in lines:
         mean = _column(points, "mean")
         far = np.flatnonzero(np.abs(mean - mean[-1]) > (1 - _SETTLED) * np.ptp(mean))
         end = max(end, far[-1] + 2 if far.size else 0)
     for points, style, offset in lines:
-        shown, every = np.minimum(np.arange(end + 1), len(points) - 1), max(1, end // 7)
+        shown = np.minimum(np.arange(end + 1), len(points) - 1)
+        every = max(1, end // 7)
         axes.plot(_column(points, "mean")[shown], markevery=(int(offset * every), every), **style)
         _intervals(
             axes, range(end + 1), [points[i] for i in shown], style["color"], styles.intervals or "bands"
@@ -301,7 +308,7 @@ _PAINTERS = {
 
 
 def _heat_map(axes: Axes, rows: list[Row], norm: Normalize) -> Any:
-    """Rows lie on a square grid, with gaps."""
+    """Draw rows that lie on a square grid, with gaps, as a heat map, and return its mesh."""
     x, y = _column(rows, "x"), _column(rows, "y")
     side = min(np.concatenate([np.diff(np.unique(x)), np.diff(np.unique(y))]), default=1)
     across, up = (np.rint((v - v.min()) / side).astype(int) for v in (x, y))
@@ -327,7 +334,8 @@ def _rate_maps(figure: Figure, rows: list[Row]) -> None:
 
 
 def _element_map(figure: Figure, rows: list[Row]) -> None:
-    axes, elements = figure.add_subplot(), [row for row in rows if row.metric == "element_wsr"]
+    axes = figure.add_subplot()
+    elements = [row for row in rows if row.metric == "element_wsr"]
     best = max(elements, key=lambda row: row.mean)
     bar = figure.colorbar(
         _heat_map(axes, elements, Normalize()), label="WSR if that element moves (bit/s/Hz)"

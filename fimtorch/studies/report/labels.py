@@ -119,7 +119,7 @@ _OTHERS = {
 
 
 def axis_label(key: str) -> str:
-    """Any other text is its own label."""
+    """Return the axis label of a built-in key. Any other text is its own label."""
     found = re.fullmatch(r"(?:scenario|site|case)\.(?:(?:apertures|links)\.(\w+)\.)?(\w+)", key)
     if not found or found[2] not in _OF_DROPS:
         return _OTHERS.get(key, key)

@@ -52,7 +52,7 @@ def _in_maths(token: re.Match[str]) -> str:
 
 
 def escaped(text: str, maths: bool) -> str:
-    """With `maths`, the commands between dollar signs are left to LaTeX."""
+    """Escape text for LaTeX. With `maths`, the commands between dollar signs are left as they are."""
     text = unicodedata.normalize("NFC", text)
     parts = re.split(r"((?<!\\)\$.+?(?<!\\)\$)", text) if maths else [text]
     plain = (x.replace(r"\$", "$") if maths else x for x in parts[::2])
@@ -67,7 +67,7 @@ def escaped(text: str, maths: bool) -> str:
 
 
 def _cell(row: Row | None, share: float) -> str:
-    """The mean, to the second digit of its interval."""
+    """Format a row's mean and half interval, to the second digit of that interval."""
     if row is None or not math.isfinite(row.mean):
         return "--"
     half = 0.0 if row.ci_high is None else row.ci_high - row.mean
@@ -78,20 +78,21 @@ def _cell(row: Row | None, share: float) -> str:
 
 
 def write_latex(path: Path, rows: list[Row], options: FigureOptions) -> None:
-    """One `tabular` for each quantity that is plotted against a sweep, or else for the objective."""
+    """Write one `tabular` for each quantity that is plotted against a sweep, or else for the objective."""
     if path.exists() and not path.read_bytes().startswith(HEAD.encode()):
         warn(f"{path}: is not a table of fimtorch's, so it is left as it is; rename it to get one")
         return
     means = [row for row in rows if row.x is None or row.plot == "trade_off"]
     objective = "value" if any(row.metric == "value" for row in means) else "wsr"
     means = [row for row in means if row.plot] or [row for row in means if row.metric == objective]
-    lines, share = [f"{HEAD}{FORMAT_VERSION}: means, with half their 95% intervals"], shares_left(rows)
+    lines = [f"{HEAD}{FORMAT_VERSION}: means, with half their 95% intervals"]
+    share = shares_left(rows)
 
     def line(*cells: str) -> str:
         return " & ".join(cells) + r" \\"
 
     def quantity(row: Row) -> tuple[str, str, str]:
-        """Two objectives that have one label share a table, as they share a panel."""
+        """Return a row's table. Two objectives with one label share it, as they share a panel."""
         return row.plot if row.plot == "wsr" else row.metric, row.parameter, y_label(row)
 
     for (_, parameter, label), some in grouped(means, quantity).items():

@@ -1,4 +1,4 @@
-"""From a study's results to the rows of its table."""
+"""The rows of a study's table, from its results."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -32,7 +32,8 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
     baselines = {str(point.value): x for point, x in findings if point.curve.label == baseline}
     rows: list[tuple[str, Row]] = []  # with the name of the panel in `study.plots`
     for point, finding in findings:
-        value, scale = _on_axis(study, point.value), point.run.scale
+        value = _on_axis(study, point.value)
+        scale = point.run.scale
         axes = dict.fromkeys(("wsr", "value", "wsr_at_iteration", "value_at_iteration"), scale.axis)
         axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(baseline)
         axes["net_rate"] = "WSR net of pilots, estimated (bit/s/Hz)" * scale.estimated
@@ -54,7 +55,7 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
 def _own_rows(
     study: Study, point: Point, result: Result, place: tuple[str, str, str, float | str]
 ) -> Iterator[tuple[str, Row]]:
-    """Over the feasible drops."""
+    """Yield the rows of the study's own metrics and trade-offs, averaged over the feasible drops."""
     estimated = point.run.scale.estimated
     values = {
         "value": (point.run.scale, result.arrays["value"]),
@@ -91,7 +92,9 @@ def _exactly(number: float, drops: int) -> Estimate:
 
 
 def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | None) -> Iterator[Measure]:
-    result, scale, count = finding.result, point.run.scale, len(finding.result)
+    result = finding.result
+    scale = point.run.scale
+    count = len(finding.result)
     if point.run.settings["single_element"]:
         ny = point.run.sample.channel.grid[0]
         yield from (
@@ -100,7 +103,8 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
         yield "no_element_wsr", None, None, mean_of(result.wsr[-2:-1])
         yield "all_elements_wsr", None, None, mean_of(result.wsr[-1:])
         return
-    name, alike = scale.metric, baseline and baseline.run.scale.quantity == scale.quantity
+    name = scale.metric
+    alike = baseline and baseline.run.scale.quantity == scale.quantity
     paired = baseline.result if baseline and alike and len(baseline.result) == count else None
     missed = (result.arrays["stop"] >= Stop.MISSED_ON_TRUTH).sum()
     estimates = {
@@ -132,7 +136,8 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
 
 
 def _design(study: Study, point: Point, solution: Solution) -> Iterator[Measure]:
-    problem, scheme = point.run.sample, ALL_SCHEMES[point.curve.scheme]
+    problem = point.run.sample
+    scheme = ALL_SCHEMES[point.curve.scheme]
     if {"beam_pattern", "beam_map"} & set(study.plots) and scheme.phases != "off":
         pattern = Pattern(problem, solution)
         for number, (azimuth, elevation, role) in enumerate(receivers_of(pattern).tolist()):
@@ -155,7 +160,8 @@ def _design(study: Study, point: Point, solution: Solution) -> Iterator[Measure]
 
 def _rate_map(point: Point, result: Result) -> Iterator[Measure]:
     """The mean rate of the users in each square. Users of one drop count as one sample."""
-    source, rates = point.run.source, result.arrays["rates"]
+    source = point.run.source
+    rates = result.arrays["rates"]
     places = source.scenario.user_positions(draws.drop_keys(len(source), source.seed)).numpy()
     side = float(f"{max(np.ptp(places[..., :2], axis=(0, 1, 2)).max() / MAP_BINS, 1e-3):.1g}")
     squares = np.floor(places[..., :2] / side)

@@ -35,7 +35,7 @@ class FigureOptions:
 
     @classmethod
     def of(cls, given: Any) -> Self:
-        """From plain values, checked."""
+        """Build the options from plain values, and check them."""
         options = cls(**_section("figure", given, inspect.signature(cls).parameters))
         check_choice("figure.maths", options.maths, (True, False))
         check_choice("figure.legend", options.legend, ("above", "below", "none", *INSIDE))
@@ -94,7 +94,7 @@ class FigureOptions:
         return next((dict(x) for label, x in self.curves.items() if str(label) == curve), {})
 
     def save(self, table: Path) -> None:
-        """Beside the table, so that `redraw` finds them. Default ones need no file."""
+        """Save the options beside the table, so that `redraw` finds them. Default ones need no file."""
         changed = {name: x for name, x in vars(self).items() if x != getattr(FigureOptions(), name)}
         if changed or _beside(table).exists():
             with atomic(_beside(table)) as file:

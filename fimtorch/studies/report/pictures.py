@@ -27,7 +27,7 @@ DISPLACEMENT = "Displacement (λ)"
 
 
 def rate_cdf(rates: Array) -> tuple[Array, Array]:
-    """Rates, and the fraction of the users who get no more."""
+    """Return the empirical distribution of the rates: values, and the fraction of users who get no more."""
     fractions = np.linspace(0, 1, CDF_POINTS)
     return np.quantile(rates, fractions, method="inverted_cdf"), fractions
 
@@ -59,17 +59,17 @@ def azimuth_label(elevation_deg: float | None) -> str:
 
 
 def beam_map(pattern: Pattern) -> tuple[Array, Array]:
-    """Degrees, and the dBm at each elevation and azimuth of those."""
+    """Return a grid of degrees, and the dBm at each elevation and azimuth on it."""
     return _degrees(MAP_STEP), _dbm(pattern, _degrees(MAP_STEP), _degrees(MAP_STEP))
 
 
 def receivers_of(pattern: Pattern) -> Array:
-    """[receivers, 3]: the azimuth and elevation of each one's strongest path, in degrees, and its role."""
+    """Return [receivers, 3]: each one's strongest path's azimuth and elevation in degrees, and its role."""
     return np.column_stack([np.degrees(pattern.users.numpy(force=True)), pattern.roles])
 
 
 def _mark(axes: Any, receivers: Array, heights: Array, **options: Any) -> None:
-    """If there are others than users, a key tells them apart. It leaves the axis's own legend free."""
+    """Mark the receivers. If some are not users, add a key that leaves the axis's own legend free."""
     from matplotlib.legend import Legend
 
     marks = {}
@@ -104,7 +104,7 @@ def mark_receivers(axes: Any, receivers: Array) -> None:
 
 
 def draw_beam_map(axes: Any, dbm: Array, receivers: Array, peak: float) -> None:
-    """On a scale that ends at `peak`."""
+    """Draw the radiated dBm over azimuth and elevation, on a colour scale that ends at `peak`."""
     edge = 90 + MAP_STEP / 2
     image = axes.imshow(
         dbm, origin="lower", extent=(-edge, edge) * 2, aspect="auto", vmin=peak - MAP_RANGE_DB, vmax=peak
@@ -124,7 +124,7 @@ def surface_of(problem: Problem, solution: Solution, drop: int = 0) -> Array:
 
 
 def plot_rate_cdf(axes: Any, solution: Solution, problem: Problem | None = None, **style: Any) -> None:
-    """The distribution of the users' rates over the feasible drops. `style` goes to `axes.plot`.
+    """Plot the distribution of the users' rates over the feasible drops. `style` goes to `axes.plot`.
 
     Give the `problem` if it has targets or eavesdroppers, so that they are left out.
 
@@ -145,7 +145,7 @@ def plot_beam_pattern(
     elevation_deg: float | None = None,
     **style: Any,
 ) -> None:
-    """The power reflected towards each azimuth, by default at the strongest path's elevation.
+    """Plot the power reflected towards each azimuth, by default at the strongest path's elevation.
 
     It is in dBm along a path of gain 1, so curves compare. Dotted lines mark each one's strongest path.
     With `station`, it is what that base station sends towards each `bs_angle`. In transmit form it is
@@ -164,7 +164,7 @@ def plot_beam_pattern(
 def plot_beam_map(
     axes: Any, problem: Problem, solution: Solution, drop: int = 0, station: int | None = None
 ) -> None:
-    """`plot_beam_pattern` over azimuth and elevation. Markers show each receiver's strongest path.
+    """Plot the reflected power over azimuth and elevation. Markers show each receiver's strongest path.
 
     Examples:
         >>> fimtorch.plot_beam_map(axes, problem, best)
@@ -175,7 +175,7 @@ def plot_beam_map(
 
 
 def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0) -> None:
-    """The displacements in the surface's true aspect: in 3-D on an axis with `projection="3d"`.
+    """Plot the displacements in the surface's true aspect: in 3-D on an axis with `projection="3d"`.
 
     Examples:
         >>> fimtorch.plot_surface(axes, problem, best, drop=3)
@@ -186,8 +186,9 @@ def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0)
 
 
 def draw_shape(axes: Any, d: Array, limit: float, spacing: float = SPACING) -> None:
-    """Displacements [nz, ny] on a scale of ±`limit`, with every length in wavelengths."""
-    limit, (z, y) = limit or 1.0, np.indices(d.shape) * spacing
+    """Draw displacements [nz, ny] on a scale of ±`limit`, with every length in wavelengths."""
+    limit = limit or 1.0
+    z, y = np.indices(d.shape) * spacing
     spans = [(-spacing / 2, x.max() + spacing / 2) for x in (y, z)]
     colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     axes.set(xlabel="y (λ)", ylabel="z (λ)")

@@ -21,7 +21,7 @@ def shown_shapes(layout: Layout) -> list[Aperture]:
 
 
 def plot_scene(figure: Any, scene: Problem, solution: Solution | None = None, drop: int = 0) -> None:
-    """The apertures and their links, and with a `solution`, the shapes of the first six that move.
+    """Plot the apertures and their links, and with a `solution`, the shapes of the first six that move.
 
     Examples:
         >>> scene = fimtorch.Scenario.named("two_surfaces").draw(2)
@@ -30,8 +30,8 @@ def plot_scene(figure: Any, scene: Problem, solution: Solution | None = None, dr
     Args:
         figure: A Matplotlib figure, best with `layout="constrained"`.
         scene: A `Scene`.
-        solution: Of that scene.
-        drop: Whose shapes to show.
+        solution: A solution of that scene.
+        drop: The drop whose shapes to show.
     """
     if not isinstance(scene, Scene):
         raise InputError(f"plot_scene: found {scene}, expected a Scene; plot_surface draws a single surface")
@@ -45,7 +45,8 @@ def plot_scene(figure: Any, scene: Problem, solution: Solution | None = None, dr
     check_integer("drop", drop, 0, len(solution) - 1)
     d = solution.d[drop : drop + 1].detach().cpu()
     positions = [scene.layout.positions(x, d)[0].numpy() for x in shapes]
-    limit, panels = max(np.abs(x[:, 0]).max() for x in positions), []
+    limit = max(np.abs(x[:, 0]).max() for x in positions)
+    panels = []
     for index, (aperture, at) in enumerate(zip(shapes, positions, strict=True)):
         panels.append(axes := figure.add_subplot(grid[1 + index // columns, index % columns]))
         size = min(40, 2400 / columns / aperture.elements)
@@ -69,13 +70,14 @@ def plot_scene(figure: Any, scene: Problem, solution: Solution | None = None, dr
 
 
 def _draw_links(axes: Any, scene: Scene) -> None:
-    """Each aperture stands to the right of all that feed it. Links that skip a column are pale."""
+    """Draw each aperture to the right of all that feed it. Links that skip a column are pale."""
     layout, links = scene.layout, scene.channel.ends
     column = dict.fromkeys(layout.antennas, 0)
     for x in scene.channel.order:
         column[x.name] = 1 + max((column[source] for source, sink in links if sink == x.name), default=0)
     column |= dict.fromkeys(layout.receivers, max(column.values()) + 1)
-    places, style = {}, dict[str, Any](ha="center", va="center", fontsize=7, parse_math=False)
+    places = {}
+    style = dict[str, Any](ha="center", va="center", fontsize=7, parse_math=False)
     for number in set(column.values()):
         names = [name for name, x in column.items() if x == number]
         for row, name in enumerate(names):

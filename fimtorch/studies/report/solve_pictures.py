@@ -37,7 +37,7 @@ def report_convergence(results: dict[str, Result], scale: Scale, out: Path) -> N
 
 
 def picture_surface(problem: Problem, scheme: str, solution: Solution, out: Path) -> None:
-    """The first drop's displacements and phases."""
+    """Draw the first drop's displacements and phases, or its scene, to surface.png and .pdf."""
     value = solution.value[: solution.group_size].mean()
     layout = problem.channel.scene_layout
     height = 2.0 + 1.7 * -(-len(shown_shapes(layout)) // 2) if layout else 3.2

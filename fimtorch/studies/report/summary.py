@@ -13,7 +13,7 @@ FORMAT_VERSION = 1
 
 
 def versions() -> dict[str, str]:
-    """Of this package and of the libraries that its numbers rest on."""
+    """Return the versions of this package and of the libraries that its numbers rest on."""
     found = {"fimtorch": __version__, "python": platform.python_version()}
     for name in ("torch", "numpy", "numba", "scipy", "lightning", "hydra-core"):
         with suppress(metadata.PackageNotFoundError):
@@ -26,14 +26,13 @@ def _interval(estimate: Estimate | None) -> list[float | None] | None:
 
 
 def summarise(findings: dict[str, Finding], scale: Scale, flat: str) -> dict[str, dict[str, Any]]:
-    """Per scheme: the mean objective, its paired gain over `flat`, the ratio to `joint`, and the effort."""
+    """Return each scheme's mean objective, paired gain over `flat`, ratio to `joint`, and effort."""
     summary = {}
     for scheme, finding in findings.items():
-        result, paired = finding.result, flat in findings and scheme != flat
-        mean, gain = (
-            result.mean(scale),
-            result.gain_over(findings[flat].result, scale) if paired else None,
-        )
+        result = finding.result
+        paired = flat in findings and scheme != flat
+        mean = result.mean(scale)
+        gain = result.gain_over(findings[flat].result, scale) if paired else None
         outage = result.outage() if finding.run.has_outage else None
         summary[scheme] = {
             "mean": mean and mean.mean,

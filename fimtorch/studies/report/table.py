@@ -113,7 +113,10 @@ def y_label(row: Row) -> str:
 
 
 def shares_left(rows: list[Row]) -> Callable[[Row], float]:
-    """Gives the share of its point's drops that a mean is over. The row of the iterations counts them all."""
+    """Return a function that gives the share of its point's drops that a row's mean is over.
+
+    The row of the iterations counts them all.
+    """
     totals = {(row.curve, row.parameter, row.value): row.drops for row in rows if row.metric == "iterations"}
 
     def share(row: Row) -> float:
@@ -130,8 +133,9 @@ def _version(row: Row) -> int:
 
 
 def write_table(path: Path, rows: list[Row]) -> None:
-    """UTF-8 with a byte-order mark, without which Excel misreads λ."""
-    text, version = io.StringIO(), max(map(_version, rows), default=2)
+    """Write a study's table in UTF-8 with a byte-order mark, without which Excel misreads λ."""
+    text = io.StringIO()
+    version = max(map(_version, rows), default=2)
     columns = [*COLUMNS[:-2], "format_version", "axis", *["x_axis"] * (version > 3)]
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
     writer.writeheader()

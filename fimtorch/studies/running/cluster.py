@@ -54,7 +54,10 @@ class Cluster:
         return executor
 
     def _environment(self) -> dict[str, str | None]:
-        """submitit hides every GPU from its local workers unless its options name some."""
+        """Return the environment variables that a worker must restore.
+
+        submitit hides every GPU from its local workers unless its options name some.
+        """
         if self.executor != "local" or any("gpus" in key for key in self.options):
             return {}
         return {"CUDA_VISIBLE_DEVICES": os.environ.get("CUDA_VISIBLE_DEVICES")}

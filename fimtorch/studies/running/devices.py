@@ -1,4 +1,4 @@
-"""What `device=auto` takes for a run. The rule follows from counts of operations, not from a GPU's times."""
+"""The device that `device=auto` takes. The rule follows from counts of operations, not from a GPU's times."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,8 @@ class Choice(NamedTuple):
 
 
 def pick_device(name: str, run: Run) -> Choice:
-    device, cpu = find_device(name), torch.device("cpu")
+    device = find_device(name)
+    cpu = torch.device("cpu")
     if name != "auto":
         return Choice(device, f"device={name} is set")
     if device == cpu:

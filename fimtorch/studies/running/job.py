@@ -24,10 +24,14 @@ from fimtorch.studies.running.run import KEYS, Run, is_new_setting, run_settings
 
 
 class Job:
-    """Building one checks the settings that are not a run's own, and writes nothing."""
+    """One call of the command.
+
+    Building it checks the settings that are not a run's own, and writes nothing.
+    """
 
     def __init__(self, config: Settings) -> None:
-        self.config, self.settings = config, run_settings(config)
+        self.config = config
+        self.settings = run_settings(config)
         self.cluster = Cluster(**section(config, "cluster", Cluster))
         (check_device_name if self.cluster.executor == "slurm" else find_device)(config["device"])
         check_choice("format", config["format"], ("npz", "mat"))
@@ -36,7 +40,8 @@ class Job:
         if config["piece_drops"] is not None:
             check_integer("piece_drops", config["piece_drops"], 1)
         self.written: set[Path] = set()  # the solution and case files of earlier calls
-        self.out, self.schemes = as_path("out", config["out"]).absolute(), config["schemes"]
+        self.out = as_path("out", config["out"]).absolute()
+        self.schemes = config["schemes"]
         if self.schemes is not None:
             names = self.schemes if isinstance(self.schemes, list) else [self.schemes]
             for name in names or [[]]:
@@ -45,7 +50,8 @@ class Job:
 
     def check_effects(self, runs: Sequence[Run], idle: Sequence[str] = ()) -> None:
         """Refuse a site that no table uses, and warn of any other setting that changes nothing."""
-        config, context = self.config, effects.source_name(runs[0].settings)
+        config = self.config
+        context = effects.source_name(runs[0].settings)
         given = effects.changed_settings(config, "solve")
         own = {key: x for key, x in given.items() if key.partition(".")[0] in KEYS}
         if not any(is_table(run.settings["channels"]) for run in runs):
@@ -64,7 +70,8 @@ class Job:
         self, identity: Settings, outputs: Sequence[str], schemes: Sequence[str] = ()
     ) -> Iterator[None]:
         """Hold the folder. The drops, the schemes and a study's definition may differ from before."""
-        identity, outputs = {"command": "solve", **identity}, [*outputs, "summary.json", pieces.FOLDER]
+        identity = {"command": "solve", **identity}
+        outputs = [*outputs, "summary.json", pieces.FOLDER]
         folder.inspect_folder(self.out, identity, outputs)  # before the lock's file is made
         with folder.locked(self.out):
             stored = folder.inspect_folder(self.out, identity, outputs) or {
@@ -138,7 +145,7 @@ class Job:
 
 @contextmanager
 def _progress(runs: Sequence[Run], results: int) -> Iterator[Callable[[int], object]]:
-    """A bar that names the drops that were asked for. Its share counts the checks against `joint` too."""
+    """Show a progress bar that names the drops asked for. Its share counts the checks against `joint` too."""
     drops = max(map(len, runs))
     title = f"Solving {drops:,} drop{'s' * (drops > 1)}" + f" in {len(runs)} ways" * (len(runs) > 1)
     form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
@@ -166,7 +173,8 @@ class Solved:
     samples: list[list[pieces.Piece]]
 
     def finding(self, name: str) -> quality.Finding:
-        run, result = self.runs[name], pieces.collect(self.planned[name])
+        run = self.runs[name]
+        result = pieces.collect(self.planned[name])
         ratio = (
             quality.ratio_to_joint(run, result, pieces.collect(self.checks[name]))
             if name in self.checks
@@ -175,5 +183,5 @@ class Solved:
         return quality.Finding(name, run, result, ratio)
 
     def revision(self, name: str) -> str:
-        """Of the code that computed a run."""
+        """Return the revisions of the code that computed a run's pieces."""
         return ", ".join(sorted({piece.revision for piece in self.planned[name]}))

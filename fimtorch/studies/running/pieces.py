@@ -61,7 +61,8 @@ class Store:
     """The pieces in a folder, and those that this process has planned."""
 
     def __init__(self, out: Path, size: int | None) -> None:
-        self.folder, self.size = out / FOLDER, size
+        self.folder = out / FOLDER
+        self.size = size
         self.missing: dict[Path, Piece] = {}
         self.outdated = False  # whether a piece is solved again because the code has changed
         self._names: dict[str, list[re.Match[str]]] = {}
@@ -73,14 +74,12 @@ class Store:
             self._names.setdefault(match[1], []).append(match)
 
     def _usable(self, run: Run, total: int) -> dict[int, tuple[int, Path]]:
-        """Per first result, the longest piece that holds all that the run keeps."""
+        """Return, by its first result, each longest piece that holds all that the run keeps."""
         usable: dict[int, tuple[int, Path]] = {}
         for match in self._names.get(run.digest, []):
-            (_, revision, kept), (first, count), path = (
-                match.groups()[:3],
-                map(int, match.groups()[3:]),
-                self.folder / match[0],
-            )
+            _, revision, kept = match.groups()[:3]
+            first, count = map(int, match.groups()[3:])
+            path = self.folder / match[0]
             # A history is summed over a piece's drops, so it cannot be cut.
             fits = (not run.history or ("h" in kept and first + count <= total)) and (
                 not run.designs or "d" in kept
@@ -98,7 +97,9 @@ class Store:
     def plan(self, run: Run, total: int | None = None) -> list[Piece]:
         """The pieces of a run's first `total` results. New ones join `missing`."""
         total = len(run) if total is None else total
-        usable, pieces, first = self._usable(run, total), [], 0
+        usable = self._usable(run, total)
+        pieces = []
+        first = 0
         while first < total:
             if first in usable:
                 count, path = usable[first]

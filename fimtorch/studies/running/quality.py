@@ -35,7 +35,10 @@ def reference_for(run: Run) -> tuple[Run, int] | None:
 
 
 def ratio_to_joint(run: Run, result: Result, reference: Result) -> Estimate | None:
-    """Of the mean objective, on the drops where `joint` meets the targets. Below 1 is worse."""
+    """Return the mean objective over `joint`'s, on the drops where that meets the targets.
+
+    Below 1 is worse.
+    """
     counts = reference.feasible & (result.feasible[: len(reference)] | (not run.sample.constraints))
     ours, theirs = (x.arrays["value"][: len(reference)][counts] for x in (result, reference))
     return run.scale.ratio(ours, theirs) if len(theirs) else None
@@ -73,7 +76,7 @@ class Finding:
 
 
 def warn_of_poor_answers(findings: list[Finding]) -> None:
-    """One warning per kind of trouble."""
+    """Warn of poor ratios to `joint`, iteration limits and unmet targets, once per kind of trouble."""
     poor = sorted((x for x in findings if x.is_poor), key=lambda x: x.ratio or ())
     for built_in, advice in (
         (True, ", so curves flatten and gains over it are inflated; use solver=joint"),

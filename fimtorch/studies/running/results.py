@@ -1,4 +1,4 @@
-"""What is kept of a run, and its file on disk."""
+"""The result of a run as it is kept, and its file on disk."""
 
 import json
 from collections import Counter
@@ -48,7 +48,10 @@ class Result:
         scale: Scale,
         errors: Mapping[str, torch.Tensor],
     ) -> Self:
-        """Members are averaged, because only groups are independent. Their designs stay whole."""
+        """Build a result from a solution.
+
+        A group's members are averaged, because only groups are independent. Their designs stay whole.
+        """
 
         def per_drop(x: torch.Tensor) -> Array:
             return (x if blocks is None else blocks.average(x.double())).numpy(force=True)
@@ -59,9 +62,8 @@ class Result:
         for key, name in _MEMBERS.items() if designs and blocks else ():
             arrays[key] = getattr(solution, name).unflatten(0, (len(arrays["wsr"]), -1)).numpy(force=True)
         arrays["feasible"] = arrays["feasible"] == 1
-        arrays["stop"] = (
-            solution.stop.view(len(arrays["stop"]), -1).amax(1).numpy()
-        )  # the worst of a drop's blocks
+        # A drop has the worst stop of its members.
+        arrays["stop"] = solution.stop.view(len(arrays["stop"]), -1).amax(1).numpy()
         curves = per_drop(solution.value[:, None] if solution.history is None else solution.history)
         curves = scale.shown(curves[arrays["feasible"]])
         return cls(arrays, seconds, np.stack([curves.sum(0), np.square(curves).sum(0)]), ran)
@@ -89,7 +91,7 @@ class Result:
 
     @property
     def stages(self) -> list[dict[str, Any]]:
-        """`ran`, as summary.json has it."""
+        """The stages that ran, each with its engine, reason and drops, as summary.json lists them."""
         return [dict(zip(_STAGE, (*key, drops), strict=True)) for key, drops in self.ran.items()]
 
     @property
@@ -101,7 +103,7 @@ class Result:
         return self.arrays["feasible"]
 
     def outage(self) -> Estimate | None:
-        """In percent: of the drops for which a design was found, those where it fails on the true channel."""
+        """Return the percentage of the drops with a found design in which it fails on the true channel."""
         found = self.arrays["stop"][self.arrays["stop"] <= Stop.MISSED_ON_TRUTH]
         return mean_of(100.0 * (found == Stop.MISSED_ON_TRUTH)) if len(found) else None
 
@@ -121,11 +123,11 @@ class Result:
         return replace(self, arrays=arrays, seconds=self.seconds * count / len(self))
 
     def mean(self, scale: Scale) -> Estimate | None:
-        """Of the objective over the feasible drops. None if there are none."""
+        """Return the objective's mean over the feasible drops, or None if there are none."""
         return mean_of(scale.shown(self.arrays["value"][self.feasible])) if self.feasible.any() else None
 
     def gain_over(self, baseline: Self, scale: Scale) -> Estimate | None:
-        """On the drops that are feasible in both."""
+        """Return the gain over `baseline` on the drops that are feasible in both, or None if none is."""
         both = self.feasible & baseline.feasible
         return scale.gain(self.arrays["value"][both], baseline.arrays["value"][both]) if both.any() else None
 
@@ -135,7 +137,7 @@ class Result:
         return [mean_from_sums(total, squares, count) for total, squares in self.history.T if count]
 
     def solution(self) -> Solution:
-        """Needs a run that kept its designs."""
+        """Return the result as a `Solution`. The run must have kept its designs."""
         if "members_d" in self.arrays:
             members = {
                 name: torch.from_numpy(self.arrays[key]).flatten(0, 1) for key, name in _MEMBERS.items()
@@ -146,7 +148,7 @@ class Result:
         )
 
     def without_designs(self) -> Self:
-        """The same, less W, theta and d, which take most of the memory."""
+        """Return the result without W, theta and d, which take most of the memory."""
         return replace(
             self, arrays={name: x for name, x in self.arrays.items() if name not in (*_DESIGN, *_MEMBERS)}
         )
@@ -169,7 +171,9 @@ class Result:
             require_arrays(file, _ALWAYS, "a saved piece")
             arrays = file.load()
         check_version(path, arrays.pop("format_version").item(), FORMAT_VERSION)
-        seconds, history, drops = arrays.pop("seconds").item(), arrays.pop("history"), len(arrays["wsr"])
+        seconds = arrays.pop("seconds").item()
+        history = arrays.pop("history")
+        drops = len(arrays["wsr"])
         ran = Log({("not recorded", "compiled" if arrays.pop("compiled", False) else "torch", ""): drops})
         if "stages" in arrays:
             stages = json.loads(arrays.pop("stages").tobytes())

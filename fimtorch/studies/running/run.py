@@ -72,7 +72,7 @@ def run_settings(config: Settings) -> Settings:
 
 
 def identity_of(settings: Settings) -> Settings:
-    """What a folder's outputs stand for, apart from the number of drops. Files count by their content."""
+    """Return what a folder's outputs stand for, apart from the number of drops. Files count by content."""
     solver, source = make_solver(settings), make_source(settings)
     built_in = type(solver).__module__.startswith("fimtorch.")
     identity = settings | {
@@ -86,14 +86,14 @@ def identity_of(settings: Settings) -> Settings:
 
 
 def is_new_setting(key: str, value: object) -> bool:
-    """Whether it is one that earlier releases lacked, at a value other than theirs."""
+    """Return whether earlier releases lacked this setting, and its value differs from what they assumed."""
     if key.startswith(OPEN_SECTIONS):
         return True
     return value is not None if key.startswith("constraints.") else value != _LATER.get(key, value)
 
 
 def _plain(value: object) -> object:
-    """So that 30 and 30.0, or a class and its path, are one setting."""
+    """Normalise a setting's value, so that 30 and 30.0, or a class and its path, are one setting."""
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     if isinstance(value, type):
@@ -102,18 +102,19 @@ def _plain(value: object) -> object:
 
 
 class Run:
-    """Building one checks all its settings and files, and solves nothing.
+    """One scheme on one set of drops with one solver. Building it checks all settings, and solves nothing.
 
     Args:
-        settings: As `run_settings` gives them.
-        scheme: Its name.
+        settings: The settings, as `run_settings` gives them.
+        scheme: The scheme's name.
         history: Whether to keep the convergence curve.
         designs: Whether to keep W, theta and d.
     """
 
     def __init__(self, settings: Settings, scheme: str, history: bool, designs: bool) -> None:
         self.settings, self.scheme, self.history, self.designs = settings, scheme, history, designs
-        self.solver, self.source = make_solver(settings), make_source(settings)
+        self.solver = make_solver(settings)
+        self.source = make_source(settings)
         self.error = CsiError(*(settings[key] for key in effects.ERROR_KEYS))
         self.robust = self._allowed_error()
         self._check_study_keys()
@@ -142,7 +143,8 @@ class Run:
             if path.is_dir():
                 files = (path / f"{name}.{kind}" for name in spellings(scheme) for kind in ("mat", "npz"))
                 path = next((file for file in files if file.exists()), path / f"{scheme}.npz")
-            self.start, size = load_solution(path).in_groups_of(1), self.sample.groups.size
+            self.start = load_solution(path).in_groups_of(1)
+            size = self.sample.groups.size
             if len(self.start) != size * len(self.source):
                 raise InputError(
                     f"start: found {len(self.start)} drops in {path}, expected {size * len(self.source)}"
@@ -162,7 +164,10 @@ class Run:
         return Sounded(self.source, self.solver, self.scheme, settings["robust"] is True, **given)
 
     def _view(self, problem: Problem, held: torch.Tensor | None = None) -> View:
-        """A solver of an earlier release may not know the argument `robust`."""
+        """Return what the solver sees of these drops.
+
+        `robust` is passed only if it is set, since a solver of an earlier release may not know it.
+        """
         view = (
             self.sounded.view(problem, held)
             if self.sounded
@@ -249,11 +254,9 @@ class Run:
     @functools.cached_property
     def digest(self) -> str:
         """A hash of all that determines a drop's result, apart from the code. Equal runs share pieces."""
-        case, files, settings = (
-            self.source.case,
-            dict(self.files),
-            self.effective | {f"solver.{TARGET}": type(self.solver)},
-        )
+        case = self.source.case
+        files = dict(self.files)
+        settings = self.effective | {f"solver.{TARGET}": type(self.solver)}
         skipped: tuple[str, ...] = ("drops", "solver.name", "pilots.coherence")
         skipped += tuple(key for key in (*effects.ERROR_KEYS[1:], "robust") if not settings.get(key))
         skipped += tuple(key for key in _LATER if key in settings and not is_new_setting(key, settings[key]))
@@ -274,7 +277,8 @@ class Run:
     @functools.cached_property
     def revision(self) -> str:
         """A hash of the code that computes the results."""
-        network, layout = getattr(self.solver, "network", None), self.sample.channel.scene_layout
+        network = getattr(self.solver, "network", None)
+        layout = self.sample.channel.scene_layout
         return revision(
             self.solver,
             network,
@@ -291,8 +295,9 @@ class Run:
         )
 
     def solve(self, first: int, count: int, device: torch.device) -> Result:
-        """Results `first` to `first + count − 1`."""
-        single, size = self.settings["single_element"], len(self.sample)
+        """Solve results `first` to `first + count − 1`."""
+        single = self.settings["single_element"]
+        size = len(self.sample)
         blocks: Members | None = self.sample.groups or None
         problem = (self.sample if single else self.source.take(first, count)).to(device)
         self._plan(problem[:size]).warm_up()
@@ -319,12 +324,13 @@ class Run:
         )
 
     def _move_one_element(self, problem: Problem, first: int, count: int) -> Solution:
-        """One copy of the drop per element, each continuing from the rigid surface's solution.
+        """Solve one copy of the drop per element, each continuing from the rigid surface's solution.
 
         In two more copies no element moves, and all do. The first shows what the further
         iterations gain by themselves.
         """
-        rigid, copies = self.solver(problem, flat_scheme(problem)), problem[[0] * count]
+        rigid = self.solver(problem, flat_scheme(problem))
+        copies = problem[[0] * count]
         n = problem.sizes["N"]
         rows = torch.arange(first, first + count, device=problem.device)[:, None]
         movable = (rows == torch.arange(n, device=problem.device)) | (rows == n + 1)
@@ -334,8 +340,11 @@ class Run:
 
     def _fresh_blocks(self, problem: Problem) -> tuple[Solution, Members]:
         """Score on blocks that had no part in the choice of what they share."""
-        fading, scheme, shape = self.settings["fading"], self.scheme, None
-        blocks, estimate = Members(fading["blocks"]), self.source.known(self.error).estimate
+        fading = self.settings["fading"]
+        scheme = self.scheme
+        shape = None
+        blocks = Members(fading["blocks"])
+        estimate = self.source.known(self.error).estimate
 
         def draw(count: int, stream: str) -> Problem:
             return self.source.scenario.fading_blocks(problem, count, fading["correlation"], stream)

@@ -22,7 +22,7 @@ PIECE_ENTRIES = 2**21  # of the soundings and the samples in one saved piece
 
 @dataclass(frozen=True)
 class View:
-    """What a solver is given of some drops."""
+    """The problem and the options that a solver is given for some drops."""
 
     seen: Problem
     options: dict[str, Any]  # `truth`, and `robust` if it is on
@@ -32,7 +32,10 @@ class View:
 
 @dataclass(frozen=True)
 class Sounded:
-    """`posterior` is whether to design for all the channels that the soundings leave possible."""
+    """The pilots and the estimation of a run.
+
+    `posterior` is whether to design for all the channels that the soundings leave possible.
+    """
 
     source: Source
     solver: Solver
@@ -45,7 +48,8 @@ class Sounded:
         check_integer("pilots.samples", self.samples, 1, 2**15)
         check_number("pilots.coherence", 1 if self.coherence is None else self.coherence, 1)
         first = self.source.take(0, 1)
-        free, schemes = find_scheme(self.scheme, first), self.source.schemes()
+        free = find_scheme(self.scheme, first)
+        schemes = self.source.schemes()
         if not set(spellings(self.scheme)) & set(schemes):
             name = type(self.source.estimator).__name__
             raise InputError(
@@ -61,7 +65,7 @@ class Sounded:
 
     @property
     def data_share(self) -> float | None:
-        """Of the coherence time, if there is one."""
+        """The share of the coherence time that the pilots leave for data, or None if no such time is set."""
         return self.coherence and data_share(self.source.take(0, 1), self.slots, self.coherence)
 
     def most_drops(self, sample: Problem) -> int:
@@ -73,11 +77,15 @@ class Sounded:
 
     def holds_shape(self, problem: Problem) -> bool:
         """Whether later moments can be sounded only at the shape that the first one has chosen."""
-        groups, moves = problem.groups, FeasibleSet.of(problem, self.scheme).morphs
+        groups = problem.groups
+        moves = FeasibleSet.of(problem, self.scheme).morphs
         return bool(self.source.pilots and groups and not (groups.share_theta or groups.predicted) and moves)
 
     def view(self, problem: Problem, held: Tensor | None = None) -> View:
-        """Of true drops, or of a file's soundings. Those have no truth, so the estimate stands for it."""
+        """Return what the solver sees of true drops, or of a file's soundings.
+
+        A file has no truth, so the estimate stands for it.
+        """
         pilots, estimator = self.source.pilots, self.source.estimator_for(problem)
         sounding, truth = (pilots.sound(problem, self.scheme), problem) if pilots else (problem, None)
         if pilots and held is not None:
@@ -92,7 +100,8 @@ class Sounded:
                 raise InputError("robust: has no effect on a network that takes the soundings themselves")
             return View(sounding, {"truth": truth or estimator(sounding)})
         began = time.perf_counter()
-        seen, options = estimator(sounding), dict[str, Any](truth=truth)
+        seen = estimator(sounding)
+        options = dict[str, Any](truth=truth)
         if self.posterior:
             options["robust"] = estimator.posterior(sounding, self._count(problem))
         seconds = time.perf_counter() - began
