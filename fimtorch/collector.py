@@ -10,7 +10,7 @@ RARELY = 200_000
 
 @contextmanager
 def paused() -> Iterator[None]:
-    """For work that makes many small objects and keeps them, as importing and compiling do."""
+    """Pause the collector for work that keeps many small objects, as importing and compiling do."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -22,7 +22,7 @@ def paused() -> Iterator[None]:
 
 @contextmanager
 def for_a_command() -> Iterator[None]:
-    """All that exists before and after the block lives until the process ends."""
+    """Collect rarely. All that exists before and after the block lives until the process ends."""
     gc.freeze()
     gc.set_threshold(RARELY)
     try:

@@ -75,13 +75,12 @@ def warn_of_degrees(source: object, largest: Mapping[str, float]) -> None:
 def unknown_key(prefix: str, key: object, known: Collection[str]) -> str:
     """The message for a key that is not `known`. It suggests the nearest one."""
     close = difflib.get_close_matches(str(key), known, n=1)
-    hint = (
-        f"did you mean {close[0]}?"
-        if close
-        else f"expected one of {', '.join(known)}"
-        if known
-        else "it takes none"
-    )
+    if close:
+        hint = f"did you mean {close[0]}?"
+    elif known:
+        hint = f"expected one of {', '.join(known)}"
+    else:
+        hint = "it takes none"
     return f"{prefix}{key}: unknown key; {hint}"
 
 
@@ -91,7 +90,8 @@ def near_misses(found: Iterable[str], known: Collection[str]) -> dict[str, str]:
     def plain(name: str) -> str:
         return re.sub(r"[^a-z0-9]", "", name.lower()).removesuffix("s")
 
-    spellings, near = {plain(name): name for name in known}, {}
+    spellings = {plain(name): name for name in known}
+    near = {}
     for name in (name for name in found if name not in known):
         cutoff = 0.85 if len(plain(name)) > 4 else 1.0  # short names all resemble each other
         if len(name) > 1 and (close := difflib.get_close_matches(plain(name), spellings, 1, cutoff)):
@@ -107,7 +107,7 @@ def check_keys(prefix: str, keys: Iterable[object], known: Collection[str]) -> N
 
 
 def overridden(x: object, base: type, *names: str) -> str | None:
-    """The first of these methods of `base` that `x` has another version of."""
+    """Return the first of these methods of `base` that `x` overrides, or None."""
     return next((n for n in names if getattr(type(x), n) is not getattr(base, n) or n in vars(x)), None)
 
 

@@ -1,4 +1,4 @@
-"""Where the packaged configuration lives, and writing that never leaves half a file."""
+"""The location of the packaged configuration, and writing that never leaves half a file."""
 
 import json
 import os
@@ -37,7 +37,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 
 
 def as_json(content: dict[str, Any]) -> dict[str, Any]:
-    """As it reads back. JSON has no infinity, which a setting may be, so that becomes text."""
+    """Return the content as it reads back from JSON. An infinite setting becomes text, as JSON has none."""
     return json.loads(json.dumps(content), parse_constant=lambda name: float(name) if name == "NaN" else name)
 
 
@@ -48,7 +48,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def preset(group: str, name: object) -> dict[str, Any]:
-    """What one file of a folder of `conf/` sets, without the files that it builds on."""
+    """Return what one file of a folder of `conf/` sets, without the files that it builds on."""
     paths = {path.stem: path for path in sorted((CONF / group).glob("*.yaml"))}
     check_choice(group, name, paths)
     settings: dict[str, Any] = yaml.safe_load(paths[str(name)].read_text(encoding="utf-8"))

@@ -38,9 +38,9 @@ def _read(path: Path) -> bytes:
 
 
 def revision(*objects: object) -> str:
-    """Of the package's numerical code, and of all that those objects depend on that come from outside it.
+    """Hash the package's numerical code, and all that these objects depend on from outside the package.
 
-    Where that cannot be told, it is a new one each time, so that nothing stored is taken for it.
+    Where that cannot be told, the result is new each time, so that nothing stored is taken for it.
     """
     classes = [x if isinstance(x, type) else type(x) for x in objects]
     learned = any(base.__module__.startswith("fimtorch.learning") for cls in classes for base in cls.__mro__)

@@ -45,7 +45,7 @@ class UnknownStateError(Exception):
 
 
 def state_of(objects: object) -> bytes:
-    """It follows attributes, base classes, defaults, closures, and the globals that their code names."""
+    """Hash the objects, following attributes, bases, defaults, closures, and globals that code names."""
     try:
         return _digest(objects, {})
     except RecursionError:
@@ -53,7 +53,7 @@ def state_of(objects: object) -> bytes:
 
 
 def _digest(x: Any, seen: dict[int, Any]) -> bytes:
-    """`seen` holds each object that was met, in order, so that a circle ends and no id is used twice."""
+    """Hash one object. `seen` holds each one met, in order, so that a circle ends and no id is used twice."""
     if isinstance(x, _PLAIN):
         return repr(x).encode()
     if not isinstance(x, tuple | frozenset):  # whether equal ones of these are one object is chance
@@ -74,7 +74,8 @@ def _own_file(module: ModuleType | None) -> Path | None:
 
 
 def _is_library(name: str | None) -> bool:
-    module, top = sys.modules.get(name or ""), (name or "").partition(".")[0]
+    module = sys.modules.get(name or "")
+    top = (name or "").partition(".")[0]
     if top in sys.stdlib_module_names or top == "fimtorch":
         return True
     return top != "__main__" and hasattr(module, "__file__") and _own_file(module) is None
@@ -127,7 +128,7 @@ def _of_class(cls: type) -> Iterator[Any]:
 
 
 def _of_function(function: FunctionType) -> Iterator[Any]:
-    """A library's wrapper counts by its name, and by the user's function that it may wrap."""
+    """Yield a function's state. A library's wrapper counts by its name, and the user's function it wraps."""
     home = function.__globals__.get("__name__")
     if _is_library(home):
         yield from (home, function.__qualname__, getattr(function, "__wrapped__", None))
@@ -152,7 +153,7 @@ def _of_function(function: FunctionType) -> Iterator[Any]:
 
 
 def _names(code: CodeType) -> Iterator[str]:
-    """Of globals and attributes. A string counts too, since `getattr` may take it."""
+    """Yield the globals and attributes that code names. A string counts too, since `getattr` may take it."""
     yield from code.co_names
     for constant in code.co_consts:
         yield from (
@@ -170,7 +171,7 @@ def _named(namespace: Mapping[str, Any], names: list[str], entered: set[str]) ->
 
 
 def _of_instance(x: Any) -> Iterator[Any]:
-    """What pickle would store of it."""
+    """Yield what pickle would store of an instance."""
     try:
         reduced = x.__reduce_ex__(4)
     except Exception:  # any class may refuse in its own way

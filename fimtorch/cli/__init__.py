@@ -1,1 +1,1 @@
-"""The two commands. Nothing else imports Hydra or prints."""
+"""The commands, which solve, train, compile the kernels and check a GPU."""

@@ -26,8 +26,9 @@ class Case(NamedTuple):
 
 
 def cases(drops: int) -> Iterator[Case]:
-    """The slower kinds get an eighth of the drops."""
-    paper, count = Scenario().draw(drops), -(-drops // 8)
+    """Yield the cases to check. The slower kinds get an eighth of the drops."""
+    paper = Scenario().draw(drops)
+    count = -(-drops // 8)
     few = paper[:count]
     yield Case("joint", Joint(), paper)
     yield Case("bcd", BCD(), paper)
@@ -43,7 +44,8 @@ def cases(drops: int) -> Iterator[Case]:
 
 def _solve(case: Case, device: torch.device, engine: str) -> tuple[Solution, float]:
     """The answer on the CPU, and the drops per second. A first call compiles or loads the kernels."""
-    case.solver.engine, problem = engine, case.problem.to(device)
+    case.solver.engine = engine
+    problem = case.problem.to(device)
     options: Any = {"robust": case.robust}
     case.solver(problem[: problem.groups.size], **options)
     start = time.perf_counter()

@@ -1,4 +1,4 @@
-"""What both commands share: Hydra, the output folder, and errors without tracebacks."""
+"""The parts that both commands share: Hydra, the output folder, and errors without tracebacks."""
 
 import argparse
 import errno
@@ -69,7 +69,10 @@ def _explained(name: str) -> str:
 
 
 class _OwnFilesFirst(SearchPathPlugin):
-    """Hydra looks into `--config-dir` last, so a new built-in file would hide a user's of the same name."""
+    """A plugin that searches `--config-dir` first, so that no new built-in file hides a user's own.
+
+    Hydra itself looks there last.
+    """
 
     def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
         parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
@@ -183,7 +186,7 @@ def _show_warnings_plainly() -> None:
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
-    """The first column left-aligned, the others right-aligned."""
+    """Print a table with the first column left-aligned, and the others right-aligned."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for first, *rest in (header, ["-" * width for width in widths], *rows):
         print(

@@ -48,8 +48,13 @@ _FORMATS = {
 
 
 def compare(config: Settings, train: Callable[[Settings], tuple[Network | None, Groups]]) -> None:
-    """Each training has a folder of its own within `out`, so an interrupted comparison resumes."""
-    asked, out, trained = config["compare"], as_path("out", config["out"]), Trained()
+    """Train each variant, and write one table and figure.
+
+    Each training has a folder of its own within `out`, so an interrupted comparison resumes.
+    """
+    asked = config["compare"]
+    out = as_path("out", config["out"])
+    trained = Trained()
     seeds = 1 if asked["seeds"] is None else asked["seeds"]
     check_integer("compare.seeds", seeds, 1, 1000)
     check_number("compare.coherence", asked["coherence"], 1)
@@ -113,7 +118,10 @@ def _variants(config: Settings) -> dict[str, Settings]:
 
 
 def _estimate(values: list[torch.Tensor]) -> dict[str, Any]:
-    """Over the seeds if there are several, since all share their drops; and else over the drops."""
+    """Return the mean and its interval: over the seeds if there are several, else over the drops.
+
+    All seeds share their drops.
+    """
     samples = np.array([x.mean().item() for x in values]) if len(values) > 1 else values[0].numpy()
     mean, low, high, count = mean_of(samples)
     return {
@@ -150,7 +158,8 @@ def _baselines(trained: Trained, test: Group) -> Table:
 
 
 def _net_rates(trained: Trained, splits: dict[str, Group], coherence: float) -> Table:
-    test, rows = splits["test"], Table()
+    test = splits["test"]
+    rows = Table()
     estimators = {"Sparse": Sparse(), "LMMSE": Lmmse(splits["train"].actual)}
     for networks in trained.values():
         slots, power = (networks[0].settings[key] for key in ("slots", "power_dbm"))

@@ -58,7 +58,9 @@ def _redraw(config: Settings) -> None:
 
 
 def _solve_schemes(job: Job) -> None:
-    config, out, suffix = job.config, job.out, job.config["format"]
+    config = job.config
+    out = job.out
+    suffix = job.config["format"]
     schemes = job.schemes or make_source(job.settings).schemes()
     runs = {scheme: Run(job.settings, scheme, history=True, designs=True) for scheme in schemes}
     job.check_effects(list(runs.values()))
@@ -73,7 +75,9 @@ def _solve_schemes(job: Job) -> None:
         for kind in ("npz", "mat"):
             if (config["save_case"] and kind == suffix) or (out / f"case.{kind}") in job.written:
                 save_case(out / f"case.{kind}", first.source.take(0, len(first)))
-        solved, findings, pictured = job.solve(runs), {}, min(schemes, key=list(ALL_SCHEMES).index)
+        solved = job.solve(runs)
+        findings = {}
+        pictured = min(schemes, key=list(ALL_SCHEMES).index)
         for scheme in schemes:
             finding = solved.finding(scheme)
             solution = finding.result.solution()
@@ -84,12 +88,11 @@ def _solve_schemes(job: Job) -> None:
             if scheme == pictured:
                 shown = solution[: solution.group_size].map(torch.clone)
             findings[scheme] = replace(finding, result=finding.result.without_designs())
-        scale, usual = first.scale, flat_scheme(first.sample)
+        scale = first.scale
+        usual = flat_scheme(first.sample)
         flat = next((name for name in spellings(usual) if name in schemes), usual)
-        rows, ran = (
-            summary.summarise(findings, scale, flat),
-            sum((x.result.ran for x in findings.values()), Log()),
-        )
+        rows = summary.summarise(findings, scale, flat)
+        ran = sum((x.result.ran for x in findings.values()), Log())
         table = {name: row | {"revision": solved.revision(name)} for name, row in rows.items()}
         described = {"name": scale.objective.label, "unit": scale.unit}
         job.write_summary(objective=described, engine=engines_in(ran), schemes=table)

@@ -91,7 +91,8 @@ def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]
     data = section(
         config, "data", [*inspect.signature(Splits).parameters, "batch_size", "scheme", "mix", "cache"]
     )
-    groups, teacher = _groups(config, data), make_solver(config | {"precision": "single"})
+    groups = _groups(config, data)
+    teacher = make_solver(config | {"precision": "single"})
     overrides = (
         {"keep_best": False}
         if any(group["val"].truth for group in groups) and "keep_best" in config["model"]
@@ -106,7 +107,8 @@ def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]
     with torch.no_grad():  # a network may take its sizes from the first problem that it sees
         for group in groups if any(map(is_lazy, network.parameters())) else ():
             network.predict(group["val"].system(network.by_design)[: group["val"].seen.groups.size])
-    untrained, sample = copy.deepcopy(network), groups[0]["val"].seen
+    untrained = copy.deepcopy(network)
+    sample = groups[0]["val"].seen
     if config["layer_loss"]:
         _check_layer_loss(copy.deepcopy(network), groups[0]["val"])
     module = Imitation(
@@ -119,7 +121,8 @@ def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]
         _optimiser(config),
     )
     trainer = make_trainer(out, _trainer_arguments(config), config["patience"])
-    device, cache = trainer.strategy.root_device, as_path("data.cache", data["cache"])
+    device = trainer.strategy.root_device
+    cache = as_path("data.cache", data["cache"])
     drops = LabelledDrops(
         groups, teacher, cache, data["batch_size"], config["seed"], device, _labelling, loss.needs_labels
     )
@@ -133,7 +136,8 @@ def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]
         "solver": teacher.settings() if built_in else config["solver"],
     }
     identity |= {"command": "train", "drops": sample.digest(), "optimiser": config.get("optimiser")}
-    leads, outputs = trainer.is_global_zero and _SHARED_OUT not in os.environ, [BEST, LAST, "report.json"]
+    leads = trainer.is_global_zero and _SHARED_OUT not in os.environ
+    outputs = [BEST, LAST, "report.json"]
     folder.inspect_folder(out, identity, outputs)  # before the lock's file is made
     with folder.locked(out) if leads else nullcontext():
         if leads and folder.inspect_folder(out, identity, outputs) is None:
@@ -177,7 +181,10 @@ def _optimiser(config: Settings) -> Callable[..., torch.optim.Optimizer]:
 
 
 def _model_as_begun(model: Settings, out: Path) -> Settings:
-    """A run that an earlier release began keeps that release's defaults, which fit its checkpoints."""
+    """Return the model's settings. A run that an earlier release began keeps that release's defaults.
+
+    Those fit its checkpoints.
+    """
     record = folder.inspect_folder(out, {}, [])
     begun = record["identity"].get("model") if record else None
     for usual in (option("model", name) for name in ("unfolded", "neural")):
@@ -216,7 +223,8 @@ def _groups(config: Settings, data: Settings) -> list[dict[str, Group]]:
         raise InputError(
             f"data.mix: found {mix!r}, expected a list of changes such as [{{ny: 8}}, {{scheme: ris}}]"
         )
-    groups, raw = [], find_class(f"model.{TARGET}", config["model"].get(TARGET), Network).takes_soundings
+    groups = []
+    raw = find_class(f"model.{TARGET}", config["model"].get(TARGET), Network).takes_soundings
     for number, changes in enumerate(mix):
         own = data | {key: x for key, x in changes.items() if key in _PER_GROUP}
         scenario = {

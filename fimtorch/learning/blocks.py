@@ -74,8 +74,7 @@ class State:
         return self.system.weigh(user_rates(self.channel, self.beams)) * self.system.wsr_unit
 
     def moved(self, turn: PerElement | None = None, move: PerElement | None = None) -> Self:
-        """Return the state with its phases turned by `turn` radians, and elements moved by `move`
-        wavelengths.
+        """Return the state with phases turned by `turn` radians and elements moved by `move` wavelengths.
 
         What the scheme fixes stays, and no element leaves its range.
         """

@@ -84,7 +84,7 @@ class Posterior(Members):
 
 @dataclass(frozen=True, eq=False)
 class Samples(Record):
-    """For each drop, S channels that its sounding leaves possible. It goes where a `CsiError` does."""
+    """S channels per drop that its sounding leaves possible. A solver takes it in place of a `CsiError`."""
 
     features: ClassVar[Feature] = Feature.ROBUST | Feature.SAMPLES
     is_large: ClassVar[bool] = True  # for all that is known

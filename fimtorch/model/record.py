@@ -42,11 +42,11 @@ class Record:
         return self.map(lambda x: _take(x, drops))
 
     def where(self, mask: Bool[Tensor, " B"], other: Self) -> Self:
-        """Per drop: this record where `mask` holds, else `other`."""
+        """Return this record in the drops where `mask` holds, and `other` in the rest."""
         return self.map(lambda a, b: a if a is b else choose(mask, a, b), other)
 
     def cast(self, real: torch.dtype) -> Self:
-        """This record in another precision."""
+        """Return this record in another precision."""
         return self.map(lambda x: cast(x, real))
 
     def repeat(self, times: int) -> Self:

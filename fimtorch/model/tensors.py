@@ -116,7 +116,7 @@ def drops_innermost(x: Shaped[Tensor, "B *S"], dtype: torch.dtype | None = None)
 def choose(
     mask: Bool[Tensor, " B"], a: Shaped[Tensor, "B *S"], b: Shaped[Tensor, "B *S"]
 ) -> Shaped[Tensor, "B *S"]:
-    """Per drop: `a` where `mask` holds, else `b`."""
+    """Return `a` in the drops where `mask` holds, and `b` in the rest."""
     return torch.where(mask.view(-1, *[1] * (a.ndim - 1)), a, b)
 
 
