@@ -17,7 +17,7 @@ FALLBACK_MOVE = 0.25  # wavelengths: where the line search starts if the curvatu
 
 @dataclass(frozen=True, eq=False)
 class Surface(State):
-    """Where the block stands between two trials: a shape, and the links at that shape."""
+    """The state of Algorithm 2 between two trial steps: a shape, and the links at that shape."""
 
     search: Armijo
     shape: Float[Tensor, "B N"]
@@ -26,9 +26,11 @@ class Surface(State):
 
 @dataclass(frozen=True, eq=False)
 class ShapeState(State):
+    """What the loop of Algorithm 2 carries: what it holds fixed, the present point, and the cascade there."""
+
     cost: SurfaceCost
-    flat: Links
-    reach: Float[Tensor, "B N"]
+    flat: Links  # at d = 0
+    reach: Float[Tensor, "B N"]  # each element's largest displacement
     phases: Complex[Tensor, "B N"]
     surface: Surface
     cascade: Complex[Tensor, "B U U"]
@@ -37,7 +39,10 @@ class ShapeState(State):
 def shape_derivatives(
     cost: SurfaceCost, links: Links, phases: Tensor, shape: Tensor, reach: Tensor, cascade: Tensor
 ) -> tuple[Float[Tensor, "B N"], Float[Tensor, "B N"], Float[Tensor, " B"]]:
-    """The gradient (51), the feasible descent direction, and the exact curvature along it."""
+    """Return the gradient (51), the feasible descent direction, and the exact curvature along it.
+
+    Errata: the sign of (56) is reversed, and the direction is minus the gradient, where (58) has plus.
+    """
     by_path = cost.path_gradient(cascade)
     _, first, second = links.element_terms(phases, by_path, order=2)
     gradient = -first.imag
@@ -51,23 +56,33 @@ def shape_derivatives(
 
 
 def step_length(direction: Float[Tensor, "B N"], curvature: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-    """Newton's, in place of (64) to (68)."""
+    """Return Newton's step size, or a fixed move where the curvature is not positive.
+
+    Erratum: this replaces (59) to (68), which hold only for a single path.
+    """
     newton = direction.square().sum(1) / torch.where(curvature > 0, floor(curvature), 1)
     return torch.where(curvature > 0, newton, FALLBACK_MOVE / floor(direction.abs().amax(1)))
 
 
 def shape_step(state: ShapeState, _: int) -> ShapeState:
-    """One trial step of Algorithm 2."""
+    """Take one trial step of Algorithm 2."""
     old = state.surface
+
+    # Lines 6 to 12: the gradient and the step size.
     gradient, direction, curvature = shape_derivatives(
         state.cost, old.links, state.phases, old.shape, state.reach, state.cascade
     )
     step = old.search.shrink * step_length(direction, curvature)
-    shape = old.shape.addcmul(step[:, None], direction).clamp(-state.reach, state.reach)  # (58), (69)
+
+    # Lines 13 and 14: the step (58), and the projection (69) onto the morphing range.
+    shape = old.shape.addcmul(step[:, None], direction).clamp(-state.reach, state.reach)
+
+    # Lines 4 and 5 at the new shape: the channel and the cost. Then Armijo's test, and line 16's stop rule.
     links = state.flat.displaced(shape)
     cascade = state.cost.cascade(links.reflected(state.phases))
     cost, change = cost_and_change(state.cost.offset, state.cascade, cascade)
-    search, accept, done = old.search.judge(state.done, cost, change, (gradient * (shape - old.shape)).sum(1))
+    predicted = (gradient * (shape - old.shape)).sum(1)
+    search, accept, done = old.search.judge(state.done, cost, change, predicted)
     surface = Surface(done, search, choose(accept, shape, old.shape), links.where(accept, old.links))
     return replace(state, done=done, surface=surface, cascade=choose(accept, cascade, state.cascade))
 
@@ -80,7 +95,9 @@ def update_shape(
     surface: Surface,
     trials: int | None = None,
 ) -> Surface:
-    """Minimise `cost` in the drops that are not `done`, or stop after so many trials."""
+    """Run Algorithm 2 on the drops that are not `done`, for at most `trials` trial steps if given."""
     cascade = cost.cascade(surface.links.reflected(phases))
-    state = ShapeState(surface.done, cost, flat, reach, phases, surface, cascade)
+    state = ShapeState(
+        done=surface.done, cost=cost, flat=flat, reach=reach, phases=phases, surface=surface, cascade=cascade
+    )
     return iterate(shape_step, state, lambda s: s.surface, trials)

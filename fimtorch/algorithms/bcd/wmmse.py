@@ -15,7 +15,7 @@ from fimtorch.model.tensors import abs2, floor, unit
 
 @dataclass(frozen=True, eq=False)
 class Receivers(Record):
-    """The optimal receivers for given beamformers."""
+    """The MMSE decoders and the MSE weights for given beamformers, with the rates that they give."""
 
     decoder: Complex[Tensor, "B U"]  # u, equation (21)
     mse_weight: Float[Tensor, "B U"]  # ω·v, equation (22)
@@ -28,14 +28,18 @@ class Receivers(Record):
         beams: Complex[Tensor, "B L K M"],
         weights: Float[Tensor, "B U"],
     ) -> Self:
+        """Return the optimal u and v, lines 3 and 4 of Algorithm 3."""
         received = amplitudes(channel, beams)
         signal, disturbance = signal_and_disturbance(abs2(received))
-        own, power = served(received).diagonal(dim1=2, dim2=3).flatten(1), signal + disturbance
-        return cls(own / power, weights * power / disturbance, rate(signal, disturbance))
+        own = served(received).diagonal(dim1=2, dim2=3).flatten(1)
+        power = signal + disturbance
+        return cls(
+            decoder=own / power, mse_weight=weights * power / disturbance, rates=rate(signal, disturbance)
+        )
 
     @property
     def interference_cost(self) -> Float[Tensor, "B U"]:
-        """ω·v·|u|²: the cost of one unit of interference at each user, in nats."""
+        """The cost ω·v·|u|² of one unit of interference at each user, in nats."""
         return self.mse_weight * abs2(self.decoder)
 
 
@@ -48,7 +52,7 @@ class SurfaceCost(Record):
     NQ × NQ matrices.
     """
 
-    offset: Complex[Tensor, "B U U"]
+    offset: Complex[Tensor, "B U U"]  # the scaled direct amplitudes, less what each user should receive
     scale: Complex[Tensor, "B U 1"]  # √(ω·v·|u|²)
     feed: Complex[Tensor, "B LQ U"]  # the amplitude that each stream sends down each incoming path
 
@@ -56,31 +60,30 @@ class SurfaceCost(Record):
     def build(cls, links: Links, beams: Complex[Tensor, "B L K M"], receivers: Receivers) -> Self:
         scale = floor(receivers.interference_cost).sqrt()[..., None]
         direct = amplitudes(links.direct, beams).transpose(1, 2).flatten(2)
-        offset = scale * direct - torch.diag_embed(
-            floor(receivers.mse_weight).sqrt() * unit(receivers.decoder)
-        )
+        wanted = floor(receivers.mse_weight).sqrt() * unit(receivers.decoder)
+        offset = scale * direct - torch.diag_embed(wanted)
         feed = links.array @ beams.mT
         same_station = torch.eye(beams.shape[1], device=beams.device)[:, None, :, None]
         feed = (feed[:, :, :, None] * same_station).flatten(3).flatten(1, 2)
         return cls(*(x.to(links.outgoing.dtype).contiguous() for x in (offset, scale, feed)))
 
     def cascade(self, reflected: Complex[Tensor, "B U LQ"]) -> Complex[Tensor, "B U U"]:
-        """From `Links.reflected` to the scaled amplitudes."""
+        """Return each stream's scaled amplitude at each user, given `Links.reflected`."""
         return (reflected * self.scale) @ self.feed
 
     def path_gradient(self, cascade: Complex[Tensor, "B U U"]) -> Complex[Tensor, "B U LQ"]:
-        """The cost's gradient in `Links.reflected`."""
+        """Return the cost's gradient with respect to `Links.reflected`."""
         return (2 * self.scale * (self.offset + cascade).conj()) @ self.feed.mT
 
 
 def inner(a: Complex[Tensor, "B U V"], b: Complex[Tensor, "B U V"]) -> Float[Tensor, " B"]:
-    """Re⟨a, b⟩."""
+    """Return the real inner product Re⟨a, b⟩ of each drop's matrices."""
     return (torch.view_as_real(a) * torch.view_as_real(b)).sum((1, 2, 3))
 
 
 def cost_and_change(
     offset: Complex[Tensor, "B U U"], old: Complex[Tensor, "B U U"], new: Complex[Tensor, "B U U"]
 ) -> tuple[Float[Tensor, " B"], Float[Tensor, " B"]]:
-    """The cost at cascade `new`, and its change from `old`, written so that nothing cancels."""
+    """Return the cost at the cascade `new` and its change from `old`, written so that nothing cancels."""
     shifted = new.add(offset, alpha=2)
     return inner(shifted, new), inner(shifted + old, new - old)
