@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from jaxtyping import Bool
@@ -17,7 +17,7 @@ LEAVE_BELOW = 0.87
 
 @dataclass(frozen=True, eq=False)
 class State(Record):
-    """A step must leave the result of a drop that is `done` unchanged."""
+    """The state of a batched loop. A step must leave the result of a drop that is `done` unchanged."""
 
     done: Bool[Tensor, " B"]
 
@@ -27,7 +27,7 @@ R = TypeVar("R", bound=Record)
 
 
 def count_running(done: Bool[Tensor, " B"]) -> int:
-    """The loop's only synchronisation with the host."""
+    """Count the drops that are not done. This is the loop's only synchronisation with the host."""
     return len(done) - int(done.count_nonzero())
 
 
@@ -60,13 +60,18 @@ def iterate(
             stay, leave = order[:running], order[running:]
             parts.append(result(state)[leave])
             places.append(index[leave])
-            state, index = state[stay], index[stay]
+            state = state[stay]
+            index = index[stay]
     last = result(state)
-    return type(last).join([*parts, last])[torch.cat([*places, index]).argsort()] if parts else last
+    if not parts:
+        return last
+    return type(last).join([*parts, last])[torch.cat([*places, index]).argsort()]
 
 
-def only_where(mask: Bool[Tensor, " B"], function: Callable[..., R], record: R, *others: Any) -> R:
-    """`function(record, *others)` in the drops where `mask` holds, and `record` in the rest."""
+def only_where(
+    mask: Bool[Tensor, " B"], function: Callable[..., R], record: R, *others: Record | Tensor
+) -> R:
+    """Return `function(record, *others)` in the drops where `mask` holds, and `record` in the rest."""
     count = count_running(~mask)
     if count == 0:
         return record

@@ -33,7 +33,7 @@ class PhaseBlock(Block):
         return array.angle()
 
     def write(self, x: Values, array: Tensor) -> Tensor:
-        """It is written first, so that further blocks find coefficients of modulus 1."""
+        """Return coefficients of modulus 1. This block is written first, so further blocks build on them."""
         return phasor(x.contiguous())
 
     def project(self, x: Values) -> Values:
@@ -56,7 +56,8 @@ class PhaseBlock(Block):
 class ShapeBlock(Block):
     """Each element's displacement, in wavelengths. A slope limit holds it still; see `joint.bending`."""
 
-    name, part = "shape", "d"
+    name = "shape"
+    part = "d"
     allowed: FeasibleSet
     turns: bool  # whether the phases are free, and so undo the turn that a displacement brings
 
@@ -90,24 +91,28 @@ class ShapeBlock(Block):
 class ShareBlock(Block):
     """The logits of each user's share of its base station's power."""
 
-    name, part, low, high = "share", "W", -MAX_LOGIT, MAX_LOGIT
+    name = "share"
+    part = "W"
+    low, high = -MAX_LOGIT, MAX_LOGIT
 
 
 class LevelBlock(Block):
     """The logarithm of the fraction of its budget that each base station spends."""
 
-    name, part = "level", "W"
+    name = "level"
+    part = "W"
     low, high = LOG_POWER_RANGE
 
 
 class Blocks:
-    """Some blocks, each with its number of variables, side by side in one vector of the precision `real`.
+    """The layout of several blocks of variables, side by side in one vector of the precision `real`.
 
     The surface's blocks get their derivatives from a `Sensitivity`. A model gives those of the blocks of W.
     """
 
     def __init__(self, sizes: Mapping[Block, int], real: torch.dtype) -> None:
-        self.sizes, self.real = dict(sizes), real
+        self.sizes = dict(sizes)
+        self.real = real
         self.of_surface = [block for block in sizes if block.part != "W"]
 
     def __iter__(self) -> Iterator[Block]:
@@ -117,13 +122,13 @@ class Blocks:
         return Blocks(self.sizes | {block: size}, self.real)
 
     def split(self, vector: Vector) -> dict[str, Values]:
-        """Views of the vector, by block name. The vector may go on with further blocks."""
+        """Return views of the vector, by block name. The vector may go on with further blocks."""
         sizes = list(self.sizes.values())
         views = vector.split([*sizes, vector.shape[1] - sum(sizes)], 1)
         return {block.name: x for block, x in zip(self, views, strict=False)}
 
     def join(self, values: Mapping[str, Tensor | None]) -> Vector:
-        """The vector of values by block name. A block that has none gets zeros."""
+        """Join values, given by block name, into one vector. A block that has none gets zeros."""
         like = next(x for x in values.values() if x is not None)
         found = (values.get(block.name) for block in self)
         columns = [
@@ -137,11 +142,11 @@ class Blocks:
         return torch.cat([block.project(values[block.name]) for block in self], 1)
 
     def read(self, theta: Tensor, d: Tensor) -> dict[str, Values]:
-        """The variables of a surface, by block name."""
+        """Return the variables of a surface, by block name."""
         return {block.name: block.read(d if block.part == "d" else theta) for block in self.of_surface}
 
     def write(self, values: Mapping[str, Values], theta: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
-        """The surface (theta, d) with these variables. What has no block stays as it is given."""
+        """Return the surface (theta, d) with these variables. What has no block stays as it is given."""
         surface = {"theta": theta, "d": d}
         for block in self.of_surface:
             surface[block.part] = block.write(values[block.name], surface[block.part])

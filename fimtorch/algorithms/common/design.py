@@ -19,7 +19,7 @@ class Design(Record):
 
 @dataclass(frozen=True, eq=False)
 class Outcome(Record):
-    """Where a solver stopped."""
+    """The design at which a solver stopped, and how it got there."""
 
     design: Design
     iterations: Int[Tensor, " B"]

@@ -8,15 +8,14 @@ from fimtorch.algorithms.common.method import Method
 from fimtorch.algorithms.common.system import Design, Outcome, System
 from fimtorch.model.problem import Problem
 
-Step = Callable[
-    [Any, System, Design, Design], Design
-]  # of the solver, the design so far and the continuous one
+# A step takes the solver, the system, the design so far and the continuous design.
+Step = Callable[[Any, System, Design, Design], Design]
 SomeMethod = TypeVar("SomeMethod", bound=Method)
 
 
 @dataclass(frozen=True)
 class Iteration(Generic[SomeMethod]):
-    """The solver's own `optimise`. A subclass runs another algorithm with the solver's settings.
+    """Runs the solver's own `optimise`. A subclass runs another algorithm with the solver's settings.
 
     Args:
         solver: Gives the settings.
@@ -31,7 +30,7 @@ class Iteration(Generic[SomeMethod]):
 
     @property
     def kernel(self) -> str | None:
-        """The package under `compiled` that does the same."""
+        """The package under `fimtorch.kernels` that runs the same algorithm, if there is one."""
         return self.solver.kernel
 
     @property
@@ -47,9 +46,9 @@ class Iteration(Generic[SomeMethod]):
         return self.solver.has_stop_rule
 
     def entries(self, problem: Problem) -> int:
-        """The working memory of one drop, in complex numbers."""
+        """Return the working memory of one drop, in complex numbers."""
         return self.solver.entries(problem)
 
     def chunk_size(self, problem: Problem) -> int:
-        """The most drops that one worker solves at once."""
+        """Return the most drops that one worker solves at once."""
         return self.solver.chunk_size(problem)

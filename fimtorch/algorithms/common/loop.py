@@ -24,22 +24,22 @@ class SolverState(State):
     iterations: Int[Tensor, " B"]
 
     def current(self) -> Design:
-        """The best design so far."""
+        """Return the best design so far."""
         raise NotImplementedError
 
     def value(self) -> Float[Tensor, " B"]:
-        """Its score."""
+        """Return the score of the best design so far."""
         raise NotImplementedError
 
     def converged(self) -> Bool[Tensor, " B"]:
         return self.done
 
     def is_small(self) -> bool:
-        """Whether operations cost more to issue than to run."""
+        """Return whether the batch is so small that operations cost more to issue than to run."""
         return is_few(self.system.shape.numel() // 4, self.done)
 
     def true_value(self) -> Float[Tensor, " B"]:
-        """Its objective on the true channel, in the objective's own unit."""
+        """Return the best design's objective on the true channel, in the objective's own unit."""
         system = self.system
         exact = system.truth is None and system.goal.is_sum_rate
         return self.value() * system.wsr_unit if exact else system.true_value(self.current())
@@ -57,11 +57,11 @@ class History:
     def record(
         self, rows: Int[Tensor, " B"], iterations: Int[Tensor, " B"], value: Float[Tensor, " B"]
     ) -> None:
-        """A later entry for the same row and iteration replaces an earlier one."""
+        """Store the values of some drops. A later entry for a row and iteration replaces an earlier one."""
         self._entries.append((rows, iterations, value))
 
     def curves(self, iterations: Int[Tensor, " B"]) -> Float[Tensor, "B T"]:
-        """Each keeps its last value once its drop has stopped."""
+        """Return one curve for each drop, which keeps its last value once the drop has stopped."""
         steps = torch.arange(len(self._entries), device=iterations.device)
         table = self._entries[0][2].new_zeros(len(iterations), len(steps))
         for rows, columns, value in self._entries:

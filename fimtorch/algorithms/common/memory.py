@@ -10,12 +10,13 @@ BYTES_PER_ENTRY = {"compiled": 38, "torch": 55}  # measured with `joint` at N = 
 
 
 def how_many_fit(entries: int, engine: str) -> int:
-    """Pieces of work of this size, side by side."""
+    """Return how many pieces of work, each of `entries` complex numbers, fit in memory at once."""
     return capacity() // (entries * BYTES_PER_ENTRY[engine])
 
 
 @contextmanager
 def explaining_memory() -> Iterator[None]:
+    """Turn a failed allocation into an `InputError` that says which settings to lower."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:

@@ -19,7 +19,10 @@ PRECISIONS = {"single": torch.float32, "double": torch.float64}
 
 
 class Method(nn.Module):
-    """A subclass implements `design` in physical units, or `optimise` at unit power and noise."""
+    """A solver's settings and algorithm.
+
+    A subclass implements `design` in physical units, or `optimise` at unit power and noise.
+    """
 
     kernel: str | None = None  # the package under `fimtorch.kernels` that mirrors this very class
     lacks = Feature.ROBUST  # what the plan refuses
@@ -44,20 +47,20 @@ class Method(nn.Module):
 
     @property
     def by_design(self) -> bool:
-        """Whether `design` does the work."""
+        """Whether this solver works through `design`, rather than through `optimise`."""
         return type(self).design is not Method.design or type(self).optimise is Method.optimise
 
     @property
     def has_stop_rule(self) -> bool:
-        """If not, `Solution.converged` is always false."""
+        """Whether this solver tests for convergence. If not, `Solution.converged` is always false."""
         return not self.by_design
 
     def for_csi_error(self) -> "Method":
-        """The solver that serves a call with `robust`."""
+        """Return the solver that serves a call with `robust`."""
         return self
 
     def for_problem(self, problem: Problem) -> "Method":
-        """The solver that serves this problem."""
+        """Return the solver that serves this problem."""
         return self
 
     def extra_repr(self) -> str:
@@ -65,22 +68,21 @@ class Method(nn.Module):
         return ", ".join(f"{name}={x!r}" for name, x in shown.items())
 
     def settings(self) -> dict[str, object]:
-        """Everything that determines this solver's answers."""
+        """Return every setting that determines this solver's answers."""
         public = {name: x for name, x in vars(self).items() if not name.startswith("_")}
-        return {"solver": type(self).__name__} | {
-            n: x for n, x in public.items() if n not in ("training", "engine")
-        }
+        relevant = {name: x for name, x in public.items() if name not in ("training", "engine")}
+        return {"solver": type(self).__name__} | relevant
 
     def chunk_size(self, problem: Problem) -> int:
-        """The most drops that one worker solves at once."""
+        """Return the most drops that one worker solves at once."""
         return self.chunk or drops_within_memory(self.entries(problem), problem.device)
 
     def entries(self, problem: Problem) -> int:
-        """The working memory of one drop, in complex numbers."""
+        """Return the working memory of one drop, in complex numbers."""
         return self.starts * drop_entries(problem.channel.link_sizes)
 
     def precision_for(self, problem: Problem) -> str:
-        """`precision`, unless the objective needs double."""
+        """Return the setting `precision`, unless the objective needs double."""
         return RULES[problem.objective.rule].precision or self.precision
 
     def check(self, problem: Problem) -> None:
@@ -92,11 +94,11 @@ class Method(nn.Module):
         raise NotImplementedError
 
     def prepare(self, system: System, problem: Problem) -> System:
-        """The system that `optimise` gets. An override may add to it what it needs of the problem."""
+        """Return the system that `optimise` gets. An override may add what it needs of the problem."""
         return system
 
     def quantise(self, system: System, design: Design) -> Design:
-        """The step `round`, for discrete hardware: round the surface, then refit the beamformers."""
+        """Round the surface for discrete hardware, then refit the beamformers. This is the step `round`."""
         design = system.rounded(design)
         fixed = replace(system.starting_at(design).with_fixed_shape(), free_phases=False)
         return system.better(self.optimise(fixed, history=False).design, design)

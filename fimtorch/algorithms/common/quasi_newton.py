@@ -1,4 +1,4 @@
-"""L-BFGS with one evaluation per step and no line search. Its users project each step themselves."""
+"""L-BFGS with one evaluation per step and no line search. The callers project each step themselves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from fimtorch.model.groups import Members
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import floor
 
-Precondition = Callable[[Tensor], Tensor]  # times an estimate of the inverse Hessian
+Precondition = Callable[[Tensor], Tensor]  # multiplies by an estimate of the inverse Hessian
 LEAST_CURVATURE = 0.01  # of the gain that the gradient predicts
 ALONE = Members(1)
 
@@ -25,6 +25,8 @@ def dot(a: Vector, b: Vector) -> Float[Tensor, "B 1"]:
 
 @dataclass(frozen=True)
 class StepLimits:
+    """The settings of L-BFGS that differ between models."""
+
     pairs: int  # of steps and gradient changes that are remembered
     longest_step: float  # in any one variable
     scale_range: tuple[float, float]  # of the factor on the preconditioner
@@ -32,7 +34,7 @@ class StepLimits:
 
 @dataclass(frozen=True, eq=False)
 class QuasiNewton(Record):
-    """What the last steps showed of the curvature. A rejected trial teaches as much as any other."""
+    """The L-BFGS memory: the last steps and their gradient changes, those of rejected trials too."""
 
     steps: Float[Tensor, "B pairs D"]  # the oldest first
     falls: Float[Tensor, "B pairs D"]  # of the gradient, along each step
@@ -44,22 +46,31 @@ class QuasiNewton(Record):
 
     @classmethod
     def blank(cls, like: Vector, limits: StepLimits, members: Members = ALONE) -> Self:
-        one, none = torch.ones_like(like[:, :1]), like[:, None][:, :0]
-        return cls(none, none, none[..., :1], one, one, limits, members)
+        """Return an empty memory for vectors such as `like`."""
+        one = torch.ones_like(like[:, :1])
+        empty = like[:, None][:, :0]
+        return cls(
+            steps=empty,
+            falls=empty,
+            inverses=empty[..., :1],
+            scale=one,
+            trust=one,
+            limits=limits,
+            members=members,
+        )
 
     def uphill(self, gradient: Vector, free: Vector, precondition: Precondition) -> Vector:
-        """The two-loop recursion (Nocedal, 1980), with each loop as a triangular system.
+        """Return the next step, by the two-loop recursion (Nocedal, 1980).
 
-        `free` is 0 where a variable must stay, else 1.
+        Each loop is solved as a triangular system. `free` is 0 where a variable must stay, else 1.
         """
-        steps, falls, inverses, common = self.steps, self.falls, self.inverses, self.members.common
+        steps, falls, inverses = self.steps, self.falls, self.inverses
+        common = self.members.common
         if steps.shape[1] == 0:
             vector = self.scale * precondition(gradient)
         else:
-            solve, overlap = (
-                partial(torch.linalg.solve_triangular, unitriangular=True),
-                common(steps @ falls.mT),
-            )
+            solve = partial(torch.linalg.solve_triangular, unitriangular=True)
+            overlap = common(steps @ falls.mT)
             first = solve(inverses * overlap, inverses * common(gradient[:, None] @ steps.mT).mT, upper=True)
             vector = self.scale * precondition(gradient[:, None].baddbmm(first.mT, falls, alpha=-1)[:, 0])
             rest = torch.addcmul(first, inverses, common(vector[:, None] @ falls.mT).mT, value=-1)
@@ -76,7 +87,7 @@ class QuasiNewton(Record):
         precondition: Precondition,
         accepted: Bool[Tensor, " B"],
     ) -> Self:
-        """Take in the result of a trial."""
+        """Return the memory updated with the result of a trial step."""
         common = self.members.common
         curvature = common(dot(step, gradient_change))
         concave = curvature > floor(LEAST_CURVATURE * common(dot(step, gradient)).abs())
@@ -87,11 +98,11 @@ class QuasiNewton(Record):
             return torch.cat([old[:, max(0, old.shape[1] + 1 - self.limits.pairs) :], new[:, None]], 1)
 
         return type(self)(
-            keep(self.steps, step),
-            keep(self.falls, gradient_change),
-            keep(self.inverses, concave / curvature),
-            torch.where(concave, fitted, 2 * self.scale).clamp(*self.limits.scale_range),
-            torch.where(accepted[:, None], (3 * self.trust).clamp_max(1), self.trust / 2),
-            self.limits,
-            self.members,
+            steps=keep(self.steps, step),
+            falls=keep(self.falls, gradient_change),
+            inverses=keep(self.inverses, concave / curvature),
+            scale=torch.where(concave, fitted, 2 * self.scale).clamp(*self.limits.scale_range),
+            trust=torch.where(accepted[:, None], (3 * self.trust).clamp_max(1), self.trust / 2),
+            limits=self.limits,
+            members=self.members,
         )

@@ -1,4 +1,4 @@
-"""What one stage hands to the next."""
+"""The solution that one stage hands to the next, with the merit by which stages are compared."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
@@ -30,46 +30,53 @@ class RankedSolution(Solution):
             object.__setattr__(self, "miss", torch.zeros_like(self.wsr))
 
     def solution(self, **changes: Any) -> Solution:
+        """Return the plain `Solution`, with these fields changed."""
         return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)} | changes)
 
     def beats(self, other: Self) -> Bool[Tensor, " B"]:
+        """Return the drops where this has a clearly higher merit, or an equal one and a smaller miss."""
         higher = self.merit > other.merit + MARGIN * other.merit.abs().nan_to_num(posinf=0)
         return higher | ((self.merit == other.merit) & (self.miss < other.miss))
 
     def after(self, *earlier: Solution) -> Self:
-        """This answer with the effort of other stages on the same drops.
+        """Return this answer with the effort of earlier stages on the same drops added.
 
         Their iterations add up, and it counts as cut short if any of them was. Its history waits for them.
         """
         if not earlier:
             return self
-        before, history = torch.stack([x.iterations for x in earlier]).sum(0), self.history
+        before = torch.stack([x.iterations for x in earlier]).sum(0)
+        history = self.history
         cut = torch.stack([x.stop == Stop.ITERATION_LIMIT for x in earlier]).any(0)
         if history is not None:
             steps = torch.arange(history.shape[1] + int(before.max()), device=before.device)
             steps = steps[: int((before + self.iterations).max()) + 1]
             history = history.gather(1, (steps - before[:, None]).clamp(0, history.shape[1] - 1))
-        stop, converged = self.stop.masked_fill(cut, Stop.ITERATION_LIMIT), self.converged & ~cut
+        stop = self.stop.masked_fill(cut, Stop.ITERATION_LIMIT)
+        converged = self.converged & ~cut
         return replace(
             self, iterations=before + self.iterations, history=history, stop=stop, converged=converged
         )
 
     def updated(self, drops: Int[Tensor, " count"], new: Self) -> Self:
-        """With `new` in place of these drops."""
+        """Return this solution with `new` in place of the given drops."""
         rows = torch.arange(len(self), device=drops.device)
         return self._followed_by(new)[rows.index_put((drops,), len(self) + rows[: len(new)])]
 
     def or_better(self, other: Self) -> Self:
-        """With `other` in the drops where it `beats` this. The host reads nothing."""
+        """Return `other` in the drops where it `beats` this, and this elsewhere. The host reads nothing."""
         rows = torch.arange(len(self), device=self.merit.device)
         return self._followed_by(other)[rows + len(self) * other.beats(self)]
 
     def _followed_by(self, other: Self) -> Self:
-        """Without the fields that only some stages fill."""
+        """Join the drops of both solutions, without the fields that only some stages fill."""
         return self.join([replace(x, advantage=None, gap=None) for x in (self, other)])
 
 
 def stop_codes(converged: Any, stalled: Any | None) -> Any:
-    """Of an iteration with a stop rule, from flags [B] in torch or NumPy. `CONVERGED` is 0."""
+    """Return the `Stop` codes of an iteration with a stop rule, from flags [B] in torch or NumPy.
+
+    `Stop.CONVERGED` is 0.
+    """
     codes = ~converged * int(Stop.ITERATION_LIMIT)
     return codes if stalled is None else codes + (converged & stalled) * int(Stop.STALLED)

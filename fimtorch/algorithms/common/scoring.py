@@ -1,4 +1,4 @@
-"""From what a solver found to physical units."""
+"""Converts what a solver found to physical units, and scores it."""
 
 from dataclasses import replace
 
@@ -17,9 +17,11 @@ from fimtorch.model.tensors import cast
 
 
 def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"]) -> RankedSolution:
-    """From units of `power` to physical ones: make the design exactly feasible, and evaluate it in double."""
-    design, d_max = outcome.design, problem.channel.d_max
-    theta, d = cast(design.phases, torch.float64), design.shape.double().clamp(-d_max, d_max)
+    """Convert an outcome from units of `power` to watts, make it exactly feasible, and score it in double."""
+    design = outcome.design
+    d_max = problem.channel.d_max
+    theta = cast(design.phases, torch.float64)
+    d = design.shape.double().clamp(-d_max, d_max)
     theta = with_further_variables(torch.sgn(theta), problem.channel.blocks, theta)
     rule = rule_of(problem)
     # W scales with the budget, so the gradient in `power` is the constraint's multiplier.
@@ -31,13 +33,15 @@ def score_outcome(outcome: Outcome, problem: Problem, power: Float[Tensor, "B L"
 def _scored(
     problem: Problem, W: Beams, theta: Phases, d: Shape, outcome: Outcome, differentiable: bool
 ) -> RankedSolution:
-    x, objective = problem.reception(W, theta, d), problem.objective
-    rates, feasible, value = x.rates[:, :, : problem.sizes["K"]], problem.meets(x), objective.of(x)
-    value = (
-        value.masked_fill(~objective.is_defined(x), -torch.inf)
-        if objective.budgeted
-        else torch.where(feasible, value, torch.inf)
-    )
+    objective = problem.objective
+    reception = problem.reception(W, theta, d)
+    rates = reception.rates[:, :, : problem.sizes["K"]]
+    feasible = problem.meets(reception)
+    value = objective.of(reception)
+    if objective.budgeted:
+        value = value.masked_fill(~objective.is_defined(reception), -torch.inf)
+    else:
+        value = torch.where(feasible, value, torch.inf)
     value = value if differentiable else value.detach()
     wsr = value if objective.is_sum_rate else problem.weigh(rates).detach()
     effort = outcome.iterations, outcome.converged, outcome.history
@@ -53,20 +57,25 @@ def score_design(
     iterations: Int[Tensor, " B"],
     converged: Bool[Tensor, " B"],
 ) -> RankedSolution:
-    """Of a design in physical units that keeps the task's limits. It need not be an optimum: no gradient."""
+    """Score a design in physical units that keeps the task's limits.
+
+    The design need not be an optimum, so the result has no gradient.
+    """
     power = torch.ones_like(task.problem.power) if task.allowed.most is None else task.allowed.most
     with torch.no_grad():
         if task.problem.channel.scene_layout:  # its limits have made the design exact
-            return _scored(
-                task.actual.double(), W, theta, d, Outcome(Design(W, theta, d), iterations, converged), False
-            )
+            outcome = Outcome(Design(W, theta, d), iterations, converged)
+            return _scored(task.actual.double(), W, theta, d, outcome, differentiable=False)
         outcome = Outcome(Design(unit_beams(W, power), theta, d), iterations, converged)
         return score_outcome(outcome, task.actual.double(), power)
 
 
 @torch.no_grad()
 def backed_off(task: Task, found: RankedSolution) -> RankedSolution:
-    """The answer with its design `realised`, and scored again. It comes last, so no stage sees the truth."""
+    """Score the answer again once its amplifiers have backed off on the true channel; see `Task.realised`.
+
+    This comes after the last stage, so that no stage sees the truth.
+    """
     if not task.backs_off:
         return found
     new = score_design(task, *task.realised(found.W, found.theta, found.d), found.iterations, found.converged)

@@ -32,7 +32,7 @@ START_SPREAD = 2.5  # of the log powers of a random start
 
 @dataclass(frozen=True, eq=False)
 class System(Record):
-    """Unit power, unit noise and path responses of order 1.
+    """A problem under one scheme, scaled to unit power, unit noise and path responses of order 1.
 
     Arrays with an element axis are in the working precision. The small antenna-sized ones are
     always double, because their matrices have a condition number as large as the SNR.
@@ -43,7 +43,7 @@ class System(Record):
     goal: BeamRule
     allowed: FeasibleSet
     phases: Complex[Tensor, "B N"]  # the start, or the fixed value
-    shape: Float[Tensor, "B N"]  # likewise
+    shape: Float[Tensor, "B N"]  # the start, or the fixed value
     beams: Complex[Tensor, "B L K M"] | None  # a warm start
     keys: Int[Tensor, " B"]
     free_phases: bool
@@ -65,20 +65,22 @@ class System(Record):
 
         `shape` stands in for the flat surface.
         """
-        problem, rule, beams = problem.double(), rule_of(problem), None
+        rule = rule_of(problem)
+        problem = problem.double()
         allowed = scheme if isinstance(scheme, FeasibleSet) else FeasibleSet.of(problem, scheme)
-        scheme, (phases, flat) = allowed.scheme, allowed.start()
+        scheme = allowed.scheme
+        phases, flat = allowed.start()
         shape = flat if shape is None or scheme.shape == "random" else allowed.clip(shape.to(flat))
-        given, problem = problem, rule.in_units(problem, phases, shape)
+        given = problem
+        problem = rule.in_units(given, phases, shape)
         truth = truth if truth is None or problem is given else truth.replace(power=problem.power)
+        beams = None
         if start is not None:
             beams = rule.limit(unit_beams(start.W, problem.power))
-            phases = (
-                torch.where(start.theta == 0, phases, allowed.coefficients(start.theta))
-                if scheme.phases == "free"
-                else phases
-            )
-            shape = allowed.clip(start.d) if scheme.shape == "free" else shape
+            if scheme.phases == "free":
+                phases = torch.where(start.theta == 0, phases, allowed.coefficients(start.theta))
+            if scheme.shape == "free":
+                shape = allowed.clip(start.d)
         links = problem.unit_links().balanced(real)
         system = cls(
             links=links,
@@ -108,30 +110,33 @@ class System(Record):
     @cached_property
     def blocks(self) -> Blocks:
         """The free variables: the surface's, and the powers of beamformers that follow the channel."""
-        elements, (_, cells, users, _) = self.shape.shape[1], self.links.direct.shape
+        elements = self.shape.shape[1]
+        _, cells, users, _ = self.links.direct.shape
         surface: list[Block] = [PhaseBlock(self.hardware), *self.allowed.blocks] if self.free_phases else []
         surface += [ShapeBlock(self.allowed, self.free_phases)] if self.free_shape else []
         powers = {ShareBlock(): users, LevelBlock(): cells}
         return Blocks({**dict.fromkeys(surface, elements), **powers}, self.shape.dtype)
 
     def with_fixed_shape(self) -> Self:
-        """This system with the surface fixed at `shape`."""
+        """Return this system with the surface fixed at `shape`."""
         if not self.free_shape:
             return self
         truth = None if self.truth is None else self.truth.displaced(self.shape).frozen()
         return replace(self, links=self.at(self.shape).frozen(), truth=truth, free_shape=False)
 
     def starting_at(self, design: Design) -> Self:
-        """This system with a warm start."""
+        """Return this system with `design` as its warm start."""
         return replace(self, beams=design.beams, phases=design.phases, shape=design.shape)
 
     def scattered(self, starts: int) -> Self:
-        """Each drop `starts` times: once with its own start, then with random ones."""
+        """Repeat each drop `starts` times: once with its own start, then with random ones."""
         if starts == 1:
             return self
-        keys, elements = draws.subkeys(self.keys, "start", starts).flatten(), self.shape.shape[1]
+        keys = draws.subkeys(self.keys, "start", starts).flatten()
+        elements = self.shape.shape[1]
         system = replace(self.repeat(starts), keys=keys)
-        own, phases, shape = system.is_first_of(starts), system.phases, system.shape
+        own = system.is_first_of(starts)
+        phases, shape = system.phases, system.shape
         if self.free_phases:
             drawn = system.allowed.coefficients(draws.circle(keys, "phases", elements))
             phases = choose(own, phases, drawn.to(phases.dtype))
@@ -140,11 +145,11 @@ class System(Record):
         return replace(system, phases=phases, shape=shape)
 
     def is_first_of(self, starts: int) -> Bool[Tensor, " B"]:
-        """Which rows of a `scattered` system kept their own start."""
+        """Return which rows of a `scattered` system kept their own start."""
         return torch.arange(len(self), device=self.keys.device) % starts == 0
 
     def random_log_powers(self) -> tuple[Float[Tensor, "B L K"], Float[Tensor, "B L"]]:
-        """Of a random start: offsets for the users' shares, and each base station's level.
+        """Draw a random start's log powers: offsets for the users' shares, and each base station's level.
 
         Uneven powers make different starts serve different users, and silence different cells.
         """
@@ -154,57 +159,63 @@ class System(Record):
         return share, level - level.amax(1, keepdim=True)
 
     def at(self, shape: Float[Tensor, "B N"]) -> Any:
-        """The links at a shape."""
+        """Return the links at a shape. A system whose shape is fixed ignores the argument."""
         return self.links.displaced(shape) if self.free_shape else self.links
 
     def on_grid(
         self, phases: Tensor, by_path: Tensor, grid: Float[Tensor, " G"], drops: slice = slice(None)
     ) -> Complex[Tensor, "_ G N"]:
-        """`Links.terms_on_grid`, at the best phases if they are free."""
+        """Return each element's term at each displacement of `grid`, at its best phase if that is free.
+
+        See `Links.terms_on_grid`.
+        """
         links = self.links[drops]
         search = links.peaks_on_grid if self.free_phases else links.terms_on_grid
         return search(phases[drops], by_path[drops], grid)
 
     def rates(self, design: Design) -> Float[Tensor, "B U"]:
-        """Each user's rate under a design, in bit/s/Hz."""
+        """Return each user's rate under a design, in bit/s/Hz."""
         return user_rates(self.at(design.shape).effective(design.phases), design.beams)
 
     def weigh(self, rates: Float[Tensor, "B U"]) -> Float[Tensor, " B"]:
-        """The weighted sum of `rates`."""
+        """Return the weighted sum of `rates`."""
         return total(self.weights * rates, 1)
 
     def score(
         self, channel: Complex[Tensor, "B L U M"], beams: Complex[Tensor, "B L K M"]
     ) -> Float[Tensor, " B"]:
-        """The goal's score of beamformers on a channel."""
+        """Return the goal's score of beamformers on a channel."""
         return self.goal.score_beams(channel, beams)
 
     def score_of(self, design: Design) -> Float[Tensor, " B"]:
-        """A design's score. That of the sum rate is the WSR in `wsr_unit`."""
+        """Return a design's score. For the sum rate, that is the WSR in units of `wsr_unit`."""
         return self.goal.score_design(self.at(design.shape).effective(design.phases), design)
 
     def better(self, first: Design, second: Design) -> Design:
-        """Per drop, the design with the higher score. An estimate cannot tell, so there the first stays."""
+        """Return each drop's design with the higher score. Under a CSI error, return the first.
+
+        An estimate cannot tell which is better.
+        """
         return first if self.posterior else first.where(self.score_of(first) >= self.score_of(second), second)
 
     def actual(self) -> Self:
-        """This system on the true channel."""
+        """Return this system on the true channel."""
         return self if self.truth is None else replace(self, links=self.truth, truth=None)
 
     def true_value(self, design: Design) -> Float[Tensor, " B"]:
-        """A design's objective on the true channel, in the objective's own unit."""
+        """Return a design's objective on the true channel, in the objective's own unit."""
         return self.goal.value_of(self.actual().at(design.shape).effective(design.phases), design)
 
     wsr, true_wsr = score_of, true_value  # their released names
 
     def feasible(self, design: Design) -> Design:
-        """The nearest design within the budgets, the range and the scheme. It is differentiable."""
+        """Project a design onto the budgets, the range and the scheme. The result is differentiable."""
         phases = self.allowed.coefficients(design.phases.to(self.phases)) if self.free_phases else self.phases
         shape = self.allowed.clip(design.shape.to(self.shape)) if self.free_shape else self.shape
         return Design(limit_power(design.beams.to(torch.complex128)), phases, shape)
 
     def rounded(self, design: Design) -> Design:
-        """The nearest design that the hardware can set."""
+        """Return the nearest design that the hardware can set."""
         values = self.blocks.read(design.phases, design.shape)
         values = {
             block.name: block.rounded(block.project(values[block.name])) for block in self.blocks.of_surface
@@ -212,7 +223,7 @@ class System(Record):
         return Design(design.beams, *self.blocks.write(values, design.phases, design.shape))
 
     def rounded_start(self) -> Design:
-        """The warm start, as the hardware can set it."""
+        """Return the warm start, rounded to what the hardware can set."""
         assert self.beams is not None
         return self.rounded(Design(self.beams, self.phases, self.shape))
 
@@ -222,7 +233,7 @@ class System(Record):
 
     @property
     def morphs(self) -> bool:
-        """Whether each element may move regardless of its neighbours."""
+        """Whether the shape is free and has no slope limit, so that each element may move by itself."""
         return self.free_shape and self.allowed.slope is None
 
     @property
@@ -235,5 +246,5 @@ class System(Record):
 
 
 def best_of(score: Float[Tensor, " BS"], starts: int) -> Int[Tensor, " B"]:
-    """The rows of a `scattered` system that won."""
+    """Return the row of each drop's best start in a `scattered` system."""
     return score.view(-1, starts).argmax(1) + torch.arange(0, len(score), starts, device=score.device)

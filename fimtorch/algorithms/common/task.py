@@ -24,7 +24,10 @@ from fimtorch.scenarios.estimation import CsiError
 
 @dataclass(frozen=True, eq=False)
 class Task(Record):
-    """`Solver.forward` explains the fields. A stage finds the design so far in `start`."""
+    """The checked arguments of one call of a solver, which `Solver.forward` explains.
+
+    A stage finds the design so far in `start`.
+    """
 
     problem: Problem  # without its groups, so that stages may take it apart
     allowed: FeasibleSet  # in double precision, and with the groups
@@ -33,7 +36,7 @@ class Task(Record):
     truth: Problem | None = None
     history: bool = False
     posterior: Posterior | None = None
-    error: CsiError | Samples | None = None  # that it stands for
+    error: CsiError | Samples | None = None  # the error that `posterior` stands for
     antennas: int = 1  # if more, that many consecutive receivers of `problem` are really one user
 
     @classmethod
@@ -48,14 +51,16 @@ class Task(Record):
         history: bool = False,
         robust: CsiError | Samples | float | None = None,
     ) -> Self:
-        """Refuse arguments that have no meaning, or that belong to another problem."""
+        """Build a task, and refuse arguments that have no meaning or that belong to another problem."""
         exact = problem if problem.power.dtype == torch.float64 else problem.double()
-        allowed, given, posterior = FeasibleSet.of(exact, scheme), None, None
+        allowed = FeasibleSet.of(exact, scheme)
         problem.check()
         if truth is not None:
             _check_truth(truth, problem, moves=shape is not None or allowed.scheme.shape != "flat")
         if allowed.scheme.phases == "off":
-            problem, truth = problem.without_surfaces(), truth and truth.without_surfaces()
+            problem = problem.without_surfaces()
+            truth = truth and truth.without_surfaces()
+        given = None
         if shape is not None:
             given = as_tensor("shape", shape).to(problem.device)
             match_axes({"d": given.shape}, problem.sizes)
@@ -71,16 +76,21 @@ class Task(Record):
             flat = shape is None and allowed.scheme.shape != "random"
             problem, truth = alike(problem, truth, robust.paths if isinstance(robust, Samples) else 0, flat)
             exact = problem.double() if robust else exact
-        if (
-            error := (
-                robust if robust is None or isinstance(robust, CsiError | Samples) else CsiError(robust)
-            )
-            or None
-        ):
+        stated = robust if robust is None or isinstance(robust, CsiError | Samples) else CsiError(robust)
+        error = stated or None  # an error of size 0 counts as none
+        posterior = None
+        if error:
             error.check(problem)
             posterior = error.posterior(exact.ungrouped().map(torch.detach))
         return cls(
-            problem.ungrouped(), allowed, start, given, truth and truth.ungrouped(), history, posterior, error
+            problem=problem.ungrouped(),
+            allowed=allowed,
+            start=start,
+            shape=given,
+            truth=truth and truth.ungrouped(),
+            history=history,
+            posterior=posterior,
+            error=error,
         )
 
     @property
@@ -89,7 +99,7 @@ class Task(Record):
 
     @property
     def actual(self) -> Problem:
-        """What the answer is scored on."""
+        """The problem that the answer is scored on: the truth if there is one."""
         return self.problem if self.truth is None else self.truth
 
     @property
@@ -102,7 +112,7 @@ class Task(Record):
         return self.posterior is None and not self.groups and self.antennas == 1
 
     def realised(self, W: Beams, theta: Phases, d: Shape) -> Triple:
-        """The design as the hardware runs it: on the true channel, an amplifier backs off to its budget."""
+        """Return the design as the hardware runs it: on the true channel, amplifiers keep their budgets."""
         if self.backs_off:
             routes = cast("Scene", self.actual).double().channel.routes().displaced(d)
             theta = routes.amplify(theta, W[:, 0], self.groups.of_phases.largest)[0]
@@ -110,6 +120,7 @@ class Task(Record):
 
     @property
     def backs_off(self) -> bool:
+        """Whether amplifiers that were set for an estimate may have to back off on the true channel."""
         layout = self.problem.channel.scene_layout
         return bool(self.truth is not None and layout and layout.amplifiers and self.scheme.phases != "off")
 
@@ -117,19 +128,19 @@ class Task(Record):
         return replace(self, allowed=replace(self.allowed, groups=groups))
 
     def allowing(self, problem: Problem, scheme: str | Scheme) -> Self:
-        """With the feasible set of another problem or scheme."""
+        """Return this task with the feasible set of another problem or scheme."""
         return replace(self, allowed=replace(FeasibleSet.of(problem.double(), scheme), groups=self.groups))
 
     def unscored(self) -> Self:
-        """For a stage whose answer is only the start of the next."""
+        """Return this task without truth or history, for a stage whose answer only starts the next."""
         return replace(self, truth=None, history=False)
 
     def nominal(self) -> Self:
-        """As if the estimate were exact."""
+        """Return this task as if the channel estimate were exact."""
         return replace(self, posterior=None, error=None)
 
     def changed(self, **changes: Any) -> Self:
-        """With these arguments of the problem replaced, on the true channel too."""
+        """Return this task with some arguments of the problem replaced, on the true channel too."""
         return replace(
             self, problem=self.problem.replace(**changes), truth=self.truth and self.truth.replace(**changes)
         )
@@ -138,7 +149,7 @@ class Task(Record):
         return self.changed(constraints=())
 
     def with_fixed_surface(self, theta: Phases, d: Float[Tensor, "B N"]) -> Self:
-        """Only W is left."""
+        """Return this task with the surface fixed at (theta, d), so that only W is left to optimise."""
         if self.scheme.phases == "off":
             return self.with_fixed_shape(d)
         task = replace(self, problem=self.problem.replace(theta0=theta)).with_fixed_shape(d)
@@ -150,7 +161,10 @@ class Task(Record):
 
 
 def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
-    """Its paths may differ in number, and a surface that stays flat may be given as matrices."""
+    """Refuse a true channel that does not fit the problem.
+
+    Its paths may differ in number, and a surface that stays flat may be given as matrices.
+    """
     true, seen = truth.channel, problem.channel
     if repr(true.scene_layout) != repr(seen.scene_layout):
         raise InputError(f"truth: found {truth}, expected the apertures of {problem}")
