@@ -36,17 +36,26 @@ class Progress(Record):
     converged: Bool[Tensor, " B"]  # false once the iteration limit has cut an ascent short
     paused: Bool[Tensor, " B"]  # whether an ascent was left unfinished after `PAUSE_AFTER` rounds
     stalled: Bool[Tensor, " B"]  # whether the ascent that found `best` ended on a large gradient
-    rows: Int[Tensor, " B"]  # in the history
+    rows: Int[Tensor, " B"]  # each drop's row in the history
 
     @classmethod
     def before(cls, start: Variables) -> Self:
-        """Nothing yet: not even the start has been evaluated."""
+        """Return the progress before any ascent, when not even the start has been evaluated."""
         rows = torch.arange(len(start.vector), device=start.vector.device)
         lowest = torch.full_like(rows, -math.inf, dtype=torch.float64)
-        return cls(start, lowest, start, 0 * rows, rows >= 0, rows < 0, rows < 0, rows)
+        return cls(
+            best=start,
+            score=lowest,
+            last=start,
+            iterations=torch.zeros_like(rows),
+            converged=torch.ones_like(rows, dtype=torch.bool),
+            paused=torch.zeros_like(rows, dtype=torch.bool),
+            stalled=torch.zeros_like(rows, dtype=torch.bool),
+            rows=rows,
+        )
 
     def seen(self, point: Point, counts: Bool[Tensor, " B"]) -> Self:
-        """Keep the point where it `counts` and is the best so far."""
+        """Return the progress with `point` as the best, in the drops where it `counts` and scores higher."""
         better = counts & (point.score > self.score)
         best = point.variables.where(better, self.best)
         return replace(self, best=best, score=torch.where(better, point.score, self.score))
@@ -54,6 +63,8 @@ class Progress(Record):
 
 @dataclass(frozen=True, eq=False)
 class AscentState(State):
+    """What the loop of one ascent carries from step to step."""
+
     model: Model[Any]
     progress: Progress
     point: Point
@@ -64,7 +75,7 @@ class AscentState(State):
 
 @dataclass(frozen=True)
 class Ascent:
-    """Called with a model and a start, it climbs until each drop meets the stop rule or the iteration limit.
+    """Climbs a model from a start until each drop meets the stop rule or the iteration limit.
 
     Args:
         tolerance: See `Joint`.
@@ -83,18 +94,26 @@ class Ascent:
     may_pause: bool = True
 
     def __call__(self, model: Model[Any], start: Variables, progress: Progress | None = None) -> Progress:
-        """`progress` is that of the drops' earlier ascents."""
+        """Ascend from `start`. `progress` is that of the drops' earlier ascents."""
         return self.from_point(model, model.evaluate(start), progress)
 
     def from_point(self, model: Model[Any], point: Point, progress: Progress | None = None) -> Progress:
-        """The ascent from a start that is evaluated already."""
+        """Ascend from a start that is evaluated already."""
         progress = progress or Progress.before(point.variables)
         spent = progress.iterations >= self.max_iterations
         progress = replace(
             progress.seen(point, torch.ones_like(spent)), converged=progress.converged & ~spent
         )
         memory = QuasiNewton.blank(point.gradient, model.limits, model.members)
-        state = AscentState(spent, model, progress, point, point, memory, torch.ones_like(point.score))
+        state = AscentState(
+            done=spent,
+            model=model,
+            progress=progress,
+            point=point,
+            anchor=point,
+            memory=memory,
+            gain=torch.ones_like(point.score),
+        )
         self.watch(model, progress)
         rounds = self.rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
         limit = min(len(self.opening) + ROUND * rounds, max(1, self.max_iterations))
@@ -104,16 +123,19 @@ class Ascent:
         return count >= len(self.opening) and (count - len(self.opening)) % ROUND == ROUND - 1
 
     def _threshold(self, count: int) -> float | None:
-        """Of the jump that this step is, or None for a quasi-Newton step."""
+        """Return the threshold of step `count` if it is a jump, or None for a quasi-Newton step."""
         place = count - len(self.opening)
-        return self.opening[count] if place < 0 else THRESHOLD if place % ROUND == 0 else None
+        if place < 0:
+            return self.opening[count]
+        return THRESHOLD if place % ROUND == 0 else None
 
     def _result(self, state: AscentState) -> Progress:
         paused = state.progress.paused | (~state.done & (self.rounds == 0))
         return replace(state.progress, last=state.anchor.variables, paused=paused)
 
     def _step(self, state: AscentState, count: int) -> AscentState:
-        model, old, memory, running = state.model, state.point, state.memory, ~state.done
+        model, old, memory = state.model, state.point, state.memory
+        running = ~state.done
         if model.can_jump and (threshold := self._threshold(count)) is not None:
             new = model.evaluate(model.jump(old, threshold))
             accept = new.score > model.least_after_jump(old.score, state.gain)
@@ -131,8 +153,12 @@ class Ascent:
         return replace(state, done=state.done | ~left, progress=progress)
 
     def _end_round(self, state: AscentState) -> AscentState:
-        """Small gains alone do not stop it: they grow on leaving a saddle, and vanish if steps fail."""
-        model, tolerance = state.model, self.tolerance * state.model.tolerance_factor
+        """Keep the better of the round's end and the anchor, and apply the stop rule.
+
+        Small gains alone do not stop an ascent: they grow on leaving a saddle, and vanish if steps fail.
+        """
+        model = state.model
+        tolerance = self.tolerance * model.tolerance_factor
         best = state.point.where((state.point.score >= state.anchor.score) & ~state.done, state.anchor)
         gain = (best.score - state.anchor.score) / floor(best.score)
         predicted = model.members.common(dot(best.gradient, model.precondition(best, best.gradient))[:, 0])

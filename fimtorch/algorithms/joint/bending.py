@@ -26,23 +26,24 @@ ROUGH = 4.0  # times the tolerance, for the free answer, which is only a start
 
 
 def bend(ascent: Ascent, system: System, start: Variables) -> Progress:
-    """`search`, for a system under a slope limit. The start's shape must keep it."""
+    """Do the work of `search` for a system under a slope limit. The start's shape must keep the limit."""
     rough = Ascent(ROUGH * ascent.tolerance, ascent.max_iterations)
     free = search(rough, replace(system, allowed=system.allowed.without_slope_limit()), start).best
     progress = search(ascent, system, start)
     for number in range(SHAPE_SEARCHES if ascent.max_iterations else 0):
         progress = _search_shape(ascent, system, progress, free if number == 1 else progress.best)
-        progress = replace(ascent, opening=(), may_pause=False)(
-            FollowingModel(system), progress.last, progress
-        )
+        polish = replace(ascent, opening=(), may_pause=False)
+        progress = polish(FollowingModel(system), progress.last, progress)
     return progress
 
 
 def _search_shape(ascent: Ascent, system: System, progress: Progress, start: Variables) -> Progress:
-    """It ends at `progress.last`."""
-    slope, model = system.allowed.slope, FollowingModel(system)
+    """Run one shape search from `start`. The returned progress holds its end in `last`."""
+    model = FollowingModel(system)
+    slope = system.allowed.slope
     assert slope is not None
-    grid, point = slope.grid()[0].to(system.shape), model.evaluate(start)
+    grid = slope.grid()[0].to(system.shape)
+    point = model.evaluate(start)
     average = torch.zeros_like(point.by_path)
     for step in range(SEARCH_STEPS):
         pace = PACE / (1 + step)
@@ -55,7 +56,8 @@ def _search_shape(ascent: Ascent, system: System, progress: Progress, start: Var
         moved = point.variables.moved(system, plain, point.multiplier_step / 2)
         phases = phases * unit(terms.gather(1, choice[:, None])[:, 0]).conj()
         variables = Variables.at(system, phases, grid[choice] * slope.movable, moved.allocation(system))
-        point, running = model.evaluate(variables), progress.iterations < ascent.max_iterations
+        point = model.evaluate(variables)
+        running = progress.iterations < ascent.max_iterations
         progress = replace(progress.seen(point, running), iterations=progress.iterations + running)
         ascent.watch(model, progress)
     return replace(progress, last=point.variables.where(running, progress.best))

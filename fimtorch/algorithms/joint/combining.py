@@ -29,12 +29,16 @@ COMBINER_STEP = 0.5  # over the worth of the stream and of the mean stream, whic
 class CombinerBlock(Block):
     """The real and imaginary parts of each stream's combiner, before it is normalised."""
 
-    name, part = "combiner", "W"
+    name = "combiner"
+    part = "W"
 
 
 @dataclass(frozen=True, eq=False)
 class CombiningModel(FollowingModel):
-    """Its system has each antenna as a receiver, and `antennas` consecutive ones belong to one user."""
+    """The surface, the powers and the receive combiners, with beamformers that follow them all.
+
+    The system has each antenna as a receiver, and `antennas` consecutive ones belong to one user.
+    """
 
     antennas: int = 1
 
@@ -51,9 +55,11 @@ class CombiningModel(FollowingModel):
         return variables.design(self._behind(self._combiners(variables)[0]))
 
     def differentiate(self, variables: Variables) -> tuple[Evaluation, Following]:
-        (combiners, norms), (phases, shape) = self._combiners(variables), variables.surface(self.system)
+        combiners, norms = self._combiners(variables)
+        phases, shape = variables.surface(self.system)
         point, following = evaluate_in_full(self._behind(combiners), variables)
-        by, at_antennas = following.derivatives(), self.system.at(shape).effective(phases)
+        by = following.derivatives()
+        at_antennas = self.system.at(shape).effective(phases)
         by_stream, channel = (x.unflatten(2, (-1, self.antennas)) for x in (by.channel, at_antennas))
         by_combiner = (by_stream @ channel.mT).sum(1).conj()
         by_combiner = (by_combiner - combiners * (by_combiner * combiners.conj()).sum(3, True)) / norms
@@ -68,14 +74,14 @@ class CombiningModel(FollowingModel):
         return point, following
 
     def _combiners(self, variables: Variables) -> tuple[Combiners, Float[Tensor, "B U R 1"]]:
-        """The combiners of norm 1, and the norms that were taken out."""
+        """Return the combiners of norm 1, and the norms that were taken out."""
         parts = self.blocks.split(variables.vector)["combiner"].to(variables.multiplier.dtype, copy=True)
         rows = torch.view_as_complex(parts.view(len(parts), -1, self.antennas, self.antennas, 2))
         norms = rows.norm(dim=3, keepdim=True)
         return rows / norms, norms
 
     def _behind(self, combiners: Combiners) -> System:
-        """The system whose receivers are the streams."""
+        """Return the system as seen behind the combiners, whose receivers are the streams."""
         return replace(self.system, links=links_behind(cast("Links", self.system.links), combiners))
 
 

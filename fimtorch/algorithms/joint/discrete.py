@@ -20,7 +20,8 @@ from fimtorch.model.tensors import choose, phasor
 MAX_SWEEPS = 12
 # A sweep that gains less than this share of the score is the last. A large surface always has some element
 # that gains a little, so the share grows with the elements, and the number of sweeps does not.
-TOLERANCE_PER_ELEMENT, LEAST_TOLERANCE, MOST_TOLERANCE = 3e-6, 1e-4, 1e-3
+TOLERANCE_PER_ELEMENT = 3e-6
+LEAST_TOLERANCE, MOST_TOLERANCE = 1e-4, 1e-3
 ALL_LEVELS_UP_TO = 16
 PHASE_OPTIONS = 4
 CONTINUOUS_BITS = 5  # the spacing of the options of a continuous phase
@@ -55,9 +56,8 @@ class DiscreteSearch:
         )
         size = max(1, ROWS_AT_ONCE // starts)
         chunks = (slice(first, first + size) for first in range(0, len(system), size))
-        return system.better(
-            Design.join([self._search(turned[x], design[x], starts) for x in chunks]), design
-        )
+        found = Design.join([self._search(turned[x], design[x], starts) for x in chunks])
+        return system.better(found, design)
 
     def _search(self, system: System, plain: Design, starts: int) -> Design:
         system = system.scattered(starts)
@@ -78,6 +78,7 @@ class DiscreteSearch:
 
 
 def sweep_tolerance(elements: int) -> float:
+    """Return the share of the score that a sweep must gain for another to follow."""
     return min(max(TOLERANCE_PER_ELEMENT * elements, LEAST_TOLERANCE), MOST_TOLERANCE)
 
 
@@ -87,25 +88,30 @@ def rounded_at_best_turn(system: System, continuous: Design) -> Design:
     A common turn costs little where the direct links are weak, but it decides which way each phase rounds.
     No change of one element leads from one such rounding to another.
     """
-    allocation, best = start_allocation(system.starting_at(continuous)), system.rounded(continuous)
-    links, highest = system.at(best.shape), torch.full_like(system.wsr_unit, -math.inf)
+    allocation = start_allocation(system.starting_at(continuous))
+    best = system.rounded(continuous)
+    links = system.at(best.shape)
+    highest = torch.full_like(system.wsr_unit, -math.inf)
     for turn in system.hardware.common_turns():
         turned = system.rounded(replace(continuous, phases=continuous.phases * cmath.exp(1j * turn)))
         score = system.goal.follow(links.effective(turned.phases), allocation).score
-        best, highest = turned.where(score > (1 + LEAST_GAIN) * highest, best), torch.maximum(score, highest)
+        best = turned.where(score > (1 + LEAST_GAIN) * highest, best)
+        highest = torch.maximum(score, highest)
     return best
 
 
 def _with_discrete_fixed(system: System, design: Design) -> System:
-    """The system that starts at `design` and leaves its discrete variables alone."""
+    """Return the system that starts at `design` and leaves its discrete variables alone."""
     rest = replace(system.starting_at(design), free_phases=system.free_phases and not system.discrete_phases)
     return rest.with_fixed_shape() if system.discrete_shape else rest
 
 
 def sweep(system: System) -> Design:
-    """From the system's start, give each element in turn the best of its options."""
-    allocation, phases, shape = start_allocation(system), system.phases.clone(), system.shape.clone()
-    channel, rows = system.at(shape).effective(phases), torch.arange(len(system), device=shape.device)
+    """Give each element in turn the best of its options, beginning at the system's start."""
+    allocation = start_allocation(system)
+    phases, shape = system.phases.clone(), system.shape.clone()
+    channel = system.at(shape).effective(phases)
+    rows = torch.arange(len(system), device=shape.device)
     for n in range(shape.shape[1]):
         following = system.goal.follow(channel, allocation)
         new_phases, new_shape, hopeful = _options(system, following, n, phases[:, n], shape[:, n])
@@ -122,13 +128,14 @@ def sweep(system: System) -> Design:
 def _effects(
     system: System, n: int, phases: Complex[Tensor, "B G"], shape: Float[Tensor, "B G"]
 ) -> Complex[Tensor, "B G L U M"]:
+    """Return what element n adds to the effective channel at each of these settings."""
     return system.links.element_effects(n, phases, shape if system.free_shape else None)
 
 
 def _options(
     system: System, following: Following, n: int, phase: Complex[Tensor, " B"], place: Float[Tensor, " B"]
 ) -> tuple[Complex[Tensor, "B T"], Float[Tensor, "B T"], Bool[Tensor, "B T"]]:
-    """An element's phases and displacements to try, and which of them may help.
+    """Return element n's phases and displacements to try, and which of them may help.
 
     The score is nearly concave in one element's small part of the channel, so only options that
     raise the linearised score can. On a tiny surface, or an unknown channel, all are tried.
@@ -150,7 +157,9 @@ def _options(
 def _shape_options(
     system: System, now: Float[Tensor, " B"], reach: Float[Tensor, " B"]
 ) -> Float[Tensor, "B G"]:
-    now, reach, levels = now[:, None], reach[:, None], system.hardware.shape_levels
+    """Return the displacements to try for one element, with the present one first."""
+    now, reach = now[:, None], reach[:, None]
+    levels = system.hardware.shape_levels
     if not system.free_shape:
         return now
     if levels is not None and levels <= ALL_LEVELS_UP_TO:
@@ -167,11 +176,12 @@ def _shape_options(
 def _phase_options(
     system: System, now: Complex[Tensor, " B"], terms: Complex[Tensor, "B G"]
 ) -> Complex[Tensor, "B G T"]:
-    """For each displacement: the phases nearest to the one that is best under the linearised score."""
+    """Return, for each displacement, the phases nearest to the best one under the linearised score."""
     if not system.free_phases:
         return now[:, None, None].expand(-1, terms.shape[1], 1)
     count = 2 ** (system.hardware.phase_bits or CONTINUOUS_BITS)
-    step, options = math.tau / count, min(count, PHASE_OPTIONS)
+    step = math.tau / count
+    options = min(count, PHASE_OPTIONS)
     ideal = -terms.angle() / step
     offsets = torch.arange(options, device=now.device) - (options - 1) // 2
     return phasor(step * ((ideal.floor() if system.discrete_phases else ideal)[..., None] + offsets)).to(now)

@@ -22,7 +22,7 @@ MAX_STEP_SCALE = 1e20
 
 @dataclass(frozen=True, eq=False)
 class Point(Record):
-    """What every model tells the ascent of some variables."""
+    """A value of the variables, with the score and the derivatives that any model gives the ascent there."""
 
     variables: Variables
     score: Float[Tensor, " B"]
@@ -46,23 +46,25 @@ class Evaluation(Point):
 
 
 def evaluate(system: System, variables: Variables) -> Evaluation:
-    """The score, its exact gradient, and the scales of a good step."""
+    """Return the score, its exact gradient, and the scales of a good step."""
     return evaluate_in_full(system, variables)[0]
 
 
 def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, Following]:
-    """`evaluate`, along with the beamformers.
+    """Return what `evaluate` does, along with the beamformers.
 
     In a group, the score and all that concerns the surface are the members' mean.
     """
-    blocks, common = system.blocks, system.allowed.groups.common
+    blocks = system.blocks
+    common = system.allowed.groups.common
     values = blocks.split(variables.vector)
     phases, shape = blocks.write(values, system.phases, system.shape)
     links = system.at(shape)
     following = system.goal.follow(links.effective(phases), variables.allocation(system))
     by = following.derivatives()
     by_path = links.path_gradient(by.channel)
-    at = sensitivity(phases, *map(common, links.element_terms(phases, by_path, order=int(system.free_shape))))
+    terms = links.element_terms(phases, by_path, order=int(system.free_shape))
+    at = sensitivity(phases, *map(common, terms))
 
     share_scale, level_scale, multiplier_step = allocation_steps(following, by)
     gradient = {"share": by.allocation.share, "level": by.allocation.level}
@@ -87,9 +89,10 @@ def evaluate_in_full(system: System, variables: Variables) -> tuple[Evaluation, 
 def sensitivity(
     theta: Complex[Tensor, "B N"], term: Complex[Tensor, "B N"], first: Complex[Tensor, "B N"] | None = None
 ) -> Sensitivity:
-    """From `Links.element_terms`. `first` is the term of order 1, which only a free shape needs.
+    """Return each element's derivatives and step scales, given the results of `Links.element_terms`.
 
-    The curvature in an element's phase is about |term|. Adding the mean keeps weak elements calm.
+    `first` is the term of order 1, which only a free shape needs. The curvature in an element's phase is
+    about |term|. Adding the mean keeps weak elements calm.
     """
     imag = term.imag.contiguous()
     size = torch.addcmul(term.real.contiguous().square(), imag, imag)
@@ -103,15 +106,19 @@ def sensitivity(
 def fit_phase_rate(
     term: Complex[Tensor, "B N"], first: Complex[Tensor, "B N"], typical: Float[Tensor, "B 1"]
 ) -> Float[Tensor, "B 1"]:
-    """By least squares, from `Links.element_terms` of orders 0 and 1. `typical` is the mean of |term|²."""
+    """Fit the radians per wavelength by which the elements' terms turn, by least squares.
+
+    `term` and `first` are `Links.element_terms` of orders 0 and 1. `typical` is the mean of |term|².
+    """
     return (first * term.conj()).real.mean(1, keepdim=True) / typical
 
 
 def allocation_steps(
     following: Following, by: Derivatives
 ) -> tuple[Float[Tensor, "B L K"], Float[Tensor, "B L"], Float[Tensor, "B L U"]]:
-    """The scales that turn a gradient step in the shares and levels into water-filling, and η's step."""
-    allocation, power = following.allocation, by.power
+    """Return the scales that make a gradient step in the shares and levels water-filling, and η's step."""
+    allocation = following.allocation
+    power = by.power
     stream = (power.useful.abs() + power.harm.abs()) / POWER_STEP
     cell = total(stream, 2)
     curvatures = torch.addcmul(stream, following.shares, cell[..., None]), cell
@@ -130,7 +137,8 @@ def precondition(system: System, point: Evaluation, vector: Vector) -> Vector:
     """
     if not (system.free_phases and system.free_shape):
         return point.step_scale * vector
-    n, sheared = system.shape.shape[1], vector.clone()
+    n = system.shape.shape[1]
+    sheared = vector.clone()
     first = n * (len(system.blocks.of_surface) - 1)  # the angles open the surface's blocks, and d ends them
     sheared[:, first : first + n].addcmul_(point.phase_rate, vector[:, :n], value=-1)
     scaled = point.step_scale * sheared

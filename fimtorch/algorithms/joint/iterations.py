@@ -16,7 +16,8 @@ GROUP_TOLERANCE = 0.4  # of the solver's: a group's mean rises more slowly than 
 class AtFixedPowers(Iteration[JointMethod]):
     """One step of a continuation in the noise. At a low SNR, free powers would silence a user for good."""
 
-    starts, has_stop_rule = 1, False
+    starts = 1
+    has_stop_rule = False
 
     def optimise(self, system: System, history: bool) -> Outcome:
         return self.solver.ascend(system, rounds=FIXED_POWER_ROUNDS)
@@ -25,10 +26,12 @@ class AtFixedPowers(Iteration[JointMethod]):
 class GroupMean(Iteration[JointMethod]):
     """The ascent of a group's mean sum rate, from a warm start on continuous hardware."""
 
-    kernel, starts = "group", 1
+    kernel = "group"
+    starts = 1
 
     def optimise(self, system: System, history: bool) -> Outcome:
-        goal, unit = system.goal, system.allowed.groups.common(system.wsr_unit)
+        goal = system.goal
+        unit = system.allowed.groups.common(system.wsr_unit)
         goal = replace(goal, weights=goal.weights * (goal.wsr_unit / unit)[:, None], wsr_unit=unit)
         model = FollowingModel(replace(system, goal=goal))  # in one unit, so that the members' scores add up
         ascent = Ascent(

@@ -12,8 +12,8 @@ from fimtorch.model.element_links import ElementLinks
 from fimtorch.model.tensors import abs2, floor
 
 POINTS_PER_WAVELENGTH = 5
-# The terms on the grid are the largest array of all. Blocks of drops bound its memory.
-BLOCK_ENTRIES = {"cpu": 400_000, "cuda": 32_000_000}
+# The terms on the grid are the largest array of all. Slices of the batch bound its memory.
+SLICE_ENTRIES = {"cpu": 400_000, "cuda": 32_000_000}
 
 
 def _peaks(
@@ -22,11 +22,12 @@ def _peaks(
     phases: Complex[Tensor, "B N"],
     grid: Float[Tensor, " G"],
 ) -> tuple[Int[Tensor, "B N"], Complex[Tensor, "B N"]]:
-    """Each element's best grid point, and its term there."""
+    """Return each element's best grid point, and its term there."""
     entries = len(grid) * by_path.shape[1] * phases.shape[1]
-    size = max(1, BLOCK_ENTRIES.get(by_path.device.type, BLOCK_ENTRIES["cpu"]) // entries)
-    groups, bests, peaks = system.allowed.groups, [], []
-    size = -(-size // groups.size) * groups.size
+    size = max(1, SLICE_ENTRIES.get(by_path.device.type, SLICE_ENTRIES["cpu"]) // entries)
+    groups = system.allowed.groups
+    size = -(-size // groups.size) * groups.size  # rounded up to whole groups
+    bests, peaks = [], []
     for first in range(0, len(by_path), size):
         drops = slice(first, first + size)
         terms = groups.common(system.on_grid(phases, by_path, grid, drops))
@@ -44,12 +45,13 @@ def best_terms(
     shape: Float[Tensor, "B N"],
     density: int = POINTS_PER_WAVELENGTH,
 ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
-    """Each element's term at its best displacement, the present one included, and the move there."""
+    """Return each element's term at its best displacement, the present one included, and the move there."""
     if not system.morphs:
         if isinstance(system.links, ElementLinks) and not system.free_shape:
             term = system.on_grid(phases, by_path, shape.new_zeros(1))[:, 0] * phases
         return term, torch.zeros_like(shape)
-    grid, worth = system.allowed.grid(density), abs2 if system.free_phases else torch.real
+    grid = system.allowed.grid(density)
+    worth = abs2 if system.free_phases else torch.real
     best, peak = _peaks(system, by_path, phases, grid)
     go = (worth(peak) > worth(term)) & (system.reach > 0)
     return torch.where(go, peak, term), (grid[best] - shape) * go
@@ -65,8 +67,9 @@ def best_jumps(system: System, point: Evaluation) -> Jumps:
 
 
 def jump_step(blocks: Blocks, vector: Vector, jumps: Jumps, threshold: float) -> Vector:
-    """The step of the elements that gain more than `threshold` times the most."""
-    values, go = blocks.split(vector), (jumps.gain > threshold).to(jumps.gain.dtype)
+    """Return the step in which the elements jump that gain more than `threshold` times the most."""
+    values = blocks.split(vector)
+    go = (jumps.gain > threshold).to(jumps.gain.dtype)
     steps = {block.name: block.jump(values[block.name], jumps) for block in blocks.of_surface}
     moving = {name: x * go for name, x in steps.items() if x is not None}
     return blocks.join(moving) if moving else torch.zeros_like(vector)

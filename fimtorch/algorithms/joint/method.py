@@ -28,7 +28,7 @@ from fimtorch.model.tensors import drops_innermost
 
 
 class JointMethod(Method):
-    """The algorithm of `Joint`, which explains the settings."""
+    """The algorithm of `joint`. The public class `Joint` explains the settings."""
 
     lacks = Feature.NONE
 
@@ -39,13 +39,13 @@ class JointMethod(Method):
     outage: float
 
     def with_tolerance(self, factor: float) -> Self:
-        """A copy whose tolerance is multiplied by the factor."""
+        """Return a copy whose tolerance is multiplied by the factor."""
         other = copy.copy(self)
         other.tolerance = self.tolerance * factor
         return other
 
     def entries(self, problem: Problem) -> int:
-        """With the terms on the grid of a slope limit."""
+        """Return one drop's working memory in complex numbers, with the grid of any slope limit."""
         limited = problem.hardware.max_slope is not None and not problem.channel.scene_layout
         slope = limited and Slope.of(problem.ungrouped()[:1])
         terms = (len(slope.grid()[0]) if slope else 0) * problem.sizes["N"] * problem.weights[0].numel()
@@ -55,11 +55,13 @@ class JointMethod(Method):
         return self.ascend(system, history, self.starts * system.goal.starts_factor)
 
     def ascend(self, system: System, history: bool = False, starts: int = 1, rounds: int = 0) -> Outcome:
-        """`optimise`, from this many starts. With `rounds`, only that many of one ascent at fixed powers."""
+        """Solve one chunk from `starts` starts. With `rounds`, take only that many, at fixed powers."""
         system = system.scattered(starts)
         if isinstance(system.goal, Targeted) and system.free_surface:
-            system = only_where(Variables.start(system).following(system).score == 0, self._balanced, system)
-        allocation, record = start_allocation(system), History() if history else None
+            misses_targets = Variables.start(system).following(system).score == 0
+            system = only_where(misses_targets, self._balanced, system)
+        allocation = start_allocation(system)
+        record = History() if history else None
         if starts > 1 and not system.goal.sets_powers:
             even = Allocation.from_weights(system.weights, allocation.level.shape[1])
             share, level = system.random_log_powers()
@@ -77,19 +79,26 @@ class JointMethod(Method):
         if rounds:
             ascent = replace(ascent, opening=OPENING if system.beams is None else (), rounds=rounds)
             progress = ascent(FollowingModel(system, free_powers=False), start)
+        elif system.free_shape and not system.morphs:  # under a slope limit
+            progress = bend(ascent, system, start)
         else:
-            progress = (bend if system.free_shape and not system.morphs else search)(ascent, system, start)
+            progress = search(ascent, system, start)
         design = progress.best.design(system)
         beams, score = system.goal.finish(system.at(design.shape).effective(design.phases), design.beams)
         curves = None if record is None else record.curves(progress.iterations)
         outcome = Outcome(
-            replace(design, beams=beams), progress.iterations, progress.converged, curves, progress.stalled
+            design=replace(design, beams=beams),
+            iterations=progress.iterations,
+            converged=progress.converged,
+            history=curves,
+            stalled=progress.stalled,
         )
         return outcome if starts == 1 else outcome[best_of(score, starts)]
 
     def _balanced(self, system: System) -> System:
-        """For a start that misses its targets: the surface with the best smallest SINR at a high power."""
-        gain, goal = torch.full_like(system.goal.power, math.sqrt(POWER_CAP) / 10), system.goal
+        """Move a start that misses its targets to the surface with the best least SINR at a high power."""
+        goal = system.goal
+        gain = torch.full_like(goal.power, math.sqrt(POWER_CAP) / 10)
         links = system.links.scaled(gain, torch.ones_like(system.weights).to(system.shape))
         fair = replace(Balanced(**vars(goal)), objective=MaxMin(), typical=torch.ones_like(goal.typical))
         design = self.ascend(replace(system, links=links, goal=fair, truth=None, beams=None)).design

@@ -40,7 +40,7 @@ class Model(Record, Generic[SomePoint]):
 
     @property
     def members(self) -> Members:
-        """The rows that move as one."""
+        """The rows of the batch that share their variables, and so move as one."""
         return ALONE
 
     @property
@@ -52,33 +52,33 @@ class Model(Record, Generic[SomePoint]):
         return 1.0
 
     def evaluate(self, variables: Variables) -> SomePoint:
-        """The score and its gradient, with a step scale of 0 for every variable that must stay."""
+        """Return the score and its gradient, with a step scale of 0 for every variable that must stay."""
         raise NotImplementedError
 
     def precondition(self, point: SomePoint, vector: Vector) -> Vector:
-        """The vector times an estimate of the inverse Hessian."""
+        """Multiply the vector by an estimate of the inverse Hessian."""
         return point.step_scale * vector
 
     def moved(self, point: SomePoint, step: Vector, fraction: Float[Tensor, "B 1"]) -> Variables:
-        """The variables after that fraction of a step, projected onto the feasible set."""
+        """Return the variables after that fraction of a step, projected onto the feasible set."""
         raise NotImplementedError
 
     def jump(self, point: SomePoint, threshold: float) -> Variables:
-        """The variables once the elements that gain more than `threshold` times the most have jumped."""
+        """Return the variables after a jump of the elements that gain over `threshold` times the most."""
         raise NotImplementedError
 
     def least_after_jump(self, score: Float[Tensor, " B"], gain: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-        """The score above which a jump is accepted. `gain` is that of the last round."""
+        """Return the score above which a jump is accepted. `gain` is that of the last round."""
         raise NotImplementedError
 
     def direction(self, memory: QuasiNewton, point: SomePoint) -> Vector:
-        """The quasi-Newton step."""
+        """Return the quasi-Newton step from `point`."""
         return memory.uphill(point.gradient, point.step_scale.sign(), partial(self.precondition, point))
 
     def learn(
         self, memory: QuasiNewton, old: SomePoint, new: SomePoint, accepted: Bool[Tensor, " B"]
     ) -> QuasiNewton:
-        """The memory with what the step from `old` to `new` showed of the curvature."""
+        """Return the memory with what the step from `old` to `new` showed of the curvature."""
         step = new.variables.vector - old.variables.vector
         change = (old.gradient - new.gradient) * old.step_scale.sign()
         return memory.after(step, old.gradient, change, partial(self.precondition, old), accepted)
@@ -116,7 +116,8 @@ class FollowingModel(Model[Evaluation]):
         return evaluate_in_full(self.system, variables)
 
     def evaluate(self, variables: Variables) -> Evaluation:
-        (point, following), system = self.differentiate(variables), self.system
+        system = self.system
+        point, following = self.differentiate(variables)
         scale, gradient = self.blocks.split(point.step_scale), self.blocks.split(point.gradient)
         free = self.free_powers and not system.goal.sets_powers
         scale["share"] *= free and (following.shares.flatten(1) > IDLE_SHARE) | (gradient["share"] > 0)
@@ -150,7 +151,7 @@ class FollowingModel(Model[Evaluation]):
         return variables.design(self.system)
 
     def true_value(self, variables: Variables, score: Float[Tensor, " B"]) -> Float[Tensor, " B"]:
-        """The objective on the true channel, in its own unit, of variables that have this score."""
+        """Return the objective on the true channel, in its own unit, of variables that have this score."""
         system = self.system
         exact = system.truth is None and system.goal.is_sum_rate
         return score * system.wsr_unit if exact else system.true_value(self.design(variables))

@@ -39,7 +39,8 @@ REPRICINGS = 2
 ALIGN_ABOVE = 0.5
 ANNEAL_FROM = math.log(100)  # the log SNR of the first step
 ANNEAL_FIRST_BELOW = -3.5  # of the backoff: from about 35 dB on, the first ascent is annealed too
-ANNEAL_STAGES, ANNEAL_ROUNDS = 2, 4
+ANNEAL_STAGES = 2
+ANNEAL_ROUNDS = 4  # in each stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,26 +53,28 @@ class Candidate(Record):
 
 @dataclass(frozen=True, eq=False)
 class Drops(Record):
-    """Some drops, and how far they have come."""
+    """The system of some drops, and what their ascents have reached."""
 
     system: System
     progress: Progress
 
     def fixed_channel(self, channel: Complex[Tensor, "B L U M"]) -> FixedChannel:
-        """The sum rate is scored at full power, and any other objective at that of the best so far."""
+        """Return the channel and the power at which sets of users are scored.
+
+        The sum rate is scored at full power, and any other objective at that of the best so far.
+        """
         level = self.progress.best.allocation(self.system).level.amax(1)
         return FixedChannel(channel, self.system.goal, level * (not self.system.goal.is_sum_rate))
 
     def candidate(
         self, surface: Variables, fixed: FixedChannel, selection: Selection, worth: Bool[Tensor, " B"]
     ) -> Candidate:
-        """Serve `selection` on the surface of other variables."""
-        return Candidate(
-            surface.with_allocation(self.system, fixed.serving(selection.users)), selection.score * worth
-        )
+        """Return the start that serves `selection` on the given surface, with a score of 0 unless `worth`."""
+        start = surface.with_allocation(self.system, fixed.serving(selection.users))
+        return Candidate(start, selection.score * worth)
 
     def is_promising(self, selection: Selection, present: Bool[Tensor, "B U"]) -> Bool[Tensor, " B"]:
-        """Whether a set of users may end above the best so far, which serves `present`."""
+        """Return the drops where a set of users may end above the best so far, which serves `present`."""
         bar = torch.where((selection.users != present).any(1), OTHER_SET, ANY_SET)
         return selection.score > bar * self.progress.score
 
@@ -100,14 +103,13 @@ def search(ascent: Ascent, system: System, start: Variables) -> Progress:
 
 
 def _climb(ascent: Ascent, drops: Drops, start: Variables) -> Drops:
-    """An ascent of a set number of rounds keeps the powers fixed."""
-    return replace(
-        drops, progress=ascent(FollowingModel(drops.system, not ascent.rounds), start, drops.progress)
-    )
+    """Run one ascent from `start`. An ascent of a set number of rounds keeps the powers fixed."""
+    model = FollowingModel(drops.system, free_powers=not ascent.rounds)
+    return replace(drops, progress=ascent(model, start, drops.progress))
 
 
 def _reprice(ascent: Ascent, drops: Drops) -> Drops:
-    """Further ascents of `max_min`, whose soft minimum nears the true one as its weights settle."""
+    """Run further ascents of `max_min`, whose soft minimum nears the true one as its weights settle."""
     for _ in range(REPRICINGS):
         system, progress = drops.system, drops.progress
         assert isinstance(system.goal, Balanced)
@@ -127,32 +129,28 @@ def _attempt(ascent: Ascent, drops: Drops, candidate: Candidate, reselections: i
 
 def _reselect(ascent: Ascent, drops: Drops, times: int = MAX_RESELECTIONS) -> Drops:
     """Select users on the best surface so far."""
-    system, best = drops.system, drops.progress.best
+    system = drops.system
+    best = drops.progress.best
     following = best.following(system)
     present = served_users(following, system.goal)
     fixed = drops.fixed_channel(following.channel)
     selection = select(fixed, present)
-    return _attempt(
-        ascent,
-        drops,
-        drops.candidate(best, fixed, selection, drops.is_promising(selection, present)),
-        times - 1,
-    )
+    candidate = drops.candidate(best, fixed, selection, drops.is_promising(selection, present))
+    return _attempt(ascent, drops, candidate, times - 1)
 
 
 def _best_aligned(drops: Drops) -> Candidate:
     """Align the surface to one user after another, and select users on each such surface."""
     system, progress = drops.system, drops.progress
-    present, snr = (
-        served_users(progress.best.following(system), system.goal),
-        system.links.snr_bound(system.free_shape),
-    )
+    present = served_users(progress.best.following(system), system.goal)
+    snr = system.links.snr_bound(system.free_shape)
     bound = system.weights * rate(snr, torch.ones_like(snr))
     hopeful = bound > (progress.score * torch.where(present.all(1), 1, ALIGN_ABOVE))[:, None]
     hopeful = hopeful if system.goal.is_sum_rate else (bound > 0) & ~present.all(1, keepdim=True)
 
     def align_to(best: Candidate, drops: Drops, user: Tensor, present: Tensor) -> Candidate:
-        system, old = drops.system, drops.progress.best
+        system = drops.system
+        old = drops.progress.best
         phases, shape = align(system, user)
         surface = Variables.at(system, phases, shape, old.allocation(system))
         fixed = drops.fixed_channel(system.at(shape).effective(phases))
@@ -173,7 +171,8 @@ def _separate_cells(ascent: Ascent, drops: Drops) -> Drops:
     """
     system, progress = drops.system, drops.progress
     following = progress.best.following(system)
-    present, (_, cells, users, _) = served_users(following, system.goal), following.channel.shape
+    present = served_users(following, system.goal)
+    _, cells, users, _ = following.channel.shape
     own = torch.eye(cells, device=present.device).repeat_interleave(users // cells, 1)[..., None]
     fixed = drops.fixed_channel(following.channel * own)
     selection = improve(fixed, present)
@@ -184,7 +183,7 @@ def _separate_cells(ascent: Ascent, drops: Drops) -> Drops:
 
 
 def annealing_backoff(system: System, users: Bool[Tensor, "B U"]) -> Float[Tensor, " B"]:
-    """The log of the fraction of the power at which these users' annealing begins."""
+    """Return the log of the fraction of the power at which these users' annealing begins."""
     log_snr = (system.links.snr_bound(system.free_shape).log1p() * users).sum(1) / users.sum(1).clamp_min(1)
     return (ANNEAL_FROM - log_snr).clamp_max(0)
 

@@ -25,7 +25,7 @@ SERVED_ABOVE = 1e-3  # of the score
 
 @dataclass(frozen=True, eq=False)
 class FixedChannel(Record):
-    """What sets of users are scored on."""
+    """A channel and a power level, on which sets of users are scored."""
 
     channel: Complex[Tensor, "B L U M"]
     goal: BeamRule
@@ -37,7 +37,7 @@ class FixedChannel(Record):
         return Allocation.serving(users, self.goal.weights, self.channel.shape[1]).amplified(self.level)
 
     def tabulated(self) -> Self:
-        """With few users, scoring all their sets at once is quicker than one set after another."""
+        """Return this with a table of all sets' scores, if so few users make that quicker than one by one."""
         drops, _, count, _ = self.channel.shape
         if count > TABULATE_UP_TO or self.table is not None or not is_few(16 * drops, self.channel):
             return self
@@ -46,7 +46,7 @@ class FixedChannel(Record):
         return replace(self, table=self.scores(sets.expand(drops, -1, -1)), bits=bits.expand(drops, 1, -1))
 
     def scores(self, sets: Bool[Tensor, "B S U"]) -> Float[Tensor, "B S _"]:
-        """Of several sets of users: the weighted rates, and then the score."""
+        """Return, for each of several sets of users, the weighted rates followed by the score."""
         if self.table is not None and self.bits is not None:
             row = (sets * self.bits).sum(2, keepdim=True)
             return self.table.gather(1, row.expand(-1, -1, self.table.shape[2]))
@@ -70,7 +70,7 @@ class Selection(Record):
         return cls(users, fixed.scores(users[:, None])[:, 0])
 
     def or_better(self, other: Self) -> Self:
-        """Per drop, `other` if it is an improvement."""
+        """Return `other` in the drops where it is an improvement, and this selection elsewhere."""
         return other.where(other.score > IMPROVEMENT * self.score, self)
 
 
@@ -81,34 +81,36 @@ class SelectionState(State):
 
 
 def served_users(following: Following, goal: BeamRule) -> Bool[Tensor, "B U"]:
-    """The users who add to the score."""
+    """Return which users add to the score."""
     weighted = goal.weights * following.rates
     return weighted > SERVED_ABOVE * weighted.sum(1, keepdim=True)
 
 
 def only(user: Int[Tensor, "*S"], users: int) -> Bool[Tensor, "*S U"]:
-    """The set of one user."""
+    """Return the set that holds only `user`, as a mask over all users."""
     return user[..., None] == torch.arange(users, device=user.device)
 
 
 def ranked(priority: Float[Tensor, "B U"], count: int) -> tuple[Int[Tensor, " B"], ...]:
-    """The `count` users of the highest priority, the best first."""
+    """Return the `count` users of the highest priority, the best first."""
     return priority.argsort(dim=1, descending=True, stable=True)[:, :count].unbind(1)
 
 
 def improve(fixed: FixedChannel, users: Bool[Tensor, "B U"]) -> Selection:
-    """From `users`, add, drop or swap a user, or silence a cell, for as long as that helps."""
+    """Add, drop or swap a user of the set `users`, or silence a cell, for as long as that helps."""
     fixed = fixed.tabulated()
     state = SelectionState(torch.zeros_like(users[:, 0]), fixed, Selection.of(fixed, users))
     return iterate(_pass, state, lambda s: s.selection, MAX_PASSES)
 
 
 def select(fixed: FixedChannel, users: Bool[Tensor, "B U"]) -> Selection:
-    """`improve`, and if that leaves anyone out, also from each of the strongest users alone."""
-    count, fixed = users.shape[1], fixed.tabulated()
+    """Improve the set `users`. If that leaves anyone out, also start from each strong user alone."""
+    count = users.shape[1]
+    fixed = fixed.tabulated()
 
     def from_seeds(state: SelectionState) -> SelectionState:
-        best, seeds = state.selection, max(1, min(MAX_SEEDS, MAX_VISITS // count))
+        best = state.selection
+        seeds = max(1, min(MAX_SEEDS, MAX_VISITS // count))
         for user in ranked(rates_alone(state.fixed), seeds):
             best = best.or_better(improve(state.fixed, only(user, count)))
         return replace(state, selection=best)
@@ -119,14 +121,15 @@ def select(fixed: FixedChannel, users: Bool[Tensor, "B U"]) -> Selection:
 
 
 def rates_alone(fixed: FixedChannel) -> Float[Tensor, "B U"]:
-    """Each user's weighted rate if it alone were served."""
+    """Return each user's weighted rate if it alone were served."""
     signal = abs2(served(fixed.channel)).sum(3).flatten(1)
     return fixed.goal.weights * rate(signal, torch.ones_like(signal))
 
 
 def _swap(state: SelectionState, added: Selection) -> SelectionState:
-    """Adding a user did not pay, so try it in place of those whom it harmed most."""
-    old, count = state.selection, added.users.shape[1]
+    """Try a user whose addition did not pay in place of those whom it harmed most."""
+    old = state.selection
+    count = added.users.shape[1]
     harm = torch.where(old.users, old.weighted_rates - added.weighted_rates, -torch.inf)
     rivals = harm.argsort(dim=1, descending=True, stable=True)
     rivals = rivals[:, : max(1, min(count - 1, RIVALS_TIMES_USERS // count))]
@@ -139,7 +142,7 @@ def _swap(state: SelectionState, added: Selection) -> SelectionState:
 
 
 def _pass(state: SelectionState, _: int) -> SelectionState:
-    """Visit first the users who fall furthest short of their rate alone."""
+    """Make one pass of the local search, first over the users furthest short of their rate alone."""
     fixed, best = state.fixed, state.selection
     _, cells, count, _ = fixed.channel.shape
     for user in ranked(rates_alone(state.fixed) - best.weighted_rates, MAX_VISITS):

@@ -12,7 +12,8 @@ from fimtorch.algorithms.common.system import System
 from fimtorch.algorithms.joint.jumps import best_terms
 from fimtorch.model.tensors import abs2, floor, unit
 
-ALIGN_STEPS, ALIGN_TOLERANCE = 16, 2e-3
+ALIGN_STEPS = 16
+ALIGN_TOLERANCE = 2e-3
 ALIGN_DENSITY = 10  # grid points per wavelength; no polishing comes before this surface is judged
 
 
@@ -23,7 +24,10 @@ class AlignState(State):
 
 
 def align(system: System, user: Int[Tensor, " B"]) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
-    """From the start, alternate maximum-ratio transmission to `user` with every element's best setting."""
+    """Return the surface (theta, d) aligned to one user.
+
+    From the start, maximum-ratio transmission to `user` alternates with every element's best setting.
+    """
     alone = replace(system, links=system.links.of_user(user), truth=None)
     state = AlignState(torch.zeros_like(user, dtype=torch.bool), alone, torch.zeros_like(system.wsr_unit))
     alone = iterate(_align_step, state, lambda s: s.system, ALIGN_STEPS)
@@ -31,7 +35,8 @@ def align(system: System, user: Int[Tensor, " B"]) -> tuple[Complex[Tensor, "B N
 
 
 def _align_step(state: AlignState, _: int) -> AlignState:
-    system, phases, shape = state.system, state.system.phases, state.system.shape
+    system = state.system
+    phases, shape = system.phases, system.shape
     links = system.at(shape)
     channel = links.effective(phases)
     snr = abs2(channel).sum((1, 2, 3))

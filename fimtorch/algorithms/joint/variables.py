@@ -22,7 +22,7 @@ class Variables(Record):
 
     @classmethod
     def start(cls, system: System, allocation: Allocation | None = None) -> Self:
-        """The system's start, with the allocation of its warm start if it has one."""
+        """Return the system's start. The allocation is by default that of `start_allocation`."""
         allocation = start_allocation(system) if allocation is None else allocation
         return cls.at(system, system.phases, system.shape, allocation)
 
@@ -34,12 +34,12 @@ class Variables(Record):
         shape: Float[Tensor, "B N"],
         allocation: Allocation,
     ) -> Self:
-        return cls(
-            system.blocks.join(system.blocks.read(phases, shape) | vars(allocation)), allocation.multiplier
-        )
+        """Return the variables of a surface and an allocation."""
+        values = system.blocks.read(phases, shape) | vars(allocation)
+        return cls(system.blocks.join(values), allocation.multiplier)
 
     def surface(self, system: System) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
-        """The coefficients theta and the displacements d."""
+        """Return the coefficients theta and the displacements d."""
         return system.blocks.write(system.blocks.split(self.vector), system.phases, system.shape)
 
     def allocation(self, system: System) -> Allocation:
@@ -48,7 +48,7 @@ class Variables(Record):
         return Allocation(share.unflatten(1, (level.shape[1], -1)), level, self.multiplier)
 
     def with_allocation(self, system: System, allocation: Allocation) -> Self:
-        """The same surface with other beamformers."""
+        """Return the same surface with other beamformers."""
         values = system.blocks.split(self.vector) | vars(allocation)
         return type(self)(system.blocks.join(values), allocation.multiplier)
 
@@ -57,22 +57,22 @@ class Variables(Record):
         return self.moved_within(system.blocks, step, multiplier_step)
 
     def moved_within(self, blocks: Blocks, step: Vector, multiplier_step: Float[Tensor, "B L U"]) -> Self:
-        """`moved`, for a vector of these blocks."""
+        """Take a step in a vector of these blocks, and project onto the feasible set."""
         multiplier = (self.multiplier + multiplier_step).clamp(*LOG_MULTIPLIER_RANGE)
         return type(self)(blocks.project(self.vector + step), multiplier)
 
     def following(self, system: System) -> Following:
-        """The beamformers that these variables stand for, with their score."""
+        """Return the beamformers that these variables stand for, with their score."""
         phases, shape = self.surface(system)
         return system.goal.follow(system.at(shape).effective(phases), self.allocation(system))
 
     def design(self, system: System) -> Design:
-        """(W, theta, d)."""
+        """Return the design (W, theta, d) that these variables stand for."""
         return Design(self.following(system).beams(), *self.surface(system))
 
 
 def start_allocation(system: System) -> Allocation:
-    """From the warm start's beamformers, or else from the weights."""
+    """Return the first allocation: that of the warm start's beamformers, or else one from the weights."""
     if system.beams is None and not system.goal.sets_powers:
         return Allocation.from_weights(system.weights, system.links.direct.shape[1])
     return system.goal.start(system.at(system.shape).effective(system.phases), system.beams)

@@ -13,9 +13,10 @@ NEXT_ROW, NEXT_ROW_UNBENT = 0.56, 0.24
 
 
 def _best_path(worth: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n"]:
-    """Viterbi's algorithm along each row."""
+    """Return each row's best grid points, no neighbours over `window` apart, by Viterbi's algorithm."""
     rows = worth.flatten(0, -3)
-    total, origins = rows[:, 0], []
+    total = rows[:, 0]
+    origins = []
     for column in rows.unbind(1)[1:]:
         best, origin = max_pool1d(total[None], 2 * window + 1, 1, window, return_indices=True)
         total = best[0] + column
@@ -27,16 +28,15 @@ def _best_path(worth: Float[Tensor, "*R n G"], window: int) -> Int[Tensor, "*R n
 
 
 def best_shape(slope: Slope, worth: Float[Tensor, "B G N"]) -> Int[Tensor, "B N"]:
-    """Each element's place in `Slope.grid`. It is the optimum for a single row.
+    """Return each element's index in `Slope.grid`. The choice is optimal for a single row.
 
     The rows run along the longer side. Each is chosen within reach of the one before, and with a
     look at those to come.
     """
-    window, points = slope.grid()[1], torch.arange(worth.shape[1], device=worth.device)
-    sheets, margin = (
-        (worth * slope.movable[:, None]).mT.reshape(*slope.bound.shape, -1),
-        slope.margins()[..., None],
-    )
+    window = slope.grid()[1]
+    points = torch.arange(worth.shape[1], device=worth.device)
+    sheets = (worth * slope.movable[:, None]).mT.reshape(*slope.bound.shape, -1)
+    margin = slope.margins()[..., None]
     barred = (points < margin) | (points.flip(0) < margin)
     tall = sheets.shape[2] > sheets.shape[3]
     rows = list(sheets.unbind(2 + tall))
