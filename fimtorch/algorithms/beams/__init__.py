@@ -16,5 +16,5 @@ RULES: dict[str, type[BeamRule]] = {
 
 
 def rule_of(problem: Problem) -> type[BeamRule]:
-    """Constraints free W."""
+    """Return the rule that the objective names, or `Free` if constraints come on top of the budgets."""
     return Free if problem.constraints and problem.objective.budgeted else RULES[problem.objective.rule]

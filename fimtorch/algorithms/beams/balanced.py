@@ -23,14 +23,18 @@ LOWEST_START_PRICE = -4.0  # of its log in an ascent, where a slack budget may c
 class Balanced(CommonSinr):
     """Each base station's budget allows one common SINR, and the score is a soft minimum of those."""
 
-    start_steps, final_steps = 4, 60
+    start_steps = 4
+    final_steps = 60
 
     @staticmethod
     def eased(problem: Problem, db: Float[Tensor, " B"], rates: Tensor | None) -> Problem:
         return BeamRule.eased(problem, db, None).replace(objective=problem.objective)
 
     def _balance(self, channel: Effective, allocation: Allocation) -> tuple[Following, Tensor]:
-        """The marginal weights of the rates are the product of the left and right Perron vectors."""
+        """Return the beamformers with balanced powers, and the exponents of the soft minimum.
+
+        The marginal weights of the rates are the product of the left and right Perron vectors.
+        """
         found = Following(channel, self.weights, allocation, send=False)
         coupling = Coupling(found, self.weights > 0)
         sinr, powers, parts = coupling.balanced(torch.ones_like(self.weights), coupling.per_cell())
@@ -47,7 +51,7 @@ class Balanced(CommonSinr):
         return self._balance(channel, allocation)[0]
 
     def repriced(self, channel: Effective, allocation: Allocation) -> Self:
-        """With the soft minimum's weights for the next ascent, by the exponential method of multipliers."""
+        """Return the rule with new weights in its soft minimum, by the exponential method of multipliers."""
         exponents = self._balance(channel, allocation)[1]
         return replace(self, log_prices=exponents.log_softmax(1).clamp_min(LOWEST_START_PRICE).log_softmax(1))
 
@@ -55,7 +59,8 @@ class Balanced(CommonSinr):
     def dual_step(state: DualState, count: int) -> DualState:
         """Balance under one priced sum of the powers, and raise the price where a budget is exceeded."""
         coupling = Coupling(Directions(state.channel, state.multiplier), state.goal.weights > 0)
-        ones, cells = torch.ones_like(state.goal.weights), coupling.per_cell()
+        ones = torch.ones_like(state.goal.weights)
+        cells = coupling.per_cell()
         prices = (state.log_price.softmax(1)[..., None] * cells).sum(1)
         sinr, powers, _ = coupling.balanced(ones, torch.cat([prices[:, None], cells], 1))
         feasible, binding = sinr[:, 1:].min(1)
@@ -69,9 +74,8 @@ class Balanced(CommonSinr):
         log_price = state.log_price + stride
         log_price = (log_price - log_price.amax(1, keepdim=True)).clamp_min(LOWEST_LOG_PRICE)
         multiplier = floor(dual).log()[:, None] - log_price.log_softmax(1)[..., None]
-        settled = (sinr[:, 0] <= (1 + DUAL_TOLERANCE) * state.score) & (
-            state.score <= (1 + DUAL_TOLERANCE) * before
-        )
+        gap_closed = sinr[:, 0] <= (1 + DUAL_TOLERANCE) * state.score
+        settled = gap_closed & (state.score <= (1 + DUAL_TOLERANCE) * before)
         multiplier = multiplier.clamp_min(LOG_MULTIPLIER_RANGE[0])
         return replace(
             state, done=state.done | settled, multiplier=multiplier, log_price=log_price, stride=stride

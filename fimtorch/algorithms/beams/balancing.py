@@ -18,15 +18,16 @@ from fimtorch.algorithms.common.batching import State, iterate
 from fimtorch.model.feasible import Beams
 from fimtorch.model.tensors import floor
 
-POWER = 128  # taken twice
+POWER = 128  # the exponent to which `_perron` raises a matrix, twice
 POWER_CAP = 1e7  # in units of the power without interference: targets that need more cannot be met
 
 
 class Coupling:
-    """D and F of some directions. A user with no weight has a row and a column of zeros."""
+    """The matrices D and F of some beam directions. A user with no weight has a row and a column of zeros."""
 
     def __init__(self, directions: Directions, active: Bool[Tensor, "B U"]) -> None:
-        self.cells, self.active = directions.response.shape[1], active
+        self.cells = directions.response.shape[1]
+        self.active = active
         gains = directions.gains().transpose(1, 2).flatten(2)  # [B, user, stream]
         self.inverse = active / gains.diagonal(dim1=1, dim2=2).clamp_min(1e-100)
         self.eye = torch.eye(active.shape[1], dtype=gains.dtype, device=gains.device)
@@ -35,7 +36,7 @@ class Coupling:
     def balanced(
         self, noise: Float[Tensor, "B U"], prices: Float[Tensor, "B C U"], uplink: bool = False
     ) -> tuple[Float[Tensor, "B C"], Float[Tensor, "B C U"], Float[Tensor, "B C U"]]:
-        """Under each constraint prices·p = 1: the common SINR, p, and each user's part in setting it."""
+        """Return, under each constraint prices·p = 1, the common SINR, p, and each user's part in it."""
         crossing = self.crossing.mT if uplink else self.crossing
         matrix = self.inverse[:, None, :, None] * (
             crossing[:, None] + noise[:, None, :, None] * prices[:, :, None]
@@ -47,14 +48,15 @@ class Coupling:
     def for_target(
         self, sinr: float, uplink: bool = False
     ) -> tuple[Float[Tensor, "B U"], Bool[Tensor, " B"]]:
-        """The powers that give this SINR at unit noise, and whether any do."""
-        crossing, wanted = self.crossing.mT if uplink else self.crossing, sinr * self.inverse
+        """Return the powers that give this SINR at unit noise, and whether such powers exist."""
+        crossing = self.crossing.mT if uplink else self.crossing
+        wanted = sinr * self.inverse
         powers = torch.linalg.solve_ex(self.eye - wanted[..., None] * crossing, wanted).result
         exist = ((powers > 0) | ~self.active).all(1) & (powers.sum(1) < POWER_CAP)
         return torch.where(exist[:, None] & self.active, powers, 0), exist
 
     def per_cell(self) -> Float[Tensor, "B L U"]:
-        """Prices that sum each base station's power."""
+        """Return the prices that sum each base station's power."""
         return self.eye.unflatten(0, (self.cells, -1)).sum(1).expand(len(self.active), -1, -1)
 
 
@@ -65,13 +67,15 @@ def _normalised(x: Tensor) -> Tensor:
 def _perron(
     matrix: Float[Tensor, "*S U U"],
 ) -> tuple[Float[Tensor, "*S"], Float[Tensor, "*S U"], Float[Tensor, "*S U"]]:
-    """The largest eigenvalue of non-negative matrices and its right and left vectors, from a high power."""
+    """Return the largest eigenvalue of non-negative matrices, and its right and left eigenvectors.
+
+    They come from a high power of each matrix.
+    """
     size = floor(matrix.sum((-2, -1), keepdim=True))
     bound = size * floor(torch.linalg.matrix_power(matrix / size, 16).sum((-2, -1), keepdim=True)) ** (1 / 16)
     # The shift damps the eigenvalues of the same modulus that users who disturb only each other cause.
-    power = (
-        matrix / floor(bound) + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    ) / 2
+    eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    power = (matrix / floor(bound) + eye) / 2
     for _ in range(2):
         power = torch.linalg.matrix_power(power, POWER)
         power = power / floor(power.diagonal(dim1=-2, dim2=-1).sum(-1))[..., None, None]
@@ -81,6 +85,7 @@ def _perron(
 
 
 def with_powers(allocation: Allocation, powers: Float[Tensor, "B U"]) -> Allocation:
+    """Return the allocation with the shares and levels that give each stream this power."""
     sent = floor(powers).view_as(allocation.share)
     level = sent.sum(2).log()
     return replace(allocation, share=sent.log() - level[..., None], level=level)
@@ -88,6 +93,8 @@ def with_powers(allocation: Allocation, powers: Float[Tensor, "B U"]) -> Allocat
 
 @dataclass(frozen=True, eq=False)
 class DualState(State):
+    """The state of the fixed-point iteration in the dual uplink, with the best allocation so far."""
+
     channel: Complex[Tensor, "B L U M"]
     goal: BeamRule
     multiplier: Float[Tensor, "B L U"]  # log η
@@ -105,7 +112,9 @@ class DualState(State):
 class CommonSinr(BeamRule):
     """A rule whose optimum on a fixed channel is known, from a fixed-point iteration in the dual uplink."""
 
-    sets_powers, starts_factor, tolerance_factor = True, 1, 1.0
+    sets_powers = True
+    starts_factor = 1
+    tolerance_factor = 1.0
     start_steps: ClassVar[int]
     final_steps: ClassVar[int]
 
@@ -116,7 +125,16 @@ class CommonSinr(BeamRule):
     def _optimum(self, channel: Effective, steps: int) -> Allocation:
         start = Allocation.from_weights((self.weights > 0).double(), channel.shape[1])
         zero = torch.zeros_like(start.level)
-        state = DualState(zero[:, 0] > 0, channel, self, start.multiplier, zero, zero, start, zero[:, 0] - 1)
+        state = DualState(
+            done=torch.zeros_like(zero[:, 0], dtype=torch.bool),
+            channel=channel,
+            goal=self,
+            multiplier=start.multiplier,
+            log_price=zero,
+            stride=zero,
+            best=start,
+            score=torch.full_like(zero[:, 0], -1),
+        )
         return iterate(self.dual_step, state, lambda s: s.best, steps)
 
     def start(self, channel: Effective, beams: Beams | None) -> Allocation:

@@ -22,30 +22,39 @@ NO_STREAM = 1e-22  # of a user's strongest: what rounding leaves where the chann
 
 
 def rates_by_user(channel: Effective, beams: Streams, antennas: int) -> Float[Tensor, "B U"]:
+    """Return each user's log det rate, in bit/s/Hz."""
     return matrix_rates(covariances(amplitudes(channel, beams), antennas))
 
 
 def combine(channel: Effective, beams: Streams, antennas: int) -> tuple[Combiners, Streams]:
-    """The left singular vectors of each user's whitened streams, and the streams in their basis."""
-    received, own = amplitudes(channel, beams), served(channel).unflatten(2, (-1, antennas)).flatten(1, 2)
-    heard, streams = covariances(received, antennas), beams.unflatten(2, (-1, antennas)).flatten(1, 2)
-    eye, is_other = (torch.eye(n, dtype=heard.dtype, device=heard.device) for n in (antennas, heard.shape[1]))
-    factor = torch.linalg.cholesky_ex(eye + total(heard * (1 - is_other)[..., None, None], 2)).L
+    """Return the best combiners, and the streams' beamformers in their basis.
+
+    The combiners are the left singular vectors of each user's whitened streams.
+    """
+    own = served(channel).unflatten(2, (-1, antennas)).flatten(1, 2)
+    streams = beams.unflatten(2, (-1, antennas)).flatten(1, 2)
+    heard = covariances(amplitudes(channel, beams), antennas)
+    eye, same_user = (
+        torch.eye(n, dtype=heard.dtype, device=heard.device) for n in (antennas, heard.shape[1])
+    )
+    factor = torch.linalg.cholesky_ex(eye + total(heard * (1 - same_user)[..., None, None], 2)).L
     rows = torch.linalg.solve_triangular(
         factor, torch.cat([eye.expand_as(factor), own @ streams.mT, PROBE * own], 3), upper=False
     )
     rows = torch.linalg.svd(rows[..., antennas:], full_matrices=False).U.mH @ rows
-    combiners, turned = rows[..., :antennas], rows[..., antennas : 2 * antennas].conj()
+    combiners = rows[..., :antennas]
+    turned = rows[..., antennas : 2 * antennas].conj()
     strength = abs2(rows[..., antennas:]).sum(3, keepdim=True)
     turned = turned * floor(strength + NO_STREAM * strength[:, :, :1]).rsqrt()
     return combiners / combiners.norm(dim=3, keepdim=True), (turned @ streams).view_as(beams)
 
 
 def behind(x: Tensor, combiners: Combiners) -> Tensor:
-    """From the antennas to the streams, along the second axis."""
+    """Apply the combiners along the second axis of `x`, which turns receive antennas into streams."""
     return (combiners.to(x.dtype) @ x.reshape(*combiners.shape[:3], -1)).view(x.shape)
 
 
 def links_behind(links: Links, combiners: Combiners) -> Links:
+    """Return the links as seen behind the combiners, whose receivers are the streams."""
     direct = behind(links.direct.transpose(1, 2), combiners).transpose(1, 2)
     return replace(links, direct=direct, outgoing=behind(links.outgoing, combiners))

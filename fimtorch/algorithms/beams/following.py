@@ -49,7 +49,7 @@ class PowerGradients(Record):
         return cls(by_signal, cost, useful.unflatten(1, harm.shape[1:]), harm)
 
     def stationary_multipliers(self, level: Float[Tensor, "B L"]) -> Float[Tensor, "B L U"]:
-        """log η at a stationary point: the cost of interference over the budget's multiplier."""
+        """Return log η at a stationary point: the cost of interference over the budget's multiplier."""
         useful = total(self.useful, 2)
         # The multiplier is 0 where the budget is slack, and then only the ratios of η matter.
         budget = floor(torch.maximum(useful - total(self.harm, 2), SLACK_MULTIPLIER * useful)).log() - level
@@ -58,7 +58,7 @@ class PowerGradients(Record):
 
 @dataclass(frozen=True, eq=False)
 class Allocation(Record):
-    """The variables that stand for W."""
+    """The variables that stand for W: the streams' powers, and the multipliers η that set the directions."""
 
     share: Float[Tensor, "B L K"]  # logits of each user's share of its base station's power
     level: Float[Tensor, "B L"]  # log of the fraction of the budget that is spent
@@ -66,7 +66,10 @@ class Allocation(Record):
 
     @classmethod
     def from_weights(cls, weights: Float[Tensor, "B U"], cells: int) -> Self:
-        """Full power, with shares and η in proportion to the weights: optimal at high SNR if M ≥ LK."""
+        """Allocate full power, with shares and η in proportion to the weights.
+
+        That is optimal at high SNR if M ≥ LK.
+        """
         own = floor(weights).unflatten(1, (cells, -1))
         cell = total(own, 2).log()
         multiplier = (floor(weights).log()[:, None] - cell[..., None]).clamp(*LOG_MULTIPLIER_RANGE)
@@ -75,9 +78,10 @@ class Allocation(Record):
 
     @classmethod
     def serving(cls, users: Bool[Tensor, "B U"], weights: Float[Tensor, "B U"], cells: int) -> Self:
-        """`from_weights` for some of the users. A base station with none of them is silent."""
+        """Allocate as `from_weights` does, to these users only. A base station with none is silent."""
         weights = weights * users
-        allocation, silent = cls.from_weights(weights, cells), weights.unflatten(1, (cells, -1)).sum(2) == 0
+        allocation = cls.from_weights(weights, cells)
+        silent = weights.unflatten(1, (cells, -1)).sum(2) == 0
         return replace(allocation, level=allocation.level + LOG_POWER_RANGE[0] * silent)
 
     @classmethod
@@ -87,8 +91,9 @@ class Allocation(Record):
         weights: Float[Tensor, "B U"],
         beams: Complex[Tensor, "B L K M"],
     ) -> Self:
-        """The allocation that reproduces `beams` if they are stationary."""
-        sent, power = floor(total(abs2(beams), 3)), abs2(amplitudes(channel, beams))
+        """Return the allocation that reproduces `beams` if they are stationary."""
+        sent = floor(total(abs2(beams), 3))
+        power = abs2(amplitudes(channel, beams))
         spent = total(sent, 2).log()
         share, level = (x.clamp(*LOG_POWER_RANGE) for x in (sent.log() - spent[..., None], spent))
         level = level * (level < -AT_BUDGET)
@@ -96,12 +101,12 @@ class Allocation(Record):
         return cls(share, level, by_power.stationary_multipliers(level)).map(drops_innermost)
 
     def shares(self) -> Float[Tensor, "B L K"]:
-        """The softmax of `share`."""
+        """Return each user's share of its base station's power, the softmax of `share`."""
         raw = self.share.exp()
         return raw / total(raw, 2)[..., None]
 
     def amplified(self, log_gain: Float[Tensor, " B"]) -> Self:
-        """Every power times exp(log_gain). η grows with the power."""
+        """Return the allocation with every power times exp(log_gain). η grows with the power."""
         level = (self.level + log_gain[:, None]).clamp(*LOG_POWER_RANGE)
         multiplier = (self.multiplier + log_gain[:, None, None]).clamp(*LOG_MULTIPLIER_RANGE)
         return replace(self, level=level, multiplier=multiplier)
@@ -109,7 +114,7 @@ class Allocation(Record):
 
 @dataclass(frozen=True, eq=False)
 class Derivatives(Record):
-    """Of the score, with the beamformers following."""
+    """The score's derivatives, with the beamformers following the channel."""
 
     channel: Complex[Tensor, "B L U M"]  # a change dh adds Re Σ channel·dh
     allocation: Allocation
@@ -121,12 +126,14 @@ def hermitian_solver(matrix: Complex[Tensor, "B L M M"]) -> Callable[[Tensor], T
     """Factorise positive definite matrices; the result solves for rows [B, L, K, M]."""
     size = matrix.shape[-1]
     if size > ELIMINATION_UP_TO or is_few(8 * matrix.numel(), matrix):
-        lower, divide = torch.linalg.cholesky_ex(matrix).L, torch.linalg.solve_triangular
+        divide = torch.linalg.solve_triangular
+        lower = torch.linalg.cholesky_ex(matrix).L
         upper = lower.mH.resolve_conj()
         return lambda rows: drops_innermost(divide(upper, divide(lower, rows.mT, upper=False), upper=True).mT)
 
     # Gauss-Jordan: step m adds `columns[m]` times row m to the other rows.
-    eye, columns, pivots = torch.eye(size, dtype=matrix.dtype, device=matrix.device), [], []
+    eye = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    columns, pivots = [], []
     for m in range(size):
         inverse = matrix[:, :, m, :1].real.reciprocal()
         columns.append(matrix[..., 0] * (eye[m] - 1) * inverse)
@@ -143,10 +150,14 @@ def hermitian_solver(matrix: Complex[Tensor, "B L M M"]) -> Callable[[Tensor], T
 
 
 class Directions:
-    """(I + Σ_u η[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H for given log η, and what each user hears of them."""
+    """The beam directions for given log η, and what each user hears of them.
+
+    User k of base station b has the direction (I + Σ_u η[b,u]·h[b,u]^H·h[b,u])⁻¹·h[b,k]^H.
+    """
 
     def __init__(self, channel: Complex[Tensor, "B L U M"], multiplier: Float[Tensor, "B L U"]) -> None:
-        self.channel, self.conjugate = channel, channel.conj().resolve_conj()
+        self.channel = channel
+        self.conjugate = channel.conj().resolve_conj()
         self.multiplier = multiplier.exp().to(channel.dtype)[..., None]
         matrix = self.covariance()
         diagonal = matrix.diagonal(dim1=2, dim2=3)
@@ -157,11 +168,11 @@ class Directions:
         self.response = amplitudes(channel, self.directions)
 
     def covariance(self) -> Complex[Tensor, "B L M M"]:
-        """Σ_u η[b,u]·h[b,u]^H·h[b,u]."""
+        """Return Σ_u η[b,u]·h[b,u]^H·h[b,u] for each base station b."""
         return contract((self.conjugate * self.multiplier)[..., None], self.channel[:, :, :, None], 2)
 
     def heard(self) -> Float[Tensor, "B L U K"]:
-        """The power that each user hears of each direction."""
+        """Return the power that each user hears of each direction."""
         return abs2(self.response)
 
     def by_direction(self, by_heard: Float[Tensor, "B L U K"]) -> Complex[Tensor, "B L K M"]:
@@ -169,7 +180,7 @@ class Directions:
         return contract((by_heard * self.response)[..., None], self.conjugate[:, :, :, None], 2)
 
     def gains(self) -> Float[Tensor, "B L U K"]:
-        """The power that each user hears of each stream, per unit that is sent."""
+        """Return the power that each user hears of each stream, per unit that is sent."""
         return self.heard() / self.norm2[:, :, None]
 
 
@@ -185,11 +196,12 @@ class Following(Directions):
         allocation: Allocation,
         send: bool = True,
     ) -> None:
-        """A rule that sets the powers from the directions calls `send` itself."""
+        """Find the directions and, if `send`, the rates. A rule that sets powers calls `send` itself."""
         super().__init__(channel, allocation.multiplier)
         if send:
             self.send(allocation)
-            self.weights, self.score = weights, total(weights * self.rates, 1)
+            self.weights = weights
+            self.score = total(weights * self.rates, 1)
 
     @property
     def wsr(self) -> Float[Tensor, " B"]:
@@ -198,20 +210,22 @@ class Following(Directions):
 
     def send(self, allocation: Allocation) -> None:
         """Give the directions the allocation's powers."""
-        self.allocation, self.shares = allocation, allocation.shares()
+        self.allocation = allocation
+        self.shares = allocation.shares()
         self.scale2 = self.shares * allocation.level.exp()[..., None] / self.norm2  # |w|² / |direction|²
         self.power = self.heard() * self.scale2[:, :, None]
         self.signal, self.disturbance = signal_and_disturbance(self.power)
         self.rates = rate(self.signal, self.disturbance)
 
     def beams(self) -> Complex[Tensor, "B L K M"]:
-        """W, in units of the power budget."""
+        """Return W, in units of the power budget."""
         return self.directions * self.scale2.sqrt()[..., None]
 
     def derivatives(self) -> Derivatives:
-        """Back-propagate by hand: the networks differentiate this once more."""
+        """Back-propagate the score without autograd, since the networks differentiate this once more."""
         by = PowerGradients.of(self.power, self.signal, self.disturbance, self.weights)
-        own, net = wanted(self.power), by.useful - by.harm
+        own = wanted(self.power)
+        net = by.useful - by.harm
         by_power = torch.where(own, by.by_signal[:, None, :, None], -by.interference_cost[:, None, :, None])
         by_heard = by_power * self.scale2[:, :, None]
         spread = self.by_direction(by_heard).addcmul(self.directions, (net / self.norm2)[..., None], value=-1)

@@ -19,13 +19,14 @@ from fimtorch.model.tensors import abs2
 
 
 class Free(BeamRule):
-    """Each unit of slack that is missing costs the score as much as a typical value."""
+    """The rule for a free W. Each unit of slack that is missing costs the score a typical value."""
 
     sets_powers = True
 
     @staticmethod
     def _typical(problem: Problem, snr: Float[Tensor, " B"]) -> object:
-        W = regularised(problem, *(surface := start_surface(problem)), torch.ones_like(problem.weights))
+        surface = start_surface(problem)
+        W = regularised(problem, *surface, torch.ones_like(problem.weights))
         return problem.objective.merit(problem.receive(W, *surface))
 
     @property
@@ -33,7 +34,8 @@ class Free(BeamRule):
         return False
 
     def _receive(self, channel: Effective, design: Design) -> Reception:
-        W, heard = in_watts(design.beams, self.power), abs2(amplitudes(channel, design.beams))
+        W = in_watts(design.beams, self.power)
+        heard = abs2(amplitudes(channel, design.beams))
         return Reception(
             W, design.phases.to(W), design.shape.to(heard), self._problem_weights(), heard, self.roles
         )
@@ -53,11 +55,11 @@ class Free(BeamRule):
 
 
 def regularised(problem: Problem, theta: Phases, d: Shape, shares: Float[Tensor, "B L K"]) -> Beams:
-    """Regularised zero forcing towards every receiver, at full power."""
+    """Return regularised zero forcing towards every receiver, at full power."""
     if problem.channel.scene_layout:
         return scenes.regularised(problem, theta, d, shares)
     gain = problem.power.sqrt()[:, :, None] * problem.noise.flatten(1).rsqrt()[:, None]
-    channel, weights = problem.channel(theta, d).flatten(2, 3) * gain[..., None], shares.flatten(1)
-    return in_watts(
-        Following(channel, weights, Allocation.from_weights(weights, shares.shape[1])).beams(), problem.power
-    )
+    channel = problem.channel(theta, d).flatten(2, 3) * gain[..., None]
+    weights = shares.flatten(1)
+    allocation = Allocation.from_weights(weights, shares.shape[1])
+    return in_watts(Following(channel, weights, allocation).beams(), problem.power)

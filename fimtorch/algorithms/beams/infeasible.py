@@ -26,13 +26,14 @@ class _ProofState(State):
 
 
 def proven_infeasible(problem: Problem, surface: tuple[Phases, Shape] | None) -> Bool[Tensor, " B"]:
-    """Whether no design meets the targets: on this surface, or with None on any.
+    """Return the drops where provably no design meets the targets: on this surface, or with None on any.
 
     On any surface, Σ SINR/(1 + SINR) over a cell's users stays below its antennas, and a user needs some
     path. On one surface, take any powers of the dual uplink that sum to `POWER_CAP`: no beamformers
     within that power give all users more than the highest SINR there.
     """
-    sinr, active = target_of(problem), problem.weights > 0
+    sinr = target_of(problem)
+    active = problem.weights > 0
     proven = (active.sum(2) * sinr / (1 + sinr) >= problem.sizes["M"]).any(1)
     if surface is None:
         bound = problem.replace(power=1.0).unit_links().snr_bound(free_shape=True)
@@ -41,9 +42,8 @@ def proven_infeasible(problem: Problem, surface: tuple[Phases, Shape] | None) ->
     def step(state: _ProofState, _: int) -> _ProofState:
         multiplier = floor(state.uplink).log()[:, None].expand(-1, state.channel.shape[1], -1)
         coupling = Coupling(Directions(state.channel, multiplier), state.active)
-        needed = coupling.inverse * (
-            (coupling.crossing * state.uplink[..., None]).sum(1) + 1
-        )  # for an SINR of 1
+        disturbance = (coupling.crossing * state.uplink[..., None]).sum(1) + 1
+        needed = coupling.inverse * disturbance  # the power for an SINR of 1
         reached = state.uplink / floor(needed)
         deaf = (state.active & (abs2(served(state.channel)).sum(3).flatten(1) == 0)).any(1)
         proven = state.done | deaf | (reached.amax(1) < sinr)
@@ -53,6 +53,7 @@ def proven_infeasible(problem: Problem, surface: tuple[Phases, Shape] | None) ->
         )
 
     scale = (Targeted.in_units(problem, *surface).power[:, :1] / problem.noise.flatten(1)).sqrt()
-    channel, active = problem.channel(*surface).flatten(2, 3) * scale[:, None, :, None], active.flatten(1)
+    channel = problem.channel(*surface).flatten(2, 3) * scale[:, None, :, None]
+    active = active.flatten(1)
     uplink = POWER_CAP * active.double() / active.sum(1, keepdim=True)
     return iterate(step, _ProofState(proven, channel, active, uplink), lambda s: s, PROOF_STEPS).done

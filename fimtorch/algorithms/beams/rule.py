@@ -37,7 +37,7 @@ class BeamRule(Record):
     """The objective of a batch of drops, at unit power and noise, with the beamformers that serve it."""
 
     sets_powers: ClassVar[bool] = False  # if so they follow the directions, and the value has no gradient
-    precision: ClassVar[str | None] = None  # that it needs
+    precision: ClassVar[str | None] = None  # the precision that this rule needs, if any
     # The steps are scaled for the sum rate, so this rule takes more starts and a smaller tolerance.
     starts_factor: ClassVar[int] = 2
     tolerance_factor: ClassVar[float] = 0.2
@@ -53,7 +53,7 @@ class BeamRule(Record):
 
     @classmethod
     def build(cls, problem: Problem, snr: Float[Tensor, " B"]) -> Self:
-        """`snr` is that of a typical link."""
+        """Return the rule for a problem's drops. `snr` is that of a typical link."""
         objective, weights, power = problem.objective, problem.weights, problem.power
         wsr_unit = floor(weights.sum((1, 2)) * torch.where(snr > BLOCKED_SNR, snr.log1p(), 1))
         typical = cls._typical(problem, snr)
@@ -63,7 +63,16 @@ class BeamRule(Record):
         typical = torch.where(typical.abs() > 0, typical.abs(), 1)
         scaled = drops_innermost(weights.flatten(1) / wsr_unit[:, None])
         prices = torch.zeros_like(power).log_softmax(1)
-        return cls(objective, scaled, wsr_unit, power, typical, prices, problem.roles, problem.constraints)
+        return cls(
+            objective=objective,
+            weights=scaled,
+            wsr_unit=wsr_unit,
+            power=power,
+            typical=typical,
+            log_prices=prices,
+            roles=problem.roles,
+            constraints=problem.constraints,
+        )
 
     @staticmethod
     def _typical(problem: Problem, snr: Float[Tensor, " B"]) -> object:
@@ -72,19 +81,19 @@ class BeamRule(Record):
 
     @staticmethod
     def in_units(problem: Problem, theta: Phases, d: Shape) -> Problem:
-        """With the unit of power as its `power`, for a start on this surface."""
+        """Return the problem whose `power` is this rule's unit of power, for a start on this surface."""
         return problem
 
     @staticmethod
     def headroom_db(problem: Problem, signal: Float[Tensor, "B U"]) -> Float[Tensor, " B"]:
-        """How far a design's strongest signal lies above the noise."""
+        """Return how far a design's strongest signal lies above the noise, in dB."""
         return 10 * floor(signal.amax(1)).log10()
 
     @staticmethod
     def eased(problem: Problem, db: Float[Tensor, " B"], rates: Float[Tensor, "B L K"] | None) -> Problem:
-        """With that much less headroom, so that interference matters less.
+        """Return a problem with `db` less headroom, so that interference matters less.
 
-        It is a sum rate in which a user counts more the lower its last `rates` were. Otherwise the
+        Its objective is a sum rate in which a user counts more the lower its last `rates` were. Otherwise the
         surface would give up on a weak user, whose nulls no gradient brings back.
         """
         boost = torch.ones_like(problem.weights)
@@ -95,7 +104,7 @@ class BeamRule(Record):
 
     @staticmethod
     def limit(beams: Beams) -> Beams:
-        """Within the budgets."""
+        """Scale the beamformers down into the budgets."""
         return limit_power(beams)
 
     @property
@@ -106,18 +115,18 @@ class BeamRule(Record):
         return (self.weights * self.wsr_unit[:, None]).unflatten(1, (self.power.shape[1], -1))
 
     def value(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Float[Tensor, " B"]:
-        """The objective in its own unit."""
+        """Return the objective in its own unit."""
         weights = self._problem_weights()
         return self.objective.value(
             self.roles.only_users(rates.view_as(weights)), spent * self.power, weights
         )
 
     def merit(self, channel: Effective, design: Design) -> Float[Tensor, " B"]:
-        """Higher is better. Unlike a score, it compares designs of different systems."""
+        """Return a design's merit, higher if better. Unlike a score, it compares different systems."""
         return self.value_of(channel, design)
 
     def score(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Score:
-        """A relative change of the value stays one of the same size, except very near 0."""
+        """Return the positive score. It changes by the same ratio as the value, except very near 0."""
         return self._positive(self.value(rates, spent) / self.typical)
 
     def _positive(self, value: Float[Tensor, " B"]) -> Score:
@@ -132,11 +141,11 @@ class BeamRule(Record):
         return self.score_beams(channel, design.beams)
 
     def value_of(self, channel: Effective, design: Design) -> Float[Tensor, " B"]:
-        """A design's objective, in its own unit."""
+        """Return a design's objective, in its own unit."""
         return self.value(user_rates(channel, design.beams), abs2(design.beams).sum((2, 3)))
 
     def follow(self, channel: Effective, allocation: Allocation) -> Following:
-        """The beamformers of an allocation, with their score and its marginal weights."""
+        """Return the beamformers of an allocation, with their score and its marginal weights."""
         found = Following(channel, self.weights, allocation)
         with torch.enable_grad():
             rates, level = (x.detach().requires_grad_() for x in (found.rates, allocation.level))
@@ -147,7 +156,7 @@ class BeamRule(Record):
         return found
 
     def start(self, channel: Effective, beams: Beams | None) -> Allocation:
-        """Where an ascent begins on this channel. Unless the rule sets the powers, it needs a warm start."""
+        """Return an ascent's first allocation. Unless the rule sets the powers, `beams` must be given."""
         assert beams is not None
         allocation = Allocation.from_beams(channel, self.weights, beams)
         if self.is_sum_rate:
@@ -155,14 +164,14 @@ class BeamRule(Record):
         return Allocation.from_beams(channel, self.follow(channel, allocation).weights, beams)
 
     def final_beams(self, channel: Effective, beams: Beams) -> Beams:
-        """A log power only tends to zero. Hand the remainder to the other users."""
+        """Switch off negligible streams, whose log power only tends to −∞, and hand on their power."""
         power = abs2(beams).sum(3)
         keep = power > NEGLIGIBLE_POWER * power.amax((1, 2), keepdim=True)
         refill = (power.sum(2) / floor((power * keep).sum(2))).sqrt()
         return beams * (keep * refill[..., None])[..., None]
 
     def finish(self, channel: Effective, beams: Beams) -> tuple[Beams, Score]:
-        """`final_beams` where they are no worse."""
+        """Return `final_beams` where they are no worse and `beams` elsewhere, with their score."""
         final = self.final_beams(channel, beams)
         before, after = (self.score_beams(channel, x) for x in (beams, final))
         better = after >= before * (1 - TIE)
@@ -170,9 +179,10 @@ class BeamRule(Record):
 
 
 class Weighted(BeamRule):
-    """The sum rate. Its score is the WSR in `wsr_unit`."""
+    """The rule for the sum rate, whose score is the WSR in units of `wsr_unit`."""
 
-    starts_factor, tolerance_factor = 1, 1.0
+    starts_factor = 1
+    tolerance_factor = 1.0
 
     def score(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Score:
         return (self.weights * rates).sum(1)

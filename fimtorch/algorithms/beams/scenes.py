@@ -13,8 +13,9 @@ LEAST_NOISE = 1e-12  # of the strongest signal, so that the matrix is never sing
 
 
 def _channel(scene: Problem, theta: Surface, d: Surface | None) -> tuple[Complex[Tensor, "B K M"], Tensor]:
-    """At unit power and noise; and which antennas may send which stream."""
-    layout, noise = scene.channel.scene_layout, scene.per_antenna().noise[:, 0]
+    """Return the channel at unit power and noise, and which antennas may send which stream."""
+    layout = scene.channel.scene_layout
+    noise = scene.per_antenna().noise[:, 0]
     channel = scene.channel(theta, d)[:, 0, 0] * noise.rsqrt()[..., None]
     return channel * layout.by_antenna(floor(scene.power).sqrt())[:, None], layout.sends(scene.device)
 
@@ -26,12 +27,13 @@ def _at_full_power(scene: Problem, directions: Tensor, shares: Float[Tensor, "B 
 
 
 def matched(scene: Problem, theta: Surface, d: Surface | None) -> Beams:
+    """Return maximum-ratio beamformers."""
     channel, sends = _channel(scene, theta, d)
     return _at_full_power(scene, channel.conj() * sends, 1.0)
 
 
 def nulling(scene: Problem, theta: Surface, d: Surface | None) -> Beams:
-    """Each stream has a null at the other users of its own stations."""
+    """Return zero forcing: each stream has a null at the other users of its own stations."""
     channel, sends = _channel(scene, theta, d)
     rivals = (sends[:, None] & sends).any(2)
     inverse = torch.linalg.pinv(channel[:, None] * sends[:, None] * rivals[..., None])
@@ -39,10 +41,12 @@ def nulling(scene: Problem, theta: Surface, d: Surface | None) -> Beams:
 
 
 def regularised(scene: Problem, theta: Surface, d: Surface | None, shares: Float[Tensor, "B 1 K"]) -> Beams:
-    """Regularised zero forcing towards every receiver."""
-    (channel, sends), shares = _channel(scene, theta, d), shares[:, 0]
+    """Return regularised zero forcing towards every receiver."""
+    channel, sends = _channel(scene, theta, d)
+    shares = shares[:, 0]
     rows = (channel * (shares * scene.power.shape[1] / floor(shares.sum(1, True))).sqrt()[..., None])[:, None]
-    rows, eye = rows * sends[:, None], torch.eye(len(sends)).to(channel)
+    rows = rows * sends[:, None]
+    eye = torch.eye(len(sends)).to(channel)
     noise = 1 + LEAST_NOISE * abs2(rows).sum((2, 3), keepdim=True)
     own = torch.linalg.solve_ex(noise * eye + rows @ rows.mH, eye[None, :, :, None]).result
     return _at_full_power(scene, (rows.mH @ own)[..., 0], shares)

@@ -17,12 +17,16 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.rates import NATS_PER_BIT, served, user_rates
 from fimtorch.model.tensors import abs2, floor
 
-TARGET_STEPS, TARGET_TOLERANCE = 40, 1e-7
+TARGET_STEPS = 40
+TARGET_TOLERANCE = 1e-7
 UNMET = 1e-30  # the score of a design that misses its targets is below this
 
 
 class Targeted(CommonSinr):
-    """The score is the inverse power. There is no budget. The powers are 0 if none meet the targets."""
+    """The rule for the least power that meets SINR targets. Its score is the inverse power.
+
+    There is no budget. The powers are 0 if none meet the targets.
+    """
 
     precision = "double"  # where users' channels nearly coincide, single would miss a target
     start_steps = final_steps = TARGET_STEPS
@@ -30,7 +34,7 @@ class Targeted(CommonSinr):
 
     @staticmethod
     def in_units(problem: Problem, theta: Phases, d: Shape) -> Problem:
-        """The unit is the power that would meet all targets without interference."""
+        """Return the problem whose `power` is what would meet all targets without interference."""
         gain = abs2(served(problem.channel(theta, d).flatten(2, 3))).sum(3)
         gain = gain.unflatten(2, (-1, problem.user_antennas)).sum(3) / problem.noise
         needed = torch.where((problem.weights > 0) & (gain > 0), target_of(problem) / gain, 0).sum((1, 2))
@@ -38,7 +42,7 @@ class Targeted(CommonSinr):
 
     @staticmethod
     def headroom_db(problem: Problem, signal: Float[Tensor, "B U"]) -> Float[Tensor, " B"]:
-        """More noise would only scale the powers, so it is the target that counts."""
+        """Return the SINR target in dB. It alone counts, since more noise would only scale the powers."""
         return torch.full_like(signal[:, 0], 10 * math.log10(target_of(problem)))
 
     @staticmethod
@@ -55,14 +59,17 @@ class Targeted(CommonSinr):
         return beams
 
     def score(self, rates: Float[Tensor, "B U"], spent: Float[Tensor, "B L"]) -> Score:
-        weights, smallest = self._problem_weights(), torch.where(self.weights > 0, rates, torch.inf).amin(1)
+        weights = self._problem_weights()
+        smallest = torch.where(self.weights > 0, rates, torch.inf).amin(1)
         met = self.objective.is_met(rates.view_as(weights), weights)
         return torch.where(met, 1 / floor(self.value(rates, spent) / self.typical), UNMET * smallest)
 
     def follow(self, channel: Effective, allocation: Allocation) -> Following:
-        found, sinr = Following(channel, self.weights, allocation, send=False), self.objective.sinr
+        sinr = self.objective.sinr
+        found = Following(channel, self.weights, allocation, send=False)
         coupling = Coupling(found, self.weights > 0)
-        (powers, exist), (dual, _) = (coupling.for_target(sinr, uplink) for uplink in (False, True))
+        powers, exist = coupling.for_target(sinr)
+        dual, _ = coupling.for_target(sinr, uplink=True)
         found.send(with_powers(allocation, powers))
         spent = floor(powers.sum(1))
         found.score = torch.where(exist, coupling.cells / spent, 0)
@@ -74,10 +81,13 @@ class Targeted(CommonSinr):
 
     @staticmethod
     def dual_step(state: DualState, count: int) -> DualState:
-        """MMSE directions and the uplink's powers in turn. Until they exist, balance at the cap."""
+        """Update the MMSE directions, then the uplink's powers. Until those exist, balance at the cap."""
         coupling = Coupling(Directions(state.channel, state.multiplier), state.goal.weights > 0)
-        sinr, ones, before = state.goal.objective.sinr, torch.ones_like(state.goal.weights), state.score  # type: ignore[attr-defined]
-        (powers, exist), (dual, _) = (coupling.for_target(sinr, uplink) for uplink in (False, True))
+        sinr = state.goal.objective.sinr  # type: ignore[attr-defined]
+        ones = torch.ones_like(state.goal.weights)
+        before = state.score
+        powers, exist = coupling.for_target(sinr)
+        dual, _ = coupling.for_target(sinr, uplink=True)
         reached, capped, _ = coupling.balanced(ones, ones[:, None] / POWER_CAP, uplink=True)
         score = torch.where(exist, 1 + POWER_CAP / floor(powers.sum(1)), reached[:, 0].clamp_max(sinr) / sinr)
         state = state.keep(powers, score)
@@ -90,5 +100,6 @@ class Targeted(CommonSinr):
 
 
 def target_of(problem: Problem) -> float:
+    """Return the SINR target of a `min_power` problem, as a ratio."""
     assert isinstance(problem.objective, MinPower)
     return problem.objective.sinr

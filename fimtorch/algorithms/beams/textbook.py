@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from fimtorch.algorithms.bcd import beams as block
+from fimtorch.algorithms.bcd import beams as bcd_beams
 from fimtorch.algorithms.bcd.wmmse import Receivers
 from fimtorch.algorithms.beams import scenes
 from fimtorch.algorithms.beams.combiners import behind, combine
@@ -30,56 +30,55 @@ def _as_given(problem: Problem, beams: Complex[Tensor, "B L KR M"]) -> Beams:
 
 
 def maximum_ratio(problem: Problem, theta: Surface, d: Surface | None = None) -> Beams:
-    """W[b,k] ∝ conj(h[b,b,k]), with equal powers.
+    """Return the maximum-ratio beamformers W[b,k] ∝ conj(h[b,b,k]), with equal powers.
 
     Examples:
         >>> W = fimtorch.maximum_ratio(problem, best.theta, best.d)
     """
     if problem.channel.scene_layout:
         return problem.by_user(scenes.matched(problem, theta, d))
-    return _as_given(
-        problem, block.equal_powers(served(_unit_channel(problem, theta, d)).conj().resolve_conj())
-    )
+    directions = served(_unit_channel(problem, theta, d)).conj().resolve_conj()
+    return _as_given(problem, bcd_beams.equal_powers(directions))
 
 
 def zero_forcing(problem: Problem, theta: Surface, d: Surface | None = None) -> Beams:
-    """The pseudo-inverse of each cell's own channels, with equal powers.
+    """Return zero forcing: the pseudo-inverse of each cell's own channels, with equal powers.
 
     Examples:
         >>> W = fimtorch.zero_forcing(problem, best.theta, best.d)
     """
     if problem.channel.scene_layout:
         return problem.by_user(scenes.nulling(problem, theta, d))
-    return _as_given(problem, block.zero_forcing(_unit_channel(problem, theta, d)))
+    return _as_given(problem, bcd_beams.zero_forcing(_unit_channel(problem, theta, d)))
 
 
 def wmmse(problem: Problem, theta: Surface, d: Surface | None = None, iterations: int = 30) -> Beams:
-    """Equations (21) to (26), repeated from zero forcing: the WMMSE of Shi, Razaviyayn, Luo and He (2011).
+    """Return the WMMSE beamformers of Shi, Razaviyayn, Luo and He (2011).
 
-    For users with several antennas it is the matrix form.
+    The paper's equations (21) to (26) are repeated from zero forcing. Users with several antennas get the
+    matrix form.
 
     Examples:
         >>> W = fimtorch.wmmse(problem, best.theta, best.d, iterations=20)
     """
     check_integer("iterations", iterations, 0)
     channel = _unit_channel(problem, theta, d)
-    beams, single, weights = (
-        block.zero_forcing(channel),
-        channel,
-        problem.per_antenna().weights.flatten(1).double(),
-    )
+    beams = bcd_beams.zero_forcing(channel)
+    weights = problem.per_antenna().weights.flatten(1).double()
+    single = channel  # as seen behind the combiners, by receivers of a single antenna
     for _ in range(iterations):
         if problem.user_antennas > 1:
             combiners, beams = combine(channel, beams, problem.user_antennas)
             single = behind(channel.transpose(1, 2), combiners).transpose(1, 2)
-        beams = block.update_beams(single, Receivers.optimal(single, beams, weights))
+        beams = bcd_beams.update_beams(single, Receivers.optimal(single, beams, weights))
     return _as_given(problem, beams)
 
 
 def block_diagonalisation(problem: Problem, theta: Surface, d: Surface | None = None) -> Beams:
-    """Nulls within each cell, and water-filling: Spencer, Swindlehurst and Haardt (2004).
+    """Return beamformers with nulls within each cell, and water-filling.
 
-    A user whom the others leave no null space gets nothing. Repeated singular values have no gradient.
+    The method is that of Spencer, Swindlehurst and Haardt (2004). A user whom the others leave no null
+    space gets nothing. Repeated singular values have no gradient.
 
     Examples:
         >>> W = fimtorch.block_diagonalisation(problem, best.theta, best.d)
@@ -100,8 +99,9 @@ def block_diagonalisation(problem: Problem, theta: Surface, d: Surface | None = 
 
 
 def _fill_water(gains: Float[Tensor, "B L S"], weights: Float[Tensor, "B L S"]) -> Float[Tensor, "B L S"]:
-    """The powers of sum 1 that maximise Σ weights·log(1 + gain·power)."""
-    worth, floors = weights * gains, 1 / floor(gains)
+    """Return the powers of sum 1 that maximise Σ weights·log(1 + gain·power)."""
+    worth = weights * gains
+    floors = 1 / floor(gains)
     order = worth.argsort(2, descending=True)
     levels = (1 + floors.gather(2, order).cumsum(2)) / floor(weights.gather(2, order).cumsum(2))
     level = (
