@@ -9,7 +9,7 @@ import fimtorch
 from fimtorch import Hardware, Joint, MaxMin, MinPower, ProportionalFair
 from fimtorch.algorithms.formula import NoFormulaError, transcribe
 from fimtorch.algorithms.formula.objectives import value_program
-from fimtorch.kernels.free import asking
+from fimtorch.kernels.free import lagrangian
 
 
 def own(value):
@@ -107,12 +107,12 @@ def test_what_is_no_formula_of_one_drop_is_not_transcribed(function):
 )
 def test_a_transcribed_lagrangian_climbs_as_autograd_does(changes, monkeypatch):
     problem, solver, programs = small().replace(**changes), Joint(precision="double", max_iterations=8), []
-    program_of = asking.program_of
-    monkeypatch.setattr(asking, "program_of", lambda *x: programs.append(program_of(*x)) or programs[-1])
+    program_of = lagrangian.program_of
+    monkeypatch.setattr(lagrangian, "program_of", lambda *x: programs.append(program_of(*x)) or programs[-1])
     transcribed = solver(problem)
     assert programs
     assert None not in programs
-    monkeypatch.setattr(asking, "program_of", lambda *_: None)
+    monkeypatch.setattr(lagrangian, "program_of", lambda *_: None)
     torch.testing.assert_close(transcribed.value, solver(problem).value, rtol=1e-5, atol=0)
 
 

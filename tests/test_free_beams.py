@@ -20,7 +20,7 @@ from fimtorch import (
 )
 from fimtorch.algorithms.free import climb
 from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
-from fimtorch.algorithms.free.records import Freedom
+from fimtorch.algorithms.free.records import Bounds
 from fimtorch.kernels.free import climber
 from fimtorch.model.feasible import FeasibleSet
 
@@ -289,7 +289,7 @@ def test_both_engines_take_the_same_steps(name, shared):
     W, theta, d, budget = (x[::size, None].repeat_interleave(size, 1) for x in (W, theta, d, problem.power))
     reach = torch.full_like(d, problem.channel.d_max) * (torch.arange(d.shape[2]) > 0)
     turns = torch.arange(d.shape[2]).expand_as(d) != 1
-    freedom = Freedom(torch.arange(4).view(-1, size), turns, -reach, reach, budget, shared)
+    bounds = Bounds(torch.arange(4).view(-1, size), turns, -reach, reach, budget, shared)
     criteria = Criteria(
         fimtorch.Sensing(),
         (MinRate(1), AntennaPower(12), Sag()),
@@ -300,8 +300,8 @@ def test_both_engines_take_the_same_steps(name, shared):
     ends = []
     for kind in (climb.Climber, climber.Climber):
         engine = kind(problem, torch.float64, FeasibleSet.of(problem).grid(5))
-        start = engine.receive(freedom.drop, W, theta, d * (reach > 0))
+        start = engine.receive(bounds.drop, W, theta, d * (reach > 0))
         lagrangian = Lagrangian.at(start, criteria, problem.weights.unflatten(0, (-1, size)), None, 4.0)
-        ends.append(engine.climb(start, freedom, lagrangian, 12, (0, 5))[0])
+        ends.append(engine.climb(start, bounds, lagrangian, 12, (0, 5))[0])
     assert (lagrangian(ends[0]).score > lagrangian(start).score + 0.1).all()
     torch.testing.assert_close(vars(ends[0]), vars(ends[1]), rtol=1e-5, atol=1e-6)

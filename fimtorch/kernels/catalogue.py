@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from fimtorch.kernels.average import solver as average
 from fimtorch.kernels.bcd import solver as bcd
 from fimtorch.kernels.cache import allow_read_only
-from fimtorch.kernels.free import asking, climb, job
+from fimtorch.kernels.free import climb, job, lagrangian
 from fimtorch.kernels.goal import AnyGoal
 from fimtorch.kernels.group import solver as group
 from fimtorch.kernels.joint import solver as joint
@@ -39,7 +39,7 @@ KERNELS = {  # the slowest to compile come first
     "bcd": Kernel(bcd.solve, bcd.Job),
     "group": Kernel(group.solve, group.Job),
     "average": Kernel(average.solve, average.Job, (AnyGoal,)),
-    "formulas": Kernel(asking.ask, asking.Job, usual=("float64",)),
+    "formulas": Kernel(lagrangian.evaluate, lagrangian.Job, usual=("float64",)),
 }
 
 

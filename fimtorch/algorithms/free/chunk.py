@@ -1,4 +1,4 @@
-"""From some drops of a task to the groups of a search, and back to an answer."""
+"""Sets up the search on some drops of a task, and turns its result into an answer."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -18,7 +18,7 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.free import seeds
 from fimtorch.algorithms.free.judges import ChanceJudge, Judge, RatedDesign
 from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
-from fimtorch.algorithms.free.records import Freedom, ReceivedDesign
+from fimtorch.algorithms.free.records import AnyClimber, Bounds, ReceivedDesign
 from fimtorch.algorithms.free.rounding import SlopeLimit, round_gradually
 from fimtorch.algorithms.free.search import FIRST_SHARPNESS, Search, SearchState
 from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
@@ -33,7 +33,7 @@ FIRST_DEVIATIONS = 2.0
 
 
 def members_of(task: Task, solver: JointMethod) -> tuple[int, int]:
-    """Per drop: the channels that a climb sees, and those that check it."""
+    """Return how many channels a climb sees for each drop, and how many further ones check it."""
     return (1, 0) if task.posterior is None else possible_channels(solver, task.problem)
 
 
@@ -42,14 +42,14 @@ def possible_channels(solver: JointMethod, problem: Problem) -> tuple[int, int]:
 
 
 class Chunk:
-    """The search on some drops.
+    """The search with a free W on some drops.
 
     Args:
         solver: Gives the settings.
         climbing: The class that runs a round on the chosen engine.
         task: The drops.
         relaxes: Whether the hardware's limits come after the search. If not, what they limit stays fixed.
-        random_starts: How many.
+        random_starts: How many random designs to start from.
     """
 
     searching: Callable[..., Search] = Search
@@ -58,12 +58,10 @@ class Chunk:
     def __init__(
         self, solver: JointMethod, climbing: Callable[..., Any], task: Task, relaxes: bool, random_starts: int
     ) -> None:
-        self.task, self.problem, self.relaxes, self.random_starts = (
-            task,
-            task.problem.double(),
-            relaxes,
-            random_starts,
-        )
+        self.task = task
+        self.problem = task.problem.double()
+        self.relaxes = relaxes
+        self.random_starts = random_starts
         self.size, self.checks = members_of(task, solver)
         posterior = task.posterior and replace(task.posterior, size=self.size + self.checks)
         real = PRECISIONS[solver.precision_for(self.problem)]
@@ -74,13 +72,14 @@ class Chunk:
         self.search = self.searching(climber, judge, solver.tolerance, solver.max_iterations, self._record)
         self.curve: list[tuple[Tensor, Tensor, Tensor]] = []
 
-    def _climber(self, climbing: Callable[..., Any], problem: Problem, real: torch.dtype) -> Any:
+    def _climber(self, climbing: Callable[..., Any], problem: Problem, real: torch.dtype) -> AnyClimber:
         grid = self.task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
         return climbing(problem, real, grid if self.task.allowed.morphs else grid.new_zeros(1))
 
     def solve(self, found: list[Solution], sure: int) -> RankedSolution:
-        """The first `sure` of the designs `found` are fallbacks."""
-        task, search, allowed = self.task, self.search, self.task.allowed
+        """Search from the designs `found`, of which the first `sure` are fallbacks, and from random ones."""
+        task, search = self.task, self.search
+        allowed = task.allowed
         unit = (
             self.problem.power
             if allowed.budget is not None
@@ -91,14 +90,15 @@ class Chunk:
         bends = self.relaxes and allowed.morphs and allowed.slope is not None
         state = self._begin(starts, budget, bends)
         state = search.explore(
-            state, len(starts), jumps=not bends and bool(state.freedom.turns.any() or allowed.morphs)
+            state, len(starts), jumps=not bends and bool(state.bounds.turns.any() or allowed.morphs)
         )
         if self.relaxes and allowed.limits_free_variables:
             state = round_gradually(search, state, allowed.repeat(self.size))
         state = search.settle(state)
-        drop, lagrangian = state.freedom.drop, state.lagrangian
+        drop = state.bounds.drop
+        lagrangian = state.lagrangian
         designs = (self._spread(seeds.within_limits(task, x.W, x.theta, x.d)) for x in found[:sure])
-        fallbacks = [search.judge(drop, lagrangian, search.receive(state.freedom, *x))[0] for x in designs]
+        fallbacks = [search.judge(drop, lagrangian, search.receive(state.bounds, *x))[0] for x in designs]
         best = functools.reduce(RatedDesign.or_better, fallbacks, state.best)
         advantage = (best.merit - (fallbacks or [best])[0].value) / lagrangian.value_unit
         iterations, converged, merit, advantage, miss = map(
@@ -119,7 +119,7 @@ class Chunk:
         )
 
     def _spread(self, arrays: Iterable[Tensor]) -> list[Tensor]:
-        """From the drops to groups of members."""
+        """Reshape arrays from one row per drop to the axes G and S, of groups and members."""
         return [
             x.unflatten(0, (-1, self.group)).expand(-1, self.group * self.size, *x.shape[1:]) for x in arrays
         ]
@@ -132,7 +132,9 @@ class Chunk:
         return *self.problem.channel.absorb_phases(W, theta), d
 
     def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> SearchState:
-        problem, allowed, relaxes = self.problem, self.task.allowed, self.relaxes
+        problem = self.problem
+        allowed = self.task.allowed
+        relaxes = self.relaxes
         W, theta, d = (torch.stack(self._spread(x), 1).flatten(0, 1) for x in zip(*starts, strict=True))
         place = torch.arange(len(problem) // self.group, device=d.device).repeat_interleave(len(starts))
         named = problem.all_data
@@ -141,7 +143,7 @@ class Chunk:
         )
         moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
         turns = allowed.scheme.phases == "free" and (relaxes or not allowed.rounds_phases)
-        freedom = Freedom(
+        bounds = Bounds(
             drop=(d.shape[1] + self.checks) * place[:, None] + torch.arange(d.shape[1], device=d.device),
             turns=torch.full_like(theta, turns, dtype=torch.bool),
             low=low if moves else d,
@@ -161,29 +163,38 @@ class Chunk:
             problem.channel.absorb_phases,
             problem.channel.layout,
         )
-        at, deviations = (
-            self.search.receive(freedom, W, theta, d),
-            torch.full_like(d[:, 0, 0], FIRST_DEVIATIONS),
-        )
+        at = self.search.receive(bounds, W, theta, d)
+        deviations = torch.full_like(d[:, 0, 0], FIRST_DEVIATIONS)
         lagrangian = Lagrangian.at(
             at,
             criteria,
             weights,
-            deviations if self.checks else None,
-            FIRST_SHARPNESS,
-            freedom.pool if self.pools_in_score else None,
-            dict(zip(named, data, strict=True)),
+            deviations=deviations if self.checks else None,
+            sharpness=FIRST_SHARPNESS,
+            pool=bounds.pool if self.pools_in_score else None,
+            data=dict(zip(named, data, strict=True)),
         )
-        best, lagrangian = self.search.judge(freedom.drop, lagrangian, at)
-        state = SearchState(place < 0, place, freedom, lagrangian, at, best, best.merit, 0 * place, 0 * place)
+        best, lagrangian = self.search.judge(bounds.drop, lagrangian, at)
+        state = SearchState(
+            done=torch.zeros_like(place, dtype=torch.bool),
+            place=place,
+            bounds=bounds,
+            lagrangian=lagrangian,
+            at=at,
+            best=best,
+            forecast=best.merit,
+            iterations=torch.zeros_like(place),
+            idle=torch.zeros_like(place),
+        )
         self._record(state)
         return state
 
     def _record(self, state: SearchState) -> None:
-        """Of each group's first start, or the one that is left."""
+        """Add to the history the true value of each group's first start, or of the one that is left."""
         if self.task.history:
             first = torch.cat([state.place[:1] >= 0, state.place.diff() != 0]).nonzero()[:, 0]
-            place, trial = state.place[first], state.best.trial[first]
+            place = state.place[first]
+            trial = state.best.trial[first]
             place = (self.group * place[:, None] + torch.arange(self.group, device=place.device)).flatten()
             part = self.task[place]
             value = part.actual.double().value(*part.realised(*self._design(trial)))

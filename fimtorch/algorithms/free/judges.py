@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from jaxtyping import Bool, Int
 from torch import Tensor
 
 from fimtorch.algorithms.free.lagrangian import Lagrangian, Value, moments
-from fimtorch.algorithms.free.records import ReceivedDesign
+from fimtorch.algorithms.free.records import AnyClimber, ReceivedDesign
 from fimtorch.model.constraints import worst_miss
 from fimtorch.model.record import Record
 
@@ -19,6 +19,8 @@ AIM = 0.75  # of the outage that passes the check
 
 @dataclass(frozen=True, eq=False)
 class RatedDesign(Record):
+    """A design with its exact objective, and how far it misses the constraints."""
+
     trial: ReceivedDesign
     value: Value  # the exact objective
     miss: Value  # 0 if the constraints are met, and else 1 more than by how much they are missed
@@ -35,14 +37,14 @@ class RatedDesign(Record):
 
 
 class Judge:
-    """Every member must keep every constraint."""
+    """Rates designs on the channels in hand, where every member must keep every constraint."""
 
     patience = 12  # rounds that may fail to improve on a feasible design
 
     def __call__(
         self, drop: Int[Tensor, "G S"], lagrangian: Lagrangian, trial: ReceivedDesign
     ) -> tuple[RatedDesign, Lagrangian]:
-        """The rated, and the Lagrangian with what that has taught."""
+        """Return the rated design, and the Lagrangian, which a subclass may update."""
         value, slack = lagrangian.measure(trial, math.inf)
         miss = worst_miss(slack.flatten(1))
         return _rated(trial, value, torch.where(lagrangian.is_safe(slack), 0, miss + 1)), lagrangian
@@ -50,14 +52,16 @@ class Judge:
 
 @dataclass(frozen=True)
 class ChanceJudge(Judge):
-    """All constraints together may fail on the share `outage` of the channels, which no climb has seen.
+    """Rates designs on further possible channels, which no climb has seen.
+
+    All constraints together may fail on the share `outage` of those channels.
 
     Args:
-        climber: Its drops are, for each group, the members and then the `checks`.
+        climber: Holds the channels, which are, for each group, the members and then the `checks`.
     """
 
     patience = 4  # from some point on, the steps only fit the members in hand
-    climber: Any
+    climber: AnyClimber
     outage: float
     checks: int
 
@@ -68,7 +72,7 @@ class ChanceJudge(Judge):
     def __call__(
         self, drop: Int[Tensor, "G S"], lagrangian: Lagrangian, trial: ReceivedDesign
     ) -> tuple[RatedDesign, Lagrangian]:
-        """The new `deviations` is the one that would just have passed."""
+        """Return the rated design, and the Lagrangian with the `deviations` that would just have passed."""
         others = drop[:, -1:] + 1 + torch.arange(self.checks, device=drop.device)
         design = (x[:, :1].expand(-1, self.checks, *x.shape[2:]) for x in (trial.W, trial.theta, trial.d))
         value, slack = lagrangian.each(self.climber.receive(others, *design), math.inf)

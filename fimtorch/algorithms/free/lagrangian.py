@@ -24,18 +24,21 @@ from fimtorch.model.tensors import abs2, drops_innermost, floor, phasor, total
 
 Slack = Float[Tensor, "G _ _"]  # of each member, or of the group
 Value = Float[Tensor, " G"]
-FIRST_PENALTY, PENALTY_GROWTH, HIGHEST_PENALTY = 0.3, 2.5, 1e4
+FIRST_PENALTY = 0.3
+PENALTY_GROWTH = 2.5
+HIGHEST_PENALTY = 1e4
 PROGRESS = 0.25  # a penalty grows unless its constraint's miss has shrunk to this much
 MARGIN = 1e-3  # what aiming inside the constraints may cost the score
 SAFE = 1e-9  # a smaller slack may be rounding error; in a climb, so may one below a tenth of the margin
-PROBES, NUDGE = 6, 1e-4
+PROBES = 6  # random changes of the design, which measure each function's unit
+NUDGE = 1e-4  # their relative size
 NUDGE_OF_D = 0.2  # wavelengths that count as a relative change of 1
 FAR = 0.3  # of a slack: the least unit of its constraint
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """What all drops share."""
+    """The objective and the constraints, with what else all drops share to evaluate them."""
 
     objective: Objective
     constraints: tuple[Constraint, ...]
@@ -46,12 +49,14 @@ class Criteria:
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian(Record):
+    """The augmented Lagrangian of each group: its units, multipliers and penalties."""
+
     criteria: Criteria
     weights: Float[Tensor, "G S L K"]
     # If set, a constraint binds the group: its mean slack must be this many standard deviations.
     deviations: Float[Tensor, " G"] | None
     sharpness: float
-    pool: Float[Tensor, "G 1 L"] | None  # see `Freedom`
+    pool: Float[Tensor, "G 1 L"] | None  # see `Bounds`
     data: dict[str, Tensor]  # the problem's, with the axes G and S
     value_unit: Value
     slack_unit: Slack
@@ -70,9 +75,20 @@ class Lagrangian(Record):
         pool: Tensor | None = None,
         data: dict[str, Tensor] | None = None,
     ) -> Self:
-        none = trial.d[:, :1, :0]
+        """Return the first Lagrangian of a search, in the units that hold at `trial`."""
+        empty = trial.d[:, :1, :0]
         blank = cls(
-            criteria, weights, deviations, sharpness, pool, data or {}, none.sum((1, 2)), *[none] * 4
+            criteria=criteria,
+            weights=weights,
+            deviations=deviations,
+            sharpness=sharpness,
+            pool=pool,
+            data=data or {},
+            value_unit=empty.sum((1, 2)),
+            slack_unit=empty,
+            multiplier=empty,
+            penalty=empty,
+            miss=empty,
         ).rescaled(trial)
         zeros = torch.zeros_like(blank.slack_unit)
         return replace(blank, multiplier=zeros, penalty=zeros + FIRST_PENALTY, miss=zeros + math.inf)
@@ -84,8 +100,9 @@ class Lagrangian(Record):
     def each(
         self, trial: ReceivedDesign, sharpness: float
     ) -> tuple[Float[Tensor, "G S"], Float[Tensor, "G S C"]]:
-        """Each member's objective and slacks."""
-        criteria, (groups, size) = self.criteria, trial.d.shape[:2]
+        """Return each member's objective and slacks."""
+        criteria = self.criteria
+        groups, size = trial.d.shape[:2]
         if self.pool is not None:
             factor = within_pool(trial.W, self.pool)
             root = factor.sqrt()
@@ -104,11 +121,11 @@ class Lagrangian(Record):
         }
         more = {"data": Data(data), "layout": criteria.layout, "amplified": next(iter(amplified), None)}
         x = kind(*design, drops_innermost(heard), criteria.roles, sharpness, **more)
-        return criteria.objective.merit(x).view(groups, size), slack_of(criteria.constraints, x).unflatten(
-            0, (groups, size)
-        )
+        value = criteria.objective.merit(x).view(groups, size)
+        return value, slack_of(criteria.constraints, x).unflatten(0, (groups, size))
 
     def measure(self, trial: ReceivedDesign, sharpness: float | None = None) -> tuple[Value, Slack]:
+        """Return each group's mean objective, and the slacks: its members', or the group's own."""
         value, slack = self.each(trial, self.sharpness if sharpness is None else sharpness)
         if self.deviations is not None:
             mean, spread = moments(slack)
@@ -116,7 +133,7 @@ class Lagrangian(Record):
         return value.mean(1), slack
 
     def rescaled(self, trial: ReceivedDesign) -> Self:
-        """With the units that hold at this trial."""
+        """Return the Lagrangian with the units that hold at this trial."""
         W, theta, d, heard, received, *others = (
             NUDGE * _probes(name, tuple(x.shape[2:]), x.device) for name, x in vars(trial).items()
         )
@@ -146,7 +163,7 @@ class Lagrangian(Record):
         return MARGIN / self.multiplier.sum(2, keepdim=True).mean(1, keepdim=True).clamp_min(1)
 
     def _pull(self, slack: Slack) -> Slack:
-        """The multipliers that hold at this slack."""
+        """Return the multipliers that hold at this slack."""
         return (self.multiplier - self.penalty * (slack / self.slack_unit - self.margin)).clamp_min(0)
 
     def score(self, value: Value, slack: Slack) -> Value:
@@ -154,18 +171,20 @@ class Lagrangian(Record):
         return (value / self.value_unit - cost.sum(2).mean(1) / 2).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def is_safe(self, slack: Slack, least: float | Tensor = SAFE) -> Bool[Tensor, " G"]:
-        """A slack that stays at exactly 0, as that of a fixed variable may, is safe too."""
+        """Return the groups whose slacks all reach `least`, or are exactly 0 as a fixed variable's may be."""
         return ((slack >= least * self.slack_unit) | (slack == 0)).flatten(1).all(1)
 
     def score_and_value(self, value: Value, slack: Slack) -> tuple[Value, Value]:
-        """The score; and the value, where the constraints are safely kept."""
+        """Return the score, and the value, which is −inf unless the constraints are safely kept."""
         return self.score(value, slack), torch.where(self.is_safe(slack, self.margin / 10), value, -math.inf)
 
     def __call__(self, trial: ReceivedDesign) -> Feedback:
+        """Evaluate the Lagrangian and its gradient at `trial`."""
         leaves = [x.detach().requires_grad_() for x in vars(trial).values()]
         with torch.enable_grad():
             value, slack = self.measure(type(trial)(*leaves))
-        size, fixed = trial.d.shape[1], slack.detach()
+        size = trial.d.shape[1]
+        fixed = slack.detach()
         by_slack = self._pull(fixed) / self.slack_unit * (size / slack.shape[1])
         parts = [(x, by) for x, by in ((value, size / self.value_unit), (slack, by_slack)) if x.requires_grad]
         gradients = torch.autograd.grad(
@@ -183,7 +202,7 @@ class Lagrangian(Record):
         )
 
     def updated(self, slack: Slack) -> Self:
-        """The multipliers and penalties of the next round."""
+        """Return the Lagrangian with the multipliers and penalties of the next round."""
         slack = slack.nan_to_num(0, 0, 0)
         multiplier = self._pull(slack)
         miss = (multiplier - self.multiplier).abs() / self.penalty
@@ -193,17 +212,15 @@ class Lagrangian(Record):
 
 
 def _by_amplitudes(trial: ReceivedDesign, gradient: Tensor | None, users: int) -> tuple[Tensor, Tensor]:
-    """How much the score cares for each stream's power at a user, and the gradient itself."""
-    gradient, antennas = (
-        torch.zeros_like(trial.amplitudes) if gradient is None else gradient,
-        trial.W.shape[3] // users,
-    )
+    """Return how much the score cares for each stream's power at a user, and the gradient itself."""
+    gradient = torch.zeros_like(trial.amplitudes) if gradient is None else gradient
+    antennas = trial.W.shape[3] // users
     by, power = (total(x.unflatten(3, (-1, antennas)), 4) for x in (abs2(gradient), trial.by_station))
     return (by / floor(4 * power)).sqrt().repeat_interleave(antennas, 3), gradient
 
 
 def moments(slack: Float[Tensor, "G S C"]) -> tuple[Slack, Slack]:
-    """The mean and the standard deviation over the members."""
+    """Return the mean and the standard deviation over the members."""
     mean = slack.mean(1, keepdim=True)
     return mean, floor((slack - mean).square().mean(1, keepdim=True)).sqrt()
 
@@ -214,7 +231,7 @@ def _or_one(unit: Tensor) -> Tensor:
 
 @functools.lru_cache(32)
 def _probes(name: str, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    """[1 + PROBES, 1, *shape]: zeros, and then standard normal numbers."""
+    """Return an array [1 + PROBES, 1, *shape]: zeros, and then standard normal numbers."""
     with torch.inference_mode(False):
         numbers = draws.normal(draws.drop_keys(PROBES, 0), name, 1, *shape)
         return torch.cat([0 * numbers[:1], numbers]).to(device)

@@ -10,7 +10,7 @@ from torch import Tensor
 from fimtorch.algorithms.common.blocks import OVERREACH, RATE_VARIANCE
 from fimtorch.algorithms.common.quasi_newton import QuasiNewton, StepLimits
 from fimtorch.algorithms.free.chart import LEAST_CURVATURE, Chart, Effective, Vector, common
-from fimtorch.algorithms.free.records import Ask, Feedback, Freedom, ReceivedDesign
+from fimtorch.algorithms.free.records import Bounds, Feedback, ReceivedDesign, Scorer
 from fimtorch.algorithms.joint.evaluation import Point, fit_phase_rate
 from fimtorch.algorithms.joint.model import Model
 from fimtorch.algorithms.joint.variables import Variables
@@ -35,7 +35,7 @@ class FreeLinks(Record):
         return cast(x.flatten(0, 1), self.real if self.flat.linear_in_phase else torch.float64)
 
     def at(self, theta: Tensor, d: Tensor) -> tuple[Any, Effective]:
-        """The displaced links, and their effective channel."""
+        """Return the displaced links, and their effective channel."""
         links = self.flat.displaced(self.working(d))
         return links, links.effective(self.working(theta)).unflatten(0, d.shape[:2])
 
@@ -53,17 +53,17 @@ class Slopes(Record):
 
 @dataclass(frozen=True, eq=False)
 class ChartModel(Model[Point]):
-    """Variables within a box, of a score that the caller evaluates. A row is a whole group."""
+    """A model of variables within a box, whose score the caller evaluates. A row is a whole group."""
 
     limits = StepLimits(pairs=6, longest_step=1.0, scale_range=(0.002, 10.0))
 
     low: Vector
     high: Vector
     scale: Vector  # each variable's inverse curvature
-    ask: Ask
+    scorer: Scorer
 
     def slopes(self, x: Vector) -> tuple[Tensor, ...]:
-        """The score, its gradient, and the last two fields of a `Point`."""
+        """Return the score at `x`, its gradient, and the fields `by_path` and `term` of a `Point`."""
         raise NotImplementedError
 
     def evaluate(self, variables: Variables) -> Point:
@@ -86,7 +86,7 @@ class ChartModel(Model[Point]):
 
 @dataclass(frozen=True, eq=False)
 class FreeModel(ChartModel):
-    """Of one surface. `grid` has the displacements that a jump compares."""
+    """The model of one surface with a free W. `grid` has the displacements that a jump compares."""
 
     links: FreeLinks
     chart: Chart
@@ -94,51 +94,61 @@ class FreeModel(ChartModel):
 
     @classmethod
     def about(
-        cls, start: ReceivedDesign, told: Feedback, links: FreeLinks, freedom: Freedom, grid: Tensor, ask: Ask
+        cls,
+        start: ReceivedDesign,
+        feedback: Feedback,
+        links: FreeLinks,
+        bounds: Bounds,
+        grid: Tensor,
+        scorer: Scorer,
     ) -> tuple[Self, Point]:
-        """The model whose variables are 0 at the start, and its evaluation there. `told` is of the start."""
-        by = gradient_of(start, told)
-        chart = Chart.about(start, by, links.at(start.theta, start.d)[1], freedom)
-        low, high = chart.bounds()
+        """Return the model whose variables are 0 at `start`, and its point there, given its feedback."""
+        by = gradient_of(start, feedback)
+        chart = Chart.about(start, by, links.at(start.theta, start.d)[1], bounds)
+        low, high = chart.box()
         zero = torch.zeros_like(low)
-        chart, scale = _fit_surface(chart, _slopes(links, chart, zero, lambda _: told), by)
-        model = cls(low, high, scale, ask, links, chart, grid)
-        return model, replace(model, ask=lambda _: told).evaluate(variables_of(zero))
+        chart, scale = _fit_surface(chart, _slopes(links, chart, zero, lambda _: feedback), by)
+        model = cls(low=low, high=high, scale=scale, scorer=scorer, links=links, chart=chart, grid=grid)
+        return model, replace(model, scorer=lambda _: feedback).evaluate(variables_of(zero))
 
     def slopes(self, x: Vector) -> tuple[Tensor, ...]:
-        found = _slopes(self.links, self.chart, x, self.ask)
+        found = _slopes(self.links, self.chart, x, self.scorer)
         return found.score, found.gradient, found.by_path, found.term
 
     def jump(self, point: Point, threshold: float) -> Variables:
-        """Elements go where the linearised score is highest, if all others stay."""
-        chart, free, term, links = self.chart, self.chart.freedom, point.term, self.links
+        """Move elements to where the linearised score is highest if all others stay."""
+        chart, links = self.chart, self.links
+        bounds = chart.bounds
+        term = point.term
         phases, d = chart.surface(point.variables.vector.view_as(self.low))
-        theta, by_path, shared = links.working(phases), point.by_path.flatten(0, 1), "theta" in free.shared
+        theta = links.working(phases)
+        by_path = point.by_path.flatten(0, 1)
+        shared = "theta" in bounds.shared
         on_grid = links.flat.terms_on_grid(theta, by_path, links.working(self.grid[None])) * theta[:, None]
-        options, turns = (
-            torch.cat([term[:, :, None], on_grid.unflatten(0, term.shape[:2])], 2),
-            free.turns[:, :, None],
-        )
+        options = torch.cat([term[:, :, None], on_grid.unflatten(0, term.shape[:2])], 2)
+        turns = bounds.turns[:, :, None]
         options = common(options if shared else torch.where(turns, options.abs(), options), True)
         worth = torch.where(turns, options.abs(), options.real)
-        best, choice = torch.where((free.high > free.low)[:, :, None], worth, worth[:, :, :1]).max(2)
+        best, choice = torch.where((bounds.high > bounds.low)[:, :, None], worth, worth[:, :, :1]).max(2)
         gain = best - common(term.real, True)
         go = gain > threshold * floor(gain.amax(2, keepdim=True))
         move = torch.where(go & (choice > 0), (1 + OVERREACH) * self.grid[choice - 1] - d, 0)
         there = (
             links.flat.displaced(links.working(d + move)).element_terms(theta, by_path, 0)[0].view_as(term)
         )
-        turn = chart.shear * move - common(there, shared).angle() * (go & free.turns)
-        step = chart.pack(turn, move, 0 * chart.curvature, 0 * chart.curvature, [0 * turn] * len(free.blocks))
+        turn = chart.shear * move - common(there, shared).angle() * (go & bounds.turns)
+        step = chart.pack(
+            turn, move, 0 * chart.curvature, 0 * chart.curvature, [0 * turn] * len(bounds.blocks)
+        )
         return self.moved(point, step.flatten(1), 1.0)
 
 
 def variables_of(x: Vector) -> Variables:
-    """A free W has no multipliers η."""
+    """Wrap a chart's coordinates as `Variables`. A free W has no multipliers η."""
     return Variables(x.flatten(1), x[..., :0])
 
 
-def _slopes(links: FreeLinks, chart: Chart, x: Vector, ask: Ask) -> Slopes:
+def _slopes(links: FreeLinks, chart: Chart, x: Vector, scorer: Scorer) -> Slopes:
     theta, d = chart.surface(x)
     displaced, channel = links.at(theta, d)
     with torch.enable_grad():
@@ -146,8 +156,8 @@ def _slopes(links: FreeLinks, chart: Chart, x: Vector, ask: Ask) -> Slopes:
         W = chart.beams(z, level, channel)
         received = channel @ W.mT
     trial = ReceivedDesign.of(W.detach(), theta, d, received.detach(), links.combines)
-    told = ask(trial)
-    by = gradient_of(trial, told)
+    feedback = scorer(trial)
+    by = gradient_of(trial, feedback)
     by_received = by.amplitudes if links.combines else 2 * by.by_station * received.detach()
     by_z, by_level, by_channel = torch.autograd.grad((W, received), (z, level, channel), (by.W, by_received))
     by_path = displaced.path_gradient(by_channel.conj().resolve_conj().flatten(0, 1))
@@ -156,26 +166,29 @@ def _slopes(links: FreeLinks, chart: Chart, x: Vector, ask: Ask) -> Slopes:
     whole = term + by.theta.conj() * theta  # the score may read theta itself too
     by_move = by.d - first.imag + chart.shear * whole.imag
     gradient = torch.cat([-whole.imag, by_move, by_z, by_level, *chart.by_blocks(theta, whole)], 2)
-    return Slopes(told.score, chart.shared_part(gradient), by_path.unflatten(0, d.shape[:2]), term, first)
+    return Slopes(feedback.score, chart.shared_part(gradient), by_path.unflatten(0, d.shape[:2]), term, first)
 
 
-def gradient_of(trial: ReceivedDesign, told: Feedback) -> ReceivedDesign:
-    pairs = zip(vars(trial).values(), told.gradients, strict=True)
+def gradient_of(trial: ReceivedDesign, feedback: Feedback) -> ReceivedDesign:
+    """Return the feedback's gradients in the form of the trial, with zeros where it has none."""
+    pairs = zip(vars(trial).values(), feedback.gradients, strict=True)
     return type(trial)(*(torch.zeros_like(x) if by is None else by for x, by in pairs))
 
 
 def _fit_surface(chart: Chart, slopes: Slopes, by: ReceivedDesign) -> tuple[Chart, Vector]:
-    """The chart with its shear, and each variable's inverse curvature. `joint.evaluation` has the reasons."""
-    term, free = slopes.term, chart.freedom
+    """Return the chart with its shear, and each variable's inverse curvature.
+
+    `joint.evaluation` has the reasons.
+    """
+    term = slopes.term
+    bounds = chart.bounds
     typical = floor(abs2(term).mean(2, keepdim=True))
     rate = fit_phase_rate(*(x.flatten(0, 1) for x in (term, slopes.first, typical))).view_as(typical)
     size = (abs2(term) + typical).sqrt() / SURFACE_STEP
-    in_turn, in_move = (
-        size + by.theta.abs(),
-        size * (RATE_VARIANCE + rate.square() * ~free.turns) + by.d.abs(),
-    )
+    in_turn = size + by.theta.abs()
+    in_move = size * (RATE_VARIANCE + rate.square() * ~bounds.turns) + by.d.abs()
     curvature = chart.pack(
-        in_turn, in_move, 2 * chart.curvature, chart.curvature, [in_turn] * len(free.blocks)
+        in_turn, in_move, 2 * chart.curvature, chart.curvature, [in_turn] * len(bounds.blocks)
     )
     scale = 1 / chart.shared_part(curvature).clamp_min(LEAST_CURVATURE)
-    return replace(chart, shear=common(rate, "theta" in free.shared) * free.turns), scale
+    return replace(chart, shear=common(rate, "theta" in bounds.shared) * bounds.turns), scale

@@ -1,8 +1,11 @@
-"""What the search and a climb hand to each other. There are G groups of S members, and a plain drop has 1."""
+"""The records that the search and a climb hand to each other.
 
-from collections.abc import Callable
+There are G groups of S members. A drop by itself is a group of one.
+"""
+
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
@@ -33,7 +36,7 @@ class ReceivedDesign(Record):
 
 @dataclass(frozen=True, eq=False)
 class Feedback(Record):
-    """What a climb learns of a trial."""
+    """The score of a trial design, with its value and its gradients."""
 
     score: Float[Tensor, " G"]
     value: Float[Tensor, " G"]  # the objective alone; −inf where a constraint is missed
@@ -41,8 +44,8 @@ class Feedback(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom(Record):
-    """Where a design may go."""
+class Bounds(Record):
+    """The limits within which a search may change a design, and what a group's members share."""
 
     drop: Int[Tensor, "G S"]  # whose channel each member has
     turns: Bool[Tensor, "G S N"]  # the phases that are free
@@ -56,8 +59,18 @@ class Freedom(Record):
 
 
 def within_pool(W: Tensor, pool: Tensor) -> Float[Tensor, "G 1 L 1 1"]:
-    """The factor on the powers that keeps it."""
+    """Return the factor on the powers that keeps the members' mean power within the pooled budget."""
     return (pool / floor(abs2(W).sum((3, 4)).mean(1, keepdim=True))).clamp_max(1)[..., None, None]
 
 
-Ask = Callable[[ReceivedDesign], Feedback]
+Scorer = Callable[[ReceivedDesign], Feedback]  # the function that a climb maximises
+
+
+class AnyClimber(Protocol):
+    """The `Climber` of either engine. The torch engine's, in `climb`, explains the methods."""
+
+    def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign: ...
+
+    def climb(
+        self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Collection[int]
+    ) -> tuple[ReceivedDesign, ReceivedDesign]: ...

@@ -1,4 +1,4 @@
-"""From a continuous design to one that the hardware can take, a few elements at a time.
+"""Rounds a continuous design to one that the hardware can take, a few elements at a time.
 
 The others, and W, make up for each batch. So the constraints are kept through the rounding, or flagged.
 """
@@ -23,7 +23,7 @@ FIXED = (0.3, 0.55, 0.75, 0.9, 1.0)  # the shares of the elements, after each ba
 
 @dataclass(frozen=True)
 class SlopeLimit(Constraint):
-    """The hardware's, for as long as the shape is continuous."""
+    """The hardware's slope limit as a constraint, for as long as the shape is continuous."""
 
     of_shape: Callable[[Tensor], Tensor]
 
@@ -32,24 +32,27 @@ class SlopeLimit(Constraint):
 
 
 def round_gradually(search: Search, state: SearchState, allowed: FeasibleSet) -> SearchState:
-    """`allowed` has a row for each member. Under a slope limit, that is the state's last constraint."""
+    """Round the shape and then the phases, with a climb after each batch of elements.
+
+    `allowed` has a row for each member. Any slope limit must be the state's last constraint.
+    """
     if allowed.morphs and allowed.slope is not None:
-        old, d = state.lagrangian, allowed.nearest_shape(state.at.d.flatten(0, 1)).view_as(state.at.d)
-        state = replace(state, freedom=replace(state.freedom, low=d, high=d))
-        at = search.receive(state.freedom, state.at.W, state.at.theta, d)
+        old = state.lagrangian
+        d = allowed.nearest_shape(state.at.d.flatten(0, 1)).view_as(state.at.d)
+        state = replace(state, bounds=replace(state.bounds, low=d, high=d))
+        at = search.receive(state.bounds, state.at.W, state.at.theta, d)
         criteria = replace(old.criteria, constraints=old.criteria.constraints[:-1])
         fresh = Lagrangian.at(at, criteria, old.weights, old.deviations, old.sharpness, old.pool, old.data)
         state = search.round(search.restart(replace(state, lagrangian=fresh), at), search.jumps)
     elif allowed.rounds_shape:
         for share in FIXED:
-            free, at = state.freedom, state.at
+            bounds, at = state.bounds, state.at
             level = allowed.nearest_shape(at.d.flatten(0, 1)).view_as(at.d)
-            fix = _nearest(
-                (level - at.d).abs().masked_fill(~allowed.discrete[1], torch.inf), free.high > free.low, share
-            )
-            low, high, d = (torch.where(fix, level, x) for x in (free.low, free.high, at.d))
-            state = replace(state, freedom=replace(free, low=low, high=high))
-            state = search.round(search.restart(state, search.receive(free, at.W, at.theta, d)))
+            distance = (level - at.d).abs().masked_fill(~allowed.discrete[1], torch.inf)
+            fix = _nearest(distance, bounds.high > bounds.low, share)
+            low, high, d = (torch.where(fix, level, x) for x in (bounds.low, bounds.high, at.d))
+            state = replace(state, bounds=replace(bounds, low=low, high=high))
+            state = search.round(search.restart(state, search.receive(bounds, at.W, at.theta, d)))
     if not allowed.rounds_phases:
         return state
     state = search.restart(state, _at_best_turn(search, state, allowed))
@@ -69,28 +72,33 @@ def _rounded(allowed: FeasibleSet, theta: Tensor) -> Tensor:
 
 
 def _at_best_turn(search: Search, state: SearchState, allowed: FeasibleSet) -> ReceivedDesign:
-    """The design with all phases turned by the common angle at which rounding loses least."""
-    at, lagrangian, turns = state.at, state.lagrangian, allowed.hardware.common_turns()
-    factors = phasor(at.d.new_tensor(turns))
-    trials = (search.receive(state.freedom, at.W, _rounded(allowed, at.theta * x), at.d) for x in factors)
+    """Return the design with all phases turned by the common angle at which rounding loses least."""
+    at, lagrangian = state.at, state.lagrangian
+    factors = phasor(at.d.new_tensor(allowed.hardware.common_turns()))
+    trials = (search.receive(state.bounds, at.W, _rounded(allowed, at.theta * x), at.d) for x in factors)
     best = torch.stack([lagrangian.score(*lagrangian.measure(x)) for x in trials]).argmax(0)
-    return search.receive(state.freedom, at.W, at.theta * factors[best, None, None], at.d)
+    return search.receive(state.bounds, at.W, at.theta * factors[best, None, None], at.d)
 
 
 def _fix_phases(search: Search, state: SearchState, allowed: FeasibleSet, share: float) -> SearchState:
     """Round and fix that share of the phases, and climb with the rest."""
-    free, at = state.freedom, state.at
+    bounds, at = state.bounds, state.at
     rounded = _rounded(allowed, at.theta)
-    fix = _nearest((rounded - at.theta).abs().masked_fill(~allowed.discrete[0], torch.inf), free.turns, share)
-    state = replace(state, freedom=replace(free, turns=free.turns & ~fix))
+    fix = _nearest(
+        (rounded - at.theta).abs().masked_fill(~allowed.discrete[0], torch.inf), bounds.turns, share
+    )
+    state = replace(state, bounds=replace(bounds, turns=bounds.turns & ~fix))
     return search.round(
-        search.restart(state, search.receive(free, at.W, torch.where(fix, rounded, at.theta), at.d))
+        search.restart(state, search.receive(bounds, at.W, torch.where(fix, rounded, at.theta), at.d))
     )
 
 
 def _nearest(
     distance: Float[Tensor, "G S N"], free: Bool[Tensor, "G S N"], share: float
 ) -> Bool[Tensor, "G S N"]:
-    """Those that are fixed already, and the nearest of the others. What is continuous is infinitely far."""
+    """Choose that share of the elements: those fixed already, and the others nearest to a level.
+
+    A continuous element has an infinite distance.
+    """
     order = torch.where(free | distance.isinf(), distance, -1).argsort(dim=2, stable=True).argsort(2)
     return ~free | (order < share * distance.isfinite().sum(2, keepdim=True))

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from jaxtyping import Int
@@ -12,12 +12,14 @@ from torch import Tensor
 from fimtorch.algorithms.common.batching import State, iterate
 from fimtorch.algorithms.free.judges import Judge, RatedDesign
 from fimtorch.algorithms.free.lagrangian import HIGHEST_PENALTY, Lagrangian, Value
-from fimtorch.algorithms.free.records import Freedom, ReceivedDesign, within_pool
+from fimtorch.algorithms.free.records import AnyClimber, Bounds, ReceivedDesign, within_pool
 from fimtorch.model.block import with_further_variables
 from fimtorch.model.tensors import abs2, floor
 
 STEPS = 20  # of a round
-FIRST_SHARPNESS, SHARPENING, SHARPEST = 4.0, 2.0, 1e4
+FIRST_SHARPNESS = 4.0  # of a smooth minimum
+SHARPENING = 2.0  # the factor on it after each round
+SHARPEST = 1e4
 # Rounds: then a third of the starts go on, and then the best alone. Constraints take one more to tell.
 CULL_AFTER, CHOOSE_AFTER = 1, 3
 TOLERANCE_FACTOR = 0.5
@@ -28,8 +30,10 @@ HOPELESS = 0.02  # a miss that the highest penalty leaves, in its own unit
 
 @dataclass(frozen=True, eq=False)
 class SearchState(State):
+    """The state of a search between two rounds, with a row for each start of each group."""
+
     place: Int[Tensor, " G"]  # among the caller's groups
-    freedom: Freedom
+    bounds: Bounds
     lagrangian: Lagrangian
     at: ReceivedDesign
     best: RatedDesign
@@ -40,38 +44,39 @@ class SearchState(State):
 
 @dataclass(frozen=True)
 class Search:
+    """The outer loop of the augmented Lagrangian method, in rounds."""
+
     jumps: ClassVar[tuple[int, ...]] = (0, 5, 10)  # the steps of a round that are jumps, while it explores
     long_steps: ClassVar[int] = STEPS  # of a round, once the first has failed to settle a design
 
-    climber: Any  # of either engine
+    climber: AnyClimber
     judge: Judge
     tolerance: float
     max_iterations: int
     watch: Callable[[SearchState], None]  # sees the end of each round
 
-    def receive(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
-        """Rid of the rounding errors of a climb."""
+    def receive(self, bounds: Bounds, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
+        """Project away a climb's rounding errors in W and theta, and recompute the received signals."""
         spent = floor(abs2(W).sum((3, 4)))
-        W = W * (freedom.budget / spent).clamp_max(1).sqrt()[..., None, None]
-        W = W if freedom.pool is None else W * within_pool(W, freedom.pool).sqrt()
+        W = W * (bounds.budget / spent).clamp_max(1).sqrt()[..., None, None]
+        W = W if bounds.pool is None else W * within_pool(W, bounds.pool).sqrt()
         coefficients = with_further_variables(
-            torch.sgn(theta).flatten(0, 1), freedom.blocks, theta.flatten(0, 1)
+            torch.sgn(theta).flatten(0, 1), bounds.blocks, theta.flatten(0, 1)
         )
-        return self.climber.receive(freedom.drop, W, coefficients.view_as(theta), d)
+        return self.climber.receive(bounds.drop, W, coefficients.view_as(theta), d)
 
     def least_gain(self, lagrangian: Lagrangian, value: Value) -> Value | float:
-        """What a round must add to the score for another to follow."""
+        """Return what a round must add to the score for another to follow."""
         return TOLERANCE_FACTOR * self.tolerance
 
     def restart(self, state: SearchState, at: ReceivedDesign) -> SearchState:
-        """From `at`, which becomes the best so far."""
-        best, lagrangian = self.judge(state.freedom.drop, state.lagrangian, at)
-        return replace(
-            state, done=state.place < 0, lagrangian=lagrangian, at=at, best=best, forecast=best.merit
-        )
+        """Return the state restarted from `at`, which becomes the best so far."""
+        best, lagrangian = self.judge(state.bounds.drop, state.lagrangian, at)
+        done = torch.zeros_like(state.done)
+        return replace(state, done=done, lagrangian=lagrangian, at=at, best=best, forecast=best.merit)
 
     def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
-        """From `starts` consecutive rows per group to one."""
+        """Race each group's `starts` consecutive rows for some rounds, and keep the most promising."""
         if starts == 1:
             return self.round(self.round(state, self.jumps * jumps, rescale=False), self.jumps * jumps)
         for count in range(1 if state.lagrangian.multiplier.shape[2] == 0 else 0, CHOOSE_AFTER + 1):
@@ -83,7 +88,7 @@ class Search:
         return state
 
     def settle(self, state: SearchState) -> SearchState:
-        """A group is not `done` at the end if `max_iterations` cut it short."""
+        """Run rounds until each group is `done`. One that `max_iterations` cuts short is not."""
 
         def step(state: SearchState, count: int) -> SearchState:
             steps = self.long_steps if count else STEPS
@@ -93,25 +98,31 @@ class Search:
         rounds = min(
             self.max_iterations, 1 + math.ceil(max(self.max_iterations - STEPS, 0) / self.long_steps)
         )
-        return iterate(step, replace(state, done=state.place < 0, idle=0 * state.idle), lambda x: x, rounds)
+        state = replace(state, done=torch.zeros_like(state.done), idle=torch.zeros_like(state.idle))
+        return iterate(step, state, lambda x: x, rounds)
 
     def round(
         self, state: SearchState, jumps: tuple[int, ...] = (), rescale: bool = True, steps: int = STEPS
     ) -> SearchState:
-        steps, freedom = min(steps, self.max_iterations), state.freedom
+        """Climb, rate the result, update the Lagrangian, and apply the stop rule."""
+        steps = min(steps, self.max_iterations)
+        bounds = state.bounds
         if steps == 0:
             return state
         lagrangian = state.lagrangian.rescaled(state.at) if rescale else state.lagrangian
         before = lagrangian.score(*lagrangian.measure(state.at))
-        ends = self.climber.climb(state.at, freedom, lagrangian, steps, jumps)
-        at = self.receive(freedom, ends[0].W, ends[0].theta, ends[0].d)
-        (smooth, slack), best, unit = lagrangian.measure(at), state.best, lagrangian.value_unit
+        ends = self.climber.climb(state.at, bounds, lagrangian, steps, jumps)
+        at = self.receive(bounds, ends[0].W, ends[0].theta, ends[0].d)
+        smooth, slack = lagrangian.measure(at)
+        best = state.best
+        unit = lagrangian.value_unit
         gain = lagrangian.score(smooth, slack) - before
         if slack.shape[2]:  # else the highest value is the highest score
-            kept = self.receive(freedom, ends[1].W, ends[1].theta, ends[1].d)
-            best = best.or_better(self.judge(freedom.drop, lagrangian, kept)[0])
-        found, lagrangian = self.judge(freedom.drop, lagrangian.updated(slack), at)
-        best, exact = best.or_better(found), lagrangian.measure(at, math.inf)[0]
+            kept = self.receive(bounds, ends[1].W, ends[1].theta, ends[1].d)
+            best = best.or_better(self.judge(bounds.drop, lagrangian, kept)[0])
+        found, lagrangian = self.judge(bounds.drop, lagrangian.updated(slack), at)
+        best = best.or_better(found)
+        exact = lagrangian.measure(at, math.inf)[0]
         short = (slack / lagrangian.slack_unit).clamp_max(0)
         forecast = found.value + unit * (lagrangian.multiplier * short).sum(2).mean(1)
 
@@ -127,14 +138,22 @@ class Search:
         )
         lagrangian = replace(lagrangian, sharpness=min(SHARPENING * lagrangian.sharpness, SHARPEST))
         state = SearchState(
-            done, state.place, freedom, lagrangian, at, best, forecast, state.iterations + steps, idle
+            done=done,
+            place=state.place,
+            bounds=bounds,
+            lagrangian=lagrangian,
+            at=at,
+            best=best,
+            forecast=forecast,
+            iterations=state.iterations + steps,
+            idle=idle,
         )
         self.watch(state)
         return state
 
 
 def keep_best(state: SearchState, starts: int, count: int) -> tuple[SearchState, int]:
-    """The most promising starts of each group. They inherit the best design of all."""
+    """Keep each group's `count` most promising starts. They inherit the best design of all its starts."""
     best = state.best[::starts]
     for start in range(1, starts):
         best = best.or_better(state.best[start::starts])

@@ -1,4 +1,4 @@
-"""Where a search starts."""
+"""The designs from which a search starts."""
 
 import torch
 from jaxtyping import Float
@@ -15,7 +15,7 @@ IDLE, WOKEN = 1e-3, 1e-2  # of the power: a stream below the first starts at the
 
 
 def within_limits(task: Task, W: Beams, theta: Phases, d: Shape) -> Triple:
-    """The nearest design that the task allows."""
+    """Return the nearest design that the task allows."""
     W, theta, d = task.allowed.project(
         W, torch.where(theta.any(1, keepdim=True), theta, task.allowed.theta0), d
     )
@@ -26,8 +26,10 @@ def within_limits(task: Task, W: Beams, theta: Phases, d: Shape) -> Triple:
 def starts(
     task: Task, power: Float[Tensor, "B L"], found: list[Solution], random: int, on_hardware: bool
 ) -> list[Triple]:
-    """The designs `found` with every stream awake, and `random` ones. Every other of those is flat."""
-    problem, allowed, designs = task.problem.double().per_antenna().replace(power=power), task.allowed, []
+    """Return the designs `found` with every stream on, and `random` ones, every second of which is flat."""
+    problem = task.problem.double().per_antenna().replace(power=power)
+    allowed = task.allowed
+    designs = []
 
     def placed(theta: Phases, d: Shape) -> tuple[Phases, Shape]:
         _, nearest_theta, nearest_d = within_limits(task, problem.channel.direct[:, 0], theta, d)

@@ -11,9 +11,11 @@ from torch import Tensor
 from fimtorch.algorithms.free.chunk import Chunk
 from fimtorch.algorithms.free.climb import Climber
 from fimtorch.algorithms.free.lagrangian import Lagrangian, Value
-from fimtorch.algorithms.free.records import Ask, Feedback, Freedom, ReceivedDesign
+from fimtorch.algorithms.free.model import ChartModel
+from fimtorch.algorithms.free.records import Bounds, Feedback, ReceivedDesign, Scorer
 from fimtorch.algorithms.free.search import Search, SearchState, keep_best
-from fimtorch.algorithms.scene.model import Heard, SceneDesign, Sent, scene_model
+from fimtorch.algorithms.joint.evaluation import Point
+from fimtorch.algorithms.scene.model import ForwardPass, NoisyRoutes, SceneDesign, scene_model
 from fimtorch.model.groups import Members
 from fimtorch.model.problem import Problem
 from fimtorch.model.scene.limits import SceneLimits
@@ -25,37 +27,42 @@ SLOW_TAIL = 0.2  # of the tolerance: the rounds' gains fall slowly, so those to 
 
 
 class SceneClimber(Climber):
+    """Runs one round of the search on a scene, in torch."""
+
     threshold = 0.7
 
     def __init__(self, scene: Scene, real: torch.dtype, limits: SceneLimits) -> None:
-        self.precise = Heard(scene.channel.routes(), scene.per_antenna().noise[:, 0])
+        self.precise = NoisyRoutes(scene.channel.routes(), scene.per_antenna().noise[:, 0])
         self.working = replace(self.precise, routes=self.precise.routes.cast(real))
         self.limits = replace(limits, channel=None)[:1]  # it only serves as a rule for the moves
 
-    def within_limits(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> SceneDesign:
-        """The trial of the nearest design on continuous hardware, in double precision."""
-        layout, members = self.limits.layout, Members(freedom.drop.shape[1])
+    def within_limits(self, bounds: Bounds, W: Tensor, theta: Tensor, d: Tensor) -> SceneDesign:
+        """Project a design onto the continuous limits, and compute what is received, in double precision."""
+        layout = self.limits.layout
+        members = Members(bounds.drop.shape[1])
         W, theta, d, budget = (
-            x.flatten(0, 1) for x in (W, theta, d.clamp(freedom.low, freedom.high), freedom.budget)
+            x.flatten(0, 1) for x in (W, theta, d.clamp(bounds.low, bounds.high), bounds.budget)
         )
         W = layout.scaled(W, (budget / floor(layout.spent(W))).clamp_max(1))
-        if freedom.pool is not None:
+        if bounds.pool is not None:
             spent = members.common(layout.spent(W))
-            W = layout.scaled(W, (members.spread(freedom.pool[:, 0]) / floor(spent)).clamp_max(1))
+            W = layout.scaled(W, (members.spread(bounds.pool[:, 0]) / floor(spent)).clamp_max(1))
 
-        heard, W = self.precise[freedom.drop.flatten()], W[:, 0]
-        routes, worst = (
-            heard.routes.displaced(d),
-            members.largest if "theta" in freedom.shared else torch.clone,
-        )
+        W = W[:, 0]
+        noisy = self.precise[bounds.drop.flatten()]
+        routes = noisy.routes.displaced(d)
+        worst = members.largest if "theta" in bounds.shared else torch.clone
         theta, amplified = routes.amplify(
-            self.limits.coefficients(theta) if freedom.free_blocks else theta, W, worst
+            self.limits.coefficients(theta) if bounds.free_blocks else theta, W, worst
         )
-        sent = Sent(W, theta, d, heard.channel(routes, theta)[1] @ W.mT, amplified, [])
-        return sent.trial(members.size, layout.user_antennas > 1)
+        received = noisy.channel(routes, theta)[1] @ W.mT
+        forward = ForwardPass(W, theta, d, received, amplified, channels=[])
+        return forward.trial(members.size, layout.user_antennas > 1)
 
-    def model_about(self, start: ReceivedDesign, told: Feedback, freedom: Freedom, ask: Ask) -> Any:
-        return scene_model(start, told, self.working[freedom.drop.flatten()], self.limits, freedom, ask)
+    def model_about(
+        self, start: ReceivedDesign, feedback: Feedback, bounds: Bounds, scorer: Scorer
+    ) -> tuple[ChartModel, Point]:
+        return scene_model(start, feedback, self.working[bounds.drop.flatten()], self.limits, bounds, scorer)
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ class SceneSearch(Search):
     long_steps = 40  # a surface that holds nulls lies in a narrow valley, which L-BFGS takes time to learn
 
     def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
-        """The race is long, since a start that serves more users gains later."""
+        """Race the starts for three rounds. That is long, since a start that serves more users gains later."""
         if starts == 1:
             return super().explore(state, starts, jumps)
         for rescale in (False, True):
@@ -72,11 +79,11 @@ class SceneSearch(Search):
             state, starts = keep_best(state, starts, math.ceil(SURVIVING * starts))
         return keep_best(self.round(state, rescale=False), starts, 1)[0]
 
-    def receive(self, freedom: Freedom, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
-        return cast("SceneDesign", self.climber.within_limits(freedom, W, theta, d))
+    def receive(self, bounds: Bounds, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
+        return cast("SceneClimber", self.climber).within_limits(bounds, W, theta, d)
 
     def least_gain(self, lagrangian: Lagrangian, value: Value) -> Value | float:
-        """For the sum rate alone, it is a share of that rate, as on a single surface."""
+        """Return what a round must gain: for the sum rate alone, a share of it, as on one surface."""
         if lagrangian.criteria.objective.is_sum_rate and not lagrangian.criteria.constraints:
             return SLOW_TAIL * self.tolerance * value / lagrangian.value_unit
         return super().least_gain(lagrangian, value)

@@ -51,33 +51,33 @@ class LinksChannel(PathSum):
 
 
 def keeps_its_meaning(scene: Problem) -> bool:
-    """Whether the objective and the constraints read nothing that depends on how a design is laid out."""
+    """Return whether the objective and the constraints read nothing that depends on a design's layout."""
     usual = is_built_in(scene.objective, *scene.constraints) and not scene.data
     return usual and not isinstance(scene.objective, EnergyEfficiency)
 
 
 class Plain:
-    """The way from a scene's task to the plain one, and back."""
+    """Restates a scene's task as one of a single surface between cells, and maps the answer back."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.scene = task, cast("Scene", task.problem)
+        self.task = task
+        self.scene = cast("Scene", task.problem)
         layout = self.layout = self.scene.layout
         self.surfaces = [] if task.scheme.phases == "off" else layout.surfaces
         free = task.scheme.shape == "free"
         self.reach = {
             x.name: x.movement.d_max * free if isinstance(x.movement, Normal) else 0 for x in self.surfaces
         }
-        self.d_max, self.has_moves = (
-            max(self.reach.values(), default=0),
-            task.shape is not None or task.scheme.shape == "random",
-        )
+        self.d_max = max(self.reach.values(), default=0)
+        self.has_moves = task.shape is not None or task.scheme.shape == "random"
 
         self.merged = any(len(set(x.served_by)) > 1 for x in layout.users)  # all stations then count as one
         self.cells = [layout.stations] if self.merged else [[x] for x in layout.stations]
         served = [
             [x for x in layout.users if x.served_by[0] in [b.name for b in cell]] for cell in self.cells
         ]
-        self.K, self.M = max(map(len, served)), max(sum(x.elements for x in cell) for cell in self.cells)
+        self.K = max(map(len, served))
+        self.M = max(sum(x.elements for x in cell) for cell in self.cells)
         self.place = {
             x.name: cell * self.K + k for cell, some in enumerate(served) for k, x in enumerate(some)
         }
@@ -92,16 +92,12 @@ class Plain:
 
     @cached_property
     def _hardware(self) -> Hardware | None:
-        """None if the surfaces differ in theirs, or a slope limit would join two of them."""
+        """The surfaces' common hardware; None if they differ, or a slope limit would join two of them."""
         own = [x.limited_by(self.scene.hardware) for x in self.surfaces]
-        bits, shapes = (
-            {x.phase_bits for x in own},
-            {
-                (x.shape_levels, x.max_slope)
-                for x, reach in zip(own, self.reach.values(), strict=True)
-                if reach
-            },
-        )
+        bits = {x.phase_bits for x in own}
+        shapes = {
+            (x.shape_levels, x.max_slope) for x, reach in zip(own, self.reach.values(), strict=True) if reach
+        }
         hardware = Hardware(next(iter(bits), None), *next(iter(shapes), ()))
         alike = len(bits) <= 1 and len(shapes) <= 1 and (hardware.max_slope is None or len(own) == 1)
         return hardware if alike else None
@@ -133,7 +129,7 @@ class Plain:
 
     @property
     def is_exact(self) -> bool:
-        """Whether nothing is left out."""
+        """Whether the plain problem leaves out nothing of the scene."""
         return (
             self._keeps_criteria
             and self._hardware is not None
@@ -152,8 +148,11 @@ class Plain:
         return self.layout.each_mover(shape, lambda x, moves: 0 * moves if self.reach.get(x.name) else moves)
 
     def _channel(self, scene: Scene) -> LinksChannel:
-        layout, cells, count = self.layout, len(self.cells), self.layout.user_antennas
-        like, size = scene.theta0, max((x.stop for x in self.elements.values()), default=1)
+        layout = self.layout
+        cells = len(self.cells)
+        count = layout.user_antennas
+        like = scene.theta0
+        size = max((x.stop for x in self.elements.values()), default=1)
         direct = like.new_zeros(len(like), cells, cells * self.K * count, self.M)
         inward: list[list[Any]] = [[] for _ in range(cells)]
         outward: dict[str, list[Any]] = {x.name: [] for x in layout.users}
@@ -196,17 +195,13 @@ class Plain:
         array = like.new_zeros(*shapes[1], self.M)
         for user, some in zip(layout.users, outward.values(), strict=True):
             for own, (elements, responses, rate) in _in_turn(some):
-                outgoing[:, self._rows(user), own, elements], out_rate[:, self._rows(user), own] = (
-                    responses,
-                    rate[:, None],
-                )
+                outgoing[:, self._rows(user), own, elements] = responses
+                out_rate[:, self._rows(user), own] = rate[:, None]
         for cell, some in enumerate(inward):
             for own, (elements, responses, rate, antennas, sent) in _in_turn(some):
-                incoming[:, cell, own, elements], in_rate[:, cell, own], array[:, cell, own, antennas] = (
-                    responses,
-                    rate,
-                    sent,
-                )
+                incoming[:, cell, own, elements] = responses
+                in_rate[:, cell, own] = rate
+                array[:, cell, own, antennas] = sent
 
         reach = torch.tensor(
             [self.reach[x.name] > 0 for x in self.surfaces for _ in range(x.elements)], device=like.device
@@ -229,7 +224,7 @@ class Plain:
         return slice(first, first + user.elements)
 
     def _rate(self, surface: Aperture, directions: Tensor) -> Float[Tensor, "B P"]:
-        """Every surface gets the range `d_max`, and rates that make up for it."""
+        """Return the paths' rates, scaled to make up for every surface's having the range `d_max`."""
         return directions[:, 0] * (self.reach[surface.name] / (self.d_max or 1))
 
     def _by_cell(self, x: Float[Tensor, "B 1 U"], fill: float) -> Float[Tensor, "B L K"]:
@@ -238,7 +233,7 @@ class Plain:
         return padded.unflatten(1, (len(self.cells), -1))
 
     def _amplitudes(self, power: Float[Tensor, "B stations"]) -> Float[Tensor, "B M"]:
-        """The unit of W at each antenna. Merged stations count each power as a share of its own budget."""
+        """Return each antenna's unit of W. Merged stations count each power as a share of its budget."""
         return self.layout.by_antenna(power.sqrt())
 
     @cached_property
@@ -248,7 +243,9 @@ class Plain:
         return scene.power if budgeted else Targeted.in_units(scene, *self.task.allowed.start()).power
 
     def problem(self, scene: Problem, power: Tensor) -> Problem:
-        keeps, channel = self._keeps_criteria, self._channel(cast("Scene", scene))
+        """Return the plain problem of a scene whose stations have these budgets."""
+        keeps = self._keeps_criteria
+        channel = self._channel(cast("Scene", scene))
         if self.merged:
             amplitude = self._amplitudes(power)
             channel = channel.replace(
@@ -283,9 +280,10 @@ class Plain:
         ]
         return torch.cat(own or [0 * d[:, :1]], 1)
 
-    def _blocks(self) -> list[tuple[Any, Any]]:
-        """Where each station's part of each user's streams lies in the scene's W, and in the plain one."""
-        layout, count = self.layout, self.layout.user_antennas * self.K
+    def _beam_indices(self) -> list[tuple[tuple[int | slice, ...], tuple[int | slice, ...]]]:
+        """Return where each station's part of each user's streams lies in the scene's W and the plain W."""
+        layout = self.layout
+        count = layout.user_antennas * self.K
         return [
             (
                 (slice(None), 0, layout.receivers[x.name], layout.antennas[name]),
@@ -302,34 +300,38 @@ class Plain:
         ]
 
     def restated(self) -> Task:
-        task, scene = self.task, self.scene.double()
+        """Return the task of one surface between cells."""
+        task = self.task
+        scene = self.scene.double()
         power = self._power
-        problem, start = self.problem(scene, power), None
+        problem = self.problem(scene, power)
         scheme = Scheme(task.scheme.phases if self.surfaces else "off", "free" if self.d_max else "flat")
         allowed = replace(FeasibleSet.of(problem, scheme), groups=task.groups)
+        start = None
         if task.start is not None:
             W = task.start.W.new_zeros(problem.channel.direct[:, 0].shape)
-            for ours, theirs in self._blocks():
+            for ours, theirs in self._beam_indices():
                 W[theirs] = task.start.W[ours]
             theta = self._phases(task.start.theta) * task.start.theta.any(1, keepdim=True)
-            effort = task.start.iterations, task.start.converged
             start = Solution(
-                W,
-                theta,
-                self._shape(task.start.d),
-                task.start.wsr,
-                self._by_cell(task.start.rates, 0),
-                *effort,
+                W=W,
+                theta=theta,
+                d=self._shape(task.start.d),
+                wsr=task.start.wsr,
+                rates=self._by_cell(task.start.rates, 0),
+                iterations=task.start.iterations,
+                converged=task.start.converged,
             )
         shape = self._shape(task.shape.to(power)) if task.shape is not None and self.d_max else None
         truth = task.truth and self.problem(task.truth.double(), task.truth.power.double())
-        return Task(problem, allowed, start, shape, truth, task.history)
+        return Task(problem, allowed, start=start, shape=shape, truth=truth, history=task.history)
 
     def lifted(self, found: RankedSolution) -> RankedSolution:
-        """The plain answer as one of the scene. Unless `is_exact`, only its design and effort hold there."""
-        layout, theta = self.layout, self.task.allowed.start()[0]
+        """Return the plain answer as one of the scene. Unless `is_exact`, only its design and effort hold."""
+        layout = self.layout
+        theta = self.task.allowed.start()[0]
         W = found.W.new_zeros(len(found), 1, layout.sizes["K"], layout.sizes["M"])
-        for ours, theirs in self._blocks():
+        for ours, theirs in self._beam_indices():
             W[ours] = found.W[theirs]
         if self.merged:
             W = W * self._amplitudes(self._power)[:, None, None]
@@ -338,9 +340,8 @@ class Plain:
             reach = self.reach.get(x.name)
             return found.d[:, self.elements[x.name]] * (reach / self.d_max) if reach else fixed
 
-        theta = (
-            layout.of_phases(found.theta) if self.surfaces and self.task.scheme.phases == "free" else theta
-        )
+        if self.surfaces and self.task.scheme.phases == "free":
+            theta = layout.of_phases(found.theta)
         rates = found.rates.flatten(1)[:, None, self.numbers]
         d = layout.each_mover(self._fixed, moves)
         rows = [
@@ -356,6 +357,6 @@ class Plain:
 
 
 def _in_turn(links: list[Any]) -> list[tuple[slice, Any]]:
-    """Each link, with the places of its paths among those of all."""
+    """Pair each link with the slice that its paths take among those of all the links."""
     counts = [x[2].shape[1] for x in links]
     return [(slice(sum(counts[:i]), sum(counts[: i + 1])), x) for i, x in enumerate(links)]

@@ -221,7 +221,7 @@ def _bound(job: Job, row: int) -> None:
 
 @kernel
 def lay_chart(job: Job, first: int) -> None:
-    """`Chart.about` and `Chart.bounds`, for the group that begins at row `first`."""
+    """`Chart.about` and `Chart.box`, for the group that begins at row `first`."""
     m, last = job.members, first + job.size
     for row in range(first, last):
         _measure(job, row)

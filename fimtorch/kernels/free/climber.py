@@ -9,11 +9,11 @@ from torch import Tensor
 
 from fimtorch.algorithms.formula import Program
 from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
-from fimtorch.algorithms.free.records import Ask, Feedback, Freedom, ReceivedDesign
+from fimtorch.algorithms.free.records import Bounds, Feedback, ReceivedDesign, Scorer
 from fimtorch.kernels.case import as_given, case_arrays, describe, link_sizes
 from fimtorch.kernels.catalogue import load
 from fimtorch.kernels.engine import struct_sizes
-from fimtorch.kernels.free import asking
+from fimtorch.kernels.free import lagrangian
 from fimtorch.kernels.free.climb import BEGIN, KEPT, LAST_STEP, RECEIVE, STEP, STORE
 from fimtorch.kernels.free.job import Job
 from fimtorch.kernels.language.jit import Entry
@@ -70,38 +70,38 @@ class Climber:
         return ReceivedDesign(W, theta, d, heard, received)
 
     def climb(
-        self, start: ReceivedDesign, freedom: Freedom, ask: Ask, steps: int, jumps: Collection[int]
+        self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Collection[int]
     ) -> tuple[ReceivedDesign, ReceivedDesign]:
         """A program that differs from torch at the start or at the end is not used again."""
-        quick, trial = self._asking(ask, start)
-        held = not isinstance(quick, asking.Asker) or quick.agrees_with_torch()
-        ends = self._climb(start, freedom, quick, trial, steps, jumps)
-        if not isinstance(quick, asking.Asker) or (held and quick.agrees_with_torch()):
+        quick, trial = self._fastest_scorer(scorer, start)
+        held = not isinstance(quick, lagrangian.CompiledLagrangian) or quick.agrees_with_torch()
+        ends = self._climb(start, bounds, quick, trial, steps, jumps)
+        if not isinstance(quick, lagrangian.CompiledLagrangian) or (held and quick.agrees_with_torch()):
             return ends
         self.program = None
-        return self.climb(start, freedom, ask, steps, jumps)
+        return self.climb(start, bounds, scorer, steps, jumps)
 
     def _climb(
         self,
         start: ReceivedDesign,
-        freedom: Freedom,
-        ask: Ask,
+        bounds: Bounds,
+        scorer: Scorer,
         trial: ReceivedDesign,
         steps: int,
         jumps: Collection[int],
     ) -> tuple[ReceivedDesign, ReceivedDesign]:
-        job, (groups, size), count = self.job, freedom.drop.shape, 0
+        job, (groups, size), count = self.job, bounds.drop.shape, 0
         job.members.allocate(groups * size)
         job.groups.allocate(groups)
         _give(
             job,
             groups * size,
-            {name: x for name, x in vars(freedom).items() if name in Job.fields},
+            {name: x for name, x in vars(bounds).items() if name in Job.fields},
         )
         _give(job.origin, groups * size, vars(start))
-        job.set(size=size, shares_W="W" in freedom.shared, shares_theta="theta" in freedom.shared)
+        job.set(size=size, shares_W="W" in bounds.shared, shares_theta="theta" in bounds.shared)
         for step in range(steps + 1):
-            self._tell(ask(trial if step else start), start)
+            self._give_feedback(scorer(trial if step else start), start)
             count += step > 0 and step - 1 not in jumps
             operation = BEGIN if step == 0 else LAST_STEP if step == steps else STEP
             self._run(
@@ -111,20 +111,20 @@ class Climber:
         self._run(groups, operation=KEPT)
         return trial, kept
 
-    def _asking(self, ask: Ask, start: ReceivedDesign) -> tuple[Ask, ReceivedDesign]:
-        """The quickest way to ask, and where the trials must go for it."""
-        if isinstance(ask, Lagrangian) and ask.criteria is not self.criteria:
-            self.criteria, self.program = ask.criteria, asking.program_of(ask, start)
-        if self.program is None or not isinstance(ask, Lagrangian):
-            return ask, self._fresh_trial(start)
-        asker = asking.Asker(load("formulas", "float64"), self.program, ask, start)
-        _give(self.job.trial, len(start.d), vars(asker.trial))
-        return asker, asker.trial
+    def _fastest_scorer(self, scorer: Scorer, start: ReceivedDesign) -> tuple[Scorer, ReceivedDesign]:
+        """Return the fastest form of the scorer, and the record into which its trials must be written."""
+        if isinstance(scorer, Lagrangian) and scorer.criteria is not self.criteria:
+            self.criteria, self.program = scorer.criteria, lagrangian.program_of(scorer, start)
+        if self.program is None or not isinstance(scorer, Lagrangian):
+            return scorer, self._fresh_trial(start)
+        compiled = lagrangian.CompiledLagrangian(load("formulas", "float64"), self.program, scorer, start)
+        _give(self.job.trial, len(start.d), vars(compiled.trial))
+        return compiled, compiled.trial
 
-    def _tell(self, told: Feedback, like: ReceivedDesign) -> None:
-        by = {name: x for name, x in zip(vars(like), told.gradients, strict=True) if x is not None}
+    def _give_feedback(self, feedback: Feedback, like: ReceivedDesign) -> None:
+        by = {name: x for name, x in zip(vars(like), feedback.gradients, strict=True) if x is not None}
         if "by_station" not in by:
             by["by_station"] = torch.zeros_like(like.by_station)
         _give(self.job.by, like.d.shape[:2].numel(), by)
         self.job.by.set(**{f"has_{name}": name in by for name in ("W", "theta", "d")})
-        _give(self.job, len(told.score), {"score": told.score, "value": told.value})
+        _give(self.job, len(feedback.score), {"score": feedback.score, "value": feedback.value})

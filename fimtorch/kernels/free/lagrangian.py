@@ -42,7 +42,7 @@ class Job(Struct):
 
 
 @kernel
-def ask(job: Job, first: int, last: int) -> None:
+def evaluate(job: Job, first: int, last: int) -> None:
     """Groups `first` to `last` − 1, across the lanes."""
     f, x, by = job.formula, job.numbers.x, job.numbers.by
     lay_constants(f, x)
@@ -87,7 +87,7 @@ def program_of(lagrangian: Lagrangian, trial: ReceivedDesign) -> Program | None:
         return None
 
 
-class Asker:
+class CompiledLagrangian:
     """It answers for `trial`, which the climb overwrites."""
 
     def __init__(self, entry: Entry, program: Program, lagrangian: Lagrangian, start: ReceivedDesign) -> None:
