@@ -18,12 +18,12 @@ ROUGH_AGREEMENT = 1e-7
 
 
 def needs_program(objective: Objective) -> bool:
-    """The kernels know the sum rate and the least power themselves."""
+    """Return whether the kernels need a program. They know the sum rate and the least power themselves."""
     return objective.rule in ("smooth", "balanced")
 
 
 def value_program(problem: Problem) -> Program:
-    """Of the rates, each base station's power and the weights, in that order."""
+    """Return the objective's program. Its inputs are the rates, each station's power, then the weights."""
     return transcribe(functools.partial(_value, problem), _examples(problem))
 
 
@@ -40,17 +40,17 @@ def _examples(problem: Problem) -> tuple[Tensor, ...]:
 
 @functools.lru_cache(16)
 def _drawn(cells: int, users: int, roles: Roles) -> tuple[Tensor, ...]:
-    """Ordinary rates, powers and weights; then ones from tiny to large; some of them whole numbers or 0."""
+    """Draw examples of rates, powers and weights: ordinary, then tiny to large, some whole or 0."""
     with torch.inference_mode(False):
         keys = draws.drop_keys(len(SPREADS), 0)
-        spread, may_vanish = torch.tensor(SPREADS, dtype=torch.float64), torch.arange(len(keys)) % 3 == 2
+        spread = torch.tensor(SPREADS, dtype=torch.float64)
+        may_vanish = torch.arange(len(keys)) % 3 == 2
 
         def draw(name: str, *shape: int) -> Tensor:
             x = (spread * draws.normal(keys, name, *shape).movedim(0, -1)).exp().clamp_max(LARGEST)
             x = torch.where(torch.arange(len(keys)) % 6 == 4, x.ceil(), x)
-            return (
-                x * ~(may_vanish & (draws.uniform(keys, f"no {name}", *shape).movedim(0, -1) < 0.3))
-            ).movedim(-1, 0)
+            vanishes = may_vanish & (draws.uniform(keys, f"no {name}", *shape).movedim(0, -1) < 0.3)
+            return (x * ~vanishes).movedim(-1, 0)
 
         return (
             draw("rates", cells, users),
@@ -61,12 +61,15 @@ def _drawn(cells: int, users: int, roles: Roles) -> tuple[Tensor, ...]:
 
 @torch.no_grad()
 def formula_holds(problem: Problem, rates: Tensor, power: Tensor) -> Tensor:
-    """Per drop, whether the program gives what torch does at these rates and powers."""
+    """Return, per drop, whether the program gives what torch does at these rates and powers."""
     arguments = [rates.view_as(problem.weights), power, problem.weights.double()]
     found = value_program(problem)(torch.cat([x.flatten(1) for x in arguments], 1).numpy(force=True).T)[0]
     return torch.from_numpy(agree(found, _value(problem, *arguments)[0].numpy(force=True), ROUGH_AGREEMENT))
 
 
 def is_built_in(*functions: object) -> bool:
-    """The tests hold the programs of our own objectives and constraints to torch, so no run needs to."""
+    """Return whether all these objectives and constraints are fimtorch's own.
+
+    The tests compare their programs with torch, so no run needs to.
+    """
     return all(type(x).__module__.startswith("fimtorch.") for x in functions)

@@ -51,7 +51,7 @@ def _power(x: Number, exponent: Number) -> Number:
 
 
 def _is_fraction(x: Number) -> Number:
-    """Adding 1.5·2⁵² rounds a double to a whole number."""
+    """Return 1 where x is no whole number, else 0. Adding 1.5·2⁵² rounds a double to a whole number."""
     return _differ((x + 1.5 * 2**52) - 1.5 * 2**52, x)
 
 

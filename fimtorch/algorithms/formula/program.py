@@ -31,7 +31,10 @@ class NoFormulaError(Exception):
 
 @dataclass(frozen=True)
 class Program:
-    """Its numbers are the inputs that it reads, then the constants, then one for each step."""
+    """A list of scalar operations, with no branch or loop.
+
+    Its numbers are the inputs that it reads, then the constants, then one for each step.
+    """
 
     inputs: NDArray[np.int64]  # their places among all that the function was given
     constants: NDArray[np.float64]
@@ -42,7 +45,7 @@ class Program:
         return len(self.inputs) + len(self.constants) + len(self.steps)
 
     def __call__(self, given: NDArray[np.float64]) -> NDArray[np.float64]:
-        """From [inputs, B] to [outputs, B]."""
+        """Evaluate the program in NumPy, from inputs [inputs, B] to outputs [outputs, B]."""
         numbers = [*given[self.inputs], *(np.full(given.shape[1], x) for x in self.constants)]
         with np.errstate(all="ignore"):
             for operation, *taken in self.steps.tolist():
@@ -68,7 +71,7 @@ class Writer:
         return self._known[key]
 
     def step(self, operation: int, *given: Any) -> "Number":
-        """What is known beforehand takes no step."""
+        """Return the result of an operation. A result that is known beforehand adds no step."""
         taken = [x if isinstance(x, Number) else self.number(CONSTANT, float(x)) for x in given]
         values = [x.taken[0] if x.operation == CONSTANT else None for x in taken]
         if None not in values:
@@ -84,7 +87,7 @@ class Writer:
         return self.number(operation, *taken)
 
     def program(self, outputs: Sequence["Number"]) -> Program:
-        """Without what the outputs do not need."""
+        """Return the program of these outputs, without the steps that they do not need."""
         needed = {x.place for x in outputs}
         for x in reversed(self.numbers):
             if x.place in needed and x.operation < CONSTANT:
@@ -114,7 +117,7 @@ def _operator(operation: int, flipped: bool = False) -> Callable[..., "Number"]:
 
 @dataclass(frozen=True, eq=False)
 class Number:
-    """A truth value is 1 or 0."""
+    """A symbolic real number, whose operations a `Writer` records. A truth value is 1 or 0."""
 
     writer: Writer
     place: int

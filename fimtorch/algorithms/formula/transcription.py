@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
@@ -38,10 +39,11 @@ def as_reals(x: Tensor) -> Tensor:
 class _Transcriber(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
-        self.writer, self._places = Writer(), dict[int, tuple[Tensor, Tensor]]()
+        self.writer = Writer()
+        self._places: dict[int, tuple[Tensor, Tensor]] = {}
 
     def places(self, x: Tensor) -> Tensor:
-        """A tensor that was not met before is constant."""
+        """Return the places of a tensor's `Number`s. A tensor that was not met before is constant."""
         if id(x) not in self._places:
             self.note(
                 x,
@@ -52,14 +54,14 @@ class _Transcriber(TorchDispatchMode):
         return self._places[id(x)][1]
 
     def note(self, x: Tensor, numbers: Any) -> None:
-        """The places lie in memory as the entries do, so that the same views exist."""
+        """Store a tensor's `Number`s. Their places lie in memory as its entries do, for the same views."""
         places = torch.empty_like(x, dtype=torch.complex128 if x.is_complex() else torch.float64)
         listed = torch.tensor([n.place for n in np.ravel(numbers)], dtype=torch.float64)
         as_reals(places).copy_(listed.view(as_reals(x).shape))
         self._places[id(x)] = x, places
 
     def numbers(self, x: Any) -> Any:
-        """Of a complex tensor, with an axis for its two parts."""
+        """Return the `Number`s of a tensor or scalar. A complex tensor gets an axis for its two parts."""
         if not isinstance(x, Tensor):
             return None if x is None else self.writer.number(CONSTANT, float(x))
         if ((places := as_reals(self.places(x))) < 0).any():
@@ -74,9 +76,11 @@ class _Transcriber(TorchDispatchMode):
         return id(x) not in self._places or all(n.operation == CONSTANT for n in np.ravel(self.numbers(x)))
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = function.overloadpacket.__name__, kwargs or {}
+        name = function.overloadpacket.__name__
+        kwargs = kwargs or {}
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
-        in_place, constant = name.endswith("_"), name.endswith("_like") or name.startswith("new_")
+        in_place = name.endswith("_")
+        constant = name.endswith("_like") or name.startswith("new_")
         if name in MOVES or (name in PICKS and all(map(self.is_constant, tensors[1:]))):
             moved = (
                 tree_map_only(Tensor, self.places, args)
@@ -113,7 +117,8 @@ class _Transcriber(TorchDispatchMode):
         if name in ("mm", "bmm", "mv", "dot"):
             return np.matmul(*map(self.numbers, args))
         if name in REDUCTIONS:
-            numbers, named = self.numbers(args[0]), dict(zip(("dim",), args[1:], strict=False)) | kwargs
+            numbers = self.numbers(args[0])
+            named = dict(zip(("dim",), args[1:], strict=False)) | kwargs
             axes = np.ravel(range(numbers.ndim) if named.get("dim") in (None, []) else named["dim"]).tolist()
             numbers = np.moveaxis(numbers, axes, range(-len(axes), 0))
             empty = [self.numbers(name in ("all", "prod"))]
@@ -140,7 +145,7 @@ class _Transcriber(TorchDispatchMode):
 
 
 class _Watcher(TorchFunctionMode):
-    """Python and NumPy read a tensor's numbers past the transcriber, which would take them for constants."""
+    """Refuses reads of a tensor by Python or NumPy, which the transcriber would take for constants."""
 
     def __init__(self, transcriber: _Transcriber) -> None:
         super().__init__()
@@ -157,11 +162,12 @@ class _Watcher(TorchFunctionMode):
 
 
 def transcribe(function: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor]) -> Program:
-    """The program of one drop. Its inputs and outputs are all the tensors' real numbers, in a row.
+    """Return a function's program for one drop. Its inputs and outputs are the tensors' reals, in a row.
 
-    It must reproduce the function on the whole batch of `examples`, which have the drops first.
+    The program must reproduce the function on the whole batch of `examples`, which have the drops first.
     """
-    transcriber, count = _Transcriber(), 0
+    transcriber = _Transcriber()
+    count = 0
     with torch.inference_mode(False), torch.no_grad():
         first = [x[:1].clone(memory_format=torch.contiguous_format) for x in examples]
         for x in first:
@@ -191,6 +197,8 @@ def transcribe(function: Callable[..., Sequence[Tensor]], examples: Sequence[Ten
     return program
 
 
-def agree(found: Any, expected: Any, tolerance: float = AGREEMENT) -> Any:
-    """Entry by entry, in NumPy. Where torch gives NaN there is no answer to agree with."""
+def agree(
+    found: NDArray[np.float64], expected: NDArray[np.float64], tolerance: float = AGREEMENT
+) -> NDArray[np.bool_]:
+    """Compare two NumPy arrays entry by entry. A NaN that torch gave agrees with anything."""
     return np.isclose(found, expected, tolerance, tolerance) | np.isnan(expected)
