@@ -20,22 +20,25 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2, floor, phasor
 
 STEPS = 300  # each on a fresh batch of channels
-BEAM_RATE, PHASE_RATE = 0.15, 0.3  # Adam's first steps, in √budget and in radians
+BEAM_RATE = 0.15  # Adam's first step in W, in √budget
+PHASE_RATE = 0.3  # in radians
 BLOCK_RATE = 0.05  # in the unit of a channel's further block
 # And in wavelengths, for each round. In the second, noise would undo a shape that is best left nearly flat.
 SHAPE_RATES = (0.06, 0.025)
 ROUNDS = len(SHAPE_RATES)
-MOMENTUM, MEMORY, WARM_UP = 0.8, 0.98, 8
+MOMENTUM, MEMORY = 0.8, 0.98  # Adam's β₁ and β₂
+WARM_UP = 8  # steps
 BINDING = 0.999  # of a budget
 CHECK_EVERY = 8  # steps, for one further batch of channels on which the result must beat the start
 
 
 def checks_after(steps: int) -> int:
+    """Return how many further batches of channels check the result of this many steps."""
     return -(-steps // CHECK_EVERY)
 
 
 def schedule(step: int, steps: int) -> float:
-    """The fraction of each rate, with Adam's correction for its first steps."""
+    """Return the factor on each learning rate: a warm-up, a cosine decay, and Adam's bias correction."""
     fraction = min(1, (step + 1) / WARM_UP) * (1 + math.cos(math.pi * step / steps)) / 2
     return fraction * math.sqrt(1 - MEMORY ** (step + 1)) / (1 - MOMENTUM ** (step + 1))
 
@@ -46,11 +49,13 @@ class Average(Iteration[JointMethod]):
     What a group's members share follows their mean gradient.
     """
 
-    kernel, starts, has_stop_rule = "average", 1, False
+    kernel = "average"
+    starts = 1
+    has_stop_rule = False
 
     @property
     def max_iterations(self) -> int:
-        """The steps of each round."""
+        """The number of steps in each round."""
         return self.solver.robust_steps
 
     def entries(self, problem: Problem) -> int:
@@ -67,14 +72,16 @@ class Average(Iteration[JointMethod]):
         for number in range(ROUNDS):
             end = _ascend(system, _afresh(system, best) if number else best, number, steps, curve)
             new = _merit(system, end, steps)
-            best, merit = end.where(new > merit, best), torch.maximum(new, merit)
+            best = end.where(new > merit, best)
+            merit = torch.maximum(new, merit)
         count = torch.full_like(system.keys, ROUNDS * steps)
         curves = None if curve is None else torch.stack([*curve, system.true_value(best)], 1)
-        return Outcome(best, count, count < 0, curves, merit=merit)
+        converged = torch.zeros_like(count, dtype=torch.bool)
+        return Outcome(best, count, converged, curves, merit=merit)
 
 
 def _afresh(system: System, design: Design) -> Design:
-    """A flat shape, and maximum ratio for every user.
+    """Return the second round's start: a flat shape if it is free, and maximum ratio for every user.
 
     Large errors leave the nominal shape in a poor optimum. They also change whom it pays to serve, and
     no gradient wakes a beam that is 0.
@@ -87,8 +94,12 @@ def _afresh(system: System, design: Design) -> Design:
 
 
 def _ascend(system: System, start: Design, number: int, steps: int, curve: list[Tensor] | None) -> Design:
-    """A base station's beamformers share one second moment, so that scaling them down is a projection."""
-    x, blocks = _variables(system, start), system.allowed.blocks
+    """Run round `number` of Adam from `start`, and append each step's true value to any `curve`.
+
+    A base station's beamformers share one second moment, so that scaling them down is a projection.
+    """
+    x = _variables(system, start)
+    blocks = system.allowed.blocks
     first, second = ([system.shape.new_zeros(())] * len(x) for _ in range(2))
     rates = [BEAM_RATE, PHASE_RATE * system.free_phases, SHAPE_RATES[number] * system.free_shape]
     rates += [BLOCK_RATE * system.free_phases] * len(blocks)
@@ -106,7 +117,8 @@ def _ascend(system: System, start: Design, number: int, steps: int, curve: list[
             system.allowed.smooth(x[2]),
             *(block.project(a) for block, a in zip(blocks, x[3:], strict=True)),
         ]
-    design, groups = _design(system, x), system.allowed.groups  # its members may differ in the last bit
+    design = _design(system, x)
+    groups = system.allowed.groups  # its members may differ in the last bit
     return Design(
         design.beams, groups.of_phases.of_reference(design.phases), groups.of_reference(design.shape)
     )
@@ -118,7 +130,7 @@ def _variables(system: System, design: Design) -> list[Tensor]:
 
 
 def _design(system: System, variables: Sequence[Tensor]) -> Design:
-    """The variables, as the hardware sets them. Gradients pass straight through the rounding."""
+    """Return the design that the hardware sets for these variables. Gradients pass through the rounding."""
     beams, angle, shape, *further = variables
     shape = system.allowed.on_levels(shape) if system.free_shape else shape
     if not system.free_phases:
@@ -144,14 +156,14 @@ def _mean_value(system: System, design: Design, batch: int) -> Float[Tensor, " B
 
 
 def _merit(system: System, design: Design, steps: int) -> Float[Tensor, " B"]:
-    """The mean objective on batches that no step has seen."""
+    """Return the mean objective on batches of channels that no step has seen."""
     batches = range(steps, steps + checks_after(steps))
     mean = torch.stack([_mean_value(system, design, batch) for batch in batches]).mean(0)
     return system.allowed.groups.common(mean) * _unit(system)
 
 
 def _gradients(system: System, variables: Sequence[Tensor], step: int) -> list[Tensor]:
-    """The gradients of the mean value. The beamformers lose the part that a binding budget would undo."""
+    """Return the mean value's gradients. That in W loses the part that a binding budget would undo."""
     with torch.enable_grad():
         leaves = [x.detach().requires_grad_() for x in variables]
         value = _mean_value(system, _design(system, leaves), step).sum()
@@ -159,7 +171,8 @@ def _gradients(system: System, variables: Sequence[Tensor], step: int) -> list[T
             x.resolve_conj().nan_to_num(0, 0, 0)
             for x in torch.autograd.grad(value, leaves, materialize_grads=True)
         )
-    beams, groups = variables[0], system.allowed.groups
+    beams = variables[0]
+    groups = system.allowed.groups
     others = [(groups if i == 1 else groups.of_phases).common(x) for i, x in enumerate(others)]
     outward = (by_beams * beams.conj()).real.sum((2, 3), keepdim=True).clamp_min(0)
     return [by_beams - outward * (abs2(beams).sum((2, 3), keepdim=True) > BINDING) * beams, *others]

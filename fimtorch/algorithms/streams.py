@@ -26,6 +26,8 @@ FIRST_ROUNDS = 3
 
 @dataclass(frozen=True, eq=False)
 class Passes(SolverState):
+    """The best design after some passes, with its score and the last pass's gain."""
+
     design: Design
     score: Float[Tensor, " B"]
     gain: Float[Tensor, " B"]
@@ -56,16 +58,21 @@ class Combining(Iteration[JointMethod | BCDMethod]):
     kernel = "streams"
 
     def optimise(self, system: System, history: bool) -> Outcome:
-        solver, none = self.solver, torch.zeros_like(system.keys)
-        silent = torch.zeros_like(
-            system.links.direct[:, :, : system.links.direct.shape[2] // system.links.direct.shape[1]]
-        )
+        solver = self.solver
+        _, cells, streams, _ = system.links.direct.shape
+        silent = torch.zeros_like(system.links.direct[:, :, : streams // cells])
         design = Design(silent if system.beams is None else system.beams, system.phases, system.shape)
         if system.beams is None:
             design = self._first_design(system, design)
         score = _score(system, design, self.antennas)
         state = Passes(
-            none > 0, system, none, design, score, torch.full_like(score, torch.inf), self.antennas
+            done=torch.zeros_like(system.keys, dtype=torch.bool),
+            system=system,
+            iterations=torch.zeros_like(system.keys),
+            design=design,
+            score=score,
+            gain=torch.full_like(score, torch.inf),
+            antennas=self.antennas,
         )
         limit = (
             min(solver.max_iterations, MOST_PASSES)
@@ -75,14 +82,15 @@ class Combining(Iteration[JointMethod | BCDMethod]):
         return run(self._pass, state, limit, history)
 
     def _first_design(self, system: System, silent: Design) -> Design:
-        solver, single = self.solver, replace(self._behind(system, silent)[0], beams=None)
+        solver = self.solver
+        single = replace(self._behind(system, silent)[0], beams=None)
         if isinstance(solver, BCDMethod):
             return solver.begin(single).current()
         rounds = first_rounds(solver.starts, system.shape.shape[1], system.weights.shape[1])
-        return self._ascend(system, solver.ascend(single, False, solver.starts, rounds).design)
+        return self._ascend(system, solver.ascend(single, starts=solver.starts, rounds=rounds).design)
 
     def _behind(self, system: System, design: Design) -> tuple[System, Combiners]:
-        """The streams' system behind the design's best combiners, which starts at that design."""
+        """Return the system behind a design's best combiners, starting at that design, and the combiners."""
         combiners, beams = combine(
             system.at(design.shape).effective(design.phases), design.beams, self.antennas
         )
@@ -90,45 +98,45 @@ class Combining(Iteration[JointMethod | BCDMethod]):
         return replace(system, links=links, truth=None).starting_at(replace(design, beams=beams)), combiners
 
     def _ascend(self, system: System, design: Design) -> Design:
-        """One ascent in which the combiners are free too."""
+        """Run one ascent in which the combiners are free too."""
         single, combiners = self._behind(system, design)
         model = CombiningModel(replace(single, links=system.links), antennas=self.antennas)
         ascent = Ascent(ASCENT_TOLERANCE * self.solver.tolerance, self.max_iterations, opening=())
         return model.design(ascent(model, model.start(Variables.start(single), combiners)).best)
 
     def _pass(self, state: Passes, _: int) -> Passes:
-        solver, design = self.solver, state.design
-        single = self._behind(state.system, design)[0]
-        new = (
-            self._ascend(state.system, solver.ascend(single).design)
-            if isinstance(solver, JointMethod)
-            else solver.step(solver.begin(single), 0).current()
-        )
+        solver = self.solver
+        single = self._behind(state.system, state.design)[0]
+        if isinstance(solver, JointMethod):
+            new = self._ascend(state.system, solver.ascend(single).design)
+        else:
+            new = solver.step(solver.begin(single), 0).current()
         score = _score(state.system, new, self.antennas)
-        gain, better = score - state.score, (score > state.score) & ~state.done
+        gain = score - state.score
+        better = (score > state.score) & ~state.done
         if isinstance(solver, JointMethod):
             settled = gain <= pass_tolerance(solver, single.free_surface) * score
         else:
             settled = ((gain <= state.gain) & (state.gain <= solver.tolerance * score)) | (gain <= 0)
-        design, score = new.where(better, state.design), torch.where(better, score, state.score)
         return Passes(
-            state.done | settled,
-            state.system,
-            state.iterations + ~state.done,
-            design,
-            score,
-            gain,
-            self.antennas,
+            done=state.done | settled,
+            system=state.system,
+            iterations=state.iterations + ~state.done,
+            design=new.where(better, state.design),
+            score=torch.where(better, score, state.score),
+            gain=gain,
+            antennas=self.antennas,
         )
 
 
 def pass_tolerance(solver: JointMethod, free_surface: bool) -> float:
+    """Return the share of the score that a pass of `joint` must gain for another to follow."""
     return solver.tolerance * (1 if free_surface else BEAMS_ONLY_TOLERANCE)
 
 
 def first_rounds(starts: int, elements: int, streams: int) -> int:
-    """At fixed powers, before the combiners are free; or 0 for a whole search.
+    """Return the rounds to take at fixed powers before the combiners are free, or 0 for a whole search.
 
-    That pays where it ranks starts, or where the elements suffice to null every stream at every other.
+    A whole search pays where it ranks starts, or where the elements suffice to null every stream at every other.
     """
     return 0 if starts > 1 or elements >= streams**2 else FIRST_ROUNDS
