@@ -90,7 +90,7 @@ class Combining(Iteration[JointMethod | BCDMethod]):
         return self._ascend(system, solver.ascend(single, starts=solver.starts, rounds=rounds).design)
 
     def _behind(self, system: System, design: Design) -> tuple[System, Combiners]:
-        """Return the system behind a design's best combiners, starting at that design, and the combiners."""
+        """Return the system behind a design's best combiners, which starts there, and the combiners."""
         combiners, beams = combine(
             system.at(design.shape).effective(design.phases), design.beams, self.antennas
         )

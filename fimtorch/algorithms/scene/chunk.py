@@ -71,7 +71,7 @@ class SceneSearch(Search):
     long_steps = 40  # a surface that holds nulls lies in a narrow valley, which L-BFGS takes time to learn
 
     def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
-        """Race the starts for three rounds. That is long, since a start that serves more users gains later."""
+        """Race the starts for three rounds, since one that serves more users gains later."""
         if starts == 1:
             return super().explore(state, starts, jumps)
         for rescale in (False, True):
