@@ -69,7 +69,7 @@ def free_as_the_scheme(batch: Batch) -> None:
 
 @kernel
 def begin_drop(batch: Batch, drop: int) -> None:
-    """`System.build`."""
+    """Load a drop into `batch.system`, with its start, as `System.build` does."""
     s, c, start = batch.system, batch.seen, batch.first_start
     read_links(c, drop, s.actual)
     snr, weights = balance(s.actual, s.links), 0.0
@@ -114,7 +114,7 @@ def begin_drop(batch: Batch, drop: int) -> None:
 
 @kernel
 def keep_best(batch: Batch, start: int) -> None:
-    """Take in the outcome of one start."""
+    """Keep the outcome of one start in `batch.best` if it is the first or the best so far."""
     trial, best, s = batch.trial, batch.best, batch.system
     if start == 0 or trial.score > best.score:
         copy_design(trial.design, best.design)
@@ -127,7 +127,7 @@ def keep_best(batch: Batch, start: int) -> None:
 
 @kernel
 def end_iterations(batch: Batch, drop: int, row: int) -> None:
-    """Report the continuous solve."""
+    """Write out the continuous solve's iterations and history, and make its best design the answer."""
     s = batch.system
     batch.iterations[drop], batch.converged[drop] = batch.best.iterations, batch.best.converged
     batch.stalled[drop] = batch.best.stalled
@@ -139,7 +139,7 @@ def end_iterations(batch: Batch, drop: int, row: int) -> None:
 
 @kernel
 def fix_rounded(batch: Batch) -> None:
-    """`Solver.quantise`, up to the refit: round the answer, and start from it with only W free."""
+    """Round the answer, and start from it with only W free, as `Method.quantise` does before its refit."""
     s = batch.system
     round_surface(s, batch.answer, s.free_phases, s.free_shape)
     copy_design(batch.answer, s.start)
@@ -148,7 +148,7 @@ def fix_rounded(batch: Batch) -> None:
 
 @kernel
 def end_drop(batch: Batch, drop: int) -> None:
-    """Never end below a warm start; then return to physical units."""
+    """Write out the answer in physical units. A better warm start replaces it if the two can be compared."""
     s, c = batch.system, batch.truth
     free_as_the_scheme(batch)
     if batch.has_start and batch.comparable:

@@ -66,7 +66,7 @@ class Case(Struct):
 
 
 def as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> dict[str, Any]:
-    """In the types that the struct declares, without a copy where they have them already."""
+    """Return NumPy arrays in the types that the struct declares, without a copy where they have them."""
     return {
         name: np.ascontiguousarray(x.numpy(force=True), struct.fields[name].kind)
         for name, x in tensors.items()
@@ -74,7 +74,7 @@ def as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> dict[str, A
 
 
 def case_arrays(problem: Problem, arrays: Mapping[str, Tensor] | None = None) -> dict[str, Any]:
-    """The problem's arrays, or others of their names and shapes, as a `Case` takes them."""
+    """Return the problem's arrays, or others of their names and shapes, as a `Case` takes them."""
     channel, own = problem.channel, dict(problem.arrays() if arrays is None else arrays)
     if not has_built_in_links(channel):
         links = cast("PathSum", problem.double().channel).links()
@@ -88,7 +88,7 @@ def case_arrays(problem: Problem, arrays: Mapping[str, Tensor] | None = None) ->
 
 
 def link_sizes(channel: Channel) -> dict[str, int]:
-    """`Channel.link_sizes`, with the numbers of paths that its `links` really have."""
+    """Return `Channel.link_sizes`, with the numbers of paths that the channel's `links` really have."""
     if has_built_in_links(channel):
         return channel.link_sizes
     links = cast("PathSum", channel.map(lambda x: x[:1])).links()
@@ -110,7 +110,7 @@ def describe(case: Case, problem: Problem) -> None:
 
 @inline
 def _read_directions(c: Case, drop: int, s: Links) -> None:
-    """Of all paths at once, across the lanes: their phase per element along y and z, and their rates."""
+    """Find each path's phase per element along y and z, and its rate, with the paths across the lanes."""
     outgoing, across, up = c.U * c.P, s.along_y.at, s.along_z.at
     for k in range(outgoing):  # negating both angles conjugates the flat response
         across[k], up[k] = -c.out_azimuth[drop, 0, k], -c.out_elevation[drop, 0, k]
@@ -131,7 +131,10 @@ def _read_directions(c: Case, drop: int, s: Links) -> None:
 
 @inline
 def _read_responses(c: Case, drop: int, s: Links, out_size: float, in_size: float, shape: Array) -> None:
-    """gain·s(azimuth, elevation, shape). A transmitter's path leaves only the antennas of its station."""
+    """Fill each path's gain·s(azimuth, elevation, shape).
+
+    A transmitter's path leaves only the antennas of its station.
+    """
     _read_directions(c, drop, s)
     for n in range(c.NB):
         index, d = lane_numbers(shape.zero) + WIDE * n, shape[n]
@@ -156,7 +159,7 @@ def _read_responses(c: Case, drop: int, s: Links, out_size: float, in_size: floa
 
 @inline
 def read_units(c: Case, drop: int, s: Links) -> None:
-    """The factors that make every power budget and noise power 1."""
+    """Fill the factors that make every power budget and noise power 1."""
     for u in range(c.U):
         s.user_factor[u] = 1 / sqrt(c.noise[drop, u])
     for b in range(c.L):
@@ -165,7 +168,7 @@ def read_units(c: Case, drop: int, s: Links) -> None:
 
 @kernel
 def read_direct(c: Case, drop: int, s: Links) -> None:
-    """The direct links, in the units of `read_units`."""
+    """Read the direct links, in the units of `read_units`."""
     for b in range(c.L):
         for u in range(c.U):
             factor = s.user_factor[u] * s.station_factor[b]
@@ -175,7 +178,7 @@ def read_direct(c: Case, drop: int, s: Links) -> None:
 
 @kernel
 def read_paths(c: Case, drop: int, s: Links, out_size: float, in_size: float, shape: Array) -> None:
-    """The paths by way of the surface at `shape`. The two sizes move into `antennas`, as in `balance`."""
+    """Read the paths through the surface at `shape`. The two sizes move into `antennas`, as in `balance`."""
     if c.has_paths:
         _read_responses(c, drop, s, out_size, in_size, shape)
     else:
@@ -221,7 +224,7 @@ def _read_arrays(c: Case, drop: int, s: Links) -> None:
 
 @inline
 def read_links(c: Case, drop: int, s: Links) -> None:
-    """The flat surface's links, at unit power and noise. `s` is in double precision."""
+    """Read the flat surface's links, at unit power and noise, into `s`, which is in double precision."""
     read_units(c, drop, s)
     read_direct(c, drop, s)
     if c.has_links:

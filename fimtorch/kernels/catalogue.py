@@ -44,7 +44,7 @@ KERNELS = {  # the slowest to compile come first
 
 
 def load(name: str, real: str) -> Entry:
-    """From the cache on disk, or else from the compiler."""
+    """Return an entry point in one precision, from the cache on disk or else from the compiler."""
     allow_read_only()
     kernel = KERNELS[name]
     return entry(kernel.solve, kernel.job, real, name, kernel.variants)

@@ -26,25 +26,25 @@ def _mix(key: Any) -> Any:
 
 @inline
 def stream(key: int, name: int) -> int:
-    """The key of one of a drop's streams."""
+    """Return the key of one of a drop's random streams."""
     return _mix(key ^ name)
 
 
 @inline
 def child(key: int, index: int) -> int:
-    """The key at `index` along the next axis."""
+    """Return the key at `index` along the next axis."""
     return _mix(np.uint64(key) + np.uint64(index + 1) * _STEP)
 
 
 @inline
 def uniform(key: Any) -> float:
-    """Uniform on (0, 1)."""
+    """Return the key's uniform number on (0, 1)."""
     return (np.int64(np.uint64(key) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @kernel
 def normal(key: int) -> float:
-    """N(0, 1), by Newton's method on the logarithm of the tail, which is concave."""
+    """Return the key's N(0, 1) number, by Newton's method on the logarithm of the tail, which is concave."""
     chance = uniform(key)
     target, x = math.log(minimum(chance, 1 - chance)), 0.0
     for _ in range(12):

@@ -1,4 +1,4 @@
-"""From tensors to the kernels and back: workspaces, threads and Ctrl-C."""
+"""Hands a task's tensors to the kernels and takes the answer back: workspaces, threads and Ctrl-C."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -41,7 +41,7 @@ _idle: dict[tuple[Any, ...], list[Any]] = {}
 def struct_sizes(
     sizes: dict[str, int], points: int, history: int, antennas: int = 1, members: int = 1
 ) -> dict[str, int]:
-    """The sizes of a `Struct`, from `Channel.link_sizes` and the points of a grid of displacements."""
+    """Return the sizes of a `Struct`, from `Channel.link_sizes` and the points of a displacement grid."""
     GB = max(HALF_GRID_BLOCKS, -(-points // WIDE))
     L, K, M, N, P, Q = (sizes[axis] for axis in "LKMNPQ")
     U = L * K
@@ -71,7 +71,7 @@ def struct_sizes(
 
 
 def kernel_of(iteration: Iteration[Any], task: Task) -> tuple[str, str]:
-    """Its name in the catalogue, and its precision."""
+    """Return the catalogue's name of the kernel that runs this iteration, and its precision."""
     name, real = str(iteration.kernel), _REAL[iteration.solver.precision_for(task.problem)]
     plain = (
         task.problem.objective.is_sum_rate and task.allowed.slope is None and "search" not in iteration.steps
@@ -116,7 +116,7 @@ class _Call:
                     return
 
     def _solve(self, job: Any, drops: slice, length: int) -> int:
-        """Returns the length of the chunk's whole history."""
+        """Solve one chunk, and return the length of its whole history, or 0 if none is recorded."""
         if self.task.history:
             history = np.empty((drops.stop - drops.start, length))
             job.batch.give(len(history), {"history": history})

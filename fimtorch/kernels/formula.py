@@ -47,13 +47,13 @@ def lay_constants(f: Formula, x: Array) -> None:
 
 @inline
 def _logarithm(a: Lanes, usual: Lanes) -> Lanes:
-    """What `log` and `exp` leave open."""
+    """Return the `usual` logarithm of `a`, mended where `a` is next to 0, negative or infinite."""
     return where(a > 1e-300, where(a < math.inf, usual, a), where(a >= 0, -math.inf, usual * math.nan))
 
 
 @kernel
 def run(f: Formula, x: Array) -> None:
-    """Fill `x`, which holds the inputs and the constants."""
+    """Run the program's steps in `x`, which holds the inputs and the constants already."""
     for i in range(f.first_step, f.length):
         step = f.steps[i - f.first_step]
         operation, a, b = step[0], x[step[1]], x[step[2]]

@@ -40,7 +40,7 @@ class Goal(Struct):
 
     @inline
     def value(self, wsr: float, rates: Array, beams: Array, wsr_unit: float) -> float:
-        """The objective over `wsr_unit`."""
+        """Return the objective in units of `wsr_unit`."""
         return wsr
 
 
@@ -95,7 +95,7 @@ def _begin(g: AnyGoal, weights: Array, power: Array, typical_rate: float) -> Non
 
 @kernel
 def value_of(g: AnyGoal, rates: Array) -> float:
-    """The objective, when `g.spent` is spent."""
+    """Return the objective at these rates and the powers `g.spent`."""
     f = g.formula
     for u in range(g.U):
         g.arguments[0, u] = rates.at[u]
@@ -125,7 +125,7 @@ def differentiate_value(g: AnyGoal, factor: float) -> None:
 
 @inline
 def positive(g: AnyGoal, value: float) -> tuple[float, float]:
-    """The score of a value, and its derivative."""
+    """Return the score of a value, and its derivative."""
     x = value / g.typical
     if g.serves_everyone:
         return where(x > 0, x, 0.0), 1 / g.typical
@@ -136,7 +136,7 @@ def positive(g: AnyGoal, value: float) -> tuple[float, float]:
 
 @kernel
 def _value_of_beams(g: AnyGoal, rates: Array, beams: Array) -> float:
-    """Under targets, the inverse power in units if they are met, and else 0."""
+    """Return the objective. Under targets, return the inverse power in units if they are met, else 0."""
     spent = 0.0
     for b in range(g.L):
         g.spent[b] = squared_norm(beams[b * g.K], g.K * g.MB)

@@ -27,7 +27,7 @@ class Hermitian(Struct):
 
 @inline
 def _product(a: Array, b: Array, blocks: int) -> complex:
-    """Σ a·b."""
+    """Return Σ a·b."""
     x = a.zero
     for k in range(blocks):
         x += a[k] * b[k]
@@ -49,7 +49,7 @@ def _form_over_users(h: Hermitian, s: Links, b: int, coefficients: Array) -> Non
 
 @inline
 def form(h: Hermitian, s: Links, b: int, coefficients: Array) -> None:
-    """Base station b's matrix and its trace."""
+    """Form base station b's matrix and its trace."""
     if s.FEW:
         _form_over_users(h, s, b, coefficients)
         return
@@ -67,7 +67,7 @@ def form(h: Hermitian, s: Links, b: int, coefficients: Array) -> None:
 
 @inline
 def factorise(h: Hermitian) -> None:
-    """Gauss-Jordan elimination. The base stations take turns, so that their latencies overlap."""
+    """Factorise by Gauss-Jordan elimination. The base stations take turns, so their latencies overlap."""
     steps = h.steps
     copy_row(h.matrix[0, 0], steps[0, 0], h.L * h.R * h.RB)
     for m in range(h.R):

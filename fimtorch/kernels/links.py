@@ -8,7 +8,10 @@ from fimtorch.kernels.rows import combine
 
 
 class Links(Struct):
-    """Path i = b·Q + q leaves base station b. Lanes past the end of an axis hold zeros."""
+    """One drop's channel as sums of paths.
+
+    Path i = b·Q + q leaves base station b. Lanes past the end of an axis hold zeros.
+    """
 
     direct = narrow(complex, "L U MB")
     direct_t = narrow(complex, "L MP UB")  # transposed
@@ -40,7 +43,7 @@ class Links(Struct):
 
 @inline
 def paths_at(s: Struct, n: int) -> tuple[int, int]:
-    """The first incoming path that reaches block n, and how many do."""
+    """Return the first incoming path that reaches lane block n, and how many do."""
     first = n * WIDE * s.FED
     return first, minimum(s.IW, s.I - first)
 
@@ -69,7 +72,7 @@ def displace(s: Links, shape: Array) -> None:
 
 @inline
 def displace_if_moved(s: Links, shape: Array) -> None:
-    """For links whose paths have not changed since the last `displace`."""
+    """Displace the links unless they are at `shape`. Their paths must be those of the last `displace`."""
     moved = shape.zero
     for n in range(s.NB):
         moved += absolute(shape[n] - s.shape[n])
@@ -79,7 +82,7 @@ def displace_if_moved(s: Links, shape: Array) -> None:
 
 @kernel
 def sum_over_elements(s: Links, users: Array, factors: Array, rows: Array, count: int, out: Array) -> None:
-    """out[i, u] = Σ_n users[n, u]·factors[n]·rows[n, i], for `count` rows."""
+    """Set out[i, u] = Σ_n users[n, u]·factors[n]·rows[n, i], for `count` rows."""
     for n in range(s.NB):
         for u in range(s.U):
             s.turned[n, u] = users[n, u] * factors[n]
@@ -105,7 +108,7 @@ def _take_fed(s: Links) -> None:
 
 @kernel
 def add_reflected(s: Links) -> None:
-    """The effective channel from `reflected`, in both layouts."""
+    """Fill the effective channel from `reflected`, in both layouts."""
     if s.FED:
         _take_fed(s)
         return
@@ -127,14 +130,14 @@ def add_reflected(s: Links) -> None:
 
 @inline
 def effective(s: Links, phases: Array) -> None:
-    """h = direct + (hr ⊙ theta)·G."""
+    """Fill the effective channel h = direct + (hr ⊙ theta)·G."""
     sum_over_elements(s, s.merged, phases, s.arriving, s.I, s.reflected)
     add_reflected(s)
 
 
 @inline
 def element_terms(s: Links, by_path: Array, n: int) -> tuple[Lanes, Lanes, Lanes]:
-    """`Links.element_terms` of one block, for theta = 1. An order that goes unused costs nothing."""
+    """Return `Links.element_terms` of lane block n, for theta = 1. An unused order costs nothing."""
     term = first = second = s.merged.zero
     skipped, paths = paths_at(s, n)
     for u in range(s.U):

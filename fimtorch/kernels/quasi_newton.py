@@ -1,7 +1,8 @@
 """The parts of L-BFGS that do not depend on what its variables stand for.
 
 A `Ring` is the steps, the gradient changes, their inverses and scratch factors, each with room for
-`capacity` pairs; then `capacity`, the blocks from one pair to the next, and the count of all pairs so far.
+`capacity` pairs; then `capacity`, the lane blocks from one pair to the next, and the count of all
+pairs so far.
 """
 
 from fimtorch.algorithms.common.quasi_newton import LEAST_CURVATURE
@@ -23,7 +24,7 @@ Ring = tuple[Array, Array, Array, Array, int, int, int]
 
 @inline
 def first_loop(ring: Ring, vector: Array, first: int, last: int) -> None:
-    """From the newest pair to the oldest, over blocks `first` to `last` − 1."""
+    """Run the recursion's first loop, newest pair first, over lane blocks `first` to `last` − 1."""
     steps, changes, inverses, factors, capacity, stride, count = ring
     for age in range(minimum(count, capacity)):
         k = (count - 1 - age) % capacity
@@ -34,7 +35,10 @@ def first_loop(ring: Ring, vector: Array, first: int, last: int) -> None:
 
 @inline
 def second_loop(ring: Ring, vector: Array, scales: Array, first: int, last: int) -> float:
-    """Back again. A variable whose scale is 0 stays. Returns the largest entry's magnitude."""
+    """Run the recursion's second loop, oldest pair first, and return the largest entry's magnitude.
+
+    A variable whose scale is 0 stays.
+    """
     steps, changes, inverses, factors, capacity, stride, count = ring
     for pair in range(maximum(count - capacity, 0), count):
         k = pair % capacity
@@ -50,7 +54,7 @@ def second_loop(ring: Ring, vector: Array, scales: Array, first: int, last: int)
 
 @inline
 def curvature_along(step: Array, change: Array, gradient: Array, first: int, last: int) -> float:
-    """0 if the pair is to be switched off."""
+    """Return the curvature step·change, or 0 if it is so small that the pair is to be switched off."""
     curvature, promised = dot(step, change, first, last), dot(step, gradient, first, last)
     return where(curvature > floor(in_type_of(LEAST_CURVATURE * absolute(promised), curvature)), curvature, 0)
 

@@ -1,4 +1,4 @@
-"""From effective channels and beamformers to rates. Stream j = b·K + k is meant for user j."""
+"""The rates of given effective channels and beamformers. Stream j = b·K + k is meant for user j."""
 
 from fimtorch.kernels.language.arrays import Array, Lanes
 from fimtorch.kernels.language.functions import abs2, is_lane, log1p, maximum, sqrt, total, where
@@ -20,7 +20,7 @@ class Reception(Struct):
 
 @inline
 def amplitudes(s: Struct, channel_t: Array, beams: Array, out: Array) -> None:
-    """out[j, u] = h[b, u]·W[j]."""
+    """Set out[j, u] = h[b, u]·W[j]."""
     for b in range(s.L):
         for v in range(s.UB):
             for j in range(b * s.K, (b + 1) * s.K):
@@ -29,19 +29,19 @@ def amplitudes(s: Struct, channel_t: Array, beams: Array, out: Array) -> None:
 
 @inline
 def wanted(x: Lanes, j: int, v: int) -> Lanes:
-    """True in the lane of user j, if block v has it."""
+    """Return a mask that is true in the lane of user j, if lane block v has it."""
     return is_lane(x, j - NARROW * v)
 
 
 @inline
 def rate(sinr: Lanes) -> Lanes:
-    """In bit/s/Hz."""
+    """Return log2(1 + sinr), in bit/s/Hz."""
     return log1p(sinr) * (1 / NATS_PER_BIT)
 
 
 @inline
 def weigh_powers(r: Reception, weights: Array) -> float:
-    """From `r.power`: each user's signal, disturbance and rate. Returns the WSR."""
+    """Fill each user's signal, disturbance and rate from `r.power`, and return the WSR."""
     wsr = weights.zero
     for v in range(r.UB):
         signal = interference = weights.zero

@@ -10,7 +10,7 @@ from fimtorch.kernels.language.structs import NARROW, Struct
 
 @inline
 def squared_norm(row: Array, blocks: int) -> float:
-    """Σ |row|²."""
+    """Return Σ |row|²."""
     x = row.zero.real
     for a in range(blocks):
         x += abs2(row[a])
@@ -37,7 +37,7 @@ def fill_row(row: Array, blocks: int, value: float) -> None:
 
 @inline
 def dot(a: Array, b: Array, first: int, last: int) -> float:
-    """Σ a·b over blocks `first` to `last` − 1 of real rows."""
+    """Return Σ a·b over lane blocks `first` to `last` − 1 of real rows."""
     x = a.zero
     for n in range(first, last):
         x += a[n] * b[n]
@@ -46,7 +46,7 @@ def dot(a: Array, b: Array, first: int, last: int) -> float:
 
 @kernel
 def take_largest(row: Array, count: int) -> int:
-    """The index of the first largest of `count` numbers, which then becomes −inf."""
+    """Return the index of the first largest of `count` numbers, and set that number to −inf."""
     best = 0
     for i in range(1, count):
         if row[i] > row[best]:
@@ -57,7 +57,7 @@ def take_largest(row: Array, count: int) -> int:
 
 @inline
 def combine(factors: Array, blocks: int, rows: Array, column: int) -> Lanes:
-    """Σ_i factors.at[i]·rows[i, column]. `rows` is padded to the narrow `blocks` of `factors`."""
+    """Return Σ_i factors.at[i]·rows[i, column]. `rows` is padded to the narrow `blocks` of `factors`."""
     x = rows.zero
     for block in range(blocks):
         c, i = after(factors, block).at, NARROW * block
@@ -69,7 +69,7 @@ def combine(factors: Array, blocks: int, rows: Array, column: int) -> Lanes:
 
 @inline
 def cell_total(f: Struct, per_user: Array, b: int) -> float:
-    """The sum over one cell's users."""
+    """Return the sum over the users of cell b."""
     x = 0.0
     for j in range(b * f.K, (b + 1) * f.K):
         x += per_user[j]

@@ -44,7 +44,7 @@ from fimtorch.kernels.rows import copy_row
 
 
 class Design(Struct):
-    """(W, theta, d), with W in units of the power budget."""
+    """The variables (W, theta, d), with W in units of the power budget."""
 
     beams = narrow(complex, "U MB")
     phases = wide(complex, "NB")
@@ -128,21 +128,24 @@ def place(links: Links, design: Design) -> None:
 
 @kernel
 def score_beams(s: System, beams: Array) -> float:
-    """On the links' present channel. The score of the sum rate is the WSR in `wsr_unit`."""
+    """Return the beamformers' score on the links' present channel.
+
+    The score of the sum rate is the WSR in units of `wsr_unit`.
+    """
     wsr = receive(s.reception, s.links.channel_t, beams, s.weights)
     return s.goal.score(wsr, s.reception.rates, beams)
 
 
 @kernel
 def score_of(s: System, design: Design) -> float:
-    """It leaves the links at that design."""
+    """Return a design's score, and leave the links at that design."""
     place(s.links, design)
     return score_beams(s, design.beams)
 
 
 @kernel
 def value_on(s: System, links: Links, design: Design) -> float:
-    """The objective over `wsr_unit`."""
+    """Return a design's objective on these links, in units of `wsr_unit`."""
     place(links, design)
     wsr = receive(s.reception, links.channel_t, design.beams, s.weights)
     return s.goal.value(wsr, s.reception.rates, design.beams, s.wsr_unit)
@@ -150,7 +153,7 @@ def value_on(s: System, links: Links, design: Design) -> float:
 
 @kernel
 def keep_better(s: System, first: Design, second: Design, out: Design) -> None:
-    """The design with the higher score, or the first."""
+    """Copy to `out` the design with the higher score, or the first if they tie."""
     copy_design(first if score_of(s, first) >= score_of(s, second) else second, out)
 
 
@@ -177,7 +180,7 @@ def record(s: System, iteration: int, score: float) -> None:
 
 @inline
 def round_shape(s: System, shape: Lanes) -> Lanes:
-    """The nearest displacements that the surface can take. Ties go to the even level."""
+    """Return the nearest displacements that the surface can take. Ties go to the even level."""
     if s.shape_levels == 0 or s.d_max == 0:
         return shape
     step = 2 * s.d_max / (s.shape_levels - 1)
@@ -197,7 +200,7 @@ def round_surface(s: System, design: Design, phases: bool, shape: bool) -> None:
 
 @kernel
 def draw_shape(s: System, key: int, shape: Array) -> None:
-    """Uniform within each element's reach."""
+    """Draw a shape that is uniform within each element's reach."""
     key = stream(key, SHAPE)
     for e in range(s.N):
         shape.at[e] = s.reach.at[e] * in_type_of(2 * uniform(child(key, e)) - 1, s.reach.at[e])
@@ -205,7 +208,7 @@ def draw_shape(s: System, key: int, shape: Array) -> None:
 
 @inline
 def key_of_start(key: int, start: int, starts: int) -> int:
-    """A row's key in `System.scattered`."""
+    """Return the key that this start of a drop has in `System.scattered`."""
     return key if starts == 1 else child(stream(key, START), start)
 
 

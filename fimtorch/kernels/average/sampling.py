@@ -51,7 +51,7 @@ class Gradient(Struct):
 
 
 def give_posterior(sampler: Sampler, posterior: Posterior, batches: int) -> None:
-    """Lay it out for this many batches."""
+    """Hand a posterior to the kernels, with the random numbers for this many batches."""
     mean, spread = case_arrays(posterior.mean), case_arrays(posterior.mean, posterior.real_spreads())
     names = [*spread, *(name for name, x in mean.items() if name not in spread and x.dtype.kind in "fc")]
     means, spreads = (
@@ -73,7 +73,7 @@ def give_posterior(sampler: Sampler, posterior: Posterior, batches: int) -> None
 
 @kernel
 def draw(s: System, sampler: Sampler, drop: int, sample: int, design: Design) -> None:
-    """One of `Posterior.members`, into the links, at the surface of `design`."""
+    """Read one of `Posterior.members` into the links, at the surface of `design`."""
     mean = after(sampler.centres, (drop * sampler.modes + sample % sampler.modes) * sampler.uncertain)
     spread = after(sampler.spread, drop * sampler.uncertain)
     sign, noise = 1.0 - 2 * (sample % 2), after(sampler.noise, sample // 2)
@@ -90,7 +90,7 @@ def draw(s: System, sampler: Sampler, drop: int, sample: int, design: Design) ->
 
 @kernel
 def value_of(s: System, sampler: Sampler, design: Design) -> float:
-    """Over `wsr_unit`, on the channel that was drawn last."""
+    """Return the design's objective in units of `wsr_unit`, on the channel that was drawn last."""
     r = sampler.following.reception
     wsr = receive(r, s.links.channel_t, design.beams, s.weights)
     return s.goal.value(wsr, r.rates, design.beams, s.wsr_unit)
@@ -98,7 +98,7 @@ def value_of(s: System, sampler: Sampler, design: Design) -> float:
 
 @kernel
 def add_gradient(s: System, sampler: Sampler, design: Design, out: Gradient) -> None:
-    """Of the last `value_of`, without a factor of 2."""
+    """Add to `out` the gradient of the last `value_of`, without a factor of 2."""
     f, links = sampler.following, s.links
     if s.goal.rule:
         differentiate_value(s.goal, 1 / s.goal.typical)

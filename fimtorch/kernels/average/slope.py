@@ -25,7 +25,7 @@ def _lower(x: Array, e: int, other: int, step: float, beside: bool) -> None:
 
 @kernel
 def _below(sheets: Sheets, x: Array) -> None:
-    """One sweep each way reaches every element along a shortest path."""
+    """Lower `x` until it keeps the slope limit. One sweep each way reaches all along shortest paths."""
     ny, nz, step = sheets.ny, sheets.nz, sheets.step
     for way in (1, -1):
         for row in range(sheets.N // ny):

@@ -123,7 +123,7 @@ def _step(job: Job, drop: int, fraction: float, shape_rate: float) -> None:
 
 @kernel
 def _write_design(job: Job, design: Design) -> None:
-    """The variables, on the hardware."""
+    """Write the design that the hardware sets for the variables."""
     s = job.batch.system
     copy_row(job.x.beams[0], design.beams[0], s.U * s.MB)
     for n in range(s.NB):
@@ -136,7 +136,7 @@ def _write_design(job: Job, design: Design) -> None:
 
 @kernel
 def _start_afresh(job: Job, drop: int) -> None:
-    """`_afresh`, in `job.x`."""
+    """Put the second round's start into `job.x`, as the torch engine's `_afresh` does."""
     s, x, design = job.batch.system, job.x, job.batch.trial.design
     if s.free_shape:
         fill_row(x.shape, s.NB, 0.0)
@@ -151,7 +151,7 @@ def _start_afresh(job: Job, drop: int) -> None:
 
 @kernel
 def _merit(job: Job, drop: int, design: Design) -> float:
-    """The mean score on channels that no step has seen."""
+    """Return the design's mean objective, in units of `wsr_unit`, on channels that no step has seen."""
     s, score = job.batch.system, 0.0
     for sample in range(BATCH * job.steps, BATCH * (job.steps + job.checks)):
         draw(s, job.sampler, drop, sample, design)
@@ -161,7 +161,7 @@ def _merit(job: Job, drop: int, design: Design) -> float:
 
 @kernel
 def _improve(job: Job, drop: int, number: int, merit: float) -> float:
-    """One round, from `batch.answer`, which has that merit. Returns the merit of the better design."""
+    """Run one round from `batch.answer`, which has that merit. Keep the better design; return its merit."""
     s, sampler, best, design = job.batch.system, job.sampler, job.batch.answer, job.batch.trial.design
     copy_row(best.beams[0], job.x.beams[0], s.U * s.MB)
     for n in range(s.NB):
@@ -193,7 +193,7 @@ def _improve(job: Job, drop: int, number: int, merit: float) -> float:
 
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
-    """Drops `first` to `last` − 1."""
+    """Solve drops `first` to `last` − 1."""
     batch, s, sampler = job.batch, job.batch.system, job.sampler
     for drop in range(first, last):
         if s.interrupted[0]:

@@ -17,7 +17,7 @@ class Armijo(Struct):
 
 @kernel
 def judge(search: Armijo, cost: SurfaceCost, predicted: float) -> tuple[bool, bool]:
-    """Whether the cost's trial is accepted, which makes it the present cascade, and whether to stop."""
+    """Return whether the cost's trial is accepted, and whether to stop. An accepted one becomes `cascade`."""
     value, change = cost_and_change(cost)
     accept = change <= SUFFICIENT_DECREASE * predicted
     if accept:

@@ -1,4 +1,4 @@
-"""The beamformer block, equations (24) to (26), and the zero-forcing start."""
+"""Line 5 of Algorithm 3: the beamformers, equations (24) to (26). Also the zero-forcing start."""
 
 import math
 
@@ -46,7 +46,7 @@ def _rotate(rows: Array, i: int, j: int, count: int, cosine: float, sine: comple
 
 @kernel
 def zero_forcing(s: Links, w: Beams, beams: Array) -> None:
-    """The pseudo-inverse by one-sided Jacobi rotations (Hestenes, 1958), with equal powers."""
+    """Write zero forcing with equal powers, by one-sided Jacobi rotations (Hestenes, 1958)."""
     rows, mixing = w.rows, w.mixing
     for b in range(s.L):
         copy_row(s.channel[b, b * s.K], rows[0], s.K * s.MB)
@@ -87,7 +87,7 @@ def zero_forcing(s: Links, w: Beams, beams: Array) -> None:
 
 @kernel
 def update_beams(s: Links, w: Beams, receivers: Receivers, beams: Array) -> None:
-    """w = ω·u·v·(S + μI)⁻¹·h^H within unit power.
+    """Write w = ω·u·v·(S + μI)⁻¹·h^H, equation (25), within unit power.
 
     μ comes from the torch engine's Newton steps, with an elimination each in place of eigenvalues.
     """

@@ -39,7 +39,7 @@ class SurfaceStep(Struct):
 
 @inline
 def _conjugate_direction(s: Links, w: SurfaceStep, phases: Array) -> float:
-    """Equations (34) and (36). Returns the derivative along the direction."""
+    """Fill the gradient (34) and the direction (36), and return the derivative along the direction."""
     cost_gradient(s, w.cost, w.by_path)
     growth = previous = w.gradient.zero
     for n in range(s.NB):
@@ -58,7 +58,7 @@ def _conjugate_direction(s: Links, w: SurfaceStep, phases: Array) -> float:
 
 @kernel
 def update_phases(s: Links, w: SurfaceStep, phases: Array) -> None:
-    """Minimise the cost, whose cascade must be that of `phases`."""
+    """Run Algorithm 1 on `phases` in place. The cost's cascade must be that of `phases`."""
     cost, search = w.cost, w.search
     search.shrink, search.steps = 1.0, 0
     for n in range(s.NB):

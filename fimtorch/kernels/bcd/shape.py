@@ -47,7 +47,7 @@ def _newton_step(s: System, w: SurfaceStep, design: Design) -> float:
 
 @kernel
 def update_shape(s: System, w: SurfaceStep, design: Design) -> None:
-    """Minimise the cost, whose cascade must be that of `design`. It leaves the links at the new design."""
+    """Run Algorithm 2 in place, and leave the links there. The cost's cascade must be that of `design`."""
     links, search = s.links, w.search
     search.shrink, search.steps = 1.0, 0
     accept, done, full = True, False, 0.0

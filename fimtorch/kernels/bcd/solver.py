@@ -85,7 +85,7 @@ def _step(job: Job, design: Design) -> None:
 
 @kernel
 def _optimise(job: Job) -> None:
-    """From the system's start to `batch.best`."""
+    """Run Algorithm 3 from each start, and leave the best outcome in `batch.best`."""
     batch, s, trial = job.batch, job.batch.system, job.batch.trial
     for start in range(batch.starts):
         if start > 0:
@@ -110,7 +110,7 @@ def _optimise(job: Job) -> None:
 
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
-    """Drops `first` to `last` − 1."""
+    """Solve drops `first` to `last` − 1."""
     batch, s = job.batch, job.batch.system
     for drop in range(first, last):
         if s.interrupted[0]:

@@ -16,7 +16,7 @@ class Receivers(Struct):
 
 
 class SurfaceCost(Struct):
-    """‖offset + cascade‖² − ‖offset‖². Stream j's amplitude at user u stands at [j, u]."""
+    """The cost ‖offset + cascade‖² − ‖offset‖². Stream j's amplitude at user u stands at [j, u]."""
 
     offset = narrow(complex, "U UB")
     scale = narrow(float, "UB")
@@ -27,7 +27,7 @@ class SurfaceCost(Struct):
 
 @kernel
 def optimal_receivers(s: System, beams: Array, receivers: Receivers) -> float:
-    """Equations (21) and (22) on the links' present channel. Returns the WSR."""
+    """Fill u and v, equations (21) and (22), on the links' present channel, and return the WSR."""
     r = s.reception
     wsr = receive(r, s.links.channel_t, beams, s.weights)
     for v in range(s.UB):
@@ -62,14 +62,14 @@ def build_cost(s: Links, beams: Array, receivers: Receivers, cost: SurfaceCost) 
 
 @kernel
 def cascade_of(s: Links, cost: SurfaceCost, users: Array, factors: Array, out: Array) -> None:
-    """The scaled amplitudes that elements with these `factors` pass on to `users`."""
+    """Write the scaled amplitudes that elements with these `factors` pass on to `users`."""
     sum_over_elements(s, users, factors, s.arriving, s.I, s.reflected)
     feed_streams(s, cost, out)
 
 
 @inline
 def feed_streams(s: Links, cost: SurfaceCost, out: Array) -> None:
-    """From `s.reflected` to the scaled amplitudes."""
+    """Write each stream's scaled amplitude at each user, given `s.reflected`."""
     for b in range(s.L):
         for v in range(s.UB):
             for j in range(b * s.K, (b + 1) * s.K):
@@ -81,7 +81,7 @@ def feed_streams(s: Links, cost: SurfaceCost, out: Array) -> None:
 
 @kernel
 def cost_gradient(s: Links, cost: SurfaceCost, by_path: Array) -> None:
-    """The cost's gradient in `s.reflected`."""
+    """Write the cost's gradient with respect to `s.reflected`."""
     for b in range(s.L):
         for v in range(s.UB):
             for q in range(s.Q):
@@ -93,7 +93,7 @@ def cost_gradient(s: Links, cost: SurfaceCost, by_path: Array) -> None:
 
 @inline
 def cost_and_change(cost: SurfaceCost) -> tuple[float, float]:
-    """The trial's cost, and its change from the present one."""
+    """Return the trial's cost, and its change from the present one."""
     value = change = cost.scale.zero
     for k in range(cost.U * cost.UB):
         old, new = cost.cascade[0, k], cost.trial[0, k]

@@ -1,4 +1,4 @@
-"""From the variables to a trial, and the score's gradient back. A gradient in W has torch's sign."""
+"""Maps the variables to a trial design, and the score's gradient back. A gradient in W has torch's sign."""
 
 import math
 
@@ -39,7 +39,7 @@ def _in_cell(job: Job, block: int, b: int) -> Lanes:
 
 @kernel
 def _sum_by_cell(job: Job) -> None:
-    """From `per_stream` to `per_cell`."""
+    """Fill `per_cell` with each cell's sum of `per_stream`."""
     for b in range(job.L):
         x = job.per_stream.zero
         for p in range(job.PB):
@@ -49,7 +49,7 @@ def _sum_by_cell(job: Job) -> None:
 
 @kernel
 def _give_streams(job: Job, out: Array) -> None:
-    """Their cell's entry of `per_cell`."""
+    """Write to `out`, for each stream, its cell's entry of `per_cell`."""
     for p in range(job.PB):
         for b in range(job.L):
             out[p] = where(_in_cell(job, p, b), job.per_cell[b], out[p])
@@ -76,7 +76,7 @@ def _product(a: Array, b: Array, count: int) -> Lanes:
 
 @inline
 def _powers(job: Job, rows: Array) -> None:
-    """Each base station's, in `per_cell`."""
+    """Fill `per_cell` with each base station's power in these rows."""
     for p in range(job.PB):
         x = job.per_stream.zero
         for k in range(job.M):
@@ -87,7 +87,7 @@ def _powers(job: Job, rows: Array) -> None:
 
 @kernel
 def _whiten(job: Job, factors: Array, rows: Array, count: int, adjoint: bool) -> None:
-    """`Chart.whiten` of one block in place, with the first `count` factors."""
+    """Apply `Chart.whiten` to one lane block in place, with the first `count` factors."""
     for u in range(count):
         a, along = factors[u if adjoint else count - 1 - u], rows.zero
         for k in range(job.M):
@@ -119,7 +119,7 @@ def _read_beams(job: Job, W: Array, out: Array) -> None:
 
 @inline
 def _read_by_station(job: Job, by_station: Array, p: int) -> None:
-    """Into `per_receiver`."""
+    """Fill `per_receiver` with the entries of `by_station` for the streams of lane block p."""
     fill_row(job.per_receiver, job.U, 0.0)
     for j in range(WIDE * p, minimum(job.U, WIDE * (p + 1))):
         own = after(by_station[j // job.K, 0], j % job.K)
@@ -129,7 +129,7 @@ def _read_by_station(job: Job, by_station: Array, p: int) -> None:
 
 @inline
 def receive(job: Job, row: int) -> None:
-    """`Climber.receive` of the origin."""
+    """Compute what is received of the origin's design, as `Climber.receive` does."""
     origin, design = job.origin, job.exact_design
     if row == 0 or job.drop[row] != job.drop[row - 1]:
         read_links(job.case, job.drop[row], job.exact)
@@ -221,7 +221,7 @@ def _bound(job: Job, row: int) -> None:
 
 @kernel
 def lay_chart(job: Job, first: int) -> None:
-    """`Chart.about` and `Chart.box`, for the group that begins at row `first`."""
+    """Do the work of `Chart.about` and `Chart.box` for the group that begins at row `first`."""
     m, last = job.members, first + job.size
     for row in range(first, last):
         _measure(job, row)
@@ -291,7 +291,7 @@ def write_trial(job: Job, row: int, x: Array) -> None:
 
 @inline
 def _by_beams(job: Job, row: int, gradient: Array) -> None:
-    """It leaves the gradient in z in `job.rows`, and fills `by_amplitude`."""
+    """Find the gradient in z and the log powers. Leave that in z in `job.rows`, and fill `by_amplitude`."""
     m, by = job.members, job.by
     fill_row(job.rows[0], job.PB * job.M, 0.0)
     if by.has_W:
@@ -335,7 +335,7 @@ def _by_beams(job: Job, row: int, gradient: Array) -> None:
 
 @inline
 def _by_channel(job: Job, row: int) -> None:
-    """At a fixed W, and through the beamformers that follow."""
+    """Fill the gradient in the channel: at a fixed W, and through the beamformers that follow."""
     m = job.members
     _spread(job, m.channel[row], job.old_channel)
     for p in range(job.PB):
@@ -359,7 +359,7 @@ def _by_channel(job: Job, row: int) -> None:
 
 @kernel
 def differentiate(job: Job, row: int, x: Array, W: Array, theta: Array) -> None:
-    """The member's `new_gradient`, `new_by_path` and `term`, at x, whose trial has this W and theta."""
+    """Fill the member's `new_gradient`, `new_by_path` and `term` at x, whose trial has this W and theta."""
     m, by, gradient = job.members, job.by, job.members.new_gradient[row]
     place(job, row, x)
     _read_beams(job, W, job.beams)

@@ -53,7 +53,7 @@ STORE, RECEIVE, BEGIN, STEP, LAST_STEP, KEPT = range(6)
 
 @inline
 def _fit_surface(job: Job, row: int) -> None:
-    """The member's shear, and its curvatures in `scale`."""
+    """Fill the member's shear, and put its curvatures into `scale`."""
     m, curvature, overlap = job.members, job.members.scale[row], job.shape.zero
     differentiate(job, row, m.x[row], job.origin.W[row], job.origin.theta[row])
     for n in range(job.NB):
@@ -77,7 +77,7 @@ def _fit_surface(job: Job, row: int) -> None:
 
 @inline
 def _begin(job: Job, group: int) -> None:
-    """The origin becomes a trial that beats all before it."""
+    """Begin a group's climb, with the origin as its best trial so far."""
     m, g, first = job.members, job.groups, group * job.size
     lay_chart(job, first)
     for row in range(first, first + job.size):
@@ -190,7 +190,7 @@ def _list_options(job: Job, row: int) -> None:
 
 @kernel
 def _jump(job: Job, first: int) -> None:
-    """Write it into `tried`."""
+    """Write into `tried` the step of a jump, for the group that begins at row `first`."""
     m, jumps, most = job.members, job.jumps, job.shape.zero
     fill_row(job.options[0], job.NB * job.GP, 0.0)
     fill_row(jumps.gain, job.NB, 0.0)
@@ -240,7 +240,7 @@ def _propose(job: Job, group: int) -> None:
 
 @kernel
 def operate(job: Job, first: int, last: int) -> None:
-    """`job.operation` on groups `first` to `last` − 1. The first two operations have groups of one."""
+    """Run `job.operation` on groups `first` to `last` − 1. `STORE` and `RECEIVE` have groups of one."""
     m, operation = job.members, job.operation
     for group in range(first, last):
         if operation == STORE:

@@ -72,7 +72,10 @@ class Climber:
     def climb(
         self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Collection[int]
     ) -> tuple[ReceivedDesign, ReceivedDesign]:
-        """A program that differs from torch at the start or at the end is not used again."""
+        """Climb as the torch engine's `Climber.climb` does.
+
+        A program that differs from torch at the start or at the end is not used again.
+        """
         quick, trial = self._fastest_scorer(scorer, start)
         held = not isinstance(quick, lagrangian.CompiledLagrangian) or quick.agrees_with_torch()
         ends = self._climb(start, bounds, quick, trial, steps, jumps)

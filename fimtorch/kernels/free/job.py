@@ -1,6 +1,7 @@
 """The memory of a climb. Member `row` of the caller's arrays is number row % `size` of its group.
 
-What each stream has of its own lies across the lanes, in PB blocks, so that no product needs a sum of lanes.
+What each stream has of its own lies across the lanes, in PB lane blocks, so that no product needs a sum
+of lanes.
 """
 
 from dataclasses import astuple
@@ -41,7 +42,11 @@ class ReceivedDesign(Struct):
 
 
 class Members(Struct):
-    """A vector has NB blocks of turns, NB of moves, then z and the log powers. A group's vectors run on."""
+    """The arrays of each member.
+
+    A vector has NB lane blocks of phase changes, NB of moves, then z and the log powers. A group's vectors
+    follow one another in memory.
+    """
 
     x = per_row(wide(float, "DB"))
     gradient = per_row(wide(float, "DB"))
@@ -135,7 +140,7 @@ class Job(Struct):
 
 @inline
 def beams_of(s: Struct, x: Array) -> Array:
-    """z, as pairs of real numbers."""
+    """Return a vector's coordinates z, as pairs of real numbers."""
     return after(x, 2 * s.NB).at
 
 
@@ -146,7 +151,7 @@ def levels_of(s: Struct, x: Array) -> Array:
 
 @inline
 def average(row: Array, first: int, last: int, stride: int, size: int) -> None:
-    """Entries `first` to `last` − 1 become their mean over `size` rows that lie `stride` apart."""
+    """Replace entries `first` to `last` − 1 by their mean over `size` rows that lie `stride` apart."""
     for k in range(first, last if size > 1 else first):
         mean = row[k]
         for member in range(1, size):
@@ -157,7 +162,7 @@ def average(row: Array, first: int, last: int, stride: int, size: int) -> None:
 
 @kernel
 def average_shared(job: Job, x: Array) -> None:
-    """`Chart.shared_part` of a group's vector."""
+    """Average what a group's members share in its vector, as `Chart.shared_part` does."""
     first, last = 0 if job.shares_theta else job.NB, job.DB if job.shares_W else 2 * job.NB
     average(x, first, last, job.DB, job.size)
 

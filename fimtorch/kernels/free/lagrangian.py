@@ -43,7 +43,7 @@ class Job(Struct):
 
 @kernel
 def evaluate(job: Job, first: int, last: int) -> None:
-    """Groups `first` to `last` − 1, across the lanes."""
+    """Evaluate the Lagrangian and its gradient for groups `first` to `last` − 1, across the lanes."""
     f, x, by = job.formula, job.numbers.x, job.numbers.by
     lay_constants(f, x)
     for group in range(first, last, WIDE):
@@ -70,7 +70,10 @@ def _arguments(lagrangian: Lagrangian, trial: ReceivedDesign) -> list[Tensor]:
 
 
 def program_of(lagrangian: Lagrangian, trial: ReceivedDesign) -> Program | None:
-    """None where torch must evaluate it: for groups, several user antennas, data, and what has no formula."""
+    """Return the Lagrangian's program, or None where torch must evaluate it.
+
+    That is so for groups, several user antennas, a problem's data, and whatever has no formula.
+    """
     if trial.d.shape[1] > 1 or trial.amplitudes.numel() or lagrangian.data:
         return None
 
@@ -88,7 +91,7 @@ def program_of(lagrangian: Lagrangian, trial: ReceivedDesign) -> Program | None:
 
 
 class CompiledLagrangian:
-    """It answers for `trial`, which the climb overwrites."""
+    """Evaluates the Lagrangian and its gradient at its own `trial`, which the climb overwrites."""
 
     def __init__(self, entry: Entry, program: Program, lagrangian: Lagrangian, start: ReceivedDesign) -> None:
         arrays, self.groups, self.entry = _arguments(lagrangian, start), len(start.d), entry
@@ -119,7 +122,7 @@ class CompiledLagrangian:
         return self.feedback
 
     def agrees_with_torch(self) -> bool:
-        """At `trial` as it is now."""
+        """Return whether the program gives torch's score at the present `trial`. Built-in ones always do."""
         lagrangian = self.lagrangian
         if is_built_in(lagrangian.criteria.objective, *lagrangian.criteria.constraints):
             return True

@@ -43,7 +43,7 @@ class Members(Struct):
 
 
 class GroupAscent(Ascent):
-    """Its model is the mean over a group's members."""
+    """The ascent whose model is the mean over a group's members."""
 
     links = part(StoredLinks)
     members = part(Members)
@@ -57,7 +57,7 @@ class GroupAscent(Ascent):
 
     @inline
     def differentiate(self, s: System, point: Evaluation, free_powers: bool) -> None:
-        """`score_at` has done it, while it had each member in hand."""
+        """Do nothing: `score_at` found the gradient while it had each member in hand."""
 
     @inline
     def find_jumps(self, s: System, point: Evaluation) -> None:
@@ -123,7 +123,7 @@ def _add_terms_on_grid(group: GroupAscent, s: System, point: Evaluation, member:
 
 @inline
 def _add_gradient(group: GroupAscent, s: System, point: Evaluation, member: int) -> None:
-    """Add the part of the member in hand."""
+    """Add to the point's gradient the part of the member in hand."""
     own, f, share = group.own, group.following, 1 / s.S
     differentiate(f, s.links, s.weights)
     by_powers(s, f, own, True)
@@ -141,7 +141,7 @@ def _add_gradient(group: GroupAscent, s: System, point: Evaluation, member: int)
 
 @kernel
 def _evaluate(group: GroupAscent, s: System, point: Evaluation) -> float:
-    """The members' mean score. The point gets its gradient."""
+    """Return the members' mean score, and give the point its gradient."""
     score, derivative = 0.0, point.gradient.zero
     fill_row(point.term, s.NB, 0.0)
     fill_row(group.by_rate, s.NB, 0.0)
@@ -181,7 +181,7 @@ def _begin(job: Job, first: int) -> None:
 
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
-    """Drops `first` to `last` − 1, which are whole groups."""
+    """Solve drops `first` to `last` − 1, which are whole groups."""
     batch, s, group = job.batch, job.batch.system, job.ascent
     for drop in range(first, last, s.S):
         _begin(job, drop)

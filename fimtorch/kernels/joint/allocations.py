@@ -45,7 +45,7 @@ def _even_multipliers(s: System, f: RuledFollowing) -> None:
 
 @kernel
 def _for_targets(s: System, f: RuledFollowing) -> None:
-    """MMSE directions and the uplink's powers in turn."""
+    """Find the η that meet the targets, by MMSE directions and the uplink's powers in turn."""
     before = 0.0
     for step in range(TARGET_STEPS):
         expand(f)
@@ -79,7 +79,7 @@ def _move_prices(f: RuledFollowing, powers: Array) -> None:
 
 @kernel
 def _for_balance(s: System, f: RuledFollowing, steps: int) -> None:
-    """`Balanced.dual_step`, until it settles. The best η is left."""
+    """Repeat `Balanced.dual_step` until it settles, and leave the best η in `f`."""
     c, best, priced = f.coupling, math.inf, 0.0
     fill_row(f.log_prices, f.L, -log(1.0 * f.L))
     fill_row(f.strides, f.L, 0.0)
@@ -122,7 +122,7 @@ def _optimum(s: System, f: RuledFollowing, steps: int) -> None:
 
 @kernel
 def _best_beams(s: System, f: RuledFollowing, beams: Array) -> None:
-    """Under a rule that sets the powers, the optimum on the links' present channel."""
+    """Write the optimal beamformers on the links' present channel, for a rule that sets the powers."""
     _optimum(s, f, FINAL_STEPS)
     expand(f)
     follow(f, s.links, s.weights)
@@ -135,7 +135,7 @@ def _best_beams(s: System, f: RuledFollowing, beams: Array) -> None:
 
 @kernel
 def _reprice(f: RuledFollowing) -> None:
-    """`Balanced.repriced`, after a `follow`."""
+    """Renew the soft minimum's weights after a `follow`, as `Balanced.repriced` does."""
     soft_minimum(f, f.worst)
     prices = 0.0
     for b in range(f.L):
@@ -150,7 +150,7 @@ class AnyFollowing(RuledFollowing):
 
     @kernel
     def start(self, s: System, beams: Array) -> None:
-        """A rule that sets the powers needs no `beams`."""
+        """Choose the allocation at which an ascent begins. A rule that sets the powers needs no `beams`."""
         if self.goal.rule >= BALANCED:
             fill_row(self.budget_prices, self.L, 1 / self.L)
             _optimum(s, self, START_STEPS)

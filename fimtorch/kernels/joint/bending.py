@@ -39,7 +39,7 @@ class Bending(Struct):
 
 
 def give_slope(b: Bending, slope: Slope) -> None:
-    """Lay out its grid, with the rows along the longer side."""
+    """Hand a slope limit's grid to the kernels, with the rows along the longer side."""
     (grid, window), (drops, _, nz, ny) = slope.grid(), slope.bound.shape
     along, across = (ny, 1) if nz > ny else (1, ny)
     b.give_flat(grid=grid.numpy())
@@ -86,7 +86,7 @@ def _step(s: System, b: Bending, jumps: Jumps, point: Evaluation) -> None:
 
 @inline
 def _search_shape(s: System, b: Bending, ascent: Ascent, start: Variables) -> None:
-    """It ends at `ascent.last`."""
+    """Run one shape search from `start`, and leave its end in `ascent.last`."""
     point, f, points = ascent.first, ascent.following, b.viterbi.points
     lay_waves(s, ascent.jumps, after(b.grid, points // 2), points - points // 2)
     copy_variables(start, point.variables)
@@ -110,7 +110,7 @@ def _search_shape(s: System, b: Bending, ascent: Ascent, start: Variables) -> No
 
 @kernel
 def bend(s: System, b: Bending, r: Restarts) -> None:
-    """`search`, under the limit."""
+    """Do the work of `search` under a slope limit."""
     ascent, recording, tolerance = r.ascent, s.recording, r.ascent.tolerance
     copy_variables(r.start, b.first)
     s.free_shape, s.recording, ascent.tolerance = True, False, ROUGH * tolerance

@@ -69,7 +69,7 @@ def meet(c: Coupling, inverse_sinr: float) -> float:
 
 @kernel
 def balance(c: Coupling, guess: float, tolerance: float) -> float:
-    """The inverse of the common SINR at which prices·powers is 1. Some active user must have a price.
+    """Return the inverse of the common SINR at which prices·powers is 1. An active user must have a price.
 
     The inverse of prices·powers is nearly linear in it, so Newton's method needs few steps. A `guess` of 0
     stands for none.

@@ -120,7 +120,7 @@ def _rank_options(s: System, w: Sweep, e: int, now: complex, count: int, least: 
 
 @kernel
 def _add_element(s: System, w: Sweep, e: int, g: int, phase: complex, rest: Array, out: Array) -> None:
-    """out = rest + what element e reflects at place g with this phase."""
+    """Set `out` to `rest` plus what element e reflects at place g with this phase."""
     for u in range(s.U):
         w.users.at[u] = w.outgoing.at[u, g] * phase
     skipped, paths = paths_at(s, e // WIDE)

@@ -53,7 +53,7 @@ class Evaluation(Struct):
 
 @kernel
 def add_gradient(s: System, f: Following, point: Evaluation, free_powers: bool) -> None:
-    """Complete a point whose `follow_at` came last. Idle powers are frozen, as in `Ascent`."""
+    """Complete a point whose `follow_at` came last. Idle powers are frozen, as in `FollowingModel`."""
     differentiate(f, s.links, f.marginal_weights(s.weights))
     by_powers(s, f, point, free_powers and s.goal.rule < BALANCED)
     s.receivers.differentiate(s, f, point)
@@ -83,7 +83,7 @@ def _by_surface(s: System, point: Evaluation) -> None:
 
 @inline
 def surface_scales(s: System, point: Evaluation, typical: float) -> None:
-    """`typical` is the mean of |term|²."""
+    """Fill the step scales of the phases and the displacements. `typical` is the mean of |term|²."""
     by_shape, shape, phase_rate = (
         shape_of(s, point.gradient),
         shape_of(s, point.variables.vector),
@@ -125,7 +125,7 @@ def by_powers(s: System, f: Following, point: Evaluation, free: bool) -> None:
 
 @inline
 def precondition(s: System, point: Evaluation, vector: Array, factor: float, out: Array) -> None:
-    """out = factor times the estimated inverse Hessian times `vector`, which `out` may be."""
+    """Set `out` to `factor` times the estimated inverse Hessian times `vector`, which `out` may be."""
     first, last = free_range(s)
     if s.free_phases and s.free_shape:
         first, last = s.NB, s.DB - s.NB

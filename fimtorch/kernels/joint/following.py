@@ -79,7 +79,7 @@ class Following(Struct):
 
     @inline
     def marginal_weights(self, weights: Array) -> Array:
-        """The derivatives of the last `follow`'s score by the rates."""
+        """Return the derivatives of the last `follow`'s score by the rates."""
         return weights
 
     @inline
@@ -89,7 +89,7 @@ class Following(Struct):
 
     @inline
     def final_beams(self, s: System, beams: Array, out: Array) -> None:
-        """`BeamRule.final_beams`."""
+        """Write to `out` the beamformers that end an ascent, as `BeamRule.final_beams` does."""
         without_idle(self, beams, out)
 
     @inline
@@ -99,7 +99,7 @@ class Following(Struct):
 
 @kernel
 def allocate_by_weights(f: Following, weights: Array, silence: bool) -> None:
-    """`Allocation.from_weights`; with `silence`, `Allocation.serving` of the users who have a weight."""
+    """Allocate as `Allocation.from_weights` does. With `silence`, a cell with no weight is silent."""
     for b in range(f.L):
         weight = cell_total(f, weights.at, b)
         f.per_cell.at[b] = weight if weight > 0 else f.K * floor(0.0)
@@ -119,7 +119,7 @@ def allocate_by_weights(f: Following, weights: Array, silence: bool) -> None:
 
 @kernel
 def allocate_by_beams(f: Following, s: System, beams: Array, weights: Array) -> None:
-    """`Allocation.from_beams`."""
+    """Set the allocation that reproduces stationary `beams`, as `Allocation.from_beams` does."""
     receive(f.reception, s.links.channel_t, beams, weights)
     power_gradients(f, weights)
     for j in range(f.U):
@@ -134,7 +134,7 @@ def allocate_by_beams(f: Following, s: System, beams: Array, weights: Array) -> 
 
 @kernel
 def amplify(f: Following, log_gain: float) -> None:
-    """`Allocation.amplified`."""
+    """Multiply every power and η by exp(log_gain), as `Allocation.amplified` does."""
     for b in range(f.L):
         f.level.at[b] = clamp(f.level.at[b] + log_gain, LOWEST_POWER, 0.0)
         for v in range(f.UB):
@@ -143,7 +143,7 @@ def amplify(f: Following, log_gain: float) -> None:
 
 @kernel
 def expand(f: Following) -> None:
-    """From the allocation's logarithms to powers and η."""
+    """Fill the powers and η from the allocation's logarithms."""
     for v in range(f.UB):
         f.per_user[v] = exp(f.share[v])
     for c in range(f.LB):
@@ -159,7 +159,7 @@ def expand(f: Following) -> None:
 
 @inline
 def aim(f: Following, s: Links) -> None:
-    """`Directions`, of the expanded allocation."""
+    """Find the beam directions of the expanded allocation, as `Directions` does."""
     h, r = f.hermitian, f.reception
     for b in range(s.L):
         form(h, s, b, f.multipliers[b])
@@ -176,7 +176,7 @@ def aim(f: Following, s: Links) -> None:
 
 @kernel
 def follow(f: Following, s: Links, weights: Array) -> float:
-    """The score of the expanded allocation, or only of its directions if the rule sets the powers."""
+    """Return the score of the expanded allocation, or only of its directions if the rule sets the powers."""
     aim(f, s)
     r, setting = f.reception, f.set_powers(weights)
     for j in range(s.U):
@@ -188,7 +188,7 @@ def follow(f: Following, s: Links, weights: Array) -> float:
 
 @kernel
 def write_beams(f: Following, beams: Array) -> None:
-    """W of the last `follow`, in units of the power budget."""
+    """Write W of the last `follow`, in units of the power budget."""
     for j in range(f.U):
         for a in range(f.MB):
             beams[j, a] = f.directions[j, a] * sqrt(f.scale2[j])
@@ -212,7 +212,7 @@ def without_idle(f: Following, beams: Array, out: Array) -> None:
 
 @kernel
 def power_gradients(f: Following, weights: Array) -> None:
-    """`PowerGradients.of` the reception."""
+    """Fill the score's derivatives by the received powers, as `PowerGradients.of` does."""
     r = f.reception
     for v in range(f.UB):
         f.by_signal[v] = by_signal = weights[v] * (1 / NATS_PER_BIT) / (r.signal[v] + r.disturbance[v])
@@ -227,7 +227,7 @@ def power_gradients(f: Following, weights: Array) -> None:
 
 @kernel
 def stationary_multipliers(f: Following, out: Array) -> None:
-    """log η at a stationary point."""
+    """Write to `out` the log η of a stationary point."""
     for b in range(f.L):
         useful, budgets = cell_total(f, f.useful.at, b), f.per_cell[b // NARROW]
         budget = maximum(useful - cell_total(f, f.harm, b), SLACK_MULTIPLIER * useful)
@@ -242,7 +242,7 @@ def stationary_multipliers(f: Following, out: Array) -> None:
 
 @kernel
 def differentiate(f: Following, s: Links, weights: Array) -> None:
-    """`Following.derivatives` of the last `follow`, in the channel and in log η."""
+    """Fill the last `follow`'s derivatives in the channel and in log η; see `Following.derivatives`."""
     r = f.reception
     power_gradients(f, weights)
     for j in range(s.U):

@@ -60,14 +60,14 @@ def _turn_paths(s: Holder, jumps: Jumps, count: int) -> None:
 
 @inline
 def lay_waves(s: System, jumps: Jumps, places: Array, count: int) -> None:
-    """Each path's turn at `count` places."""
+    """Fill each path's phase factor at `count` displacements."""
     copy_row(places, jumps.places.at, count)
     _turn_paths(s, jumps, count)
 
 
 @kernel
 def lay_grid(s: Holder, jumps: Jumps, density: int) -> None:
-    """`FeasibleSet.grid`, with each path's turn along it."""
+    """Lay out `FeasibleSet.grid`, with each path's phase factor along it."""
     span = minimum(s.d_max, WIDEST_SEARCH)
     jumps.half = math.ceil(span * density)
     jumps.spacing = span / maximum(jumps.half, 1)
@@ -78,7 +78,7 @@ def lay_grid(s: Holder, jumps: Jumps, density: int) -> None:
 
 @inline
 def _both_ways(paths: Array, waves: Array, count: int, lane: int) -> tuple[Lanes, Lanes]:
-    """Σ paths·wave and Σ paths·conj(wave), which share their products."""
+    """Return Σ paths·wave and Σ paths·conj(wave), which share their products."""
     even = odd = paths.zero
     for k in range(count):
         wave = after(waves, k).at[lane]
@@ -90,7 +90,7 @@ def _both_ways(paths: Array, waves: Array, count: int, lane: int) -> tuple[Lanes
 def weigh_paths(
     s: Holder, jumps: Jumps, by_path: Array, phases: Array, n: int, first: int, last: int
 ) -> None:
-    """Prepare block n for `terms_both_ways`."""
+    """Prepare lane block n for `terms_both_ways`."""
     skipped, paths = paths_at(s, n)
     for i in range(paths):
         turned = s.links.incoming[n, i] * phases[n]
@@ -100,7 +100,7 @@ def weigh_paths(
 
 @inline
 def terms_both_ways(s: Holder, jumps: Jumps, n: int, g: int, first: int, last: int) -> tuple[Lanes, Lanes]:
-    """The terms of block n at place g, and at its opposite."""
+    """Return the terms of lane block n at grid point g, and at the opposite displacement."""
     block, lane, paths = g // WIDE, g % WIDE, paths_at(s, n)[1]
     above = below = jumps.term.zero
     for u in range(first, last):
@@ -117,8 +117,10 @@ def worth_of(s: System, term: Lanes) -> Lanes:
 
 @kernel
 def best_terms(s: System, jumps: Jumps, point: Evaluation, first: int, last: int) -> None:
-    """Each element's term at its best displacement, and the move there. Only users `first` to
-    `last` − 1 have a gradient."""
+    """Fill each element's term at its best displacement, and the move there.
+
+    Only users `first` to `last` − 1 have a gradient.
+    """
     for n in range(s.NB):
         term, shape = point.term[n], shape_of(s, point.variables.vector)[n]
         peak, place = term, shape

@@ -45,7 +45,7 @@ from fimtorch.kernels.system import System, free_surface
 
 
 class Restarts(Struct):
-    rounds = variable(int)  # see `Joint.ascend`
+    rounds = variable(int)  # see `JointMethod.ascend`
     ascent = part(Ascent)
     selector = part(Selector)
     start = part(Variables)  # of the next ascent
@@ -83,7 +83,7 @@ def _is_promising(s: System, r: Restarts, selection: Selection) -> bool:
 
 @inline
 def _reselected(s: System, r: Restarts) -> bool:
-    """Whether users selected on the best surface so far are worth an ascent."""
+    """Select users on the best surface so far, and return whether they are worth an ascent."""
     _look_at_best(s, r)
     select(s, r.ascent.following, r.selector)
     _nominate(s, r, r.ascent.best, r.selector.chosen)
@@ -92,7 +92,7 @@ def _reselected(s: System, r: Restarts) -> bool:
 
 @inline
 def _aligned(s: System, r: Restarts) -> bool:
-    """Whether a surface aligned to one user is worth an ascent."""
+    """Align the surface to one user after another, and return whether the best is worth an ascent."""
     ascent, now, point = r.ascent, r.selector.now, r.ascent.first
     _look_at_best(s, r)
     snr_bound(s, r.snr)
@@ -116,7 +116,7 @@ def _aligned(s: System, r: Restarts) -> bool:
 
 @inline
 def _separated(s: System, r: Restarts) -> bool:
-    """Whether users selected as if the cells did not interfere are worth annealing."""
+    """Select users as if the cells did not interfere, and return whether they are worth annealing."""
     links, now = s.links, r.selector.now
     _look_at_best(s, r)
     for b in range(s.L):

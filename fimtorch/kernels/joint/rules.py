@@ -57,7 +57,7 @@ class RuledFollowing(Following):
 
 @kernel
 def balance_cells(f: RuledFollowing, tolerance: float) -> float:
-    """Each budget's inverse SINR and its users' parts in it. The largest is returned, and sets `f.sent`."""
+    """Fill each budget's inverse SINR and its users' parts. Return the largest, which sets `f.sent`."""
     c, worst = f.coupling, 0.0
     fill_row(f.sent, f.U, 0.0)
     for b in range(f.L):
@@ -77,7 +77,7 @@ def balance_cells(f: RuledFollowing, tolerance: float) -> float:
 
 @kernel
 def _set_powers(f: RuledFollowing, weights: Array) -> float:
-    """Fill `f.sent`. Under targets it returns their sum, or 0 if they cannot be met."""
+    """Fill `f.sent`. Return the largest inverse SINR or, under targets, the powers' sum (0 if unmet)."""
     c = f.coupling
     couple(c, f.reception.response, f.norm2, weights)
     if f.goal.rule == BALANCED:
@@ -91,7 +91,7 @@ def _set_powers(f: RuledFollowing, weights: Array) -> float:
 
 @kernel
 def soft_minimum(f: RuledFollowing, worst: float) -> float:
-    """Of the budgets' SINRs. `f.per_cell` gets their weights in it."""
+    """Return the soft minimum of the budgets' SINRs, and put their weights in it into `f.per_cell`."""
     parts = 0.0
     for b in range(f.L):
         f.per_cell.at[b] = f.budget_prices[b] * (f.inverse_sinr[b] / floor(worst)) ** int(SOFT_MINIMUM)
@@ -103,7 +103,7 @@ def soft_minimum(f: RuledFollowing, worst: float) -> float:
 
 @kernel
 def _score(f: RuledFollowing, setting: float) -> float:
-    """`setting` is what `set_powers` returned."""
+    """Return the score under the goal's rule. `setting` is what `set_powers` returned."""
     g = f.goal
     if g.rule == TARGETED:
         return f.L / setting if setting > 0 else 0.0
@@ -118,7 +118,7 @@ def _score(f: RuledFollowing, setting: float) -> float:
 
 @kernel
 def adopt_powers(f: RuledFollowing) -> None:
-    """`with_powers`, of `f.sent`."""
+    """Set the shares and the levels to those of `f.sent`, as `with_powers` does."""
     for b in range(f.L):
         cell = floor(cell_total(f, f.sent, b))
         f.level.at[b] = log(cell)
@@ -128,7 +128,7 @@ def adopt_powers(f: RuledFollowing) -> None:
 
 @kernel
 def _weigh_rates(f: RuledFollowing) -> None:
-    """`f.goal.by_rate`: the marginal weights of the last `follow`."""
+    """Fill `f.goal.by_rate` with the marginal weights of the last `follow`."""
     g, c = f.goal, f.coupling
     if g.rule == SMOOTH:
         differentiate_value(g, f.by_value)

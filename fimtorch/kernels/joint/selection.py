@@ -34,7 +34,7 @@ class Selection(Struct):
 
 
 class Selector(Struct):
-    """`improve` works on `now`, and `select` leaves its result in `chosen`."""
+    """The memory of user selection. `improve` works on `now`, and `select` leaves its result in `chosen`."""
 
     present = narrow(float, "UB")  # whom the best variables so far serve
     now = part(Selection)
@@ -52,7 +52,7 @@ class Selector(Struct):
 
 @kernel
 def allocate_serving(s: System, f: Following, selector: Selector, users: Array) -> None:
-    """`Allocation.serving`."""
+    """Allocate power to these users only, as `Allocation.serving` does."""
     for v in range(s.UB):
         selector.weights[v] = s.weights[v] * users[v]
     allocate_by_weights(f, selector.weights, True)
@@ -159,7 +159,7 @@ def count_of(s: System, users: Array) -> float:
 
 @kernel
 def select(s: System, f: Following, selector: Selector) -> None:
-    """`improve` from `present`, and if that leaves anyone out, also from the strongest users alone."""
+    """Improve the set `present`. If that leaves anyone out, also start from each strong user alone."""
     improve(s, f, selector, -1)
     copy_selection(selector.now, selector.chosen)
     if count_of(s, selector.now.users) < s.U:

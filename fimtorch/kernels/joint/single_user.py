@@ -27,7 +27,7 @@ from fimtorch.kernels.system import System
 
 @kernel
 def snr_bound(s: System, out: Array) -> None:
-    """No surface gives a user more. A fixed shape must be in place in the links."""
+    """Write each user's SNR bound, which no surface exceeds. A fixed shape must be in place in the links."""
     links = s.links
     for b in range(s.L):
         first, last, strongest = b * s.Q, (b + 1) * s.Q, 0.0

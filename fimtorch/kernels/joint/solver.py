@@ -49,7 +49,7 @@ from fimtorch.kernels.system import (
 
 
 class Job(Struct):
-    """On hardware without a slope limit, and with no search after rounding."""
+    """The memory and settings of `joint` on hardware without a slope limit, with no search after rounding."""
 
     batch = part(Batch)
     starts = setting(int)  # of an ascent
@@ -66,12 +66,12 @@ class Job(Struct):
 
     @inline
     def climb(self, shape_may_bend: bool) -> None:
-        """From `restarts.start` to the best variables."""
+        """Search from `restarts.start`, and leave the best variables in the ascent."""
         search(self.batch.system, self.restarts)
 
     @inline
     def improve_rounded(self, continuous: Design) -> None:
-        """Whatever follows the rounding and refitting of `batch.answer`."""
+        """Improve `batch.answer` after it is rounded and refitted. This variant does nothing."""
 
 
 class GeneralJob(Job):
@@ -115,7 +115,10 @@ class GeneralJob(Job):
 
 @inline
 def _finish(s: System, f: Following, design: Design, spare: Design) -> float:
-    """Returns the score of the design, which must be in place in the links."""
+    """Adopt the final beamformers unless they are worse, and return the design's score.
+
+    The design must be in place in the links.
+    """
     f.final_beams(s, design.beams, spare.beams)
     before, after = score_beams(s, design.beams), score_beams(s, spare.beams)
     if after < before * (1 - TIE):
@@ -126,7 +129,7 @@ def _finish(s: System, f: Following, design: Design, spare: Design) -> float:
 
 @kernel
 def optimise(job: Job, starts: int, shape_may_bend: bool) -> None:
-    """From the system's start to `batch.best`."""
+    """Solve from the system's start and from random ones, and leave the best outcome in `batch.best`."""
     batch, s, r = job.batch, job.batch.system, job.restarts
     f, trial = r.ascent.following, batch.trial
     for start in range(starts):
@@ -188,7 +191,7 @@ def _round_at_best_turn(job: GeneralJob, continuous: Design, out: Design) -> Non
 
 @kernel
 def _search_discrete(job: GeneralJob, continuous: Design) -> None:
-    """`DiscreteSearch`: improve on `batch.answer`."""
+    """Improve on `batch.answer`, as `DiscreteSearch` does."""
     batch, s, design = job.batch, job.batch.system, job.design
     starts, best_score = maximum(1, STARTS_TIMES_ELEMENTS // s.N), -1.0
     for start in range(starts):
@@ -219,7 +222,7 @@ def _search_discrete(job: GeneralJob, continuous: Design) -> None:
 
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
-    """Drops `first` to `last` − 1."""
+    """Solve drops `first` to `last` − 1."""
     batch, s = job.batch, job.batch.system
     for drop in range(first, last):
         if s.interrupted[0]:

@@ -21,7 +21,7 @@ PAIRS, LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = astuple(FollowingModel.limi
 
 
 class Memory(Struct):
-    """The last pairs, in a ring."""
+    """The L-BFGS memory: the last pairs of steps and gradient changes, in a ring."""
 
     steps = wide(float, f"{PAIRS} DB")
     gradient_changes = wide(float, f"{PAIRS} DB")
@@ -35,7 +35,7 @@ class Memory(Struct):
 
 @kernel
 def propose(s: System, memory: Memory, point: Evaluation, out: Variables) -> None:
-    """The variables to try next, by the two-loop recursion."""
+    """Write to `out` the variables to try next, by the two-loop recursion."""
     (first, last), vector = free_range(s), memory.vector
     ring = (
         memory.steps[0],
@@ -56,7 +56,7 @@ def propose(s: System, memory: Memory, point: Evaluation, out: Variables) -> Non
 
 @kernel
 def learn(s: System, memory: Memory, old: Evaluation, new: Evaluation, accepted: bool) -> None:
-    """Take in the result of a trial."""
+    """Update the memory with the result of a trial step."""
     (first, last), k = free_range(s), memory.count % PAIRS
     step, change = memory.steps[k], memory.gradient_changes[k]
     for n in range(first, last):

@@ -1,8 +1,7 @@
 """The variables as one real vector, and the feasible set.
 
-The vector holds NB blocks of angles, PB of shares, combiners and levels for each of S members, and NB of
-displacements.
-Whatever the scheme, the free variables are then one range of blocks.
+The vector holds NB lane blocks of angles, PB of shares, combiners and levels for each of S members, and NB
+of displacements. Whatever the scheme, the free variables are then one range of lane blocks.
 """
 
 from fimtorch.algorithms.common.blocks import MAX_LOGIT
@@ -52,7 +51,7 @@ def shape_of(s: Struct, vector: Array) -> Array:
 
 @inline
 def free_range(s: System) -> tuple[int, int]:
-    """The first free block, and the one past the last."""
+    """Return the first lane block of free variables, and the one past the last."""
     return 0 if s.free_phases else s.NB, s.DB if s.free_shape else s.DB - s.NB
 
 
@@ -85,7 +84,7 @@ def unpack_allocation(x: Variables, f: Following) -> None:
 
 @kernel
 def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
-    """`Variables.following`: set the links and `phases` to x, and return its score.
+    """Set the links and `phases` to x, and return its score, as `Variables.following` does.
 
     What the scheme fixes must already be in place in the links.
     """
@@ -105,7 +104,7 @@ def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
 
 @kernel
 def design_at(s: System, f: Following, x: Variables, design: Design) -> float:
-    """`Variables.design`. Returns its score."""
+    """Write the design that x stands for, as `Variables.design` does, and return its score."""
     score = follow_at(s, f, x, design.phases)
     write_beams(f, design.beams)
     copy_row(shape_of(s, x.vector), design.shape, s.NB)
@@ -116,7 +115,7 @@ def design_at(s: System, f: Following, x: Variables, design: Design) -> float:
 def move(
     s: System, x: Variables, step: Array, size: float, multiplier_step: Array, fraction: float, out: Variables
 ) -> None:
-    """out = x + size·step, and a fraction of η's step, projected onto the feasible set."""
+    """Set `out` to x + size·step, with a fraction of η's step, projected onto the feasible set."""
     for n in range(s.NB):
         out.vector[n] = x.vector[n] + step[n] * size if s.free_phases else x.vector[n]
         d = shape_of(s, x.vector)[n]

@@ -12,7 +12,10 @@ BARRED = -math.inf
 
 
 class Viterbi(Struct):
-    """A sheet is `rows` rows of `length` elements, `along` apart in a row and `across` apart between rows."""
+    """The memory of Viterbi's algorithm.
+
+    A sheet is `rows` rows of `length` elements, `along` apart in a row and `across` apart between rows.
+    """
 
     points = setting(int)
     window = setting(int)  # the most grid points between neighbours
@@ -35,7 +38,7 @@ def _load(v: Viterbi, row: Array) -> None:
 
 @inline
 def _best_nearby(v: Viterbi, block: int) -> Lanes:
-    """Of the loaded row."""
+    """Return the loaded row's highest worth within `window` of each grid point of a lane block."""
     first = after(v.padded[0].at, WIDE * (v.GB + block) - v.window)
     best = first.wide[0]
     for shift in range(2 * v.window):
@@ -53,7 +56,7 @@ def _best_of(row: Array, first: int, last: int) -> int:
 
 @inline
 def _best_path(v: Viterbi, drop: int, first: int, bounded: bool) -> None:
-    """Viterbi's algorithm along the row that begins at element `first`."""
+    """Run Viterbi's algorithm along the row that begins at element `first`."""
     for n in range(v.length):
         e = first + n * v.along
         low, high = v.margins[drop, e], v.points - 1 - v.margins[drop, e]
@@ -74,7 +77,7 @@ def _best_path(v: Viterbi, drop: int, first: int, bounded: bool) -> None:
 
 @kernel
 def best_shape(v: Viterbi, drop: int) -> None:
-    """From `worth` to `index`."""
+    """Fill `index` with each element's grid point in the best allowed shape, given `worth`."""
     nearby, unbent = (NEXT_ROW, NEXT_ROW_UNBENT) if v.window > 0 else (1.0, 0.0)
     for block in range(v.GB):
         v.padded[0, block] = v.padded[2, block] = BARRED

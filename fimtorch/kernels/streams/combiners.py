@@ -31,7 +31,10 @@ def _product(c: Combiners, a: int, b: int, first: int, last: int) -> complex:
 
 @kernel
 def _decouple(c: Combiners, links: Links, first: int, probe: float) -> None:
-    """Of the user whose first antenna this is. Its own streams' columns come after the others' places."""
+    """Whiten and orthogonalise the rows of the user whose first antenna is `first`.
+
+    The columns of its own streams come after those of all streams.
+    """
     R, rows = c.RX, c.rows
     own, end = R + c.U, 2 * R + c.U + c.M
     for r in range(R):
@@ -79,7 +82,7 @@ def _rotate(c: Combiners, p: int, q: int, own: int, end: int) -> bool:
 
 @kernel
 def measure(c: Combiners, links: Links, beams: Array, weights: Array) -> float:
-    """The WSR of beams on placed links. `c.rates` gets each stream's part of its user's rate."""
+    """Return the WSR of beams on placed links. `c.rates` gets each stream's part of its user's rate."""
     R, wsr = c.RX, 0.0
     amplitudes(c, links.channel_t, beams, c.response)
     for first in range(0, c.U, R):

@@ -65,7 +65,7 @@ def _combine(job: Job, design: Design) -> None:
 
 @kernel
 def _search(job: Job, starts: int, rounds: int) -> None:
-    """From the answer so far to `batch.best`, behind fixed combiners."""
+    """Search behind fixed combiners, from the answer so far, and leave the result in `batch.best`."""
     s = job.single.batch.system
     _combine(job, job.single.batch.answer)
     links_behind(job.combiners.plain, s.receivers.combiners, s.links)
@@ -75,7 +75,7 @@ def _search(job: Job, starts: int, rounds: int) -> None:
 
 @kernel
 def _ascend(job: Job, design: Design) -> None:
-    """In place, with free combiners."""
+    """Improve `design` in place by one ascent in which the combiners are free too."""
     s, start, ascent = job.single.batch.system, job.single.restarts.start, job.single.restarts.ascent
     _combine(job, design)
     exchange(s.links, job.stored, 0, False)
@@ -131,7 +131,7 @@ def _solve(job: Job, drop: int, row: int) -> None:
 
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
-    """Drops `first` to `last` − 1."""
+    """Solve drops `first` to `last` − 1."""
     for drop in range(first, last):
         if job.single.batch.system.interrupted[0]:
             break

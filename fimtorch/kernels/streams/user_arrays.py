@@ -63,13 +63,13 @@ class UserArrays(Receivers):
 
 @inline
 def combiners_of(s: Struct, vector: Array) -> Array:
-    """Single numbers: for each stream and antenna, a real and an imaginary part."""
+    """Return a vector's combiners as single numbers: real and imaginary, by stream and antenna."""
     return after(shares_of(s, vector), s.UB).at
 
 
 @inline
 def pack_combiners(combiners: Array, x: Variables) -> None:
-    """After `pack_allocation`, which clears them."""
+    """Write the combiners into x. Call this after `pack_allocation`, which clears them."""
     parts = combiners_of(x, x.vector)
     for k in range(x.U * x.RX):
         parts[2 * k], parts[2 * k + 1] = combiners[0, k].real, combiners[0, k].imag
@@ -91,7 +91,7 @@ def put_behind(r: UserArrays, links: Links) -> None:
 
 @kernel
 def carry_back(r: UserArrays, by_channel_t: Array) -> None:
-    """From a gradient in the streams' channel to `by_combiner`, and in place to the antennas' channel."""
+    """Carry a gradient in the streams' channel to `by_combiner`, and in place to the antennas' channel."""
     fill_row(r.by_combiner[0], r.U * r.RX, 0.0)
     for first in range(0, r.U, r.RX):
         for b in range(r.L):
