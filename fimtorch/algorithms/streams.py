@@ -137,6 +137,7 @@ def pass_tolerance(solver: JointMethod, free_surface: bool) -> float:
 def first_rounds(starts: int, elements: int, streams: int) -> int:
     """Return the rounds to take at fixed powers before the combiners are free, or 0 for a whole search.
 
-    A whole search pays where it ranks starts, or where the elements suffice to null every stream at every other.
+    A whole search pays where it ranks starts, or where the elements suffice to null every stream at every
+    other.
     """
     return 0 if starts > 1 or elements >= streams**2 else FIRST_ROUNDS

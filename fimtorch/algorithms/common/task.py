@@ -170,14 +170,10 @@ def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
         raise InputError(f"truth: found {truth}, expected the apertures of {problem}")
     if any(true.sizes[axis] != seen.sizes[axis] for axis in "BLKMN") or true.transmits != seen.transmits:
         raise InputError(f"truth: found {truth}, expected the sizes of {problem}")
-    if (
-        moves
-        and seen.d_max > 0
-        and (
-            true.d_max < seen.d_max or (true.grid, true.element_spacing) != (seen.grid, seen.element_spacing)
-        )
-    ):
-        raise InputError(f"truth: found {truth}, which cannot take the shapes of {problem}")
+    if moves and seen.d_max > 0:
+        same_grid = (true.grid, true.element_spacing) == (seen.grid, seen.element_spacing)
+        if true.d_max < seen.d_max or not same_grid:
+            raise InputError(f"truth: found {truth}, which cannot take the shapes of {problem}")
     if repr(truth.objective) != repr(problem.objective):
         raise InputError(f"truth: found the objective {truth.objective}, expected {problem.objective}")
     if len({repr((x.constraints, x.roles, x.groups, x.user_antennas)) for x in (truth, problem)}) > 1:

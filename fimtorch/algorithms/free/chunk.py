@@ -192,7 +192,8 @@ class Chunk:
     def _record(self, state: SearchState) -> None:
         """Add to the history the true value of each group's first start, or of the one that is left."""
         if self.task.history:
-            first = torch.cat([state.place[:1] >= 0, state.place.diff() != 0]).nonzero()[:, 0]
+            first_row = torch.ones_like(state.place[:1], dtype=torch.bool)
+            first = torch.cat([first_row, state.place.diff() != 0]).nonzero()[:, 0]
             place = state.place[first]
             trial = state.best.trial[first]
             place = (self.group * place[:, None] + torch.arange(self.group, device=place.device)).flatten()

@@ -84,9 +84,8 @@ def _fix_phases(search: Search, state: SearchState, allowed: FeasibleSet, share:
     """Round and fix that share of the phases, and climb with the rest."""
     bounds, at = state.bounds, state.at
     rounded = _rounded(allowed, at.theta)
-    fix = _nearest(
-        (rounded - at.theta).abs().masked_fill(~allowed.discrete[0], torch.inf), bounds.turns, share
-    )
+    distance = (rounded - at.theta).abs().masked_fill(~allowed.discrete[0], torch.inf)
+    fix = _nearest(distance, bounds.turns, share)
     state = replace(state, bounds=replace(bounds, turns=bounds.turns & ~fix))
     return search.round(
         search.restart(state, search.receive(bounds, at.W, torch.where(fix, rounded, at.theta), at.d))
