@@ -8,6 +8,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parent.parent
+BLOCKS_OPTIONS = "    options: {show_root_heading: true}\n"
 
 
 def on_files(files: Any, config: Any) -> None:
@@ -24,6 +25,14 @@ def _typeset(block: re.Match[str]) -> str:
     return f'<div class="equation">{convert(block[1], display="block")}</div>'
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def _with_docstrings(index: str) -> str:
+    """The docstrings follow the index of names, and take over its anchors."""
+    index = re.sub(r'<a id="([\w.]+)"></a>(`[\w.]+`)', r"[\2](#\1)", index)
+    return f"{index}\n## Docstrings\n\n::: fimtorch\n\n::: fimtorch.blocks\n{BLOCKS_OPTIONS}"
+
+
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    if page.file.src_uri == "api.md":
+        markdown = _with_docstrings(markdown)
     markdown = re.sub(r"```math\n(.*?)```", _typeset, markdown, flags=re.DOTALL)
     return markdown.replace("](../", "](checkout/")
