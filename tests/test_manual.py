@@ -1,6 +1,8 @@
 """The manual's code blocks and the tutorial run."""
 
+import ast
 import importlib.util
+import pkgutil
 import re
 import runpy
 import shlex
@@ -115,6 +117,66 @@ def test_the_tutorial(monkeypatch):
 def test_the_table_of_features_is_the_plans():
     script = runpy.run_path(str(ROOT / "docs" / "features.py"))
     assert script["table"]() in script["PAGE"].read_text(encoding="utf-8"), "run python docs/features.py"
+
+
+def test_the_reference_lists_the_exported_names():
+    script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
+    assert script["page"]() == PAGES["api.md"], "run python docs/reference.py"
+
+
+def test_links_to_the_reference_find_their_name():
+    linked = set(re.findall(r"api\.md#([\w.]+)", "".join(PAGES.values())))
+    assert linked
+    assert linked <= set(re.findall(r'<a id="([\w.]+)">', PAGES["api.md"]))
+
+
+def released_names():
+    """The exported names, and those of the table under Compatibility."""
+    rows = re.findall(r"^\| `(fimtorch\.[\w.]+)` \|(.*)", PAGES["development.md"], re.MULTILINE)
+    listed = {f"{module}.{name}" for module, names in rows for name in re.findall(r"`(\w+)`", names)}
+    exported = {f"{x.__name__}.{name}" for x in (fimtorch, fimtorch.blocks) for name in x.__all__}
+    return listed | exported
+
+
+def names_used(code):
+    """The dotted names of fimtorch that the code imports, or reads as attributes of the package."""
+    names = set()
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names |= {f"{node.module}.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+            names.add(f"{node.value.id}.{node.attr}")
+    return {name for name in names if name.startswith("fimtorch.")}
+
+
+def test_the_released_names_exist():
+    assert "fimtorch.solvers.system.System" in released_names()
+    for name in released_names():
+        pkgutil.resolve_name(":".join(name.rsplit(".", 1)))
+
+
+def test_the_examples_and_the_manual_use_released_names_only():
+    programs = [(path.name, path.read_text(encoding="utf-8")) for path in (ROOT / "examples").rglob("*.py")]
+    programs += [(page, code) for page in PAGES for code in blocks(page, "python")]
+    cells = nbformat.read(ROOT / "examples" / "tutorial.ipynb", 4).cells
+    programs += [("tutorial.ipynb", cell.source) for cell in cells if cell.cell_type == "code"]
+    for source, code in programs:
+        assert not names_used(code) - released_names(), source
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import fimtorch.model.links",
+        "from fimtorch import model",
+        "def f():\n    from fimtorch.model.links import (\n        Links,\n    )",
+        "import fimtorch\nfimtorch.model.links.Links",
+    ],
+)
+def test_an_internal_name_would_be_seen(code):
+    assert names_used(code) - released_names()
 
 
 def test_the_gallery_has_every_shipped_study():

@@ -8,8 +8,6 @@ from pathlib import Path
 import pytest
 from helpers import ENVIRONMENT, ROOT
 
-import fimtorch
-
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
@@ -59,11 +57,6 @@ def test_an_installed_wheel_runs_the_examples_outside_the_checkout(installed):
         solved(*checkpoint, "solver.network=own_network.PhaseNetwork")["schemes"]["ris"]["ratio_to_joint"]
         > 0.5
     )
-
-
-def test_the_examples_use_public_names_only():
-    for path in (ROOT / "examples" / "own").glob("*.py"):
-        assert set(re.findall(r"fimtorch\.(\w+)", path.read_text(encoding="utf-8"))) <= set(fimtorch.__all__)
 
 
 def test_links_in_the_docs_lead_somewhere():
