@@ -19,6 +19,7 @@ plugins:
 nav:
   - Start: index.md
   - gallery.md
+  - systems.md
   - model.md
   - solvers.md
   - studies.md
