@@ -32,7 +32,7 @@ def families(drops: int, seed: int = 1) -> dict[str, Problem]:
 
 def main() -> None:
     reference = baseline_seconds_per_drop(Scenario().draw(100, seed=1))
-    print("| Problem | Adam, times the baseline | `fim` | Adam's | Flat | Adam's |\n" + "|---" * 6 + "|")
+    print("| Problem | Adam's speed-up | `fim` | Adam's | Flat | Adam's |\n" + "|---" * 6 + "|")
     for name, problem in families(DROPS).items():
         cells = []
         for scheme in ("fim", flat_scheme(problem)):

@@ -17,7 +17,7 @@ def design(sounding: Problem, truth: Problem, scheme: str, robust: bool) -> Solu
 def main() -> None:
     truth = Scenario().draw(DROPS, seed=1)
     yardstick, best = Yardstick(), Joint()(truth).wsr.mean()
-    print("| Slots | Design for | `fim` | `ris` | Times the baseline |\n" + "|---" * 5 + "|")
+    print("| Slots | Design for | `fim` | `ris` | Speed-up |\n" + "|---" * 5 + "|")
     for slots in (16, 64):
         morphed, flat = (Pilots(slots).sound(truth, scheme) for scheme in ("fim", "ris"))
         for robust in (False, True):

@@ -65,7 +65,7 @@ def families(drops: int, seed: int = 0) -> dict[str, Scene]:
 
 def main() -> None:
     yardstick, solver = Yardstick(), Joint()
-    print("| Scene | WSR | Times the baseline |\n|---|---|---|")
+    print("| Scene | WSR | Speed-up |\n|---|---|---|")
     for name, scene in families(512).items():
         solver(scene[:2])  # loads the kernels
         found, times = yardstick.times(lambda scene=scene: solver(scene), len(scene))

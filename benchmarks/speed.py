@@ -18,7 +18,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu")
     arguments = parser.parse_args()
     yardstick = Yardstick()
-    print("| Problem | Drops | Times the baseline |\n|---|---|---|")
+    print("| Problem | Drops | Speed-up |\n|---|---|---|")
     for name, given in rows().items():
         row = given._replace(problem=given.problem.to(arguments.device))
         row.solve(slice(2 * row.problem.groups.size))  # loads the kernels

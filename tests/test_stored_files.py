@@ -18,6 +18,7 @@ from fimtorch import (
     Scenario,
     load_case,
     load_solution,
+    revision,
 )
 from fimtorch.cli.solve import solve
 from fimtorch.learning.labels import labels
@@ -144,3 +145,9 @@ def test_version_5_of_a_scene():
     through = scene.channel(torch.tensor([[0, 1, 0]]).expand(2, -1))
     assert through.flatten().tolist() == pytest.approx([6.5, 0.5])
     assert scene.without_surfaces().power.tolist() == [[4], [4]]
+
+
+def test_each_pattern_of_the_revision_matches_a_file():
+    """A module that is renamed would otherwise drop out of the hash, and stale results be reused."""
+    patterns = (*revision._SOLVING, *revision._LEARNED)
+    assert not [pattern for pattern in patterns if not any((ROOT / "fimtorch").glob(pattern))]
