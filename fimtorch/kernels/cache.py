@@ -33,7 +33,7 @@ class _ReadOnlyToo:
 def _holds(locator: caching._CacheLocator, name: str) -> bool:
     """Whether the folder has an intact copy of the kernel, from these versions of Python and Numba."""
     folder = Path(locator.get_cache_path())
-    with suppress(OSError, EOFError, pickle.UnpicklingError):
+    with suppress(OSError, EOFError, ImportError, pickle.UnpicklingError):
         for index in folder.glob(f"*.{name}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"):
             files = caching.IndexDataCacheFile(folder, index.stem, locator.get_source_stamp())
             if any(files.load(key) for key in files._load_index()):

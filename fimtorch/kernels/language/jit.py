@@ -137,8 +137,8 @@ def _compile(
         dispatcher.disable_compile()
         return dispatcher
 
-    for afresh in (False, True):  # a damaged cache is written anew
-        with suppress(RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+    for afresh in (False, True):  # a cache that is damaged, or names a module that is gone, is written anew
+        with suppress(RuntimeError, OSError, EOFError, ImportError, pickle.UnpicklingError):
             return compiled(
                 True, "Later runs reuse it, and fimtorch-compile builds all kernels ahead", afresh
             )
