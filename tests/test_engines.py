@@ -255,7 +255,7 @@ for ny in (3, 20):
 @pytest.mark.slow
 def test_a_generic_processor_compiles_once_beside_an_unwritable_install():
     shutil.copytree(ROOT / "fimtorch", "site/fimtorch", ignore=shutil.ignore_patterns("__pycache__"))
-    Path("site/fimtorch/solvers/compiled/language/__pycache__").touch()  # not even root can write there
+    Path("site/fimtorch/kernels/language/__pycache__").touch()  # not even root can write there
     places = {"PYTHONPATH": "site", "XDG_CACHE_HOME": str(Path("cache").absolute()), "HOME": str(Path.cwd())}
     environment = ENVIRONMENT | places | {"NUMBA_CPU_NAME": "generic"}
     environment.pop("NUMBA_CACHE_DIR", None)
