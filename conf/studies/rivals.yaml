@@ -18,3 +18,8 @@ curves:
   - {label: Active FIM, set: *active}
 baseline: Rigid
 plot: [wsr, gain]
+figure:  # the active surfaces lie far above the panels of gains
+  height: 8
+  panels:
+    b: {y: {limits: [-3, 67], label: "Gain, if passive (%)"}}
+    d: {y: {limits: [-1, 26], label: "Gain, if passive (%)"}}
