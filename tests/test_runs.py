@@ -94,7 +94,7 @@ def test_changed_code_is_not_answered_from_old_pieces():
     shutil.copytree(ROOT / "fimtorch", "fimtorch", ignore=shutil.ignore_patterns("__pycache__"))
     shutil.copytree(ROOT / "conf", "conf")
     shutil.copy(ROOT / "solve.py", ".")
-    means, file = [], Path("fimtorch/solvers/bcd/phases.py")
+    means, file = [], Path("fimtorch/algorithms/bcd/phases.py")
     for _ in range(2):
         arguments = [
             "engine=torch",

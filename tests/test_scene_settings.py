@@ -389,3 +389,17 @@ def test_a_scene_too_large_for_memory_is_refused_before_it_is_allocated(action, 
     monkeypatch.setattr(capacity, "capacity", lambda: 10**9)
     with pytest.raises(InputError, match=message):
         action()
+
+
+def test_a_class_that_is_given_is_used_although_a_later_one_has_its_name():
+    def lossy(amplitude):
+        class Lossy(fimtorch.Response):
+            def matrix(self, theta, positions, behind):
+                return amplitude * theta
+
+        return Lossy
+
+    first, _ = lossy(0.5), lossy(0.9)
+    drawn = fimtorch.SceneScenario(ny=2, nz=2, apertures={"s": {"response": first}}).draw(1)
+    for scene in (drawn, drawn.with_apertures(s={"d_max": 0.5})):
+        assert type(scene.layout.apertures["s"].response) is first

@@ -87,7 +87,7 @@ class SceneScenario(Geometric):
             raise InputError(f"scenario.apertures: power_share adds up to {shared:g}, expected less than 1")
         budgets = {name: {"power": share * power.sum().item()} for name, share in shares.items()}
         scene = Scene.of(
-            {name: x.aperture.keys | budgets.get(name, {}) for name, x in spots.items()},
+            {name: x.aperture.keys_with_classes | budgets.get(name, {}) for name, x in spots.items()},
             links,
             power=(1 - shared) * power,
             noise=noise[None],
@@ -267,9 +267,11 @@ def _reversed(
             station = ", ".join(map(str, x.aperture.served_by))
             check_choice(f"scenario.uplink: aperture {name}: served_by", station, stations)
             heard = {key: x.aperture.keys.get(key) for key in ("role", "weight")}
-            sender = x.aperture.keys | dict.fromkeys((*heard, "served_by")) | {"kind": "station"}
+            sender = x.aperture.keys_with_classes | dict.fromkeys((*heard, "served_by")) | {"kind": "station"}
             new[name] = replace(x, aperture=Aperture.of(name, sender))
-            receiver = spots[station].aperture.keys | heard | {"kind": "user", "served_by": [name]}
+            receiver = (
+                spots[station].aperture.keys_with_classes | heard | {"kind": "user", "served_by": [name]}
+            )
             copies[station].append(copy := f"{station}_{name}")
             new[copy] = replace(spots[station], aperture=Aperture.of(copy, receiver), levels=x.levels)
     for name in (name for name in stations if not copies[name]):

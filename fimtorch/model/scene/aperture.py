@@ -91,6 +91,12 @@ class Aperture:
         return aperture
 
     @property
+    def keys_with_classes(self) -> dict[str, Any]:
+        """The keys with this aperture's own classes, whose names a later class may have taken over."""
+        classes = {"moves": type(self.movement), "response": type(self.response)}
+        return {key: classes.get(key, x) for key, x in self.keys.items()}
+
+    @property
     def elements(self) -> int:
         return self.ny * self.nz
 

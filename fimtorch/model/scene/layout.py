@@ -87,7 +87,7 @@ class Layout:
 
     def changed(self, change: Callable[[Aperture], Mapping[str, Any]]) -> "Layout":
         """Return a layout with each aperture's keys updated by `change(aperture)`. None removes a key."""
-        return Layout({name: x.keys | dict(change(x)) for name, x in self.apertures.items()})
+        return Layout({name: x.keys_with_classes | dict(change(x)) for name, x in self.apertures.items()})
 
     @property
     def elements(self) -> int:
