@@ -75,3 +75,11 @@ def test_a_cell_free_network_never_ends_below_its_strongest_station(power_dbm):
 def test_the_default_ends_near_a_longer_solve(row, condition):
     scene = draw(row, condition, drops=12, seed=7)
     assert Joint()(scene).wsr.mean() >= 0.98 * Joint(starts=3, tolerance=3e-4)(scene).wsr.mean()
+
+
+@pytest.mark.slow
+def test_a_double_reflection_alone_ends_near_a_longer_solve():
+    wall = {"w": {"kind": "surface", "position": [8, 12, 6], "facing_azimuth_deg": -110}}
+    links = {"s__w": {}, "station__user": None, "station__w": None, "s__user": None}
+    scene = SceneScenario(ny=4, nz=3, apertures=wall, links=links, power_dbm=90).draw(24, seed=6)
+    assert Joint()(scene).wsr.mean() >= 0.98 * Joint(starts=4, tolerance=1e-4)(scene).wsr.mean()

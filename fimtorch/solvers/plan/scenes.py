@@ -28,6 +28,7 @@ FEW_ELEMENTS = 16
 PLACED_STARTS, PLACED_STARTS_IF_FEW = 2, 4
 TIGHT = 0.05  # times the tolerance, for a start: the kernels follow a narrow valley far faster than a search
 MOST_SUBSETS = 3  # of the stations of a cell-free network
+STARTS_IN_A_CHAIN = 4  # random ones: the plain problem knows nothing of what one surface sends to the next
 RANDOM_SEARCHES = 3  # whole ones, for users with several antennas
 # Below these rates of the best user, in bit/s/Hz, one more stream gains next to nothing. A connected surface
 # gives each stream the gain of all its elements, so there a stream pays far sooner.
@@ -82,8 +83,7 @@ class _Searches:
         count = _placed_starts(plain)
         placed = [RandomPlacements(simpler, PLACEMENTS, f"placement {number}") for number in range(count)]
         random = 0 if placed else _random_starts(plain)
-        # The plain problem knows nothing of what passes from one surface to the next.
-        random = max(random, int(plain.leaves_out_links))
+        random = STARTS_IN_A_CHAIN if plain.leaves_out_links else random
         return self._search("free W", placed, [simpler, *_subsets_of_stations(plain, simpler)], random)
 
     def _more_streams(self) -> Stage:
@@ -97,7 +97,7 @@ class _Searches:
         if several_antennas and has_other_responses(task):
             fitted = self._search("free W", [self._plain_seed("", restatements.unchanged)])
             seeds.append(Restated(fitted, scene_starts.quieter, "under less noise"))
-        found = self._search("free W from more streams", seeds, random=int(plain.leaves_out_links))
+        found = self._search("free W from more streams", seeds)
         if several_users and several_antennas and plain.movers_left_out:
             # Such starts overtake the others too late for a race, so each gets a whole search.
             return Best(
