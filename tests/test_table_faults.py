@@ -137,7 +137,7 @@ def test_one_row_past_the_limit_is_refused_before_any_is_read(monkeypatch):
     monkeypatch.setattr(table, "MAX_ROWS", rows)
     assert len(load(CLEAN + "\n\n")) > 0
     monkeypatch.setattr(table, "MAX_ROWS", rows - 1)
-    monkeypatch.setattr(table.Table, "blocks", None)
+    monkeypatch.setattr(table.Table, "chunks", None)
     with pytest.raises(InputError, match=f"found {rows} lines under the header"):
         load(CLEAN)
 

@@ -64,6 +64,8 @@ _LATER = {f"{group}.{name}": x for group in ("scenario", "site") for name, x in 
 _LATER |= {"solver.outage": OUTAGE, "fading.shared_surface": False, "pilots.slots": None}
 CHUNKS_PER_PIECE = 2
 KNOWN_BLOCKS = 128  # at least, that stand for the statistics
+# The names of stored pieces hash the solver's module, so these keep the names that the first pieces had.
+_STORED_MODULES = {f"fimtorch.solvers.{name}": f"fimtorch.solvers.{name}.solver" for name in ("bcd", "joint")}
 
 
 def run_settings(config: Settings) -> Settings:
@@ -97,7 +99,7 @@ def _plain(value: object) -> object:
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     if isinstance(value, type):
-        return f"{value.__module__}.{value.__qualname__}"
+        return f"{_STORED_MODULES.get(value.__module__, value.__module__)}.{value.__qualname__}"
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
