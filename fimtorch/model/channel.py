@@ -157,8 +157,8 @@ class Channel(nn.Module):
         return channel
 
     def as_surface(
-        self, theta: Shaped[TensorLike, "B N"], d: Shaped[TensorLike, "B N"] | None
-    ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B N"]]:
+        self, theta: Shaped[TensorLike, "B N"], d: Shaped[TensorLike, "B D"] | None
+    ) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B _"]]:
         """Return theta and d as tensors in the channel's precision, on its device. A missing d is flat."""
         phases = as_tensor("theta", theta).to(self.direct)
         return phases, torch.zeros_like(phases.real) if d is None else as_tensor("d", d).to(phases.real)
