@@ -70,9 +70,12 @@ def free_as_the_scheme(batch: Batch) -> None:
 @kernel
 def begin_drop(batch: Batch, drop: int) -> None:
     """Load a drop into `batch.system`, with its start, as `System.build` does."""
-    s, c, start = batch.system, batch.seen, batch.first_start
+    s = batch.system
+    c = batch.seen
+    start = batch.first_start
     read_links(c, drop, s.actual)
-    snr, weights = balance(s.actual, s.links), 0.0
+    snr = balance(s.actual, s.links)
+    weights = 0.0
     if s.has_truth:
         read_links(batch.truth, drop, s.actual)
     for u in range(s.U):
@@ -82,7 +85,9 @@ def begin_drop(batch: Batch, drop: int) -> None:
         s.weights.at[u] = c.weights[drop, u] / s.wsr_unit
     s.goal.begin(c.weights[drop], c.power[drop], log1p(snr))
     batch.drop = drop
-    s.key, s.warm, s.recording = c.keys[drop], batch.has_start, batch.has_history
+    s.key = c.keys[drop]
+    s.warm = batch.has_start
+    s.recording = batch.has_history
     free_as_the_scheme(batch)
 
     exact = s.exact  # a start is rounded in double precision
@@ -90,12 +95,14 @@ def begin_drop(batch: Batch, drop: int) -> None:
     fill_row(exact.shape, s.NB, 0.0)
     for e in range(s.N):
         reach = c.d_max if not c.has_movable or c.movable[drop, e] else 0.0
-        theta, d = c.theta0[drop, e], batch.shape[drop, e] if batch.has_shape else 0.0
+        theta = c.theta0[drop, e]
+        d = batch.shape[drop, e] if batch.has_shape else 0.0
         if batch.has_start and batch.free_phases and abs2(batch.start_theta[drop, e]) > 0:
             theta = batch.start_theta[drop, e]
         if batch.has_start and batch.free_shape:
             d = batch.start_d[drop, e]
-        s.reach.at[e], exact.phases.at[e], exact.shape.at[e] = reach, theta, clamp(d, -reach, reach)
+        s.reach.at[e] = reach
+        exact.phases.at[e], exact.shape.at[e] = theta, clamp(d, -reach, reach)
     for n in range(s.NB):
         start.phases[n], start.shape[n] = unit(exact.phases[n]), exact.shape[n]
     if batch.random_shape:
@@ -115,7 +122,8 @@ def begin_drop(batch: Batch, drop: int) -> None:
 @kernel
 def keep_best(batch: Batch, start: int) -> None:
     """Keep the outcome of one start in `batch.best` if it is the first or the best so far."""
-    trial, best, s = batch.trial, batch.best, batch.system
+    trial, best = batch.trial, batch.best
+    s = batch.system
     if start == 0 or trial.score > best.score:
         copy_design(trial.design, best.design)
         best.score, best.iterations, best.converged = trial.score, trial.iterations, trial.converged
@@ -149,17 +157,16 @@ def fix_rounded(batch: Batch) -> None:
 @kernel
 def end_drop(batch: Batch, drop: int) -> None:
     """Write out the answer in physical units. A better warm start replaces it if the two can be compared."""
-    s, c = batch.system, batch.truth
+    s = batch.system
+    c = batch.truth
     free_as_the_scheme(batch)
     if batch.has_start and batch.comparable:
         round_surface(s, batch.first_start, s.free_phases, s.free_shape)
         keep_better(s, batch.answer, batch.first_start, batch.answer)
     batch.merit[drop] = value_on(s, s.links, batch.answer) * s.wsr_unit
     for j in range(s.U):
-        batch.signal[drop, j], batch.disturbance[drop, j] = (
-            s.reception.signal.at[j],
-            s.reception.disturbance.at[j],
-        )
+        batch.signal[drop, j] = s.reception.signal.at[j]
+        batch.disturbance[drop, j] = s.reception.disturbance.at[j]
     score_exactly(s, batch.answer)
     wsr = 0.0
     for j in range(s.U):

@@ -75,7 +75,8 @@ def as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> dict[str, A
 
 def case_arrays(problem: Problem, arrays: Mapping[str, Tensor] | None = None) -> dict[str, Any]:
     """Return the problem's arrays, or others of their names and shapes, as a `Case` takes them."""
-    channel, own = problem.channel, dict(problem.arrays() if arrays is None else arrays)
+    channel = problem.channel
+    own = dict(problem.arrays() if arrays is None else arrays)
     if not has_built_in_links(channel):
         links = cast("PathSum", problem.double().channel).links()
         kept = {name: x for name, x in own.items() if name not in channel.arrays() or name == "movable"}
@@ -111,7 +112,8 @@ def describe(case: Case, problem: Problem) -> None:
 @inline
 def _read_directions(c: Case, drop: int, s: Links) -> None:
     """Find each path's phase per element along y and z, and its rate, with the paths across the lanes."""
-    outgoing, across, up = c.U * c.P, s.along_y.at, s.along_z.at
+    outgoing = c.U * c.P
+    across, up = s.along_y.at, s.along_z.at
     for k in range(outgoing):  # negating both angles conjugates the flat response
         across[k], up[k] = -c.out_azimuth[drop, 0, k], -c.out_elevation[drop, 0, k]
     for i in range(c.I * (1 - c.FED)):
@@ -137,11 +139,13 @@ def _read_responses(c: Case, drop: int, s: Links, out_size: float, in_size: floa
     """
     _read_directions(c, drop, s)
     for n in range(c.NB):
-        index, d = lane_numbers(shape.zero) + WIDE * n, shape[n]
+        index = lane_numbers(shape.zero) + WIDE * n
+        d = shape[n]
         station = nearest((index + 0.5) * (c.FED / c.M) - 0.5 * c.FED)
         own = index - station * c.M
         iz = nearest((own + 0.5) * (1 / c.ny) - 0.5)
-        iy, exists = own - iz * c.ny, where(index < c.N, 1.0, 0 * d)
+        iy = own - iz * c.ny
+        exists = where(index < c.N, 1.0, 0 * d)
         for u in range(c.U):
             scale = exists * (s.user_factor[u] * (1 / out_size))
             for p in range(c.P):

@@ -46,7 +46,8 @@ def uniform(key: Any) -> float:
 def normal(key: int) -> float:
     """Return the key's N(0, 1) number, by Newton's method on the logarithm of the tail, which is concave."""
     chance = uniform(key)
-    target, x = math.log(minimum(chance, 1 - chance)), 0.0
+    target = math.log(minimum(chance, 1 - chance))
+    x = 0.0
     for _ in range(12):
         tail = math.erfc(x / math.sqrt(2)) / 2
         x += (math.log(tail) - target) * tail * math.sqrt(math.tau) * math.exp(x * x / 2)

@@ -48,7 +48,8 @@ def struct_sizes(
     LB, UB, MB, NB = (-(-n // lanes) for n, lanes in ((L, NARROW), (U, NARROW), (M, NARROW), (N, WIDE)))
     SB = UB * (1 + 2 * antennas * (antennas > 1))
     PB = -(-NARROW * (SB + LB) // WIDE)
-    fed, few = sizes["FED"], max(2 * U, 8) < M
+    fed = sizes["FED"]
+    few = max(2 * U, 8) < M
     R, RB, RU = (U, UB, U) if few else (M, MB, 1)
     IW, AB = (min(WIDE, N), 1) if fed else (L * Q, MB)
     counts = {"L": L, "K": K, "U": U, "M": M, "N": N, "P": P, "Q": Q, "I": L * Q, "T": history, "GP": points}
@@ -72,7 +73,8 @@ def struct_sizes(
 
 def kernel_of(iteration: Iteration[Any], task: Task) -> tuple[str, str]:
     """Return the catalogue's name of the kernel that runs this iteration, and its precision."""
-    name, real = str(iteration.kernel), _REAL[iteration.solver.precision_for(task.problem)]
+    name = str(iteration.kernel)
+    real = _REAL[iteration.solver.precision_for(task.problem)]
     plain = (
         task.problem.objective.is_sum_rate and task.allowed.slope is None and "search" not in iteration.steps
     )
@@ -83,9 +85,11 @@ class _Call:
     """One call of a stage, whose chunks any number of threads may take."""
 
     def __init__(self, iteration: Iteration[Any], task: Task) -> None:
-        self.iteration, self.task, problem = iteration, task, task.problem
+        self.iteration, self.task = iteration, task
+        problem = task.problem
         self.name, self.real = kernel_of(iteration, task)
-        self.solve, self.sizes = load(self.name, self.real), link_sizes(problem.channel)
+        self.solve = load(self.name, self.real)
+        self.sizes = link_sizes(problem.channel)
         self.cases = [(x, case_arrays(x)) for x in (problem, task.truth) if x is not None]
         inputs = {} if task.shape is None else {"shape": task.shape}
         if task.start is not None:
@@ -129,7 +133,8 @@ class _Call:
 
     @contextmanager
     def _workspace(self, history: int) -> Iterator[Any]:
-        problem, allowed = self.task.problem, self.task.allowed
+        problem = self.task.problem
+        allowed = self.task.allowed
         points = len(allowed.grid(POINTS_PER_WAVELENGTH)) if allowed.slope or allowed.groups else 1
         if self.task.antennas > 1:  # its combiners take the grid's place
             points = 2 * self.task.antennas + problem.weights[0].numel() + problem.sizes["M"]
@@ -148,7 +153,9 @@ class _Call:
             _idle.setdefault(key, []).append(job)
 
     def _configure(self, job: Any) -> None:
-        task, batch, problem = self.task, job.batch, self.task.problem
+        task = self.task
+        batch = job.batch
+        problem = self.task.problem
         for case, (source, arrays) in zip((batch.seen, batch.truth), self.cases, strict=False):
             case.give(len(problem), arrays)
             describe(case, source)
@@ -203,7 +210,8 @@ def solve(iteration: Iteration[Any], task: Task) -> RankedSolution:
 
 
 def _solve(iteration: Iteration[Any], task: Task) -> RankedSolution:
-    call, drops = _Call(iteration, task), len(task.problem)
+    call = _Call(iteration, task)
+    drops = len(task.problem)
     group = task.groups.size
     threads = min(
         torch.get_num_threads(),

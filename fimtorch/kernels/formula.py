@@ -56,7 +56,8 @@ def run(f: Formula, x: Array) -> None:
     """Run the program's steps in `x`, which holds the inputs and the constants already."""
     for i in range(f.first_step, f.length):
         step = f.steps[i - f.first_step]
-        operation, a, b = step[0], x[step[1]], x[step[2]]
+        operation = step[0]
+        a, b = x[step[1]], x[step[2]]
         if operation == ADD:
             a = a + b
         elif operation == MULTIPLY:
@@ -85,8 +86,10 @@ def run_back(f: Formula, x: Array, by: Array) -> None:
     """Carry the derivatives that `by` holds of the outputs, with 0 elsewhere, back to the inputs."""
     for back in range(f.length - f.first_step):
         i = f.length - 1 - back
-        step, g = f.steps[i - f.first_step], by[i]
-        operation, first, second = step[0], step[1], step[2]
+        step = f.steps[i - f.first_step]
+        g = by[i]
+        operation = step[0]
+        first, second = step[1], step[2]
         to_first = to_second = x.zero
         if operation == ADD:
             to_first = to_second = g

@@ -84,9 +84,11 @@ class AnyGoal(Goal):
 @kernel
 def _begin(g: AnyGoal, weights: Array, power: Array, typical_rate: float) -> None:
     for u in range(g.U):
-        g.arguments[0, g.U + g.L + u], g.by_rate.at[u] = weights[u], typical_rate
+        g.arguments[0, g.U + g.L + u] = weights[u]
+        g.by_rate.at[u] = typical_rate
     for b in range(g.L):
-        g.power[b], g.spent[b], g.by_spent[b] = power[b], 1.0, 0.0
+        g.power[b] = power[b]
+        g.spent[b], g.by_spent[b] = 1.0, 0.0
     if g.rule != TARGETED:
         lay_constants(g.formula, g.numbers)
         size = absolute(value_of(g, g.by_rate))
@@ -116,7 +118,8 @@ def differentiate_value(g: AnyGoal, factor: float) -> None:
     g.derivatives[f.outputs[0]] = factor
     run_back(f, g.numbers, g.derivatives)
     for i in range(f.input_count):
-        place, by = f.inputs[i], finite(g.derivatives[i])
+        place = f.inputs[i]
+        by = finite(g.derivatives[i])
         if place < g.U:
             g.by_rate.at[place] = by
         elif place < g.U + g.L:

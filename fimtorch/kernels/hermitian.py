@@ -36,7 +36,8 @@ def _product(a: Array, b: Array, blocks: int) -> complex:
 
 @kernel
 def _form_over_users(h: Hermitian, s: Links, b: int, coefficients: Array) -> None:
-    h.trace[b], conjugate = 0.0, h.weighted_t[0]  # as scratch
+    h.trace[b] = 0.0
+    conjugate = h.weighted_t[0]  # as scratch
     for u in range(s.U):
         for a in range(s.MB):
             h.rooted[b, u, a] = s.channel[b, u, a] * sqrt(coefficients.at[u])

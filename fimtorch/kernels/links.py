@@ -91,7 +91,8 @@ def sum_over_elements(s: Links, users: Array, factors: Array, rows: Array, count
         for v in range(s.UB):
             a = b = c = d = s.turned.zero
             for n in range(first, last):
-                row, four = rows[n, k], after(s.turned[n], NARROW * v)
+                row = rows[n, k]
+                four = after(s.turned[n], NARROW * v)
                 a, b, c, d = a + four[0] * row, b + four[1] * row, c + four[2] * row, d + four[3] * row
             out[i, v] = totals(a, b, c, d)
 
@@ -143,7 +144,8 @@ def element_terms(s: Links, by_path: Array, n: int) -> tuple[Lanes, Lanes, Lanes
     for u in range(s.U):
         plain = once = twice = s.merged.zero
         for i in range(paths):
-            path, rate = s.arriving[n, i] * by_path.at[skipped + i, u], s.in_rate[i]
+            path = s.arriving[n, i] * by_path.at[skipped + i, u]
+            rate = s.in_rate[i]
             plain, once, twice = plain + path, once + path * rate, twice + path * (rate * rate)
         merged, merged_1 = s.merged[n, u], s.merged_1[n, u]
         term += merged * plain

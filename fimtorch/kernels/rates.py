@@ -50,7 +50,8 @@ def weigh_powers(r: Reception, weights: Array) -> float:
             own = where(wanted(power, j, v), power, 0.0)
             signal, interference = signal + own, interference + (power - own)
         rates = rate(signal / (interference + 1))
-        r.signal[v], r.disturbance[v], r.rates[v] = signal, interference + 1, rates
+        r.signal[v], r.disturbance[v] = signal, interference + 1
+        r.rates[v] = rates
         wsr += weights[v] * rates
     return total(wsr)
 
@@ -69,5 +70,6 @@ def receive(r: Reception, channel_t: Array, beams: Array, weights: Array) -> flo
 def limit_power(s: Struct, beams: Array) -> None:
     """Scale down each base station that exceeds unit power."""
     for b in range(s.L):
-        streams, blocks = beams[b * s.K], s.K * s.MB
+        streams = beams[b * s.K]
+        blocks = s.K * s.MB
         scale_row(streams, blocks, 1 / sqrt(maximum(squared_norm(streams, blocks), 1.0)))

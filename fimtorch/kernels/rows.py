@@ -60,7 +60,8 @@ def combine(factors: Array, blocks: int, rows: Array, column: int) -> Lanes:
     """Return Σ_i factors.at[i]·rows[i, column]. `rows` is padded to the narrow `blocks` of `factors`."""
     x = rows.zero
     for block in range(blocks):
-        c, i = after(factors, block).at, NARROW * block
+        c = after(factors, block).at
+        i = NARROW * block
         x += (rows[i, column] * c[0] + rows[i + 1, column] * c[1]) + (
             rows[i + 2, column] * c[2] + rows[i + 3, column] * c[3]
         )

@@ -59,7 +59,8 @@ def give_posterior(sampler: Sampler, posterior: Posterior, batches: int) -> None
         for arrays in (map(mean.__getitem__, names), spread.values())
     )
     ends = np.cumsum([x.shape[1] for x in means])
-    numbers, noise = np.zeros(ends[-1]), posterior.noise(batches).numpy()
+    numbers = np.zeros(ends[-1])
+    noise = posterior.noise(batches).numpy()
     parts = zip(names, np.split(numbers, ends[:-1]), strict=True)
     sampler.case.give(1, {name: x.view(mean[name].dtype) for name, x in parts})
     describe(sampler.case, posterior.mean)
@@ -76,7 +77,8 @@ def draw(s: System, sampler: Sampler, drop: int, sample: int, design: Design) ->
     """Read one of `Posterior.members` into the links, at the surface of `design`."""
     mean = after(sampler.centres, (drop * sampler.modes + sample % sampler.modes) * sampler.uncertain)
     spread = after(sampler.spread, drop * sampler.uncertain)
-    sign, noise = 1.0 - 2 * (sample % 2), after(sampler.noise, sample // 2)
+    sign = 1.0 - 2 * (sample % 2)
+    noise = after(sampler.noise, sample // 2)
     for k in range(sampler.uncertain):
         sampler.numbers[k] = mean[k] + spread[k] * noise[k] * sign
     read_direct(sampler.case, 0, s.links)
@@ -99,7 +101,8 @@ def value_of(s: System, sampler: Sampler, design: Design) -> float:
 @kernel
 def add_gradient(s: System, sampler: Sampler, design: Design, out: Gradient) -> None:
     """Add to `out` the gradient of the last `value_of`, without a factor of 2."""
-    f, links = sampler.following, s.links
+    f = sampler.following
+    links = s.links
     if s.goal.rule:
         differentiate_value(s.goal, 1 / s.goal.typical)
         for j in range(s.U):

@@ -64,7 +64,8 @@ class Job(Struct):
     def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
         """Hand the posterior and the settings to the kernels."""
         assert task.posterior is not None
-        steps, slope = iteration.max_iterations, task.allowed.slope
+        steps = iteration.max_iterations
+        slope = task.allowed.slope
         give_posterior(self.sampler, task.posterior, steps + checks_after(steps))
         self.sampler.set(surface_off=task.scheme.phases == "off")
         self.give_flat(schedule=np.array([schedule(step, steps) for step in range(steps)], float))
@@ -92,8 +93,11 @@ def _adam(gradient: Array, first: Array, second: Array, n: int) -> Lanes:
 
 @inline
 def _step_beams(job: Job, b: int, rate: float) -> None:
-    blocks, beams, gradient = job.K * job.MB, job.x.beams[b * job.K], job.gradient.beams[b * job.K]
-    first, along = job.first.beams[b * job.K], beams.zero.real
+    blocks = job.K * job.MB
+    beams = job.x.beams[b * job.K]
+    gradient = job.gradient.beams[b * job.K]
+    first = job.first.beams[b * job.K]
+    along = beams.zero.real
     for a in range(blocks):
         along += inner(gradient[a], beams[a])
     outward = maximum(total(along), 0.0) if squared_norm(beams, blocks) > BINDING else 0.0
@@ -107,7 +111,9 @@ def _step_beams(job: Job, b: int, rate: float) -> None:
 
 @inline
 def _step(job: Job, drop: int, fraction: float, shape_rate: float) -> None:
-    s, x, gradient, first, second = job.batch.system, job.x, job.gradient, job.first, job.second
+    s = job.batch.system
+    x, gradient = job.x, job.gradient
+    first, second = job.first, job.second
     for b in range(s.L):
         _step_beams(job, b, BEAM_RATE * fraction)
     limit_power(s, x.beams)
@@ -137,7 +143,9 @@ def _write_design(job: Job, design: Design) -> None:
 @kernel
 def _start_afresh(job: Job, drop: int) -> None:
     """Put the second round's start into `job.x`, as the torch engine's `_afresh` does."""
-    s, x, design = job.batch.system, job.x, job.batch.trial.design
+    s = job.batch.system
+    x = job.x
+    design = job.batch.trial.design
     if s.free_shape:
         fill_row(x.shape, s.NB, 0.0)
     _write_design(job, design)
@@ -152,7 +160,8 @@ def _start_afresh(job: Job, drop: int) -> None:
 @kernel
 def _merit(job: Job, drop: int, design: Design) -> float:
     """Return the design's mean objective, in units of `wsr_unit`, on channels that no step has seen."""
-    s, score = job.batch.system, 0.0
+    s = job.batch.system
+    score = 0.0
     for sample in range(BATCH * job.steps, BATCH * (job.steps + job.checks)):
         draw(s, job.sampler, drop, sample, design)
         score += value_of(s, job.sampler, design)
@@ -162,7 +171,10 @@ def _merit(job: Job, drop: int, design: Design) -> float:
 @kernel
 def _improve(job: Job, drop: int, number: int, merit: float) -> float:
     """Run one round from `batch.answer`, which has that merit. Keep the better design; return its merit."""
-    s, sampler, best, design = job.batch.system, job.sampler, job.batch.answer, job.batch.trial.design
+    s = job.batch.system
+    sampler = job.sampler
+    best = job.batch.answer
+    design = job.batch.trial.design
     copy_row(best.beams[0], job.x.beams[0], s.U * s.MB)
     for n in range(s.NB):
         job.x.angle[n], job.x.shape[n] = angle_of(best.phases[n]), best.shape[n]
@@ -194,7 +206,9 @@ def _improve(job: Job, drop: int, number: int, merit: float) -> float:
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
     """Solve drops `first` to `last` − 1."""
-    batch, s, sampler = job.batch, job.batch.system, job.sampler
+    batch = job.batch
+    s = job.batch.system
+    sampler = job.sampler
     for drop in range(first, last):
         if s.interrupted[0]:
             break

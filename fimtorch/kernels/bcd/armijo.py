@@ -22,6 +22,7 @@ def judge(search: Armijo, cost: SurfaceCost, predicted: float) -> tuple[bool, bo
     accept = change <= SUFFICIENT_DECREASE * predicted
     if accept:
         copy_row(cost.trial[0], cost.cascade[0], cost.U * cost.UB)
-    search.shrink, search.steps = 1.0 if accept else search.shrink / 2, search.steps + accept
+    search.shrink = 1.0 if accept else search.shrink / 2
+    search.steps = search.steps + accept
     settled = absolute(change if accept else predicted) <= search.tolerance * absolute(value)
     return accept, settled or search.steps >= search.max_steps or search.shrink < SMALLEST_SHRINK

@@ -60,11 +60,8 @@ def zero_forcing(s: Links, w: Beams, beams: Array) -> None:
                     lanes = rows.zero
                     for a in range(s.MB):
                         lanes += rows[i, a] * conj(rows[j, a])
-                    overlap, first, second = (
-                        total(lanes),
-                        squared_norm(rows[i], s.MB),
-                        squared_norm(rows[j], s.MB),
-                    )
+                    overlap = total(lanes)
+                    first, second = squared_norm(rows[i], s.MB), squared_norm(rows[j], s.MB)
                     size = sqrt(abs2(overlap))
                     if minimum(first, second) > null and size > 4 * EPSILON * sqrt(first) * sqrt(second):
                         zeta = (second - first) / (2 * size)
@@ -91,7 +88,8 @@ def update_beams(s: Links, w: Beams, receivers: Receivers, beams: Array) -> None
 
     μ comes from the torch engine's Newton steps, with an elimination each in place of eigenvalues.
     """
-    h, blocks = w.hermitian, s.K * s.MB
+    h = w.hermitian
+    blocks = s.K * s.MB
     for b in range(s.L):
         form(h, s, b, receivers.interference_cost)
         h.loading[b] = maximum(h.loading[b], floor(LEAST_MULTIPLIER * h.trace[b]))
@@ -116,7 +114,8 @@ def update_beams(s: Links, w: Beams, receivers: Receivers, beams: Array) -> None
         copy_row(beams[0], w.twice[0], s.U * s.MB)
         solve_rows(h, w.twice)
         for b in range(s.L):
-            power, derivative = squared_norm(beams[b * s.K], blocks), beams.zero.real
+            power = squared_norm(beams[b * s.K], blocks)
+            derivative = beams.zero.real
             for k in range(blocks):
                 derivative += inner(beams[b * s.K, k], w.twice[b * s.K, k])
             step = power * (sqrt(power) - 1) / floor(total(derivative)) if power > 0 else -math.inf

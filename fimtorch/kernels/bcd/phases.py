@@ -44,8 +44,10 @@ def _conjugate_direction(s: Links, w: SurfaceStep, phases: Array) -> float:
     growth = previous = w.gradient.zero
     for n in range(s.NB):
         w.radial[n] = element_terms(s, w.by_path, n)[0] * phases[n]
-        gradient, old = -w.radial[n].imag, w.gradient[n]
-        growth, previous = growth + gradient * (gradient - w.transport[n] * old), previous + old * old
+        gradient = -w.radial[n].imag
+        old = w.gradient[n]
+        growth = growth + gradient * (gradient - w.transport[n] * old)
+        previous = previous + old * old
         w.gradient[n] = gradient
     polak_ribiere = clamp(total(growth) / floor(total(previous)), 0.0, 1e6)
     for n in range(s.NB):
@@ -59,11 +61,14 @@ def _conjugate_direction(s: Links, w: SurfaceStep, phases: Array) -> float:
 @kernel
 def update_phases(s: Links, w: SurfaceStep, phases: Array) -> None:
     """Run Algorithm 1 on `phases` in place. The cost's cascade must be that of `phases`."""
-    cost, search = w.cost, w.search
+    cost = w.cost
+    search = w.search
     search.shrink, search.steps = 1.0, 0
     for n in range(s.NB):
         w.gradient[n] = w.direction[n] = w.transport[n] = 0.0
-    accept, done, derivative, full = True, False, 0.0, 0.0
+    accept, done = True, False
+    derivative = 0.0
+    full = 0.0
     while not done:
         if accept:
             derivative = _conjugate_direction(s, w, phases)
@@ -71,7 +76,8 @@ def update_phases(s: Links, w: SurfaceStep, phases: Array) -> None:
             for n in range(s.NB):
                 t = w.direction[n]
                 w.factors[n] = times_j(phases[n]) * t
-                bend, longest = bend + t * t * w.radial[n].real, maximum(longest, absolute(t))
+                bend = bend + t * t * w.radial[n].real
+                longest = maximum(longest, absolute(t))
             cascade_of(s, cost, s.merged, w.factors, cost.trial)
             curvature = 2 * squared_norm(cost.trial[0], s.U * s.UB) - total(bend)
             full = minimum(-OVERSHOOT * derivative / floor(curvature), 1 / floor(largest(longest)))

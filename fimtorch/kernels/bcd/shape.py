@@ -23,7 +23,8 @@ from fimtorch.kernels.system import Design, System, place
 @inline
 def _newton_step(s: System, w: SurfaceStep, design: Design) -> float:
     """Fill the gradient (51) and the feasible direction, and return the length of the first trial."""
-    links, cost = s.links, w.cost
+    links = s.links
+    cost = w.cost
     cost_gradient(links, cost, w.by_path)
     bend = longest = w.gradient.zero
     for n in range(s.NB):
@@ -32,7 +33,8 @@ def _newton_step(s: System, w: SurfaceStep, design: Design) -> float:
         w.gradient[n] = gradient = -(first * theta).imag
         w.direction[n] = t = where((absolute(d) < s.reach[n]) | (d * gradient > 0), -gradient, 0.0)
         w.factors[n] = theta * t
-        bend, longest = bend + t * t * (second * theta).real, maximum(longest, absolute(t))
+        bend = bend + t * t * (second * theta).real
+        longest = maximum(longest, absolute(t))
     sum_over_elements(links, links.merged_1, w.factors, links.arriving, s.I, w.by_outgoing)
     sum_over_elements(links, links.merged, w.factors, links.arriving, s.I, links.reflected)
     for i in range(s.I):
@@ -48,9 +50,11 @@ def _newton_step(s: System, w: SurfaceStep, design: Design) -> float:
 @kernel
 def update_shape(s: System, w: SurfaceStep, design: Design) -> None:
     """Run Algorithm 2 in place, and leave the links there. The cost's cascade must be that of `design`."""
-    links, search = s.links, w.search
+    links = s.links
+    search = w.search
     search.shrink, search.steps = 1.0, 0
-    accept, done, full = True, False, 0.0
+    accept, done = True, False
+    full = 0.0
     while not done:
         if accept:
             full = _newton_step(s, w, design)

@@ -70,7 +70,9 @@ def _begin(job: Job, start: int, design: Design) -> None:
 
 @inline
 def _step(job: Job, design: Design) -> None:
-    s, links, block = job.batch.system, job.batch.system.links, job.block
+    s = job.batch.system
+    links = job.batch.system.links
+    block = job.block
     update_beams(links, job.beams, job.receivers, design.beams)
     if free_surface(s):
         build_cost(links, design.beams, job.receivers, block.cost)
@@ -86,12 +88,15 @@ def _step(job: Job, design: Design) -> None:
 @kernel
 def _optimise(job: Job) -> None:
     """Run Algorithm 3 from each start, and leave the best outcome in `batch.best`."""
-    batch, s, trial = job.batch, job.batch.system, job.batch.trial
+    batch = job.batch
+    s = job.batch.system
+    trial = job.batch.trial
     for start in range(batch.starts):
         if start > 0:
             scatter(s, key_of_start(s.key, start, batch.starts))
         _begin(job, start, trial.design)
-        trial.iterations, trial.converged, last_gain = 0, False, math.inf
+        trial.iterations, trial.converged = 0, False
+        last_gain = math.inf
         while True:
             wsr = optimal_receivers(s, trial.design.beams, job.receivers)
             record(
@@ -99,7 +104,8 @@ def _optimise(job: Job) -> None:
             )
             if trial.iterations > 0:
                 gain = wsr - trial.score
-                trial.converged, last_gain = gain <= last_gain <= job.tolerance * wsr or gain <= 0, gain
+                trial.converged = gain <= last_gain <= job.tolerance * wsr or gain <= 0
+                last_gain = gain
             trial.score = wsr
             if trial.converged or trial.iterations >= job.max_iterations or s.interrupted[0]:
                 break
@@ -111,7 +117,8 @@ def _optimise(job: Job) -> None:
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
     """Solve drops `first` to `last` − 1."""
-    batch, s = job.batch, job.batch.system
+    batch = job.batch
+    s = job.batch.system
     for drop in range(first, last):
         if s.interrupted[0]:
             break

@@ -31,7 +31,8 @@ def optimal_receivers(s: System, beams: Array, receivers: Receivers) -> float:
     r = s.reception
     wsr = receive(r, s.links.channel_t, beams, s.weights)
     for v in range(s.UB):
-        own, power = r.response.zero, r.signal[v] + r.disturbance[v]
+        own = r.response.zero
+        power = r.signal[v] + r.disturbance[v]
         for j in range(NARROW * v, minimum(NARROW * (v + 1), s.U)):
             own = where(wanted(own, j, v), r.response[j, v], own)
         receivers.decoder[v] = decoder = own / power

@@ -89,7 +89,8 @@ def _powers(job: Job, rows: Array) -> None:
 def _whiten(job: Job, factors: Array, rows: Array, count: int, adjoint: bool) -> None:
     """Apply `Chart.whiten` to one lane block in place, with the first `count` factors."""
     for u in range(count):
-        a, along = factors[u if adjoint else count - 1 - u], rows.zero
+        a = factors[u if adjoint else count - 1 - u]
+        along = rows.zero
         for k in range(job.M):
             along += conj(a[k]) * rows[k]
         for k in range(job.M):
@@ -130,7 +131,8 @@ def _read_by_station(job: Job, by_station: Array, p: int) -> None:
 @inline
 def receive(job: Job, row: int) -> None:
     """Compute what is received of the origin's design, as `Climber.receive` does."""
-    origin, design = job.origin, job.exact_design
+    origin = job.origin
+    design = job.exact_design
     if row == 0 or job.drop[row] != job.drop[row - 1]:
         read_links(job.case, job.drop[row], job.exact)
     for e in range(job.N):
@@ -149,7 +151,9 @@ def receive(job: Job, row: int) -> None:
 
 @inline
 def _measure(job: Job, row: int) -> None:
-    m, by, origin = job.members, job.by, job.origin
+    m = job.members
+    by = job.by
+    origin = job.origin
     for e in range(job.N):
         m.theta.at[row, e], m.d.at[row, e] = origin.theta[row, e], origin.d[row, e]
     fill_row(m.shear[row], job.NB, 0.0)
@@ -164,7 +168,8 @@ def _measure(job: Job, row: int) -> None:
         for k in range(b * job.K * job.M, (b + 1) * job.K * job.M):
             power += abs2(origin.W[row, 0, k])
             curvature += sqrt(abs2(by.W[row, 0, k] * origin.W[row, 0, k])) / 2 if by.has_W else 0.0
-        m.size[row, b], m.curvature[row, b] = sqrt(floor(power)), curvature
+        m.size[row, b] = sqrt(floor(power))
+        m.curvature[row, b] = curvature
     for j in range(job.U):
         for k in range(job.M):
             m.direction.at[row, j // WIDE, k * WIDE + j % WIDE] = origin.W[row, j, k] * (
@@ -201,28 +206,27 @@ def _factorise(job: Job, row: int) -> None:
 
 @inline
 def _bound(job: Job, row: int) -> None:
-    m, low, high = job.members, job.members.low[row], job.members.high[row]
+    m = job.members
+    low, high = job.members.low[row], job.members.high[row]
     for e in range(job.N):
         high.at[e] = math.inf if job.turns[row, e] else 0.0
-        low.at[e], moves = -high.at[e], job.NB * WIDE + e
-        low.at[moves], high.at[moves] = (
-            job.low[row, e] - job.origin.d[row, e],
-            job.high[row, e] - job.origin.d[row, e],
-        )
+        low.at[e] = -high.at[e]
+        moves = job.NB * WIDE + e
+        low.at[moves] = job.low[row, e] - job.origin.d[row, e]
+        high.at[moves] = job.high[row, e] - job.origin.d[row, e]
     fill_row(beams_of(job, low), 2 * job.U * job.M, -LEVEL_RANGE)
     fill_row(beams_of(job, high), 2 * job.U * job.M, LEVEL_RANGE)
     for b in range(job.L):
         room = log(floor(job.budget[row, b]) / m.size[row, b] ** 2)
-        levels_of(job, low)[b], levels_of(job, high)[b] = (
-            -LEVEL_RANGE,
-            minimum(room, LEVEL_RANGE) * (room > AT_BUDGET),
-        )
+        levels_of(job, low)[b] = -LEVEL_RANGE
+        levels_of(job, high)[b] = minimum(room, LEVEL_RANGE) * (room > AT_BUDGET)
 
 
 @kernel
 def lay_chart(job: Job, first: int) -> None:
     """Do the work of `Chart.about` and `Chart.box` for the group that begins at row `first`."""
-    m, last = job.members, first + job.size
+    m = job.members
+    last = first + job.size
     for row in range(first, last):
         _measure(job, row)
     if job.shares_W:
@@ -238,10 +242,12 @@ def lay_chart(job: Job, first: int) -> None:
 @inline
 def _follow(job: Job, row: int, p: int) -> None:
     """Add T^H·H₀^H·κ·(H₀ − H)·w₀ to `job.beams`."""
-    m, rows = job.members, job.rows[p]
+    m = job.members
+    rows = job.rows[p]
     fill_row(rows, job.M, 0.0)
     for u in range(job.U):
-        old, drift = job.old_channel[p, u], rows.zero
+        old = job.old_channel[p, u]
+        drift = rows.zero
         for k in range(job.M):
             drift += (old[k] - job.channel[p, u, k]) * m.direction[row, p, k]
         for k in range(job.M):
@@ -253,7 +259,9 @@ def _follow(job: Job, row: int, p: int) -> None:
 
 @kernel
 def write_trial(job: Job, row: int, x: Array) -> None:
-    m, trial, origin, z = job.members, job.trial, job.origin, beams_of(job, x)
+    m = job.members
+    trial, origin = job.trial, job.origin
+    z = beams_of(job, x)
     place(job, row, x)
     _spread(job, m.channel[row], job.old_channel)
     for j in range(job.U):
@@ -292,7 +300,8 @@ def write_trial(job: Job, row: int, x: Array) -> None:
 @inline
 def _by_beams(job: Job, row: int, gradient: Array) -> None:
     """Find the gradient in z and the log powers. Leave that in z in `job.rows`, and fill `by_amplitude`."""
-    m, by = job.members, job.by
+    m = job.members
+    by = job.by
     fill_row(job.rows[0], job.PB * job.M, 0.0)
     if by.has_W:
         _read_beams(job, by.W[row], job.rows)
@@ -326,10 +335,8 @@ def _by_beams(job: Job, row: int, gradient: Array) -> None:
         _whiten(job, m.factors[row, p], job.rows[p], job.U, True)
     for j in range(job.U):
         for k in range(job.M):
-            by_z, pair = (
-                job.rows.at[j // WIDE, k * WIDE + j % WIDE],
-                after(beams_of(job, gradient), 2 * (j * job.M + k)),
-            )
+            by_z = job.rows.at[j // WIDE, k * WIDE + j % WIDE]
+            pair = after(beams_of(job, gradient), 2 * (j * job.M + k))
             pair[0], pair[1] = by_z.real, by_z.imag
 
 
@@ -350,9 +357,11 @@ def _by_channel(job: Job, row: int) -> None:
             job.response.at[j, u] = job.by_amplitude.at[p, u * WIDE + lane]
             job.drifts.at[j, u] = job.by_drift.at[p, u * WIDE + lane]
     for j in range(job.U):
-        p, lane, out = j // WIDE, j % WIDE, job.by_channel_t[j // job.K]
+        p, lane = j // WIDE, j % WIDE
+        out = job.by_channel_t[j // job.K]
         for k in range(job.M):
-            w, old = job.beams.at[p, k * WIDE + lane], m.direction.at[row, p, k * WIDE + lane]
+            w = job.beams.at[p, k * WIDE + lane]
+            old = m.direction.at[row, p, k * WIDE + lane]
             for v in range(job.UB):
                 out[k, v] += job.response[j, v] * w - job.drifts[j, v] * old
 
@@ -360,7 +369,9 @@ def _by_channel(job: Job, row: int) -> None:
 @kernel
 def differentiate(job: Job, row: int, x: Array, W: Array, theta: Array) -> None:
     """Fill the member's `new_gradient`, `new_by_path` and `term` at x, whose trial has this W and theta."""
-    m, by, gradient = job.members, job.by, job.members.new_gradient[row]
+    m = job.members
+    by = job.by
+    gradient = job.members.new_gradient[row]
     place(job, row, x)
     _read_beams(job, W, job.beams)
     _by_beams(job, row, gradient)

@@ -54,7 +54,9 @@ STORE, RECEIVE, BEGIN, STEP, LAST_STEP, KEPT = range(6)
 @inline
 def _fit_surface(job: Job, row: int) -> None:
     """Fill the member's shear, and put its curvatures into `scale`."""
-    m, curvature, overlap = job.members, job.members.scale[row], job.shape.zero
+    m = job.members
+    curvature = job.members.scale[row]
+    overlap = job.shape.zero
     differentiate(job, row, m.x[row], job.origin.W[row], job.origin.theta[row])
     for n in range(job.NB):
         overlap += inner(job.first[n], m.term[row, n])
@@ -78,7 +80,9 @@ def _fit_surface(job: Job, row: int) -> None:
 @inline
 def _begin(job: Job, group: int) -> None:
     """Begin a group's climb, with the origin as its best trial so far."""
-    m, g, first = job.members, job.groups, group * job.size
+    m = job.members
+    g = job.groups
+    first = group * job.size
     lay_chart(job, first)
     for row in range(first, first + job.size):
         _fit_surface(job, row)
@@ -94,13 +98,11 @@ def _begin(job: Job, group: int) -> None:
 
 @inline
 def _learn(job: Job, group: int, accepted: bool) -> None:
-    m, g, first, blocks, k = (
-        job.members,
-        job.groups,
-        group * job.size,
-        job.size * job.DB,
-        (job.count - 1) % PAIRS,
-    )
+    m = job.members
+    g = job.groups
+    first = group * job.size
+    blocks = job.size * job.DB
+    k = (job.count - 1) % PAIRS
     step, change = after(m.steps[first, 0], k * blocks), after(m.gradient_changes[first, 0], k * blocks)
     stiffness = step.zero
     for n in range(blocks):
@@ -110,16 +112,18 @@ def _learn(job: Job, group: int, accepted: bool) -> None:
     curvature = curvature_along(step, change, m.gradient[first], 0, blocks)
     g.inverses[group, k] = 1 / curvature if curvature > 0 else 0.0
     scale = 1.0 * curvature / floor(total(stiffness)) if curvature > 0 else 2 * g.scale[group]
-    g.scale[group], g.trust[group] = (
-        clamp(scale, LEAST_SCALE, GREATEST_SCALE),
-        next_trust(g.trust[group], accepted),
-    )
+    g.scale[group] = clamp(scale, LEAST_SCALE, GREATEST_SCALE)
+    g.trust[group] = next_trust(g.trust[group], accepted)
 
 
 @inline
 def _take_in(job: Job, group: int) -> None:
-    m, g, first, blocks = job.members, job.groups, group * job.size, job.size * job.DB
-    begins, score = job.operation == BEGIN, job.score[group]
+    m = job.members
+    g = job.groups
+    first = group * job.size
+    blocks = job.size * job.DB
+    begins = job.operation == BEGIN
+    score = job.score[group]
     trial = job.origin if begins else job.trial
     for row in range(first, first + job.size):
         differentiate(job, row, m.tried[row], trial.W[row], trial.theta[row])
@@ -143,10 +147,15 @@ def _take_in(job: Job, group: int) -> None:
 @inline
 def _step(job: Job, group: int) -> float:
     """Write the direction into `tried`, and return its factor."""
-    m, g, first, blocks = job.members, job.groups, group * job.size, job.size * job.DB
-    vector, scale = m.tried[first], m.free_scale[first]
+    m = job.members
+    g = job.groups
+    first = group * job.size
+    blocks = job.size * job.DB
+    vector = m.tried[first]
+    scale = m.free_scale[first]
     for n in range(blocks):
-        x, gradient = m.x[first, n], m.gradient[first, n]
+        x = m.x[first, n]
+        gradient = m.gradient[first, n]
         free = ((x < m.high[first, n]) | (gradient < 0)) & ((x > m.low[first, n]) | (gradient > 0))
         vector[n], scale[n] = where(free, gradient, 0.0), where(free, m.scale[first, n], 0.0)
     ring = (
@@ -173,7 +182,8 @@ def _add_option(job: Job, row: int, n: int, option: int, term: Lanes) -> None:
 @inline
 def _list_options(job: Job, row: int) -> None:
     """Add the member's terms to `job.options`, and the present ones' real parts to `job.jumps.gain`."""
-    m, jumps = job.members, job.jumps
+    m = job.members
+    jumps = job.jumps
     place(job, row, m.x[row])
     lay_grid(job, jumps, POINTS_PER_WAVELENGTH)
     for n in range(job.NB):
@@ -191,20 +201,25 @@ def _list_options(job: Job, row: int) -> None:
 @kernel
 def _jump(job: Job, first: int) -> None:
     """Write into `tried` the step of a jump, for the group that begins at row `first`."""
-    m, jumps, most = job.members, job.jumps, job.shape.zero
+    m = job.members
+    jumps = job.jumps
+    most = job.shape.zero
     fill_row(job.options[0], job.NB * job.GP, 0.0)
     fill_row(jumps.gain, job.NB, 0.0)
     for row in range(first, first + job.size):
         _list_options(job, row)
     for n in range(job.NB):
-        turns, moves = m.high[first, n] > 0, m.high[first, job.NB + n] > m.low[first, job.NB + n]
+        turns = m.high[first, n] > 0
+        moves = m.high[first, job.NB + n] > m.low[first, job.NB + n]
         score = move = job.shape.zero
         for option in range(job.GP):
             new = where(turns, sqrt(abs2(job.options[n, option])), job.options[n, option].real)
-            better, there = moves & (new > score), (option - 1 - jumps.half) * jumps.spacing
+            better = moves & (new > score)
+            there = (option - 1 - jumps.half) * jumps.spacing
             score = where(better, new, score) if option else new
             move = where(better, there * (1 + OVERREACH) - job.shape[n], move) if option else move
-        jumps.gain[n], jumps.move[n] = jumps.gain[n] + score, move
+        jumps.gain[n] = jumps.gain[n] + score
+        jumps.move[n] = move
         most = maximum(most, jumps.gain[n])
     bar = THRESHOLD * floor(largest(most))
     for row in range(first, first + job.size):
@@ -227,7 +242,9 @@ def _jump(job: Job, first: int) -> None:
 
 @inline
 def _propose(job: Job, group: int) -> None:
-    m, first, factor = job.members, group * job.size, 1.0
+    m = job.members
+    first = group * job.size
+    factor = 1.0
     if job.will_jump:
         _jump(job, first)
     else:
@@ -241,7 +258,8 @@ def _propose(job: Job, group: int) -> None:
 @kernel
 def operate(job: Job, first: int, last: int) -> None:
     """Run `job.operation` on groups `first` to `last` − 1. `STORE` and `RECEIVE` have groups of one."""
-    m, operation = job.members, job.operation
+    m = job.members
+    operation = job.operation
     for group in range(first, last):
         if operation == STORE:
             store_links(job, group)

@@ -67,11 +67,13 @@ class GroupAscent(Ascent):
             _add_terms_on_grid(self, s, point, member)
         for n in range(s.NB):
             peak, shape = point.term[n], shape_of(s, point.variables.vector)[n]
-            worth, there = where(s.reach[n] > 0, worth_of(s, peak), math.inf), shape
+            worth = where(s.reach[n] > 0, worth_of(s, peak), math.inf)
+            there = shape
             for g in range((2 * jumps.half + 1) * s.free_shape):
                 new = self.on_grid[n, g] * (1 / s.S)
                 better = worth_of(s, new) > worth
-                peak, there = where(better, new, peak), where(better, (g - jumps.half) * jumps.spacing, there)
+                peak = where(better, new, peak)
+                there = where(better, (g - jumps.half) * jumps.spacing, there)
                 worth = maximum(worth, worth_of(s, new))
             jumps.term[n], jumps.move[n] = peak, there - shape
 
@@ -82,7 +84,8 @@ class Job(Struct):
 
     def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
         """Hand the solver's settings to the kernels."""
-        tolerance, size = GROUP_TOLERANCE * iteration.solver.tolerance, task.groups.size
+        tolerance = GROUP_TOLERANCE * iteration.solver.tolerance
+        size = task.groups.size
         self.ascent.set(tolerance=tolerance, max_iterations=min(iteration.max_iterations, 2**62))
         self.ascent.links.allocate(size)
         self.ascent.members.allocate(size)
@@ -108,7 +111,8 @@ def _take_member(group: GroupAscent, s: System, member: int, x: Variables) -> No
 
 @kernel
 def _add_terms_on_grid(group: GroupAscent, s: System, point: Evaluation, member: int) -> None:
-    jumps, by_path = group.jumps, group.own.by_path
+    jumps = group.jumps
+    by_path = group.own.by_path
     exchange(s.links, group.links, member, False)
     copy_row(point.by_path[member * s.I], by_path[0], s.I * s.UB)
     lay_grid(s, jumps, POINTS_PER_WAVELENGTH)
@@ -124,7 +128,9 @@ def _add_terms_on_grid(group: GroupAscent, s: System, point: Evaluation, member:
 @inline
 def _add_gradient(group: GroupAscent, s: System, point: Evaluation, member: int) -> None:
     """Add to the point's gradient the part of the member in hand."""
-    own, f, share = group.own, group.following, 1 / s.S
+    own = group.own
+    f = group.following
+    share = 1 / s.S
     differentiate(f, s.links, s.weights)
     by_powers(s, f, own, True)
     for k in range(s.PB):
@@ -142,7 +148,8 @@ def _add_gradient(group: GroupAscent, s: System, point: Evaluation, member: int)
 @kernel
 def _evaluate(group: GroupAscent, s: System, point: Evaluation) -> float:
     """Return the members' mean score, and give the point its gradient."""
-    score, derivative = 0.0, point.gradient.zero
+    score = 0.0
+    derivative = point.gradient.zero
     fill_row(point.term, s.NB, 0.0)
     fill_row(group.by_rate, s.NB, 0.0)
     for member in range(s.S):
@@ -162,7 +169,10 @@ def _evaluate(group: GroupAscent, s: System, point: Evaluation) -> float:
 @inline
 def _begin(job: Job, first: int) -> None:
     """Store the members, with their weights in one unit, and put the start in `ascent.last`."""
-    group, s, own, unit = job.ascent, job.batch.system, job.ascent.own.variables, 0.0
+    group = job.ascent
+    s = job.batch.system
+    own = job.ascent.own.variables
+    unit = 0.0
     for member in range(s.S):
         begin_drop(job.batch, first + member)
         exchange(s.links, group.links, member, True)
@@ -176,13 +186,16 @@ def _begin(job: Job, first: int) -> None:
         unit += s.wsr_unit / s.S
     scale_row(group.members.weights[0], s.S * s.UB, 1 / unit)
     pack_surface(s.start, group.last)
-    group.score, group.iterations, group.converged = -1.0, 0, True
+    group.score = -1.0
+    group.iterations, group.converged = 0, True
 
 
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
     """Solve drops `first` to `last` − 1, which are whole groups."""
-    batch, s, group = job.batch, job.batch.system, job.ascent
+    batch = job.batch
+    s = job.batch.system
+    group = job.ascent
     for drop in range(first, last, s.S):
         _begin(job, drop)
         ascend(s, group, group.last, False, 0, False)
@@ -192,8 +205,6 @@ def solve(job: Job, first: int, last: int) -> None:
             begin_drop(batch, drop + member)
             _take_member(group, s, member, group.best)
             design_at(s, group.following, group.own.variables, batch.answer)
-            batch.iterations[drop + member], batch.converged[drop + member] = (
-                group.iterations,
-                group.converged,
-            )
+            batch.iterations[drop + member] = group.iterations
+            batch.converged[drop + member] = group.converged
             end_drop(batch, drop + member)

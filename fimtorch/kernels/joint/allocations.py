@@ -64,7 +64,8 @@ def _for_targets(s: System, f: RuledFollowing) -> None:
 def _move_prices(f: RuledFollowing, powers: Array) -> None:
     highest = -math.inf
     for b in range(f.L):
-        direction, stride = sign(cell_total(f, powers, b) - 1), f.strides[b]
+        direction = sign(cell_total(f, powers, b) - 1)
+        stride = f.strides[b]
         size = clamp((1.3 if direction * stride > 0 else 0.5) * absolute(stride), 1e-5, 3.0)
         f.strides[b] = direction * (0.5 if stride == 0 else size)
         f.log_prices[b] += f.strides[b]
@@ -80,14 +81,17 @@ def _move_prices(f: RuledFollowing, powers: Array) -> None:
 @kernel
 def _for_balance(s: System, f: RuledFollowing, steps: int) -> None:
     """Repeat `Balanced.dual_step` until it settles, and leave the best η in `f`."""
-    c, best, priced = f.coupling, math.inf, 0.0
+    c = f.coupling
+    best = math.inf
+    priced = 0.0
     fill_row(f.log_prices, f.L, -log(1.0 * f.L))
     fill_row(f.strides, f.L, 0.0)
     for step in range(steps):
         expand(f)
         aim(f, s.links)
         couple(c, f.reception.response, f.norm2, s.weights)
-        before, worst = best, balance_cells(f, ROUGH_BALANCE)
+        before = best
+        worst = balance_cells(f, ROUGH_BALANCE)
         if worst < best or step == 0:
             best = worst
             copy_row(f.multiplier[0], f.best_multiplier[0], f.L * f.UB)

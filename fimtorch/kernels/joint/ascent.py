@@ -100,7 +100,8 @@ def _has_settled(s: System, ascent: Ascent, point: Evaluation, gain: float, last
     no_gain = gain + last_gain <= STALLED * tolerance
     if not (no_gain or gain <= last_gain <= tolerance):
         return False
-    (first, last), plain = free_range(s), ascent.memory.vector
+    first, last = free_range(s)
+    plain = ascent.memory.vector
     precondition(s, point, point.gradient, 1.0, plain)
     flat = dot(point.gradient, plain, first, last) <= STEEP * tolerance * point.score
     if (no_gain or flat) and point.score >= ascent.score:
@@ -113,7 +114,8 @@ def ascend(
     s: System, ascent: Ascent, start: Variables, opening: bool, fixed_power_rounds: int, may_pause: bool
 ) -> None:
     """Climb from `start`. The arguments are those of the torch engine's `Ascent`."""
-    memory, free_powers = ascent.memory, fixed_power_rounds == 0
+    memory = ascent.memory
+    free_powers = fixed_power_rounds == 0
     point = anchor = ascent.first
     copy_variables(start, point.variables)
     visit(s, ascent, point)
@@ -121,7 +123,8 @@ def ascend(
     memory.count, memory.scale, memory.trust = 0, 1.0, 1.0
     if s.free_shape:
         lay_grid(s, ascent.jumps, POINTS_PER_WAVELENGTH)
-    place, last_gain = -len(OPENING) if opening else 0, 1.0
+    place = -len(OPENING) if opening else 0
+    last_gain = 1.0
     while True:
         if ascent.iterations >= ascent.max_iterations or s.interrupted[0]:
             ascent.converged = False

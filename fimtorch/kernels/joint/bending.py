@@ -40,7 +40,8 @@ class Bending(Struct):
 
 def give_slope(b: Bending, slope: Slope) -> None:
     """Hand a slope limit's grid to the kernels, with the rows along the longer side."""
-    (grid, window), (drops, _, nz, ny) = slope.grid(), slope.bound.shape
+    grid, window = slope.grid()
+    drops, _, nz, ny = slope.bound.shape
     along, across = (ny, 1) if nz > ny else (1, ny)
     b.give_flat(grid=grid.numpy())
     b.viterbi.give(drops, {"margins": slope.margins().numpy()})
@@ -65,7 +66,8 @@ def _note(s: System, b: Bending, n: int, g: int, term: Lanes) -> None:
 @kernel
 def _step(s: System, b: Bending, jumps: Jumps, point: Evaluation) -> None:
     """Move the point's variables to the best surface under the average."""
-    v, x = b.viterbi, point.variables
+    v = b.viterbi
+    x = point.variables
     for n in range(s.NB):
         weigh_paths(s, jumps, b.average, point.phases, n, 0, s.U)
         for g in range(v.points // 2, v.points):
@@ -87,7 +89,9 @@ def _step(s: System, b: Bending, jumps: Jumps, point: Evaluation) -> None:
 @inline
 def _search_shape(s: System, b: Bending, ascent: Ascent, start: Variables) -> None:
     """Run one shape search from `start`, and leave its end in `ascent.last`."""
-    point, f, points = ascent.first, ascent.following, b.viterbi.points
+    point = ascent.first
+    f = ascent.following
+    points = b.viterbi.points
     lay_waves(s, ascent.jumps, after(b.grid, points // 2), points - points // 2)
     copy_variables(start, point.variables)
     follow_at(s, f, point.variables, point.phases)
@@ -111,13 +115,20 @@ def _search_shape(s: System, b: Bending, ascent: Ascent, start: Variables) -> No
 @kernel
 def bend(s: System, b: Bending, r: Restarts) -> None:
     """Do the work of `search` under a slope limit."""
-    ascent, recording, tolerance = r.ascent, s.recording, r.ascent.tolerance
+    ascent = r.ascent
+    recording = s.recording
+    tolerance = r.ascent.tolerance
     copy_variables(r.start, b.first)
-    s.free_shape, s.recording, ascent.tolerance = True, False, ROUGH * tolerance
+    s.free_shape = True
+    s.recording = False
+    ascent.tolerance = ROUGH * tolerance
     search(s, r)
     copy_variables(ascent.best, b.free)
     copy_variables(b.first, r.start)
-    s.free_shape, s.recording, ascent.tolerance, s.bending = False, recording, tolerance, True
+    s.free_shape = False
+    s.recording = recording
+    ascent.tolerance = tolerance
+    s.bending = True
     displace(s.links, s.start.shape)
     search(s, r)
     for number in range(SHAPE_SEARCHES if ascent.max_iterations > 0 else 0):

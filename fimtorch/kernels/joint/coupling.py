@@ -62,7 +62,8 @@ def meet(c: Coupling, inverse_sinr: float) -> float:
         for j in range(u + 1, c.U):
             power, uplink = power - a[u, j] * powers[j], uplink - a[j, u] * dual[j]
         powers[u], dual[u] = power * a[u, u], uplink
-        spent, slope = spent + powers[u] * c.prices[u], slope + uplink * c.gains[u, u] * powers[u]
+        spent = spent + powers[u] * c.prices[u]
+        slope = slope + uplink * c.gains[u, u] * powers[u]
     c.slope = slope
     return spent
 
@@ -74,7 +75,9 @@ def balance(c: Coupling, guess: float, tolerance: float) -> float:
     The inverse of prices·powers is nearly linear in it, so Newton's method needs few steps. A `guess` of 0
     stands for none.
     """
-    low, high, x, priced = 0.0, math.inf, guess, 0.0
+    low, high = 0.0, math.inf
+    x = guess
+    priced = 0.0
     for u in range(c.U if guess == 0 else 0):
         priced += c.prices[u] * c.active[u]
     for u in range(c.U if guess == 0 else 0):  # what equal powers reach
@@ -89,7 +92,8 @@ def balance(c: Coupling, guess: float, tolerance: float) -> float:
         if absolute(spent - 1) <= tolerance:
             break
         if high - low <= 1e-13 * low:  # other users, who do not reach the priced ones, set the SINR
-            new, spent = high, meet(c, high)
+            new = high
+            spent = meet(c, high)
             break
         x = new if low < new < high else (low + high) / 2 if high < math.inf else 2 * low
     for u in range(c.U):

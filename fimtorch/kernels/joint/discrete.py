@@ -61,7 +61,8 @@ class Sweep(Struct):
 @inline
 def _shape_options(s: System, w: Sweep, now: float, reach: float) -> int:
     """Fill `places`, and return their number."""
-    levels, places = s.shape_levels, w.places.at
+    levels = s.shape_levels
+    places = w.places.at
     fill_row(w.places, PLACE_BLOCKS, 0.0)
     count = 1
     if s.free_shape and 0 < levels <= ALL_LEVELS_UP_TO:
@@ -69,7 +70,8 @@ def _shape_options(s: System, w: Sweep, now: float, reach: float) -> int:
         for g in range(levels):
             places[1 + g] = reach * (2 * g / (levels - 1) - 1)
     elif s.free_shape:
-        near, span = 2 * s.d_max / (levels - 1) if levels else FINE_MOVE, minimum(s.d_max, WIDEST_SEARCH)
+        near = 2 * s.d_max / (levels - 1) if levels else FINE_MOVE
+        span = minimum(s.d_max, WIDEST_SEARCH)
         half = math.ceil(span * POINTS_PER_WAVELENGTH)
         count += 3 + 2 * half
         places[1], places[2] = now - near, now + near
@@ -84,12 +86,15 @@ def _shape_options(s: System, w: Sweep, now: float, reach: float) -> int:
 @inline
 def _rank_options(s: System, w: Sweep, e: int, now: complex, count: int, least: float) -> int:
     """List the options whose linearised gain exceeds `least`, and return their number."""
-    links, n, lane = s.links, e // WIDE, e % WIDE
+    links = s.links
+    n, lane = e // WIDE, e % WIDE
     skipped, paths = paths_at(s, n)
     choices = s.phase_count or 2**CONTINUOUS_BITS
-    step, turns = math.tau / choices, minimum(choices, PHASE_OPTIONS) if s.free_phases else 1
+    step = math.tau / choices
+    turns = minimum(choices, PHASE_OPTIONS) if s.free_phases else 1
     for block in range((count - 1) // WIDE + 1):
-        d, term = w.places[block], w.phases.zero
+        d = w.places[block]
+        term = w.phases.zero
         for i in range(paths):
             w.incoming[i, block] = phasor(d * links.in_rate[i]) * after(links.incoming[n], i).at[lane]
         for u in range(s.U):
@@ -113,7 +118,8 @@ def _rank_options(s: System, w: Sweep, e: int, now: complex, count: int, least: 
     listed = 0
     for g in range(count):
         for t in range(turns if g == 0 or absolute(w.places.at[g] - w.places.at[0]) >= SAME_PLACE else 0):
-            w.ranking[listed], w.options[listed] = w.linear.at[t, g], g * PHASE_OPTIONS + t
+            w.ranking[listed] = w.linear.at[t, g]
+            w.options[listed] = g * PHASE_OPTIONS + t
             listed += w.linear.at[t, g] > least
     return listed
 
@@ -133,7 +139,10 @@ def _add_element(s: System, w: Sweep, e: int, g: int, phase: complex, rest: Arra
 @kernel
 def sweep(s: System, f: Following, w: Sweep, design: Design) -> None:
     """Give each element of `design` in turn the best of its options."""
-    links, tiny, changed, score = s.links, s.N <= ALL_OPTIONS_UP_TO, True, 0.0
+    links = s.links
+    tiny = s.N <= ALL_OPTIONS_UP_TO
+    changed = True
+    score = 0.0
     place(links, design)
     f.start(s, design.beams)
     expand(f)
@@ -147,17 +156,21 @@ def sweep(s: System, f: Following, w: Sweep, design: Design) -> None:
         count = _shape_options(s, w, design.shape.at[e], s.reach.at[e])
         listed = _rank_options(s, w, e, now, count, -math.inf if tiny else LEAST_GAIN * score)
         _add_element(s, w, e, 0, -now, links.reflected, w.others)
-        best, best_score, changed = 0, (1 + LEAST_GAIN) * score, False
+        best, best_score = 0, (1 + LEAST_GAIN) * score
+        changed = False
         for _ in range(listed if tiny else minimum(listed, MAX_TRIALS)):
             option = w.options[take_largest(w.ranking, listed)]
-            g, phase = option // PHASE_OPTIONS, w.phases.at[option % PHASE_OPTIONS, option // PHASE_OPTIONS]
+            g = option // PHASE_OPTIONS
+            phase = w.phases.at[option % PHASE_OPTIONS, option // PHASE_OPTIONS]
             if not tiny and score + w.linear.at[option % PHASE_OPTIONS, g] < best_score:
                 break  # the score is nearly concave, so neither this option nor a later one can do better
             _add_element(s, w, e, g, phase, w.others, links.reflected)
             add_reflected(links)
             trial = follow(f, links, s.weights)
             if trial > best_score:
-                best, best_score, changed, now = g, trial, True, phase
+                best, best_score = g, trial
+                changed = True
+                now = phase
         design.phases.at[e], design.shape.at[e] = now, w.places.at[best]
         _add_element(s, w, e, best, now, w.others, links.reflected)
     add_reflected(links)

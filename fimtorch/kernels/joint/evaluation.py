@@ -74,7 +74,8 @@ def _by_surface(s: System, point: Evaluation) -> None:
             derivative += inner(first, term)
         else:
             term = element_terms(s.links, point.by_path, n)[0] * point.phases[n]
-        point.term[n], point.gradient[n] = term, -term.imag
+        point.term[n] = term
+        point.gradient[n] = -term.imag
         size += abs2(term)
     typical = floor(in_type_of(total(size) / s.N, size))
     point.phase_rate = total(derivative) / (typical * s.N)
@@ -84,11 +85,9 @@ def _by_surface(s: System, point: Evaluation) -> None:
 @inline
 def surface_scales(s: System, point: Evaluation, typical: float) -> None:
     """Fill the step scales of the phases and the displacements. `typical` is the mean of |term|²."""
-    by_shape, shape, phase_rate = (
-        shape_of(s, point.gradient),
-        shape_of(s, point.variables.vector),
-        point.phase_rate,
-    )
+    by_shape = shape_of(s, point.gradient)
+    shape = shape_of(s, point.variables.vector)
+    phase_rate = point.phase_rate
     softness = 1 / (RATE_VARIANCE if s.free_phases else RATE_VARIANCE + phase_rate * phase_rate)
     for n in range(s.NB):
         point.step_scale[n] = phase_scale = 1 / sqrt(abs2(point.term[n]) + typical)
@@ -102,8 +101,10 @@ def surface_scales(s: System, point: Evaluation, typical: float) -> None:
 def by_powers(s: System, f: Following, point: Evaluation, free: bool) -> None:
     by_share, share_scale = shares_of(s, point.gradient).at, shares_of(s, point.step_scale).at
     for b in range(s.L):
-        useful, harm, level = cell_total(f, f.useful.at, b), cell_total(f, f.harm, b), f.level.at[b]
-        by_level, cell = useful - harm, 0.0
+        useful, harm = cell_total(f, f.useful.at, b), cell_total(f, f.harm, b)
+        level = f.level.at[b]
+        by_level = useful - harm
+        cell = 0.0
         if s.goal.rule == SMOOTH:
             by_level += s.goal.by_spent[b] * s.goal.spent[b]
         for j in range(b * s.K, (b + 1) * s.K):

@@ -160,7 +160,8 @@ def expand(f: Following) -> None:
 @inline
 def aim(f: Following, s: Links) -> None:
     """Find the beam directions of the expanded allocation, as `Directions` does."""
-    h, r = f.hermitian, f.reception
+    h = f.hermitian
+    r = f.reception
     for b in range(s.L):
         form(h, s, b, f.multipliers[b])
         h.loading[b] = 1 + h.trace[b] * (1 / MAX_LOADING)
@@ -178,7 +179,8 @@ def aim(f: Following, s: Links) -> None:
 def follow(f: Following, s: Links, weights: Array) -> float:
     """Return the score of the expanded allocation, or only of its directions if the rule sets the powers."""
     aim(f, s)
-    r, setting = f.reception, f.set_powers(weights)
+    r = f.reception
+    setting = f.set_powers(weights)
     for j in range(s.U):
         f.scale2[j] = scale2 = f.sent[j] / f.norm2[j]
         for v in range(s.UB):
@@ -229,7 +231,8 @@ def power_gradients(f: Following, weights: Array) -> None:
 def stationary_multipliers(f: Following, out: Array) -> None:
     """Write to `out` the log η of a stationary point."""
     for b in range(f.L):
-        useful, budgets = cell_total(f, f.useful.at, b), f.per_cell[b // NARROW]
+        useful = cell_total(f, f.useful.at, b)
+        budgets = f.per_cell[b // NARROW]
         budget = maximum(useful - cell_total(f, f.harm, b), SLACK_MULTIPLIER * useful)
         f.per_cell[b // NARROW] = where(is_lane(budgets, b % NARROW), budget, budgets)
     for c in range(f.LB):
@@ -260,9 +263,11 @@ def differentiate(f: Following, s: Links, weights: Array) -> None:
     amplitudes(s, s.channel_t, f.adjoint, f.adjoint_response)
     for b in range(s.L):
         for v in range(s.UB):
-            multipliers, by_multiplier = f.multipliers[b, v], weights.zero
+            multipliers = f.multipliers[b, v]
+            by_multiplier = weights.zero
             for j in range(b * s.K, (b + 1) * s.K):
-                adjoint, response = f.adjoint_response[j, v] * multipliers, r.response[j, v]
+                adjoint = f.adjoint_response[j, v] * multipliers
+                response = r.response[j, v]
                 by_multiplier -= inner(adjoint, response) * 2
                 # These two arrays now hold the factors of the directions and of the adjoint.
                 f.by_response[j, v] = (f.by_response[j, v] - conj(adjoint)) * 2

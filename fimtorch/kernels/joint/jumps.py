@@ -101,7 +101,8 @@ def weigh_paths(
 @inline
 def terms_both_ways(s: Holder, jumps: Jumps, n: int, g: int, first: int, last: int) -> tuple[Lanes, Lanes]:
     """Return the terms of lane block n at grid point g, and at the opposite displacement."""
-    block, lane, paths = g // WIDE, g % WIDE, paths_at(s, n)[1]
+    block, lane = g // WIDE, g % WIDE
+    paths = paths_at(s, n)[1]
     above = below = jumps.term.zero
     for u in range(first, last):
         out_up, out_down = _both_ways(s.links.outgoing[n, u], jumps.out_waves[block, u], s.P, lane)
@@ -130,9 +131,11 @@ def best_terms(s: System, jumps: Jumps, point: Evaluation, first: int, last: int
             for g in range(jumps.half + 1):
                 above, below = terms_both_ways(s, jumps, n, g, first, last)
                 lower = worth_of(s, below) >= worth_of(s, above)
-                new, d = where(lower, below, above), g * jumps.spacing
+                new = where(lower, below, above)
+                d = g * jumps.spacing
                 better = worth_of(s, new) > worth
-                peak, place = where(better, new, peak), where(better, where(lower, -d, place * 0 + d), place)
+                peak = where(better, new, peak)
+                place = where(better, where(lower, -d, place * 0 + d), place)
                 worth = maximum(worth, worth_of(s, new))
         jumps.term[n], jumps.move[n] = peak, place - shape
 

@@ -56,9 +56,11 @@ class Restarts(Struct):
 @kernel
 def _look_at_best(s: System, r: Restarts) -> None:
     """Set the links to the best variables so far, and note whom they serve."""
-    ascent, f = r.ascent, r.ascent.following
+    ascent = r.ascent
+    f = r.ascent.following
     follow_at(s, f, ascent.best, ascent.design.phases)
-    wsr, r.selector.level = dot(s.weights, f.reception.rates, 0, s.UB), f.level.at[0] * (s.goal.rule > 0)
+    wsr = dot(s.weights, f.reception.rates, 0, s.UB)
+    r.selector.level = f.level.at[0] * (s.goal.rule > 0)
     for b in range(s.L):
         r.selector.level = maximum(r.selector.level, f.level.at[b])
     for v in range(s.UB):
@@ -93,12 +95,15 @@ def _reselected(s: System, r: Restarts) -> bool:
 @inline
 def _aligned(s: System, r: Restarts) -> bool:
     """Align the surface to one user after another, and return whether the best is worth an ascent."""
-    ascent, now, point = r.ascent, r.selector.now, r.ascent.first
+    ascent = r.ascent
+    now = r.selector.now
+    point = r.ascent.first
     _look_at_best(s, r)
     snr_bound(s, r.snr)
     for v in range(s.UB):
         r.bound[v] = s.weights[v] * rate(r.snr[v])
-    everyone, score = count_of(s, r.selector.present) == s.U, 0.0
+    everyone = count_of(s, r.selector.present) == s.U
+    score = 0.0
     bar = ascent.score * (1.0 if everyone else ALIGN_ABOVE)
     if s.goal.rule:
         bar = math.inf if everyone else 0.0
@@ -117,7 +122,8 @@ def _aligned(s: System, r: Restarts) -> bool:
 @inline
 def _separated(s: System, r: Restarts) -> bool:
     """Select users as if the cells did not interfere, and return whether they are worth annealing."""
-    links, now = s.links, r.selector.now
+    links = s.links
+    now = r.selector.now
     _look_at_best(s, r)
     for b in range(s.L):
         for u in range(s.U):
@@ -145,7 +151,8 @@ def _backoff(s: System, r: Restarts, users: Array) -> float:
 
 @kernel
 def _anneal(s: System, r: Restarts, backoff: float) -> None:
-    ascent, f = r.ascent, r.ascent.following
+    ascent = r.ascent
+    f = r.ascent.following
     for stage in range(ANNEAL_STAGES + 1):
         unpack_allocation(r.start, f)
         amplify(f, backoff if stage == 0 else -backoff / ANNEAL_STAGES)
@@ -184,7 +191,9 @@ def _reprice(s: System, r: Restarts) -> None:
 def search(s: System, r: Restarts) -> None:
     """Ascend from `r.start`, then from every discrete move that may lead higher."""
     ascent = r.ascent
-    ascent.score, ascent.iterations, ascent.converged, ascent.paused = -1.0, 0, True, False
+    ascent.score = -1.0
+    ascent.iterations = 0
+    ascent.converged, ascent.paused = True, False
     ascent.stalled = False
     copy_variables(r.start, ascent.best)
     if r.rounds > 0:

@@ -58,7 +58,8 @@ class RuledFollowing(Following):
 @kernel
 def balance_cells(f: RuledFollowing, tolerance: float) -> float:
     """Fill each budget's inverse SINR and its users' parts. Return the largest, which sets `f.sent`."""
-    c, worst = f.coupling, 0.0
+    c = f.coupling
+    worst = 0.0
     fill_row(f.sent, f.U, 0.0)
     for b in range(f.L):
         if cell_total(f, c.active, b) == 0:
@@ -129,7 +130,8 @@ def adopt_powers(f: RuledFollowing) -> None:
 @kernel
 def _weigh_rates(f: RuledFollowing) -> None:
     """Fill `f.goal.by_rate` with the marginal weights of the last `follow`."""
-    g, c = f.goal, f.coupling
+    g = f.goal
+    c = f.coupling
     if g.rule == SMOOTH:
         differentiate_value(g, f.by_value)
         return

@@ -85,7 +85,9 @@ def _try(s: System, f: Following, selector: Selector) -> bool:
 @kernel
 def _try_if_hopeful(s: System, f: Following, selector: Selector) -> None:
     """Under the sum rate, skip a set that would lose even without interference."""
-    users, snr, bound = selector.trial.users, selector.weights, s.weights.zero
+    users = selector.trial.users
+    snr = selector.weights
+    bound = s.weights.zero
     for v in range(s.UB):
         snr[v] = s.weights[v] * users[v]
     for b in range(s.L):
@@ -106,7 +108,8 @@ def _rates_alone(s: System, selector: Selector, out: Array) -> None:
 
 @inline
 def _swap(s: System, f: Following, selector: Selector) -> None:
-    now, trial, rivals = selector.now, selector.trial, 0
+    now, trial = selector.now, selector.trial
+    rivals = 0
     copy_row(trial.users, selector.added, s.UB)
     for v in range(s.UB):
         selector.harm[v] = where(now.users[v] > 0, now.weighted_rates[v] - trial.weighted_rates[v], -math.inf)

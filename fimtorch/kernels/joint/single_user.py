@@ -30,7 +30,8 @@ def snr_bound(s: System, out: Array) -> None:
     """Write each user's SNR bound, which no surface exceeds. A fixed shape must be in place in the links."""
     links = s.links
     for b in range(s.L):
-        first, last, strongest = b * s.Q, (b + 1) * s.Q, 0.0
+        first, last = b * s.Q, (b + 1) * s.Q
+        strongest = 0.0
         for i in range(first, last):
             strongest = maximum(strongest, sqrt(floor(squared_norm(links.antennas[i], s.AB))))
         for j in range(b * s.K, (b + 1) * s.K):
@@ -62,8 +63,12 @@ def snr_bound(s: System, out: Array) -> None:
 @kernel
 def align(s: System, ascent: Ascent, user: int, point: Evaluation) -> None:
     """Give `point` the start surface turned towards `user`, and leave the links there."""
-    links, jumps, by_channel_t, b = s.links, ascent.jumps, ascent.following.by_channel_t, user // s.K
-    shape, last_snr = shape_of(s, point.variables.vector), 0.0
+    links = s.links
+    jumps = ascent.jumps
+    by_channel_t = ascent.following.by_channel_t
+    b = user // s.K
+    shape = shape_of(s, point.variables.vector)
+    last_snr = 0.0
     copy_row(s.start.phases, point.phases, s.NB)
     copy_row(s.start.shape, shape, s.NB)
     if s.free_shape:

@@ -58,7 +58,8 @@ class Job(Struct):
 
     def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
         """Hand the solver's settings to the kernels."""
-        rule, rounds = rule_of(task.problem), FIXED_POWER_ROUNDS * isinstance(iteration, AtFixedPowers)
+        rule = rule_of(task.problem)
+        rounds = FIXED_POWER_ROUNDS * isinstance(iteration, AtFixedPowers)
         self.set(starts=iteration.starts * (1 if rounds else rule.starts_factor))
         self.restarts.set(rounds=rounds)
         tolerance = iteration.solver.tolerance * rule.tolerance_factor
@@ -130,8 +131,11 @@ def _finish(s: System, f: Following, design: Design, spare: Design) -> float:
 @kernel
 def optimise(job: Job, starts: int, shape_may_bend: bool) -> None:
     """Solve from the system's start and from random ones, and leave the best outcome in `batch.best`."""
-    batch, s, r = job.batch, job.batch.system, job.restarts
-    f, trial = r.ascent.following, batch.trial
+    batch = job.batch
+    s = job.batch.system
+    r = job.restarts
+    f = r.ascent.following
+    trial = batch.trial
     for start in range(starts):
         if start > 0:
             scatter(s, key_of_start(s.key, start, starts))
@@ -160,18 +164,18 @@ def optimise(job: Job, starts: int, shape_may_bend: bool) -> None:
 def _refit(job: Job, warm: bool) -> None:
     """Optimise, from the system's start, what the hardware leaves continuous."""
     s = job.batch.system
-    s.warm, s.free_phases, s.free_shape = (
-        warm,
-        s.free_phases and s.phase_count == 0,
-        s.free_shape and s.shape_levels == 0,
-    )
+    s.warm = warm
+    s.free_phases, s.free_shape = s.free_phases and s.phase_count == 0, s.free_shape and s.shape_levels == 0
     optimise(job, 1, False)
     free_as_the_scheme(job.batch)
 
 
 @kernel
 def _round_at_best_turn(job: GeneralJob, continuous: Design, out: Design) -> None:
-    s, f, turned, highest = job.batch.system, job.restarts.ascent.following, job.design, -1.0
+    s = job.batch.system
+    f = job.restarts.ascent.following
+    turned = job.design
+    highest = -1.0
     place(s.links, continuous)
     f.start(s, continuous.beams)
     expand(f)
@@ -192,8 +196,11 @@ def _round_at_best_turn(job: GeneralJob, continuous: Design, out: Design) -> Non
 @kernel
 def _search_discrete(job: GeneralJob, continuous: Design) -> None:
     """Improve on `batch.answer`, as `DiscreteSearch` does."""
-    batch, s, design = job.batch, job.batch.system, job.design
-    starts, best_score = maximum(1, STARTS_TIMES_ELEMENTS // s.N), -1.0
+    batch = job.batch
+    s = job.batch.system
+    design = job.design
+    starts = maximum(1, STARTS_TIMES_ELEMENTS // s.N)
+    best_score = -1.0
     for start in range(starts):
         copy_design(batch.answer, s.start)
         if start == 0 and s.free_phases and s.phase_count > 0:
@@ -223,7 +230,8 @@ def _search_discrete(job: GeneralJob, continuous: Design) -> None:
 @kernel
 def solve(job: Job, first: int, last: int) -> None:
     """Solve drops `first` to `last` − 1."""
-    batch, s = job.batch, job.batch.system
+    batch = job.batch
+    s = job.batch.system
     for drop in range(first, last):
         if s.interrupted[0]:
             break

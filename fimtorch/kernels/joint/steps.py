@@ -36,7 +36,8 @@ class Memory(Struct):
 @kernel
 def propose(s: System, memory: Memory, point: Evaluation, out: Variables) -> None:
     """Write to `out` the variables to try next, by the two-loop recursion."""
-    (first, last), vector = free_range(s), memory.vector
+    first, last = free_range(s)
+    vector = memory.vector
     ring = (
         memory.steps[0],
         memory.gradient_changes[0],
@@ -57,7 +58,8 @@ def propose(s: System, memory: Memory, point: Evaluation, out: Variables) -> Non
 @kernel
 def learn(s: System, memory: Memory, old: Evaluation, new: Evaluation, accepted: bool) -> None:
     """Update the memory with the result of a trial step."""
-    (first, last), k = free_range(s), memory.count % PAIRS
+    first, last = free_range(s)
+    k = memory.count % PAIRS
     step, change = memory.steps[k], memory.gradient_changes[k]
     for n in range(first, last):
         step[n] = new.variables.vector[n] - old.variables.vector[n]
@@ -65,12 +67,11 @@ def learn(s: System, memory: Memory, old: Evaluation, new: Evaluation, accepted:
     curvature = curvature_along(step, change, old.gradient, first, last)
     if curvature > 0:
         precondition(s, old, change, 1.0, memory.vector)
-        memory.inverses[k], scale = (
-            1 / curvature,
-            1.0 * curvature / floor(dot(change, memory.vector, first, last)),
-        )
+        memory.inverses[k] = 1 / curvature
+        scale = 1.0 * curvature / floor(dot(change, memory.vector, first, last))
     else:
-        memory.inverses[k], scale = 0.0, 2 * memory.scale
+        memory.inverses[k] = 0.0
+        scale = 2 * memory.scale
     memory.scale = clamp(scale, LEAST_SCALE, GREATEST_SCALE)
     memory.trust = next_trust(memory.trust, accepted)
     memory.count += 1

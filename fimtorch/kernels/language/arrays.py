@@ -117,7 +117,8 @@ def _get_field(context: Any, builder: Any, kind: StructType, struct: Any, name: 
 
 @lower_setattr_generic(StructType)
 def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-    (kind, given), (struct, value) = signature.args, arguments
+    kind, given = signature.args
+    struct, value = arguments
     assert not kind.struct.fields[name].fixed, name
     held_as = types.float64 if kind.struct.fields[name].kind is float else types.int64
     builder.store(
@@ -212,7 +213,8 @@ def _get(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @lower_builtin(operator.setitem, ArrayType, types.Any, types.Any)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """The value is converted to the array's precision, and a number fills every lane."""
-    kind, value = signature.args[0], wrap(builder, arguments[2])
+    kind = signature.args[0]
+    value = wrap(builder, arguments[2])
     places = _places(builder, kind, _locate(builder, kind, *arguments[:2])[0])
     assert len(places) == 2 or isinstance(value, Real), "a complex value does not fit a real array"
     for place, x in zip(places, (value.real, value.imag), strict=False):

@@ -33,7 +33,9 @@ def _parts(x: object, seen: dict[object, int]) -> Iterator[str]:
     elif x in seen:
         yield f"#{seen[x]}"
     elif isinstance(x, FunctionType):
-        seen[x], code, names = len(seen), inspect.unwrap(x).__code__, inspect.unwrap(x).__globals__
+        seen[x] = len(seen)
+        code = inspect.unwrap(x).__code__
+        names = inspect.unwrap(x).__globals__
         code = code.replace(co_consts=tuple(None if c is x.__doc__ else c for c in code.co_consts))
         used = tuple(names[name] for name in code.co_names if name in names)
         ours = [m for m in used if isinstance(m, ModuleType) and m.__name__.startswith("fimtorch")]

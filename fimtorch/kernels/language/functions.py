@@ -172,7 +172,8 @@ def phasor(angle: Real) -> Complex:
     """exp(j·angle), from the sine and cosine of half of it, which need no cases."""
     turns = angle * (1 / math.tau)
     turns = turns - nearest(turns)
-    square, span = turns * turns, (0.0, 0.25)
+    square = turns * turns
+    span = (0.0, 0.25)
 
     def term(power: int) -> float:
         return math.sqrt(2) * (-1) ** (power // 2) * math.pi**power / math.factorial(power)

@@ -38,7 +38,8 @@ class _OneLibrary(compiler.Compiler):
     kernels: ClassVar[dict[tuple[Any, ...], Any]] = {}
 
     def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
-        _OneLibrary.library, _OneLibrary.kernels = target.codegen().create_library("fimtorch"), {}
+        _OneLibrary.library = target.codegen().create_library("fimtorch")
+        _OneLibrary.kernels = {}
         _OneLibrary.library.enable_object_caching()
         super().__init__(typing, target, _OneLibrary.library, *rest)
 
@@ -48,7 +49,9 @@ class _OneLibrary(compiler.Compiler):
         kinds = tuple(map(numba.types.unliteral, kinds))
         if (function, kinds) not in cls.kernels:
             flags = compiler.Flags()
-            flags.error_model, flags.forceinline, flags.no_rewrites = "numpy", always_inline, True
+            flags.error_model = "numpy"
+            flags.forceinline = always_inline
+            flags.no_rewrites = True
             flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
             contexts = cpu_target.typing_context, cpu_target.target_context
             cls.kernels[function, kinds] = compiler.compile_extra(
@@ -74,7 +77,8 @@ def _declare(function: Any, always_inline: bool) -> Any:
             return signature.replace(args=signature.args[1:], recvr=signature.args[0])
 
     infer_global(function, numba.types.Function(Call))
-    function.always_inline, function.as_method = always_inline, MethodCall
+    function.always_inline = always_inline
+    function.as_method = MethodCall
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -54,7 +54,8 @@ def unwrap(x: Value) -> Any:
     """The inverse of `wrap`."""
     if isinstance(x, Real):
         return x.value
-    builder, pair = x.real.builder, ir.Constant(ir.LiteralStructType([x.real.value.type] * 2), ir.Undefined)
+    builder = x.real.builder
+    pair = ir.Constant(ir.LiteralStructType([x.real.value.type] * 2), ir.Undefined)
     return builder.insert_value(builder.insert_value(pair, x.real.value, 0), x.imag.value, 1)
 
 

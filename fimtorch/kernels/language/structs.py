@@ -165,7 +165,8 @@ class Struct:
             field = self.fields[name]
             if x.size != rows * self._row[name] or x.dtype != field.kind or not x.flags.c_contiguous:
                 raise ValueError(f"{name}: an array of {x.dtype} {x.shape} does not fit its kernel")
-            self._held[name], self._words[self._places[name]] = x, x.__array_interface__["data"][0]
+            self._held[name] = x
+            self._words[self._places[name]] = x.__array_interface__["data"][0]
 
     def give_flat(self, **arrays: Any) -> None:
         """`give`, for fields of one axis whose lengths the kernel learns in another way."""

@@ -65,7 +65,8 @@ class Real:
 
     def to(self, kind: Any) -> "Real":
         """Convert to another type. A scalar fills every lane."""
-        x, element = self, _element(kind)
+        x = self
+        element = _element(kind)
         if x.element != element:
             if x.is_integer:
                 sign = "u" if x.element.width == 1 else "s"

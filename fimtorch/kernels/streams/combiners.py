@@ -35,7 +35,8 @@ def _decouple(c: Combiners, links: Links, first: int, probe: float) -> None:
 
     The columns of its own streams come after those of all streams.
     """
-    R, rows = c.RX, c.rows
+    R = c.RX
+    rows = c.rows
     own, end = R + c.U, 2 * R + c.U + c.M
     for r in range(R):
         for j in range(c.U):
@@ -63,11 +64,8 @@ def _decouple(c: Combiners, links: Links, first: int, probe: float) -> None:
 @inline
 def _rotate(c: Combiners, p: int, q: int, own: int, end: int) -> bool:
     """Make two rows orthogonal, with the stronger one first."""
-    a, b, cross = (
-        _product(c, p, p, own, end).real,
-        _product(c, q, q, own, end).real,
-        _product(c, p, q, own, end),
-    )
+    a, b = _product(c, p, p, own, end).real, _product(c, q, q, own, end).real
+    cross = _product(c, p, q, own, end)
     if abs2(cross) <= ORTHOGONAL * a * a and a >= b:
         return False
     double = unit(complex(a - b, 2 * sqrt(abs2(cross))))
@@ -83,7 +81,8 @@ def _rotate(c: Combiners, p: int, q: int, own: int, end: int) -> bool:
 @kernel
 def measure(c: Combiners, links: Links, beams: Array, weights: Array) -> float:
     """Return the WSR of beams on placed links. `c.rates` gets each stream's part of its user's rate."""
-    R, wsr = c.RX, 0.0
+    R = c.RX
+    wsr = 0.0
     amplitudes(c, links.channel_t, beams, c.response)
     for first in range(0, c.U, R):
         _decouple(c, links, first, 0.0)
@@ -96,18 +95,21 @@ def measure(c: Combiners, links: Links, beams: Array, weights: Array) -> float:
 @kernel
 def combine(c: Combiners, beams: Array, combiners: Array) -> None:
     """Find the combiners on `c.plain`, which is placed, and turn the beams in place."""
-    R, plain = c.RX, c.plain
+    R = c.RX
+    plain = c.plain
     amplitudes(c, plain.channel_t, beams, c.response)
     copy_row(beams[0], c.beams[0], c.U * c.MB)
     for first in range(0, c.U, R):
         _decouple(c, plain, first, PROBE)
         least = NO_STREAM * _product(c, 0, 0, R + c.U, 2 * R + c.U + c.M).real
         for r in range(R):
-            u, own = first + r, R + c.U
+            u = first + r
+            own = R + c.U
             to_unit = 1 / sqrt(_product(c, r, r, 0, R).real)
             to_power = 1 / sqrt(floor(_product(c, r, r, own, own + R + c.M).real + least))
             for k in range(R):
-                combiners[u, k], turn = c.rows[r, k] * to_unit, conj(c.rows[r, own + k]) * to_power
+                combiners[u, k] = c.rows[r, k] * to_unit
+                turn = conj(c.rows[r, own + k]) * to_power
                 for a in range(c.MB):
                     beams[u, a] = beams[u, a] * (1.0 * (k > 0)) + c.beams[first + k, a] * turn
 
@@ -116,7 +118,9 @@ def combine(c: Combiners, beams: Array, combiners: Array) -> None:
 def links_behind(plain: Links, combiners: Array, out: Links) -> None:
     for u in range(plain.U):
         for k in range(plain.RX):
-            factor, antenna, keep = combiners[u, k], u - u % plain.RX + k, 1.0 * (k > 0)
+            factor = combiners[u, k]
+            antenna = u - u % plain.RX + k
+            keep = 1.0 * (k > 0)
             for b in range(plain.L):
                 for a in range(plain.MB):
                     out.direct[b, u, a] = out.direct[b, u, a] * keep + plain.direct[b, antenna, a] * factor

@@ -76,7 +76,9 @@ def _search(job: Job, starts: int, rounds: int) -> None:
 @kernel
 def _ascend(job: Job, design: Design) -> None:
     """Improve `design` in place by one ascent in which the combiners are free too."""
-    s, start, ascent = job.single.batch.system, job.single.restarts.start, job.single.restarts.ascent
+    s = job.single.batch.system
+    start = job.single.restarts.start
+    ascent = job.single.restarts.ascent
     _combine(job, design)
     exchange(s.links, job.stored, 0, False)
     place(s.links, s.start)
@@ -85,16 +87,21 @@ def _ascend(job: Job, design: Design) -> None:
     pack_surface(s.start, start)
     pack_allocation(ascent.following, start)
     pack_combiners(s.receivers.combiners, start)
-    tolerance, ascent.score, ascent.iterations = ascent.tolerance, -1.0, 0
-    s.free_combiners, ascent.tolerance = True, tolerance * ASCENT_TOLERANCE
+    tolerance = ascent.tolerance
+    ascent.score = -1.0
+    ascent.iterations = 0
+    s.free_combiners = True
+    ascent.tolerance = tolerance * ASCENT_TOLERANCE
     ascend(s, ascent, start, False, 0, True)
     design_at(s, ascent.following, ascent.best, design)
-    s.free_combiners, ascent.tolerance = False, tolerance
+    s.free_combiners = False
+    ascent.tolerance = tolerance
 
 
 @inline
 def _solve(job: Job, drop: int, row: int) -> None:
-    batch, s = job.single.batch, job.single.batch.system
+    batch = job.single.batch
+    s = job.single.batch.system
     begin_drop(batch, drop)
     exchange(s.links, job.stored, 0, True)
     exchange(job.combiners.plain, job.stored, 0, False)
@@ -105,7 +112,10 @@ def _solve(job: Job, drop: int, row: int) -> None:
         _search(job, batch.starts, job.first_rounds)
         copy_design(batch.best.design, batch.answer)
         _ascend(job, batch.answer)
-    s.warm, score, passes, done = True, _score(job, batch.answer), 0, False
+    s.warm = True
+    score = _score(job, batch.answer)
+    passes = 0
+    done = False
     while True:
         if batch.has_history:
             value = _true_value(job)
@@ -116,12 +126,14 @@ def _solve(job: Job, drop: int, row: int) -> None:
         _search(job, 1, 0)
         _ascend(job, batch.best.design)
         new = _score(job, batch.best.design)
-        passes, done = passes + 1, new - score <= job.tolerance * new
+        passes = passes + 1
+        done = new - score <= job.tolerance * new
         if new > score:
             score = new
             copy_design(batch.best.design, batch.answer)
     end_drop(batch, drop)
-    batch.iterations[drop], batch.converged[drop], batch.merit[drop] = passes, done, score * s.wsr_unit
+    batch.iterations[drop], batch.converged[drop] = passes, done
+    batch.merit[drop] = score * s.wsr_unit
     _true_value(job)
     batch.wsr[drop] = 0.0
     for j in range(s.U):

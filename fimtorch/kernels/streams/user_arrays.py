@@ -49,7 +49,8 @@ class UserArrays(Receivers):
         for u in range(s.U):
             mean += f.useful.at[u] / s.U
         for u in range(s.U):
-            along, scale = 0j, minimum(COMBINER_STEP / floor(f.useful.at[u] + mean), MAX_STEP_SCALE)
+            along = 0j
+            scale = minimum(COMBINER_STEP / floor(f.useful.at[u] + mean), MAX_STEP_SCALE)
             for k in range(s.RX):
                 along += self.by_combiner[u, k] * self.combiners[u, k]
             for k in range(s.RX):
@@ -99,7 +100,8 @@ def carry_back(r: UserArrays, by_channel_t: Array) -> None:
                 for j in range(r.RX):
                     r.by_stream[j] = by_channel_t.at[b, m, first + j]
                 for k in range(r.RX):
-                    h, by_antenna = r.at_antennas.at[b, m, first + k], 0j
+                    h = r.at_antennas.at[b, m, first + k]
+                    by_antenna = 0j
                     for j in range(r.RX):
                         r.by_combiner[first + j, k] += r.by_stream[j] * h
                         by_antenna += r.by_stream[j] * r.combiners[first + j, k]
