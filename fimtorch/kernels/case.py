@@ -119,11 +119,11 @@ def _read_directions(c: Case, drop: int, s: Links) -> None:
     for i in range(c.I * (1 - c.FED)):
         across[outgoing + i], up[outgoing + i] = c.in_azimuth[drop, i], c.in_elevation[drop, i]
         across[outgoing + c.I + i], up[outgoing + c.I + i] = -c.bs_angle[drop, i], 0.0
-    for block in range((outgoing + 2 * c.I * (1 - c.FED) - 1) // WIDE + 1):
-        azimuth, elevation = phasor(s.along_y[block]), phasor(s.along_z[block])
-        s.along_y[block] = azimuth.imag * elevation.real * (math.tau * c.spacing)
-        s.along_z[block] = elevation.imag * (math.tau * c.spacing)
-        s.along_x[block] = azimuth.real * elevation.real * math.tau
+    for pack in range((outgoing + 2 * c.I * (1 - c.FED) - 1) // WIDE + 1):
+        azimuth, elevation = phasor(s.along_y[pack]), phasor(s.along_z[pack])
+        s.along_y[pack] = azimuth.imag * elevation.real * (math.tau * c.spacing)
+        s.along_z[pack] = elevation.imag * (math.tau * c.spacing)
+        s.along_x[pack] = azimuth.real * elevation.real * math.tau
     for k in range(outgoing):
         s.out_rate[0, k] = -s.along_x.at[k]
     for i in range(c.I * (1 - c.FED)):

@@ -19,7 +19,7 @@ from fimtorch.kernels.base import Batch
 from fimtorch.kernels.case import as_given, case_arrays, describe, link_sizes
 from fimtorch.kernels.catalogue import KERNELS, load
 from fimtorch.kernels.channels import has_built_in_links
-from fimtorch.kernels.joint.jumps import HALF_GRID_BLOCKS
+from fimtorch.kernels.joint.jumps import HALF_GRID_PACKS
 from fimtorch.kernels.language.structs import NARROW, WIDE
 from fimtorch.model.axes import AXES, drop_entries
 from fimtorch.model.chunks import results, split
@@ -42,7 +42,7 @@ def struct_sizes(
     sizes: dict[str, int], points: int, history: int, antennas: int = 1, members: int = 1
 ) -> dict[str, int]:
     """Return the sizes of a `Struct`, from `Channel.link_sizes` and the points of a displacement grid."""
-    GB = max(HALF_GRID_BLOCKS, -(-points // WIDE))
+    GB = max(HALF_GRID_PACKS, -(-points // WIDE))
     L, K, M, N, P, Q = (sizes[axis] for axis in "LKMNPQ")
     U = L * K
     LB, UB, MB, NB = (-(-n // lanes) for n, lanes in ((L, NARROW), (U, NARROW), (M, NARROW), (N, WIDE)))
@@ -53,7 +53,7 @@ def struct_sizes(
     R, RB, RU = (U, UB, U) if few else (M, MB, 1)
     IW, AB = (min(WIDE, N), 1) if fed else (L * Q, MB)
     counts = {"L": L, "K": K, "U": U, "M": M, "N": N, "P": P, "Q": Q, "I": L * Q, "T": history, "GP": points}
-    blocks = {
+    layout = {
         "LB": LB,
         "UB": UB,
         "MB": MB,
@@ -68,7 +68,7 @@ def struct_sizes(
         "WB": -(-(U * P + 2 * L * Q) // WIDE),
     }
     algebra = {"UP": NARROW * UB, "MP": NARROW * MB, "R": R, "RB": RB, "RU": RU, "FED": fed, "FEW": int(few)}
-    return counts | blocks | algebra | {"S": members, "SL": members * L, "SI": members * L * Q}
+    return counts | layout | algebra | {"S": members, "SL": members * L, "SI": members * L * Q}
 
 
 def kernel_of(iteration: Iteration[Any], task: Task) -> tuple[str, str]:

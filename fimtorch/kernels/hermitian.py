@@ -26,10 +26,10 @@ class Hermitian(Struct):
 
 
 @inline
-def _product(a: Array, b: Array, blocks: int) -> complex:
+def _product(a: Array, b: Array, packs: int) -> complex:
     """Return Σ a·b."""
     x = a.zero
-    for k in range(blocks):
+    for k in range(packs):
         x += a[k] * b[k]
     return total(x)
 

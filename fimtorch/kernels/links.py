@@ -43,7 +43,7 @@ class Links(Struct):
 
 @inline
 def paths_at(s: Struct, n: int) -> tuple[int, int]:
-    """Return the first incoming path that reaches lane block n, and how many do."""
+    """Return the first incoming path that reaches pack n, and how many do."""
     first = n * WIDE * s.FED
     return first, minimum(s.IW, s.I - first)
 
@@ -138,7 +138,7 @@ def effective(s: Links, phases: Array) -> None:
 
 @inline
 def element_terms(s: Links, by_path: Array, n: int) -> tuple[Lanes, Lanes, Lanes]:
-    """Return `Links.element_terms` of lane block n, for theta = 1. An unused order costs nothing."""
+    """Return `Links.element_terms` of pack n, for theta = 1. An unused order costs nothing."""
     term = first = second = s.merged.zero
     skipped, paths = paths_at(s, n)
     for u in range(s.U):

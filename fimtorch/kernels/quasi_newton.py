@@ -1,7 +1,7 @@
 """The parts of L-BFGS that do not depend on what its variables stand for.
 
 A `Ring` is the steps, the gradient changes, their inverses and scratch factors, each with room for
-`capacity` pairs; then `capacity`, the lane blocks from one pair to the next, and the count of all
+`capacity` pairs; then `capacity`, the packs from one pair to the next, and the count of all
 pairs so far.
 """
 
@@ -24,7 +24,7 @@ Ring = tuple[Array, Array, Array, Array, int, int, int]
 
 @inline
 def first_loop(ring: Ring, vector: Array, first: int, last: int) -> None:
-    """Run the recursion's first loop, newest pair first, over lane blocks `first` to `last` − 1."""
+    """Run the recursion's first loop, newest pair first, over packs `first` to `last` − 1."""
     steps, changes, inverses, factors, capacity, stride, count = ring
     for age in range(minimum(count, capacity)):
         k = (count - 1 - age) % capacity

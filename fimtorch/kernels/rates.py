@@ -29,7 +29,7 @@ def amplitudes(s: Struct, channel_t: Array, beams: Array, out: Array) -> None:
 
 @inline
 def wanted(x: Lanes, j: int, v: int) -> Lanes:
-    """Return a mask that is true in the lane of user j, if lane block v has it."""
+    """Return a mask that is true in the lane of user j, if pack v has it."""
     return is_lane(x, j - NARROW * v)
 
 
@@ -71,5 +71,5 @@ def limit_power(s: Struct, beams: Array) -> None:
     """Scale down each base station that exceeds unit power."""
     for b in range(s.L):
         streams = beams[b * s.K]
-        blocks = s.K * s.MB
-        scale_row(streams, blocks, 1 / sqrt(maximum(squared_norm(streams, blocks), 1.0)))
+        packs = s.K * s.MB
+        scale_row(streams, packs, 1 / sqrt(maximum(squared_norm(streams, packs), 1.0)))

@@ -1,4 +1,4 @@
-"""Loops over a row of vectors. Rows follow one another in memory, so a row may run on into the next."""
+"""Loops over a row of packs. Rows follow one another in memory, so a row may run on into the next."""
 
 import math
 
@@ -9,35 +9,35 @@ from fimtorch.kernels.language.structs import NARROW, Struct
 
 
 @inline
-def squared_norm(row: Array, blocks: int) -> float:
+def squared_norm(row: Array, packs: int) -> float:
     """Return Σ |row|²."""
     x = row.zero.real
-    for a in range(blocks):
+    for a in range(packs):
         x += abs2(row[a])
     return total(x)
 
 
 @inline
-def scale_row(row: Array, blocks: int, factor: float) -> None:
-    for a in range(blocks):
+def scale_row(row: Array, packs: int, factor: float) -> None:
+    for a in range(packs):
         row[a] = row[a] * factor
 
 
 @inline
-def copy_row(source: Array, target: Array, blocks: int) -> None:
-    for a in range(blocks):
+def copy_row(source: Array, target: Array, packs: int) -> None:
+    for a in range(packs):
         target[a] = source[a]
 
 
 @inline
-def fill_row(row: Array, blocks: int, value: float) -> None:
-    for a in range(blocks):
+def fill_row(row: Array, packs: int, value: float) -> None:
+    for a in range(packs):
         row[a] = value
 
 
 @inline
 def dot(a: Array, b: Array, first: int, last: int) -> float:
-    """Return Σ a·b over lane blocks `first` to `last` − 1 of real rows."""
+    """Return Σ a·b over packs `first` to `last` − 1 of real rows."""
     x = a.zero
     for n in range(first, last):
         x += a[n] * b[n]
@@ -56,12 +56,12 @@ def take_largest(row: Array, count: int) -> int:
 
 
 @inline
-def combine(factors: Array, blocks: int, rows: Array, column: int) -> Lanes:
-    """Return Σ_i factors.at[i]·rows[i, column]. `rows` is padded to the narrow `blocks` of `factors`."""
+def combine(factors: Array, packs: int, rows: Array, column: int) -> Lanes:
+    """Return Σ_i factors.at[i]·rows[i, column]. `rows` is padded to the narrow `packs` of `factors`."""
     x = rows.zero
-    for block in range(blocks):
-        c = after(factors, block).at
-        i = NARROW * block
+    for pack in range(packs):
+        c = after(factors, pack).at
+        i = NARROW * pack
         x += (rows[i, column] * c[0] + rows[i + 1, column] * c[1]) + (
             rows[i + 2, column] * c[2] + rows[i + 3, column] * c[3]
         )

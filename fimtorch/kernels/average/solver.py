@@ -93,18 +93,18 @@ def _adam(gradient: Array, first: Array, second: Array, n: int) -> Lanes:
 
 @inline
 def _step_beams(job: Job, b: int, rate: float) -> None:
-    blocks = job.K * job.MB
+    packs = job.K * job.MB
     beams = job.x.beams[b * job.K]
     gradient = job.gradient.beams[b * job.K]
     first = job.first.beams[b * job.K]
     along = beams.zero.real
-    for a in range(blocks):
+    for a in range(packs):
         along += inner(gradient[a], beams[a])
-    outward = maximum(total(along), 0.0) if squared_norm(beams, blocks) > BINDING else 0.0
-    for a in range(blocks):
+    outward = maximum(total(along), 0.0) if squared_norm(beams, packs) > BINDING else 0.0
+    for a in range(packs):
         gradient[a] -= beams[a] * outward
-    job.second_of_beams[b] = MEMORY * job.second_of_beams[b] + (1 - MEMORY) * squared_norm(gradient, blocks)
-    for a in range(blocks):
+    job.second_of_beams[b] = MEMORY * job.second_of_beams[b] + (1 - MEMORY) * squared_norm(gradient, packs)
+    for a in range(packs):
         first[a] = first[a] * MOMENTUM + gradient[a] * (1 - MOMENTUM)
         beams[a] += first[a] * (rate / sqrt(floor(job.second_of_beams[b])))
 

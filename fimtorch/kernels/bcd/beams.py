@@ -89,7 +89,7 @@ def update_beams(s: Links, w: Beams, receivers: Receivers, beams: Array) -> None
     μ comes from the torch engine's Newton steps, with an elimination each in place of eigenvalues.
     """
     h = w.hermitian
-    blocks = s.K * s.MB
+    packs = s.K * s.MB
     for b in range(s.L):
         form(h, s, b, receivers.interference_cost)
         h.loading[b] = maximum(h.loading[b], floor(LEAST_MULTIPLIER * h.trace[b]))
@@ -103,7 +103,7 @@ def update_beams(s: Links, w: Beams, receivers: Receivers, beams: Array) -> None
         solve_rows(h, beams)
         settled = True
         for b in range(s.L):
-            excess = squared_norm(beams[b * s.K], blocks) - 1
+            excess = squared_norm(beams[b * s.K], packs) - 1
             slack = excess < 0 and h.loading[b] <= floor(LEAST_MULTIPLIER * h.trace[b])
             # The power itself is known only as well as the matrix's condition allows.
             settled &= slack or absolute(excess) <= w.precision + EPSILON * h.trace[b] / h.loading[b] * (
@@ -114,9 +114,9 @@ def update_beams(s: Links, w: Beams, receivers: Receivers, beams: Array) -> None
         copy_row(beams[0], w.twice[0], s.U * s.MB)
         solve_rows(h, w.twice)
         for b in range(s.L):
-            power = squared_norm(beams[b * s.K], blocks)
+            power = squared_norm(beams[b * s.K], packs)
             derivative = beams.zero.real
-            for k in range(blocks):
+            for k in range(packs):
                 derivative += inner(beams[b * s.K, k], w.twice[b * s.K, k])
             step = power * (sqrt(power) - 1) / floor(total(derivative)) if power > 0 else -math.inf
             h.loading[b] = maximum(h.loading[b] + step, floor(LEAST_MULTIPLIER * h.trace[b]))

@@ -32,8 +32,8 @@ from fimtorch.kernels.rows import copy_row, fill_row, scale_row
 
 
 @inline
-def _in_cell(job: Job, block: int, b: int) -> Lanes:
-    stream = lane_numbers(job.per_stream.zero) + WIDE * block
+def _in_cell(job: Job, pack: int, b: int) -> Lanes:
+    stream = lane_numbers(job.per_stream.zero) + WIDE * pack
     return (stream >= b * job.K) & (stream < (b + 1) * job.K)
 
 
@@ -87,7 +87,7 @@ def _powers(job: Job, rows: Array) -> None:
 
 @kernel
 def _whiten(job: Job, factors: Array, rows: Array, count: int, adjoint: bool) -> None:
-    """Apply `Chart.whiten` to one lane block in place, with the first `count` factors."""
+    """Apply `Chart.whiten` to one pack in place, with the first `count` factors."""
     for u in range(count):
         a = factors[u if adjoint else count - 1 - u]
         along = rows.zero
@@ -120,7 +120,7 @@ def _read_beams(job: Job, W: Array, out: Array) -> None:
 
 @inline
 def _read_by_station(job: Job, by_station: Array, p: int) -> None:
-    """Fill `per_receiver` with the entries of `by_station` for the streams of lane block p."""
+    """Fill `per_receiver` with the entries of `by_station` for the streams of pack p."""
     fill_row(job.per_receiver, job.U, 0.0)
     for j in range(WIDE * p, minimum(job.U, WIDE * (p + 1))):
         own = after(by_station[j // job.K, 0], j % job.K)
@@ -230,8 +230,8 @@ def lay_chart(job: Job, first: int) -> None:
     for row in range(first, last):
         _measure(job, row)
     if job.shares_W:
-        blocks = job.L * job.U * job.MB
-        average(m.channel[first, 0, 0], 0, blocks, blocks, job.size)
+        packs = job.L * job.U * job.MB
+        average(m.channel[first, 0, 0], 0, packs, packs, job.size)
         average(m.stiffness[first, 0], 0, job.PB * job.U, job.PB * job.U, job.size)
         average(m.curvature[first], 0, job.L, job.L, job.size)
     for row in range(first, last):

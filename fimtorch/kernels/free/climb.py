@@ -101,15 +101,15 @@ def _learn(job: Job, group: int, accepted: bool) -> None:
     m = job.members
     g = job.groups
     first = group * job.size
-    blocks = job.size * job.DB
+    packs = job.size * job.DB
     k = (job.count - 1) % PAIRS
-    step, change = after(m.steps[first, 0], k * blocks), after(m.gradient_changes[first, 0], k * blocks)
+    step, change = after(m.steps[first, 0], k * packs), after(m.gradient_changes[first, 0], k * packs)
     stiffness = step.zero
-    for n in range(blocks):
+    for n in range(packs):
         step[n] = m.tried[first, n] - m.x[first, n]
         change[n] = where(m.free_scale[first, n] > 0, m.gradient[first, n] - m.new_gradient[first, n], 0.0)
         stiffness += change[n] * m.free_scale[first, n] * change[n]
-    curvature = curvature_along(step, change, m.gradient[first], 0, blocks)
+    curvature = curvature_along(step, change, m.gradient[first], 0, packs)
     g.inverses[group, k] = 1 / curvature if curvature > 0 else 0.0
     scale = 1.0 * curvature / floor(total(stiffness)) if curvature > 0 else 2 * g.scale[group]
     g.scale[group] = clamp(scale, LEAST_SCALE, GREATEST_SCALE)
@@ -121,7 +121,7 @@ def _take_in(job: Job, group: int) -> None:
     m = job.members
     g = job.groups
     first = group * job.size
-    blocks = job.size * job.DB
+    packs = job.size * job.DB
     begins = job.operation == BEGIN
     score = job.score[group]
     trial = job.origin if begins else job.trial
@@ -133,15 +133,15 @@ def _take_in(job: Job, group: int) -> None:
         _learn(job, group, accepted)
     if accepted:
         g.score[group] = score
-        copy_row(m.tried[first], m.x[first], blocks)
-        copy_row(m.new_gradient[first], m.gradient[first], blocks)
+        copy_row(m.tried[first], m.x[first], packs)
+        copy_row(m.new_gradient[first], m.gradient[first], packs)
         copy_row(m.new_by_path[first, 0], m.by_path[first, 0], job.size * job.I * job.UB)
     if score > g.best_score[group]:
         g.best_score[group] = score
-        copy_row(m.tried[first], m.best[first], blocks)
+        copy_row(m.tried[first], m.best[first], packs)
     if job.value[group] > g.kept_value[group]:
         g.kept_value[group] = job.value[group]
-        copy_row(m.tried[first], m.kept[first], blocks)
+        copy_row(m.tried[first], m.kept[first], packs)
 
 
 @inline
@@ -150,10 +150,10 @@ def _step(job: Job, group: int) -> float:
     m = job.members
     g = job.groups
     first = group * job.size
-    blocks = job.size * job.DB
+    packs = job.size * job.DB
     vector = m.tried[first]
     scale = m.free_scale[first]
-    for n in range(blocks):
+    for n in range(packs):
         x = m.x[first, n]
         gradient = m.gradient[first, n]
         free = ((x < m.high[first, n]) | (gradient < 0)) & ((x > m.low[first, n]) | (gradient > 0))
@@ -164,13 +164,13 @@ def _step(job: Job, group: int) -> float:
         g.inverses[group],
         job.factors,
         PAIRS,
-        blocks,
+        packs,
         job.count,
     )
-    first_loop(ring, vector, 0, blocks)
-    for n in range(blocks):
+    first_loop(ring, vector, 0, packs)
+    for n in range(packs):
         vector[n] = vector[n] * scale[n] * g.scale[group]
-    return g.trust[group] * LONGEST_STEP / maximum(second_loop(ring, vector, scale, 0, blocks), LONGEST_STEP)
+    return g.trust[group] * LONGEST_STEP / maximum(second_loop(ring, vector, scale, 0, packs), LONGEST_STEP)
 
 
 @inline

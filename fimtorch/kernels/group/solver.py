@@ -24,9 +24,9 @@ from fimtorch.kernels.joint.variables import (
     Variables,
     design_at,
     follow_at,
-    pack_allocation,
-    pack_surface,
     shape_of,
+    store_allocation,
+    store_surface,
 )
 from fimtorch.kernels.language.arrays import Array, after
 from fimtorch.kernels.language.functions import floor, in_type_of, inner, maximum, total, where
@@ -178,14 +178,14 @@ def _begin(job: Job, first: int) -> None:
         exchange(s.links, group.links, member, True)
         place(s.links, s.start)
         allocate_by_beams(group.following, s, s.start.beams, s.weights)
-        pack_allocation(group.following, own)
+        store_allocation(group.following, own)
         copy_row(_powers(s, own.vector, 0), _powers(s, group.last.vector, member), s.PB)
         copy_row(own.multiplier[0], group.last.multiplier[member * s.L], s.L * s.UB)
         for v in range(s.UB):
             group.members.weights[member, v] = s.weights[v] * s.wsr_unit
         unit += s.wsr_unit / s.S
     scale_row(group.members.weights[0], s.S * s.UB, 1 / unit)
-    pack_surface(s.start, group.last)
+    store_surface(s.start, group.last)
     group.score = -1.0
     group.iterations, group.converged = 0, True
 

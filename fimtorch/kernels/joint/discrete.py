@@ -40,17 +40,17 @@ from fimtorch.kernels.system import Design, System, place, round_shape
 from fimtorch.model.slope import WIDEST_SEARCH
 
 MOST_PLACES = 3 + 2 * math.ceil(WIDEST_SEARCH * POINTS_PER_WAVELENGTH) + 1
-PLACE_BLOCKS = MOST_PLACES // WIDE + 1
+PLACE_PACKS = MOST_PLACES // WIDE + 1
 
 
 class Sweep(Struct):
     """One element's options, with the displacements across the lanes. Option 0 is where it stands."""
 
-    places = wide(float, f"{PLACE_BLOCKS}")
-    outgoing = wide(complex, f"U {PLACE_BLOCKS}")
-    incoming = wide(complex, f"IW {PLACE_BLOCKS}")
-    phases = wide(complex, f"{PHASE_OPTIONS} {PLACE_BLOCKS}")
-    linear = wide(float, f"{PHASE_OPTIONS} {PLACE_BLOCKS}")  # the gain of the linearised score
+    places = wide(float, f"{PLACE_PACKS}")
+    outgoing = wide(complex, f"U {PLACE_PACKS}")
+    incoming = wide(complex, f"IW {PLACE_PACKS}")
+    phases = wide(complex, f"{PHASE_OPTIONS} {PLACE_PACKS}")
+    linear = wide(float, f"{PHASE_OPTIONS} {PLACE_PACKS}")  # the gain of the linearised score
     by_path = array(complex, "I UB", NARROW, double=False)
     others = narrow(complex, "I UB")  # what all other elements reflect
     users = narrow(complex, "UB")  # scratch
@@ -63,7 +63,7 @@ def _shape_options(s: System, w: Sweep, now: float, reach: float) -> int:
     """Fill `places`, and return their number."""
     levels = s.shape_levels
     places = w.places.at
-    fill_row(w.places, PLACE_BLOCKS, 0.0)
+    fill_row(w.places, PLACE_PACKS, 0.0)
     count = 1
     if s.free_shape and 0 < levels <= ALL_LEVELS_UP_TO:
         count += levels
@@ -77,8 +77,8 @@ def _shape_options(s: System, w: Sweep, now: float, reach: float) -> int:
         places[1], places[2] = now - near, now + near
         for g in range(2 * half + 1):
             places[3 + g] = span * (g / half - 1)
-        for block in range(PLACE_BLOCKS):
-            w.places[block] = clamp(round_shape(s, w.places[block]), -reach, reach)
+        for pack in range(PLACE_PACKS):
+            w.places[pack] = clamp(round_shape(s, w.places[pack]), -reach, reach)
     places[0] = now
     return count
 
@@ -92,29 +92,29 @@ def _rank_options(s: System, w: Sweep, e: int, now: complex, count: int, least: 
     choices = s.phase_count or 2**CONTINUOUS_BITS
     step = math.tau / choices
     turns = minimum(choices, PHASE_OPTIONS) if s.free_phases else 1
-    for block in range((count - 1) // WIDE + 1):
-        d = w.places[block]
+    for pack in range((count - 1) // WIDE + 1):
+        d = w.places[pack]
         term = w.phases.zero
         for i in range(paths):
-            w.incoming[i, block] = phasor(d * links.in_rate[i]) * after(links.incoming[n], i).at[lane]
+            w.incoming[i, pack] = phasor(d * links.in_rate[i]) * after(links.incoming[n], i).at[lane]
         for u in range(s.U):
             outgoing = incoming = w.phases.zero
             for p in range(s.P):
                 outgoing += phasor(d * links.out_rate[u, p]) * after(links.outgoing[n, u], p).at[lane]
             for i in range(paths):
-                incoming += w.incoming[i, block] * w.by_path.at[skipped + i, u]
-            w.outgoing[u, block] = outgoing
+                incoming += w.incoming[i, pack] * w.by_path.at[skipped + i, u]
+            w.outgoing[u, pack] = outgoing
             term += outgoing * incoming
-        if block == 0:
+        if pack == 0:
             present = total(where(is_lane(d, 0), (term * now).real, 0.0))
         ideal = -angle_of(term) / step
         if s.phase_count > 0:
             ideal = nearest(ideal) - where(nearest(ideal) > ideal, 1.0, ideal * 0)
         for t in range(turns):
-            w.phases[t, block] = (
+            w.phases[t, pack] = (
                 phasor((ideal + (t - (turns - 1) // 2)) * step) if s.free_phases else term * 0 + now
             )
-            w.linear[t, block] = (w.phases[t, block] * term).real - present
+            w.linear[t, pack] = (w.phases[t, pack] * term).real - present
     listed = 0
     for g in range(count):
         for t in range(turns if g == 0 or absolute(w.places.at[g] - w.places.at[0]) >= SAME_PLACE else 0):

@@ -28,7 +28,7 @@ from fimtorch.kernels.rows import copy_row
 from fimtorch.kernels.system import System
 from fimtorch.model.slope import WIDEST_SEARCH
 
-HALF_GRID_BLOCKS = math.ceil(WIDEST_SEARCH * ALIGN_DENSITY) // WIDE + 1
+HALF_GRID_PACKS = math.ceil(WIDEST_SEARCH * ALIGN_DENSITY) // WIDE + 1
 Holder: TypeAlias = Any  # a struct with `links` and `d_max`
 
 
@@ -50,12 +50,12 @@ class Jumps(Struct):
 
 @kernel
 def _turn_paths(s: Holder, jumps: Jumps, count: int) -> None:
-    for block in range((count - 1) // WIDE + 1):
-        d = jumps.places[block]
+    for pack in range((count - 1) // WIDE + 1):
+        d = jumps.places[pack]
         for k in range(s.U * s.P):
-            jumps.out_waves[block, 0, k] = phasor(d * s.links.out_rate[0, k])
+            jumps.out_waves[pack, 0, k] = phasor(d * s.links.out_rate[0, k])
         for i in range(s.IW):
-            jumps.in_waves[block, i] = phasor(d * s.links.in_rate[i])
+            jumps.in_waves[pack, i] = phasor(d * s.links.in_rate[i])
 
 
 @inline
@@ -71,8 +71,8 @@ def lay_grid(s: Holder, jumps: Jumps, density: int) -> None:
     span = minimum(s.d_max, WIDEST_SEARCH)
     jumps.half = math.ceil(span * density)
     jumps.spacing = span / maximum(jumps.half, 1)
-    for block in range(jumps.half // WIDE + 1):
-        jumps.places[block] = (lane_numbers(jumps.move.zero) + WIDE * block) * jumps.spacing
+    for pack in range(jumps.half // WIDE + 1):
+        jumps.places[pack] = (lane_numbers(jumps.move.zero) + WIDE * pack) * jumps.spacing
     _turn_paths(s, jumps, jumps.half + 1)
 
 
@@ -90,7 +90,7 @@ def _both_ways(paths: Array, waves: Array, count: int, lane: int) -> tuple[Lanes
 def weigh_paths(
     s: Holder, jumps: Jumps, by_path: Array, phases: Array, n: int, first: int, last: int
 ) -> None:
-    """Prepare lane block n for `terms_both_ways`."""
+    """Prepare pack n for `terms_both_ways`."""
     skipped, paths = paths_at(s, n)
     for i in range(paths):
         turned = s.links.incoming[n, i] * phases[n]
@@ -100,13 +100,13 @@ def weigh_paths(
 
 @inline
 def terms_both_ways(s: Holder, jumps: Jumps, n: int, g: int, first: int, last: int) -> tuple[Lanes, Lanes]:
-    """Return the terms of lane block n at grid point g, and at the opposite displacement."""
-    block, lane = g // WIDE, g % WIDE
+    """Return the terms of pack n at grid point g, and at the opposite displacement."""
+    pack, lane = g // WIDE, g % WIDE
     paths = paths_at(s, n)[1]
     above = below = jumps.term.zero
     for u in range(first, last):
-        out_up, out_down = _both_ways(s.links.outgoing[n, u], jumps.out_waves[block, u], s.P, lane)
-        in_up, in_down = _both_ways(jumps.weighted[u], jumps.in_waves[block], paths, lane)
+        out_up, out_down = _both_ways(s.links.outgoing[n, u], jumps.out_waves[pack, u], s.P, lane)
+        in_up, in_down = _both_ways(jumps.weighted[u], jumps.in_waves[pack], paths, lane)
         above, below = above + out_up * in_up, below + out_down * in_down
     return above, below
 

@@ -32,8 +32,8 @@ from fimtorch.kernels.joint.variables import (
     Variables,
     copy_variables,
     follow_at,
-    pack_allocation,
-    unpack_allocation,
+    load_allocation,
+    store_allocation,
 )
 from fimtorch.kernels.language.arrays import Array
 from fimtorch.kernels.language.functions import log1p, maximum, minimum, total, where
@@ -73,7 +73,7 @@ def _nominate(s: System, r: Restarts, surface: Variables, selection: Selection) 
     """Let the next ascent serve `selection` on the surface of other variables."""
     copy_variables(surface, r.start)
     allocate_serving(s, r.ascent.following, r.selector, selection.users)
-    pack_allocation(r.ascent.following, r.start)
+    store_allocation(r.ascent.following, r.start)
 
 
 @kernel
@@ -154,9 +154,9 @@ def _anneal(s: System, r: Restarts, backoff: float) -> None:
     ascent = r.ascent
     f = r.ascent.following
     for stage in range(ANNEAL_STAGES + 1):
-        unpack_allocation(r.start, f)
+        load_allocation(r.start, f)
         amplify(f, backoff if stage == 0 else -backoff / ANNEAL_STAGES)
-        pack_allocation(f, r.start)
+        store_allocation(f, r.start)
         ascend(s, ascent, r.start, stage == 0, ANNEAL_ROUNDS if stage < ANNEAL_STAGES else 0, True)
         copy_variables(ascent.last, r.start)
 

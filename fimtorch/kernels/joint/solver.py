@@ -28,7 +28,7 @@ from fimtorch.kernels.joint.following import (
     follow,
 )
 from fimtorch.kernels.joint.restarts import Restarts, search
-from fimtorch.kernels.joint.variables import design_at, pack_allocation, pack_surface
+from fimtorch.kernels.joint.variables import design_at, store_allocation, store_surface
 from fimtorch.kernels.language.functions import maximum, phasor
 from fimtorch.kernels.language.jit import inline, kernel
 from fimtorch.kernels.language.structs import Struct, given, part, setting
@@ -149,8 +149,8 @@ def optimise(job: Job, starts: int, shape_may_bend: bool) -> None:
             for j in range(s.U):
                 f.share.at[j] += s.log_shares[j]
             copy_row(s.log_levels, f.level.at, s.L)
-        pack_surface(s.start, r.start)
-        pack_allocation(f, r.start)
+        store_surface(s.start, r.start)
+        store_allocation(f, r.start)
         job.climb(shape_may_bend)
         design_at(s, f, r.ascent.best, trial.design)
         s.bending = False

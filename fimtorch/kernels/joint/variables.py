@@ -1,7 +1,7 @@
 """The variables as one real vector, and the feasible set.
 
-The vector holds NB lane blocks of angles, PB of shares, combiners and levels for each of S members, and NB
-of displacements. Whatever the scheme, the free variables are then one range of lane blocks.
+The vector holds NB packs of angles, PB of shares, combiners and levels for each of S members, and NB
+of displacements. Whatever the scheme, the free variables are then one range of packs.
 """
 
 from fimtorch.algorithms.common.blocks import MAX_LOGIT
@@ -51,7 +51,7 @@ def shape_of(s: Struct, vector: Array) -> Array:
 
 @inline
 def free_range(s: System) -> tuple[int, int]:
-    """Return the first lane block of free variables, and the one past the last."""
+    """Return the first pack of free variables, and the one past the last."""
     return 0 if s.free_phases else s.NB, s.DB if s.free_shape else s.DB - s.NB
 
 
@@ -62,13 +62,13 @@ def copy_variables(source: Variables, target: Variables) -> None:
 
 
 @kernel
-def pack_surface(design: Design, x: Variables) -> None:
+def store_surface(design: Design, x: Variables) -> None:
     for n in range(x.NB):
         x.vector[n], shape_of(x, x.vector)[n] = angle_of(design.phases[n]), design.shape[n]
 
 
 @kernel
-def pack_allocation(f: Following, x: Variables) -> None:
+def store_allocation(f: Following, x: Variables) -> None:
     fill_row(after(x.vector, x.NB), x.PB, 0.0)
     copy_row(f.share.at, shares_of(x, x.vector).at, x.U)
     copy_row(f.level.at, levels_of(x, x.vector).at, x.L)
@@ -76,7 +76,7 @@ def pack_allocation(f: Following, x: Variables) -> None:
 
 
 @inline
-def unpack_allocation(x: Variables, f: Following) -> None:
+def load_allocation(x: Variables, f: Following) -> None:
     copy_row(shares_of(x, x.vector), f.share, x.UB)
     copy_row(levels_of(x, x.vector), f.level, x.LB)
     copy_row(x.multiplier[0], f.multiplier[0], x.L * x.UB)
@@ -88,7 +88,7 @@ def follow_at(s: System, f: Following, x: Variables, phases: Array) -> float:
 
     What the scheme fixes must already be in place in the links.
     """
-    unpack_allocation(x, f)
+    load_allocation(x, f)
     expand(f)
     if s.free_shape:
         displace(s.links, shape_of(s, x.vector))

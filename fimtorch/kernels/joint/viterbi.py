@@ -32,14 +32,14 @@ class Viterbi(Struct):
 
 @inline
 def _load(v: Viterbi, row: Array) -> None:
-    for block in range(v.GB):
-        v.padded[1, block] = where(lane_numbers(row.zero) + WIDE * block < v.points, row[block], BARRED)
+    for pack in range(v.GB):
+        v.padded[1, pack] = where(lane_numbers(row.zero) + WIDE * pack < v.points, row[pack], BARRED)
 
 
 @inline
-def _best_nearby(v: Viterbi, block: int) -> Lanes:
-    """Return the loaded row's highest worth within `window` of each grid point of a lane block."""
-    first = after(v.padded[0].at, WIDE * (v.GB + block) - v.window)
+def _best_nearby(v: Viterbi, pack: int) -> Lanes:
+    """Return the loaded row's highest worth within `window` of each grid point of a pack."""
+    first = after(v.padded[0].at, WIDE * (v.GB + pack) - v.window)
     best = first.wide[0]
     for shift in range(2 * v.window):
         best = maximum(best, after(first, shift + 1).wide[0])
@@ -63,10 +63,10 @@ def _best_path(v: Viterbi, drop: int, first: int, bounded: bool) -> None:
         if bounded:
             before = v.index[e - v.across]
             low, high = maximum(low, before - v.window), minimum(high, before + v.window)
-        for block in range(v.GB):
-            total = v.worth[e, block] + _best_nearby(v, block) if n > 0 else v.worth[e, block]
-            inside = absolute(lane_numbers(total) + (WIDE * block - (low + high) / 2)) <= (high - low) / 2
-            v.worth[e, block] = where(inside, total, BARRED)
+        for pack in range(v.GB):
+            total = v.worth[e, pack] + _best_nearby(v, pack) if n > 0 else v.worth[e, pack]
+            inside = absolute(lane_numbers(total) + (WIDE * pack - (low + high) / 2)) <= (high - low) / 2
+            v.worth[e, pack] = where(inside, total, BARRED)
         _load(v, v.worth[e])
     low, high = 0, v.points - 1
     for n in range(v.length):
@@ -79,16 +79,14 @@ def _best_path(v: Viterbi, drop: int, first: int, bounded: bool) -> None:
 def best_shape(v: Viterbi, drop: int) -> None:
     """Fill `index` with each element's grid point in the best allowed shape, given `worth`."""
     nearby, unbent = (NEXT_ROW, NEXT_ROW_UNBENT) if v.window > 0 else (1.0, 0.0)
-    for block in range(v.GB):
-        v.padded[0, block] = v.padded[2, block] = BARRED
+    for pack in range(v.GB):
+        v.padded[0, pack] = v.padded[2, pack] = BARRED
     for sheet in range(0, v.N, v.rows * v.length):
         for row in range(v.rows - 1, 0, -1):
             for n in range(v.length):
                 e = sheet + row * v.across + n * v.along
                 _load(v, v.worth[e])
-                for block in range(v.GB):
-                    v.worth[e - v.across, block] += (
-                        _best_nearby(v, block) * nearby + v.worth[e, block] * unbent
-                    )
+                for pack in range(v.GB):
+                    v.worth[e - v.across, pack] += _best_nearby(v, pack) * nearby + v.worth[e, pack] * unbent
         for row in range(v.rows):
             _best_path(v, drop, sheet + row * v.across, row > 0)

@@ -90,7 +90,7 @@ def _read(builder: Any, kind: StructType, struct: Any, name: str, held_as: Any) 
     return value
 
 
-def _packed(builder: Any, parts: list[Any]) -> Any:
+def _aggregate(builder: Any, parts: list[Any]) -> Any:
     result = ir.Constant(ir.LiteralStructType([x.type for x in parts]), ir.Undefined)
     for i, x in enumerate(parts):
         result = builder.insert_value(result, x, i)
@@ -112,7 +112,7 @@ def _get_field(context: Any, builder: Any, kind: StructType, struct: Any, name: 
         WORD(int(axis)) if axis.isdigit() else _read(builder, kind, struct, axis, WORD)
         for axis in kind.struct.fields[name].axes[1:]
     ]
-    return _packed(builder, [_read(builder, kind, struct, name, llvm_type(result).elements[0]), *lengths])
+    return _aggregate(builder, [_read(builder, kind, struct, name, llvm_type(result).elements[0]), *lengths])
 
 
 @lower_setattr_generic(StructType)
@@ -205,7 +205,7 @@ def _get(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind = signature.args[0]
     pointer, lengths = _locate(builder, kind, *arguments)
     if isinstance(signature.return_type, ArrayType):
-        return _packed(builder, [pointer, *lengths])
+        return _aggregate(builder, [pointer, *lengths])
     parts = [Real(builder, builder.load(x, align=_alignment(kind))) for x in _places(builder, kind, pointer)]
     return unwrap(parts[0] if len(parts) == 1 else Complex(*parts))
 
@@ -227,7 +227,7 @@ def after(typing: Any, row: Any, count: Any) -> Any:
     """A one-dimensional array without its first `count` entries."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _packed(builder, [_locate(builder, row, *arguments)[0]])
+        return _aggregate(builder, [_locate(builder, row, *arguments)[0]])
 
     return row(row, types.int64), emit
 

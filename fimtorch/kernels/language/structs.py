@@ -83,39 +83,39 @@ class Struct:
     """
 
     fields: ClassVar[dict[str, Field]]
-    # Every struct begins with these sizes. I = L·Q incoming paths; a name in B counts blocks of lanes.
+    # Every struct begins with these sizes. A name that ends in B is a number of packs, rounded up.
     L: int
     K: int
-    U: int
+    U: int  # L·K, all users
     M: int
     N: int
     P: int
     Q: int
-    I: int  # noqa: E741
-    LB: int
-    UB: int
-    MB: int
-    NB: int
+    I: int  # L·Q, all incoming paths  # noqa: E741
+    LB: int  # the narrow packs of the L base stations
+    UB: int  # the narrow packs of the U users
+    MB: int  # the narrow packs of the M antennas
+    NB: int  # the wide packs of the N elements
     RX: int  # a user's antennas
-    SB: int  # of the shares, and any receive combiners, in a vector of variables
-    PB: int  # of those and the levels
-    S: int  # the members of a group, who each have PB blocks in that vector; else 1
+    SB: int  # the narrow packs of the shares, and any receive combiners, in a vector of variables
+    PB: int  # the wide packs of those and the levels
+    S: int  # the members of a group, who each have PB packs in that vector; else 1
     SL: int  # S·L
     SI: int  # S·I
-    DB: int  # of that whole vector
-    UP: int  # U, padded to whole blocks
-    MP: int
+    DB: int  # the wide packs of that whole vector
+    UP: int  # U, padded to whole packs
+    MP: int  # M, padded to whole packs
     T: int  # the length of a history
     FED: int  # 1 in transmit form, where path i feeds element i from antenna i alone; else 0
-    IW: int  # the incoming paths that reach one block of elements
-    AB: int  # the blocks of antennas that one incoming path leaves
+    IW: int  # the incoming paths that reach one pack of elements
+    AB: int  # the packs of antennas that one incoming path leaves
     FEW: int  # 1 if the users are far fewer than the antennas
     R: int  # the order of a `Hermitian` matrix: U if `FEW`, and else M
-    RB: int
+    RB: int  # the narrow packs of R
     RU: int  # U if `FEW`, and else 1
-    GB: int  # of the grid of displacements
-    GP: int
-    WB: int  # of the directions of all paths
+    GB: int  # the wide packs of the grid of displacements
+    GP: int  # the points of that grid
+    WB: int  # the wide packs of the directions of all paths
     address: int
 
     def __init_subclass__(cls) -> None:

@@ -8,14 +8,14 @@ from fimtorch.kernels.base import begin_drop, end_drop
 from fimtorch.kernels.joint import solver as joint
 from fimtorch.kernels.joint.ascent import ascend
 from fimtorch.kernels.joint.following import allocate_by_beams
-from fimtorch.kernels.joint.variables import design_at, pack_allocation, pack_surface
+from fimtorch.kernels.joint.variables import design_at, store_allocation, store_surface
 from fimtorch.kernels.language.functions import minimum
 from fimtorch.kernels.language.jit import inline, kernel
 from fimtorch.kernels.language.structs import Struct, part, setting
 from fimtorch.kernels.rows import fill_row
 from fimtorch.kernels.stored_links import StoredLinks, exchange
 from fimtorch.kernels.streams.combiners import Combiners, combine, links_behind, measure
-from fimtorch.kernels.streams.user_arrays import pack_combiners, put_behind
+from fimtorch.kernels.streams.user_arrays import put_behind, store_combiners
 from fimtorch.kernels.system import Design, copy_design, place, score_exactly
 
 
@@ -84,9 +84,9 @@ def _ascend(job: Job, design: Design) -> None:
     place(s.links, s.start)
     put_behind(s.receivers, s.links)
     allocate_by_beams(ascent.following, s, s.start.beams, s.weights)
-    pack_surface(s.start, start)
-    pack_allocation(ascent.following, start)
-    pack_combiners(s.receivers.combiners, start)
+    store_surface(s.start, start)
+    store_allocation(ascent.following, start)
+    store_combiners(s.receivers.combiners, start)
     tolerance = ascent.tolerance
     ascent.score = -1.0
     ascent.iterations = 0

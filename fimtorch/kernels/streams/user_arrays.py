@@ -69,8 +69,8 @@ def combiners_of(s: Struct, vector: Array) -> Array:
 
 
 @inline
-def pack_combiners(combiners: Array, x: Variables) -> None:
-    """Write the combiners into x. Call this after `pack_allocation`, which clears them."""
+def store_combiners(combiners: Array, x: Variables) -> None:
+    """Write the combiners into x. Call this after `store_allocation`, which clears them."""
     parts = combiners_of(x, x.vector)
     for k in range(x.U * x.RX):
         parts[2 * k], parts[2 * k + 1] = combiners[0, k].real, combiners[0, k].imag
