@@ -62,7 +62,8 @@ class Batch(Struct):
 
 
 @kernel
-def free_as_the_scheme(batch: Batch) -> None:
+def reset_free_variables(batch: Batch) -> None:
+    """Free the phases and the shape as the scheme says."""
     batch.system.free_phases = batch.free_phases
     batch.system.free_shape = batch.free_shape and batch.system.d_max > 0
 
@@ -88,7 +89,7 @@ def begin_drop(batch: Batch, drop: int) -> None:
     s.key = c.keys[drop]
     s.warm = batch.has_start
     s.recording = batch.has_history
-    free_as_the_scheme(batch)
+    reset_free_variables(batch)
 
     exact = s.exact  # a start is rounded in double precision
     fill_row(exact.phases, s.NB, 0.0)
@@ -159,7 +160,7 @@ def end_drop(batch: Batch, drop: int) -> None:
     """Write out the answer in physical units. A better warm start replaces it if the two can be compared."""
     s = batch.system
     c = batch.truth
-    free_as_the_scheme(batch)
+    reset_free_variables(batch)
     if batch.has_start and batch.comparable:
         round_surface(s, batch.first_start, s.free_phases, s.free_shape)
         keep_better(s, batch.answer, batch.first_start, batch.answer)

@@ -1,4 +1,4 @@
-"""Lets Numba load the kernels from a folder that it cannot write to, as in most containers.
+"""Let Numba load the kernels from a folder that it cannot write to, as in most containers.
 
 Left alone, Numba passes over such a folder, whatever it holds. This file stands outside `language`, whose
 text is part of every kernel's key.
@@ -15,8 +15,8 @@ from numba.core import caching, config
 from fimtorch.kernels.language import jit
 
 
-class _ReadOnlyToo:
-    """Takes the first of Numba's folders that is writable, or that holds the kernel already."""
+class _ReadOnlyLocator:
+    """A locator that takes the first of Numba's folders that is writable, or that holds the kernel already."""
 
     @staticmethod
     def from_function(function: FunctionType, source: str) -> caching._CacheLocator | None:
@@ -31,7 +31,7 @@ class _ReadOnlyToo:
 
 
 def _holds(locator: caching._CacheLocator, name: str) -> bool:
-    """Whether the folder has an intact copy of the kernel, from these versions of Python and Numba."""
+    """Return whether the folder has an intact copy of the kernel, from these versions of Python and Numba."""
     folder = Path(locator.get_cache_path())
     with suppress(OSError, EOFError, ImportError, pickle.UnpicklingError):
         for index in folder.glob(f"*.{name}-*.py{sys.version_info.major}{sys.version_info.minor}*.nbi"):
@@ -43,5 +43,5 @@ def _holds(locator: caching._CacheLocator, name: str) -> bool:
 
 def allow_read_only() -> None:
     """Extend Numba's search for a cache folder. Other programs' functions are not affected."""
-    if _ReadOnlyToo not in caching.CacheImpl._locator_classes:
-        caching.CacheImpl._locator_classes.insert(0, _ReadOnlyToo)
+    if _ReadOnlyLocator not in caching.CacheImpl._locator_classes:
+        caching.CacheImpl._locator_classes.insert(0, _ReadOnlyLocator)

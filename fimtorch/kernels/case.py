@@ -1,4 +1,4 @@
-"""Reading a drop of the caller's arrays into links: `Channel.links` and `Problem.unit_links`."""
+"""Read a drop of the caller's arrays into links, as `Channel.links` and `Problem.unit_links` do."""
 
 import math
 from collections.abc import Mapping
@@ -31,7 +31,7 @@ from fimtorch.model.transmit import by_user
 class Case(Struct):
     """A `Problem`'s arrays, with the users and the incoming paths on one axis each.
 
-    The kernels can take the arrays of any `Links`. Of a built-in channel they take the paths or the
+    The kernels can take the arrays of any `Links`. For a built-in channel they take the paths or the
     matrices instead, which is faster and needs less memory.
     In transmit form the outgoing paths are `by_user`.
     """
@@ -239,7 +239,7 @@ def read_links(c: Case, drop: int, s: Links) -> None:
 
 @kernel
 def balance(exact: Links, s: Links) -> float:
-    """Copy links to the working precision, with the path losses in `antennas`. Returns the typical SNR."""
+    """Copy links to the working precision, with the path losses in `antennas`. Return the typical SNR."""
     outgoing, incoming = s.NB * s.U * s.P, s.NB * s.IW
     out_size = sqrt(floor(squared_norm(exact.outgoing[0, 0], outgoing) / (s.N * s.U * s.P)))
     in_size = sqrt(floor(squared_norm(exact.incoming[0], incoming) / (s.N * s.I)))

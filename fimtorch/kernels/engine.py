@@ -1,4 +1,4 @@
-"""Hands a task's tensors to the kernels and takes the answer back: workspaces, threads and Ctrl-C."""
+"""Hand a task's tensors to the kernels and take the answer back: workspaces, threads and Ctrl-C."""
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor

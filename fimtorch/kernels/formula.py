@@ -1,4 +1,4 @@
-"""Running a `Program`, and its derivatives in reverse. The numbers may be single or vectors of lanes."""
+"""Run a `Program`, and find its derivatives in reverse. The values may be single numbers or packs."""
 
 import math
 
@@ -47,7 +47,7 @@ def lay_constants(f: Formula, x: Array) -> None:
 
 @inline
 def _logarithm(a: Lanes, usual: Lanes) -> Lanes:
-    """Return the `usual` logarithm of `a`, mended where `a` is next to 0, negative or infinite."""
+    """Return the `usual` logarithm of `a`, corrected where `a` is next to 0, negative or infinite."""
     return where(a > 1e-300, where(a < math.inf, usual, a), where(a >= 0, -math.inf, usual * math.nan))
 
 

@@ -32,7 +32,7 @@ class Goal(Struct):
 
     @inline
     def begin(self, weights: Array, power: Array, typical_rate: float) -> None:
-        """Take up a drop. The system's weights are all that the sum rate needs."""
+        """Prepare for a drop. The system's weights are all that the sum rate needs."""
 
     @inline
     def score(self, wsr: float, rates: Array, beams: Array) -> float:
@@ -74,7 +74,7 @@ class AnyGoal(Goal):
         if self.rule == WEIGHTED:
             return wsr
         value = _value_of_beams(self, rates, beams)
-        return value if self.rule == TARGETED else positive(self, value)[0]
+        return value if self.rule == TARGETED else positive_score(self, value)[0]
 
     @inline
     def value(self, wsr: float, rates: Array, beams: Array, wsr_unit: float) -> float:
@@ -127,7 +127,7 @@ def differentiate_value(g: AnyGoal, factor: float) -> None:
 
 
 @inline
-def positive(g: AnyGoal, value: float) -> tuple[float, float]:
+def positive_score(g: AnyGoal, value: float) -> tuple[float, float]:
     """Return the score of a value, and its derivative."""
     x = value / g.typical
     if g.serves_everyone:

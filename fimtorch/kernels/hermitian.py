@@ -1,4 +1,4 @@
-"""Solving with each base station's matrix loading·I + Σ_u c[u]·h[u]^H·h[u], as `hermitian_solver` does.
+"""Solve with each base station's matrix loading·I + Σ_u c[u]·h[u]^H·h[u], as `hermitian_solver` does.
 
 With far fewer users than antennas, the matrix inversion lemma leaves one of order U: for
 B = √c·h, (loading·I + B^H·B)⁻¹·x = (x − B^H·(loading·I + B·B^H)⁻¹·B·x) / loading.

@@ -50,7 +50,7 @@ def paths_at(s: Struct, n: int) -> tuple[int, int]:
 
 @inline
 def merge(s: Links, shape: Array, moves: bool) -> None:
-    """Sum each user's paths. Unless it `moves` them to `shape`, they are there already."""
+    """Sum each user's paths. With `moves`, first move them to `shape`; without, they must be there."""
     for n in range(s.NB):
         s.shape[n] = d = shape[n]
         for u in range(s.U):
@@ -98,7 +98,7 @@ def sum_over_elements(s: Links, users: Array, factors: Array, rows: Array, count
 
 
 @kernel
-def _take_fed(s: Links) -> None:
+def _fill_fed_channel(s: Links) -> None:
     for b in range(s.L):
         for m in range(s.M):
             for v in range(s.UB):
@@ -111,7 +111,7 @@ def _take_fed(s: Links) -> None:
 def add_reflected(s: Links) -> None:
     """Fill the effective channel from `reflected`, in both layouts."""
     if s.FED:
-        _take_fed(s)
+        _fill_fed_channel(s)
         return
     for b in range(s.L):
         first, last = b * s.Q, (b + 1) * s.Q

@@ -28,8 +28,8 @@ def amplitudes(s: Struct, channel_t: Array, beams: Array, out: Array) -> None:
 
 
 @inline
-def wanted(x: Lanes, j: int, v: int) -> Lanes:
-    """Return a mask that is true in the lane of user j, if pack v has it."""
+def is_user_lane(x: Lanes, j: int, v: int) -> Lanes:
+    """Return a mask that is true in the lane of user j, if pack v holds that user."""
     return is_lane(x, j - NARROW * v)
 
 
@@ -47,7 +47,7 @@ def weigh_powers(r: Reception, weights: Array) -> float:
         signal = interference = weights.zero
         for j in range(r.U):
             power = r.power[j, v]
-            own = where(wanted(power, j, v), power, 0.0)
+            own = where(is_user_lane(power, j, v), power, 0.0)
             signal, interference = signal + own, interference + (power - own)
         rates = rate(signal / (interference + 1))
         r.signal[v], r.disturbance[v] = signal, interference + 1

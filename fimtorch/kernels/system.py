@@ -52,7 +52,7 @@ class Design(Struct):
 
 
 class Outcome(Struct):
-    """Where a solver stopped."""
+    """The design at which a solver stopped, with its score and the reason for stopping."""
 
     design = part(Design)
     score = variable(float)

@@ -1,4 +1,4 @@
-"""One possible channel after another, with the gradient of a fixed design's objective on each."""
+"""Draw channels from a posterior, and find the gradient of a fixed design's objective on each."""
 
 import numpy as np
 
@@ -19,16 +19,19 @@ from fimtorch.kernels.language.structs import (
     wide,
 )
 from fimtorch.kernels.links import effective, element_terms, merge, path_gradient
-from fimtorch.kernels.rates import receive, wanted
+from fimtorch.kernels.rates import is_user_lane, receive
 from fimtorch.kernels.rows import combine
 from fimtorch.kernels.system import Design, System, free_surface
 from fimtorch.model.ensemble import Posterior
 
-NOTHING = 1e-30  # a size of paths whose inverse single precision could not hold
+NEGLIGIBLE_SIZE = 1e-30  # a size of paths whose inverse single precision could not hold
 
 
 class Sampler(Struct):
-    """A `Posterior`. Each drop's arrays are one row of real numbers, the uncertain ones first."""
+    """The kernels' form of a `Posterior`.
+
+    Each drop's arrays are one row of real numbers, the uncertain ones first.
+    """
 
     mean = given(float)
     centres = given(float)  # of the uncertain part, `modes` for each drop
@@ -83,8 +86,10 @@ def draw(s: System, sampler: Sampler, drop: int, sample: int, design: Design) ->
         sampler.numbers[k] = mean[k] + spread[k] * noise[k] * sign
     read_direct(sampler.case, 0, s.links)
     if not sampler.surface_off:
-        out_size = s.links.out_size if s.links.out_size > NOTHING else 1.0  # an estimate may have no path
-        in_size = s.links.in_size if s.links.in_size > NOTHING else 1.0  # and a link may be blocked
+        out_size = (
+            s.links.out_size if s.links.out_size > NEGLIGIBLE_SIZE else 1.0
+        )  # an estimate may have no path
+        in_size = s.links.in_size if s.links.in_size > NEGLIGIBLE_SIZE else 1.0  # and a link may be blocked
         read_paths(sampler.case, 0, s.links, out_size, in_size, design.shape)
     merge(s.links, design.shape, False)
     effective(s.links, design.phases)
@@ -111,7 +116,7 @@ def add_gradient(s: System, sampler: Sampler, design: Design, out: Gradient) -> 
     power_gradients(f, s.goal.by_rate if s.goal.rule else s.weights)
     for j in range(s.U):
         for v in range(s.UB):
-            by_power = where(wanted(f.by_signal[v], j, v), f.by_signal[v], -f.interference_cost[v])
+            by_power = where(is_user_lane(f.by_signal[v], j, v), f.by_signal[v], -f.interference_cost[v])
             f.by_response[j, v] = conj(f.reception.response[j, v]) * by_power
         for a in range(s.MB):
             out.beams[j, a] += conj(combine(f.by_response[j], s.UB, links.channel[j // s.K], a))

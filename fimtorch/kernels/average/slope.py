@@ -1,4 +1,4 @@
-"""`Slope.smooth` and `FeasibleSet.on_levels`."""
+"""Keep a shape's slope limit and levels, as `Slope.smooth` and `FeasibleSet.on_levels` do."""
 
 from fimtorch.kernels.language.arrays import Array
 from fimtorch.kernels.language.functions import clamp, minimum, nearest, where

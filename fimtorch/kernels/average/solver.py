@@ -1,4 +1,4 @@
-"""`Average`, one drop after another."""
+"""Maximise the mean objective over a posterior, as `Average` does, for one drop after another."""
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Job(Struct):
     gradient = part(Gradient)
     first = part(Gradient)  # Adam's moments
     second = part(Gradient)
-    second_of_beams = array(float, "L")
+    beam_second_moment = array(float, "L")
 
     def configure(self, iteration: Iteration[JointMethod], task: Task) -> None:
         """Hand the posterior and the settings to the kernels."""
@@ -103,10 +103,12 @@ def _step_beams(job: Job, b: int, rate: float) -> None:
     outward = maximum(total(along), 0.0) if squared_norm(beams, packs) > BINDING else 0.0
     for a in range(packs):
         gradient[a] -= beams[a] * outward
-    job.second_of_beams[b] = MEMORY * job.second_of_beams[b] + (1 - MEMORY) * squared_norm(gradient, packs)
+    job.beam_second_moment[b] = MEMORY * job.beam_second_moment[b] + (1 - MEMORY) * squared_norm(
+        gradient, packs
+    )
     for a in range(packs):
         first[a] = first[a] * MOMENTUM + gradient[a] * (1 - MOMENTUM)
-        beams[a] += first[a] * (rate / sqrt(floor(job.second_of_beams[b])))
+        beams[a] += first[a] * (rate / sqrt(floor(job.beam_second_moment[b])))
 
 
 @inline
@@ -182,7 +184,7 @@ def _improve(job: Job, drop: int, number: int, merit: float) -> float:
         _start_afresh(job, drop)
     _clear(job.first)
     _clear(job.second)
-    fill_row(job.second_of_beams, s.L, 0.0)
+    fill_row(job.beam_second_moment, s.L, 0.0)
     for step in range(job.steps):
         if s.interrupted[0]:
             return 0.0

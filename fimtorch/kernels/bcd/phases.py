@@ -68,7 +68,7 @@ def update_phases(s: Links, w: SurfaceStep, phases: Array) -> None:
         w.gradient[n] = w.direction[n] = w.transport[n] = 0.0
     accept, done = True, False
     derivative = 0.0
-    full = 0.0
+    full_step = 0.0
     while not done:
         if accept:
             derivative = _conjugate_direction(s, w, phases)
@@ -80,8 +80,8 @@ def update_phases(s: Links, w: SurfaceStep, phases: Array) -> None:
                 longest = maximum(longest, absolute(t))
             cascade_of(s, cost, s.merged, w.factors, cost.trial)
             curvature = 2 * squared_norm(cost.trial[0], s.U * s.UB) - total(bend)
-            full = minimum(-OVERSHOOT * derivative / floor(curvature), 1 / floor(largest(longest)))
-        step = search.shrink * full
+            full_step = minimum(-OVERSHOOT * derivative / floor(curvature), 1 / floor(largest(longest)))
+        step = search.shrink * full_step
         for n in range(s.NB):
             t = w.direction[n] * step
             w.transport[n] = 1 / sqrt(t * t + 1)

@@ -54,13 +54,13 @@ def update_shape(s: System, w: SurfaceStep, design: Design) -> None:
     search = w.search
     search.shrink, search.steps = 1.0, 0
     accept, done = True, False
-    full = 0.0
+    full_step = 0.0
     while not done:
         if accept:
-            full = _newton_step(s, w, design)
+            full_step = _newton_step(s, w, design)
         predicted = w.gradient.zero
         for n in range(s.NB):
-            d = clamp(design.shape[n] + w.direction[n] * (search.shrink * full), -s.reach[n], s.reach[n])
+            d = clamp(design.shape[n] + w.direction[n] * (search.shrink * full_step), -s.reach[n], s.reach[n])
             w.shape[n] = d
             predicted += w.gradient[n] * (d - design.shape[n])
         displace(links, w.shape)

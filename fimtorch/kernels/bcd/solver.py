@@ -1,4 +1,4 @@
-"""Algorithm 3 for one drop after another."""
+"""Run Algorithm 3 on one drop after another."""
 
 import math
 

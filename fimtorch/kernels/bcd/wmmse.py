@@ -5,7 +5,7 @@ from fimtorch.kernels.language.functions import abs2, conj, inner, minimum, sqrt
 from fimtorch.kernels.language.jit import inline, kernel
 from fimtorch.kernels.language.structs import NARROW, Struct, array, narrow
 from fimtorch.kernels.links import Links, sum_over_elements
-from fimtorch.kernels.rates import amplitudes, receive, wanted
+from fimtorch.kernels.rates import amplitudes, is_user_lane, receive
 from fimtorch.kernels.system import System
 
 
@@ -34,7 +34,7 @@ def optimal_receivers(s: System, beams: Array, receivers: Receivers) -> float:
         own = r.response.zero
         power = r.signal[v] + r.disturbance[v]
         for j in range(NARROW * v, minimum(NARROW * (v + 1), s.U)):
-            own = where(wanted(own, j, v), r.response[j, v], own)
+            own = where(is_user_lane(own, j, v), r.response[j, v], own)
         receivers.decoder[v] = decoder = own / power
         receivers.mse_weight[v] = weight = s.weights[v] * power / r.disturbance[v]
         receivers.interference_cost[v] = weight * abs2(decoder)
@@ -48,7 +48,7 @@ def build_cost(s: Links, beams: Array, receivers: Receivers, cost: SurfaceCost) 
         cost.scale[v] = scale = sqrt(receivers.interference_cost[v])
         target = unit(receivers.decoder[v]) * sqrt(receivers.mse_weight[v])
         for j in range(s.U):
-            cost.offset[j, v] = cost.offset[j, v] * scale - where(wanted(scale, j, v), target, 0.0)
+            cost.offset[j, v] = cost.offset[j, v] * scale - where(is_user_lane(scale, j, v), target, 0.0)
     for b in range(s.L):
         for j in range(b * s.K, (b + 1) * s.K):
             for q in range(s.Q):

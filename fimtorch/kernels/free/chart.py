@@ -1,4 +1,4 @@
-"""Maps the variables to a trial design, and the score's gradient back. A gradient in W has torch's sign."""
+"""Map the variables to a trial design, and the score's gradient back. A gradient in W has torch's sign."""
 
 import math
 
@@ -48,7 +48,7 @@ def _sum_by_cell(job: Job) -> None:
 
 
 @kernel
-def _give_streams(job: Job, out: Array) -> None:
+def _copy_cells_to_streams(job: Job, out: Array) -> None:
     """Write to `out`, for each stream, its cell's entry of `per_cell`."""
     for p in range(job.PB):
         for b in range(job.L):
@@ -176,7 +176,7 @@ def _measure(job: Job, row: int) -> None:
                 1 / m.size[row, j // job.K]
             )
     copy_row(m.size[row], job.per_cell, job.L)
-    _give_streams(job, m.stretch[row])
+    _copy_cells_to_streams(job, m.stretch[row])
     for p in range(job.PB):
         _read_by_station(job, by.by_station[row], p)
         for u in range(job.U):
@@ -189,7 +189,7 @@ def _factorise(job: Job, row: int) -> None:
     for b in range(job.L):
         m.curvature[row, b] = maximum(m.curvature[row, b], LEAST_CURVATURE)
         job.per_cell[b] = m.size[row, b] ** 2 / m.curvature[row, b]
-    _give_streams(job, job.per_stream)
+    _copy_cells_to_streams(job, job.per_stream)
     _spread(job, m.channel[row], job.old_channel)
     for p in range(job.PB):
         factors = m.factors[row, p]
@@ -223,7 +223,7 @@ def _bound(job: Job, row: int) -> None:
 
 
 @kernel
-def lay_chart(job: Job, first: int) -> None:
+def build_chart(job: Job, first: int) -> None:
     """Do the work of `Chart.about` and `Chart.box` for the group that begins at row `first`."""
     m = job.members
     last = first + job.size
@@ -278,7 +278,7 @@ def write_trial(job: Job, row: int, x: Array) -> None:
     _powers(job, job.beams)
     for b in range(job.L):
         job.per_cell[b] = m.size[row, b] * exp(0.5 * levels_of(job, x)[b]) / sqrt(floor(job.per_cell[b]))
-    _give_streams(job, m.stretch[row])
+    _copy_cells_to_streams(job, m.stretch[row])
     for p in range(job.PB):
         scale_row(job.beams[p], job.M, m.stretch[row, p])
         for u in range(job.U):
@@ -328,7 +328,7 @@ def _by_beams(job: Job, row: int, gradient: Array) -> None:
     _powers(job, job.beams)
     for b in range(job.L):
         job.per_cell[b] = 2 * levels_of(job, gradient)[b] / job.per_cell[b] if job.per_cell[b] > 0 else 0.0
-    _give_streams(job, job.per_stream)
+    _copy_cells_to_streams(job, job.per_stream)
     for p in range(job.PB):
         for k in range(job.M):
             job.rows[p, k] = (job.rows[p, k] - job.beams[p, k] * job.per_stream[p]) * m.stretch[row, p]

@@ -1,4 +1,4 @@
-"""The steps of `Climber.climb`, for one group after another."""
+"""Take the steps of `Climber.climb`, for one group after another."""
 
 import math
 
@@ -8,8 +8,8 @@ from fimtorch.algorithms.free.climb import THRESHOLD
 from fimtorch.algorithms.free.model import SETBACK, SURFACE_STEP
 from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.kernels.free.chart import (
+    build_chart,
     differentiate,
-    lay_chart,
     place,
     receive,
     write_trial,
@@ -26,7 +26,7 @@ from fimtorch.kernels.free.job import (
     levels_of,
     store_links,
 )
-from fimtorch.kernels.joint.jumps import lay_grid, terms_both_ways, weigh_paths
+from fimtorch.kernels.joint.jumps import fill_grid, terms_both_ways, weigh_paths
 from fimtorch.kernels.language.arrays import Lanes, after
 from fimtorch.kernels.language.functions import (
     abs2,
@@ -83,7 +83,7 @@ def _begin(job: Job, group: int) -> None:
     m = job.members
     g = job.groups
     first = group * job.size
-    lay_chart(job, first)
+    build_chart(job, first)
     for row in range(first, first + job.size):
         _fit_surface(job, row)
     if job.shares_theta:
@@ -117,7 +117,7 @@ def _learn(job: Job, group: int, accepted: bool) -> None:
 
 
 @inline
-def _take_in(job: Job, group: int) -> None:
+def _accept_or_reject(job: Job, group: int) -> None:
     m = job.members
     g = job.groups
     first = group * job.size
@@ -185,7 +185,7 @@ def _list_options(job: Job, row: int) -> None:
     m = job.members
     jumps = job.jumps
     place(job, row, m.x[row])
-    lay_grid(job, jumps, POINTS_PER_WAVELENGTH)
+    fill_grid(job, jumps, POINTS_PER_WAVELENGTH)
     for n in range(job.NB):
         term = element_terms(job.links, m.by_path[row], n)[0] * job.phases[n]
         jumps.gain[n] -= term.real
@@ -221,11 +221,11 @@ def _jump(job: Job, first: int) -> None:
         jumps.gain[n] = jumps.gain[n] + score
         jumps.move[n] = move
         most = maximum(most, jumps.gain[n])
-    bar = THRESHOLD * floor(largest(most))
+    cutoff = THRESHOLD * floor(largest(most))
     for row in range(first, first + job.size):
         copy_row(m.x[row], m.tried[row], job.DB)
         for n in range(job.NB):
-            move = where(jumps.gain[n] > bar, jumps.move[n], 0.0)
+            move = where(jumps.gain[n] > cutoff, jumps.move[n], 0.0)
             m.tried[row, n] += m.shear[row, n] * move
             m.tried[row, job.NB + n] += move
         place(job, row, m.tried[row])
@@ -237,7 +237,7 @@ def _jump(job: Job, first: int) -> None:
         for n in range(job.DB):
             m.tried[row, n] -= m.x[row, n]
         for n in range(job.NB):
-            m.tried[row, n] -= where(jumps.gain[n] > bar, angle_of(m.term[row, n]), 0.0)
+            m.tried[row, n] -= where(jumps.gain[n] > cutoff, angle_of(m.term[row, n]), 0.0)
 
 
 @inline
@@ -269,7 +269,7 @@ def operate(job: Job, first: int, last: int) -> None:
             if operation == BEGIN:
                 _begin(job, group)
             if operation != KEPT:
-                _take_in(job, group)
+                _accept_or_reject(job, group)
             if operation < LAST_STEP:
                 _propose(job, group)
             x = m.tried if operation < LAST_STEP else m.best if operation == LAST_STEP else m.kept

@@ -1,4 +1,4 @@
-"""`GroupMean`, one group after another.
+"""Maximise the mean objective of a group, as `GroupMean` does, for one group after another.
 
 The ascent is that of a single drop, on the members' mean. Its vector has every member's powers.
 """
@@ -15,7 +15,7 @@ from fimtorch.kernels.joint.ascent import Ascent, ascend
 from fimtorch.kernels.joint.evaluation import Evaluation, by_powers, surface_scales
 from fimtorch.kernels.joint.following import allocate_by_beams, differentiate
 from fimtorch.kernels.joint.jumps import (
-    lay_grid,
+    fill_grid,
     terms_both_ways,
     weigh_paths,
     worth_of,
@@ -115,7 +115,7 @@ def _add_terms_on_grid(group: GroupAscent, s: System, point: Evaluation, member:
     by_path = group.own.by_path
     exchange(s.links, group.links, member, False)
     copy_row(point.by_path[member * s.I], by_path[0], s.I * s.UB)
-    lay_grid(s, jumps, POINTS_PER_WAVELENGTH)
+    fill_grid(s, jumps, POINTS_PER_WAVELENGTH)
     for n in range(s.NB):
         weigh_paths(s, jumps, by_path, point.phases, n, 0, s.U)
         for g in range(jumps.half + 1):

@@ -8,11 +8,11 @@ from fimtorch.kernels.goal import BALANCED, SMOOTH
 from fimtorch.kernels.joint.coupling import balance, balance_at_cap, couple
 from fimtorch.kernels.joint.following import (
     LOWEST_MULTIPLIER,
-    aim,
     allocate_by_beams,
     expand,
+    find_directions,
     follow,
-    without_idle,
+    silence_idle_streams,
     write_beams,
 )
 from fimtorch.kernels.joint.rules import (
@@ -32,7 +32,7 @@ START_STEPS, FINAL_STEPS = Balanced.start_steps, Balanced.final_steps
 
 
 @kernel
-def _even_multipliers(s: System, f: RuledFollowing) -> None:
+def _set_equal_multipliers(s: System, f: RuledFollowing) -> None:
     for b in range(f.L):
         served = 0
         for j in range(b * f.K, (b + 1) * f.K):
@@ -44,7 +44,7 @@ def _even_multipliers(s: System, f: RuledFollowing) -> None:
 
 
 @kernel
-def _for_targets(s: System, f: RuledFollowing) -> None:
+def _multipliers_for_targets(s: System, f: RuledFollowing) -> None:
     """Find the η that meet the targets, by MMSE directions and the uplink's powers in turn."""
     before = 0.0
     for step in range(TARGET_STEPS):
@@ -79,7 +79,7 @@ def _move_prices(f: RuledFollowing, powers: Array) -> None:
 
 
 @kernel
-def _for_balance(s: System, f: RuledFollowing, steps: int) -> None:
+def _multipliers_for_balance(s: System, f: RuledFollowing, steps: int) -> None:
     """Repeat `Balanced.dual_step` until it settles, and leave the best η in `f`."""
     c = f.coupling
     best = math.inf
@@ -88,7 +88,7 @@ def _for_balance(s: System, f: RuledFollowing, steps: int) -> None:
     fill_row(f.strides, f.L, 0.0)
     for step in range(steps):
         expand(f)
-        aim(f, s.links)
+        find_directions(f, s.links)
         couple(c, f.reception.response, f.norm2, s.weights)
         before = best
         worst = balance_cells(f, ROUGH_BALANCE)
@@ -117,11 +117,11 @@ def _optimum(s: System, f: RuledFollowing, steps: int) -> None:
     fill_row(f.share, f.UB, 0.0)
     fill_row(f.level, f.LB, 0.0)
     fill_row(f.inverse_sinr, f.L, 0.0)
-    _even_multipliers(s, f)
+    _set_equal_multipliers(s, f)
     if s.goal.rule == BALANCED:
-        _for_balance(s, f, steps)
+        _multipliers_for_balance(s, f, steps)
     else:
-        _for_targets(s, f)
+        _multipliers_for_targets(s, f)
 
 
 @kernel
@@ -170,7 +170,7 @@ class AnyFollowing(RuledFollowing):
         if self.goal.rule >= BALANCED:
             _best_beams(s, self, out)
         else:
-            without_idle(self, beams, out)
+            silence_idle_streams(self, beams, out)
 
     @inline
     def reprice(self) -> None:

@@ -17,7 +17,7 @@ from fimtorch.algorithms.joint.model import (
 )
 from fimtorch.kernels.joint.evaluation import Evaluation, add_gradient, precondition
 from fimtorch.kernels.joint.following import Following
-from fimtorch.kernels.joint.jumps import Jumps, best_terms, jump, lay_grid
+from fimtorch.kernels.joint.jumps import Jumps, best_terms, fill_grid, jump
 from fimtorch.kernels.joint.steps import Memory, learn, propose
 from fimtorch.kernels.joint.variables import (
     Variables,
@@ -122,27 +122,27 @@ def ascend(
     ascent.differentiate(s, point, free_powers)
     memory.count, memory.scale, memory.trust = 0, 1.0, 1.0
     if s.free_shape:
-        lay_grid(s, ascent.jumps, POINTS_PER_WAVELENGTH)
-    place = -len(OPENING) if opening else 0
+        fill_grid(s, ascent.jumps, POINTS_PER_WAVELENGTH)
+    position = -len(OPENING) if opening else 0
     last_gain = 1.0
     while True:
         if ascent.iterations >= ascent.max_iterations or s.interrupted[0]:
             ascent.converged = False
             break
-        if place >= ROUND * fixed_power_rounds and not free_powers:
+        if position >= ROUND * fixed_power_rounds and not free_powers:
             break
-        if may_pause and place >= ROUND * PAUSE_AFTER:
+        if may_pause and position >= ROUND * PAUSE_AFTER:
             ascent.paused = True
             break
         new = _spare(ascent, point, anchor)
-        jumping = free_surface(s) and (place < 0 or place % ROUND == 0)
+        jumping = free_surface(s) and (position < 0 or position % ROUND == 0)
         if jumping:
             ascent.find_jumps(s, point)
             jump(
                 s,
                 ascent.jumps,
                 point,
-                OPENING[place + len(OPENING)] if place < 0 else THRESHOLD,
+                OPENING[position + len(OPENING)] if position < 0 else THRESHOLD,
                 new.variables,
             )
         else:
@@ -156,8 +156,8 @@ def ascend(
             learn(s, memory, point, new, accept)
         if accept:
             point = new
-        place += 1
-        if place > 0 and place % ROUND == 0:
+        position += 1
+        if position > 0 and position % ROUND == 0:
             if point.score < anchor.score:
                 point = anchor
             gain = (point.score - anchor.score) / floor(point.score)

@@ -1,9 +1,9 @@
-"""`joint` under a slope limit. Ascents keep the shape fixed, and shape searches between them bend it."""
+"""Run `joint` under a slope limit. Ascents keep the shape fixed, and searches between them bend it."""
 
 from fimtorch.algorithms.joint.bending import PACE, POWER_PACE, ROUGH, SEARCH_STEPS, SHAPE_SEARCHES
 from fimtorch.kernels.joint.ascent import Ascent, ascend, visit
 from fimtorch.kernels.joint.evaluation import Evaluation, add_gradient
-from fimtorch.kernels.joint.jumps import Jumps, lay_waves, terms_both_ways, weigh_paths
+from fimtorch.kernels.joint.jumps import Jumps, fill_waves, terms_both_ways, weigh_paths
 from fimtorch.kernels.joint.restarts import Restarts, search
 from fimtorch.kernels.joint.variables import Variables, copy_variables, follow_at, move, shape_of
 from fimtorch.kernels.joint.viterbi import Viterbi, best_shape
@@ -56,7 +56,7 @@ def _normalise(s: System, by_path: Array) -> None:
 
 
 @inline
-def _note(s: System, b: Bending, n: int, g: int, term: Lanes) -> None:
+def _store_term(s: System, b: Bending, n: int, g: int, term: Lanes) -> None:
     b.terms[g, n] = term
     b.worth[0] = where(s.reach[n] > 0, sqrt(abs2(term)) if s.free_phases else term.real, 0.0)
     for lane in range(minimum(WIDE, s.N - WIDE * n)):
@@ -72,8 +72,8 @@ def _step(s: System, b: Bending, jumps: Jumps, point: Evaluation) -> None:
         weigh_paths(s, jumps, b.average, point.phases, n, 0, s.U)
         for g in range(v.points // 2, v.points):
             above, below = terms_both_ways(s, jumps, n, g - v.points // 2, 0, s.U)
-            _note(s, b, n, v.points - 1 - g, below)
-            _note(s, b, n, g, above)
+            _store_term(s, b, n, v.points - 1 - g, below)
+            _store_term(s, b, n, g, above)
     best_shape(v, b.drop)
     for k in range(s.NB, s.NB + s.PB):
         b.power_step[k] = point.gradient[k] * point.step_scale[k]
@@ -92,7 +92,7 @@ def _search_shape(s: System, b: Bending, ascent: Ascent, start: Variables) -> No
     point = ascent.first
     f = ascent.following
     points = b.viterbi.points
-    lay_waves(s, ascent.jumps, after(b.grid, points // 2), points - points // 2)
+    fill_waves(s, ascent.jumps, after(b.grid, points // 2), points - points // 2)
     copy_variables(start, point.variables)
     follow_at(s, f, point.variables, point.phases)
     for step in range(SEARCH_STEPS):

@@ -1,4 +1,4 @@
-"""`Coupling`: the powers that give every user the same SINR along fixed directions."""
+"""Find the powers that give every user the same SINR along fixed directions, as `Coupling` does."""
 
 import math
 
@@ -33,10 +33,10 @@ def couple(c: Coupling, response: Array, norm2: Array, weights: Array) -> None:
 
 
 @kernel
-def meet(c: Coupling, inverse_sinr: float) -> float:
-    """Fill `powers` and `dual`. Returns prices·powers, or infinity if no powers give that SINR.
+def powers_for_sinr(c: Coupling, inverse_sinr: float) -> float:
+    """Fill `powers` and `dual`. Return prices·powers, or infinity if no powers give that SINR.
 
-    The matrix has no positive entry off its diagonal, so they exist just if every pivot is positive.
+    The matrix has no positive entry off its diagonal, so the powers exist exactly if every pivot is positive.
     """
     a, powers, dual = c.factors, c.powers, c.dual
     for k in range(c.U):  # Doolittle's order: row k of the upper factor, and column k of the lower
@@ -86,14 +86,14 @@ def balance(c: Coupling, guess: float, tolerance: float) -> float:
             heard += c.gains[u, j] if j != u else 0.0
         x = maximum(x, c.active[u] * heard / c.gains[u, u])
     for _ in range(MOST_NEWTON_STEPS):
-        spent = meet(c, x)
+        spent = powers_for_sinr(c, x)
         low, high = (x, high) if spent > 1 else (low, x)
         new = x + (spent - 1) * spent / c.slope
         if absolute(spent - 1) <= tolerance:
             break
         if high - low <= 1e-13 * low:  # other users, who do not reach the priced ones, set the SINR
             new = high
-            spent = meet(c, high)
+            spent = powers_for_sinr(c, high)
             break
         x = new if low < new < high else (low + high) / 2 if high < math.inf else 2 * low
     for u in range(c.U):

@@ -140,7 +140,7 @@ def _add_element(s: System, w: Sweep, e: int, g: int, phase: complex, rest: Arra
 def sweep(s: System, f: Following, w: Sweep, design: Design) -> None:
     """Give each element of `design` in turn the best of its options."""
     links = s.links
-    tiny = s.N <= ALL_OPTIONS_UP_TO
+    tries_all = s.N <= ALL_OPTIONS_UP_TO
     changed = True
     score = 0.0
     place(links, design)
@@ -154,15 +154,15 @@ def sweep(s: System, f: Following, w: Sweep, design: Design) -> None:
             path_gradient(links, f.by_channel_t, w.by_path)
         now = design.phases.at[e]
         count = _shape_options(s, w, design.shape.at[e], s.reach.at[e])
-        listed = _rank_options(s, w, e, now, count, -math.inf if tiny else LEAST_GAIN * score)
+        listed = _rank_options(s, w, e, now, count, -math.inf if tries_all else LEAST_GAIN * score)
         _add_element(s, w, e, 0, -now, links.reflected, w.others)
         best, best_score = 0, (1 + LEAST_GAIN) * score
         changed = False
-        for _ in range(listed if tiny else minimum(listed, MAX_TRIALS)):
+        for _ in range(listed if tries_all else minimum(listed, MAX_TRIALS)):
             option = w.options[take_largest(w.ranking, listed)]
             g = option // PHASE_OPTIONS
             phase = w.phases.at[option % PHASE_OPTIONS, option // PHASE_OPTIONS]
-            if not tiny and score + w.linear.at[option % PHASE_OPTIONS, g] < best_score:
+            if not tries_all and score + w.linear.at[option % PHASE_OPTIONS, g] < best_score:
                 break  # the score is nearly concave, so neither this option nor a later one can do better
             _add_element(s, w, e, g, phase, w.others, links.reflected)
             add_reflected(links)

@@ -27,7 +27,7 @@ from fimtorch.kernels.language.functions import (
 from fimtorch.kernels.language.jit import inline, kernel
 from fimtorch.kernels.language.structs import NARROW, Struct, array, narrow, part
 from fimtorch.kernels.links import Links
-from fimtorch.kernels.rates import Reception, amplitudes, receive, wanted, weigh_powers
+from fimtorch.kernels.rates import Reception, amplitudes, is_user_lane, receive, weigh_powers
 from fimtorch.kernels.rows import cell_total, combine, squared_norm
 from fimtorch.kernels.system import System
 from fimtorch.model.rates import NATS_PER_BIT
@@ -90,7 +90,7 @@ class Following(Struct):
     @inline
     def final_beams(self, s: System, beams: Array, out: Array) -> None:
         """Write to `out` the beamformers that end an ascent, as `BeamRule.final_beams` does."""
-        without_idle(self, beams, out)
+        silence_idle_streams(self, beams, out)
 
     @inline
     def reprice(self) -> None:
@@ -158,7 +158,7 @@ def expand(f: Following) -> None:
 
 
 @inline
-def aim(f: Following, s: Links) -> None:
+def find_directions(f: Following, s: Links) -> None:
     """Find the beam directions of the expanded allocation, as `Directions` does."""
     h = f.hermitian
     r = f.reception
@@ -178,7 +178,7 @@ def aim(f: Following, s: Links) -> None:
 @kernel
 def follow(f: Following, s: Links, weights: Array) -> float:
     """Return the score of the expanded allocation, or only of its directions if the rule sets the powers."""
-    aim(f, s)
+    find_directions(f, s)
     r = f.reception
     setting = f.set_powers(weights)
     for j in range(s.U):
@@ -197,7 +197,7 @@ def write_beams(f: Following, beams: Array) -> None:
 
 
 @inline
-def without_idle(f: Following, beams: Array, out: Array) -> None:
+def silence_idle_streams(f: Following, beams: Array, out: Array) -> None:
     """Switch off the streams that have next to no power, and hand their remainder to the others."""
     strongest = 0.0
     for j in range(f.U):
@@ -223,7 +223,7 @@ def power_gradients(f: Following, weights: Array) -> None:
     for j in range(f.U):
         harm = weights.zero
         for v in range(f.UB):
-            harm += where(wanted(harm, j, v), 0.0, f.interference_cost[v] * r.power[j, v])
+            harm += where(is_user_lane(harm, j, v), 0.0, f.interference_cost[v] * r.power[j, v])
         f.harm[j] = total(harm)
 
 
@@ -250,7 +250,7 @@ def differentiate(f: Following, s: Links, weights: Array) -> None:
     power_gradients(f, weights)
     for j in range(s.U):
         for v in range(s.UB):
-            by_power = where(wanted(f.by_signal[v], j, v), f.by_signal[v], -f.interference_cost[v])
+            by_power = where(is_user_lane(f.by_signal[v], j, v), f.by_signal[v], -f.interference_cost[v])
             f.by_response[j, v] = conj(r.response[j, v]) * (by_power * f.scale2[j])
     for b in range(s.L):
         for a in range(s.MB):
@@ -272,7 +272,7 @@ def differentiate(f: Following, s: Links, weights: Array) -> None:
                 # These two arrays now hold the factors of the directions and of the adjoint.
                 f.by_response[j, v] = (f.by_response[j, v] - conj(adjoint)) * 2
                 f.adjoint_response[j, v] = (
-                    where(wanted(multipliers, j, v), 1.0, 0.0) - conj(response) * multipliers
+                    where(is_user_lane(multipliers, j, v), 1.0, 0.0) - conj(response) * multipliers
                 ) * 2
             f.by_multiplier[b, v] = by_multiplier
             for m in range(s.M):

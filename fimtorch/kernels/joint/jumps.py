@@ -29,7 +29,7 @@ from fimtorch.kernels.system import System
 from fimtorch.model.slope import WIDEST_SEARCH
 
 HALF_GRID_PACKS = math.ceil(WIDEST_SEARCH * ALIGN_DENSITY) // WIDE + 1
-Holder: TypeAlias = Any  # a struct with `links` and `d_max`
+LinksOwner: TypeAlias = Any  # a struct with `links` and `d_max`
 
 
 class Jumps(Struct):
@@ -49,7 +49,7 @@ class Jumps(Struct):
 
 
 @kernel
-def _turn_paths(s: Holder, jumps: Jumps, count: int) -> None:
+def _fill_path_phasors(s: LinksOwner, jumps: Jumps, count: int) -> None:
     for pack in range((count - 1) // WIDE + 1):
         d = jumps.places[pack]
         for k in range(s.U * s.P):
@@ -59,21 +59,21 @@ def _turn_paths(s: Holder, jumps: Jumps, count: int) -> None:
 
 
 @inline
-def lay_waves(s: System, jumps: Jumps, places: Array, count: int) -> None:
+def fill_waves(s: System, jumps: Jumps, places: Array, count: int) -> None:
     """Fill each path's phase factor at `count` displacements."""
     copy_row(places, jumps.places.at, count)
-    _turn_paths(s, jumps, count)
+    _fill_path_phasors(s, jumps, count)
 
 
 @kernel
-def lay_grid(s: Holder, jumps: Jumps, density: int) -> None:
+def fill_grid(s: LinksOwner, jumps: Jumps, density: int) -> None:
     """Lay out `FeasibleSet.grid`, with each path's phase factor along it."""
     span = minimum(s.d_max, WIDEST_SEARCH)
     jumps.half = math.ceil(span * density)
     jumps.spacing = span / maximum(jumps.half, 1)
     for pack in range(jumps.half // WIDE + 1):
         jumps.places[pack] = (lane_numbers(jumps.move.zero) + WIDE * pack) * jumps.spacing
-    _turn_paths(s, jumps, jumps.half + 1)
+    _fill_path_phasors(s, jumps, jumps.half + 1)
 
 
 @inline
@@ -88,7 +88,7 @@ def _both_ways(paths: Array, waves: Array, count: int, lane: int) -> tuple[Lanes
 
 @inline
 def weigh_paths(
-    s: Holder, jumps: Jumps, by_path: Array, phases: Array, n: int, first: int, last: int
+    s: LinksOwner, jumps: Jumps, by_path: Array, phases: Array, n: int, first: int, last: int
 ) -> None:
     """Prepare pack n for `terms_both_ways`."""
     skipped, paths = paths_at(s, n)
@@ -99,7 +99,9 @@ def weigh_paths(
 
 
 @inline
-def terms_both_ways(s: Holder, jumps: Jumps, n: int, g: int, first: int, last: int) -> tuple[Lanes, Lanes]:
+def terms_both_ways(
+    s: LinksOwner, jumps: Jumps, n: int, g: int, first: int, last: int
+) -> tuple[Lanes, Lanes]:
     """Return the terms of pack n at grid point g, and at the opposite displacement."""
     pack, lane = g // WIDE, g % WIDE
     paths = paths_at(s, n)[1]
@@ -148,9 +150,9 @@ def jump(s: System, jumps: Jumps, point: Evaluation, threshold: float, out: Vari
         term = jumps.term[n]
         jumps.gain[n] = (sqrt(abs2(term)) if s.free_phases else term.real) - point.term[n].real
         most = maximum(most, jumps.gain[n])
-    bar = threshold * floor(largest(most))
+    cutoff = threshold * floor(largest(most))
     for n in range(s.NB):
-        go = jumps.gain[n] > bar
+        go = jumps.gain[n] > cutoff
         jumps.step[n] = where(go, -angle_of(jumps.term[n]), 0.0)
         target = shape_of(s, point.variables.vector)[n] + jumps.move[n]
         shape_of(s, jumps.step)[n] = where(go, jumps.move[n] + target * OVERREACH, 0.0)

@@ -54,7 +54,7 @@ class Restarts(Struct):
 
 
 @kernel
-def _look_at_best(s: System, r: Restarts) -> None:
+def _load_best(s: System, r: Restarts) -> None:
     """Set the links to the best variables so far, and note whom they serve."""
     ascent = r.ascent
     f = r.ascent.following
@@ -84,32 +84,32 @@ def _is_promising(s: System, r: Restarts, selection: Selection) -> bool:
 
 
 @inline
-def _reselected(s: System, r: Restarts) -> bool:
+def _propose_reselection(s: System, r: Restarts) -> bool:
     """Select users on the best surface so far, and return whether they are worth an ascent."""
-    _look_at_best(s, r)
+    _load_best(s, r)
     select(s, r.ascent.following, r.selector)
     _nominate(s, r, r.ascent.best, r.selector.chosen)
     return _is_promising(s, r, r.selector.chosen)
 
 
 @inline
-def _aligned(s: System, r: Restarts) -> bool:
+def _propose_alignment(s: System, r: Restarts) -> bool:
     """Align the surface to one user after another, and return whether the best is worth an ascent."""
     ascent = r.ascent
     now = r.selector.now
     point = r.ascent.first
-    _look_at_best(s, r)
+    _load_best(s, r)
     snr_bound(s, r.snr)
     for v in range(s.UB):
         r.bound[v] = s.weights[v] * rate(r.snr[v])
     everyone = count_of(s, r.selector.present) == s.U
     score = 0.0
-    bar = ascent.score * (1.0 if everyone else ALIGN_ABOVE)
+    cutoff = ascent.score * (1.0 if everyone else ALIGN_ABOVE)
     if s.goal.rule:
-        bar = math.inf if everyone else 0.0
+        cutoff = math.inf if everyone else 0.0
     for _ in range(minimum(s.U, MAX_VISITS)):
         user = take_largest(r.bound.at, s.U)
-        if s.weights.at[user] * rate(r.snr.at[user]) <= bar or s.interrupted[0]:
+        if s.weights.at[user] * rate(r.snr.at[user]) <= cutoff or s.interrupted[0]:
             break
         align(s, ascent, user, point)
         improve(s, ascent.following, r.selector, user)
@@ -120,11 +120,11 @@ def _aligned(s: System, r: Restarts) -> bool:
 
 
 @inline
-def _separated(s: System, r: Restarts) -> bool:
+def _propose_isolated_selection(s: System, r: Restarts) -> bool:
     """Select users as if the cells did not interfere, and return whether they are worth annealing."""
     links = s.links
     now = r.selector.now
-    _look_at_best(s, r)
+    _load_best(s, r)
     for b in range(s.L):
         for u in range(s.U):
             if u // s.K != b:
@@ -162,8 +162,8 @@ def _anneal(s: System, r: Restarts, backoff: float) -> None:
 
 
 @kernel
-def _gains(s: System, r: Restarts) -> bool:
-    """Ascend from the start, and say whether that gained."""
+def _ascent_gains(s: System, r: Restarts) -> bool:
+    """Ascend from `r.start`, and return whether the best score rose."""
     before = r.ascent.score
     ascend(s, r.ascent, r.start, True, 0, True)
     return r.ascent.score > ANY_SET * before
@@ -172,7 +172,7 @@ def _gains(s: System, r: Restarts) -> bool:
 @kernel
 def _reselect(s: System, r: Restarts) -> None:
     for _ in range(MAX_RESELECTIONS):
-        if not (_reselected(s, r) and _gains(s, r)):
+        if not (_propose_reselection(s, r) and _ascent_gains(s, r)):
             break
 
 
@@ -204,17 +204,17 @@ def search(s: System, r: Restarts) -> None:
     if backoff < ANNEAL_FIRST_BELOW:
         _anneal(s, r, backoff)
     else:
-        _gains(s, r)
+        _ascent_gains(s, r)
     if ascent.max_iterations == 0:
         return
     if interfering and s.goal.rule == BALANCED:
         _reprice(s, r)
     selects = not s.goal.serves_everyone
-    if selects and interfering and _separated(s, r):
+    if selects and interfering and _propose_isolated_selection(s, r):
         _anneal(s, r, _backoff(s, r, r.selector.now.users))
     if selects:
         _reselect(s, r)
-    if selects and free_surface(s) and _aligned(s, r) and _gains(s, r):
+    if selects and free_surface(s) and _propose_alignment(s, r) and _ascent_gains(s, r):
         _reselect(s, r)
     if ascent.paused:
         ascend(s, ascent, ascent.best, False, 0, False)

@@ -9,10 +9,10 @@ from fimtorch.kernels.goal import (
     WEIGHTED,
     Goal,
     differentiate_value,
-    positive,
+    positive_score,
     value_of,
 )
-from fimtorch.kernels.joint.coupling import Coupling, balance, couple, meet
+from fimtorch.kernels.joint.coupling import Coupling, balance, couple, powers_for_sinr
 from fimtorch.kernels.joint.following import Following
 from fimtorch.kernels.language.arrays import Array
 from fimtorch.kernels.language.functions import exp, floor, log
@@ -84,7 +84,7 @@ def _set_powers(f: RuledFollowing, weights: Array) -> float:
     if f.goal.rule == BALANCED:
         return balance_cells(f, ROUGH_BALANCE)
     fill_row(c.prices, f.U, 1.0)
-    spent = meet(c, 1 / f.goal.sinr)
+    spent = powers_for_sinr(c, 1 / f.goal.sinr)
     for u in range(f.U):
         f.sent[u], c.dual[u] = (c.powers[u], c.dual[u]) if spent < POWER_CAP else (0.0, 0.0)
     return spent if spent < POWER_CAP else 0.0
@@ -113,7 +113,7 @@ def _score(f: RuledFollowing, setting: float) -> float:
         return rate(soft_minimum(f, setting)) / g.typical
     for b in range(f.L):
         g.spent[b] = cell_total(f, f.sent, b)
-    score, f.by_value = positive(g, value_of(g, f.reception.rates))
+    score, f.by_value = positive_score(g, value_of(g, f.reception.rates))
     return score
 
 

@@ -20,7 +20,7 @@ from fimtorch.kernels.language.arrays import Array
 from fimtorch.kernels.language.functions import clamp, floor, maximum, minimum, total, where
 from fimtorch.kernels.language.jit import inline, kernel
 from fimtorch.kernels.language.structs import Struct, narrow, part, variable
-from fimtorch.kernels.rates import rate, wanted
+from fimtorch.kernels.rates import is_user_lane, rate
 from fimtorch.kernels.rows import cell_total, copy_row, dot, squared_norm, take_largest
 from fimtorch.kernels.system import System
 
@@ -83,7 +83,7 @@ def _try(s: System, f: Following, selector: Selector) -> bool:
 
 
 @kernel
-def _try_if_hopeful(s: System, f: Following, selector: Selector) -> None:
+def _try_if_bound_allows(s: System, f: Following, selector: Selector) -> None:
     """Under the sum rate, skip a set that would lose even without interference."""
     users = selector.trial.users
     snr = selector.weights
@@ -117,7 +117,7 @@ def _swap(s: System, f: Following, selector: Selector) -> None:
     for _ in range(minimum(rivals, maximum(1, RIVALS_TIMES_USERS // s.U))):
         copy_row(selector.added, trial.users, s.UB)
         trial.users.at[take_largest(selector.harm.at, s.U)] = 0.0
-        _try_if_hopeful(s, f, selector)
+        _try_if_bound_allows(s, f, selector)
 
 
 @kernel
@@ -126,7 +126,9 @@ def improve(s: System, f: Following, selector: Selector, seed: int) -> None:
     now, trial = selector.now, selector.trial
     for v in range(s.UB):
         trial.users[v] = (
-            selector.present[v] if seed < 0 else where(wanted(s.weights[v], seed, v), 1.0, s.weights.zero)
+            selector.present[v]
+            if seed < 0
+            else where(is_user_lane(s.weights[v], seed, v), 1.0, s.weights.zero)
         )
     for b in range(s.L):
         for j in range(b * s.K, (b + 1) * s.K):
@@ -143,14 +145,14 @@ def improve(s: System, f: Following, selector: Selector, seed: int) -> None:
             copy_row(now.users, trial.users, s.UB)
             trial.users.at[user] = 1 - now.users.at[user]
             if trial.users.at[user] == 0:
-                _try_if_hopeful(s, f, selector)
+                _try_if_bound_allows(s, f, selector)
             elif not _try(s, f, selector):
                 _swap(s, f, selector)
         for b in range(minimum(s.L, MAX_VISITS) if 1 < s.L < s.U else 0):
             copy_row(now.users, trial.users, s.UB)
             for j in range(b * s.K, (b + 1) * s.K):
                 trial.users.at[j] = 0.0
-            _try_if_hopeful(s, f, selector)
+            _try_if_bound_allows(s, f, selector)
         if now.score <= before:
             break
 

@@ -1,10 +1,10 @@
-"""One user alone: a bound on its SNR, and the surface that serves it best."""
+"""Bound the SNR of one user alone, and find the surface that serves that user best."""
 
 from fimtorch.algorithms.common.blocks import OVERREACH
 from fimtorch.algorithms.joint.single_user import ALIGN_DENSITY, ALIGN_STEPS, ALIGN_TOLERANCE
 from fimtorch.kernels.joint.ascent import Ascent
 from fimtorch.kernels.joint.evaluation import Evaluation
-from fimtorch.kernels.joint.jumps import best_terms, lay_grid
+from fimtorch.kernels.joint.jumps import best_terms, fill_grid
 from fimtorch.kernels.joint.variables import shape_of
 from fimtorch.kernels.language.arrays import Array
 from fimtorch.kernels.language.functions import (
@@ -72,7 +72,7 @@ def align(s: System, ascent: Ascent, user: int, point: Evaluation) -> None:
     copy_row(s.start.phases, point.phases, s.NB)
     copy_row(s.start.shape, shape, s.NB)
     if s.free_shape:
-        lay_grid(s, jumps, ALIGN_DENSITY)
+        fill_grid(s, jumps, ALIGN_DENSITY)
     fill_row(by_channel_t[0, 0], s.L * s.MP * s.UB, 0.0)
     for step in range(ALIGN_STEPS + 1):
         if s.free_shape or (s.bending and step == 0):

@@ -1,4 +1,4 @@
-"""The `joint` solver of one drop after another."""
+"""Run `joint` on one drop after another."""
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from fimtorch.kernels.base import (
     end_drop,
     end_iterations,
     fix_rounded,
-    free_as_the_scheme,
     keep_best,
+    reset_free_variables,
 )
 from fimtorch.kernels.goal import BALANCED
 from fimtorch.kernels.joint.bending import Bending, bend, give_slope
@@ -110,7 +110,7 @@ class GeneralJob(Job):
     @inline
     def improve_rounded(self, continuous: Design) -> None:
         if self.discrete_search:
-            free_as_the_scheme(self.batch)
+            reset_free_variables(self.batch)
             _search_discrete(self, continuous)
 
 
@@ -167,7 +167,7 @@ def _refit(job: Job, warm: bool) -> None:
     s.warm = warm
     s.free_phases, s.free_shape = s.free_phases and s.phase_count == 0, s.free_shape and s.shape_levels == 0
     optimise(job, 1, False)
-    free_as_the_scheme(job.batch)
+    reset_free_variables(job.batch)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Structs and their arrays as Numba sees them. Nothing is bounds-checked or reference-counted."""
+"""Teach Numba the structs and their arrays. Nothing is bounds-checked or reference-counted."""
 
 import operator
 from typing import Any, TypeAlias
@@ -16,7 +16,7 @@ from numba.extending import (
     type_callable,
 )
 
-from fimtorch.kernels.language.lanes import LanesType, llvm_type, part_of, unwrap, wrap
+from fimtorch.kernels.language.lanes import LanesType, llvm_type, real_type_of, unwrap, wrap
 from fimtorch.kernels.language.structs import NARROW, SIZES, WIDE, Struct, Variants, variant_of
 from fimtorch.kernels.language.values import Complex, Real
 
@@ -27,7 +27,7 @@ WORD = ir.IntType(64)
 
 
 class StructType(types.Type):
-    """The address of a struct, in a working precision and with a choice of variants."""
+    """Numba's type for the address of a struct, in a working precision and with a choice of variants."""
 
     def __init__(self, struct: type[Struct], real: str, variants: Variants) -> None:
         self.struct, self.real, self.variants = variant_of(struct, variants), real, variants
@@ -36,7 +36,7 @@ class StructType(types.Type):
 
 
 class ArrayType(types.Type):
-    """An address, and the lengths of all axes but the first."""
+    """Numba's type for an array, which is an address and the lengths of all axes but the first."""
 
     def __init__(self, scalar: Any, lanes: int, ndim: int, by_lane: bool = False) -> None:
         self.scalar, self.lanes, self.ndim, self.by_lane = scalar, lanes, ndim, by_lane
@@ -53,7 +53,7 @@ class _StructModel(models.PrimitiveModel):
 @register_model(ArrayType)
 class _ArrayModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: ArrayType) -> None:
-        pointer = llvm_type(part_of(kind.scalar)).as_pointer()
+        pointer = llvm_type(real_type_of(kind.scalar)).as_pointer()
         super().__init__(manager, kind, ir.LiteralStructType([pointer, *[WORD] * (kind.ndim - 1)]))
 
 
@@ -128,7 +128,11 @@ def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name:
 
 @infer_getattr
 class _Views(AttributeTemplate):
-    """`at` indexes single lanes, `narrow` and `wide` regroup a real row, and `zero` is an entry of zeros."""
+    """The attributes of an array.
+
+    `at` indexes single lanes, `narrow` and `wide` regroup a real row into packs of that width, and `zero` is
+    an entry of zeros.
+    """
 
     key = ArrayType
 
@@ -147,7 +151,7 @@ def _get_view(context: Any, builder: Any, kind: ArrayType, value: Any, name: str
     return ir.Constant(llvm_type(kind.entry), None) if name == "zero" else value
 
 
-def _count(index: Any) -> int:
+def _index_count(index: Any) -> int:
     return len(index) if isinstance(index, types.BaseTuple) else 1
 
 
@@ -156,7 +160,7 @@ def _type_get(context: Any) -> Any:
     def result(kind: Any, index: Any) -> Any:
         if not isinstance(kind, ArrayType):
             return None
-        left = kind.ndim - _count(index)
+        left = kind.ndim - _index_count(index)
         return ArrayType(kind.scalar, kind.lanes, left, kind.by_lane) if left else kind.entry
 
     return result
@@ -165,13 +169,13 @@ def _type_get(context: Any) -> Any:
 @type_callable(operator.setitem)
 def _type_set(context: Any) -> Any:
     def result(kind: Any, index: Any, value: Any) -> Any:
-        return types.none if isinstance(kind, ArrayType) and kind.ndim == _count(index) else None
+        return types.none if isinstance(kind, ArrayType) and kind.ndim == _index_count(index) else None
 
     return result
 
 
 def _locate(builder: Any, kind: ArrayType, value: Any, index: Any) -> tuple[Any, list[Any]]:
-    """The address of an entry's real part or of a row, and the lengths of the row's later axes."""
+    """Return the address of an entry's real part or of a row, and the lengths of the row's later axes."""
     pointer, *lengths = (builder.extract_value(value, i) for i in range(kind.ndim))
     scalar = isinstance(index.type, ir.IntType)
     indices = [index] if scalar else [builder.extract_value(index, i) for i in range(len(index.type))]
@@ -186,8 +190,8 @@ def _locate(builder: Any, kind: ArrayType, value: Any, index: Any) -> tuple[Any,
     return builder.gep(pointer, [offset], inbounds=True), lengths[len(indices) :]
 
 
-def _places(builder: Any, kind: ArrayType, pointer: Any) -> list[Any]:
-    """Of an entry's real part and, if it has one, its imaginary part."""
+def _part_addresses(builder: Any, kind: ArrayType, pointer: Any) -> list[Any]:
+    """Return the addresses of an entry's real part and, if it has one, of its imaginary part."""
     held_as = llvm_type(kind.entry)
     parts = held_as.elements if isinstance(held_as, ir.LiteralStructType) else [held_as]
     return [
@@ -197,7 +201,7 @@ def _places(builder: Any, kind: ArrayType, pointer: Any) -> list[Any]:
 
 
 def _alignment(kind: ArrayType) -> int:
-    return getattr(part_of(kind.scalar), "bitwidth", 8) // 8
+    return getattr(real_type_of(kind.scalar), "bitwidth", 8) // 8
 
 
 @lower_builtin(operator.getitem, ArrayType, types.Any)
@@ -206,16 +210,19 @@ def _get(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     pointer, lengths = _locate(builder, kind, *arguments)
     if isinstance(signature.return_type, ArrayType):
         return _aggregate(builder, [pointer, *lengths])
-    parts = [Real(builder, builder.load(x, align=_alignment(kind))) for x in _places(builder, kind, pointer)]
+    parts = [
+        Real(builder, builder.load(x, align=_alignment(kind)))
+        for x in _part_addresses(builder, kind, pointer)
+    ]
     return unwrap(parts[0] if len(parts) == 1 else Complex(*parts))
 
 
 @lower_builtin(operator.setitem, ArrayType, types.Any, types.Any)
 def _set(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The value is converted to the array's precision, and a number fills every lane."""
+    """Store a value in an array, in the array's precision. A single number fills every lane."""
     kind = signature.args[0]
     value = wrap(builder, arguments[2])
-    places = _places(builder, kind, _locate(builder, kind, *arguments[:2])[0])
+    places = _part_addresses(builder, kind, _locate(builder, kind, *arguments[:2])[0])
     assert len(places) == 2 or isinstance(value, Real), "a complex value does not fit a real array"
     for place, x in zip(places, (value.real, value.imag), strict=False):
         builder.store(x.to(place.type.pointee).value, place, align=_alignment(kind))
@@ -224,7 +231,7 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def after(typing: Any, row: Any, count: Any) -> Any:
-    """A one-dimensional array without its first `count` entries."""
+    """Return a one-dimensional array without its first `count` entries."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _aggregate(builder, [_locate(builder, row, *arguments)[0]])
@@ -233,7 +240,7 @@ def after(typing: Any, row: Any, count: Any) -> Any:
 
 
 def struct_at(struct: type[Struct], real: str, variants: Variants) -> Any:
-    """The function that turns an address into a struct of this class."""
+    """Return the function that turns an address into a struct of this class."""
     kind = StructType(struct, real, variants)
 
     def typed(typing: Any, address: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The key of an entry point's cache: a hash of just what its machine code depends on."""
+"""The key of an entry point's cache: a hash of only what its machine code depends on."""
 
 import hashlib
 import inspect
@@ -12,7 +12,7 @@ from fimtorch.kernels.language.structs import Struct
 
 
 def fingerprint(*roots: object) -> str:
-    """Of the processor, this folder, and every kernel, struct and constant that the roots reach."""
+    """Return a hash of the processor, this folder, and every kernel, struct and constant that the roots reach."""
     state = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
         state.update(path.read_bytes())

@@ -1,4 +1,4 @@
-"""Functions of numbers and vectors, accurate to a few units in the last place."""
+"""Functions of single numbers and of packs, accurate to a few units in the last place."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ from llvmlite import ir
 from numpy.polynomial import Chebyshev, Polynomial
 
 from fimtorch.kernels.language.lanes import elementary
-from fimtorch.kernels.language.values import INDEX, Complex, Real, Value, alike
+from fimtorch.kernels.language.values import INDEX, Complex, Real, Value, promote
 
 _LOG2_HIGH, _LOG2_LOW = 0.693145751953125, 1.4286068203094173e-06  # the first times an exponent is exact
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
@@ -17,10 +17,10 @@ _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
 
 @elementary
 def where(mask: Real, a: Value, b: Value) -> Value:
-    """`a` in the lanes where `mask` holds, else `b`."""
+    """Return `a` in the lanes where `mask` holds, and `b` in the others."""
     if isinstance(a, Complex) or isinstance(b, Complex):
         return Complex(where(mask, a.real, b.real), where(mask, a.imag, b.imag))
-    return mask.emit("select", *(x.to(mask.shaped(x.element)) if mask.width else x for x in alike(a, b)))
+    return mask.emit("select", *(x.to(mask.shaped(x.element)) if mask.width else x for x in promote(a, b)))
 
 
 @elementary
@@ -40,13 +40,13 @@ def clamp(x: Real, low: Real, high: Real) -> Real:
 
 @elementary
 def floor(x: Real) -> Real:
-    """A non-negative `x`, raised just enough to divide by it or take its logarithm."""
+    """Raise a non-negative `x` just enough to divide by it or take its logarithm. This does not round."""
     return maximum(x, x.like(float(np.finfo(np.float64 if x.is_double else np.float32).tiny) ** 0.75))
 
 
 @elementary
 def in_type_of(x: Real, model: Real) -> Real:
-    """`x` converted to the precision of `model`."""
+    """Convert `x` to the precision of `model`."""
     return x.to(x.shaped(model.element))
 
 
@@ -67,9 +67,9 @@ def sqrt(x: Real) -> Real:
 
 @elementary
 def nearest(x: Real) -> Real:
-    """The nearest whole number, below 2²² in single precision and 2⁵¹ in double.
+    """Round to the nearest whole number, for |x| below 2²² in single precision and 2⁵¹ in double.
 
-    Adding a large number rounds it. Older processors have no vector instruction for this.
+    Adding a large number does the rounding, because older processors have no vector instruction for it.
     """
     large = x.like(1.5 * 2.0 ** (_MANTISSA_BITS if x.is_double else 23))
     return x.emit("fadd", large).emit("fsub", large)
@@ -87,7 +87,7 @@ def times_j(z: Complex) -> Complex:
 
 @elementary
 def inner(a: Complex, b: Complex) -> Real:
-    """Re(a·conj(b))."""
+    """Return Re(a·conj(b))."""
     return a.real * b.real + a.imag * b.imag
 
 
@@ -98,21 +98,21 @@ def abs2(z: Complex) -> Real:
 
 @elementary
 def unit(z: Complex) -> Complex:
-    """z / |z|, and 1 where z is 0."""
+    """Return z / |z|, and 1 where z is 0."""
     size = abs2(z)
     return where(size.compare(">", 0), z / sqrt(size), size.like(1))
 
 
 @elementary
 def is_lane(x: Value, lane: Real) -> Real:
-    """True in that lane of a vector like `x`, and nowhere if there is no such lane."""
+    """Return a mask as wide as `x` that is true only in `lane`, or nowhere if there is no such lane."""
     lanes = Real(lane.builder, ir.Constant(x.real.shaped(lane.element), list(range(x.real.width))))
     return lanes.compare("==", lane)
 
 
 @elementary
 def lane_numbers(x: Value) -> Real:
-    """0, 1, 2, … in a vector like `x`."""
+    """Return 0, 1, 2, … in a pack like `x`."""
     return x.real.like(list(range(x.real.width)))
 
 
@@ -124,22 +124,22 @@ def _fold(x: Real, combine: Callable[[Real, Real], Real]) -> Real:
 
 @elementary
 def total(x: Value) -> Value:
-    """The sum of the lanes."""
+    """Return the sum of the lanes."""
     return Complex(total(x.real), total(x.imag)) if isinstance(x, Complex) else _fold(x, Real.__add__)
 
 
 @elementary
 def largest(x: Real) -> Real:
-    """The maximum of the lanes."""
+    """Return the maximum of the lanes."""
     return _fold(x, maximum)
 
 
 @elementary
 def totals(a: Complex, b: Complex, c: Complex, d: Complex) -> Complex:
-    """Four sums of lanes as one vector, in a third of the instructions of four `total`s."""
+    """Return the sums of four packs as one narrow pack, in a third of the instructions of four `total`s."""
 
     def halves(x: Real, y: Real, run: int) -> Real:
-        """Add neighbouring runs of lanes; x's sums, then y's."""
+        """Add neighbouring runs of lanes, and return x's sums followed by y's."""
         low = [lane for lane in range(2 * x.width) if lane // run % 2 == 0]
         return x.shuffled(low, y) + x.shuffled([lane + run for lane in low], y)
 
@@ -154,7 +154,7 @@ def totals(a: Complex, b: Complex, c: Complex, d: Complex) -> Complex:
 def _series(
     x: Real, term: Callable[[int], float], span: tuple[float, float], lengths: tuple[int, int]
 ) -> Real:
-    """Σ term(k)·x^k for x in `span`, economised to `lengths` terms in single and double precision."""
+    """Return Σ term(k)·x^k for x in `span`, economised to `lengths` terms in single and double precision."""
     taylor = Polynomial([term(k) for k in range(30)])
     short = taylor.convert(kind=Chebyshev, domain=span).truncate(lengths[x.is_double])
     terms: list[float] = np.asarray(short.convert(kind=Polynomial).coef, float).tolist()
@@ -169,7 +169,7 @@ def _series(
 
 @elementary
 def phasor(angle: Real) -> Complex:
-    """exp(j·angle), from the sine and cosine of half of it, which need no cases."""
+    """Return exp(j·angle), from the sine and cosine of the half angle, which need no branches."""
     turns = angle * (1 / math.tau)
     turns = turns - nearest(turns)
     square = turns * turns
@@ -185,7 +185,7 @@ def phasor(angle: Real) -> Complex:
 
 @elementary
 def angle_of(z: Complex) -> Real:
-    """The argument in (−π, π], and 0 at 0."""
+    """Return the argument of z in (−π, π], and 0 at 0."""
     x, y = absolute(z.real), absolute(z.imag)
     small, large = minimum(x, y), maximum(x, y)
     tangent = small / floor(large + sqrt(abs2(z)))  # of half the angle from the nearest axis
@@ -197,7 +197,7 @@ def angle_of(z: Complex) -> Real:
 
 @elementary
 def exp(x: Real) -> Real:
-    """For doubles of magnitude below 700."""
+    """Return the exponential of a double of magnitude below 700."""
     exponent = nearest(x * (1 / math.log(2)))
     rest = x - exponent * _LOG2_HIGH - exponent * _LOG2_LOW
     bits = (exponent + (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)).emit("bitcast", x.shaped(ir.IntType(64)))
@@ -207,7 +207,7 @@ def exp(x: Real) -> Real:
 
 @elementary
 def log(x: Real) -> Real:
-    """For positive, normal doubles."""
+    """Return the natural logarithm of a positive, normal double."""
     bits = (x * math.sqrt(2)).emit("bitcast", x.shaped(ir.IntType(64)))
     exponent = bits.emit("lshr", bits.like(_MANTISSA_BITS)) - _EXPONENT_BIAS
     own = x.emit("bitcast", bits.value.type) - exponent.emit("shl", bits.like(_MANTISSA_BITS))
@@ -218,6 +218,6 @@ def log(x: Real) -> Real:
 
 @elementary
 def log1p(x: Real) -> Real:
-    """log(1 + x), with what rounding takes from 1 + x put back."""
+    """Return log(1 + x), corrected for the rounding error of 1 + x."""
     rounded = x.emit("fadd", x.like(1))
     return log(rounded) + (x - (rounded - 1)) / rounded

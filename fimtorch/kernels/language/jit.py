@@ -1,4 +1,4 @@
-"""Declaring kernels, and compiling each entry point once per machine."""
+"""Declare kernels, and compile each entry point once per machine."""
 
 import inspect
 import pickle
@@ -29,7 +29,7 @@ _ENTRIES: dict[tuple[Any, str, Variants], Entry] = {}
 
 
 class _OneLibrary(compiler.Compiler):
-    """Compiles an entry point and all its kernels into one LLVM module.
+    """A pipeline that compiles an entry point and all its kernels into one LLVM module.
 
     Left alone, Numba optimises a function again for each of its callers, and for each of theirs.
     """
@@ -45,7 +45,7 @@ class _OneLibrary(compiler.Compiler):
 
     @classmethod
     def add(cls, function: Any, kinds: tuple[Any, ...], always_inline: bool) -> Any:
-        """The kernel compiled for these types of arguments."""
+        """Return the kernel compiled for these types of arguments."""
         kinds = tuple(map(numba.types.unliteral, kinds))
         if (function, kinds) not in cls.kernels:
             flags = compiler.Flags()
@@ -89,19 +89,19 @@ def _declare(function: Any, always_inline: bool) -> Any:
 
 
 def kernel(function: Function) -> Function:
-    """A function that other kernels may call."""
+    """Declare a function that other kernels may call."""
     return _declare(function, always_inline=False)
 
 
 def inline(function: Function) -> Function:
-    """A kernel so small that a call would cost more than it does."""
+    """Declare a kernel that is always inlined, because a call would cost more than its work."""
     return _declare(function, always_inline=True)
 
 
 def entry(
     solve: Callable[..., None], struct: type[Struct], real: str, title: str, variants: Variants = ()
 ) -> Entry:
-    """`solve(struct, first, last)` as a function of the struct's address that releases Python's lock."""
+    """Compile `solve(struct, first, last)` into a function of the struct's address that releases the GIL."""
     with _LOCK:
         if (solve, real, variants) not in _ENTRIES:
             with collector.paused():
@@ -114,7 +114,7 @@ _at: Any = None
 
 
 def _call(address: int, first: int, last: int) -> None:
-    """The template of an entry point. Each copy has its own `_solve` and `_at`."""
+    """Serve as the template of an entry point. Each copy has its own `_solve` and `_at`."""
     _solve(_at(address), first, last)
 
 
@@ -150,7 +150,7 @@ def _compile(
 
 
 class _Notice(numba.core.event.Listener):
-    """Says once that the wait is for the compiler."""
+    """A listener that tells the user, once, that a kernel is being compiled."""
 
     def __init__(self, title: str, advice: str) -> None:
         self.message = f"Compiling {title} for this processor, which takes under a minute. {advice}."

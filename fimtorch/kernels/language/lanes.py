@@ -1,4 +1,4 @@
-"""The vector type as Numba sees it, with its operators."""
+"""Teach Numba the type of a pack, and its operators."""
 
 import functools
 import inspect
@@ -18,40 +18,40 @@ _SCALARS = {"float": types.float32, "double": types.float64, "i64": types.int64,
 
 
 class LanesType(types.Type):
-    """`width` numbers of one of Numba's scalar types."""
+    """Numba's type for a pack of `width` numbers of one scalar type."""
 
     def __init__(self, scalar: Any, width: int) -> None:
         self.scalar, self.width = scalar, width
         super().__init__(f"{scalar}x{width}")
 
 
-def part_of(scalar: Any) -> Any:
-    """The type of a number's real part."""
+def real_type_of(scalar: Any) -> Any:
+    """Return the type of a number's real part."""
     return getattr(scalar, "underlying_float", scalar)
 
 
 def llvm_type(kind: Any) -> Any:
-    """How a value of a Numba type is held in registers."""
+    """Return the LLVM type in which registers hold a value of this Numba type."""
     return default_manager[kind].get_value_type()
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: LanesType) -> None:
-        vector = ir.VectorType(llvm_type(part_of(kind.scalar)), kind.width)
+        vector = ir.VectorType(llvm_type(real_type_of(kind.scalar)), kind.width)
         is_complex = isinstance(kind.scalar, types.Complex)
         super().__init__(manager, kind, ir.LiteralStructType([vector, vector]) if is_complex else vector)
 
 
 def wrap(builder: Any, value: Any) -> Value:
-    """From a register of Numba's."""
+    """Wrap an LLVM value as a `Real` or a `Complex`."""
     if isinstance(value.type, ir.LiteralStructType):
         return Complex(*(Real(builder, builder.extract_value(value, i)) for i in range(2)))
     return Real(builder, value)
 
 
 def unwrap(x: Value) -> Any:
-    """The inverse of `wrap`."""
+    """Return the LLVM value of a `Real` or a `Complex`."""
     if isinstance(x, Real):
         return x.value
     builder = x.real.builder
@@ -67,7 +67,7 @@ def _numba_type(x: Value) -> Any:
 
 
 def define(name: Any, formula: Callable[..., Value], count: int, scalars_too: bool) -> None:
-    """Let kernels call `name` with `count` numbers or vectors. It emits `formula` in place."""
+    """Let kernels call `name` with `count` numbers or packs. Each call emits `formula` in place."""
 
     @functools.cache
     def result(*kinds: Any) -> Any:
@@ -95,7 +95,7 @@ def define(name: Any, formula: Callable[..., Value], count: int, scalars_too: bo
 
 
 def elementary(formula: Callable[..., Any]) -> Any:
-    """Decorates a formula of `Real` and `Complex` values. Kernels may pass it numbers or vectors."""
+    """Let kernels call a formula of `Real` and `Complex` values, with single numbers or with packs."""
     formula = inspect.unwrap(formula)
     define(formula, formula, len(inspect.signature(formula).parameters), scalars_too=True)
     return formula
@@ -116,7 +116,7 @@ class _Parts(AttributeTemplate):
     key = LanesType
 
     def generic_resolve(self, kind: LanesType, name: str) -> Any:
-        return LanesType(part_of(kind.scalar), kind.width) if name in ("real", "imag") else None
+        return LanesType(real_type_of(kind.scalar), kind.width) if name in ("real", "imag") else None
 
 
 @lower_getattr_generic(LanesType)

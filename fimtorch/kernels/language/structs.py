@@ -29,53 +29,56 @@ class Field:
     given: bool = False  # the array is the caller's, with a first axis of any length
 
     def dtype(self, real: str) -> Any:
-        """NumPy's type of one number."""
+        """Return NumPy's type of one number."""
         single = real == "float32" and not self.double
         return np.dtype({float: "f4", complex: "c8"}[self.kind] if single else self.kind)
 
 
+# These declare a struct's fields. They return `Any` because a kernel sees the field's value, not a `Field`.
 def array(kind: type, axes: str, lanes: int = 1, double: bool = True) -> Any:
-    """Working memory. `x[i, j]` is a vector if it has lanes, and `x.at[i, j]` counts single lanes."""
+    """Declare working memory. With several `lanes`, `x[i, j]` is a pack, and `x.at[i, j]` counts single lanes."""
     return Field(kind, tuple(axes.split()), lanes, double)
 
 
 def wide(kind: type, axes: str) -> Any:
-    """Vectors across the elements, in the working precision."""
+    """Declare an array of packs across the elements, in the working precision."""
     return array(kind, axes, WIDE, double=False)
 
 
 def narrow(kind: type, axes: str) -> Any:
-    """Vectors across the users or antennas, in double precision."""
+    """Declare an array of packs across the users or antennas, in double precision."""
     return array(kind, axes, NARROW)
 
 
 def given(kind: type, axes: str = "") -> Any:
-    """An input or output, with the drops before `axes`."""
+    """Declare an input or output array of the caller's, whose axes are the drops and then `axes`."""
     return Field(kind, ("0", *axes.split()), given=True)
 
 
 def per_row(field: Any) -> Any:
-    """Working memory with a first axis of any length, which `Struct.allocate` provides."""
+    """Declare working memory with a first axis of any length, which `Struct.allocate` provides."""
     return replace(field, axes=("0", *field.axes), given=True)
 
 
 def setting(kind: type) -> Any:
-    """A number that Python sets."""
+    """Declare a number that Python sets."""
     return Field(kind)
 
 
 def variable(kind: type) -> Any:
-    """A number that kernels set."""
+    """Declare a number that kernels set."""
     return Field(kind, fixed=False)
 
 
 def part(kind: type["Struct"], double: bool = False) -> Any:
-    """Another struct. With `double`, its working precision is double."""
+    """Declare a nested struct. With `double`, its working precision is double."""
     return Field(kind, double=double)
 
 
 class Struct:
-    """A subclass declares its fields as class attributes. An instance is Python's handle on one.
+    """A record of numbers, arrays and nested structs, which kernels pass by address.
+
+    A subclass declares its fields as class attributes. An instance is Python's handle on one record.
 
     A method that is a kernel can be called by other kernels, and a subclass can override it. An entry
     point is compiled for a choice of such subclasses, its *variants*, which stand in wherever a `part`
@@ -123,7 +126,7 @@ class Struct:
         cls.fields = getattr(cls, "fields", dict.fromkeys(SIZES + FLAGS, Field(int))) | own
 
     def __init__(self, sizes: Sizes, real: str, variants: "Variants" = ()) -> None:
-        """Allocate it, zeroed, with its arrays and parts."""
+        """Allocate the struct, zeroed, with its arrays and parts."""
         self._sizes, self._real = sizes, real
         self._places = {name: i for i, name in enumerate(self.fields)}
         self._row = {name: self._entries(x) for name, x in self.fields.items() if x.given}
@@ -154,7 +157,7 @@ class Struct:
         return self._entries(field) * field.lanes * field.dtype(self._real).itemsize
 
     def set(self, **numbers: float) -> None:
-        """Write settings."""
+        """Write numbers into the fields of these names."""
         for name, number in numbers.items():
             words = self._words.view(np.float64) if self.fields[name].kind is float else self._words
             words[self._places[name]] = number
@@ -169,12 +172,12 @@ class Struct:
             self._words[self._places[name]] = x.__array_interface__["data"][0]
 
     def give_flat(self, **arrays: Any) -> None:
-        """`give`, for fields of one axis whose lengths the kernel learns in another way."""
+        """Point `given` fields of one axis at arrays of any length, which the kernel learns in another way."""
         for name, x in arrays.items():
             self.give(x.size, {name: x})
 
     def allocate(self, rows: int) -> None:
-        """For a struct whose arrays are all `per_row`. Memory that is large enough stays as it is."""
+        """Allocate `rows` rows of each array, which must all be `per_row`. Large enough memory is kept."""
         for name, field in self.fields.items():
             size = rows * self._bytes(field) + ALIGNMENT if field.given else 0
             if size > len(self._held.get(name, ())):
@@ -193,5 +196,5 @@ Variants = tuple[type[Struct], ...]
 
 
 def variant_of(struct: type[Struct], variants: Variants) -> type[Struct]:
-    """The subclass that stands in for this struct, or else the struct itself."""
+    """Return the subclass that stands in for this struct, or else the struct itself."""
     return next((x for x in variants if issubclass(x, struct)), struct)

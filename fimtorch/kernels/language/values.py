@@ -16,14 +16,14 @@ def _element(kind: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Real:
-    """A scalar or a vector of floats, integers or truth values."""
+    """A scalar or a pack of floats, integers or truth values."""
 
     builder: Any
     value: Any
 
     @property
     def width(self) -> int:
-        """The number of lanes; 0 for a scalar."""
+        """Return the number of lanes, or 0 for a scalar."""
         return getattr(self.value.type, "count", 0)
 
     @property
@@ -47,12 +47,12 @@ class Real:
         return self.like(0)
 
     def emit(self, instruction: str, *arguments: Any, **options: Any) -> "Real":
-        """One instruction, with this value as its first operand."""
+        """Emit one instruction, with this value as its first operand."""
         operands = (x.value if isinstance(x, Real) else x for x in arguments)
         return Real(self.builder, getattr(self.builder, instruction)(self.value, *operands, **options))
 
     def call(self, name: str) -> "Real":
-        """One of LLVM's own functions of a float."""
+        """Apply one of LLVM's own functions of a float, such as `sqrt`."""
         kind = self.value.type
         suffix = f"v{self.width}" * bool(self.width) + self.element.intrinsic_name
         signature = ir.FunctionType(kind, [kind])
@@ -60,7 +60,7 @@ class Real:
         return Real(self.builder, self.builder.call(function, [self.value]))
 
     def shaped(self, element: Any) -> Any:
-        """The type with this many lanes of `element`."""
+        """Return the type that has as many lanes of `element` as this value has lanes."""
         return ir.VectorType(element, self.width) if self.width else element
 
     def to(self, kind: Any) -> "Real":
@@ -82,25 +82,25 @@ class Real:
         return Real(self.builder, first).shuffled([0] * kind.count)
 
     def like(self, x: "Real | float | Sequence[float]") -> "Real":
-        """`x` in this value's type."""
+        """Convert `x` to this value's type."""
         if isinstance(x, Real):
             return x.to(self.value.type)
         return Real(self.builder, ir.Constant(self.value.type, x))
 
     def shuffled(self, lanes: Sequence[int], other: "Real | None" = None) -> "Real":
-        """The chosen lanes of this vector followed by `other`."""
+        """Return the chosen lanes, which are numbered through this pack and then through `other`."""
         mask = ir.Constant(ir.VectorType(INDEX, len(lanes)), list(lanes))
         return self.emit("shuffle_vector", self if other is None else other, mask)
 
     def _arithmetic(self, name: str, first: Any, second: Any) -> Any:
         if isinstance(first, Complex) or isinstance(second, Complex):
             return NotImplemented
-        a, b = alike(first, second)
+        a, b = promote(first, second)
         return a.emit(name, b) if a.is_integer else a.emit(f"f{name}", b, flags=["contract"])
 
     def compare(self, relation: str, other: "Real | float") -> "Real":
-        """True in the lanes where the relation holds."""
-        a, b = alike(self, other)
+        """Return a mask that is true in the lanes where the relation holds."""
+        a, b = promote(self, other)
         compare = self.builder.icmp_signed if a.is_integer else self.builder.fcmp_ordered
         return Real(self.builder, compare(relation, a.value, b.value))
 
@@ -127,14 +127,14 @@ class Real:
 
 @dataclass(frozen=True, eq=False)
 class Complex:
-    """Real and imaginary parts in separate registers."""
+    """A complex scalar or pack, with its real and imaginary parts in separate registers."""
 
     real: Real
     imag: Real
 
     def __add__(self, other: "Value") -> "Complex":
         imag = self.imag + other.imag if isinstance(other, Complex) else self.imag
-        return Complex(*alike(self.real + other.real, imag))
+        return Complex(*promote(self.real + other.real, imag))
 
     def __sub__(self, other: "Value") -> "Complex":
         return self + -other
@@ -160,8 +160,8 @@ class Complex:
 Value = Real | Complex
 
 
-def alike(*values: Any) -> list[Real]:
-    """In one type: a vector's if there is one, else the widest scalar's."""
+def promote(*values: Any) -> list[Real]:
+    """Convert the values to one type: a pack's if there is one, and else the widest scalar's."""
     leader = max(
         (x for x in values if isinstance(x, Real)), key=lambda x: (x.width, not x.is_integer, x.is_double)
     )

@@ -1,4 +1,7 @@
-"""`combine`, by operations on a user's rows [I | the others' streams | its own | the probed channel]."""
+"""Find each user's best receive combiners, as the torch engine's `combine` does.
+
+The method is row operations on the user's matrix [I | the others' streams | its own | the probed channel].
+"""
 
 from fimtorch.algorithms.beams.combiners import NO_STREAM, PROBE
 from fimtorch.kernels.language.arrays import Array

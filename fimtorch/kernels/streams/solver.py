@@ -1,4 +1,4 @@
-"""`Combining`, one drop after another."""
+"""Solve for users with several antennas, as `Combining` does, for one drop after another."""
 
 from fimtorch.algorithms.common.iteration import Iteration
 from fimtorch.algorithms.common.task import Task
@@ -15,7 +15,7 @@ from fimtorch.kernels.language.structs import Struct, part, setting
 from fimtorch.kernels.rows import fill_row
 from fimtorch.kernels.stored_links import StoredLinks, exchange
 from fimtorch.kernels.streams.combiners import Combiners, combine, links_behind, measure
-from fimtorch.kernels.streams.user_arrays import put_behind, store_combiners
+from fimtorch.kernels.streams.user_arrays import apply_combiners, store_combiners
 from fimtorch.kernels.system import Design, copy_design, place, score_exactly
 
 
@@ -56,7 +56,7 @@ def _true_value(job: Job) -> float:
 
 @kernel
 def _combine(job: Job, design: Design) -> None:
-    """Make that design the system's start, in the basis of its best combiners."""
+    """Make `design` the system's start, in the basis of its best combiners."""
     s = job.single.batch.system
     copy_design(design, s.start)
     place(job.combiners.plain, s.start)
@@ -82,7 +82,7 @@ def _ascend(job: Job, design: Design) -> None:
     _combine(job, design)
     exchange(s.links, job.stored, 0, False)
     place(s.links, s.start)
-    put_behind(s.receivers, s.links)
+    apply_combiners(s.receivers, s.links)
     allocate_by_beams(ascent.following, s, s.start.beams, s.weights)
     store_surface(s.start, start)
     store_allocation(ascent.following, start)

@@ -35,7 +35,7 @@ class UserArrays(Receivers):
             self.norms[u] = sqrt(norm2)
             for k in range(s.RX):
                 self.combiners[u, k] *= 1 / self.norms[u]
-        put_behind(self, s.links)
+        apply_combiners(self, s.links)
 
     @kernel
     def differentiate(self, s: System, f: Following, point: Evaluation) -> None:  # type: ignore[override]
@@ -77,7 +77,7 @@ def store_combiners(combiners: Array, x: Variables) -> None:
 
 
 @kernel
-def put_behind(r: UserArrays, links: Links) -> None:
+def apply_combiners(r: UserArrays, links: Links) -> None:
     """Turn the effective channel of the antennas into that of the streams."""
     copy_row(links.channel_t[0, 0], r.at_antennas[0, 0], r.L * r.MP * r.UB)
     for first in range(0, r.U, r.RX):
