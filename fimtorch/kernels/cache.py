@@ -16,7 +16,7 @@ from fimtorch.kernels.language import jit
 
 
 class _ReadOnlyLocator:
-    """A locator that takes the first of Numba's folders that is writable, or that holds the kernel already."""
+    """A locator that takes the first of Numba's folders that is writable or holds the kernel already."""
 
     @staticmethod
     def from_function(function: FunctionType, source: str) -> caching._CacheLocator | None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from torch import Tensor
@@ -65,7 +65,7 @@ class Case(Struct):
     spacing = setting(float)
 
 
-def as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+def as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> dict[str, np.ndarray]:
     """Return NumPy arrays in the types that the struct declares, without a copy where they have them."""
     return {
         name: np.ascontiguousarray(x.numpy(force=True), struct.fields[name].kind)
@@ -73,7 +73,7 @@ def as_given(struct: type[Struct], tensors: Mapping[str, Tensor]) -> dict[str, A
     }
 
 
-def case_arrays(problem: Problem, arrays: Mapping[str, Tensor] | None = None) -> dict[str, Any]:
+def case_arrays(problem: Problem, arrays: Mapping[str, Tensor] | None = None) -> dict[str, np.ndarray]:
     """Return the problem's arrays, or others of their names and shapes, as a `Case` takes them."""
     channel = problem.channel
     own = dict(problem.arrays() if arrays is None else arrays)

@@ -1,9 +1,12 @@
 """Every entry point of the kernels, with the variants of its parts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, cast
 
+from fimtorch.algorithms.common.iteration import Iteration
+from fimtorch.algorithms.common.task import Task
 from fimtorch.kernels.average import solver as average
+from fimtorch.kernels.base import Batch
 from fimtorch.kernels.bcd import solver as bcd
 from fimtorch.kernels.cache import allow_read_only
 from fimtorch.kernels.free import climb, job, lagrangian
@@ -17,6 +20,17 @@ from fimtorch.kernels.streams import solver as streams
 from fimtorch.kernels.streams.user_arrays import UserArrays
 
 
+class Workspace(Protocol):
+    """The root struct of a solver, as the engine uses it."""
+
+    address: int
+    batch: Batch
+
+    def configure(self, iteration: Iteration[Any], task: Task) -> None: ...
+
+    def release(self) -> None: ...
+
+
 class Kernel(NamedTuple):
     solve: Callable[..., None]
     job: type[Struct]
@@ -26,8 +40,8 @@ class Kernel(NamedTuple):
     def precisions(self, double: bool) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.usual + ("float64",) * (double and self is not KERNELS["joint"])))
 
-    def workspace(self, sizes: Sizes, real: str) -> Any:
-        return variant_of(self.job, self.variants)(sizes, real, self.variants)
+    def workspace(self, sizes: Sizes, real: str) -> Workspace:
+        return cast("Workspace", variant_of(self.job, self.variants)(sizes, real, self.variants))
 
 
 BOTH = ("float32", "float64")

@@ -17,7 +17,7 @@ START, PHASES, SHAPE, POWERS, LEVELS = (
 
 
 @kernel
-def _mix(key: Any) -> Any:
+def _mix(key: int | np.uint64) -> Any:
     x = np.uint64(key)
     x = (x ^ (x >> np.uint64(30))) * _FIRST
     x = (x ^ (x >> np.uint64(27))) * _SECOND
@@ -37,7 +37,7 @@ def child(key: int, index: int) -> int:
 
 
 @inline
-def uniform(key: Any) -> float:
+def uniform(key: int) -> float:
     """Return the key's uniform number on (0, 1)."""
     return (np.int64(np.uint64(key) >> np.uint64(12)) + 0.5) * 2.0**-52
 

@@ -17,7 +17,7 @@ from fimtorch.algorithms.formula.objectives import needs_program, value_program
 from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.kernels.base import Batch
 from fimtorch.kernels.case import as_given, case_arrays, describe, link_sizes
-from fimtorch.kernels.catalogue import KERNELS, load
+from fimtorch.kernels.catalogue import KERNELS, Workspace, load
 from fimtorch.kernels.channels import has_built_in_links
 from fimtorch.kernels.joint.jumps import HALF_GRID_PACKS
 from fimtorch.kernels.language.structs import NARROW, WIDE
@@ -25,7 +25,6 @@ from fimtorch.model.axes import AXES, drop_entries
 from fimtorch.model.chunks import results, split
 from fimtorch.model.solution import pad_history
 
-Arrays = dict[str, Any]
 MAX_CHUNK = 256  # drops per call, unless the solver sets its own
 CHUNKS_PER_THREAD = 8  # so that the threads end together
 FIRST_HISTORY = 512  # entries; a longer history costs a second solve of its chunk
@@ -35,7 +34,7 @@ UNINTERRUPTED_WORK = 2_000_000
 KEEP_WORKSPACES_UP_TO = 100_000  # entries; laying out a small one takes longer than solving a drop
 KEPT_SIZES = 8
 _REAL = {"single": "float32", "double": "float64"}
-_idle: dict[tuple[Any, ...], list[Any]] = {}
+_idle: dict[tuple[object, ...], list[Workspace]] = {}
 
 
 def struct_sizes(
@@ -95,7 +94,7 @@ class _Call:
         if task.start is not None:
             inputs |= {"start_W": task.start.W, "start_theta": task.start.theta, "start_d": task.start.d}
         self.inputs = as_given(Batch, inputs)
-        self.outputs = {
+        self.outputs: dict[str, np.ndarray] = {
             name: np.zeros([problem.sizes[axis] for axis in AXES.get(name, "B")], Batch.fields[name].kind)
             for name in ("W", "theta", "d", "wsr", "rates", "iterations", "converged", "stalled", "merit")
         }
@@ -119,7 +118,7 @@ class _Call:
                 if self.interrupted[0]:
                     return
 
-    def _solve(self, job: Any, drops: slice, length: int) -> int:
+    def _solve(self, job: Workspace, drops: slice, length: int) -> int:
         """Solve one chunk, and return the length of its whole history, or 0 if none is recorded."""
         if self.task.history:
             history = np.empty((drops.stop - drops.start, length))
@@ -132,7 +131,7 @@ class _Call:
         return needed
 
     @contextmanager
-    def _workspace(self, history: int) -> Iterator[Any]:
+    def _workspace(self, history: int) -> Iterator[Workspace]:
         problem = self.task.problem
         allowed = self.task.allowed
         points = len(allowed.grid(POINTS_PER_WAVELENGTH)) if allowed.slope or allowed.groups else 1
@@ -152,7 +151,7 @@ class _Call:
                 _idle.clear()
             _idle.setdefault(key, []).append(job)
 
-    def _configure(self, job: Any) -> None:
+    def _configure(self, job: Workspace) -> None:
         task = self.task
         batch = job.batch
         problem = self.task.problem
@@ -194,7 +193,7 @@ class _Call:
             )
         found = dict(self.outputs)
         found["stop"] = stop_codes(found["converged"], found.pop("stalled"))
-        tensors: Arrays = {name: torch.from_numpy(x) for name, x in found.items()}
+        tensors: dict[str, Any] = {name: torch.from_numpy(x) for name, x in found.items()}
         return RankedSolution(history=history, **tensors)
 
 

@@ -1,11 +1,14 @@
 """Teach Numba the structs and their arrays. Nothing is bounds-checked or reference-counted."""
 
 import operator
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import from_dtype, types
-from numba.core.datamodel import models
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager, models
+from numba.core.typing import Context, Signature
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
     intrinsic,
@@ -20,7 +23,7 @@ from fimtorch.kernels.language.lanes import LanesType, llvm_type, real_type_of, 
 from fimtorch.kernels.language.structs import NARROW, SIZES, WIDE, Struct, Variants, variant_of
 from fimtorch.kernels.language.values import Complex, Real
 
-# For the annotations of kernels:
+# For the annotations of kernels. These types exist only in compiled code. `Lanes` is one pack.
 Array: TypeAlias = Any
 Lanes: TypeAlias = Any
 WORD = ir.IntType(64)
@@ -38,7 +41,7 @@ class StructType(types.Type):
 class ArrayType(types.Type):
     """Numba's type for an array, which is an address and the lengths of all axes but the first."""
 
-    def __init__(self, scalar: Any, lanes: int, ndim: int, by_lane: bool = False) -> None:
+    def __init__(self, scalar: types.Type, lanes: int, ndim: int, by_lane: bool = False) -> None:
         self.scalar, self.lanes, self.ndim, self.by_lane = scalar, lanes, ndim, by_lane
         self.entry = scalar if lanes == 1 or by_lane else LanesType(scalar, lanes)
         super().__init__(f"array.{scalar}x{lanes}.{ndim}d{'.at' * by_lane}")
@@ -46,18 +49,18 @@ class ArrayType(types.Type):
 
 @register_model(StructType)
 class _StructModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: StructType) -> None:
+    def __init__(self, manager: DataModelManager, kind: StructType) -> None:
         super().__init__(manager, kind, WORD.as_pointer())
 
 
 @register_model(ArrayType)
 class _ArrayModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: ArrayType) -> None:
+    def __init__(self, manager: DataModelManager, kind: ArrayType) -> None:
         pointer = llvm_type(real_type_of(kind.scalar)).as_pointer()
         super().__init__(manager, kind, ir.LiteralStructType([pointer, *[WORD] * (kind.ndim - 1)]))
 
 
-def _field_type(kind: StructType, name: str) -> Any:
+def _field_type(kind: StructType, name: str) -> types.Type | None:
     if (field := kind.struct.fields.get(name)) is None:
         return types.int64 if name == "address" else None
     if issubclass(field.kind, Struct):
@@ -70,18 +73,18 @@ def _field_type(kind: StructType, name: str) -> Any:
 class _Fields(AttributeTemplate):
     key = StructType
 
-    def generic_resolve(self, kind: StructType, name: str) -> Any:
+    def generic_resolve(self, kind: StructType, name: str) -> types.Type | None:
         if method := getattr(getattr(kind.struct, name, None), "as_method", None):
             return types.BoundFunction(method, kind)
         return _field_type(kind, name)
 
 
-def _word(builder: Any, kind: StructType, struct: Any, name: str, held_as: Any) -> Any:
+def _word(builder: ir.IRBuilder, kind: StructType, struct: ir.Value, name: str, held_as: ir.Type) -> ir.Value:
     place = builder.gep(struct, [WORD(list(kind.struct.fields).index(name))], inbounds=True)
     return builder.bitcast(place, held_as.as_pointer())
 
 
-def _read(builder: Any, kind: StructType, struct: Any, name: str, held_as: Any) -> Any:
+def _read(builder: ir.IRBuilder, kind: StructType, struct: ir.Value, name: str, held_as: ir.Type) -> ir.Value:
     value = builder.load(_word(builder, kind, struct, name, held_as))
     if name in SIZES:  # never 0, so that no loop needs a test before its first pass
         value.set_metadata("range", builder.module.add_metadata([WORD(1), WORD(2**40)]))
@@ -90,7 +93,7 @@ def _read(builder: Any, kind: StructType, struct: Any, name: str, held_as: Any) 
     return value
 
 
-def _aggregate(builder: Any, parts: list[Any]) -> Any:
+def _aggregate(builder: ir.IRBuilder, parts: list[ir.Value]) -> ir.Value:
     result = ir.Constant(ir.LiteralStructType([x.type for x in parts]), ir.Undefined)
     for i, x in enumerate(parts):
         result = builder.insert_value(result, x, i)
@@ -98,7 +101,9 @@ def _aggregate(builder: Any, parts: list[Any]) -> Any:
 
 
 @lower_getattr_generic(StructType)
-def _get_field(context: Any, builder: Any, kind: StructType, struct: Any, name: str) -> Any:
+def _get_field(
+    context: BaseContext, builder: ir.IRBuilder, kind: StructType, struct: ir.Value, name: str
+) -> ir.Value:
     # Without this, LLVM unrolls every loop for trip counts that these loops never have.
     builder.function.attributes.add("optsize")
     if name == "address":
@@ -116,7 +121,13 @@ def _get_field(context: Any, builder: Any, kind: StructType, struct: Any, name: 
 
 
 @lower_setattr_generic(StructType)
-def _set_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+def _set_field(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    arguments: Sequence[ir.Value],
+    name: str,
+) -> None:
     kind, given = signature.args
     struct, value = arguments
     assert not kind.struct.fields[name].fixed, name
@@ -136,7 +147,7 @@ class _Views(AttributeTemplate):
 
     key = ArrayType
 
-    def generic_resolve(self, kind: ArrayType, name: str) -> Any:
+    def generic_resolve(self, kind: ArrayType, name: str) -> types.Type | None:
         views = {
             "at": ArrayType(kind.scalar, kind.lanes, kind.ndim, by_lane=True),
             "narrow": ArrayType(kind.scalar, NARROW, kind.ndim),
@@ -147,17 +158,19 @@ class _Views(AttributeTemplate):
 
 
 @lower_getattr_generic(ArrayType)
-def _get_view(context: Any, builder: Any, kind: ArrayType, value: Any, name: str) -> Any:
+def _get_view(
+    context: BaseContext, builder: ir.IRBuilder, kind: ArrayType, value: ir.Value, name: str
+) -> ir.Value:
     return ir.Constant(llvm_type(kind.entry), None) if name == "zero" else value
 
 
-def _index_count(index: Any) -> int:
+def _index_count(index: types.Type) -> int:
     return len(index) if isinstance(index, types.BaseTuple) else 1
 
 
 @type_callable(operator.getitem)
-def _type_get(context: Any) -> Any:
-    def result(kind: Any, index: Any) -> Any:
+def _type_get(context: Context) -> Callable[..., types.Type | None]:
+    def result(kind: types.Type, index: types.Type) -> types.Type | None:
         if not isinstance(kind, ArrayType):
             return None
         left = kind.ndim - _index_count(index)
@@ -167,14 +180,16 @@ def _type_get(context: Any) -> Any:
 
 
 @type_callable(operator.setitem)
-def _type_set(context: Any) -> Any:
-    def result(kind: Any, index: Any, value: Any) -> Any:
+def _type_set(context: Context) -> Callable[..., types.Type | None]:
+    def result(kind: types.Type, index: types.Type, value: types.Type) -> types.Type | None:
         return types.none if isinstance(kind, ArrayType) and kind.ndim == _index_count(index) else None
 
     return result
 
 
-def _locate(builder: Any, kind: ArrayType, value: Any, index: Any) -> tuple[Any, list[Any]]:
+def _locate(
+    builder: ir.IRBuilder, kind: ArrayType, value: ir.Value, index: ir.Value
+) -> tuple[ir.Value, list[ir.Value]]:
     """Return the address of an entry's real part or of a row, and the lengths of the row's later axes."""
     pointer, *lengths = (builder.extract_value(value, i) for i in range(kind.ndim))
     scalar = isinstance(index.type, ir.IntType)
@@ -190,7 +205,7 @@ def _locate(builder: Any, kind: ArrayType, value: Any, index: Any) -> tuple[Any,
     return builder.gep(pointer, [offset], inbounds=True), lengths[len(indices) :]
 
 
-def _part_addresses(builder: Any, kind: ArrayType, pointer: Any) -> list[Any]:
+def _part_addresses(builder: ir.IRBuilder, kind: ArrayType, pointer: ir.Value) -> list[ir.Value]:
     """Return the addresses of an entry's real part and, if it has one, of its imaginary part."""
     held_as = llvm_type(kind.entry)
     parts = held_as.elements if isinstance(held_as, ir.LiteralStructType) else [held_as]
@@ -205,7 +220,9 @@ def _alignment(kind: ArrayType) -> int:
 
 
 @lower_builtin(operator.getitem, ArrayType, types.Any)
-def _get(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _get(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     kind = signature.args[0]
     pointer, lengths = _locate(builder, kind, *arguments)
     if isinstance(signature.return_type, ArrayType):
@@ -218,7 +235,9 @@ def _get(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @lower_builtin(operator.setitem, ArrayType, types.Any, types.Any)
-def _set(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _set(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     """Store a value in an array, in the array's precision. A single number fills every lane."""
     kind = signature.args[0]
     value = wrap(builder, arguments[2])
@@ -230,20 +249,22 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def after(typing: Any, row: Any, count: Any) -> Any:
+def after(typing: Context, row: ArrayType, count: types.Integer) -> tuple[Signature, Callable[..., ir.Value]]:
     """Return a one-dimensional array without its first `count` entries."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return _aggregate(builder, [_locate(builder, row, *arguments)[0]])
 
     return row(row, types.int64), emit
 
 
-def struct_at(struct: type[Struct], real: str, variants: Variants) -> Any:
+def struct_at(struct: type[Struct], real: str, variants: Variants) -> Callable[[int], Struct]:
     """Return the function that turns an address into a struct of this class."""
     kind = StructType(struct, real, variants)
 
-    def typed(typing: Any, address: Any) -> Any:
+    def typed(typing: Context, address: types.Integer) -> tuple[Signature, Callable[..., ir.Value]]:
         return kind(types.int64), lambda _, builder, __, x: builder.inttoptr(x[0], WORD.as_pointer())
 
     return intrinsic(typed)

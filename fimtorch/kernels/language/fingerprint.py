@@ -12,7 +12,7 @@ from fimtorch.kernels.language.structs import Struct
 
 
 def fingerprint(*roots: object) -> str:
-    """Return a hash of the processor, this folder, and every kernel, struct and constant that the roots reach."""
+    """Hash the processor, this folder, and every kernel, struct and constant that the roots reach."""
     state = hashlib.sha256(repr(cpu_target.target_context.codegen().magic_tuple()).encode())
     for path in sorted(Path(__file__).parent.glob("*.py")):
         state.update(path.read_bytes())

@@ -5,13 +5,18 @@ import pickle
 import sys
 import threading
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, ClassVar, TypeVar
 
 import numba
+from llvmlite import ir
 from numba.core import compiler
+from numba.core.base import BaseContext
+from numba.core.codegen import CodeLibrary
+from numba.core.event import Event
 from numba.core.registry import cpu_target
+from numba.core.typing import Context, Signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 from tqdm import tqdm
@@ -23,9 +28,10 @@ from fimtorch.kernels.language.structs import Struct, Variants
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Entry = Callable[[int, int, int], None]
+ArgumentTypes = tuple[numba.types.Type, ...]
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "nogil": True}
 _LOCK = threading.Lock()
-_ENTRIES: dict[tuple[Any, str, Variants], Entry] = {}
+_ENTRIES: dict[tuple[Callable[..., None], str, Variants], Entry] = {}
 
 
 class _OneLibrary(compiler.Compiler):
@@ -34,17 +40,19 @@ class _OneLibrary(compiler.Compiler):
     Left alone, Numba optimises a function again for each of its callers, and for each of theirs.
     """
 
-    library: Any = None
-    kernels: ClassVar[dict[tuple[Any, ...], Any]] = {}
+    library: CodeLibrary = None
+    kernels: ClassVar[dict[tuple[Callable[..., object], ArgumentTypes], compiler.CompileResult]] = {}
 
-    def __init__(self, typing: Any, target: Any, _: Any, *rest: Any) -> None:
+    def __init__(self, typing: Context, target: BaseContext, _: CodeLibrary | None, *rest: object) -> None:
         _OneLibrary.library = target.codegen().create_library("fimtorch")
         _OneLibrary.kernels = {}
         _OneLibrary.library.enable_object_caching()
         super().__init__(typing, target, _OneLibrary.library, *rest)
 
     @classmethod
-    def add(cls, function: Any, kinds: tuple[Any, ...], always_inline: bool) -> Any:
+    def add(
+        cls, function: Callable[..., object], kinds: ArgumentTypes, always_inline: bool
+    ) -> compiler.CompileResult:
         """Return the kernel compiled for these types of arguments."""
         kinds = tuple(map(numba.types.unliteral, kinds))
         if (function, kinds) not in cls.kernels:
@@ -66,13 +74,13 @@ def _declare(function: Any, always_inline: bool) -> Any:
     class Call(AbstractTemplate):
         key = function
 
-        def generic(self, kinds: Any, _: Any) -> Any:
+        def generic(self, kinds: ArgumentTypes, _: object) -> Signature:
             return _OneLibrary.add(function, kinds, always_inline).signature
 
     class MethodCall(AbstractTemplate):
         key = function
 
-        def generic(self, kinds: Any, _: Any) -> Any:
+        def generic(self, kinds: ArgumentTypes, _: object) -> Signature:
             signature = _OneLibrary.add(function, (self.this, *kinds), always_inline).signature
             return signature.replace(args=signature.args[1:], recvr=signature.args[0])
 
@@ -81,7 +89,9 @@ def _declare(function: Any, always_inline: bool) -> Any:
     function.as_method = MethodCall
 
     @lower_builtin(function, numba.types.VarArg(numba.types.Any))
-    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def call(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         callee = _OneLibrary.add(function, signature.args, always_inline)
         return context.call_internal(builder, callee.fndesc, signature, arguments)
 
@@ -155,10 +165,10 @@ class _Notice(numba.core.event.Listener):
     def __init__(self, title: str, advice: str) -> None:
         self.message = f"Compiling {title} for this processor, which takes under a minute. {advice}."
 
-    def on_start(self, event: Any) -> None:
+    def on_start(self, event: Event) -> None:
         if self.message:
             tqdm.write(self.message, sys.stderr)  # above any progress bar
         self.message = ""
 
-    def on_end(self, event: Any) -> None:
+    def on_end(self, event: Event) -> None:
         pass

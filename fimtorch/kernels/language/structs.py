@@ -21,14 +21,14 @@ Sizes = Mapping[str, int]
 class Field:
     """One word of a struct: a number, or the address of an array or of another struct."""
 
-    kind: Any  # float, complex, int or bool; or a subclass of `Struct`
+    kind: type  # float, complex, int or bool; or a subclass of `Struct`
     axes: tuple[str, ...] = ()  # names in `SIZES`, or numerals
     lanes: int = 1  # a complex entry holds its lanes' real parts, then their imaginary parts
     double: bool = True  # else in the working precision
     fixed: bool = True  # the word does not change during a call
     given: bool = False  # the array is the caller's, with a first axis of any length
 
-    def dtype(self, real: str) -> Any:
+    def dtype(self, real: str) -> np.dtype[np.generic]:
         """Return NumPy's type of one number."""
         single = real == "float32" and not self.double
         return np.dtype({float: "f4", complex: "c8"}[self.kind] if single else self.kind)
@@ -36,7 +36,7 @@ class Field:
 
 # These declare a struct's fields. They return `Any` because a kernel sees the field's value, not a `Field`.
 def array(kind: type, axes: str, lanes: int = 1, double: bool = True) -> Any:
-    """Declare working memory. With several `lanes`, `x[i, j]` is a pack, and `x.at[i, j]` counts single lanes."""
+    """Declare working memory. With `lanes`, `x[i, j]` is a pack, and `x.at[i, j]` counts single lanes."""
     return Field(kind, tuple(axes.split()), lanes, double)
 
 
@@ -55,7 +55,7 @@ def given(kind: type, axes: str = "") -> Any:
     return Field(kind, ("0", *axes.split()), given=True)
 
 
-def per_row(field: Any) -> Any:
+def per_row(field: Field) -> Any:
     """Declare working memory with a first axis of any length, which `Struct.allocate` provides."""
     return replace(field, axes=("0", *field.axes), given=True)
 
@@ -130,7 +130,7 @@ class Struct:
         self._sizes, self._real = sizes, real
         self._places = {name: i for i, name in enumerate(self.fields)}
         self._row = {name: self._entries(x) for name, x in self.fields.items() if x.given}
-        self._held: dict[str, Any] = {}  # so that no array is freed while its address is in use
+        self._held: dict[str, np.ndarray] = {}  # so that no array is freed while its address is in use
         own = {name: x for name, x in self.fields.items() if x.axes and not x.given}
         lengths = [8 * len(self.fields), *(self._bytes(x) for x in own.values())]
         ends = np.cumsum([-(-n // ALIGNMENT) * ALIGNMENT for n in lengths]).tolist()
@@ -162,7 +162,7 @@ class Struct:
             words = self._words.view(np.float64) if self.fields[name].kind is float else self._words
             words[self._places[name]] = number
 
-    def give(self, rows: int, arrays: Mapping[str, Any]) -> None:
+    def give(self, rows: int, arrays: Mapping[str, np.ndarray]) -> None:
         """Point the `given` fields at arrays with `rows` drops. Kernels check no index, so this does."""
         for name, x in arrays.items():
             field = self.fields[name]
@@ -171,8 +171,8 @@ class Struct:
             self._held[name] = x
             self._words[self._places[name]] = x.__array_interface__["data"][0]
 
-    def give_flat(self, **arrays: Any) -> None:
-        """Point `given` fields of one axis at arrays of any length, which the kernel learns in another way."""
+    def give_flat(self, **arrays: np.ndarray) -> None:
+        """Point `given` fields of one axis at arrays whose lengths the kernel learns in another way."""
         for name, x in arrays.items():
             self.give(x.size, {name: x})
 

@@ -10,7 +10,7 @@ from numba.core import cgutils
 INDEX = ir.IntType(32)
 
 
-def _element(kind: Any) -> Any:
+def _element(kind: ir.Type) -> ir.Type:
     return kind.element if isinstance(kind, ir.VectorType) else kind
 
 
@@ -18,8 +18,8 @@ def _element(kind: Any) -> Any:
 class Real:
     """A scalar or a pack of floats, integers or truth values."""
 
-    builder: Any
-    value: Any
+    builder: ir.IRBuilder
+    value: ir.Value
 
     @property
     def width(self) -> int:
@@ -27,7 +27,7 @@ class Real:
         return getattr(self.value.type, "count", 0)
 
     @property
-    def element(self) -> Any:
+    def element(self) -> ir.Type:
         return _element(self.value.type)
 
     @property
@@ -46,7 +46,7 @@ class Real:
     def imag(self) -> "Real":
         return self.like(0)
 
-    def emit(self, instruction: str, *arguments: Any, **options: Any) -> "Real":
+    def emit(self, instruction: str, *arguments: "Real | ir.Value | ir.Type", **options: object) -> "Real":
         """Emit one instruction, with this value as its first operand."""
         operands = (x.value if isinstance(x, Real) else x for x in arguments)
         return Real(self.builder, getattr(self.builder, instruction)(self.value, *operands, **options))
@@ -59,11 +59,11 @@ class Real:
         function = cgutils.get_or_insert_function(self.builder.module, signature, f"llvm.{name}.{suffix}")
         return Real(self.builder, self.builder.call(function, [self.value]))
 
-    def shaped(self, element: Any) -> Any:
+    def shaped(self, element: ir.Type) -> ir.Type:
         """Return the type that has as many lanes of `element` as this value has lanes."""
         return ir.VectorType(element, self.width) if self.width else element
 
-    def to(self, kind: Any) -> "Real":
+    def to(self, kind: ir.Type) -> "Real":
         """Convert to another type. A scalar fills every lane."""
         x = self
         element = _element(kind)
@@ -92,7 +92,7 @@ class Real:
         mask = ir.Constant(ir.VectorType(INDEX, len(lanes)), list(lanes))
         return self.emit("shuffle_vector", self if other is None else other, mask)
 
-    def _arithmetic(self, name: str, first: Any, second: Any) -> Any:
+    def _arithmetic(self, name: str, first: "Value | float", second: "Value | float") -> Any:
         if isinstance(first, Complex) or isinstance(second, Complex):
             return NotImplemented
         a, b = promote(first, second)
@@ -160,7 +160,7 @@ class Complex:
 Value = Real | Complex
 
 
-def promote(*values: Any) -> list[Real]:
+def promote(*values: Real | float) -> list[Real]:
     """Convert the values to one type: a pack's if there is one, and else the widest scalar's."""
     leader = max(
         (x for x in values if isinstance(x, Real)), key=lambda x: (x.width, not x.is_integer, x.is_double)
