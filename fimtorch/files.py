@@ -3,7 +3,7 @@
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -36,12 +36,12 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-def as_json(content: dict[str, Any]) -> dict[str, Any]:
+def as_json(content: Mapping[str, object]) -> dict[str, object]:
     """Return the content as it reads back from JSON. An infinite setting becomes text, as JSON has none."""
     return json.loads(json.dumps(content), parse_constant=lambda name: float(name) if name == "NaN" else name)
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, object]) -> None:
     """Write strict JSON atomically."""
     with atomic(path) as file:
         file.write(json.dumps(as_json(content), indent=2, allow_nan=False).encode() + b"\n")

@@ -52,7 +52,7 @@ def state_of(objects: object) -> bytes:
         raise UnknownStateError("the state of deeply nested objects") from None
 
 
-def _digest(x: Any, seen: dict[int, Any]) -> bytes:
+def _digest(x: object, seen: dict[int, tuple[int, object]]) -> bytes:
     """Hash one object. `seen` holds each one met, in order, so that a circle ends and no id is used twice."""
     if isinstance(x, _PLAIN):
         return repr(x).encode()
@@ -86,7 +86,7 @@ def _text(name: str | None) -> bytes:
     return path.read_bytes().replace(b"\r\n", b"\n") if path else b""
 
 
-def _parts(x: Any) -> Iterator[Any]:
+def _parts(x: Any) -> Iterator[object]:
     if isinstance(x, torch.Tensor | np.ndarray | np.generic) and getattr(x, "dtype", None) != np.dtype(
         object
     ):
@@ -120,14 +120,14 @@ def _parts(x: Any) -> Iterator[Any]:
         yield from _of_instance(x)
 
 
-def _of_class(cls: type) -> Iterator[Any]:
+def _of_class(cls: type) -> Iterator[object]:
     yield cls.__module__, cls.__qualname__
     if not _is_library(cls.__module__):
         yield from (_text(cls.__module__), cls.__bases__)
         yield from (item for item in vars(cls).items() if item[0] not in _BOOKKEEPING)
 
 
-def _of_function(function: FunctionType) -> Iterator[Any]:
+def _of_function(function: FunctionType) -> Iterator[object]:
     """Yield a function's state. A library's wrapper counts by its name, and the user's function it wraps."""
     home = function.__globals__.get("__name__")
     if _is_library(home):
@@ -161,7 +161,7 @@ def _names(code: CodeType) -> Iterator[str]:
         )
 
 
-def _named(namespace: Mapping[str, Any], names: list[str], entered: set[str]) -> Iterator[Any]:
+def _named(namespace: Mapping[str, object], names: list[str], entered: set[str]) -> Iterator[object]:
     """The values of these names, and of the same names in the user's modules among those values."""
     for name in (name for name in names if name in namespace and not name.startswith("__")):
         yield name, (x := namespace[name])
@@ -170,7 +170,7 @@ def _named(namespace: Mapping[str, Any], names: list[str], entered: set[str]) ->
             yield from _named(vars(x), names, entered)
 
 
-def _of_instance(x: Any) -> Iterator[Any]:
+def _of_instance(x: object) -> Iterator[object]:
     """Yield what pickle would store of an instance."""
     try:
         reduced = x.__reduce_ex__(4)

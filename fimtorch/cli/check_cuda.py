@@ -4,7 +4,7 @@ import argparse
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,10 +46,9 @@ def _solve(case: Case, device: torch.device, engine: str) -> tuple[Solution, flo
     """The answer on the CPU, and the drops per second. A first call compiles or loads the kernels."""
     case.solver.engine = engine
     problem = case.problem.to(device)
-    options: Any = {"robust": case.robust}
-    case.solver(problem[: problem.groups.size], **options)
+    case.solver(problem[: problem.groups.size], robust=case.robust)
     start = time.perf_counter()
-    found = case.solver(problem, **options).map(Tensor.cpu)
+    found = case.solver(problem, robust=case.robust).map(Tensor.cpu)
     return found, len(problem) / (time.perf_counter() - start)
 
 

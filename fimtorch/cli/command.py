@@ -12,7 +12,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import NoReturn, cast
 
 import hydra
 import yaml
@@ -177,10 +177,12 @@ def _fail(message: str, status: int = 1) -> NoReturn:
 def _show_warnings_plainly() -> None:
     usual = warnings.formatwarning
 
-    def plain(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> str:
-        return (
-            f"warning: {message}\n" if category is InputWarning else usual(message, category, *rest, **more)
-        )
+    def plain(
+        message: Warning | str, category: type[Warning], filename: str, lineno: int, line: str | None = None
+    ) -> str:
+        if category is InputWarning:
+            return f"warning: {message}\n"
+        return usual(message, category, filename, lineno, line)
 
     warnings.formatwarning = plain
 

@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -29,13 +29,12 @@ from fimtorch.solvers.joint import Joint
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import Settings, compose, options_of
 from fimtorch.studies.config.settings import as_path
-from fimtorch.studies.report.comparison import draw_costs, draw_slots
+from fimtorch.studies.report.comparison import Table, draw_costs, draw_slots
 from fimtorch.studies.statistics import mean_of, scale_of
 
 FORMAT_VERSION = 1
 Groups = list[dict[str, Group]]
-Trained = dict[Any, list[Network]]  # one for each seed
-Table = list[dict[str, Any]]
+Trained = dict[str, list[Network]]  # by variant: one network for each seed
 
 _FORMATS = {
     "mean": "#.4g",
@@ -117,7 +116,16 @@ def _variants(config: Settings) -> dict[str, Settings]:
     }
 
 
-def _estimate(values: list[torch.Tensor]) -> dict[str, Any]:
+class _MeanColumns(TypedDict):
+    """The columns of the table that give a mean and its 95% interval."""
+
+    mean: float
+    ci_low: float | None
+    ci_high: float | None
+    interval_over: str
+
+
+def _estimate(values: list[torch.Tensor]) -> _MeanColumns:
     """Return the mean and its interval: over the seeds if there are several, else over the drops.
 
     All seeds share their drops.
@@ -152,7 +160,8 @@ def _baselines(trained: Trained, test: Group) -> Table:
             for x in found
         ]
         estimate = _estimate(values)
-        ratio = estimate["mean"] / ((rows or [estimate])[0]["mean"] or np.nan)
+        first_mean = rows[0]["mean"] if rows else estimate["mean"]
+        ratio = estimate["mean"] / (first_mean or np.nan)
         rows.append({"method": name, **estimate, "ratio": ratio, **costs(some[0], test)})
     return rows
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 
@@ -17,6 +16,7 @@ from fimtorch.studies.config.composition import Settings
 from fimtorch.studies.config.settings import as_path, make_source
 from fimtorch.studies.report import summary
 from fimtorch.studies.report.options import FigureOptions
+from fimtorch.studies.report.summary import SchemeRow
 from fimtorch.studies.report.table import read_table
 from fimtorch.studies.running import quality
 from fimtorch.studies.running.job import Job
@@ -107,17 +107,17 @@ def _solve_schemes(job: Job) -> None:
             solve_pictures.picture_surface(first.sample, pictured, shown, out)
 
 
-def _print_summary(table: dict[str, dict[str, Any]], scale: Scale, flat: str, constrained: bool) -> None:
+def _print_summary(table: dict[str, SchemeRow], scale: Scale, flat: str, constrained: bool) -> None:
     constrained = constrained or any(row["infeasible"] for row in table.values())
     name = "WSR" if scale.objective.is_sum_rate else scale.objective.label
     name = f"estimated {name}" if scale.estimated else name
     gain, unit = f"gain_over_{flat}_{scale.gain_key}", scale.gain_unit
 
-    def gain_cell(row: dict[str, Any]) -> str:
+    def gain_cell(row: SchemeRow) -> str:
         spread = f" +/- {row['gain_ci95'][1] - row[gain]:.1f}" if row["gain_ci95"] else ""
         return "" if row[gain] is None else f"{row[gain]:+.1f}{unit}{spread}"
 
-    def optional(key: str, form: str) -> Callable[[dict[str, Any]], str]:
+    def optional(key: str, form: str) -> Callable[[SchemeRow], str]:
         return lambda row: "" if row.get(key) is None else format(row[key], form)
 
     columns = {

@@ -7,7 +7,7 @@ import logging
 import os
 import shlex
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -276,7 +276,7 @@ def _labelling(total: int) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-def _print_report(rows: dict[str, dict[str, float]], sample: Problem, out: Path) -> None:
+def _print_report(rows: Mapping[str, report.Scores], sample: Problem, out: Path) -> None:
     formats = {
         "mean_value": "#.5g",
         "p5_value": "#.4g",
@@ -286,7 +286,7 @@ def _print_report(rows: dict[str, dict[str, float]], sample: Problem, out: Path)
     } | ({"feasible": ".1%"} if sample.has_constraints else {})
     objective = sample.objective
 
-    def cell(row: dict[str, float], key: str) -> str:
+    def cell(row: Mapping[str, object], key: str) -> str:
         return "" if row[key] is None else format(row[key], formats[key])
 
     header = [

@@ -1,7 +1,6 @@
 """The base class of every estimator."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -82,14 +81,14 @@ class Estimator:
         joined = first.replace(**{name: torch.cat([x[name] for x in arrays]) for name in arrays[0]})
         return joined if learns else joined.map(torch.detach)
 
-    def _checked(self, found: Any, problem: Problem, copies: int) -> Channel:
+    def _checked(self, found: object, problem: Problem, copies: int) -> Channel:
         sounding = problem.channel
         found = found.channel if isinstance(found, Problem) else found
         expected: dict[str, int] = {axis: sounding.sizes[axis] for axis in "LKMN"}
         expected["B"] = copies * len(problem)
         with naming(type(self).__name__):
-            fits = isinstance(found, Channel) and not isinstance(found, type(sounding))
-            if not (fits and found.sizes.items() >= expected.items()):
+            is_sounding = isinstance(found, type(sounding))
+            if is_sounding or not (isinstance(found, Channel) and found.sizes.items() >= expected.items()):
                 raise InputError(f"returned {str(found)[:200]}, expected a Channel with {expected}")
             arrays: dict[str, Tensor] = found.arrays()
             for name, x in arrays.items():

@@ -6,7 +6,7 @@ at once and a Gaussian prior on their gains.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -108,8 +108,10 @@ def refine(
         going = going & ((step * gradient).sum((2, 3)) / 2 > SETTLED[0] + SETTLED[1] * misfit)
         if len(left := going.any(1).nonzero()[:, 0]) == 0:
             break
-        state: Any = measured, paths, drops, going, step, gradient, curvature, misfit, damping
-        measured, paths, drops, going, step, gradient, curvature, misfit, damping = (x[left] for x in state)
+        measured = measured[left]
+        paths = paths[left]
+        per_drop = drops, going, step, gradient, curvature, misfit, damping
+        drops, going, step, gradient, curvature, misfit, damping = (x[left] for x in per_drop)
         trial = replace(paths, angles=paths.angles + step.view_as(paths.angles))
         fit = Fit.of(measured, aperture, trial, 1)
         better = going & (fit.misfit < misfit)
@@ -169,8 +171,8 @@ def pursue(measured: Measurement, aperture: Aperture, dictionary: Dictionary, mo
         power = explained / typical[drops]
         start = dictionary.angles[0, best]
         if len(left) < len(drops):
-            state: Any = measured, listed, drops, going, power, start
-            measured, listed, drops, going, power, start = (x[left] for x in state)
+            measured = measured[left]
+            listed, drops, going, power, start = (x[left] for x in (listed, drops, going, power, start))
         if len(listed) < COPY_BELOW * len(dictionary.scale):
             dictionary, listed = dictionary[listed], torch.arange(len(listed), device=data.device)
         angles, variance = found.angles[drops, :, :count], found.variance[drops, :, :count]

@@ -1,7 +1,7 @@
 """An output folder belongs to one configuration and one process, so that results never mix."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from fimtorch.files import as_json, check_version, write_json
 
 FORMAT_VERSION = 2  # pieces are named by their content; in version 1, by their place in the run
 RECORD, LOCK = "run.json", ".lock"
-Identity = dict[str, Any]
+Identity = Mapping[str, object]
 
 
 def inspect_folder(folder: Path, identity: Identity, outputs: Iterable[str]) -> dict[str, Any] | None:
@@ -67,12 +67,12 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def write_record(folder: Path, identity: Identity, **more: Any) -> None:
+def write_record(folder: Path, identity: Identity, **more: object) -> None:
     """Make `folder` the home of the run that `identity` describes."""
     write_json(folder / RECORD, {"format_version": FORMAT_VERSION, "identity": identity, **more})
 
 
-def _differences(before: Any, now: Any, key: str) -> Iterator[str]:
+def _differences(before: object, now: object, key: str) -> Iterator[str]:
     """Describe each setting that differs from the stored one.
 
     Only stored keys count, so a key that a later release adds does not strand a folder.

@@ -9,7 +9,8 @@ import zlib
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 HEADER_BYTES = 128
 _COMPRESSED, _OPAQUE = 15, 17
@@ -71,7 +72,7 @@ def list_variables(path: Path) -> list[Variable]:
     return variables
 
 
-def load_variables(path: Path, names: Collection[str]) -> dict[str, Any]:
+def load_variables(path: Path, names: Collection[str]) -> dict[str, np.ndarray]:
     """Load these variables as dense arrays. SciPy sees no other variable than the one that it reads."""
     import scipy.io
     import scipy.sparse

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from fimtorch.errors import InputError
@@ -51,9 +52,9 @@ def data_in(path: Path, drops: int) -> dict[str, Tensor]:
     return data
 
 
-def optional_arrays(problem: Problem) -> dict[str, Any]:
+def optional_arrays(problem: Problem) -> dict[str, ArrayLike]:
     """Return the problem's hardware limits, keys, groups and data, where they differ from the defaults."""
-    arrays: dict[str, Any] = {name: x for name, x in vars(problem.hardware).items() if x is not None}
+    arrays: dict[str, ArrayLike] = {name: x for name, x in vars(problem.hardware).items() if x is not None}
     if not torch.equal(problem.keys.cpu(), problem.groups.of_reference(draws.drop_keys(len(problem), 0))):
         arrays["keys"] = problem.keys.numpy(force=True)
     if problem.groups:

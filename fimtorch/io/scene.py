@@ -1,7 +1,7 @@
 """Scene files, and the part of a solution file that belongs to a scene. docs/files.md gives the formats."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,7 +34,7 @@ def holds_scene(path: Path) -> bool:
 
 
 def apertures_in(path: Path) -> Any:
-    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
         names = [name for name, _ in pairs]
         if len(set(names)) < len(names):
             raise InputError(
@@ -89,7 +89,7 @@ def load_scene(path: Path, seed: int | None) -> Scene:
         options[name] = x.reshape(drops, *{"keys": (), "power": (-1,), "theta0": (-1,)}.get(name, (1, -1)))
     if seed is not None or "keys" not in options:
         options["keys"] = draws.drop_keys(drops, seed or 0)
-    hardware: Any = {name: to_scalar(name, arrays[name]) for name in HARDWARE if name in arrays}
+    hardware: dict[str, Any] = {name: to_scalar(name, arrays[name]) for name in HARDWARE if name in arrays}
     scene = Scene.of(apertures, links, hardware=Hardware(**hardware), data=data_in(path, drops), **options)
     if "theta0" in arrays and not scene.layout.surfaces:
         warn(f"{path}: theta0: has no effect, since the scene has no surface")
@@ -148,7 +148,7 @@ def scene_arrays(scene: Scene) -> dict[str, Any]:
     )
 
 
-def _text(keys: dict[str, Any]) -> str:
+def _text(keys: Mapping[str, object]) -> str:
     try:
         return json.dumps(keys)
     except TypeError as error:

@@ -3,10 +3,11 @@
 import importlib
 import inspect
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from fimtorch.scenarios.rays import Rays, direction
 from fimtorch.scenarios.scenario import Values, as_values
 
 
-def import_sionna() -> Any:
+def import_sionna() -> ModuleType:
     """Import `sionna.rt`. On a CPU it aborts with Debian's default LLVM, so 19 is preferred.
 
     Examples:
@@ -46,7 +47,7 @@ def trace_problem(
     users: Values,
     seed: int = 0,
     tracing_seed: int | None = None,
-    **tracing: Any,
+    **tracing: object,
 ) -> Problem:
     """Trace the three kinds of link in `scene`, at its frequency. The scene is left as it was.
 
@@ -110,7 +111,7 @@ def trace_problem(
 
 
 def _trace(
-    scene: Any, senders: Float[Tensor, "T 3"], receivers: Float[Tensor, "R 3"], tracing: dict[str, Any]
+    scene: Any, senders: Float[Tensor, "T 3"], receivers: Float[Tensor, "R 3"], tracing: Mapping[str, object]
 ) -> tuple[Tensor, ...]:
     """Gains [R, T, paths], the directions of departure and arrival, and the delays."""
     rt = import_sionna()
@@ -146,7 +147,7 @@ def _trace(
 
 @contextmanager
 def _without_devices(scene: Any) -> Iterator[None]:
-    def clear() -> list[Any]:
+    def clear() -> list[object]:
         devices = [*scene.transmitters.values(), *scene.receivers.values()]
         for device in devices:
             scene.remove(device.name)

@@ -203,7 +203,7 @@ class Site:
         axes = array_axes("site.array_axis", self.array_axis, cells)
         at_users = user_axes("site.user_axis", self.user_axis, cells, count).flatten(0, 1)
         grid = {"ny": self.ny, "nz": self.nz, "spacing": self.spacing, "moves": "normal", "d_max": self.d_max}
-        apertures: dict[str, Any] = {
+        apertures: dict[str, tuple[Tensor, dict[str, object]]] = {
             **{
                 f"b{b}": (frame_along(x), {"kind": "station", "ny": self.antennas})
                 for b, x in enumerate(axes)

@@ -2,8 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import yaml
 
@@ -49,7 +49,7 @@ def read_text(path: Path, ascii_only_matters: bool = False, limit: int = MAX_TEX
 class _Loader(yaml.SafeLoader):
     """Reads numbers as Hydra does, keeps labels as typed, and refuses a key that is given twice."""
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
         keys = [key.value for key, _ in node.value]
         for index, (key, value) in enumerate(node.value):
             if key.value in keys[:index]:
@@ -58,7 +58,7 @@ class _Loader(yaml.SafeLoader):
                 node.value[index] = key, yaml.ScalarNode("tag:yaml.org,2002:str", value.value)
         return super().construct_mapping(node, deep)
 
-    def construct_number(self, node: yaml.ScalarNode) -> Any:
+    def construct_number(self, node: yaml.ScalarNode) -> int | float | str:
         """Read a number as Hydra does. YAML 1.1 would read 4:1 in base 60 and 010 in base 8."""
         if ":" in node.value:
             return node.value
@@ -74,7 +74,7 @@ for _tag in ("int", "float"):
     _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_number)
 
 
-def read_yaml(path: Path) -> Any:
+def read_yaml(path: Path) -> object:
     """Read a small YAML file's content."""
     try:
         return yaml.load(read_text(path, limit=2**20), _Loader)

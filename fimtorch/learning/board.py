@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch.utils.tensorboard import SummaryWriter
 
+from fimtorch.learning.report import Scores
+
 RESULTS = "0_results"
 
 
@@ -41,7 +43,7 @@ def draw_layers(ratios: Sequence[float], step_sizes: Mapping[str, float]) -> Fig
     return figure
 
 
-def add_test_results(writer: SummaryWriter, rows: Mapping[str, Mapping[str, float]], step: int) -> None:
+def add_test_results(writer: SummaryWriter, rows: Mapping[str, Scores], step: int) -> None:
     """Add the rows of `report.compare` to TensorBoard, as a bar chart."""
     figure = Figure(figsize=(6, 3.5), layout="constrained")
     axes = figure.subplots()

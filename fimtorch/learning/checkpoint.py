@@ -26,7 +26,7 @@ def find_checkpoint(name: str | PathLike[str]) -> Path:
     return path if path.is_file() else shipped.get(str(name), path)
 
 
-def stamp(checkpoint: dict[str, Any], network: Network) -> None:
+def stamp(checkpoint: dict[str, object], network: Network) -> None:
     """Add what `load_network` needs to a Lightning checkpoint."""
     checkpoint["format_version"] = FORMAT_VERSION
     checkpoint["fimtorch_network"] = {"class": type(network).__name__, "settings": network.settings}

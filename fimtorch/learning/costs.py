@@ -4,10 +4,10 @@ import copy
 import math
 import statistics
 import time
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -40,7 +40,13 @@ class _Operations(TorchDispatchMode):
 
     total = 0
 
-    def __torch_dispatch__(self, function: Any, _: Any, arguments: Any = (), named: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        function: OpOverload,
+        _: object,
+        arguments: tuple[object, ...] = (),
+        named: dict[str, object] | None = None,
+    ) -> object:
         result = function(*arguments, **(named or {}))
         name = function.overloadpacket.__name__
         given, made = (

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import torch
 from lightning import LightningDataModule
@@ -19,6 +19,7 @@ from fimtorch.solvers.base import Solver
 # Given the total, opens a progress display and yields the function that advances it.
 Progress = Callable[[int], AbstractContextManager[Callable[[int], object]]]
 EVALUATION_BATCH = 1024
+T = TypeVar("T")
 
 
 class Batches(Dataset[Batch]):
@@ -107,14 +108,14 @@ class LabelledDrops(LightningDataModule):
         self.batches["train"] = Batches((solved(x, "train"), x.batch_size or self.batch_size) for x in train)
         self.batches["val"] = Batches((solved(x, "val"), EVALUATION_BATCH) for x in val)
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> DataLoader[Batch]:
         world, rank = (1, 0) if self.trainer is None else (self.trainer.world_size, self.trainer.global_rank)
         sampler = EpochSampler(self.batches["train"], world, rank, seed=self.seed)
         return DataLoader(self.batches["train"], batch_size=None, sampler=sampler, collate_fn=_as_it_is)
 
-    def val_dataloader(self) -> DataLoader[Any]:
+    def val_dataloader(self) -> DataLoader[Batch]:
         return DataLoader(self.batches["val"], batch_size=None, collate_fn=_as_it_is)
 
 
-def _as_it_is(batch: Any) -> Any:
+def _as_it_is(batch: T) -> T:
     return batch

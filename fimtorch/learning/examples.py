@@ -1,7 +1,7 @@
 """Training, validation and test drops, which never overlap."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 
@@ -124,9 +124,9 @@ class Batch:
     Not a dataclass: Lightning would walk into one, and fail on the frozen records.
     """
 
-    def __init__(self, system: Any, label: Any) -> None:
-        self.system = system  # a `System` or a `ProblemAdapter`
-        self.label = label  # a `Design` or None
+    def __init__(self, system: System | ProblemAdapter, label: Design | None) -> None:
+        self.system = system
+        self.label = label
 
     @classmethod
     def of(cls, group: Group, solution: Solution | None, with_problem: bool = False) -> Self:
@@ -148,4 +148,6 @@ class Batch:
 
     def to(self, device: torch.device, **_: object) -> Self:
         """A copy on another device."""
-        return type(self)(*(part and part.map(lambda x: x.to(device)) for part in (self.system, self.label)))
+        system = self.system.map(lambda x: x.to(device))
+        label = self.label and self.label.map(lambda x: x.to(device))
+        return type(self)(system, label)

@@ -1,10 +1,9 @@
 """The LightningModule: the training step, the optimiser, and what TensorBoard shows."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from lightning import LightningModule
@@ -46,7 +45,7 @@ class Imitation(LightningModule):
         loss: Loss,
         learning_rate: float,
         grid: tuple[int, int],
-        shown: dict[str, Any],
+        shown: Mapping[str, object],
         layer_loss: float = 0.0,
         optimiser: Callable[..., torch.optim.Optimizer] = ADAM,
     ) -> None:
@@ -86,7 +85,7 @@ class Imitation(LightningModule):
             for part in hparams(shown, {MONITOR: 0}):
                 writer.file_writer.add_summary(part)  # type: ignore[attr-defined]
 
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         # Set from the step count, so the schedule has no state and a resumed run may be longer.
         factor = min(1, 0.1 + self.progress / WARM_UP) * (1 + math.cos(math.pi * self.progress)) / 2
         self.log(f"{RESULTS}/learning_rate", factor * self.learning_rate)
@@ -132,11 +131,11 @@ class Imitation(LightningModule):
         )
 
     def validation_step(self, batch: Batch, index: int) -> None:
+        assert batch.label is not None  # the validation drops always have labels
         prediction = self._predict(batch.system, trace=True)
         label, answer = (batch.system.true_value(design) for design in (batch.label, prediction.design))
-        self._quantity = (
-            "wsr" if getattr(batch.system, "goal", batch.system.problem).objective.is_sum_rate else "value"
-        )
+        goal = batch.system.goal if isinstance(batch.system, System) else batch.system.problem
+        self._quantity = "wsr" if goal.objective.is_sum_rate else "value"
         self._scores.append(torch.stack([label, *prediction.layer_wsr, answer]))
         if index == 0 and (writer := self.writer):
             self._step_sizes = {name: x.item() for name, x in prediction.step_sizes.items()}
@@ -165,5 +164,5 @@ class Imitation(LightningModule):
             if (label > 0).any():
                 writer.add_histogram("val/ratio_per_drop", (answer / label)[label > 0], step, 60)
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
         stamp(checkpoint, self.network)

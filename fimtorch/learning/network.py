@@ -70,7 +70,7 @@ class Network(nn.Module):
     takes_soundings = False  # if so, the channel of its problem is a `Sounding`
     _arguments: dict[str, Any]
 
-    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+    def __new__(cls, *arguments: object, **named: object) -> Self:
         network = super().__new__(cls)
         names = list(inspect.signature(cls.__init__).parameters)[1:]
         vars(network)["_arguments"] = dict(zip(names, arguments, strict=False)) | named
@@ -94,7 +94,7 @@ class Network(nn.Module):
         """Whether `design` does the work, for which a `System` must carry its problem."""
         return type(self).forward is Network.forward
 
-    def __call__(self, problem: Any, *arguments: Any, **named: Any) -> Any:
+    def __call__(self, problem: object, *arguments: Any, **named: Any) -> Any:
         """`network(problem, scheme=None)` gives (W, theta, d) within all limits, with gradients.
 
         A `System` in place of the problem goes to `forward`.

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict
 
 import torch
 
@@ -20,9 +20,22 @@ from fimtorch.solvers.joint import Joint
 FORMAT_VERSION = 1
 
 
+class Scores(TypedDict):
+    """One solver's row of report.json. A key that begins with p5 is a 5th percentile over the drops."""
+
+    mean_wsr: float
+    p5_wsr: float
+    mean_value: float | None  # None if no drop has a finite value
+    p5_value: float | None
+    ratio: float
+    p5_ratio: float
+    ms_per_drop: float
+    feasible: float  # the share of the drops
+
+
 def compare(
     network: Network, untrained: Network, groups: Sequence[Group], device: torch.device
-) -> dict[str, dict[str, Any]]:
+) -> dict[str, Scores]:
     """Return a row per solver: its WSR and objective on the true channel, ratio to converged `bcd`, and time.
 
     Every solver sees the same CSI, or the same pilots, as the network. The ratio is that of the means,
@@ -42,7 +55,7 @@ def compare(
     solvers["joint"] = Joint()
     if network.is_robust or (groups[0].sounding and not groups[0].actual.has_constraints):
         solvers["joint_robust"] = Joint()
-    rows = {}
+    rows: dict[str, Scores] = {}
     reference = list[torch.Tensor]()
     for name, solver in solvers.items():
         robust = name == "joint_robust" or (isinstance(solver, Learned) and network.is_robust)

@@ -2,11 +2,14 @@
 
 import importlib.util
 from enum import Enum
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fimtorch.errors import InputError
 from fimtorch.model.problem import Problem
 from fimtorch.scenarios.scenario import Scenario
+
+if TYPE_CHECKING:
+    from fimtorch.learning.environment import Episode, Episodes
 
 
 def make_env(
@@ -16,7 +19,7 @@ def make_env(
     steps: int = 1,
     num_envs: int | None = None,
     autoreset_mode: Enum | str | None = None,
-) -> Any:
+) -> "Episode | Episodes":
     """A `gymnasium.Env` in which each episode is a new drop, and an action sets the whole surface.
 
     The agent sees what `model=mlp` sees, and its beams are regularised zero forcing. Its reward is the

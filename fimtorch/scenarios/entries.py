@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 from fimtorch.errors import InputError, warn
 from fimtorch.model.scene.aperture import is_unset
 
+EntryKeys = Mapping[str, Any]  # of one aperture or link, with values that are not checked yet
+GivenEntries = Mapping[str, EntryKeys | None]  # by a name or a kind; None removes what it names
 Rivals = Sequence[Sequence[Collection[str]]]  # for each quantity: the ways to state it, each with its keys
 
 
@@ -28,10 +30,10 @@ class Entries:
         rivals: The alternative ways to state a quantity. Within one entry, the first way wins.
     """
 
-    def __init__(self, setting: str, given: Mapping[str, Any] | None, rivals: Rivals) -> None:
+    def __init__(self, setting: str, given: GivenEntries | None, rivals: Rivals) -> None:
         self.setting = setting
         self.rivals = rivals
-        self.given: Mapping[str, Mapping[str, Any] | None] = given or {}
+        self.given: GivenEntries = given or {}
         self._used: set[tuple[str | None, str]] = set()
         for entry, keys in self.given.items():
             if not (keys is None or isinstance(keys, Mapping)):
@@ -47,7 +49,7 @@ class Entries:
             key: EntryValue(x, entry) for key, x in keys if wanted(key) and (x is None or not is_unset(x))
         }
 
-    def merged(self, defaults: Mapping[str, Any], *layers: Layer) -> Layer:
+    def merged(self, defaults: EntryKeys, *layers: Layer) -> Layer:
         """Lay each layer over the earlier ones. One way to state a quantity replaces the other ways."""
         found = {key: EntryValue(x) for key, x in defaults.items()}
         for layer in layers:

@@ -4,7 +4,6 @@ import math
 import pkgutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from jaxtyping import Float, Int
@@ -15,7 +14,7 @@ from fimtorch.model import draws
 from fimtorch.model.roles import Roles
 from fimtorch.model.scene.active import Active
 from fimtorch.model.scene.aperture import FROM_STATIONS, KINDS, Aperture, check_name, known_keys
-from fimtorch.scenarios.entries import Entries, EntryValue, Layer
+from fimtorch.scenarios.entries import Entries, EntryKeys, EntryValue, GivenEntries, Layer
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.layout import scatter_users
 from fimtorch.scenarios.rays import Placed, array_axes, frame, frame_along, user_axes
@@ -44,13 +43,13 @@ class Spot:
         return self.aperture.kind
 
 
-def _default_apertures(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, Any]]:
+def _default_apertures(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str, dict[str, object]]:
     """Return the keys of the default stations b0, b1, ..., surface s, and users u0, u1, ..."""
     v = scenario._values()
     cells = len(scenario.stations)
     count = scenario.users
     axes = array_axes("scenario.array_axis", scenario.array_axis, cells)
-    apertures: dict[str, dict[str, Any]] = {
+    apertures: dict[str, dict[str, object]] = {
         f"b{b}": {
             "kind": "station",
             "position": v["stations"][b],
@@ -77,7 +76,7 @@ def _default_apertures(scenario: Geometric, keys: Int[Tensor, " B"]) -> dict[str
 
 
 def place(
-    scenario: Geometric, changes: Mapping[str, Any] | None, keys: Int[Tensor, " B"], uplink: bool
+    scenario: Geometric, changes: GivenEntries | None, keys: Int[Tensor, " B"], uplink: bool
 ) -> dict[str, Spot]:
     """Place the scenario's apertures after `changes`, and return them by name.
 
@@ -97,7 +96,7 @@ def place(
                 check_choice("kind", entries.layer(name)["kind"].value, [name])
             if name in KINDS or entries.is_null(name):
                 continue
-            if name in entries.given or not entries.is_null(usual[name]["kind"]):
+            if name in entries.given or not entries.is_null(str(usual[name]["kind"])):
                 stated = _merged_keys(scenario, entries, usual, name, uplink)
                 for key in ("position", "weight"):  # null gives a usual aperture back the scenario's
                     if key in usual.get(name, ()) and key in stated and stated[key].value is None:
@@ -108,14 +107,14 @@ def place(
 
 
 def _merged_keys(
-    scenario: Geometric, entries: Entries, usual: Mapping[str, dict[str, Any]], name: str, uplink: bool
+    scenario: Geometric, entries: Entries, usual: Mapping[str, dict[str, object]], name: str, uplink: bool
 ) -> Layer:
     """Merge an aperture's keys. In an uplink, a user also gets the power and the noise of its station."""
     own = entries.layer(name)
     defaults = usual.get(name, {})
     kind = str(own["kind"].value if "kind" in own else defaults.get("kind"))
     check_choice("kind", kind, KINDS)
-    grids: dict[str, dict[str, Any]] = {
+    grids: dict[str, dict[str, object]] = {
         "station": {"ny": scenario.antennas},
         "surface": {"ny": scenario.ny, "nz": scenario.nz, "spacing": scenario.spacing, "moves": "normal"},
         "user": {"ny": scenario.user_antennas},
@@ -190,7 +189,7 @@ def _check_keys(kind: str, typed: list[str], known: list[str]) -> None:
 
 
 def _position(
-    scenario: Geometric, given: Mapping[str, Any], is_typed: bool, keys: Int[Tensor, " B"]
+    scenario: Geometric, given: EntryKeys, is_typed: bool, keys: Int[Tensor, " B"]
 ) -> Float[Tensor, "B 3"]:
     is_drawn = not is_typed and "position" in given and given["position"].ndim == 2  # as a usual user's is
     if is_drawn:
@@ -202,7 +201,7 @@ def _position(
     return scatter_users(keys, centre[None], radius, 1, scenario.user_region)[:, 0, 0]
 
 
-def _frame(scenario: Geometric, given: Mapping[str, Any]) -> Float[Tensor, "3 3"]:
+def _frame(scenario: Geometric, given: EntryKeys) -> Float[Tensor, "3 3"]:
     is_surface = given["kind"] == "surface"
     if not is_surface and given.keys().isdisjoint(FACING):
         return frame_along(array_axes("axis", given.get("axis", [0, 1, 0]), 1)[0])
@@ -210,7 +209,7 @@ def _frame(scenario: Geometric, given: Mapping[str, Any]) -> Float[Tensor, "3 3"
     return frame(*(as_values(x, given.get(x, v[x] * is_surface), [[]], -720, 720).deg2rad() for x in FACING))
 
 
-def _is_idle(scenario: Geometric, given: Mapping[str, Any], key: str, aperture: Aperture) -> bool:
+def _is_idle(scenario: Geometric, given: EntryKeys, key: str, aperture: Aperture) -> bool:
     """Whether a key of the frame turns no element's place, no axis that one moves along, and no pattern."""
     axes = [*(aperture.movement.axes if aperture.movement else ()), *[0] * (aperture.kind == "surface")]
     vectors = torch.cat([aperture.rest().double()[[aperture.ny - 1, -1]], torch.eye(3).double()[axes]])
@@ -219,7 +218,7 @@ def _is_idle(scenario: Geometric, given: Mapping[str, Any], key: str, aperture: 
     return first.allclose(second)
 
 
-def _level(scenario: Geometric, given: Mapping[str, Any], key: str) -> Float[Tensor, ""]:
+def _level(scenario: Geometric, given: EntryKeys, key: str) -> Float[Tensor, ""]:
     """Return a power or a noise in watts. It may be given in dBm, or else is the scenario's."""
     in_dbm = f"{key}_dbm"
     if key not in given:
@@ -231,10 +230,10 @@ def _level(scenario: Geometric, given: Mapping[str, Any], key: str) -> Float[Ten
     return level
 
 
-def _amplifier_keys(scenario: Geometric, given: Mapping[str, Any]) -> dict[str, Any]:
+def _amplifier_keys(scenario: Geometric, given: EntryKeys) -> dict[str, object]:
     """A surface's `power` and `noise` in watts, if it has them."""
     is_active = given.get("response") in ("active", Active)
-    found: dict[str, Any] = {}
+    found: dict[str, object] = {}
     if "power_share" in given:
         check_number("power_share", given["power_share"], 0, 0.999)
         found |= {"power": 0, FROM_STATIONS: True}
@@ -247,7 +246,7 @@ def _amplifier_keys(scenario: Geometric, given: Mapping[str, Any]) -> dict[str, 
     return found
 
 
-def _movement_defaults(scenario: Geometric, name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def _movement_defaults(scenario: Geometric, name: str, given: EntryKeys) -> dict[str, object]:
     """The defaults for a movement's keys, which follow from the scenario's `d_max`."""
     if given.get("moves") == "normal":
         return {"d_max": scenario.d_max}

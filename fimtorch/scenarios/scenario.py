@@ -36,18 +36,16 @@ _COUNTS = {"users": "K", "antennas": "M", "ny": "N", "nz": "N", "out_paths": "P"
 OF_A_BAND = {"subcarriers": 1, "bandwidth_mhz": 1, "delay_spread_ns": 50, "pooled_power": False}
 OF_MOTION = {"moments": 1, "speed_mps": 1, "period_ms": 10, "predicted": False}
 # With their defaults, at which a file or a class need not know them.
-LATER_FIELDS: dict[str, Any] = (
-    {
-        "role": None,
-        "element_pattern": None,
-        "hidden_targets": None,
-        "user_antennas": 1,
-        "user_axis": [0, 1, 0],
-        "spacing": SPACING,
-    }
-    | OF_A_BAND
-    | OF_MOTION
-)
+LATER_FIELDS: dict[str, object] = {
+    "role": None,
+    "element_pattern": None,
+    "hidden_targets": None,
+    "user_antennas": 1,
+    "user_axis": [0, 1, 0],
+    "spacing": SPACING,
+    **OF_A_BAND,
+    **OF_MOTION,
+}
 _WEIGHTINGS = ("inverse_loss", "equal")
 
 
@@ -126,7 +124,7 @@ class Scenario:
     predicted: bool = False
     spacing: float = SPACING
 
-    def __new__(cls, *_: Any, **given: Any) -> Self:
+    def __new__(cls, *_: object, **given: object) -> Self:
         if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(cls.__init__).parameters.values()):
             check_keys("scenario.", given, list(inspect.signature(cls.__init__).parameters)[1:])
         return super().__new__(cls)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Inexact, Int
@@ -22,6 +21,7 @@ from fimtorch.model.scene.channel import SIDES
 from fimtorch.model.scene.passivity import between_surfaces, warn_of_link_gains
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.tensors import phasor
+from fimtorch.scenarios.entries import EntryKeys, GivenEntries
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.idle import idle_fields_allowed
 from fimtorch.scenarios.layout import path_gain
@@ -55,8 +55,8 @@ class SceneScenario(Geometric):
         uplink: Whether the users send, each within `power_dbm`, to stations with linear receivers.
     """
 
-    apertures: Mapping[str, Any] | None = None
-    links: Mapping[str, Any] | None = None
+    apertures: GivenEntries | None = None
+    links: GivenEntries | None = None
     uplink: bool = False
 
     def __post_init__(self) -> None:
@@ -133,9 +133,7 @@ class SceneScenario(Geometric):
         )
 
     @idle_fields_allowed()
-    def _link(
-        self, ends: Ends, spots: Mapping[str, Spot], own: Mapping[str, Any], drops: Int[Tensor, " B"]
-    ) -> Link:
+    def _link(self, ends: Ends, spots: Mapping[str, Spot], own: EntryKeys, drops: Int[Tensor, " B"]) -> Link:
         source, sink = (spots[name] for name in ends)
         offset = sink.position - source.position
         keys = draws.subkeys(drops, "__".join(ends))
@@ -231,7 +229,7 @@ def _warn_of_facing(ends: Ends, turned: Spot, dark: Bool[Tensor, " B"]) -> None:
         )
 
 
-def _warn_of_idle_frames(spots: Mapping[str, Spot], links: Mapping[Ends, Mapping[str, Any]]) -> None:
+def _warn_of_idle_frames(spots: Mapping[str, Spot], links: Mapping[Ends, EntryKeys]) -> None:
     """Warn of keys that turn an aperture into itself. Diffraction also depends on its source's normal."""
     radiating = {source for (source, _), own in links.items() if own.get("diffraction")}
     for name, x in spots.items():

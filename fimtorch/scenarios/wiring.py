@@ -2,12 +2,11 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
 
 from fimtorch.errors import InputError, check_choice, check_integer, check_keys, naming, warn
 from fimtorch.model.axes import LIMITS
 from fimtorch.model.roles import Role
-from fimtorch.scenarios.entries import Entries
+from fimtorch.scenarios.entries import Entries, EntryKeys, GivenEntries
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.placement import Spot
 from fimtorch.scenarios.scenario import as_values
@@ -24,9 +23,7 @@ OF_PATHS = ("paths", "rician_db", "blockage", "spread_deg", "exponent")
 LINK_KEYS = (*OF_PATHS, "loss_db", "diffraction")
 
 
-def wire(
-    scenario: Geometric, given: Mapping[str, Any] | None, spots: Mapping[str, Spot]
-) -> dict[Ends, dict[str, Any]]:
+def wire(scenario: Geometric, given: GivenEntries | None, spots: Mapping[str, Spot]) -> dict[Ends, EntryKeys]:
     """The keys of each link that exists. `given` has keys by FROM__TO, where each is a name or a kind."""
     entries = Entries("scenario.links", given, [(["diffraction"], OF_PATHS)])
     applying = {
@@ -45,7 +42,7 @@ def wire(
             for key, x in entries.layer(entry).items():
                 _check_key(scenario, key, x.value)
 
-    links = {}
+    links: dict[Ends, EntryKeys] = {}
     for ends, own in applying.items():
         if _exists(scenario, entries, own, *(spots[name] for name in ends)):
             keys = entries.merged({}, *map(entries.layer, own))
@@ -76,7 +73,7 @@ def _exists(scenario: Geometric, entries: Entries, own: list[str], source: Spot,
     return (source.kind, sink.kind) in USUAL_LINKS
 
 
-def _check_key(scenario: Geometric, key: str, value: Any) -> None:
+def _check_key(scenario: Geometric, key: str, value: object) -> None:
     check_keys("", [key], LINK_KEYS)
     if value is None:
         return

@@ -3,11 +3,14 @@
 from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def run_study(
-    study: str | PathLike[str] | Mapping[str, Any], *overrides: str, out: str | PathLike[str]
+    study: str | PathLike[str] | Mapping[str, object], *overrides: str, out: str | PathLike[str]
 ) -> list[dict[str, Any]]:
     """Do what `python solve.py study=...` does, and return the rows of the table.
 
@@ -43,7 +46,7 @@ def run_study(
     return [vars(row).copy() for rows in tables.values() for row in rows]
 
 
-def study_figure(rows: Iterable[Mapping[str, Any]] | str | PathLike[str], **options: Any) -> Any:
+def study_figure(rows: Iterable[Mapping[str, Any]] | str | PathLike[str], **options: object) -> "Figure":
     """A study's figure, as a Matplotlib `Figure` to edit and then save with its `savefig`.
 
     Examples:

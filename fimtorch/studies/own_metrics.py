@@ -1,7 +1,6 @@
 """Metrics that a study may plot beside its objective: any function of a `Reception`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,17 +13,17 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.reception import Reception
 from fimtorch.model.solution import Solution
 from fimtorch.scenarios.source import Source
-from fimtorch.studies.config.composition import TARGET, instantiate, option
+from fimtorch.studies.config.composition import TARGET, Settings, instantiate, option
 
 DROPS_AT_ONCE = 1024
 
 
-def find_metric(name: str, given: Any) -> Objective:
+def find_metric(name: str, given: object) -> Objective:
     """Return a metric, given an `Objective`, its class, its settings, its file's name, or a function."""
     if isinstance(given, Objective):
         return given
     if isinstance(given, str | type | dict):
-        settings: dict[str, Any]
+        settings: Settings
         if isinstance(given, str):
             settings = option("objective", given)
         else:

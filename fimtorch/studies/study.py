@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,7 @@ class Point:
 
     name: str
     curve: Curve
-    value: Any
+    value: object
     run: Run
     rerouted: bool  # whether changes to the scenario went to a file's channels
 
@@ -50,13 +51,13 @@ class Point:
 class Study:
     name: str
     label: str  # of the sweep's axis
-    values: list[Any]  # on that axis; one None without a sweep
+    values: Sequence[object]  # on that axis; one None without a sweep
     steps: list[Settings]  # what each value sets
     changes: Settings
     curves: list[Curve]  # empty: one per scheme of the configuration
     plots: list[str]
     baseline: str | None  # the label or the scheme of the curve that gains refer to; None is the rigid one
-    convergence_at: list[Any]  # the values that the panels without the sweep on an axis show
+    convergence_at: Sequence[object]  # the values that the panels without the sweep on an axis show
     metrics: dict[str, Objective]  # by name: those that are defined or plotted
     trade_offs: list[tuple[str, str]]  # the names on the two axes
     folder: Path | None = None  # of its file
@@ -237,7 +238,7 @@ def _load(name: str) -> Study:
         return replace(parse_study(path.stem, read_yaml(path)), folder=path.parent)
 
 
-def parse_study(name: str, content: Any) -> Study:
+def parse_study(name: str, content: object) -> Study:
     """Build a study from the content of its file."""
     content = _mapping(
         "the study",
@@ -301,7 +302,7 @@ def panel_of(trade_off: tuple[str, str]) -> str:
     return f"{trade_off[1]} against {trade_off[0]}"
 
 
-def _trade_off(plot: Any, has_sweep: bool) -> tuple[str, str]:
+def _trade_off(plot: Settings, has_sweep: bool) -> tuple[str, str]:
     if _mapping("plot", plot, "plot.", ["x", "y"]).keys() != {"x", "y"} or not has_sweep:
         raise InputError(
             f"plot: found {plot}, but a trade-off needs both x and y, and a sweep that traces it"
@@ -311,7 +312,7 @@ def _trade_off(plot: Any, has_sweep: bool) -> tuple[str, str]:
     return str(plot["x"]), str(plot["y"])
 
 
-def _metrics(defined: Any, plotted: list[Any]) -> dict[str, Objective]:
+def _metrics(defined: object, plotted: list[Any]) -> dict[str, Objective]:
     """Return the metrics that are defined or plotted, by name. An objective's file is a metric too."""
     defined = {_text(x): y for x, y in _mapping("metrics", defined).items()}
     built_in = (*PLOTS, "value")
@@ -323,7 +324,7 @@ def _metrics(defined: Any, plotted: list[Any]) -> dict[str, Objective]:
     return {name: find_metric(name, x) for name, x in defined.items()}
 
 
-def _sweep(sweep: Settings) -> tuple[list[Any], list[Settings]]:
+def _sweep(sweep: Settings) -> tuple[list[object], list[Settings]]:
     """The values on the axis, and what each sets: one key's values, or named steps."""
     if "steps" in sweep:
         if sweep.keys() & {"key", "values"}:
@@ -347,7 +348,7 @@ SCHEME_LABELS = dict(
 )
 
 
-def _curve(item: Any) -> Curve:
+def _curve(item: object) -> Curve:
     item = _mapping(
         "curves", {"scheme": item} if isinstance(item, str) else item, "curves.", ["scheme", "label", "set"]
     )
@@ -366,7 +367,7 @@ def _text(value: object) -> str:
     return re.sub(r"\s+", " ", str(value)).strip()
 
 
-def _mapping(name: str, value: Any, prefix: str = "", known: list[str] | None = None) -> Settings:
+def _mapping(name: str, value: object, prefix: str = "", known: list[str] | None = None) -> Settings:
     if not isinstance(value, dict):
         raise InputError(f"{name}: found {str(value)[:60]!r}, expected keys with values")
     if known is not None:
@@ -374,7 +375,7 @@ def _mapping(name: str, value: Any, prefix: str = "", known: list[str] | None = 
     return value
 
 
-def _items(name: str, value: Any) -> list[Any]:
+def _items(name: str, value: object) -> list[Any]:
     items = value if isinstance(value, list) else [] if value is None else [value]
     if not 1 <= len(items) <= MAX_POINTS:
         raise InputError(f"{name}: found {len(items)} items, expected 1 to {MAX_POINTS:,}")

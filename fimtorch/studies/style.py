@@ -17,6 +17,8 @@ from matplotlib.figure import Figure
 from fimtorch.errors import InputWarning
 from fimtorch.files import atomic
 
+LineStyle = dict[str, Any]  # keyword arguments of Matplotlib's `plot`
+
 COLUMN_INCHES = 3.5
 # Okabe and Ito's colours for colour-blind readers, and a marker of its own for each scheme.
 SCHEME_STYLE = {
@@ -50,7 +52,7 @@ _SETTINGS: Any = {
 }
 
 
-def line_styles(schemes: Sequence[str]) -> list[dict[str, Any]]:
+def line_styles(schemes: Sequence[str]) -> list[LineStyle]:
     """Return a style per curve. A scheme's first has its colour and marker; no two curves share either."""
     schemes = ["ris" if scheme == "rigid" else scheme for scheme in schemes]
     spare = [style for scheme, style in SCHEME_STYLE.items() if scheme not in schemes]
@@ -69,7 +71,7 @@ def line_styles(schemes: Sequence[str]) -> list[dict[str, Any]]:
     return styles
 
 
-def line_style(scheme: str, variant: int = 0) -> dict[str, Any]:
+def line_style(scheme: str, variant: int = 0) -> LineStyle:
     """One of `line_styles`, under the name that the first release's example imports."""
     return line_styles([scheme] * (variant + 1))[-1]
 

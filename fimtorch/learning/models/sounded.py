@@ -54,7 +54,7 @@ class FromSoundings(Network):
         self.doubt = small(3, 1)
         self.trust = nn.ModuleList(small(2, 3) for _ in range(paths * rounds))
         shipped = load_network(SHIPPED)
-        settings: Any = shipped.settings | {"keep_best": False, "select_users": False}
+        settings: dict[str, Any] = shipped.settings | {"keep_best": False, "select_users": False}
         self.solver = Unfolded(**settings)
         self.solver.load_state_dict(shipped.state_dict())
         self.depth = len(self.trust) + self.solver.depth

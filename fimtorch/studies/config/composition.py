@@ -3,7 +3,7 @@
 import inspect
 import logging
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -124,7 +124,7 @@ def with_changes(
     return settings
 
 
-def _with_key(node: Any, path: list[str], value: object, prefix: str) -> Settings:
+def _with_key(node: object, path: list[str], value: object, prefix: str) -> Settings:
     """Return a copy of `node` with the value at `path` set.
 
     OmegaConf could do this, but would take a dataclass, such as a scenario's, for a schema.
@@ -140,7 +140,7 @@ def _with_key(node: Any, path: list[str], value: object, prefix: str) -> Setting
     return node | {name: _with_key(node[name], rest, value, f"{prefix}{name}.") if rest else value}
 
 
-def section(settings: Settings, key: str, known: Any = None) -> Settings:
+def section(settings: Settings, key: str, known: Iterable[str] | type | None = None) -> Settings:
     """A copy of a nested group of settings. `known` is its keys, or a class that takes them."""
     if not isinstance(settings[key], dict):
         raise InputError(f"{key}: found {settings[key]!r}, expected a group of settings")
@@ -184,7 +184,7 @@ def construct(key: str, cls: type[T], arguments: Settings) -> T:
 
 
 def instantiate(
-    settings: Settings, key: str, base: type[T], default: type[T] | None = None, **more: Any
+    settings: Settings, key: str, base: type[T], default: type[T] | None = None, **more: object
 ) -> T:
     """The object that the group `key` describes, with `more` arguments."""
     arguments = section(settings, key)

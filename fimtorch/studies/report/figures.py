@@ -1,7 +1,7 @@
 """Figures, drawn from a study's table alone."""
 
 import textwrap
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from string import ascii_lowercase
@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.typing import ColorType
 
 from fimtorch.errors import warn
 from fimtorch.model.roles import Role
 from fimtorch.studies.report.labels import axis_label
-from fimtorch.studies.report.options import INSIDE, FigureOptions
+from fimtorch.studies.report.options import INSIDE, FigureOptions, Section
 from fimtorch.studies.report.pictures import (
     AXIS_LABELS,
     MAP_STEP,
@@ -27,7 +29,7 @@ from fimtorch.studies.report.pictures import (
     mark_receivers,
 )
 from fimtorch.studies.report.table import OWN, Row, grouped, name_of, shares_left, y_label
-from fimtorch.studies.style import COLUMN_INCHES, DASHES, line_styles, save, styled_figure
+from fimtorch.studies.style import COLUMN_INCHES, DASHES, LineStyle, line_styles, save, styled_figure
 
 _PER_CURVE = ("beam_map", "surface", "surface_3d")  # plots with a panel for each curve and value
 _DIRECTIONS = {f"{role.name.lower()}_direction": int(role) for role in Role}
@@ -38,7 +40,7 @@ _SETTLED = 0.99  # convergence curves end where all have made this much of their
 
 
 class Styles(NamedTuple):
-    curves: dict[str, dict[str, Any]]  # the arguments of each one's `plot`
+    curves: dict[str, LineStyle]  # by label
     intervals: str | None
 
 
@@ -147,8 +149,16 @@ def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions)
     if place in INSIDE:
         if earlier := first.get_legend():
             first.add_artist(earlier).set_clip_on(False)
-        frame: Any = {"frameon": True, "framealpha": 0.85, "edgecolor": "none", "labelspacing": 0.2}
-        first.legend(handles, labels, loc=place, ncols=options.legend_columns or 1, **frame)
+        first.legend(
+            handles,
+            labels,
+            loc=place,
+            ncols=options.legend_columns or 1,
+            frameon=True,
+            framealpha=0.85,
+            edgecolor="none",
+            labelspacing=0.2,
+        )
         return 0
     longest = max(map(len, labels))
     wider = (options.width or COLUMN_INCHES) / COLUMN_INCHES
@@ -160,7 +170,7 @@ def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions)
     return -(-len(labels) // columns)
 
 
-def _set_axis(axes: Axes, name: str, settings: dict[str, Any]) -> None:
+def _set_axis(axes: Axes, name: str, settings: Section) -> None:
     axis = getattr(axes, f"{name}axis")
     if "label" in settings:
         axis.set_label_text(str(settings["label"]))
@@ -208,9 +218,7 @@ def _pattern(axes: Axes, rows: list[Row], styles: Styles) -> None:
         axes.set_xlabel(azimuth_label(curves[0].y if len({row.y for row in curves}) == 1 else None))
 
 
-def _by_value(
-    axes: Axes, rows: list[Row], styles: Styles
-) -> Iterator[tuple[list[Row], dict[str, Any], float]]:
+def _by_value(axes: Axes, rows: list[Row], styles: Styles) -> Iterator[tuple[list[Row], LineStyle, float]]:
     """Each line's points, style and offset of its markers. In a sweep, the dash tells the value."""
     lines = grouped(sorted(rows, key=lambda row: row.x or 0), lambda row: (row.curve, row.value))
     values = list(grouped(rows, lambda row: row.value))
@@ -219,9 +227,17 @@ def _by_value(
     }
     if dashes:
         handles = [Line2D([], [], color="k", **dash) for dash in dashes.values()]  # type: ignore[arg-type]
-        place: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0, "ncols": 4}
         title = axis_label(rows[0].parameter)
-        axes.legend(handles, list(map(name_of, values)), title=title, title_fontsize=8, **place)
+        axes.legend(
+            handles,
+            list(map(name_of, values)),
+            title=title,
+            title_fontsize=8,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            borderaxespad=0,
+            ncols=4,
+        )
     for index, ((curve, value), points) in enumerate(lines.items()):
         yield points, styles.curves[curve] | dashes.get(value, {}), index / len(lines)
 
@@ -251,7 +267,7 @@ def _against_sweep(axes: Axes, rows: list[Row], styles: Styles) -> None:
         slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         axes.set_xticks(range(len(values)), names, **slant)
         axes.set_xlim(-0.5, len(values) - 0.5)
-    elif min(values) > 0 and max(values) >= _DECADES * min(values):
+    elif min(place.values()) > 0 and max(place.values()) >= _DECADES * min(place.values()):
         axes.set_xscale("log")
     elif all(float(value).is_integer() for value in values):
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
@@ -264,7 +280,9 @@ def _trade_off(axes: Axes, rows: list[Row], styles: Styles) -> None:
     axes.set_xlabel(rows[0].x_axis)
 
 
-def _intervals(axes: Axes, x: Any, points: list[Row], colour: Any, kind: str) -> None:
+def _intervals(
+    axes: Axes, x: Sequence[float] | np.ndarray, points: list[Row], colour: ColorType, kind: str
+) -> None:
     mean = _column(points, "mean")
     error = np.abs(np.nan_to_num([mean - _column(points, "ci_low"), _column(points, "ci_high") - mean]))
     if kind == "bars":
@@ -273,7 +291,9 @@ def _intervals(axes: Axes, x: Any, points: list[Row], colour: Any, kind: str) ->
         axes.fill_between(x, mean - error[0], mean + error[1], color=colour, alpha=0.15, linewidth=0)
 
 
-def _plot_means(axes: Axes, x: Any, points: list[Row], style: dict[str, Any], intervals: str | None) -> None:
+def _plot_means(
+    axes: Axes, x: Sequence[float] | np.ndarray, points: list[Row], style: LineStyle, intervals: str | None
+) -> None:
     _intervals(axes, x, points, style["color"], intervals or "bars")
     axes.plot(x, _column(points, "mean"), **style)
     for place, row in zip(x, points, strict=True):
@@ -307,7 +327,7 @@ _PAINTERS = {
 }
 
 
-def _heat_map(axes: Axes, rows: list[Row], norm: Normalize) -> Any:
+def _heat_map(axes: Axes, rows: list[Row], norm: Normalize) -> QuadMesh:
     """Draw rows that lie on a square grid, with gaps, as a heat map, and return its mesh."""
     x, y = _column(rows, "x"), _column(rows, "y")
     side = min(np.concatenate([np.diff(np.unique(x)), np.diff(np.unique(y))]), default=1)

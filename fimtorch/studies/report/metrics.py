@@ -1,7 +1,6 @@
 """The rows of a study's table, from its results."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -81,7 +80,7 @@ def _own_rows(
         )
 
 
-def _on_axis(study: Study, value: Any) -> float | str:
+def _on_axis(study: Study, value: object) -> float | str:
     if isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value):
         return value
     return "" if value is None and not any(study.steps) else str(value)

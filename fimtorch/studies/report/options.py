@@ -12,6 +12,8 @@ from fimtorch.errors import InputError, check_choice, check_integer, check_keys,
 from fimtorch.files import atomic, check_version
 from fimtorch.io.text import read_yaml
 
+Section = dict[str, Any]  # keys with values, as YAML gives them
+
 FORMAT_VERSION = 1
 INSIDE = (
     *(f"{up} {across}" for up in ("upper", "lower") for across in ("left", "center", "right")),
@@ -28,13 +30,13 @@ class FigureOptions:
     intervals: str | None = None  # default: bars against a sweep, and bands along the iterations
     width: float | None = None  # inches
     height: float | None = None
-    x: dict[str, Any] = field(default_factory=dict)
-    y: dict[str, Any] = field(default_factory=dict)
-    panels: dict[str, Any] = field(default_factory=dict)  # by letter: its own x and y
-    curves: dict[str, Any] = field(default_factory=dict)  # by label: some of `STYLE`
+    x: Section = field(default_factory=dict)
+    y: Section = field(default_factory=dict)
+    panels: Section = field(default_factory=dict)  # by letter: its own x and y
+    curves: Section = field(default_factory=dict)  # by label: some of `STYLE`
 
     @classmethod
-    def of(cls, given: Any) -> Self:
+    def of(cls, given: object) -> Self:
         """Build the options from plain values, and check them."""
         options = cls(**_section("figure", given, inspect.signature(cls).parameters))
         check_choice("figure.maths", options.maths, (True, False))
@@ -53,7 +55,7 @@ class FigureOptions:
             options._check_style(f"figure.curves.{label}", style)
         return options
 
-    def _check_axis(self, name: str, given: Any) -> None:
+    def _check_axis(self, name: str, given: object) -> None:
         axis = _section(name, given, ("label", "limits", "log"))
         self.check_text([axis.get("label", "")])
         check_choice(f"{name}.log", axis.get("log", False), (True, False))
@@ -65,7 +67,7 @@ class FigureOptions:
         for x in (x for x in limits if x is not None):
             check_number(f"{name}.limits", x, *[1e-300] * axis.get("log", False))
 
-    def _check_style(self, name: str, given: Any) -> None:
+    def _check_style(self, name: str, given: object) -> None:
         from matplotlib.lines import Line2D  # slow to import
 
         style = _section(name, given, STYLE)
@@ -90,7 +92,7 @@ class FigureOptions:
     def check_names(self, curves: Collection[str]) -> None:
         check_keys("figure.curves.", map(str, self.curves), list(curves))
 
-    def style_of(self, curve: str) -> dict[str, Any]:
+    def style_of(self, curve: str) -> Section:
         return next((dict(x) for label, x in self.curves.items() if str(label) == curve), {})
 
     def save(self, table: Path) -> None:
@@ -115,7 +117,7 @@ def _beside(table: Path) -> Path:
     return table.with_suffix(".figure.yaml")
 
 
-def _section(name: str, given: Any, known: Iterable[str] | None = None) -> dict[str, Any]:
+def _section(name: str, given: object, known: Iterable[str] | None = None) -> Section:
     if not isinstance(given, Mapping):
         raise InputError(f"{name}: found {str(given)[:60]!r}, expected keys with values")
     if known is not None:

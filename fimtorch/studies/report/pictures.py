@@ -1,7 +1,7 @@
 """Pictures of a solution, each drawn on a Matplotlib axis that the caller made."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from fimtorch.model.pattern import Pattern
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
 from fimtorch.model.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 CDF_POINTS = 201
 PATTERN_STEP, MAP_STEP = 0.5, 2.0  # degrees
@@ -68,20 +71,23 @@ def receivers_of(pattern: Pattern) -> Array:
     return np.column_stack([np.degrees(pattern.users.numpy(force=True)), pattern.roles])
 
 
-def _mark(axes: Any, receivers: Array, heights: Array, **options: Any) -> None:
+def _mark(axes: "Axes", receivers: Array, heights: Array, **options: Any) -> None:
     """Mark the receivers. If some are not users, add a key that leaves the axis's own legend free."""
     from matplotlib.legend import Legend
 
     marks = {}
     for role, marker in MARKERS.items():
         if (own := receivers[:, 2] == role).any():
-            style = {
-                "markerfacecolor": "w",
-                "markeredgecolor": "k",
-                "markersize": 4 if role == Role.USER else 5,
-            }
             (marks[role.name.capitalize()],) = axes.plot(
-                receivers[own, 0], heights[own], marker, scalex=False, scaley=False, **style, **options
+                receivers[own, 0],
+                heights[own],
+                marker,
+                scalex=False,
+                scaley=False,
+                markerfacecolor="w",
+                markeredgecolor="k",
+                markersize=4 if role == Role.USER else 5,
+                **options,
             )
     if receivers[:, 2].any():
         key = {
@@ -95,7 +101,7 @@ def _mark(axes: Any, receivers: Array, heights: Array, **options: Any) -> None:
         axes.add_artist(Legend(axes, list(marks.values()), list(marks), **key))  # type: ignore[arg-type]
 
 
-def mark_receivers(axes: Any, receivers: Array) -> None:
+def mark_receivers(axes: "Axes", receivers: Array) -> None:
     along = axes.get_xaxis_transform()
     axes.vlines(receivers[:, 0], 0, 1, transform=along, colors="0.3", linestyles=":", linewidth=0.7)
     if receivers[:, 2].any():
@@ -103,7 +109,7 @@ def mark_receivers(axes: Any, receivers: Array) -> None:
     axes.set(xlim=(-90, 90), xticks=range(-90, 91, 45))
 
 
-def draw_beam_map(axes: Any, dbm: Array, receivers: Array, peak: float) -> None:
+def draw_beam_map(axes: "Axes", dbm: Array, receivers: Array, peak: float) -> None:
     """Draw the radiated dBm over azimuth and elevation, on a colour scale that ends at `peak`."""
     edge = 90 + MAP_STEP / 2
     image = axes.imshow(
@@ -123,7 +129,7 @@ def surface_of(problem: Problem, solution: Solution, drop: int = 0) -> Array:
     return solution.d[drop].numpy(force=True).reshape(problem.channel.grid[::-1])
 
 
-def plot_rate_cdf(axes: Any, solution: Solution, problem: Problem | None = None, **style: Any) -> None:
+def plot_rate_cdf(axes: "Axes", solution: Solution, problem: Problem | None = None, **style: Any) -> None:
     """Plot the distribution of the users' rates over the feasible drops. `style` goes to `axes.plot`.
 
     Give the `problem` if it has targets or eavesdroppers, so that they are left out.
@@ -137,7 +143,7 @@ def plot_rate_cdf(axes: Any, solution: Solution, problem: Problem | None = None,
 
 
 def plot_beam_pattern(
-    axes: Any,
+    axes: "Axes",
     problem: Problem,
     solution: Solution,
     drop: int = 0,
@@ -162,7 +168,7 @@ def plot_beam_pattern(
 
 
 def plot_beam_map(
-    axes: Any, problem: Problem, solution: Solution, drop: int = 0, station: int | None = None
+    axes: "Axes", problem: Problem, solution: Solution, drop: int = 0, station: int | None = None
 ) -> None:
     """Plot the reflected power over azimuth and elevation. Markers show each receiver's strongest path.
 
@@ -174,7 +180,7 @@ def plot_beam_map(
     draw_beam_map(axes, dbm, receivers_of(pattern), dbm.max())
 
 
-def plot_surface(axes: Any, problem: Problem, solution: Solution, drop: int = 0) -> None:
+def plot_surface(axes: "Axes", problem: Problem, solution: Solution, drop: int = 0) -> None:
     """Plot the displacements in the surface's true aspect: in 3-D on an axis with `projection="3d"`.
 
     Examples:

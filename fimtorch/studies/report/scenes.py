@@ -1,6 +1,6 @@
 """The picture of a scene: which aperture feeds which, and each one's solved shape."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from fimtorch.model.scene.scene import Scene
 from fimtorch.model.solution import Solution
 from fimtorch.studies.report.pictures import DISPLACEMENT
 
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
+
 COLOURS = {"station": "#56B4E9", "surface": "#E69F00", "user": "#009E73"}
 MOST_SHAPES, MOST_LABELS = 6, 12  # panels; and apertures in one column that get more than their names
 
@@ -20,7 +23,7 @@ def shown_shapes(layout: Layout) -> list[Aperture]:
     return layout.movers[:MOST_SHAPES]
 
 
-def plot_scene(figure: Any, scene: Problem, solution: Solution | None = None, drop: int = 0) -> None:
+def plot_scene(figure: "FigureBase", scene: Problem, solution: Solution | None = None, drop: int = 0) -> None:
     """Plot the apertures and their links, and with a `solution`, the shapes of the first six that move.
 
     Examples:
@@ -50,9 +53,11 @@ def plot_scene(figure: Any, scene: Problem, solution: Solution | None = None, dr
     for index, (aperture, at) in enumerate(zip(shapes, positions, strict=True)):
         panels.append(axes := figure.add_subplot(grid[1 + index // columns, index % columns]))
         size = min(40, 2400 / columns / aperture.elements)
-        axes.scatter(*aperture.rest().numpy().T[1:], s=size / 8, c="0.6", linewidths=0)
+        rest = aperture.rest().numpy()
+        axes.scatter(rest[:, 1], rest[:, 2], s=size / 8, c="0.6", linewidths=0)
         marks = axes.scatter(
-            *at.T[1:],
+            at[:, 1],
+            at[:, 2],
             s=size,
             c=at[:, 0],
             cmap="RdBu_r",

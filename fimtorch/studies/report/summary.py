@@ -10,6 +10,7 @@ from fimtorch.studies.running.quality import Finding
 from fimtorch.studies.statistics import Estimate, Scale
 
 FORMAT_VERSION = 1
+SchemeRow = dict[str, Any]  # one scheme's entry in summary.json; the key of its gain names the baseline
 
 
 def versions() -> dict[str, str]:
@@ -25,7 +26,7 @@ def _interval(estimate: Estimate | None) -> list[float | None] | None:
     return None if estimate is None or estimate.low is None else [estimate.low, estimate.high]
 
 
-def summarise(findings: dict[str, Finding], scale: Scale, flat: str) -> dict[str, dict[str, Any]]:
+def summarise(findings: dict[str, Finding], scale: Scale, flat: str) -> dict[str, SchemeRow]:
     """Return each scheme's mean objective, paired gain over `flat`, ratio to `joint`, and effort."""
     summary = {}
     for scheme, finding in findings.items():

@@ -5,13 +5,15 @@ import io
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fimtorch.errors import InputError, check_choice, naming
 from fimtorch.files import atomic, check_version
 from fimtorch.io.table import Table, as_text, is_number
 from fimtorch.io.text import read_text
 from fimtorch.model.schemes import ALL_SCHEMES
+
+Key = TypeVar("Key", bound=Hashable)
 
 # Version 2 adds the column `axis` and the metrics from `value` on. A table with nothing newer stays 2.
 FORMAT_VERSION = 4
@@ -97,8 +99,8 @@ _Y_LABELS = {
 _MEANS = ("wsr", "gain", "net_rate", "outage", "convergence", "rate_cdf", *OWN)
 
 
-def grouped(rows: Iterable[Row], key: Callable[[Row], Hashable]) -> dict[Any, list[Row]]:
-    groups: dict[Any, list[Row]] = {}
+def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Row]]:
+    groups: dict[Key, list[Row]] = {}
     for row in rows:
         groups.setdefault(key(row), []).append(row)
     return groups

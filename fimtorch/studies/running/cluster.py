@@ -8,10 +8,13 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from fimtorch.errors import InputError, check_choice, check_integer
 from fimtorch.studies.running.pieces import Piece, work
+
+if TYPE_CHECKING:
+    from submitit import AutoExecutor, Job
 
 LOGS = "cluster"
 POLL_SECONDS = 0.5
@@ -29,7 +32,7 @@ class Cluster:
 
     executor: str = "none"
     workers: int = 2
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("cluster.executor", self.executor, ("none", "local", "slurm"))
@@ -39,7 +42,7 @@ class Cluster:
         if self.executor != "none":
             self._executor(Path(LOGS))
 
-    def _executor(self, logs: Path) -> Any:
+    def _executor(self, logs: Path) -> "AutoExecutor":
         try:
             import submitit
         except ImportError:
@@ -99,13 +102,13 @@ def _work(device: str, environment: dict[str, str | None], pieces: Sequence[Piec
     work(pieces, device)
 
 
-def _cause(jobs: Sequence[Any]) -> str:
+def _cause(jobs: Sequence["Job[None]"]) -> str:
     """The first worker's complaint about an input, if there is one."""
     found = (re.search(r"InputError: (.*)", job.stderr() or "") for job in jobs)
     return next((f", because {match[1]}" for match in found if match), "")
 
 
-def _wait(jobs: Sequence[Any], missing: list[Piece], advance: Callable[[int], object]) -> list[Piece]:
+def _wait(jobs: Sequence["Job[None]"], missing: list[Piece], advance: Callable[[int], object]) -> list[Piece]:
     while True:
         ended = all(job.done() for job in jobs)
         saved = {piece.path for piece in missing if piece.path.exists()}

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
@@ -135,7 +134,7 @@ class Job:
             self.cluster.solve(missing, self.config["device"], self.out, advance)
         return Solved(runs, planned, checks, extra)
 
-    def write_summary(self, **content: Any) -> None:
+    def write_summary(self, **content: object) -> None:
         head = {"format_version": summary.FORMAT_VERSION}
         write_json(
             self.out / "summary.json",

@@ -5,10 +5,11 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from fimtorch.errors import naming
 from fimtorch.files import check_version
@@ -90,7 +91,7 @@ class Result:
         )
 
     @property
-    def stages(self) -> list[dict[str, Any]]:
+    def stages(self) -> list[dict[str, object]]:
         """The stages that ran, each with its engine, reason and drops, as summary.json lists them."""
         return [dict(zip(_STAGE, (*key, drops), strict=True)) for key, drops in self.ran.items()]
 
@@ -155,7 +156,7 @@ class Result:
 
     def save(self, path: Path) -> None:
         stages = np.frombuffer(json.dumps(self.stages).encode(), np.uint8)
-        about: dict[str, Any] = {
+        about: dict[str, ArrayLike] = {
             "seconds": self.seconds,
             "history": self.history,
             "compiled": self.engine == "compiled",

@@ -6,7 +6,6 @@ import hashlib
 import os
 import time
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -175,7 +174,8 @@ class Run:
             if self.sounded
             else View(self.source.estimate(problem, self.error), {"truth": problem if self.error else None})
         )
-        view.options.update({"robust": self.robust} if self.robust else {})
+        if self.robust:
+            view.options["robust"] = self.robust
         return view
 
     def _plan(self, problem: Problem) -> Plan:
@@ -218,7 +218,7 @@ class Run:
         """Whether a design may keep its constraints on the estimate, and yet miss them on the truth."""
         return bool(self.error or self.source.pilots) and self.sample.has_constraints
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """A cluster's worker builds the run again from its settings."""
         known = {"revision": self.revision} if self.revision.startswith(UNKNOWN) else None
         return type(self), (self.settings, self.scheme, self.history, self.designs), known

@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import torch
 from torch import Tensor
@@ -10,9 +10,11 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_integer, check_number, warn
 from fimtorch.estimation.base import SAMPLES
 from fimtorch.estimation.pilots import data_share, nmse, sounding_of
+from fimtorch.model.ensemble import Samples
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import find_scheme, spellings
+from fimtorch.scenarios.estimation import CsiError
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.plan.refusals import samples_for
@@ -20,12 +22,19 @@ from fimtorch.solvers.plan.refusals import samples_for
 PIECE_ENTRIES = 2**21  # of the soundings and the samples in one saved piece
 
 
+class SolverOptions(TypedDict):
+    """The keyword arguments of a solver's call that say what is known of the true channel."""
+
+    truth: Problem | None
+    robust: NotRequired[CsiError | Samples]  # only if it is on
+
+
 @dataclass(frozen=True)
 class View:
     """The problem and the options that a solver is given for some drops."""
 
     seen: Problem
-    options: dict[str, Any]  # `truth`, and `robust` if it is on
+    options: SolverOptions
     errors: dict[str, Tensor] = field(default_factory=dict)  # the estimate's NMSE
     seconds: float = 0.0  # of the estimator
 
@@ -101,7 +110,7 @@ class Sounded:
             return View(sounding, {"truth": truth or estimator(sounding)})
         began = time.perf_counter()
         seen = estimator(sounding)
-        options = dict[str, Any](truth=truth)
+        options = SolverOptions(truth=truth)
         if self.posterior:
             options["robust"] = estimator.posterior(sounding, self._count(problem))
         seconds = time.perf_counter() - began
