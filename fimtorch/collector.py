@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 # New objects between two collections in a command. At Python's own 700, they take a fifth of its start.
-RARELY = 200_000
+COMMAND_THRESHOLD = 200_000
 
 
 @contextmanager
@@ -24,7 +24,7 @@ def paused() -> Iterator[None]:
 def for_a_command() -> Iterator[None]:
     """Collect rarely. All that exists before and after the block lives until the process ends."""
     gc.freeze()
-    gc.set_threshold(RARELY)
+    gc.set_threshold(COMMAND_THRESHOLD)
     try:
         yield
     finally:

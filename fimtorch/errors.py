@@ -73,7 +73,7 @@ def warn_of_degrees(source: object, largest: Mapping[str, float]) -> None:
 
 
 def unknown_key(prefix: str, key: object, known: Collection[str]) -> str:
-    """The message for a key that is not `known`. It suggests the nearest one."""
+    """Return the message for a key that is not `known`. It suggests the nearest one."""
     close = difflib.get_close_matches(str(key), known, n=1)
     if close:
         hint = f"did you mean {close[0]}?"
@@ -85,7 +85,7 @@ def unknown_key(prefix: str, key: object, known: Collection[str]) -> str:
 
 
 def near_misses(found: Iterable[str], known: Collection[str]) -> dict[str, str]:
-    """The names that are not `known` but nearly so, each with the name that it resembles."""
+    """Return the names that are not `known` but nearly so, each with the name that it resembles."""
 
     def plain(name: str) -> str:
         return re.sub(r"[^a-z0-9]", "", name.lower()).removesuffix("s")

@@ -58,7 +58,7 @@ def _is_ours(cls: type) -> bool:
 
 
 def carried_over(solver: object, code: str) -> tuple[str, ...]:
-    """Revisions of earlier releases whose results still stand in for those of this `code`.
+    """Return the revisions of earlier releases whose results still stand in for those of this `code`.
 
     Those of `bcd` do, on built-in classes. A test holds it to that release's answers.
     """

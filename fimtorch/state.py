@@ -66,7 +66,7 @@ def _digest(x: object, seen: dict[int, tuple[int, object]]) -> bytes:
 
 @functools.cache
 def _own_file(module: ModuleType | None) -> Path | None:
-    """The file of a module that is neither a library nor part of fimtorch."""
+    """Return the file of a module that is neither a library nor part of fimtorch."""
     name = getattr(module, "__file__", None)
     path = Path(name).resolve() if isinstance(name, str) and Path(name).is_file() else None
     installed = path is not None and any(map(path.is_relative_to, _LIBRARIES))
@@ -162,7 +162,7 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def _named(namespace: Mapping[str, object], names: list[str], entered: set[str]) -> Iterator[object]:
-    """The values of these names, and of the same names in the user's modules among those values."""
+    """Yield the values of these names, and of the same names in the user's modules among those values."""
     for name in (name for name in names if name in namespace and not name.startswith("__")):
         yield name, (x := namespace[name])
         if isinstance(x, ModuleType) and not _is_library(x.__name__) and x.__name__ not in entered:

@@ -43,7 +43,10 @@ def cases(drops: int) -> Iterator[Case]:
 
 
 def _solve(case: Case, device: torch.device, engine: str) -> tuple[Solution, float]:
-    """The answer on the CPU, and the drops per second. A first call compiles or loads the kernels."""
+    """Return the solution on the CPU, and the drops per second.
+
+    A first call, which is not timed, compiles or loads the kernels.
+    """
     case.solver.engine = engine
     problem = case.problem.to(device)
     case.solver(problem[: problem.groups.size], robust=case.robust)
@@ -53,7 +56,7 @@ def _solve(case: Case, device: torch.device, engine: str) -> tuple[Solution, flo
 
 
 def check(case: Case, device: torch.device) -> bool:
-    """Print one row. Returns whether the device agrees."""
+    """Print the case's row of the table, and return whether the device agrees."""
     ours, speed = _solve(case, torch.device("cpu"), "auto")
     try:
         theirs, their_speed = _solve(case, device, "torch")

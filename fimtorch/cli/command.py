@@ -44,8 +44,8 @@ def _terminate(*_: object) -> NoReturn:
     raise _Terminated
 
 
-def _explained(name: str) -> str:
-    """The command's settings with their comments, then those of the files that it builds on."""
+def _help_text(name: str) -> str:
+    """Return the command's settings with their comments, then those of the files that it builds on."""
     own = (CONF / f"{name}.yaml").read_text(encoding="utf-8")
     groups = [
         CONF / group / f"{choice}.yaml"
@@ -132,7 +132,7 @@ def run_command(name: str, job: Callable[[Settings], object]) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # the console may lack a label's characters
     if {"-h", "--help"} & set(sys.argv):
-        print(_explained(name))
+        print(_help_text(name))
     os.environ["HYDRA_FULL_ERROR"] = "1"  # or Hydra would print its errors itself, at length
     try:
         with collector.for_a_command():

@@ -87,7 +87,7 @@ def compare(config: Settings, train: Callable[[Settings], tuple[Network | None, 
 
 
 def _variants(config: Settings) -> dict[str, Settings]:
-    """The changes of each training. A model brings its own default loss, unless one is chosen."""
+    """Return the changes of each training. A model brings its own default loss, unless one is chosen."""
     models, slots = (config["compare"][key] for key in ("models", "slots"))
     for key, x in (("models", models), ("slots", slots)):
         if x is not None and not (isinstance(x, list) and x):

@@ -23,11 +23,14 @@ def main() -> None:
         "--jobs", type=int, default=torch.get_num_threads(), help="processes; default: the cores"
     )
     parser.add_argument("--double", action="store_true", help="also those that only precision=double needs")
-    jobs, double = vars(parser.parse_args()).values()
+    arguments = parser.parse_args()
+    jobs = arguments.jobs
     if jobs < 1:
         parser.error(f"--jobs: found {jobs}, expected at least 1")
     compileall.compile_dir(Path(__file__).parents[1], quiet=2)  # a checkout comes without Python's bytecode
-    wanted = [(name, real) for name, kernel in KERNELS.items() for real in kernel.precisions(double)]
+    wanted = [
+        (name, real) for name, kernel in KERNELS.items() for real in kernel.precisions(arguments.double)
+    ]
     with ProcessPoolExecutor(min(jobs, len(wanted)), multiprocessing.get_context("spawn")) as pool:
         list(pool.map(_compile, *zip(*wanted, strict=True)))
     print(f"All {len(wanted)} kernels are ready.")

@@ -111,7 +111,8 @@ def _print_summary(table: dict[str, SchemeRow], scale: Scale, flat: str, constra
     constrained = constrained or any(row["infeasible"] for row in table.values())
     name = "WSR" if scale.objective.is_sum_rate else scale.objective.label
     name = f"estimated {name}" if scale.estimated else name
-    gain, unit = f"gain_over_{flat}_{scale.gain_key}", scale.gain_unit
+    gain = f"gain_over_{flat}_{scale.gain_key}"
+    unit = scale.gain_unit
 
     def gain_cell(row: SchemeRow) -> str:
         spread = f" +/- {row['gain_ci95'][1] - row[gain]:.1f}" if row["gain_ci95"] else ""

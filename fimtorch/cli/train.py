@@ -56,7 +56,7 @@ from fimtorch.studies.report.summary import versions
 _SHARED_OUT = "FIMTORCH_DDP_OUT"
 # The keys of `data` that a group may change. Any other key of a group is the scenario's.
 _PER_GROUP = (*SPLITS, "scheme", "batch_size", "power_spread_db", "csi_error")
-_NOISE = (
+_IGNORED_WARNINGS = (
     ".*does not have many workers.*",
     ".*exists and is not empty.*",
     ".*LeafSpec.*",
@@ -82,7 +82,7 @@ def train(config: Settings) -> None:
 def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]]:
     """Check everything, label, fit, and report on the test drops. Only the first process gets the network."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    for pattern in _NOISE:
+    for pattern in _IGNORED_WARNINGS:
         warnings.filterwarnings("ignore", pattern)
     check_integer("seed", config["seed"], 0, 2**32 - 1)
     seed_everything(config["seed"], verbose=False)

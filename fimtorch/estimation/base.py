@@ -17,7 +17,7 @@ from fimtorch.model.tensors import abs2, floor
 
 SAMPLES = 128
 STANDS_OUT = 4.0  # standard deviations, by which a drop's energy must exceed that of its noise
-MOSTLY = 0.5  # of the drops
+NOISY_SHARE = 0.5  # of the drops
 
 
 class Estimator:
@@ -46,7 +46,7 @@ class Estimator:
         raise InputError(f"robust: {type(self).__name__} has no method sample(problem, count)")
 
     def entries(self, problem: Problem, count: int) -> int:
-        """The working memory of `count` channels of one drop, in complex numbers."""
+        """Return the working memory of `count` channels of one drop, in complex numbers."""
         return (count + problem.sizes["T"]) * problem.channel.direct[0].numel()
 
     def __call__(self, problem: Problem) -> Problem:
@@ -104,7 +104,7 @@ def _warn_of_noise(problem: Problem) -> None:
     sounding = sounding_of(problem)
     heard = (abs2(sounding.sounded) / floor(sounding.sounding_noise)[:, None, None, :, :, None]).flatten(1)
     is_noise = (heard.mean(1) - 1) * heard.shape[1] ** 0.5 < STANDS_OUT
-    if is_noise.double().mean() >= MOSTLY:
+    if is_noise.double().mean() >= NOISY_SHARE:
         warn(
             f"pilots: the soundings of {int(is_noise.sum())} of {len(problem)} drops hold nothing but noise;"
             " sound with more slots or more power"

@@ -41,7 +41,10 @@ class Aperture:
     spacing: float = SPACING
 
     def vectors(self, angles: Angles) -> Float[Tensor, "*S D 3"]:
-        """The unit vector (x, y, z), and its derivatives by the angles. A third entry scales the vector."""
+        """Return the unit vector (x, y, z) of each direction, and its derivatives by the angles.
+
+        A third entry of `angles` scales the vector.
+        """
         (sin_a, sin_b), (cos_a, cos_b) = angles[..., :2].sin().unbind(-1), angles[..., :2].cos().unbind(-1)
         x = torch.stack([cos_a * cos_b, -sin_a * cos_b, -cos_a * sin_b], -1)
         along = torch.stack([sin_a, cos_a, torch.zeros_like(sin_a)], -1)
@@ -52,7 +55,10 @@ class Aperture:
         return torch.cat([found * angles[..., 2:, None], found[..., :1, :]], -2)
 
     def on_sphere(self, scaled: Float[Tensor, "*S 3"]) -> Angles:
-        """The direction with the most similar wave. Along y and z, parts 1 / spacing apart look alike."""
+        """Return the direction whose wave is most like that of a scaled vector.
+
+        Along y and z, components 1 / spacing apart look alike.
+        """
         x, y, z = self.vectors(scaled)[..., 0, :].unbind(-1)
         half = max(1, 0.5 / self.spacing)
         vector = torch.stack([x, (y + half) % (2 * half) - half, (z + half) % (2 * half) - half], -1)
@@ -79,7 +85,10 @@ class Aperture:
     def waves(
         self, measured: Measurement, angles: Float[Tensor, "B X 2"], order: int = 0
     ) -> tuple[Tensor, Tensor]:
-        """`Measurement.response` of unit paths. With `order` 1, each is followed by its derivatives."""
+        """Return `Measurement.response` of paths of gain 1 from these directions.
+
+        With `order` 1, each is followed by its derivatives.
+        """
         vectors = self.vectors(angles)[..., : None if order else 1, :]
         phase = self.places(measured.shapes.to(angles)).flatten(1, 2) @ -vectors.flatten(1, 2).mT
         phase = phase.unflatten(2, vectors.shape[1:3])
@@ -89,7 +98,7 @@ class Aperture:
         return measured.response(wave.view(*measured.shapes.shape, -1))
 
     def resolution(self, angles: Angles) -> Float[Tensor, "*S 2"]:
-        """The variance over the elements of the phase that one radian of each angle brings."""
+        """Return the variance over the elements of the phase that one radian of each angle brings."""
         return self.vectors(angles)[..., 1:, :].square() @ angles.new_tensor(self._spreads()).square()
 
     def as_paths(self, gains: Complex[Tensor, "*S R"], angles: Angles) -> tuple[Tensor, Tensor, Tensor]:
@@ -115,7 +124,8 @@ class Aperture:
         lean = np.linspace(-math.pi / 2, math.pi / 2, 4097)
         way = np.cumsum(np.hypot(along * np.cos(lean), around * np.sin(lean)) + 1e-6) * (math.pi / len(lean))
         marks = np.interp(np.linspace(way[0], way[-1], 2 * math.ceil(way[-1] / self.step) + 1), way, lean)
-        rings, areas = marks[1::2], np.diff(np.sin(marks[::2])) / 2
+        rings = marks[1::2]
+        areas = np.diff(np.sin(marks[::2])) / 2
         counts = np.ceil(turn * around * np.cos(rings) / self.step + 1e-6).astype(int)
         if counts.sum() > MOST_DIRECTIONS:
             raise InputError(

@@ -90,7 +90,7 @@ def _by_shape(d: Float[Tensor, "B T N"]) -> tuple[Tensor, Tensor]:
 
 
 def _linear_model(sounding: Sounding, order: Tensor) -> tuple[Tensor, ...]:
-    """The shapes, and theta, G, G's factor at the antennas, the data and the noise.
+    """Return the shapes, theta, G, G's factor at the antennas, the data and the noise.
 
     In each drop and shape, data[slot, station, antenna] = Σ_n theta[slot, n]·G[station, antenna, n]·hr[n].
     """
@@ -121,9 +121,10 @@ def _energy(x: Complex[Tensor, "B ... UR"], antennas: int) -> Float[Tensor, "B U
 
 
 def _split(x: Complex[Tensor, "B S most ..."], filled: Tensor) -> tuple[Tensor, Tensor]:
-    """An orthonormal change of each shape's slots: their sum, and how each differs from those before it."""
+    """Transform each shape's slots orthonormally, to their sum and how each differs from those before."""
     weight = filled.view(*filled.shape, *[1] * (x.ndim - 3)).to(x.real)
-    sums, earlier = (x * weight).cumsum(2), weight.cumsum(1)[:, :-1]
+    sums = (x * weight).cumsum(2)
+    earlier = weight.cumsum(1)[:, :-1]
     differences = (sums[:, :, :-1] - earlier * x[:, :, 1:]) * (
         weight[:, 1:] * (earlier * (earlier + 1)).rsqrt()
     )

@@ -19,7 +19,7 @@ from fimtorch.model.tensors import TensorLike, abs2, as_tensor, floor
 
 SHAPES = 4
 UNSOUNDED = 16  # settings, over which the error is averaged
-Settings = tuple[Complex[Tensor, "B T N"], Float[Tensor, "B T N"]]
+SurfaceSettings = tuple[Complex[Tensor, "B T N"], Float[Tensor, "B T N"]]
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ class Pilots:
         """
         if problem.channel.scene_layout:
             raise InputError("pilots: no estimator knows a scene; give your own estimate, with truth=scene")
-        problem, channel = problem.double(), problem.channel
+        channel = problem.channel
+        problem = problem.double()
         known = {
             name: x for name, x in (problem.channel.arrays() | channel.settings).items() if name in KNOWN
         }
@@ -125,7 +126,9 @@ def _own_keys(problem: Problem) -> Tensor:
     return draws.subkeys(problem.keys[::size], "member", size).flatten()
 
 
-def random_settings(problem: Problem, scheme: str | None, slots: int, shapes: int, stream: str) -> Settings:
+def random_settings(
+    problem: Problem, scheme: str | None, slots: int, shapes: int, stream: str
+) -> SurfaceSettings:
     """Draw settings (theta, d) that the hardware can take. Each shape is held for consecutive slots."""
     allowed = FeasibleSet.of(problem, scheme)
     free = allowed.scheme
@@ -144,7 +147,7 @@ def random_settings(problem: Problem, scheme: str | None, slots: int, shapes: in
 def at_settings(
     channel: Channel, theta: Complex[Tensor, "B T N"], d: Float[Tensor, "B T N"]
 ) -> Complex[Tensor, "B T L L K M"]:
-    """The effective channel in each slot."""
+    """Return the effective channel in each slot."""
     most = drops_within_memory(len(theta) * drop_entries(channel.link_sizes), theta.device)
 
     def some(theta: Tensor, d: Tensor) -> Tensor:
@@ -158,7 +161,7 @@ def at_settings(
 def nmse(
     estimate: Problem, truth: Problem, sounding: Problem | None = None, scheme: str | None = None
 ) -> Float[Tensor, " B"]:
-    """Σ|ĥ − h|² / Σ|h|² of each drop, over all links and many settings of the surface.
+    """Return each drop's Σ|ĥ − h|² / Σ|h|², over all links and many settings of the surface.
 
     Examples:
         >>> sounding = fimtorch.Pilots(64).sound(problem)

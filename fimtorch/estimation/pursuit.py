@@ -20,7 +20,7 @@ from fimtorch.model.tensors import abs2, floor
 FALSE_ALARM = 0.05  # the chance that noise alone passes for a path, if the grid's points were independent
 MOST_STEPS = 30
 COPY_BELOW = 0.3  # of the dictionary's drops still going: copying it costs as much as several searches
-LOUD = 10.0  # the mean SNR of the data, from which a path can be told from its likeness
+HIGH_SNR = 10.0  # the mean SNR of the data, from which a path can be told from its likeness
 SETTLED = 0.05, 1e-3  # the log likelihood that a step must promise: this much, and this part of the misfit
 CELL_PHASE, CELL_ANGLE = 0.35, 0.15  # radians; how far a direction is taken to be from its start
 
@@ -62,7 +62,7 @@ class Fit(Record):
 
     @cached_property
     def misfit(self) -> Float[Tensor, "B U"]:
-        """Minus the log likelihood."""
+        """The negative log likelihood of each user's data."""
         return abs2(self.residual).sum((2, 3)) + (abs2(self.gains).sum(3) / floor(self.paths.variance)).sum(2)
 
     @property
@@ -76,7 +76,10 @@ class Fit(Record):
         return (self.waves[:, :, :, 1:].flatten(2, 3) @ self.waves[:, :, :, 0].mH).mT
 
     def by_angles(self) -> tuple[Float[Tensor, "B U 2P 1"], Float[Tensor, "B U 2P 2P"]]:
-        """The log likelihood's gradient and Gauss-Newton curvature, with gains that follow the angles."""
+        """Return the log likelihood's gradient and Gauss-Newton curvature in the angles.
+
+        The gains follow the angles.
+        """
         slopes = self.waves[:, :, :, 1:].flatten(2, 3)
         gains = self.gains.repeat_interleave(self.waves.shape[3] - 1, 2)
         curvature = ((slopes @ slopes.mH).mT - self.cross.mH @ self.covariance @ self.cross) * (
@@ -94,7 +97,7 @@ def cell_precision(aperture: Aperture, paths: Paths) -> Float[Tensor, "B U 2P 2P
 def refine(
     measured: Measurement, aperture: Aperture, paths: Paths, going: Bool[Tensor, "B U"]
 ) -> tuple[Float[Tensor, "B U P 2"], Float[Tensor, "B U"]]:
-    """The angles and misfit after Levenberg-Marquardt steps for the users who are `going`."""
+    """Return the angles and misfit after Levenberg-Marquardt steps for the users who are `going`."""
     angles = paths.angles.clone()
     drops = torch.arange(len(going), device=going.device)
     fit = Fit.of(measured, aperture, paths, 1)
@@ -137,14 +140,14 @@ def settle(
     the other. A vector whose length is free gets there.
     """
     angles, misfit = refine(measured, aperture, paths, going)
-    loud = going & (abs2(measured.data).sum((2, 3)) > LOUD * measured.count * measured.data.shape[2])
-    if not loud.any():
+    high_snr = going & (abs2(measured.data).sum((2, 3)) > HIGH_SNR * measured.count * measured.data.shape[2])
+    if not high_snr.any():
         return angles
     scaled = refine(
-        measured, aperture, replace(paths, angles=nn.functional.pad(angles, (0, 1), value=1)), loud
+        measured, aperture, replace(paths, angles=nn.functional.pad(angles, (0, 1), value=1)), high_snr
     )[0]
-    other, better = refine(measured, aperture, replace(paths, angles=aperture.on_sphere(scaled)), loud)
-    return torch.where((loud & (better < misfit))[..., None, None], other, angles)
+    other, better = refine(measured, aperture, replace(paths, angles=aperture.on_sphere(scaled)), high_snr)
+    return torch.where((high_snr & (better < misfit))[..., None, None], other, angles)
 
 
 def pursue(measured: Measurement, aperture: Aperture, dictionary: Dictionary, most: int) -> Paths:

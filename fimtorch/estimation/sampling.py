@@ -93,7 +93,8 @@ def _sure_paths(fit: Fit, aperture: Aperture, sure: Tensor, keys: Int[Tensor, " 
         ).L
     )
     gains = gains + root[:, :, None] @ draws.complex_normal(keys, "gains", users, count, paths, antennas)
-    turns, means = turns.unflatten(3, (-1, 2)), fit.means[:, :, None]
+    turns = turns.unflatten(3, (-1, 2))
+    means = fit.means[:, :, None]
     means = means[..., 0, :] + (turns[..., None] * means[..., 1:, :]).sum(4)
     return Drawn(fit.paths.angles[:, :, None] + turns, gains * sure[:, :, None, :, None], means)
 
@@ -124,7 +125,8 @@ def _doubtful_paths(
     picks = torch.searchsorted(
         chances.double().cumsum(3), (strata + draws.uniform(keys, "offsets", users, DOUBTFUL, 1)) / count
     )
-    exists, picks = picks < points, picks % points
+    exists = picks < points
+    picks = picks % points
     drop = torch.arange(drops, device=keys.device)[:, None, None, None]
     shrink = (snr / (1 + snr))[:, :, None].take_along_dim(picks, 3)[..., None]
     noise = draws.complex_normal(keys, "weak gains", users, DOUBTFUL, count, residual.shape[2])

@@ -28,7 +28,8 @@ def shape_per_user(file: ArrayFile, name: str, antennas: int | None) -> tuple[in
     """Return an array's shape as `full_shape` does, without the axis R."""
     if antennas is None or name not in (*PER_ANTENNA, "W"):
         return full_shape(file, name)
-    shape, axes = file.shapes[name], AXES[name]
+    shape = file.shapes[name]
+    axes = AXES[name]
     shape += (1,) * (len(axes) + 1 - len(shape)) * file.from_matlab
     if len(shape) != len(axes) + 1 or shape[-2] != antennas:
         raise InputError(

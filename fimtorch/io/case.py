@@ -71,9 +71,9 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         )
         file = inspect_arrays(Path(path), (*form, "power", "noise", *optional))
         require_arrays(file, (*form, "power", "noise"), what)
-        said = antennas_in(file)
-        shapes, sizes = _shapes_and_sizes(file, said)
-        antennas = said or 1
+        stated_antennas = antennas_in(file)
+        shapes, sizes = _shapes_and_sizes(file, stated_antennas)
+        antennas = stated_antennas or 1
         shapes |= {
             name: _level_shape(file, name, sizes) for name in (*_LEVELS, SOUNDED[3]) if name in file.shapes
         }
@@ -265,7 +265,7 @@ def _roles(codes: Array, sizes: dict[str, int]) -> Array:
 
 
 def _level_shape(file: ArrayFile, name: str, sizes: dict[str, int]) -> tuple[int, ...]:
-    """The shape of an array that may be a scalar, the same for all drops, or given per drop."""
+    """Return the shape of an array that may be a scalar, the same for all drops, or given per drop."""
     shape = file.shapes[name]
     full = tuple(sizes[axis] for axis in AXES[name])
     if math.prod(shape) == 1:

@@ -17,7 +17,7 @@ Identity = Mapping[str, object]
 
 
 def inspect_folder(folder: Path, identity: Identity, outputs: Iterable[str]) -> dict[str, Any] | None:
-    """The record of the run in `folder`, if any. Refuses a folder that holds anything else.
+    """Return the record of the run in `folder`, if any. Refuse a folder that holds anything else.
 
     Args:
         folder: New, or from an earlier run of the same identity.
@@ -33,7 +33,8 @@ def inspect_folder(folder: Path, identity: Identity, outputs: Iterable[str]) -> 
         return None
     try:
         stored: dict[str, Any] = json.loads(record.read_bytes())
-        version, before = stored["format_version"], dict(stored["identity"])
+        version = stored["format_version"]
+        before = dict(stored["identity"])
     except (ValueError, KeyError, TypeError):
         raise InputError(f"out: {record} is damaged or foreign; choose another folder") from None
     check_version(record, version, FORMAT_VERSION)

@@ -36,7 +36,7 @@ class Variable:
 
 
 def _parts(data: bytes, order: str) -> Iterator[bytes]:
-    """The contents of consecutive data elements. A small one shares 8 bytes with its tag."""
+    """Yield the contents of consecutive data elements. A small one shares 8 bytes with its tag."""
     position = 0
     while True:
         kind, length = struct.unpack_from(f"{order}II", data, position)

@@ -28,7 +28,7 @@ DATA = "data__"  # begins the name of each array of `Problem.data`
 
 
 def in_groups(problem: Problem, arrays: Mapping[str, Array]) -> Problem:
-    """The problem with the groups that a file's arrays state."""
+    """Return the problem with the groups that a file's arrays state."""
     groups: dict[str, Any] = {
         x: to_scalar(name, arrays[name]) for name, x in GROUPS.items() if name in arrays
     }

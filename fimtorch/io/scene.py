@@ -64,7 +64,7 @@ def _named_arrays(file: ArrayFile, ranks: dict[str, int]) -> dict[str, Tensor]:
     return tensors
 
 
-def _is_of_link(name: str) -> bool:
+def _is_link_array(name: str) -> bool:
     return name.strip("_").count("__") == 2
 
 
@@ -78,7 +78,7 @@ def load_scene(path: Path, seed: int | None) -> Scene:
     names = names_in(inspect_arrays(path, ()))
     apertures = apertures_in(path)
     _warn_of_unread(path, names)
-    links = _named_arrays(_set_arrays(path, filter(_is_of_link, names)), {})
+    links = _named_arrays(_set_arrays(path, filter(_is_link_array, names)), {})
     arrays = _set_arrays(path, _OPTIONAL).load()
     options: dict[str, Any] = {}
     drops = max((len(x) for name, x in links.items() if x.ndim and not name.endswith(SIDES)), default=1)
@@ -103,7 +103,7 @@ def _warn_of_unread(path: Path, names: Iterable[str]) -> None:
     """Name every array that has no effect. A name that begins with # or __ is MATLAB's own."""
     known = (*_OPTIONAL, APERTURES, "format_version")
     unread = [
-        x for x in names if not (x in known or _is_of_link(x) or is_data(x) or x.startswith(("#", "__")))
+        x for x in names if not (x in known or _is_link_array(x) or is_data(x) or x.startswith(("#", "__")))
     ]
     near = near_misses(unread, known)
     by_hint = dict[str, list[str]]()
@@ -120,7 +120,7 @@ def _warn_of_unread(path: Path, names: Iterable[str]) -> None:
 
 
 def version_of(scene: Scene) -> int:
-    """The earliest format version that holds the scene."""
+    """Return the earliest format version that holds the scene."""
     has_sides = any(name.endswith(SIDES) for name in scene.channel.arrays())
     return 5 if has_sides or any(FROM_STATIONS in x.keys for x in scene.layout.surfaces) else 4
 

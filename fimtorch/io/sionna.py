@@ -113,7 +113,7 @@ def trace_problem(
 def _trace(
     scene: Any, senders: Float[Tensor, "T 3"], receivers: Float[Tensor, "R 3"], tracing: Mapping[str, object]
 ) -> tuple[Tensor, ...]:
-    """Gains [R, T, paths], the directions of departure and arrival, and the delays."""
+    """Trace the paths, and return their gains [R, T, paths], departures, arrivals and delays."""
     rt = import_sionna()
     with _without_devices(scene):
         scene.tx_array = scene.rx_array = rt.PlanarArray(

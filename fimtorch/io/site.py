@@ -149,7 +149,7 @@ class Site:
         return [x.varied(self.band.turns(x.delay)) for x in links if x.delay is not None]
 
     def frame(self) -> Float[Tensor, "3 3"]:
-        """The surface's normal and its y and z axes, as rows."""
+        """Return the surface's normal and its y and z axes, as rows."""
         angles = torch.tensor(
             [self.facing_azimuth_deg, self.facing_elevation_deg, self.roll_deg], dtype=torch.float64
         )

@@ -42,7 +42,7 @@ def as_text(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is written as a number."""
+    """Return whether a cell is written as a number."""
     return _NUMBER.fullmatch(cell.translate(_MINUSES)) is not None
 
 
@@ -109,7 +109,7 @@ class Table:
         self._units = cells
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
-        """Line numbers and cells. Blank rows, comments and repeated headers are skipped."""
+        """Yield each row's line number and cells. Blank rows, comments and repeated headers are skipped."""
         body = itertools.islice(_lines(self._text), self._first + 1, None)
         reader = csv.reader(body, delimiter=self._delimiter, skipinitialspace=True)
         width = len(self.columns)
@@ -147,7 +147,8 @@ class Table:
         """Yield all rows in order, a chunk at a time."""
         records = self._records()
         while True:
-            lines, flat = [], list[str]()  # one flat list gives the garbage collector nothing to visit
+            lines = []
+            flat: list[str] = []  # one flat list gives the garbage collector nothing to visit
             for line, cells in itertools.islice(records, CHUNK_ROWS):
                 lines.append(line)
                 flat += cells
@@ -157,7 +158,7 @@ class Table:
             yield RowChunk(np.array(lines), dict(zip(self.columns, columns, strict=True)))
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
-        """Each row's line number and trimmed cells."""
+        """Yield each row's line number and trimmed cells."""
         for line, cells in self._records():
             yield line, {name: cell.strip() for name, cell in zip(self.columns, cells, strict=True)}
 
@@ -176,7 +177,7 @@ class Table:
         return np.array([self.number(line, column, cell.strip()) for line, cell in pairs], float)
 
     def number(self, line: int, column: str, cell: str) -> float:
-        """A cell's value. The decimal mark is a point or a comma, the same throughout the table."""
+        """Parse a cell as a number. The decimal mark is a point or a comma, the same throughout the table."""
         plain = cell.translate(_MINUSES)
         value = float(plain.replace(",", ".")) if is_number(cell) else math.nan
         if not math.isfinite(value):

@@ -16,8 +16,9 @@ from fimtorch.model.channel import COMPLEX_ARRAYS
 
 
 def full_shape(file: ArrayFile, name: str) -> tuple[int, ...]:
-    """An array's shape, with the trailing axes of length 1 that MATLAB drops or adds put right."""
-    shape, rank = file.shapes[name], len(AXES[name])
+    """Return an array's shape, with the trailing axes of length 1 that MATLAB drops or adds put right."""
+    shape = file.shapes[name]
+    rank = len(AXES[name])
     if not file.from_matlab:
         return shape
     if rank == 1 and math.prod(shape) == max(shape, default=1):
@@ -39,7 +40,7 @@ def match_file_axes(file: ArrayFile, shapes: Shapes) -> dict[str, int]:
 
 
 def _with_drops_last(shapes: Shapes) -> tuple[str, ...]:
-    """The most arrays whose last axis, if it came first, would make all shapes agree."""
+    """Return the most arrays whose last axis, if it came first, would make all shapes agree."""
     for count in range(len(shapes), 0, -1):
         for names in itertools.combinations(shapes, count):
             with contextlib.suppress(InputError):
@@ -49,7 +50,7 @@ def _with_drops_last(shapes: Shapes) -> tuple[str, ...]:
 
 
 def drops_first(file: ArrayFile, names: Iterable[str], ranks: Mapping[str, int] | None = None) -> str:
-    """The statements that move the drops from the last axis to the first."""
+    """Return the statements that move the drops from the last axis to the first."""
 
     def mend(name: str) -> str:
         rank = ranks[name] if ranks else len(AXES[name])
@@ -76,7 +77,7 @@ def to_tensor(name: str, array: Array, shape: tuple[int, ...]) -> Tensor:
 
 
 def to_scalar(name: str, array: Array) -> float | int:
-    """A number from an array with one entry; an int if it is whole."""
+    """Return the only entry of an array, as an int if it is whole."""
     if array.size != 1:
         raise InputError(f"{name}: found shape {list(array.shape)}, expected a scalar")
     value = to_tensor(name, array, ()).item()

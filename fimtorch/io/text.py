@@ -47,7 +47,7 @@ def read_text(path: Path, ascii_only_matters: bool = False, limit: int = MAX_TEX
 
 
 class _Loader(yaml.SafeLoader):
-    """Reads numbers as Hydra does, keeps labels as typed, and refuses a key that is given twice."""
+    """A YAML loader that reads numbers as Hydra does, keeps labels as typed, and refuses a repeated key."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, object]:
         keys = [key.value for key, _ in node.value]

@@ -71,8 +71,9 @@ class ProblemAdapter(Record):
         return self.problem.receive(design.beams, design.phases, design.shape)
 
     def score_of(self, design: Design) -> Float[Tensor, " B"]:
-        """A positive number that rises with the objective, and falls as constraints are missed."""
-        objective, x = self.problem.objective, self.receive(design)
+        """Return a positive number that rises with the objective, and falls as constraints are missed."""
+        objective = self.problem.objective
+        x = self.receive(design)
         missing = slack_of((*objective.constraints, *self.problem.constraints), x).clamp_max(0).sum(1)
         if not objective.budgeted:
             return self.typical / floor(objective.of(x)) * (1 - missing) ** -MISS_COST
@@ -80,7 +81,8 @@ class ProblemAdapter(Record):
 
     def true_value(self, design: Design) -> Float[Tensor, " B"]:
         """Return the objective on the true channel; or the score there, if a lower objective is better."""
-        actual, objective = self.actual(), self.problem.objective
+        actual = self.actual()
+        objective = self.problem.objective
         return objective.of(actual.receive(design)) if objective.budgeted else actual.score_of(design)
 
 

@@ -173,7 +173,7 @@ def plain_steps(following: Following, by: Derivatives) -> Allocation:
 
 
 def power_features(system: System, following: Following, steps: Allocation) -> list[Tensor]:
-    """Eleven features of the users' state, each of which broadcasts to the links."""
+    """Return eleven features of the users' state, each of which broadcasts to the links."""
     allocation = following.allocation
     per_user = (
         (following.signal / following.disturbance).log1p() / 4,

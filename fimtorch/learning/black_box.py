@@ -56,6 +56,7 @@ def design_of(problem: Problem, scheme: str | None, outputs: Float[Tensor, "B N 
     """
     allowed = FeasibleSet.of(problem, scheme)
     outputs = outputs.to(problem.power)
-    theta, d = torch.complex(outputs[..., 0], outputs[..., 1]), outputs[..., 2] * min(allowed.d_max, 0.25)
+    theta = torch.complex(outputs[..., 0], outputs[..., 1])
+    d = outputs[..., 2] * min(allowed.d_max, 0.25)
     _, theta, d = allowed.project(problem.channel.direct[:, 0], theta, d)
     return regularised(problem, theta, d, floor(problem.weights)), theta, d

@@ -130,7 +130,7 @@ def beamformers(state: State, receivers: Receivers) -> State:
 
 
 def phase_step(state: State, receivers: Receivers) -> PerElement:
-    """The turn of each phase in the first step of Algorithm 1, with Newton's step length."""
+    """Return the turn of each phase in the first step of Algorithm 1, with Newton's step length."""
     if not state.system.free_phases:
         return torch.zeros_like(state.d)
     cost = PhaseCost.build(SurfaceCost.build(state.links, state.beams, receivers), state.links)
@@ -140,7 +140,7 @@ def phase_step(state: State, receivers: Receivers) -> PerElement:
 
 
 def shape_step(state: State, receivers: Receivers) -> PerElement:
-    """The move of each element in a step of Algorithm 2, with Newton's step length."""
+    """Return the move of each element in a step of Algorithm 2, with Newton's step length."""
     if not state.system.free_shape:
         return torch.zeros_like(state.d)
     cost = SurfaceCost.build(state.links, state.beams, receivers)

@@ -33,8 +33,9 @@ _MOVES = (
 
 
 class _Operations(TorchDispatchMode):
-    """Counts real operations: 2 per multiply-add of a product, n³ per factorisation, and else 1 per entry.
+    """A counter of real operations.
 
+    It counts 2 per multiply-add of a product, n³ per factorisation, and else 1 per entry.
     A complex product or factorisation counts four times, and any other complex entry twice.
     """
 

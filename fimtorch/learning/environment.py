@@ -79,7 +79,7 @@ class Episodes(VectorEnv):
         )
 
     def design(self, problem: Problem, actions: Array) -> Triple:
-        """The (W, theta, d) that these actions stand for."""
+        """Return the (W, theta, d) that these actions stand for."""
         outputs = torch.as_tensor(_checked(actions, problem), device=problem.device)
         return design_of(problem.double(), self.scheme, outputs.reshape(len(problem), -1, OUTPUTS))
 
@@ -112,7 +112,7 @@ class Episodes(VectorEnv):
         return self.observe(self.problem, self._last), reward, ended, np.zeros_like(ended), info
 
     def _final(self, value: Array, ended: Array) -> Info:
-        """The last observation and information of the episodes that have ended, with their masks."""
+        """Return the last observation and information of the episodes that have ended, with their masks."""
         return {
             "final_obs": self.observe(self.problem, self._last),
             "_final_obs": ended.copy(),

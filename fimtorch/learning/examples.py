@@ -92,7 +92,8 @@ class Splits:
             error = source.known(CsiError(self.csi_error))
             name = scheme or source.schemes()[0]
             if source.pilots:
-                sounding, estimator = source.pilots.sound(truth, name), source.estimator_for(truth)
+                sounding = source.pilots.sound(truth, name)
+                estimator = source.estimator_for(truth)
                 seen = sounding if raw else estimator(sounding)
                 result[split] = Group(seen, truth, name, sounding=sounding, estimator=estimator)
                 continue
@@ -147,7 +148,7 @@ class Batch:
         return type(self)(self.system[drops], self.label and self.label[drops])
 
     def to(self, device: torch.device, **_: object) -> Self:
-        """A copy on another device."""
+        """Return a copy on another device."""
         system = self.system.map(lambda x: x.to(device))
         label = self.label and self.label.map(lambda x: x.to(device))
         return type(self)(system, label)

@@ -74,7 +74,7 @@ def log_ratio(x: PerLink) -> PerLink:
 
 
 def overlap(system: System, channel: Complex[Tensor, "B L U M"]) -> PerLink:
-    """The squared cosines between a link and those of its base station's other users, summed."""
+    """Return the squared cosines between a link and those of its base station's other users, summed."""
     rows = direction(channel)
     return abs2(amplitudes(rows, served(rows).conj())).sum(3) - is_serving(system)
 
@@ -102,7 +102,7 @@ class Surface:
         return self.links.effective(self.phases)
 
     def steered(self, system: System, by_path: Complex[Tensor, "B U LQ"]) -> Self:
-        """The surface that maximises Re Σ by_path ⊙ `reflected`."""
+        """Return the surface that maximises Re Σ by_path ⊙ `reflected`."""
         phases, shape, links = self.phases, self.shape, self.links
         if system.free_shape:
             with torch.no_grad():

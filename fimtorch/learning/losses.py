@@ -64,7 +64,9 @@ class Supervised(Loss):
             check_number(f"loss.{name}", factor, 0)
 
     def forward(self, system: System, design: Design, label: Design, progress: float) -> Terms:
-        (power, rates, weights), (true_power, true_rates, _) = (_heard(system, x) for x in (design, label))
+        (power, rates, weights), (true_power, true_rates, _) = (
+            _powers_and_rates(system, x) for x in (design, label)
+        )
         if isinstance(system, ProblemAdapter):  # its beams are in watts
             unit = floor(abs2(label.beams).sum((2, 3), keepdim=True).amax(1, keepdim=True)).rsqrt()
             design, label = (replace(x, beams=x.beams * unit) for x in (design, label))
@@ -81,10 +83,10 @@ class Supervised(Loss):
         return {name: self.factors[name] * error.mean() for name, error in errors.items()}
 
 
-def _heard(
+def _powers_and_rates(
     system: System | ProblemAdapter, design: Design
 ) -> tuple[Tensor, Float[Tensor, "B U"], Float[Tensor, "B U"]]:
-    """The received powers, the rates and the weights."""
+    """Return the received powers, the rates and the weights."""
     if isinstance(system, ProblemAdapter):
         x = system.receive(design)
         return x.heard, x.rates.flatten(1), x.weights.flatten(1)

@@ -30,7 +30,7 @@ WARM_UP = 0.05  # of the training
 
 
 class Imitation(LightningModule):
-    """Trains `network` under `loss`, with a cosine schedule.
+    """A LightningModule that trains `network` under `loss`, with a cosine schedule.
 
     Args:
         grid: (ny, nz) for the picture of the first validation drop.

@@ -89,7 +89,7 @@ class Uncertainty:
         return replace(links, outgoing=outgoing, incoming=incoming)
 
     def covariance_times(self, x: Float[Tensor, "B N R"]) -> Float[Tensor, "B N R"]:
-        """The covariance of the flat surface's phasors, times x."""
+        """Multiply x by the covariance of the flat surface's phasors."""
         drops, _, width = x.shape
         rows = self.along_z.shape[1]
         coherence = self.coherence()
@@ -164,7 +164,8 @@ class Expected(Following):
     """`Following`, with each received power replaced by its expectation."""
 
     def __init__(self, moments: Moments, weights: Float[Tensor, "B U"], allocation: Allocation) -> None:
-        self.array, self.variance = moments.links.array, moments.variance
+        self.array = moments.links.array
+        self.variance = moments.variance
         self.direct_variance = moments.uncertainty.direct_variance
         super().__init__(moments.channel, weights, allocation)
 

@@ -95,7 +95,7 @@ class Network(nn.Module):
         return type(self).forward is Network.forward
 
     def __call__(self, problem: object, *arguments: Any, **named: Any) -> Any:
-        """`network(problem, scheme=None)` gives (W, theta, d) within all limits, with gradients.
+        """Return (W, theta, d) within all limits, with gradients, for `network(problem, scheme=None)`.
 
         A `System` in place of the problem goes to `forward`.
         """
@@ -183,7 +183,8 @@ def find_network(name: object) -> type[Network]:
     """Return the network class of that name: one in `models/`, or any subclass that has been imported."""
     for module in pkgutil.iter_modules(models.__path__):
         importlib.import_module(f"{models.__name__}.{module.name}")
-    classes, pending = {}, Network.__subclasses__()
+    classes = {}
+    pending = Network.__subclasses__()
     while pending:
         cls = pending.pop()
         classes[cls.__name__] = cls
@@ -202,7 +203,7 @@ def features(*columns: Float[Tensor, "..."]) -> Float[Tensor, "... F"]:
 
 
 def quiet_linear(inputs: int, outputs: int) -> nn.Linear:
-    """An output layer that starts near zero."""
+    """Return an output layer that starts near zero."""
     layer = nn.Linear(inputs, outputs)
     nn.init.normal_(layer.weight, std=0.01)
     nn.init.zeros_(layer.bias)

@@ -60,7 +60,8 @@ def compare(
     for name, solver in solvers.items():
         robust = name == "joint_robust" or (isinstance(solver, Learned) and network.is_robust)
         timed = [_solve(solver, group, robust, device) for group in groups]
-        found, seconds = [x for x, _ in timed], sum(x for _, x in timed)
+        found = [x for x, _ in timed]
+        seconds = sum(x for _, x in timed)
         worth = [x.value if groups[0].actual.objective.budgeted else 1 / x.value for x in found]
         reference = reference or worth
         means = [_ratio(x.mean(), y.mean()) for x, y in zip(worth, reference, strict=True)]

@@ -20,7 +20,7 @@ def make_env(
     num_envs: int | None = None,
     autoreset_mode: Enum | str | None = None,
 ) -> "Episode | Episodes":
-    """A `gymnasium.Env` in which each episode is a new drop, and an action sets the whole surface.
+    """Build a `gymnasium.Env` in which each episode is a new drop, and an action sets the whole surface.
 
     The agent sees what `model=mlp` sees, and its beams are regularised zero forcing. Its reward is the
     objective less that of the action 0, and `info["value"]` is the objective itself. To test an agent on

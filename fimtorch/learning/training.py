@@ -48,7 +48,7 @@ class _PromptTermination(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._usual = signal.getsignal(signal.SIGTERM)
 
-    def _take_back(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _restore_handler(self, trainer: Trainer, pl_module: LightningModule) -> None:
         def terminate(number: int, _: object) -> None:
             signal.signal(number, self._usual or signal.SIG_DFL)
             if trainer.strategy.launcher is not None:
@@ -58,11 +58,14 @@ class _PromptTermination(Callback):
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, terminate)
 
-    on_sanity_check_start = on_train_start = _take_back
+    on_sanity_check_start = on_train_start = _restore_handler
 
 
 def make_trainer(out: Path, arguments: dict[str, Any], patience: int | None) -> Trainer:
-    """A Trainer that keeps the best weights, and the whole last state for resuming. Writes nothing."""
+    """Build a Trainer that keeps the best weights, and the whole last state for resuming.
+
+    Nothing is written yet.
+    """
     for name in arguments.keys() & {
         "max_epochs",
         "max_steps",

@@ -8,7 +8,8 @@ from fimtorch.model.scene.aperture import is_unset
 
 EntryKeys = Mapping[str, Any]  # of one aperture or link, with values that are not checked yet
 GivenEntries = Mapping[str, EntryKeys | None]  # by a name or a kind; None removes what it names
-Rivals = Sequence[Sequence[Collection[str]]]  # for each quantity: the ways to state it, each with its keys
+# For each quantity: the ways to state it, each with its keys.
+Alternatives = Sequence[Sequence[Collection[str]]]
 
 
 class EntryValue(NamedTuple):
@@ -27,12 +28,12 @@ class Entries:
     Args:
         setting: The setting's name, for messages.
         given: Keys with values, or None, by an aperture's or a link's name or kind.
-        rivals: The alternative ways to state a quantity. Within one entry, the first way wins.
+        alternatives: The alternative ways to state a quantity. Within one entry, the first way wins.
     """
 
-    def __init__(self, setting: str, given: GivenEntries | None, rivals: Rivals) -> None:
+    def __init__(self, setting: str, given: GivenEntries | None, alternatives: Alternatives) -> None:
         self.setting = setting
-        self.rivals = rivals
+        self.alternatives = alternatives
         self.given: GivenEntries = given or {}
         self._used: set[tuple[str | None, str]] = set()
         for entry, keys in self.given.items():
@@ -55,7 +56,7 @@ class Entries:
         for layer in layers:
             found |= layer
             stated = {key for key, x in layer.items() if x.value is not None and x.value is not False}
-            for ways in self.rivals:
+            for ways in self.alternatives:
                 if winner := next((keys for keys in ways if not stated.isdisjoint(keys)), None):
                     removals = layer.keys() - stated
                     losers = {key for keys in ways for key in keys if key not in winner} - removals

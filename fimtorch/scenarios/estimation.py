@@ -187,7 +187,7 @@ class CsiError:
         }
 
     def posterior(self, seen: Problem) -> Posterior:
-        """The channels that may lie behind an estimate.
+        """Return the channels that may lie behind an estimate.
 
         A Rayleigh gain is (1 − ς) times its estimate on average, with the variance ς·E|x|². Of the
         angles nothing is assumed, so they scatter about their estimates.

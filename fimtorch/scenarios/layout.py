@@ -30,5 +30,5 @@ def scatter_users(
 def path_gain(
     offset: Float[Tensor, "*S 3"], at_1m_db: Float[Tensor, ""], exponent: Float[Tensor, ""]
 ) -> Float[Tensor, "*S"]:
-    """Mean power gain over `offset`, equation (70). Nothing counts as nearer than 1 m."""
+    """Return the mean power gain over `offset`, equation (70). Nothing counts as nearer than 1 m."""
     return 10 ** (at_1m_db / 10) * offset.square().sum(-1).clamp_min(1) ** (-exponent / 2)

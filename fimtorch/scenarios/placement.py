@@ -22,8 +22,8 @@ from fimtorch.scenarios.scenario import as_values, watts
 
 FACING = ("facing_azimuth_deg", "facing_elevation_deg", "roll_deg")
 LEVELS = ("power", "power_dbm", "noise", "noise_dbm")
-RIVALS = ((["power"], ["power_dbm"], ["power_share"]), (["noise"], ["noise_dbm"]), (FACING, ["axis"]))
-_OF_A_SCENARIO = ("position", "radius", "axis", *FACING, "power_dbm", "noise_dbm", "power_share")
+ALTERNATIVES = ((["power"], ["power_dbm"], ["power_share"]), (["noise"], ["noise_dbm"]), (FACING, ["axis"]))
+_SCENARIO_ONLY_KEYS = ("position", "radius", "axis", *FACING, "power_dbm", "noise_dbm", "power_share")
 
 
 @dataclass
@@ -82,7 +82,7 @@ def place(
 
     `changes` has keys by an aperture's name, or by a kind for all of that kind. None removes them.
     """
-    entries = Entries("scenario.apertures", changes, RIVALS)
+    entries = Entries("scenario.apertures", changes, ALTERNATIVES)
     usual = _default_apertures(scenario, keys)
     spots = {}
     for name in {**usual, **entries.given}:
@@ -154,7 +154,7 @@ def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"]
     levels: dict[str, Tensor] = {
         key: _level(scenario, given, key) for key in ("power", "noise") if key in known and kind != "surface"
     }
-    own = {key: x for key, x in given.items() if key not in (*_OF_A_SCENARIO, *levels)}
+    own = {key: x for key, x in given.items() if key not in (*_SCENARIO_ONLY_KEYS, *levels)}
     if kind == "surface":
         own |= _amplifier_keys(scenario, given)
     if kind == "user":
@@ -162,7 +162,7 @@ def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"]
         if "weight" in typed:
             own["weight"] = weight = as_values("weight", weight, [[]], 0, 1e30)
         levels["weight"] = torch.as_tensor(weight, dtype=torch.float64).expand(len(keys))
-    removed = {key: None for key in stated if key not in (*given, *_OF_A_SCENARIO)}
+    removed = {key: None for key in stated if key not in (*given, *_SCENARIO_ONLY_KEYS)}
     own |= {key: x for key, x in _movement_defaults(scenario, name, own).items() if key not in own}
     aperture = Aperture.checked(name, removed | own)
     role = Roles.of("role", aperture.keys.get("role"), 1, 1).codes[0][0]
@@ -210,7 +210,7 @@ def _frame(scenario: Geometric, given: EntryKeys) -> Float[Tensor, "3 3"]:
 
 
 def _is_idle(scenario: Geometric, given: EntryKeys, key: str, aperture: Aperture) -> bool:
-    """Whether a key of the frame turns no element's place, no axis that one moves along, and no pattern."""
+    """Return whether a key of the frame turns no element's place, no axis of movement, and no pattern."""
     axes = [*(aperture.movement.axes if aperture.movement else ()), *[0] * (aperture.kind == "surface")]
     vectors = torch.cat([aperture.rest().double()[[aperture.ny - 1, -1]], torch.eye(3).double()[axes]])
     others = ([1, 2, 3], [3, 1, 2]) if key == "axis" else (10, 20)
@@ -231,7 +231,7 @@ def _level(scenario: Geometric, given: EntryKeys, key: str) -> Float[Tensor, ""]
 
 
 def _amplifier_keys(scenario: Geometric, given: EntryKeys) -> dict[str, object]:
-    """A surface's `power` and `noise` in watts, if it has them."""
+    """Return a surface's `power` and `noise` in watts, if it has them."""
     is_active = given.get("response") in ("active", Active)
     found: dict[str, object] = {}
     if "power_share" in given:
@@ -247,7 +247,7 @@ def _amplifier_keys(scenario: Geometric, given: EntryKeys) -> dict[str, object]:
 
 
 def _movement_defaults(scenario: Geometric, name: str, given: EntryKeys) -> dict[str, object]:
-    """The defaults for a movement's keys, which follow from the scenario's `d_max`."""
+    """Return the defaults for a movement's keys, which follow from the scenario's `d_max`."""
     if given.get("moves") == "normal":
         return {"d_max": scenario.d_max}
     if given.get("moves") != "plane":

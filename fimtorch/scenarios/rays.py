@@ -57,7 +57,7 @@ class Rays:
 
 
 def direction(azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"]) -> Float[Tensor, "*S 3"]:
-    """The unit vector at an azimuth from x towards y and an elevation from the horizon, in radians."""
+    """Return the unit vector at an azimuth from x towards y and an elevation from the horizon, in radians."""
     return torch.stack(
         [azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()], -1
     )
@@ -94,14 +94,14 @@ def user_axes(name: str, axis: Values, cells: int, users: int) -> Float[Tensor, 
 
 
 def from_centre(local: Float[Tensor, "*S 3"], ny: int, nz: int, spacing: float) -> Complex[Tensor, "*S"]:
-    """The phase at a surface's first element, of a ray that ends at its centre."""
+    """Return the phase at a surface's first element, of a ray that ends at its centre."""
     return phasor(-math.pi * spacing * (local[..., 1] * (ny - 1) + local[..., 2] * (nz - 1)))
 
 
 def leaving(
     rays: Rays, turned: Float[Tensor, "3 3"], ny: int, nz: int, spacing: float, centred: bool
 ) -> tuple[Complex[Tensor, "..."], Float[Tensor, "..."], Float[Tensor, "..."]]:
-    """The model's gains, azimuths and elevations of rays that leave a surface with this `frame`."""
+    """Return the model's gains, azimuths and elevations of rays that leave a surface with this `frame`."""
     local = rays.departure @ turned.T
     return rays.gain * (from_centre(local, ny, nz, spacing) if centred else 1), *angles_of(-local)
 
@@ -173,7 +173,7 @@ class Placed:
 
 
 def frame_along(axis: Float[Tensor, " 3"]) -> Float[Tensor, "3 3"]:
-    """The frame whose y axis is this unit vector, and whose normal is horizontal."""
+    """Return the frame whose y axis is this unit vector, and whose normal is horizontal."""
     azimuth, elevation = angles_of(axis)
     return frame(azimuth - math.pi / 2, torch.zeros_like(elevation), elevation)
 

@@ -33,8 +33,8 @@ Values = Any
 Rules = dict[str, tuple[list[list[int]], float, float]]  # per setting: its shapes, least and most
 
 _COUNTS = {"users": "K", "antennas": "M", "ny": "N", "nz": "N", "out_paths": "P", "in_paths": "Q"}
-OF_A_BAND = {"subcarriers": 1, "bandwidth_mhz": 1, "delay_spread_ns": 50, "pooled_power": False}
-OF_MOTION = {"moments": 1, "speed_mps": 1, "period_ms": 10, "predicted": False}
+BAND_FIELDS = {"subcarriers": 1, "bandwidth_mhz": 1, "delay_spread_ns": 50, "pooled_power": False}
+MOTION_FIELDS = {"moments": 1, "speed_mps": 1, "period_ms": 10, "predicted": False}
 # With their defaults, at which a file or a class need not know them.
 LATER_FIELDS: dict[str, object] = {
     "role": None,
@@ -43,8 +43,8 @@ LATER_FIELDS: dict[str, object] = {
     "user_antennas": 1,
     "user_axis": [0, 1, 0],
     "spacing": SPACING,
-    **OF_A_BAND,
-    **OF_MOTION,
+    **BAND_FIELDS,
+    **MOTION_FIELDS,
 }
 _WEIGHTINGS = ("inverse_loss", "equal")
 
@@ -166,12 +166,12 @@ class Scenario:
         warn_of_idle_fields(self, self._idle_fields(v))
 
     def _idle_fields(self, values: dict[str, Tensor]) -> dict[str, str]:
-        """The fields that change no drop beside the others, each with the reason."""
+        """Return the fields that change no drop beside the others, each with the reason."""
         idle: dict[str, str] = {}
         if self.subcarriers == 1:
-            idle |= dict.fromkeys(list(OF_A_BAND)[1:], "on one subcarrier")
+            idle |= dict.fromkeys(list(BAND_FIELDS)[1:], "on one subcarrier")
         if self.moments == 1:
-            idle |= dict.fromkeys(list(OF_MOTION)[1:], "at one moment")
+            idle |= dict.fromkeys(list(MOTION_FIELDS)[1:], "at one moment")
             idle["carrier_ghz"] = "at one moment: lengths are in wavelengths, and gain_at_1m_db sets the loss"
         if values["user_radius"] == 0:
             idle["user_region"] = "at a user_radius of 0"
@@ -201,7 +201,7 @@ class Scenario:
         return self.roles.tensor()[..., None] == int(Role.TARGET)
 
     def _counts(self) -> dict[str, str]:
-        """The integer settings, with the axes that limit them."""
+        """Return the integer settings, with the axes that limit them."""
         return _COUNTS
 
     @classmethod
@@ -257,7 +257,7 @@ class Scenario:
         }
 
     def mean_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Float[Tensor, "..."]]:
-        """The path loss of `direct`, `in_gain` and `out_gain`, shaped to broadcast against them.
+        """Return the path loss of `direct`, `in_gain` and `out_gain`, shaped to broadcast against them.
 
         It is E|x|² of each entry; in `Geometric`, of a clear link's paths together, before the pattern.
         """
@@ -342,7 +342,10 @@ class Scenario:
     def _turns(
         self, keys: Int[Tensor, " B"], link: str, shape: Sequence[int], arrival: Tensor | None = None
     ) -> Tensor:
-        """The factors on a link's paths in each member. Unless given, directions at a user are horizontal."""
+        """Return the phase factors on a link's paths in each member of a group.
+
+        Unless `arrival` gives them, the directions at a user are horizontal.
+        """
         turns = [self._turns_by_moment(keys, link, shape, arrival)] if self.moments > 1 else []
         if self.subcarriers > 1:
             shape = (*shape[:-1], 1) if link == "direct" and arrival is None else shape  # it has one delay
@@ -375,7 +378,10 @@ class Scenario:
         return ~self._is_target() if link in ("out_gain", "tx_gain") else torch.tensor(True)
 
     def _varied(self, channel: Channel, keys: Int[Tensor, " B"]) -> Channel:
-        """The members' channels. A direct link has one delay, but a direction for each antenna."""
+        """Return the channel of each member of a group.
+
+        A direct link has one delay, but a direction for each antenna.
+        """
         members = channel.map(self.groups.spread)
         changes = {}
         for link in self._path_gains(keys):
@@ -386,7 +392,7 @@ class Scenario:
         return members.replace(**changes)
 
     def _path_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Tensor]:
-        """E|x|² of the arrays that fade."""
+        """Return E|x|² of each array that fades."""
         return self.mean_gains(keys)
 
     def _channel(self, keys: Int[Tensor, " B"]) -> Channel:
@@ -407,11 +413,11 @@ class Scenario:
         )
 
     def element_amplitude(self, cosine: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
-        """An element's amplitude gain, by the cosine of a path's angle from the normal. Override it."""
+        """Return an element's amplitude gain by the cosine of a path's angle from the normal. Override it."""
         return pattern_amplitude(self.element_pattern, cosine)
 
     def _aperture_gain(self, spacing: float) -> float:
-        """The factor on `element_amplitude` for elements that are this many wavelengths apart."""
+        """Return the factor on `element_amplitude` for elements that are this many wavelengths apart."""
         return aperture_gain(pattern_of(self, Scenario), spacing)
 
     def _weights_of(self, channel: Channel) -> dict[str, Tensor]:
@@ -453,7 +459,7 @@ class Scenario:
                 "fading.blocks: goes with none of scenario.subcarriers, moments and user_antennas"
             )
         check_number("block_correlation", correlation, 0, 1)
-        if name := self._not_as_drawn(problem, list(self._path_gains(problem.keys))):
+        if name := self._first_altered_array(problem, list(self._path_gains(problem.keys))):
             raise InputError(
                 f"fading.blocks: {name} of these drops is not as {type(self).__name__}'s built-in model draws"
                 " it, so its fading is unknown; a scenario of your own can override fading_blocks"
@@ -463,7 +469,7 @@ class Scenario:
         channel = repeated.channel.replace(**self._faded(repeated, keys, correlation))
         return repeated.replace(channel=channel, keys=keys, theta0=None)
 
-    def _not_as_drawn(self, problem: Problem, names: list[str]) -> str | None:
+    def _first_altered_array(self, problem: Problem, names: list[str]) -> str | None:
         """Return the name of the first of these arrays that a user's own `draw` has left out or changed."""
         if not overridden(self, Scenario, "draw"):
             return None
@@ -495,7 +501,7 @@ class Scenario:
 
         The angles' E|x|² is always that of `paper`, so it does not depend on where they are counted from.
         """
-        known = nmse and not self._not_as_drawn(problem, ["direct"])
+        known = nmse and not self._first_altered_array(problem, ["direct"])
         direct = None
         if known:
             direct = self._direct_power(problem.keys).to(problem.device)

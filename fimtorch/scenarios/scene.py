@@ -28,7 +28,7 @@ from fimtorch.scenarios.layout import path_gain
 from fimtorch.scenarios.placement import Spot, place
 from fimtorch.scenarios.rays import scene_link
 from fimtorch.scenarios.variation import joined
-from fimtorch.scenarios.wiring import OF_PATHS, USUAL_LINKS, Ends, wire
+from fimtorch.scenarios.wiring import PATH_KEYS, USUAL_LINKS, Ends, wire
 
 Link = dict[str, Tensor]
 
@@ -148,7 +148,7 @@ class SceneScenario(Geometric):
             changes = {
                 f"{side}_{key}" if key in ("paths", "exponent") else key: x
                 for key, x in own.items()
-                if key in OF_PATHS
+                if key in PATH_KEYS
             }
             model = (
                 Geometric(**{f.name: getattr(self, f.name) for f in fields(Geometric)} | changes)
@@ -161,7 +161,8 @@ class SceneScenario(Geometric):
         gain = rays.gain * loss * path_gain(offset, v["gain_at_1m_db"], v[f"{side}_exponent"]).sqrt()[:, None]
         for x, way in ((source, rays.departure), (sink, rays.arrival)):
             if x.kind == "surface":
-                clear, gain = gain.any(1), gain * self._pattern(x, way)
+                clear = gain.any(1)
+                gain = gain * self._pattern(x, way)
                 _warn_of_facing(ends, x, clear & ~gain.any(1))
         rays = replace(rays, gain=gain)
 
@@ -178,7 +179,10 @@ class SceneScenario(Geometric):
         return scene_link(rays, source.placed, sink.placed)
 
     def _pattern(self, surface: Spot, ways: Float[Tensor, "B P 3"]) -> Inexact[Tensor, "B P"]:
-        """An element's amplitude gain along each path. A surface that transmits has it on both sides."""
+        """Return an element's amplitude gain along each path.
+
+        A surface that transmits has it on both sides.
+        """
         cosine = ways @ surface.placed.frame[0]
         cosine = cosine.abs() if surface.aperture.response.two_sided else cosine
         return self._aperture_gain(surface.aperture.spacing) * amplitude_of(self.element_amplitude, cosine)

@@ -76,7 +76,7 @@ class Source:
         return self.estimator or (Sparse() if problem.channel.can_morph else LeastSquares())
 
     def actual(self, first: int, count: int) -> Problem:
-        """The drops on which a design is scored: the true ones, or else their estimate."""
+        """Return the drops on which a design is scored: the true ones, or else their estimate."""
         problem = self.take(first, count)
         return problem if self.has_truth else self.estimator_for(problem)(problem)
 
@@ -92,5 +92,5 @@ class Source:
         return replace(error, nmse=0).estimate(with_nmse(problem, error.nmse))
 
     def known(self, error: CsiError) -> CsiError:
-        """The error, with what a solver may know of these drops' angles."""
+        """Return the error with the mean power of these drops' angles, as far as a solver may know it."""
         return replace(error, angle_power=self.scenario.angle_power if self.case is None else None)

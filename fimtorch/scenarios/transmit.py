@@ -17,7 +17,7 @@ from fimtorch.scenarios.estimation import estimate
 from fimtorch.scenarios.scenario import Scenario, Values
 
 WIDEST_ANGLE = math.pi / 3
-_OF_A_REFLECTOR = ("surface", "in_paths", "in_exponent", "out_exponent")
+_REFLECTOR_FIELDS = ("surface", "in_paths", "in_exponent", "out_exponent")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -59,7 +59,7 @@ class Transmit(Scenario):
             )
         for field in fields(self):
             given = getattr(self, field.name)
-            if field.name in _OF_A_REFLECTOR and _text(given) != _text(field.default):
+            if field.name in _REFLECTOR_FIELDS and _text(given) != _text(field.default):
                 raise InputError(f"scenario.{field.name}: has no effect without a reflecting surface")
 
     def _counts(self) -> dict[str, str]:

@@ -19,13 +19,16 @@ USUAL_LINKS = {
     ("surface", "user"): "out_gain",
     ("station", "user"): "direct",
 }
-OF_PATHS = ("paths", "rician_db", "blockage", "spread_deg", "exponent")
-LINK_KEYS = (*OF_PATHS, "loss_db", "diffraction")
+PATH_KEYS = ("paths", "rician_db", "blockage", "spread_deg", "exponent")
+LINK_KEYS = (*PATH_KEYS, "loss_db", "diffraction")
 
 
 def wire(scenario: Geometric, given: GivenEntries | None, spots: Mapping[str, Spot]) -> dict[Ends, EntryKeys]:
-    """The keys of each link that exists. `given` has keys by FROM__TO, where each is a name or a kind."""
-    entries = Entries("scenario.links", given, [(["diffraction"], OF_PATHS)])
+    """Return the keys of each link that exists.
+
+    `given` has keys by FROM__TO, where each is a name or a kind.
+    """
+    entries = Entries("scenario.links", given, [(["diffraction"], PATH_KEYS)])
     applying = {
         (source, sink): [f"{a}__{b}" for b in (spots[sink].kind, sink) for a in (spots[source].kind, source)]
         for source, sink in itertools.permutations(spots, 2)

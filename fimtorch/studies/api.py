@@ -1,4 +1,4 @@
-"""A study from Python."""
+"""The functions that run a study and draw its figure from Python."""
 
 from collections.abc import Iterable, Mapping
 from os import PathLike, fspath
@@ -47,7 +47,7 @@ def run_study(
 
 
 def study_figure(rows: Iterable[Mapping[str, Any]] | str | PathLike[str], **options: object) -> "Figure":
-    """A study's figure, as a Matplotlib `Figure` to edit and then save with its `savefig`.
+    """Draw a study's figure, as a Matplotlib `Figure` to edit and then save with its `savefig`.
 
     Examples:
         >>> study = {"sweep": {"key": "scenario.power_dbm", "values": [20, 30]}, "curves": ["fim"]}

@@ -47,7 +47,7 @@ def check_metric(metric: Objective, sample: Problem) -> None:
 
 @torch.no_grad()
 def measure(metric: Objective, source: Source, solution: Solution) -> Array:
-    """The metric of stored designs on the true channel, and NaN where it has no value."""
+    """Return the metric of stored designs on the true channel, and NaN where it has no value."""
     values = []
     size = solution.group_size
     count = max(1, DROPS_AT_ONCE // size)

@@ -20,7 +20,7 @@ class Estimate(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-def _around(mean: float, variance: float, count: int) -> Estimate:
+def _student_interval(mean: float, variance: float, count: int) -> Estimate:
     """Student's interval, from the population variance of the samples."""
     if count < 2:
         return Estimate(float(mean), None, None, count)
@@ -29,27 +29,29 @@ def _around(mean: float, variance: float, count: int) -> Estimate:
 
 
 def mean_of(samples: Array) -> Estimate:
-    return _around(samples.mean(), samples.var(), len(samples))
+    return _student_interval(samples.mean(), samples.var(), len(samples))
 
 
 def mean_from_sums(total: float, squares: float, count: int) -> Estimate:
-    return _around(total / count, squares / count - (total / count) ** 2, count)
+    return _student_interval(total / count, squares / count - (total / count) ** 2, count)
 
 
 def ratio_of(top: Array, bottom: Array) -> Estimate:
-    """mean(top) / mean(bottom) for paired samples, by the delta method."""
+    """Return mean(top) / mean(bottom) for paired samples, by the delta method."""
     ratio = top.mean() / bottom.mean()
-    return _around(ratio, np.var((top - ratio * bottom) / bottom.mean()), len(top))
+    return _student_interval(ratio, np.var((top - ratio * bottom) / bottom.mean()), len(top))
 
 
 def in_decibels(samples: Array) -> Estimate:
     """Return the mean of the samples in dB, with an interval by the delta method."""
     mean = max(samples.mean(), 1e-30)
-    return _around(10 * math.log10(mean), np.var(samples / mean) * (10 / math.log(10)) ** 2, len(samples))
+    return _student_interval(
+        10 * math.log10(mean), np.var(samples / mean) * (10 / math.log(10)) ** 2, len(samples)
+    )
 
 
 def paired_gain(wsr: Array, baseline: Array) -> Estimate | None:
-    """The gain of the mean in percent, on the same drops. None unless the baseline is positive."""
+    """Return the gain of the mean in percent, on the same drops. None unless the baseline is positive."""
     return ratio_of(100 * (wsr - baseline), baseline) if baseline.mean() > 0 else None
 
 
@@ -59,7 +61,9 @@ class Scale:
 
     objective: Objective
     estimated: bool = False  # if there is no true channel to score on
-    gain_key, gain_unit, gain_label = "percent", "%", "Gain over {} (%)"
+    gain_key = "percent"
+    gain_unit = "%"
+    gain_label = "Gain over {} (%)"
 
     @property
     def unit(self) -> str:
@@ -97,7 +101,10 @@ class PowerScale(Scale):
     A gain is the power saved.
     """
 
-    unit, gain_key, gain_unit, gain_label = "dBm", "db", " dB", "Power saved over {} (dB)"
+    unit = "dBm"
+    gain_key = "db"
+    gain_unit = " dB"
+    gain_label = "Power saved over {} (dB)"
 
     def shown(self, values: Array) -> Array:
         return 10 * np.log10(np.maximum(values, 1e-30)) + 30
@@ -112,7 +119,9 @@ class PowerScale(Scale):
 class DecibelScale(Scale):
     """The scale of an objective that is in dB already. A gain is a difference."""
 
-    gain_key, gain_unit, gain_label = "db", " dB", "Gain over {} (dB)"
+    gain_key = "db"
+    gain_unit = " dB"
+    gain_label = "Gain over {} (dB)"
 
     def gain(self, values: Array, baseline: Array) -> Estimate:
         return mean_of(values - baseline)

@@ -109,7 +109,7 @@ class Study:
             return points
 
     def baseline_among(self, curves: list[Curve]) -> str | None:
-        """The label of the curve that gains refer to."""
+        """Return the label of the curve that gains refer to."""
         labels = [curve.label for curve in curves]
         if self.baseline in labels:
             return self.baseline
@@ -325,7 +325,7 @@ def _metrics(defined: object, plotted: list[Any]) -> dict[str, Objective]:
 
 
 def _sweep(sweep: Settings) -> tuple[list[object], list[Settings]]:
-    """The values on the axis, and what each sets: one key's values, or named steps."""
+    """Return the values on the axis, and what each sets: one key's values, or named steps."""
     if "steps" in sweep:
         if sweep.keys() & {"key", "values"}:
             raise InputError("sweep.steps: goes with neither sweep.key nor sweep.values")

@@ -72,12 +72,12 @@ def line_styles(schemes: Sequence[str]) -> list[LineStyle]:
 
 
 def line_style(scheme: str, variant: int = 0) -> LineStyle:
-    """One of `line_styles`, under the name that the first release's example imports."""
+    """Return one of `line_styles`, under the name that the first release's example imports."""
     return line_styles([scheme] * (variant + 1))[-1]
 
 
 def _families_for(text: str) -> list[str]:
-    """The usual font, then installed ones for the characters that it lacks."""
+    """Return the usual font, then installed ones for the characters that it lacks."""
     families = []
     needed = set(text) - set(" \n")
     usual = [font_manager.findfont(name) for name in _SETTINGS["font.serif"]]
@@ -127,7 +127,10 @@ class _StyledFigure(Figure):
 
 @contextmanager
 def styled_figure(text: str = "", maths: bool = False) -> Iterator[Figure]:
-    """A figure that can show `text`. Without `maths`, dollar signs that are drawn within the block stay."""
+    """Yield a figure whose fonts can show `text`.
+
+    Without `maths`, dollar signs that are drawn within the block stay.
+    """
     figure = _StyledFigure(layout="constrained")
     figure.settings = _SETTINGS | {"font.family": _families_for(text), "text.parse_math": maths}
     with figure.styled():
@@ -146,7 +149,10 @@ def save(figure: Figure, *paths: Path) -> None:
 
 @contextmanager
 def column_figure(height: float, *paths: Path, columns: int = 1, text: str = "") -> Iterator[Figure]:
-    """A figure `height` inches high, saved to each of `paths` when the block ends. It can show `text`."""
+    """Yield a figure `height` inches high, and save it to each of `paths` when the block ends.
+
+    Its fonts can show `text`.
+    """
     with styled_figure(text) as figure:
         figure.set_size_inches(columns * COLUMN_INCHES, height)
         yield figure

@@ -137,7 +137,7 @@ def _joined(parts: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
 
 
 def _layout(link: str, rows: Paths, axes: Mapping[str, Array], antennas: int) -> tuple[list[int], Array, int]:
-    """The padded shape, each row's flat position in it, and how many paths are in every drop.
+    """Return the padded shape, each row's flat position in it, and how many paths are in every drop.
 
     Those paths come first, and have their position in the first drop.
     """

@@ -26,7 +26,7 @@ class _Generic(Network):
         super().check(problem)
         check_viewable(type(self).__name__, problem)
 
-    def _fitting(self, x: Tensor) -> Tensor:
+    def _checked_inputs(self, x: Tensor) -> Tensor:
         """Return x, after checking that it has as many inputs as the first layer was built for."""
         weight = self.first.weight
         if not isinstance(weight, nn.UninitializedParameter) and weight.shape[1] != x.shape[1]:  # type: ignore[index]
@@ -46,7 +46,7 @@ class MLP(_Generic):
         self.last, self.linear = nn.LazyLinear(0), nn.LazyLinear(0, bias=False)
 
     def design(self, problem: Problem, scheme: str) -> tuple[Tensor, Tensor, Tensor]:
-        x = self._fitting(view(problem).flatten(1))
+        x = self._checked_inputs(view(problem).flatten(1))
         x = x * INPUT_NORM / x.shape[1] ** 0.5
         self.last.out_features = self.linear.out_features = OUTPUTS * problem.sizes["N"]
         outputs = self.last(self.hidden(self.first(x))) + self.linear(x)
@@ -63,7 +63,7 @@ class CNN(_Generic):
         self.mixing = nn.ModuleList(nn.Conv2d(2 * hidden, hidden, 1) for _ in range(layers))
 
     def design(self, problem: Problem, scheme: str) -> tuple[Tensor, Tensor, Tensor]:
-        x = self.first(self._fitting(view(problem).mT.unflatten(2, problem.channel.grid[::-1])))
+        x = self.first(self._checked_inputs(view(problem).mT.unflatten(2, problem.channel.grid[::-1])))
         for local, mixing in zip(self.local, self.mixing, strict=True):
             seen = nn.functional.silu(local(x))
             x = x + mixing(torch.cat([seen, seen.mean((2, 3), keepdim=True).expand_as(seen)], 1)) / 2

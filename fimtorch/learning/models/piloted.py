@@ -42,7 +42,8 @@ class Piloted(Network):
         check_integer("model.hidden", hidden, 1, 8192)
         Pilots(slots, power_dbm=power_dbm)  # constructed only to validate the arguments
         super().__init__(slots=slots, power_dbm=power_dbm, hidden=hidden)
-        self.slots, self.power_dbm = slots, power_dbm
+        self.slots = slots
+        self.power_dbm = power_dbm
         self.surfaces = nn.LazyLinear(slots + 1, bias=False)  # its weights: the shape, and each slot's phases
         if slots > 1:
             self.body = nn.Sequential(nn.LazyLinear(hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU())

@@ -47,7 +47,8 @@ class Layer(nn.Module):
         self.pace = pace
         self.links = LinkNetwork(19, 2 * hidden, 1, 8)
         if pace is None:
-            self.summary, self.element_in = nn.Linear(2 * hidden, hidden), nn.Linear(12, hidden, bias=False)
+            self.summary = nn.Linear(2 * hidden, hidden)
+            self.element_in = nn.Linear(12, hidden, bias=False)
             self.element_out = quiet_linear(hidden, 7)
 
     def forward(self, system: System, moments: Moments, following: Expected, old: State) -> State:
@@ -123,7 +124,9 @@ def _jump(
     system: System, uncertainty: Uncertainty, by_path: Complex[Tensor, "B U LQ"], old: State
 ) -> tuple[Complex[Tensor, "B N"], PerElement]:
     """Return the phases and the shape that are best for the linearised mean channel."""
-    links, phases, shape = uncertainty.mean(uncertainty.links), old.phases, old.shape
+    links = uncertainty.mean(uncertainty.links)
+    phases = old.phases
+    shape = old.shape
     if system.free_shape:
         with torch.no_grad():
             grid = system.allowed.grid(POINTS_PER_WAVELENGTH)

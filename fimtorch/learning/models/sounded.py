@@ -99,7 +99,8 @@ class FromSoundings(Network):
         for step, layer in enumerate(self.trust):
             residual = residual + effects[step % self.paths]
             correlation = dictionary.correlate(residual)
-            peak, left = abs2(correlation[:, :, 0]).amax(2), abs2(residual).sum((2, 3)) / measured.count
+            peak = abs2(correlation[:, :, 0]).amax(2)
+            left = abs2(residual).sum((2, 3)) / measured.count
             sharp, odds, snr = bounded(layer(features(peak.log1p() / 2 - 1, floor(left).log()))).split(1, 2)
             tempered = (peak.detach()[..., None] / 50).clamp_min(1).rsqrt() * sharp.exp()
             snr = (10 * snr.exp()).expand(*peak.shape, len(vectors))

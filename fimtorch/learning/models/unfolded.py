@@ -277,7 +277,7 @@ def _mix(factors: Float[Tensor, "3 ..."], directions: Sequence[Float[Tensor, "..
 
 
 def _agree(a: Float[Tensor, "B N"], b: Float[Tensor, "B N"]) -> Float[Tensor, "B N"]:
-    """a·b in units of the mean of a²."""
+    """Return a·b for each element, in units of the mean of a²."""
     a = a.detach()
     return a * b.detach() / floor(a.square().mean(1, keepdim=True))
 

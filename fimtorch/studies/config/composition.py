@@ -141,7 +141,7 @@ def _with_key(node: object, path: list[str], value: object, prefix: str) -> Sett
 
 
 def section(settings: Settings, key: str, known: Iterable[str] | type | None = None) -> Settings:
-    """A copy of a nested group of settings. `known` is its keys, or a class that takes them."""
+    """Return a copy of a nested group of settings. `known` is its keys, or a class that takes them."""
     if not isinstance(settings[key], dict):
         raise InputError(f"{key}: found {settings[key]!r}, expected a group of settings")
     if known is not None:
@@ -152,11 +152,12 @@ def section(settings: Settings, key: str, known: Iterable[str] | type | None = N
 
 
 def find_class(key: str, target: object, base: type[T]) -> type[T]:
-    """The subclass of `base` at a dotted path, whose module may be in the working folder.
+    """Return the subclass of `base` at a dotted path, whose module may be in the working folder.
 
     Nothing else is accepted, so that no file of settings can call an arbitrary function.
     """
-    found, cause = target, ""
+    found = target
+    cause = ""
     if isinstance(target, str):
         if str(Path.cwd()) not in sys.path:
             sys.path.append(str(Path.cwd()))
@@ -186,7 +187,7 @@ def construct(key: str, cls: type[T], arguments: Settings) -> T:
 def instantiate(
     settings: Settings, key: str, base: type[T], default: type[T] | None = None, **more: object
 ) -> T:
-    """The object that the group `key` describes, with `more` arguments."""
+    """Build the object that the group `key` describes, with `more` arguments."""
     arguments = section(settings, key)
     cls = find_class(f"{key}.{TARGET}", arguments.pop(TARGET, default), base)
     return construct(key, cls, more | arguments)

@@ -9,7 +9,7 @@ from fimtorch.errors import InputError, InputWarning
 from fimtorch.learning.learned import Learned
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import ALL_SCHEMES, find_scheme
-from fimtorch.scenarios.scenario import LATER_FIELDS, OF_A_BAND, OF_MOTION, Scenario
+from fimtorch.scenarios.scenario import BAND_FIELDS, LATER_FIELDS, MOTION_FIELDS, Scenario
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
@@ -46,8 +46,9 @@ def _without(flat: Settings, *keys: str) -> Settings:
 
 
 def applicable(settings: Settings) -> Settings:
-    """The dotted settings that reach the drops' source and the solver at all."""
-    flat, channels = flatten(settings), settings["channels"]
+    """Return the dotted settings that reach the drops' source and the solver at all."""
+    flat = flatten(settings)
+    channels = settings["channels"]
     if channels is None:
         kept = _without(flat, "site.", "case.", "theta0")
     else:
@@ -59,7 +60,7 @@ def applicable(settings: Settings) -> Settings:
     for name in CASE_FIELDS:
         if flat.get(f"case.{name}") is not None and channels is not None:
             kept = _without(kept, f"scenario.{name}", f"site.{name}")
-    for group, names in (("scenario", OF_A_BAND), ("scenario", OF_MOTION), ("site", OF_A_BAND)):
+    for group, names in (("scenario", BAND_FIELDS), ("scenario", MOTION_FIELDS), ("site", BAND_FIELDS)):
         count, *others = (f"{group}.{name}" for name in names)
         if kept.get(count, 1) == 1 and (channels is None or kept.get("site.subcarriers", 1) == 1):
             kept = _without(kept, *others)
@@ -80,7 +81,7 @@ def applicable(settings: Settings) -> Settings:
 
 
 def is_rigid(scheme: str, solver: Solver, sample: Problem) -> bool:
-    """Whether the morphing range surely does not matter. Of other people's classes nothing is assumed."""
+    """Return whether the morphing range surely does not matter. Nothing is assumed of a user's classes."""
     known = type(solver) in (BCD, Joint) or (isinstance(solver, Learned) and not solver.network.by_design)
     return known and sample.channel.is_path_sum and ALL_SCHEMES[scheme].shape == "flat"
 
@@ -148,7 +149,7 @@ def _defaults(command: str) -> Settings:
 
 
 def changed_settings(config: Settings, command: str) -> Settings:
-    """The dotted settings that differ from their defaults, and so were given."""
+    """Return the dotted settings that differ from their defaults, and so were given."""
     flat = flatten(config)
     usual = dict(_defaults(command))
     solver = solver_class(config)
@@ -165,7 +166,7 @@ def changed_settings(config: Settings, command: str) -> Settings:
 
 
 def unused(given: Settings, used: Sequence[Settings]) -> list[str]:
-    """The given keys whose value none of `used` has."""
+    """Return the given keys whose value none of `used` has."""
     return [key for key, x in given.items() if not any(flat.get(key, ...) == x for flat in used)]
 
 

@@ -21,7 +21,8 @@ def explain_refusal(error: Exception) -> str:
         return f"{error.override}: unreadable; expected KEY=VALUE, or \"KEY='VALUE'\" for special characters"
     if absent := re.match(r"Could not override '(.*?)'", text):
         # Hydra's own advice is to add a +, which is right only in an open section.
-        key, section = absent[1], getattr(error.__cause__, "parent_node", None)
+        key = absent[1]
+        section = getattr(error.__cause__, "parent_node", None)
         if key.startswith(_OPEN_SECTIONS):
             return f"{key}: not among the defaults; to pass it on all the same, write +{key}=VALUE"
         if isinstance(section, DictConfig) and section:

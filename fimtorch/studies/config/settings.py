@@ -53,7 +53,7 @@ def as_path(key: str, value: object) -> Path:
 
 
 def solver_class(settings: Settings) -> type[Solver]:
-    """The class that `solver._target_` names, or else `solver.name`."""
+    """Return the class that `solver._target_` names, or else `solver.name`."""
     group = section(settings, "solver")
     if TARGET not in group:
         check_choice("solver", group.get("name"), SOLVERS)
@@ -194,7 +194,7 @@ def _changed_case(case: Problem, changes: Settings) -> Problem:
 
 
 def is_table(channels: object) -> bool:
-    """Whether `channels` names a path table."""
+    """Return whether `channels` names a path table."""
     return Path(str(channels)).suffix.lower() in path_table.SUFFIXES
 
 

@@ -45,7 +45,7 @@ class Styles(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Counted(Row):
+class _RowWithShare(Row):
     share: float = 1.0  # of its point's drops
 
 
@@ -76,7 +76,7 @@ def draw_study(rows: list[Row], *paths: Path, options: FigureOptions = DEFAULTS)
 def figure_of(rows: list[Row], options: FigureOptions = DEFAULTS) -> Figure:
     """Draw a figure with one panel per plot in `rows` and per quantity."""
     share = shares_left(rows)
-    shown: list[Row] = [_Counted(**vars(row), share=share(row)) for row in rows if row.plot]
+    shown: list[Row] = [_RowWithShare(**vars(row), share=share(row)) for row in rows if row.plot]
     options.check_names({row.curve for row in rows})
     labels = {
         x for row in shown for x in (row.curve, axis_label(row.parameter), row.value, row.axis, row.x_axis)
@@ -116,7 +116,8 @@ def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> tuple[li
     usual = zip(curves, line_styles(list(curves.values())), strict=True)
     styles = Styles({x: style | {"label": x} | options.style_of(x) for x, style in usual}, options.intervals)
     for index, panel in enumerate(panels):
-        plot, first = panel[0].plot, panel[0]
+        first = panel[0]
+        plot = first.plot
         drawn.append(
             axes := figure.add_subplot(
                 len(panels), 1, index + 1, projection="3d" if plot == "surface_3d" else None
@@ -219,7 +220,7 @@ def _pattern(axes: Axes, rows: list[Row], styles: Styles) -> None:
 
 
 def _by_value(axes: Axes, rows: list[Row], styles: Styles) -> Iterator[tuple[list[Row], LineStyle, float]]:
-    """Each line's points, style and offset of its markers. In a sweep, the dash tells the value."""
+    """Yield each line's points, style and offset of its markers. In a sweep, the dash tells the value."""
     lines = grouped(sorted(rows, key=lambda row: row.x or 0), lambda row: (row.curve, row.value))
     values = list(grouped(rows, lambda row: row.value))
     dashes = {

@@ -3,7 +3,7 @@
 import re
 
 # Of the scenario, a site, a case file, or a scene's aperture or link.
-_OF_DROPS = {
+_DROP_LABELS = {
     "antennas": "Antennas per base station",
     "array_axis": "Axis of the base stations' arrays",
     "bandwidth_mhz": "Bandwidth (MHz)",
@@ -66,10 +66,10 @@ _OF_DROPS = {
     "users": "Users per cell",
     "weights": "Weights of the users",
 }
-_OTHERS = {
+_OTHER_LABELS = {
     **{name: name.capitalize() for name in ("scenario", "solver", "objective", "channel", "estimator")},
     **{name: name.capitalize() for name in ("drops", "seed", "engine", "precision", "start", "robust")},
-    **{f"hardware.{name}": _OF_DROPS[name] for name in ("phase_bits", "shape_levels", "max_slope")},
+    **{f"hardware.{name}": _DROP_LABELS[name] for name in ("phase_bits", "shape_levels", "max_slope")},
     "angle_error_deg": "Error of the angles (°)",
     "channel.least": "Least amplitude of an element",
     "channel.offset": "Phase offset of an element (rad)",
@@ -121,6 +121,6 @@ _OTHERS = {
 def axis_label(key: str) -> str:
     """Return the axis label of a built-in key. Any other text is its own label."""
     found = re.fullmatch(r"(?:scenario|site|case)\.(?:(?:apertures|links)\.(\w+)\.)?(\w+)", key)
-    if not found or found[2] not in _OF_DROPS:
-        return _OTHERS.get(key, key)
-    return f"{found[1]}: {_OF_DROPS[found[2]]}" if found[1] else _OF_DROPS[found[2]]
+    if not found or found[2] not in _DROP_LABELS:
+        return _OTHER_LABELS.get(key, key)
+    return f"{found[1]}: {_DROP_LABELS[found[2]]}" if found[1] else _DROP_LABELS[found[2]]

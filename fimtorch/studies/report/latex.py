@@ -47,7 +47,7 @@ _NEEDS_PACKAGE = re.compile("[^\x00-\u017f–—‘’“”…]|[«»ÐÞðþĄ
 
 
 def _in_maths(token: re.Match[str]) -> str:
-    """A character or an escaped one, as LaTeX takes it between dollar signs."""
+    """Convert a character, or an escaped one, to what LaTeX takes between dollar signs."""
     return _IN_MATHS.get(token[0], token[0] if token[0].isascii() else f"\\mbox{{{token[0]}}}")
 
 

@@ -26,7 +26,10 @@ Measure = tuple[str, float | None, float | None, Estimate]
 
 
 def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[str, Solution]) -> list[Row]:
-    """Every point's mean objective, gain, iterations and time, and what the study's plots need besides."""
+    """Return the rows of a study's table.
+
+    They hold every point's mean objective, gain, iterations and time, and what the plots need besides.
+    """
     baseline = study.baseline_among([point.curve for point, _ in findings if point.value == study.values[0]])
     baselines = {str(point.value): x for point, x in findings if point.curve.label == baseline}
     rows: list[tuple[str, Row]] = []  # with the name of the panel in `study.plots`
@@ -71,7 +74,8 @@ def _own_rows(
         if len(counted[name])
     }
     for name in (name for name in study.metrics if name in means):
-        (mean, axis), shown = means[name], name in study.plots
+        mean, axis = means[name]
+        shown = name in study.plots
         yield name * shown, Row("metric" * shown, name, *place, None, None, *mean, axis)
     for x, y in (pair for pair in study.trade_offs if means.keys() >= set(pair)):
         yield (
@@ -86,7 +90,7 @@ def _on_axis(study: Study, value: object) -> float | str:
     return "" if value is None and not any(study.steps) else str(value)
 
 
-def _exactly(number: float, drops: int) -> Estimate:
+def _without_interval(number: float, drops: int) -> Estimate:
     return Estimate(float(number), None, None, drops)
 
 
@@ -110,10 +114,12 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
         "wsr": mean_of(result.wsr[result.feasible]) if result.feasible.any() else None,
         name: result.mean(scale),
         "iterations": mean_of(result.arrays["iterations"]),
-        "converged_percent": _exactly(100 * result.arrays["converged"].mean(), count),
-        "ms_per_drop": _exactly(1e3 * result.seconds / count, count),
+        "converged_percent": _without_interval(100 * result.arrays["converged"].mean(), count),
+        "ms_per_drop": _without_interval(1e3 * result.seconds / count, count),
         f"gain_{scale.gain_key}": result.gain_over(paired, scale) if paired else None,
-        "infeasible": _exactly(missed, count) if missed or point.run.sample.has_constraints else None,
+        "infeasible": _without_interval(missed, count)
+        if missed or point.run.sample.has_constraints
+        else None,
         "outage_percent": result.outage() if point.run.has_outage else None,
         "ratio_to_joint": finding.ratio,
         "net_rate": finding.net_rate,
@@ -131,7 +137,7 @@ def _measures(study: Study, point: Point, finding: Finding, baseline: Finding | 
             *rate_cdf(result.arrays["rates"][result.feasible][:, point.run.sample.roles.is_user().numpy()]),
             strict=True,
         ):
-            yield "rate_cdf", float(rate), None, _exactly(fraction, int(result.feasible.sum()))
+            yield "rate_cdf", float(rate), None, _without_interval(fraction, int(result.feasible.sum()))
 
 
 def _design(study: Study, point: Point, solution: Solution) -> Iterator[Measure]:
@@ -140,25 +146,35 @@ def _design(study: Study, point: Point, solution: Solution) -> Iterator[Measure]
     if {"beam_pattern", "beam_map"} & set(study.plots) and scheme.phases != "off":
         pattern = Pattern(problem, solution)
         for number, (azimuth, elevation, role) in enumerate(receivers_of(pattern).tolist()):
-            yield f"{Role(int(role)).name.lower()}_direction", azimuth, elevation, _exactly(number, 1)
+            yield (
+                f"{Role(int(role)).name.lower()}_direction",
+                azimuth,
+                elevation,
+                _without_interval(number, 1),
+            )
         if "beam_pattern" in study.plots:
             degrees, power, cut = beam_pattern(pattern)
             yield from (
-                ("radiated_dbm", float(x), cut, _exactly(dbm, 1))
+                ("radiated_dbm", float(x), cut, _without_interval(dbm, 1))
                 for x, dbm in zip(degrees, power, strict=True)
             )
         if "beam_map" in study.plots:
             degrees, power = beam_map(pattern)
             for (up, across), dbm in np.ndenumerate(power):
-                yield "radiated_map_dbm", float(degrees[across]), float(degrees[up]), _exactly(dbm, 1)
+                yield (
+                    "radiated_map_dbm",
+                    float(degrees[across]),
+                    float(degrees[up]),
+                    _without_interval(dbm, 1),
+                )
     if {"surface", "surface_3d"} & set(study.plots) and scheme.shape != "flat":
         for (iz, iy), d in np.ndenumerate(surface_of(problem, solution)):
             step = problem.channel.element_spacing / SPACING
-            yield "displacement", iy * step, iz * step, _exactly(d, 1)
+            yield "displacement", iy * step, iz * step, _without_interval(d, 1)
 
 
 def _rate_map(point: Point, result: Result) -> Iterator[Measure]:
-    """The mean rate of the users in each square. Users of one drop count as one sample."""
+    """Yield the mean rate of the users in each square. Users of one drop count as one sample."""
     source = point.run.source
     rates = result.arrays["rates"]
     places = source.scenario.user_positions(draws.drop_keys(len(source), source.seed)).numpy()

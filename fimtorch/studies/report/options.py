@@ -98,14 +98,14 @@ class FigureOptions:
     def save(self, table: Path) -> None:
         """Save the options beside the table, so that `redraw` finds them. Default ones need no file."""
         changed = {name: x for name, x in vars(self).items() if x != getattr(FigureOptions(), name)}
-        if changed or _beside(table).exists():
-            with atomic(_beside(table)) as file:
+        if changed or _options_path(table).exists():
+            with atomic(_options_path(table)) as file:
                 content = {"format_version": FORMAT_VERSION, "figure": changed}
                 file.write(yaml.safe_dump(content, allow_unicode=True, sort_keys=False).encode())
 
     @classmethod
     def load(cls, table: Path) -> Self:
-        if not (path := _beside(table)).exists():
+        if not (path := _options_path(table)).exists():
             return cls()
         with naming(path):
             content = _section("the file", read_yaml(path), ("format_version", "figure"))
@@ -113,7 +113,7 @@ class FigureOptions:
             return cls.of(content.get("figure") or {})
 
 
-def _beside(table: Path) -> Path:
+def _options_path(table: Path) -> Path:
     return table.with_suffix(".figure.yaml")
 
 

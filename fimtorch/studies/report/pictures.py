@@ -45,7 +45,7 @@ def _dbm(pattern: Pattern, azimuth: Array, elevation: Array) -> Array:
 
 
 def beam_pattern(pattern: Pattern, elevation_deg: float | None = None) -> tuple[Array, Array, float]:
-    """Azimuths in degrees, the dBm there, and the elevation: by default that of the strongest path."""
+    """Return azimuths in degrees, the dBm there, and the elevation: by default the strongest path's."""
     elevation = math.degrees(pattern.main_elevation) if elevation_deg is None else elevation_deg
     check_number("elevation_deg", elevation, -90, 90)
     return (
@@ -125,7 +125,7 @@ def draw_beam_map(axes: "Axes", dbm: Array, receivers: Array, peak: float) -> No
 
 
 def surface_of(problem: Problem, solution: Solution, drop: int = 0) -> Array:
-    """A drop's displacements, [nz, ny]."""
+    """Return a drop's displacements, [nz, ny]."""
     return solution.d[drop].numpy(force=True).reshape(problem.channel.grid[::-1])
 
 

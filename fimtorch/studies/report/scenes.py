@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
 
 COLOURS = {"station": "#56B4E9", "surface": "#E69F00", "user": "#009E73"}
-MOST_SHAPES, MOST_LABELS = 6, 12  # panels; and apertures in one column that get more than their names
+MOST_SHAPES = 6  # panels
+MOST_LABELS = 12  # apertures in one column that get more than their names
 
 
 def shown_shapes(layout: Layout) -> list[Aperture]:

@@ -19,7 +19,7 @@ Key = TypeVar("Key", bound=Hashable)
 FORMAT_VERSION = 4
 _SINCE_3 = ("radiated_dbm", "radiated_map_dbm", "user_direction")
 _SINCE_4 = ("outage_percent", "target_direction", "eavesdropper_direction")  # and `OWN`
-_OF_PILOTS = {"nmse_db": ("nmse",), "nmse_unsounded_db": ("nmse_unsounded",), "net_rate": ("net_rate",)}
+_PILOT_METRICS = {"nmse_db": ("nmse",), "nmse_unsounded_db": ("nmse_unsounded",), "net_rate": ("net_rate",)}
 OWN = ("metric", "trade_off")  # the plots of a study's own metrics, whose rows bear their names
 # Each metric, and the plots that draw it.
 METRICS: dict[str, tuple[str, ...]] = {
@@ -39,7 +39,7 @@ METRICS: dict[str, tuple[str, ...]] = {
     "value_at_iteration": ("convergence",),
     "infeasible": (),
     "outage_percent": ("outage",),
-    **_OF_PILOTS,
+    **_PILOT_METRICS,
     "ratio_to_joint": (),
     "rate_cdf": ("rate_cdf",),
     "reflected_db": ("beam_pattern",),  # from each curve's own peak; only read
@@ -129,7 +129,7 @@ def shares_left(rows: list[Row]) -> Callable[[Row], float]:
 
 
 def _version(row: Row) -> int:
-    if row.plot in OWN or row.metric in (*_SINCE_4, *_OF_PILOTS) or row.metric not in METRICS:
+    if row.plot in OWN or row.metric in (*_SINCE_4, *_PILOT_METRICS) or row.metric not in METRICS:
         return 4
     return 3 if row.metric in _SINCE_3 else 2
 

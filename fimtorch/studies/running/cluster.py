@@ -103,7 +103,7 @@ def _work(device: str, environment: dict[str, str | None], pieces: Sequence[Piec
 
 
 def _cause(jobs: Sequence["Job[None]"]) -> str:
-    """The first worker's complaint about an input, if there is one."""
+    """Return the first worker's complaint about an input, if there is one."""
     found = (re.search(r"InputError: (.*)", job.stderr() or "") for job in jobs)
     return next((f", because {match[1]}" for match in found if match), "")
 

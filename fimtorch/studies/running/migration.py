@@ -22,7 +22,10 @@ def rename_pieces(out: Path, before: Settings, settings: Settings) -> None:
 
 
 def _runs(before: Settings, settings: Settings) -> Iterator[tuple[str, Run]]:
-    """Each study is rebuilt from the definition that the folder stores, so its file may have changed."""
+    """Yield each run of a stored folder, with the name that its pieces had in version 1.
+
+    Each study is rebuilt from the definition that the folder stores, so its file may have changed.
+    """
     if before["study"] is None:
         yield from ((scheme, Run(settings, scheme, True, True)) for scheme in before["schemes"])
         return

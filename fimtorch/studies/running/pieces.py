@@ -95,7 +95,7 @@ class Store:
         return usable
 
     def plan(self, run: Run, total: int | None = None) -> list[Piece]:
-        """The pieces of a run's first `total` results. New ones join `missing`."""
+        """Return the pieces of a run's first `total` results. New ones join `missing`."""
         total = len(run) if total is None else total
         usable = self._usable(run, total)
         pieces = []
@@ -118,7 +118,7 @@ class Store:
 
 def work(pieces: Iterable[Piece], device: str, advance: Callable[[int], object] | None = None) -> None:
     """Solve and save each piece. `advance` is told how many results each held."""
-    told = set()
+    announced = set()
     for piece in pieces:
         run = piece.run
         # A cluster's worker has read the files and the code anew, maybe long after the job was queued.
@@ -129,8 +129,8 @@ def work(pieces: Iterable[Piece], device: str, advance: Callable[[int], object] 
                 else f"an input file ({', '.join(run.files)})"
             )
             raise InputError(f"{what} changed after the job was submitted")
-        if (choice := pick_device(device, run)) not in told and device == "auto":
-            told.add(choice)
+        if (choice := pick_device(device, run)) not in announced and device == "auto":
+            announced.add(choice)
             tqdm.write(str(choice))
         run.solve(piece.first, piece.count, choice.device).save(piece.path)
         if advance is not None:
@@ -138,5 +138,5 @@ def work(pieces: Iterable[Piece], device: str, advance: Callable[[int], object] 
 
 
 def collect(pieces: Sequence[Piece]) -> Result:
-    """A run's finished pieces as one result."""
+    """Load a run's finished pieces, and join them into one result."""
     return Result.join([Result.load(piece.path).head(piece.count) for piece in pieces])

@@ -1,4 +1,4 @@
-"""A poor answer says so: the ratio to `joint` on a sample of the drops, and the warnings."""
+"""Checks of an answer's quality: its ratio to `joint` on a sample of the drops, and the warnings."""
 
 import warnings
 from collections.abc import Iterable
@@ -14,7 +14,8 @@ from fimtorch.studies.running.results import Result
 from fimtorch.studies.running.run import Run
 from fimtorch.studies.statistics import Estimate
 
-SAMPLE_RANGE, SAMPLE_FRACTION = (32, 256), 0.01
+SAMPLE_FRACTION = 0.01  # of a run's drops, which `joint` solves too
+SAMPLE_RANGE = (32, 256)  # the fewest and the most of those drops
 POOR = 0.8
 DOUBTFUL = 0.85  # below this, it is enough that the interval reaches `POOR`
 MOST_AT_LIMIT = 0.1
@@ -26,7 +27,10 @@ _UNMET = {
 
 
 def reference_for(run: Run) -> tuple[Run, int] | None:
-    """The same run under `joint`, and how many of its drops to solve. None if there is nothing to check."""
+    """Return the same run under `joint`, and how many of its drops to solve.
+
+    None if there is nothing to check.
+    """
     if type(run.solver) is Joint or run.settings["single_element"]:
         return None
     changes = {"solver": {TARGET: Joint}, "engine": "torch" if run.settings["engine"] == "torch" else "auto"}

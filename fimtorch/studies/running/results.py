@@ -112,14 +112,14 @@ class Result:
         return {name: in_decibels(self.arrays[name]) for name in ERRORS if name in self.arrays}
 
     def net_rate(self, share: float | None) -> Estimate | None:
-        """The WSR, in the share of the time that pilots leave."""
+        """Return the mean WSR, scaled by the share of the time that pilots leave for data."""
         return mean_of(share * self.wsr[self.feasible]) if share is not None and self.feasible.any() else None
 
     def __len__(self) -> int:
         return len(self.wsr)
 
     def head(self, count: int) -> Self:
-        """The first results, with their part of the time. The history stays that of all."""
+        """Return the first `count` results, with their part of the time. The history stays that of all."""
         arrays = {name: x[:count] for name, x in self.arrays.items()}
         return replace(self, arrays=arrays, seconds=self.seconds * count / len(self))
 
@@ -133,7 +133,7 @@ class Result:
         return scale.gain(self.arrays["value"][both], baseline.arrays["value"][both]) if both.any() else None
 
     def convergence(self) -> list[Estimate]:
-        """The mean objective at the start and after each iteration."""
+        """Return the mean objective at the start and after each iteration."""
         count = int(self.feasible.sum())
         return [mean_from_sums(total, squares, count) for total, squares in self.history.T if count]
 

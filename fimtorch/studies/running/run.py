@@ -68,13 +68,14 @@ _STORED_MODULES = {f"fimtorch.solvers.{name}": f"fimtorch.solvers.{name}.solver"
 
 
 def run_settings(config: Settings) -> Settings:
-    """The part of a configuration that a `Run` takes."""
+    """Return the part of a configuration that a `Run` takes."""
     return {key: config.get(key) for key in KEYS} | STUDY_KEYS
 
 
 def identity_of(settings: Settings) -> Settings:
     """Return what a folder's outputs stand for, apart from the number of drops. Files count by content."""
-    solver, source = make_solver(settings), make_source(settings)
+    solver = make_solver(settings)
+    source = make_source(settings)
     built_in = type(solver).__module__.startswith("fimtorch.")
     identity = settings | {
         "solver": solver.settings() if built_in else settings["solver"],
@@ -113,7 +114,10 @@ class Run:
     """
 
     def __init__(self, settings: Settings, scheme: str, history: bool, designs: bool) -> None:
-        self.settings, self.scheme, self.history, self.designs = settings, scheme, history, designs
+        self.settings = settings
+        self.scheme = scheme
+        self.history = history
+        self.designs = designs
         self.solver = make_solver(settings)
         self.source = make_source(settings)
         self.error = CsiError(*(settings[key] for key in effects.ERROR_KEYS))
@@ -189,7 +193,8 @@ class Run:
         return self.source.known(self.error if robust is True else CsiError(float(robust))) or None
 
     def _check_study_keys(self) -> None:
-        settings, fading = self.settings, self.settings["fading"]
+        settings = self.settings
+        fading = self.settings["fading"]
         check_choice("single_element", settings["single_element"], (True, False))
         for name in ("shared_shape", "shared_surface"):
             check_choice(f"fading.{name}", fading[name], (True, False))
@@ -219,12 +224,12 @@ class Run:
         return bool(self.error or self.source.pilots) and self.sample.has_constraints
 
     def __reduce__(self) -> tuple[object, ...]:
-        """A cluster's worker builds the run again from its settings."""
+        """Pickle the settings alone, from which a cluster's worker builds the run again."""
         known = {"revision": self.revision} if self.revision.startswith(UNKNOWN) else None
         return type(self), (self.settings, self.scheme, self.history, self.designs), known
 
     def __len__(self) -> int:
-        """The number of results: one per drop, or one per element of the first drop and two controls."""
+        """Count the results: one per drop, or one per element of the first drop and two controls."""
         return self.sample.sizes["N"] + 2 if self.settings["single_element"] else len(self.source)
 
     @property
@@ -360,6 +365,7 @@ class Run:
             return fit_beams(self.solver, estimate(fresh), theta, d, **options), blocks
         if fading["shared_shape"]:
             known_shape = shared_shape(self.solver, estimate(draw(blocks.size, "known")), blocks.size)
-            scheme, shape = flat_scheme(problem), blocks.spread(known_shape)
+            scheme = flat_scheme(problem)
+            shape = blocks.spread(known_shape)
         options = {"truth": fresh if self.error else None} | ({"robust": self.robust} if self.robust else {})
         return self.solver(estimate(fresh), scheme, shape=shape, history=self.history, **options), blocks

@@ -85,7 +85,7 @@ class Sounded:
         return max(self.samples, samples_for(self.solver, problem))
 
     def holds_shape(self, problem: Problem) -> bool:
-        """Whether later moments can be sounded only at the shape that the first one has chosen."""
+        """Return whether later moments can be sounded only at the shape that the first one has chosen."""
         groups = problem.groups
         moves = FeasibleSet.of(problem, self.scheme).morphs
         return bool(self.source.pilots and groups and not (groups.share_theta or groups.predicted) and moves)
@@ -95,7 +95,8 @@ class Sounded:
 
         A file has no truth, so the estimate stands for it.
         """
-        pilots, estimator = self.source.pilots, self.source.estimator_for(problem)
+        pilots = self.source.pilots
+        estimator = self.source.estimator_for(problem)
         sounding, truth = (pilots.sound(problem, self.scheme), problem) if pilots else (problem, None)
         if pilots and held is not None:
             first = (
