@@ -22,6 +22,8 @@ with _paused():
     from fimtorch.learning.learned import Learned
     from fimtorch.learning.network import Network
     from fimtorch.learning.rl import make_env
+    from fimtorch.model.apertures.movement import Movement
+    from fimtorch.model.apertures.response import Response
     from fimtorch.model.channel import Channel, MatrixChannel, PathChannel
     from fimtorch.model.constraints import AntennaPower, Constraint, MinRate, MinTargetSnr
     from fimtorch.model.crb import Crb, MaxCrb
@@ -43,8 +45,6 @@ with _paused():
     from fimtorch.model.problem import Problem
     from fimtorch.model.reception import Reception
     from fimtorch.model.roles import Role
-    from fimtorch.model.scene.movement import Movement
-    from fimtorch.model.scene.response import Response
     from fimtorch.model.scene.scene import Scene
     from fimtorch.model.solution import Solution, Stop
     from fimtorch.model.sounding import Sounding

@@ -17,6 +17,7 @@ from fimtorch.algorithms.bcd.phases import PhaseCost, update_phases
 from fimtorch.algorithms.bcd.shape import shape_derivatives, update_shape
 from fimtorch.algorithms.bcd.wmmse import SurfaceCost, cost_and_change
 from fimtorch.model.rates import amplitudes
+from fimtorch.model.tensors import abs2
 
 pytestmark = pytest.mark.shapes
 
@@ -31,7 +32,7 @@ def weighted_mse(state, phases, shape):
     """Σ ω·v·e, with e as in equation (18)."""
     channel, u = state.system.at(shape).effective(phases), state.receivers.decoder
     heard = amplitudes(channel, state.beams).transpose(1, 2).flatten(2)
-    error = (u.conj()[..., None] * heard - torch.eye(u.shape[1])).abs().square().sum(2) + u.abs().square()
+    error = abs2(u.conj()[..., None] * heard - torch.eye(u.shape[1])).sum(2) + abs2(u)
     return (state.receivers.mse_weight * error).sum(1)
 
 

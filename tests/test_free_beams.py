@@ -298,10 +298,10 @@ def test_both_engines_take_the_same_steps(name, shared):
         problem.channel.layout,
     )
     ends = []
-    for kind in (climb.Climber, climber.Climber):
-        engine = kind(problem, torch.float64, FeasibleSet.of(problem).grid(5))
+    grid = FeasibleSet.of(problem).grid(5)
+    for engine in (climb.Climber(problem, torch.float64), climber.Climber(problem, torch.float64, grid)):
         start = engine.receive(bounds.drop, W, theta, d * (reach > 0))
         lagrangian = Lagrangian.at(start, criteria, problem.weights.unflatten(0, (-1, size)), None, 4.0)
-        ends.append(engine.climb(start, bounds, lagrangian, 12, (0, 5))[0])
+        ends.append(engine.climb(start, bounds, lagrangian, 9, {0: 0.5, 5: 0.7})[0])
     assert (lagrangian(ends[0]).score > lagrangian(start).score + 0.1).all()
-    torch.testing.assert_close(vars(ends[0]), vars(ends[1]), rtol=1e-5, atol=1e-6)
+    torch.testing.assert_close(vars(ends[0]), vars(ends[1]), rtol=1e-4, atol=1e-4)

@@ -222,7 +222,7 @@ def test_a_solver_of_ones_own(name):
     idle.pace, working.pace = 0, 1
     assert_true(scene, found := working(scene))
     assert found.wsr.mean() > idle(scene).wsr.mean()
-    with pytest.raises(InputError, match="within the budgets"):
+    with pytest.raises(InputError, match="no more than its budget"):
         Loud()(scene)
 
 
@@ -309,3 +309,16 @@ def test_what_has_no_effect_or_no_method_is_named():
         Joint()(scene, robust=0.1)
     with pytest.raises(InputError, match="phase_bits: has no meaning"):
         Joint()(single_link(response="connected", group=2, phase_bits=1)[0])
+
+
+def test_cells_and_the_scene_that_restates_them_have_one_feasible_set_and_the_same_textbook_beams():
+    hardware = fimtorch.Hardware(phase_bits=2, shape_levels=5, max_slope=1.0)
+    fields = {"ny": 4, "nz": 2, "rician_db": float("inf"), "blockage": 0}
+    cells = fimtorch.Geometric(**fields).draw(3).replace(hardware=hardware)
+    scene = fimtorch.SceneScenario(**fields).draw(3).replace(hardware=hardware)
+    theta, d = torch.randn(3, 8, dtype=torch.cdouble), torch.randn(3, 8, dtype=torch.double)
+    surfaces = [fimtorch.project(x, fimtorch.maximum_ratio(x, theta), theta, d)[1:] for x in (cells, scene)]
+    torch.testing.assert_close(*surfaces)
+    for beams in (fimtorch.maximum_ratio, fimtorch.zero_forcing):
+        rates = [x.rates(beams(x, *surfaces[0]), *surfaces[0]).flatten(1) for x in (cells, scene)]
+        torch.testing.assert_close(*rates)

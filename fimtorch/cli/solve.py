@@ -81,7 +81,7 @@ def _solve_schemes(job: Job) -> None:
         for scheme in schemes:
             finding = solved.finding(scheme)
             solution = finding.result.solution()
-            solution = solution.described(solution.group_size, first.sample.channel.scene_layout)
+            solution = solution.described(solution.group_size, first.sample.layout_of_parts)
             for kind in ("npz", "mat"):
                 if kind == suffix or (out / f"{scheme}.{kind}") in job.written:
                     save_solution(out / f"{scheme}.{kind}", solution)

@@ -66,8 +66,9 @@ class Pilots:
             scheme: The scheme whose random settings are sounded. A scheme of one shape sounds that alone.
             theta, d: [T, N] or [B, T, N]: settings of your own, in place of the random ones.
         """
-        if problem.channel.scene_layout:
-            raise InputError("pilots: no estimator knows a scene; give your own estimate, with truth=scene")
+        problem.channel.require_cells(
+            "pilots: no estimator knows a scene; give your own estimate, with truth=scene"
+        )
         channel = problem.channel
         problem = problem.double()
         known = {

@@ -14,10 +14,10 @@ from fimtorch.io.arrays import ArrayFile, inspect_arrays, names_in, read_string
 from fimtorch.io.optional import GROUPS, HARDWARE, data_in, in_groups, is_data, optional_arrays
 from fimtorch.io.tensors import to_scalar, to_tensor
 from fimtorch.model import draws
+from fimtorch.model.apertures.aperture import EMPTY, FROM_STATIONS
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.hardware import Hardware
-from fimtorch.model.scene.aperture import EMPTY, FROM_STATIONS
 from fimtorch.model.scene.channel import PATHS, SIDES
-from fimtorch.model.scene.layout import Layout
 from fimtorch.model.scene.scene import LEVELS, Scene
 
 APERTURES = "apertures"

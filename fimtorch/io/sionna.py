@@ -18,7 +18,8 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_integer, check_keys
 from fimtorch.io.site import Site
 from fimtorch.model.problem import Problem
-from fimtorch.scenarios.rays import Rays, direction
+from fimtorch.model.steering import direction
+from fimtorch.scenarios.rays import Rays
 from fimtorch.scenarios.scenario import Values, as_values
 
 

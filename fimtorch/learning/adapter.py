@@ -7,8 +7,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.algorithms.beams.free import regularised
 from fimtorch.algorithms.beams.rule import LINEAR_ABOVE
+from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.algorithms.common.design import Design
 from fimtorch.algorithms.common.system import System
 from fimtorch.model.constraints import slack_of

@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.algorithms.beams.free import regularised
+from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.errors import InputError
 from fimtorch.model.channel import PathSum
 from fimtorch.model.feasible import FeasibleSet, Triple

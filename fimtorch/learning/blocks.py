@@ -16,7 +16,7 @@ from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.system import System
 from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.joint import evaluation
-from fimtorch.algorithms.scene.plain import Plain
+from fimtorch.algorithms.plain import Plain
 from fimtorch.learning.graph import unless_faint
 from fimtorch.model.block import Sensitivity
 from fimtorch.model.feasible import Triple, in_watts
@@ -95,7 +95,7 @@ def start(problem: Problem, scheme: str | None = None, precision: torch.dtype = 
     that grow with the surface. A scene must amount to one surface, as for `bcd`.
     """
     problem = problem.replace(objective=SumRate(), constraints=(), groups=None)
-    if problem.channel.scene_layout and (plain := Plain(Task.of(problem.double(), scheme))).is_exact:
+    if Feature.SCENE in features_of(problem) and (plain := Plain(Task.of(problem.double(), scheme))).is_exact:
         task = plain.restated()
         return replace(_start(task.problem, task.scheme, precision), plain=plain)
     return _start(problem, scheme, precision)

@@ -49,8 +49,9 @@ def add_test_results(writer: SummaryWriter, rows: Mapping[str, Scores], step: in
     axes = figure.subplots()
     ratios = [row["ratio"] for row in rows.values()]
     bars = axes.barh(list(rows), ratios, color=["C1" if name == "network" else "0.7" for name in rows])
+    means = ("no value" if (x := row["mean_value"]) is None else f"mean {x:.4g}" for row in rows.values())
     axes.bar_label(
-        bars, [f"{row['ratio']:.3f}, mean {row['mean_value']:.4g}" for row in rows.values()], padding=3
+        bars, [f"{ratio:.3f}, {mean}" for ratio, mean in zip(ratios, means, strict=True)], padding=3
     )
     axes.set(xlabel=f"On the test drops, over {next(iter(rows))}", xlim=(0, 1.55 * max(ratios)))
     axes.invert_yaxis()

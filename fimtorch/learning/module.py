@@ -139,7 +139,7 @@ class Imitation(LightningModule):
         self._scores.append(torch.stack([label, *prediction.layer_wsr, answer]))
         if index == 0 and (writer := self.writer):
             self._step_sizes = {name: x.item() for name, x in prediction.step_sizes.items()}
-            if not hasattr(batch.system.allowed, "layout"):  # a scene has no one surface
+            if not batch.system.allowed.layout.has_parts:  # those of a scene are no one surface
                 figure = compare_surfaces(
                     prediction.design, batch.label, self.grid, batch.system.allowed.d_max
                 )

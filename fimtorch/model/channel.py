@@ -10,10 +10,13 @@ from jaxtyping import Bool, Complex, Float, Shaped
 from torch import Tensor, nn
 
 from fimtorch.errors import InputError, check_integer, check_keys, check_number, overridden, warn
+from fimtorch.model.apertures.cells import cached_cell_layout, cell_layout
+from fimtorch.model.apertures.layout import Layout
+from fimtorch.model.apertures.normal import Normal
+from fimtorch.model.apertures.with_blocks import WithBlocks
 from fimtorch.model.axes import AXES, LIMITS, MAX_RANGE, SPACING, SPACING_RANGE, check_drop_size, match_axes
 from fimtorch.model.block import Block
 from fimtorch.model.links import Links
-from fimtorch.model.stations import Stations
 from fimtorch.model.steering import line_response, morph_rate, path_response
 from fimtorch.model.tensors import TensorLike, as_tensor
 
@@ -61,8 +64,8 @@ class Channel(nn.Module):
     uncertain: tuple[str, ...] = ()  # the arrays that `csi_error` disturbs beside `direct` and the angles
     blocks: tuple[Block, ...] = ()  # further variables of the elements' coefficients, which `joint` chooses
     derived: tuple[str, ...] = ()  # the arrays that the channel fills in itself
+    takes_every_scheme = False  # whether a scheme may free what the channel lacks
     has_spacing = False  # whether a setting `spacing` is ours, and so in wavelengths
-    scene_layout: Any = None  # the apertures, if this is the channel of a scene
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__()
@@ -167,15 +170,39 @@ class Channel(nn.Module):
         """Refuse values that have no meaning in this kind of channel. `Problem.check` calls it."""
 
     @property
-    def layout(self) -> Any:
-        """The geometry of the stations' antennas, or a scene's layout. It holds no per-drop arrays."""
+    def layout(self) -> Layout:
+        """The stations, surfaces and users between which this channel runs. It holds no per-drop arrays."""
+        sizes = self.sizes
+        ny, nz = (self.settings["ny"], self.settings.get("nz", 1)) if self.transmits else self.grid
+        grid = {"ny": ny, "nz": nz, "spacing": self.element_spacing}
+        fim = (*grid.items(), ("moves", Normal), ("d_max", self.d_max))
         if self.transmits:
-            ny, nz = self.settings["ny"], self.settings.get("nz", 1)
-            spacing = self.element_spacing
-        else:
-            ny, nz = self.sizes["M"], 1
-            spacing = SPACING
-        return self.scene_layout or Stations(self.sizes["L"], ny, nz, spacing, self.transmits)
+            return cached_cell_layout(sizes["L"], sizes["K"], fim, None)
+        line = (("ny", sizes["M"]),)
+        if self.blocks:  # which need not have a hash
+            return cell_layout(
+                sizes["L"], sizes["K"], line, (*fim, ("response", WithBlocks), ("blocks", self.blocks))
+            )
+        return cached_cell_layout(sizes["L"], sizes["K"], line, fim)
+
+    def require_cells(self, refusal: str) -> None:
+        """Raise `InputError(refusal)` unless this is the channel of one surface between cells."""
+
+    @property
+    def outline(self) -> dict[str, object]:
+        """What an estimate and its true channel must have in common, by the word for it."""
+        return {"apertures": None, "sizes": (self.transmits, *(self.sizes[axis] for axis in "BLKMN"))}
+
+    @property
+    def schemes(self) -> list[str]:
+        """The names of the schemes that a run compares by default, from the freest on."""
+        if not self.has_surface:
+            return ["none"]
+        if self.transmits:
+            return ["fim", "rigid", "random_shape"]
+        if self.can_morph:
+            return ["fim", "ris", "random_shape", "random_phase", "none"]
+        return ["ris", "random_phase", "none"]
 
     def direct_gain(self) -> Float[Tensor, "B L L K"]:
         """The power gain of each link that needs no reflection, over all antennas."""
@@ -193,8 +220,7 @@ class Channel(nn.Module):
         if other.transmits != cls.transmits:
             base = "TransmitChannel" if other.transmits else "Channel that reflects"
             raise InputError(f"found {cls.__name__}, expected a {base} for these drops")
-        if other.scene_layout:
-            raise InputError(f"found {cls.__name__}, but a scene takes a Response or a Movement of your own")
+        other.require_cells(f"found {cls.__name__}, but a scene takes a Response or a Movement of your own")
         if issubclass(cls, PathChannel) and isinstance(other, MatrixChannel):
             raise InputError(f"found {cls.__name__}, which needs paths; for G and hr, subclass MatrixChannel")
         if other.element_spacing != SPACING and not cls.has_spacing:

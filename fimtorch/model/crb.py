@@ -14,7 +14,8 @@ from fimtorch.model.objectives import Objective
 from fimtorch.model.problem import Problem
 from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Role
-from fimtorch.model.tensors import abs2, floor, phasor
+from fimtorch.model.steering import direction, plane_waves
+from fimtorch.model.tensors import abs2, floor
 
 AZIMUTH, ELEVATION, GAIN = "target_azimuth", "target_elevation", "target_gain"
 LEAST_INFORMATION = 1e-20  # per rad²; less is what rounding leaves of none
@@ -67,9 +68,8 @@ class Echo:
     def _check_line_of_sight(self, problem: Problem) -> None:
         """Refuse or warn of targets beside a reflecting surface, since the modelled echo passes none."""
         targets = problem.roles.having(Role.TARGET)
-        direct = problem.channel(torch.zeros_like(problem.theta0))[
-            :, 0 if problem.channel.scene_layout else self.station
-        ]
+        cell = self.station * problem.sizes["L"] // problem.power.shape[1]
+        direct = problem.channel(torch.zeros_like(problem.theta0))[:, cell]
         heard = abs2(direct).reshape(len(problem), problem.weights[0].numel(), -1).sum((0, 2))
         if (heard[targets] == 0).any():
             raise InputError(
@@ -115,12 +115,14 @@ class Echo:
             return found.to(x.d).view(len(found), -1)
 
         across, up = torch.broadcast_tensors(read(AZIMUTH, 0), read(ELEVATION, 0))
-        way = torch.stack([across.cos() * up.cos(), across.sin() * up.cos(), up.sin()], 2)
+        way = direction(across, up)
         turn = torch.stack([-way[..., 1], way[..., 0], torch.zeros_like(up)], 2)
+        assert x.layout is not None
         positions, streams = x.layout.station_array(self.station, x.W, x.d)
         # About the array's centre, the response a is orthogonal to its derivative j·rate·a.
-        arms = math.tau * x.layout.departure_sign * (positions - positions.mean(1, keepdim=True)).mT
-        response, rate = phasor(way @ arms), turn @ arms
+        arms = x.layout.departure_sign * (positions - positions.mean(1, keepdim=True))
+        response = plane_waves(way, arms)
+        rate = math.tau * turn @ arms.mT
         sent, derivative = response @ streams.mT, (rate * response) @ streams.mT
         power = abs2(sent).sum(2)
         unexplained = abs2(derivative).sum(2) - abs2((sent * derivative.conj()).sum(2)) / floor(power)

@@ -1,8 +1,9 @@
 """The designs that a problem allows under a scheme: budget, range, pins, bits, levels and slope together."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import Self
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -10,20 +11,23 @@ from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.model import draws
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.layout import Layout, Sheets
+from fimtorch.model.apertures.normal import Normal
 from fimtorch.model.axes import match_axes, require
-from fimtorch.model.block import Block, with_further_variables
+from fimtorch.model.block import Block
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
 from fimtorch.model.schemes import Scheme, find_scheme
-from fimtorch.model.slope import WIDEST_SEARCH, Slope
-from fimtorch.model.tensors import TensorLike, abs2, as_tensor, floor, straight_through, unit
+from fimtorch.model.slope import WIDEST_SEARCH, Slope, slopes_of
+from fimtorch.model.tensors import TensorLike, as_tensor, floor, straight_through
 
 SLACK = 1e-4  # what single precision, or a convex solver's tolerance, may leave
 Beams = Complex[Tensor, "B L K M"]
 Phases = Complex[Tensor, "B N"]
-Shape = Float[Tensor, "B N"]
+Shape = Float[Tensor, "B _"]
 Triple = tuple[Beams, Phases, Shape]
 
 
@@ -31,63 +35,84 @@ Triple = tuple[Beams, Phases, Shape]
 class FeasibleSet(Record):
     """The designs (W, theta, d) that a problem allows under a scheme, and the projection onto them.
 
-    Every map here is differentiable. Gradients pass straight through a rounding.
+    Each aperture has its own limits. Every map here is differentiable, and gradients pass straight through a
+    rounding.
     """
 
     scheme: Scheme
-    hardware: Hardware
-    d_max: float
-    reach: Shape  # each element's d_max; 0 if it is pinned
-    slope: Slope | None  # None if no shape of the scheme can reach the limit
-    budget: Float[Tensor, "B L"] | None
+    layout: Layout
+    hardware: Hardware  # for the apertures that state no limit of their own
+    d_max: float  # half the widest range of any element
+    reach: Shape  # the largest magnitude of each entry of d; 0 if its element is pinned
+    slopes: dict[str, Slope]  # by the first aperture of each of `layout.sheets` that can reach its limit
+    budget: Float[Tensor, "B stations"] | None
     theta0: Phases
     keys: Int[Tensor, " B"]
     groups: Groups
     blocks: tuple[Block, ...]  # further variables of the coefficients
+    amplifying: Problem | None  # the problem, if the budget of a surface depends on its channel
 
     @classmethod
     def of(cls, problem: Problem, scheme: str | Scheme | None = None) -> Self:
-        if problem.feasible_set is not None:
-            return cast("Self", problem.feasible_set.of(problem, scheme))
         free = find_scheme(scheme, problem)
+        problem = problem.without_surfaces() if free.phases == "off" else problem
         channel = problem.channel
-        reach = torch.full_like(problem.theta0.real, channel.d_max)
-        reach = reach if channel.movable is None else reach * channel.movable
-        slope = None if free.shape == "flat" else Slope.of(problem)
-        budget = problem.power if problem.objective.budgeted else None
+        layout = channel.layout
+        low, high = layout.box(problem.power.dtype, problem.device)
+        reach = torch.maximum(-low, high).expand(len(problem), -1)
         return cls(
-            free,
-            problem.hardware,
-            channel.d_max,
-            reach,
-            slope,
-            budget,
-            problem.theta0,
-            problem.keys,
-            problem.groups,
-            channel.blocks,
+            scheme=free,
+            layout=layout,
+            hardware=problem.hardware,
+            d_max=layout.d_max,
+            reach=reach.contiguous() if channel.movable is None else reach * channel.movable,
+            slopes={} if free.shape == "flat" else slopes_of(problem),
+            budget=problem.power if problem.objective.budgeted else None,
+            theta0=problem.theta0,
+            keys=problem.keys,
+            groups=problem.groups,
+            blocks=channel.blocks,
+            amplifying=problem.ungrouped() if layout.amplifiers else None,
         )
+
+    @property
+    def slope(self) -> Slope | None:
+        """The first slope limit, which is the only one of a single surface; None if there is none."""
+        return next(iter(self.slopes.values()), None)
 
     @property
     def morphs(self) -> bool:
         return self.scheme.shape == "free" and self.d_max > 0
 
     @property
+    def can_be_flat(self) -> bool:
+        """Whether the shape is free and may be flat. An even number of levels has none at 0."""
+        return self.morphs and all((self._levels(x) or 1) % 2 for x in self.layout.movers)
+
+    def _bits(self, aperture: Aperture) -> int | None:
+        return aperture.limited_by(self.hardware).phase_bits
+
+    def _levels(self, aperture: Aperture) -> int | None:
+        return aperture.limited_by(self.hardware).shape_levels
+
+    def _is_discrete(self, aperture: Aperture) -> bool:
+        return bool(self._bits(aperture)) or aperture.response.is_discrete
+
+    @property
     def rounds_phases(self) -> bool:
-        discrete = self.hardware.phase_bits is not None or any(block.is_discrete for block in self.blocks)
-        return self.scheme.phases == "free" and discrete
+        return self.scheme.phases == "free" and any(map(self._is_discrete, self.layout.surfaces))
 
     @property
     def rounds_shape(self) -> bool:
-        return self.morphs and self.hardware.shape_levels is not None
+        return self.morphs and any(self._levels(x.aperture) for x in self.layout.sheets)
 
     @property
     def limits_free_variables(self) -> bool:
         """Whether bits, levels or a slope limit apply to what the scheme leaves free."""
-        return self.rounds_phases or self.rounds_shape or (self.morphs and self.slope is not None)
+        return self.rounds_phases or self.rounds_shape or (self.morphs and bool(self.slopes))
 
     @property
-    def most(self) -> Float[Tensor, "B L"] | None:
+    def most(self) -> Float[Tensor, "B stations"] | None:
         """The most power in watts that one drop may take: its budget, or its group's whole pool."""
         if self.budget is None or not self.groups.pooled:
             return self.budget
@@ -96,16 +121,24 @@ class FeasibleSet(Record):
     @property
     def bounds(self) -> tuple[Shape, Shape]:
         """The lower and upper bounds on each entry of d."""
-        return -self.reach, self.reach
+        low, high = self.layout.box(self.reach.dtype, self.reach.device)
+        return low.maximum(-self.reach), high.minimum(self.reach)
 
     @property
     def discrete(self) -> tuple[Bool[Tensor, "1 _"], Bool[Tensor, "1 _"]]:
-        """Masks of the entries of theta and of d that any phase bits and shape levels apply to."""
-        every = torch.ones_like(self.reach[:1], dtype=torch.bool)
-        return every, every
+        """Masks of the entries of theta and of d that phase bits and shape levels apply to."""
+        theta, d = (torch.zeros_like(x[:1], dtype=torch.bool) for x in (self.theta0, self.reach))
+        return (
+            self.layout.each_surface(theta, lambda x, own: own | self._is_discrete(x)),
+            self.layout.each_mover(d, lambda x, own: own | bool(self._levels(x))).bool(),
+        )
+
+    def common_turns(self) -> list[float]:
+        """Return `Hardware.common_turns` for the surface with the fewest phase bits."""
+        return Hardware(min(filter(None, map(self._bits, self.layout.surfaces)), default=None)).common_turns()
 
     def without_slope_limit(self) -> Self:
-        return replace(self, slope=None)
+        return replace(self, slopes={})
 
     def start(self) -> tuple[Phases, Shape]:
         """The paper's start (theta, d). What the scheme does not leave free must keep these values."""
@@ -118,15 +151,17 @@ class FeasibleSet(Record):
         return theta, d
 
     def random_phases(self, keys: Int[Tensor, " B"], stream: str = "phases") -> Phases:
-        return draws.circle(keys, stream, self.theta0.shape[1])
+        return self.layout.of_phases(draws.circle(keys, stream, self.layout.elements or 1))
 
     def random_shape(self, keys: Int[Tensor, " B"]) -> Shape:
         """Draw displacements that are uniform within each element's reach."""
         return self.reach * (2 * draws.uniform(keys, "shape", self.reach.shape[1]) - 1).to(self.reach.dtype)
 
     def scattered_shape(self, keys: Int[Tensor, " B"]) -> Shape:
-        """A random shape for a search to start from."""
-        return self.random_shape(keys)
+        """Draw a shape for a search to start from, which spreads each aperture's elements widely."""
+        uniform = draws.uniform(keys, "shape", self.reach.shape[1]).to(self.reach)
+        d = self.layout.each_mover(uniform, lambda x, own: x.movement.scattered(x.rest(own), own))  # type: ignore[union-attr]
+        return d * (self.reach > 0)
 
     def grid(self, density: int) -> Float[Tensor, " G"]:
         """The displacements that a search compares: the slope limit's, or `density` per wavelength."""
@@ -138,66 +173,103 @@ class FeasibleSet(Record):
         return torch.linspace(-span, span, points, dtype=like.dtype, device=like.device)
 
     def clip(self, d: Shape) -> Shape:
-        """Clamp each displacement to its element's range."""
-        return d.clamp(-self.reach, self.reach)
+        """Bring each move within its element's range, and within any further limit of its movement."""
+        d = d.clamp(-self.reach, self.reach)
+        return (
+            d if all(type(x.movement) is Normal for x in self.layout.movers) else self.layout.nearest_moves(d)
+        )
+
+    def _on_sheets(self, d: Shape, change: Callable[[Sheets, Slope | None, Tensor], Tensor]) -> Shape:
+        """Return d with the part of each of `layout.sheets` replaced by `change(sheets, slope, part)`."""
+        for sheets in self.layout.sheets:
+            own = sheets.entries
+            part = change(sheets, self.slopes.get(sheets.aperture.name), d[..., own])
+            d = torch.cat([d[..., : own.start], part, d[..., own.stop :]], -1)
+        return d
+
+    def slope_slack(self, d: Shape) -> Float[Tensor, "B C"]:
+        """Return how much of the slope limits is left between all neighbours."""
+        limited = (x for x in self.layout.sheets if x.aperture.name in self.slopes)
+        return torch.cat([self.slopes[x.aperture.name].slack(d[:, x.entries]) for x in limited], 1)
 
     def smooth(self, d: Shape) -> Shape:
-        """Bring a shape within the range and the slope limit."""
-        return self.clip(d) if self.slope is None else self.slope.smooth(self.clip(d))
+        """Bring a shape within the range and the slope limits."""
+        return self._on_sheets(self.clip(d), lambda _, slope, part: slope.smooth(part) if slope else part)
+
+    def _rounded(self, sheets: Sheets, slope: Slope | None, d: Tensor) -> Tensor:
+        bias = slope.level / 4 if slope and slope.level else 0
+        hardware = sheets.aperture.limited_by(self.hardware)
+        levels = hardware.round_shape(d + bias, min(sheets.d_max, self.d_max))
+        return straight_through(levels, d) * (self.reach[..., sheets.entries] > 0)
 
     def on_levels(self, d: Shape) -> Shape:
         """Round a `smooth` shape. Under a slope limit halves all go the same way, so that no step grows."""
-        bias = self.slope.level / 4 if self.slope and self.slope.level else 0
-        return straight_through(self.hardware.round_shape(d + bias, self.d_max), d) * (self.reach > 0)
+        return self._on_sheets(d, self._rounded)
 
     def nearest_shape(self, d: Shape) -> Shape:
         """Return the nearest shape that the hardware can take; under a slope limit, only a near one."""
-        d = self.without_slope_limit().on_levels(self.clip(d))
-        if self.slope is None:
-            return d
-        return torch.where(self.slope.allows(d.detach())[:, None], d, self.on_levels(self.smooth(d)))
+
+        def nearest(sheets: Sheets, slope: Slope | None, part: Tensor) -> Tensor:
+            part = self._rounded(sheets, None, part)
+            if slope is None:
+                return part
+            smoothed = self._rounded(sheets, slope, slope.smooth(part))
+            return torch.where(slope.allows(part.detach())[:, None], part, smoothed)
+
+        return self._on_sheets(self.clip(d), nearest)
 
     def coefficients(self, theta: Phases) -> Phases:
-        """Return the nearest coefficients on continuous hardware: of modulus 1, unless a block sets that."""
-        return with_further_variables(unit(theta), self.blocks, theta)
+        """Return the nearest setting on continuous hardware. Plain phase shifters have the modulus 1."""
+        return self.layout.nearest_setting(theta)
 
     def nearest_phases(self, theta: Phases) -> Phases:
         """Round a result of `coefficients` to the nearest values that the hardware can set."""
-        phases = self.hardware.round_phases(theta)
-        return straight_through(with_further_variables(phases, self.blocks, theta, rounded=True), theta)
+        rounded = self.layout.each_surface(
+            theta, lambda x, own: x.response.rounded(own, x.limited_by(self.hardware))
+        )
+        return straight_through(rounded, theta)
 
     def within_budgets(self, W: Beams) -> Beams:
-        """Scale down the beamformers of each base station that exceeds its budget."""
+        """Silence the stations that do not serve a stream, and scale down each that exceeds its budget."""
+        layout = self.layout
+        W = W if layout.sends_all else W * layout.sends(W.device)
         if self.budget is None:
             return W
-        budget, spent = floor(self.groups.pool(self.budget)), self.groups.pool(abs2(W).sum((2, 3)))
-        return W * (budget / torch.maximum(floor(spent), budget)).sqrt()[..., None, None]
+        budget = floor(self.groups.pool(self.budget))
+        spent = floor(self.groups.pool(layout.spent(W)))
+        return layout.scaled(W, budget / torch.maximum(spent, budget))
 
     def project(self, W: Beams, theta: Phases, d: Shape) -> Triple:
         """Project a design onto the set. Variables that the scheme fixes take their start values."""
         theta0, d0 = self.start()
         W = self.within_budgets(W)
-        theta = self.groups.of_phases.of_reference(theta)
-        d = self.groups.of_reference(d)
-        theta = self.nearest_phases(self.coefficients(theta)) if self.scheme.phases == "free" else theta0
-        return W, theta, self.nearest_shape(d) if self.scheme.shape == "free" else d0
+        d = self.nearest_shape(self.groups.of_reference(d)) if self.scheme.shape == "free" else d0
+        if self.scheme.phases != "free":
+            return W, theta0, d
+        theta = self.nearest_phases(self.coefficients(self.groups.of_phases.of_reference(theta)))
+        if self.amplifying is not None:
+            routes = self.amplifying.routes().displaced(d)
+            theta = routes.amplify(theta, W, self.groups.of_phases.largest)[0].to(theta)
+        return W, theta, d
 
     def check_shared(self, prefix: str, theta: Phases, d: Shape) -> None:
         self.groups.of_phases.check_shared(f"{prefix}theta", theta, SLACK)
         self.groups.check_shared(f"{prefix}d", d, SLACK)
 
-    def check_slope(self, name: str, d: Shape) -> None:
-        if self.slope is not None:
-            found, limit = self.slope.steepest(d), self.slope.limit
-            expected = f"at most {limit:g} wavelengths, by hardware.max_slope"
-            require(f"{name}: a step between neighbours", found, found <= limit + SLACK, expected)
+    def _check_slopes(self, name: str, d: Shape) -> None:
+        for sheets in self.layout.sheets:
+            if slope := self.slopes.get(sheets.aperture.name):
+                found = slope.steepest(d[:, sheets.entries])
+                expected = f"at most {slope.limit:g} wavelengths, by hardware.max_slope"
+                require(f"{name}: a step between neighbours", found, found <= slope.limit + SLACK, expected)
 
     def check_given(self, d: Shape, kept: bool) -> None:
         """Refuse a caller's shape that is too steep or, if it is `kept` and not flat, off the levels."""
-        require("shape", d, d.abs() <= self.d_max + 1e-6, "no more than d_max in magnitude")
+        inside = (d - self.layout.nearest_moves(d.double())).abs() <= SLACK
+        require("shape", d, inside, "no more than d_max in magnitude, and moves that the apertures can take")
         self.groups.check_shared("shape", d)
         d = self.clip(d.double())
-        self.check_slope("shape, with its pinned elements at 0" if (self.reach == 0).any() else "shape", d)
+        self._check_slopes("shape, with its pinned elements at 0" if (self.reach == 0).any() else "shape", d)
         on_level = (d - self.without_slope_limit().on_levels(d)).abs() <= SLACK
         expected = "one of the hardware.shape_levels; fimtorch.project rounds to them"
         require("shape", d, on_level | (d == 0).all(1, keepdim=True) | (not kept), expected)
@@ -207,23 +279,31 @@ class FeasibleSet(Record):
         for label, x in (("W", W), ("theta", theta), ("d", d)):
             require(label, x, x.isfinite(), "finite numbers")
         self.check_shared("", theta, d)
+        layout = self.layout
         free = self.scheme
-        name = self.scheme.name
         nearest = self.project(W, theta, d)
+        if not layout.sends_all:
+            require("W", W, (W == 0) | layout.sends(W.device), "0 at a station that does not serve the user")
         if self.budget is not None:
-            spent, most = (self.groups.pool(x) for x in (abs2(W).sum((2, 3)), self.budget * (1 + SLACK)))
+            spent, most = (self.groups.pool(x) for x in (layout.spent(W), self.budget * (1 + SLACK)))
             require("W: a base station's power", spent, spent <= most, "no more than its budget")
+        slack = SLACK * nearest[1].abs().amax(1, keepdim=True).clamp_min(1)
         if free.phases == "free":
-            expected = "within the bounds of the channel's blocks" if self.blocks else "modulus 1"
-            require("theta", theta, (theta - self.coefficients(theta)).abs() <= SLACK, expected)
+            expected = "modulus 1, or a setting that its surface's response allows"
+            expected = "within the bounds of the channel's blocks" if self.blocks else expected
+            require("theta", theta, (theta - self.coefficients(theta)).abs() <= slack, expected)
         if free.shape == "free":
-            expected = f"the range ±{self.d_max:g}, or 0 if the element is pinned"
-            require("d", d, d.abs() <= self.reach + SLACK, expected)
-        self.check_slope("d", d)
-        fixed = f"what fimtorch.start_surface gives under the scheme {name}"
-        phases = {"free": "a phase that hardware.phase_bits allows", "off": f"0 under the scheme {name}"}
-        shape = {"free": "a level that hardware.shape_levels allows", "flat": f"0 under the scheme {name}"}
-        require("theta", theta, (theta - nearest[1]).abs() <= 2 * SLACK, phases.get(free.phases, fixed))
+            expected = f"the range ±{self.d_max:g}, or 0 if the element is pinned, and any least distance"
+            require("d", d, (d - self.clip(d)).abs() <= SLACK, expected)
+        self._check_slopes("d", d)
+        fixed = f"what fimtorch.start_surface gives under the scheme {free.name}"
+        zero = f"0 under the scheme {free.name}"
+        allowed_phase = "a phase that hardware.phase_bits allows" + ", within its budget" * bool(
+            self.amplifying
+        )
+        phases = {"free": allowed_phase, "off": zero}
+        shape = {"free": "a level that hardware.shape_levels allows", "flat": zero}
+        require("theta", theta, (theta - nearest[1]).abs() <= 2 * slack, phases.get(free.phases, fixed))
         require("d", d, (d - nearest[2]).abs() <= SLACK, shape.get(free.shape, fixed))
         return nearest
 

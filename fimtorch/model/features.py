@@ -3,6 +3,7 @@
 from enum import Flag, auto
 
 from fimtorch.model.problem import Problem
+from fimtorch.model.scene.channel import SceneChannel
 from fimtorch.model.sounding import Sounding
 
 
@@ -42,7 +43,7 @@ def features_of(problem: Problem) -> Feature:
         (Feature.CHANNEL, not channel.is_path_sum),
         (Feature.BLOCKS, channel.blocks),
         (Feature.SOUNDING, isinstance(channel, Sounding)),
-        (Feature.SCENE, channel.scene_layout),
+        (Feature.SCENE, isinstance(channel, SceneChannel)),
         (Feature.TRANSMITTER, channel.transmits),
     )
     return Feature(sum(feature.value for feature, applies in present if applies))

@@ -327,9 +327,11 @@ class EnergyEfficiency(Objective):
             check_number(f"objective.{name}", getattr(self, name), 0)
 
     def of(self, x: Reception) -> Float[Tensor, " B"]:
-        elements = (x.theta != 0).any(1) * (x.layout.surface_elements(x.theta) if x.layout else x.d.shape[1])
+        elements = (x.theta != 0).any(1) * (x.layout.powered_elements if x.layout else x.d.shape[1])
         surface = self.element_w * elements.to(x.d) + self.holding_w * x.d.square().sum(1)
-        sent = x.power.sum(1) if x.amplified is None else x.power.sum(1) + x.amplified.sum(1)
+        sent = x.power.sum(1)
+        if x.amplified is not None and x.amplified.shape[1]:
+            sent = sent + x.amplified.sum(1)
         return x.wsr / floor(sent / self.efficiency + self.static_w + surface)
 
 

@@ -2,7 +2,7 @@
 
 import cmath
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int, Shaped
@@ -10,12 +10,14 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, overridden
 from fimtorch.model import draws
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.axes import AXES, LIMITS, PER_USER, SPACING, match_axes, require
 from fimtorch.model.channel import Channel
 from fimtorch.model.constraints import Constraint, are_met
 from fimtorch.model.element_links import AnyLinks, links_of
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
+from fimtorch.model.noisy_routes import AnyRoutes, LinkRoutes
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import Data, MatrixReception, Reception
@@ -54,8 +56,6 @@ class Problem:
             streams. W is [B, L, K, R, M], and noise, weights, roles and rates are the K users'.
         data: Arrays with the drops first, by name, that an objective or constraint reads as `x.data`.
     """
-
-    feasible_set: ClassVar[Any] = None  # a subclass of `FeasibleSet` that stands in for it
 
     def __init__(
         self,
@@ -181,6 +181,11 @@ class Problem:
         return (
             f"Problem({type(self.channel).__name__}({self.channel.extra_repr()}), {self.objective}{limits})"
         )
+
+    @property
+    def kind(self) -> str:
+        """The words by which a message names problems like this one."""
+        return f"a {type(self).__name__} of {type(self.channel).__name__}"
 
     def _own_arrays(self) -> dict[str, Tensor]:
         names = ("power", "noise", "weights", "theta0", "keys")
@@ -423,6 +428,24 @@ class Problem:
         if overridden(self, Problem, "rates"):
             vars(x)["rates"] = self.rates(W, theta, d)
         return x
+
+    def routes(self, real: torch.dtype | None = None) -> AnyRoutes:
+        """Return the ways from the stations to the receivers, as a search with a free W evaluates them.
+
+        With `real`, the arrays that grow with the surface are in that precision.
+        """
+        links = self.replace(power=1.0).unit_links()
+        return LinkRoutes(
+            links if real is None else links.balanced(real), self.channel.layout, real or torch.float64
+        )
+
+    def check_answer(self, theta: Tensor, d: Tensor) -> None:
+        """Warn of a solved surface at which the model does not hold."""
+
+    @property
+    def layout_of_parts(self) -> Layout | None:
+        """The layout by which a solution names its `parts`, or None if it only has W, theta and d."""
+        return self.channel.layout if self.channel.layout.has_parts else None
 
     def unit_links(self) -> AnyLinks:
         """The flat surface's links in units where every power budget and noise power is 1."""

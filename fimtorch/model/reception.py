@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from fimtorch.errors import InputError
+from fimtorch.model.apertures.layout import NO_PARTS, Layout
 from fimtorch.model.rates import covariances, matrix_rate, matrix_rates, rate, signal_and_disturbance
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Role, Roles
@@ -42,7 +43,7 @@ class Reception(Record):
     roles: Roles | None = None  # default: all are users
     sharpness: float = math.inf  # of `smallest`; a tensor while a function is transcribed
     data: dict[str, Tensor] = field(default_factory=Data)  # the problem's, for these drops
-    layout: Any = None  # `Channel.layout`
+    layout: Layout | None = None  # the problem's apertures
     amplified: Float[Tensor, "B amplifiers"] | None = None  # watts that a scene's active surfaces send
 
     @cached_property
@@ -115,7 +116,9 @@ class Reception(Record):
     @property
     def power(self) -> Float[Tensor, "B L"]:
         """The power that each base station sends, in watts."""
-        return self.layout.station_power(self.antenna_power) if self.layout else total(self.antenna_power, 2)
+        if self.layout is None or self.layout.one_station_per_cell:
+            return total(self.antenna_power, 2)
+        return self.layout.by_station(self.antenna_power[:, 0])
 
     @property
     def parts(self) -> dict[str, Tensor]:
@@ -192,7 +195,7 @@ def _norm(values: Tensor, order: float, dim: int) -> Tensor:
     return ((order * floor(values).log()).logsumexp(dim) / order).exp()
 
 
-def parts_of(layout: Any, W: Tensor, theta: Tensor, d: Tensor) -> dict[str, Tensor]:
-    if not hasattr(layout, "unpack"):
-        raise InputError("parts: only the design of a scene has them; read W, theta and d")
-    return dict(layout.unpack(W, theta, d))
+def parts_of(layout: Layout | None, W: Tensor, theta: Tensor, d: Tensor) -> dict[str, Tensor]:
+    if layout is None:
+        raise InputError(NO_PARTS)
+    return layout.unpack(W, theta, d)

@@ -34,25 +34,16 @@ ALL_SCHEMES = {
 }
 SCHEMES = {name: x for name, x in ALL_SCHEMES.items() if name != "rigid"}  # of a reflecting surface
 _FLAT = ("ris", "rigid")
-_NEED_PATHS = ("fim", "random_shape")
-_OF_TRANSMITTERS = ("fim", "rigid", "random_shape")
 
 
 def schemes_for(problem: Problem) -> list[str]:
     """The schemes that apply. A matrix channel does not say how it changes with the shape."""
-    if problem.channel.scene_layout:
-        return ["fim", flat_scheme(problem), *["none"] * problem.channel.has_surface]
-    if not problem.channel.has_surface:
-        return ["none"]
-    if problem.channel.transmits:
-        return list(_OF_TRANSMITTERS)
-    return [name for name in SCHEMES if problem.channel.can_morph or name not in _NEED_PATHS]
+    return problem.channel.schemes
 
 
 def flat_scheme(problem: Problem) -> str:
     """Return the name of the baseline scheme that does not morph: `ris` or `rigid`."""
-    channel = problem.channel
-    return "rigid" if channel.transmits or (channel.scene_layout and not channel.has_surface) else "ris"
+    return "rigid" if "rigid" in problem.channel.schemes else "ris"
 
 
 def spellings(name: str) -> tuple[str, ...]:
@@ -67,7 +58,7 @@ def find_scheme(name: str | Scheme | None, problem: Problem) -> Scheme:
     names = schemes_for(problem)
     name = names[0] if name is None else name
     check_choice("schemes", name, ALL_SCHEMES)
-    if problem.channel.scene_layout:  # it takes every scheme, and a rigid scene still sets its surfaces
+    if problem.channel.takes_every_scheme:  # and its rigid baseline still sets the phases
         return ALL_SCHEMES["ris" if name in _FLAT else name]
     for spelling in spellings(name):
         if spelling in names:

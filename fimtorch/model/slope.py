@@ -32,19 +32,6 @@ class Slope(Record):
     movable: Bool[Tensor, "B N"]
 
     @classmethod
-    def of(cls, problem: Problem) -> Self | None:
-        """Return the problem's slope limit, or None if it has none that a shape can reach."""
-        channel = problem.channel
-        sheets = problem.sizes["L"] if problem.channel.transmits else 1
-        if problem.hardware.max_slope is None:
-            return None
-        movable = (
-            torch.ones_like(problem.theta0, dtype=torch.bool) if channel.movable is None else channel.movable
-        )
-        movable = movable.view(len(problem), sheets, -1, channel.grid[0])
-        return cls.of_sheets(movable, problem.hardware, channel.d_max, channel.element_spacing)
-
-    @classmethod
     def of_sheets(
         cls, movable: Bool[Tensor, "B S nz ny"], hardware: Hardware, d_max: float, spacing: float
     ) -> Self | None:
@@ -111,6 +98,23 @@ class Slope(Record):
     def margins(self) -> Int[Tensor, "B S nz ny"]:
         """The points at either end of the grid that pinned elements put out of each element's reach."""
         return torch.searchsorted(self.grid()[0], -self.bound.contiguous() - ROUNDING)
+
+
+def slopes_of(problem: Problem) -> dict[str, Slope]:
+    """Return the slope limits that a shape can reach, by the first aperture of each of `Layout.sheets`."""
+    slopes = {}
+    pins = problem.channel.movable
+    for aperture, number, entries, d_max in problem.channel.layout.sheets:
+        hardware = aperture.limited_by(problem.hardware)
+        if hardware.max_slope is None:
+            continue
+        shape = (len(problem), number, aperture.nz, aperture.ny)
+        movable = (
+            torch.ones(shape, dtype=torch.bool, device=problem.device) if pins is None else pins[:, entries]
+        )
+        if slope := Slope.of_sheets(movable.reshape(shape), hardware, d_max, aperture.spacing):
+            slopes[aperture.name] = slope
+    return slopes
 
 
 def _round_down(x: float, spacing: float) -> float:

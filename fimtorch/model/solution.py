@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.groups import Groups
 from fimtorch.model.reception import parts_of
 from fimtorch.model.record import Record
@@ -82,7 +83,7 @@ class Solution(Record):
         return 1
 
     @property
-    def layout(self) -> Any:
+    def layout(self) -> Layout | None:
         """The scene's layout of apertures, or None if the problem was not a scene."""
         return None
 
@@ -95,7 +96,7 @@ class Solution(Record):
         """Return the same answers in groups of `size` drops. A size of 1 dissolves the groups."""
         return self.described(size, self.layout)
 
-    def described(self, group_size: int, layout: Any) -> "Solution":
+    def described(self, group_size: int, layout: Layout | None) -> "Solution":
         """Return the same answers, marked with a group size and with a scene's layout, if any."""
         arrays = {field.name: getattr(self, field.name) for field in fields(Solution)}
         plain = group_size == 1 and layout is None
@@ -138,10 +139,10 @@ class _Grouped(Solution):
     """A solution with groups or a scene's layout. It is a subclass so that a plain one has only tensors."""
 
     size: int = 1
-    apertures: Any = None
+    apertures: Layout | None = None
 
     @property
-    def layout(self) -> Any:
+    def layout(self) -> Layout | None:
         return self.apertures
 
     @property

@@ -119,11 +119,13 @@ def with_silent_receivers(arrays: Mapping[str, Tensor], count: int) -> dict[str,
 
 def why_not_widened(channel: Channel) -> str | None:
     """Return the reason why the channel cannot take silent receivers, or None if it can."""
-    if channel.scene_layout:
-        return (
+    try:
+        channel.require_cells(
             "needs cells; in a scene, add a user for each common stream, and state the rates in an Objective"
             " of your own"
         )
+    except InputError as error:
+        return str(error)
     if own := channel.arrays().keys() - AXES.keys():
         return (
             f"cannot tell which axis of {type(channel).__name__}.{min(own)} is the users'; derive that"

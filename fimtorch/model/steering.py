@@ -5,15 +5,40 @@ import math
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.model.axes import LIMITS, SPACING, SPACING_RANGE
-from fimtorch.model.tensors import TensorLike, as_tensor, phasor
+from fimtorch.model.tensors import TensorLike, as_tensor, constant, phasor
+
+
+@constant
+def grid_positions(
+    ny: int, nz: int, spacing: float, dtype: torch.dtype = torch.float64, device: torch.device | None = None
+) -> Float[Tensor, "N 3"]:
+    """Return a grid's rest positions: element iz·ny + iy is at (0, iy, iz)·spacing.
+
+    The result is cached, so do not write to it.
+    """
+    number = torch.arange(ny * nz, dtype=dtype, device=device)
+    return torch.stack([torch.zeros_like(number), number % ny, number // ny], 1) * spacing
+
+
+def direction(azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"]) -> Float[Tensor, "*S 3"]:
+    """Return the unit vector of these angles. Azimuth 0 and elevation 0 is the normal, the x axis."""
+    level = elevation.cos()
+    return torch.stack([azimuth.cos() * level, azimuth.sin() * level, elevation.sin()], -1)
+
+
+def plane_waves(directions: Float[Tensor, "... 3"], positions: Float[Tensor, "... N 3"]) -> Tensor:
+    """Return the steering vectors exp(j·2π·direction·position), as [..., P, N]."""
+    return phasor((math.tau * directions) @ positions.mT)
 
 
 def line_response(sine: Float[Tensor, "*S"], length: int) -> Complex[Tensor, "*S length"]:
     """exp(j·π·m·sine) for m < length: a line of elements half a wavelength apart."""
-    return phasor(sine[..., None] * (math.pi * torch.arange(length, dtype=sine.dtype, device=sine.device)))
+    along_line = pad(sine[..., None], (1, 1))
+    return plane_waves(along_line, grid_positions(length, 1, SPACING, sine.dtype, sine.device))
 
 
 def path_response(
@@ -25,9 +50,8 @@ def path_response(
     spacing: float = SPACING,
 ) -> Complex[Tensor, "*S N"]:
     """gain·s(azimuth, elevation, 0). Negating both angles conjugates s."""
-    along_z = line_response(elevation.sin() * (2 * spacing), nz)
-    along_y = line_response(azimuth.sin() * elevation.cos() * (2 * spacing), ny)
-    return ((gain[..., None] * along_z)[..., None] * along_y[..., None, :]).flatten(-2)
+    grid = grid_positions(ny, nz, spacing, azimuth.dtype, azimuth.device)
+    return gain[..., None] * plane_waves(direction(azimuth, elevation), grid)
 
 
 def morph_rate(azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:

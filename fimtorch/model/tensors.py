@@ -2,9 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Iterable
-from functools import reduce
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import lru_cache, reduce, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ SHORT_AXIS = 16
 FEW_ENTRIES = {"cpu": 4096, "cuda": 16_000_000}
 
 TensorLike = Tensor | np.ndarray
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def as_tensor(name: str, x: object) -> Tensor:
@@ -50,6 +53,21 @@ def placed(x: Tensor, *targets: str | torch.device | torch.dtype | None) -> Tens
     for target in targets:
         x = cast(x, target.to_real()) if isinstance(target, torch.dtype) else x.to(target)
     return x
+
+
+def constant(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Cache a function's tensors, so that a solver's steps copy nothing to the device. Do not write to them.
+
+    Fake tensors, with which torch traces a program, are never kept.
+    """
+    cached: Callable[..., Result] = lru_cache(256)(torch.inference_mode(False)(function))
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
+        is_fake = torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.FAKE) is not None
+        return (function if is_fake else cached)(*arguments, **named)
+
+    return call
 
 
 def phasor(angle: Float[Tensor, "*S"]) -> Complex[Tensor, "*S"]:

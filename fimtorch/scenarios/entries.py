@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from fimtorch.errors import InputError, warn
-from fimtorch.model.scene.aperture import is_unset
+from fimtorch.model.apertures.aperture import is_unset
 
 EntryKeys = Mapping[str, Any]  # of one aperture or link, with values that are not checked yet
 GivenEntries = Mapping[str, EntryKeys | None]  # by a name or a kind; None removes what it names

@@ -60,8 +60,7 @@ def _check_reach(channel: Channel) -> None:
 
     It reaches the surface through the paths' angles, or else through the arrays named in `uncertain`.
     """
-    if channel.scene_layout:
-        raise InputError(_NO_ERRORS_OF_SCENES)
+    channel.require_cells(_NO_ERRORS_OF_SCENES)
     for name in channel.uncertain:
         check_choice(f"{type(channel).__name__}.uncertain", name, list(channel.arrays()))
     if channel.sides or channel.uncertain or not channel.has_surface:
@@ -157,8 +156,8 @@ class CsiError:
 
     def check(self, problem: Problem) -> None:
         """Refuse an error in something that the channel lacks."""
-        if self and problem.channel.scene_layout:
-            raise InputError(_NO_ERRORS_OF_SCENES)
+        if self:
+            problem.channel.require_cells(_NO_ERRORS_OF_SCENES)
         if self.nmse:
             _check_reach(problem.channel)
         if self.angle_deg and not problem.channel.sides:

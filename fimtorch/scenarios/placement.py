@@ -11,9 +11,9 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_choice, check_keys, check_number, naming
 from fimtorch.model import draws
+from fimtorch.model.apertures.active import Active
+from fimtorch.model.apertures.aperture import FROM_STATIONS, KINDS, Aperture, check_name, known_keys
 from fimtorch.model.roles import Roles
-from fimtorch.model.scene.active import Active
-from fimtorch.model.scene.aperture import FROM_STATIONS, KINDS, Aperture, check_name, known_keys
 from fimtorch.scenarios.entries import Entries, EntryKeys, EntryValue, GivenEntries, Layer
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.layout import scatter_users

@@ -16,7 +16,7 @@ from torch import Tensor
 from fimtorch.errors import InputError
 from fimtorch.model.axes import SPACING
 from fimtorch.model.channel import PathChannel
-from fimtorch.model.steering import line_response
+from fimtorch.model.steering import direction, line_response
 from fimtorch.model.tensors import floor, phasor
 from fimtorch.scenarios.scenario import Values, as_values
 
@@ -54,13 +54,6 @@ class Rays:
             x.repeat_interleave(size, 0) for x in (self.gain, self.departure, self.arrival)
         )
         return Rays(gain * turns, departure, arrival)
-
-
-def direction(azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"]) -> Float[Tensor, "*S 3"]:
-    """Return the unit vector at an azimuth from x towards y and an elevation from the horizon, in radians."""
-    return torch.stack(
-        [azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()], -1
-    )
 
 
 def angles_of(vector: Float[Tensor, "*S 3"]) -> tuple[Float[Tensor, "*S"], Float[Tensor, "*S"]]:

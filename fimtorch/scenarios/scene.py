@@ -11,12 +11,12 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_choice, naming, warn
 from fimtorch.model import draws
+from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.axes import MAX_DROP_ENTRIES
 from fimtorch.model.capacity import check_memory
 from fimtorch.model.elements import amplitude_of
 from fimtorch.model.hardware import SPEED_OF_LIGHT
 from fimtorch.model.problem import Problem
-from fimtorch.model.scene.aperture import Aperture
 from fimtorch.model.scene.channel import SIDES
 from fimtorch.model.scene.passivity import between_surfaces, warn_of_link_gains
 from fimtorch.model.scene.scene import Scene

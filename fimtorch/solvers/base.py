@@ -12,7 +12,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import TensorLike
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.plan import Plan, engine_of, plan, refuse
+from fimtorch.solvers.plan import Plan, main_engine, plan, refuse
 
 ENGINES = ("auto", "compiled", "torch")
 
@@ -95,7 +95,7 @@ class Solver(Method):
 
     def engine_for(self, problem: Problem, truth: Problem | None = None) -> str:
         """`compiled` or `torch`: the engine of the main stage. `plan` tells of them all."""
-        return engine_of(self, problem, truth).name
+        return main_engine(self, problem, truth).name
 
     def warm_up(self, problem: Problem, scheme: str | None = None, **options: Any) -> None:
         """Compile or load the kernels that a call with these arguments needs."""

@@ -55,10 +55,8 @@ def pick_engine(
 
 def _beyond_kernels(problem: Problem) -> str:
     channel, objective = problem.channel, problem.objective
-    if channel.scene_layout:
-        return "this scene"
     if type(problem) is not Problem or not channel.is_path_sum:
-        return f"a {type(problem).__name__} of {type(channel).__name__}"
+        return problem.kind
     if channel.blocks:
         return f"the block {channel.blocks[0]}"
     if not (needs_program(objective) or type(objective) in (SumRate, MinPower)):

@@ -16,7 +16,7 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.errors import warn
 from fimtorch.model.feasible import FeasibleSet, Triple
 from fimtorch.model.problem import Problem
-from fimtorch.model.tensors import abs2, floor, phasor
+from fimtorch.model.tensors import floor, phasor
 from fimtorch.solvers.envelope import first_order
 from fimtorch.solvers.stages.stage import Composite
 
@@ -71,16 +71,13 @@ class _Chart:
             allowed.morphs & (d > low + AT_LIMIT) & (d < high - AT_LIMIT) & ~(levels & allowed.rounds_shape)
         )
 
-        layout = self.problem.channel.scene_layout
+        layout = allowed.layout
         budget = self.problem.power.detach()
-        spent = layout.spent(W) if layout else abs2(W).sum((2, 3))
+        spent = layout.spent(W)
         # Where a budget binds, W starts beyond it and is scaled back.
         beyond = torch.where(groups.pool(spent) > (1 - AT_LIMIT) * groups.pool(budget), 4, 1).to(spent)
-        factors = [
-            layout.by_antenna(x.sqrt())[:, None, None] if layout else x.sqrt()[..., None, None]
-            for x in (budget, beyond)
-        ]
-        W = allowed.within_budgets((W + torch.complex(z[..., 0], z[..., 1]) * factors[0]) * factors[1])
+        change = layout.scaled(torch.complex(z[..., 0], z[..., 1]), budget)
+        W = allowed.within_budgets(layout.scaled(W + change, beyond))
         return W, theta * phasor(turn * turns), d + move * moves
 
     def value(self, x: Vector) -> Float[Tensor, " G"]:

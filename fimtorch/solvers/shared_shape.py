@@ -8,14 +8,16 @@ from torch import Tensor
 from fimtorch.algorithms.common.task import Task
 from fimtorch.errors import InputError, check_integer
 from fimtorch.model.feasible import FeasibleSet, as_design
+from fimtorch.model.features import Feature
 from fimtorch.model.groups import Groups
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import TensorLike
 from fimtorch.solvers.base import Solver
+from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.plan import Plan, plan
-from fimtorch.solvers.plan.recipes import plan_shape
+from fimtorch.solvers.plan.refusals import refuse_lacking
 
 
 def shape_plan(solver: Solver, problem: Problem, blocks: int) -> Plan:
@@ -25,11 +27,17 @@ def shape_plan(solver: Solver, problem: Problem, blocks: int) -> Plan:
     if problem.groups:
         raise InputError(f"blocks: found drops that are in {problem.groups} already")
     groups = Groups(blocks, share_theta=False)
-    return plan_shape(solver, Task.of(problem.replace(groups=groups, theta0=problem.theta0), "fim"))
+    if not isinstance(solver, Joint):
+        plan(solver, Task.of(problem, "fim"))  # it may refuse
+        refuse_lacking(type(solver).__name__, Feature.START if solver.by_design else Feature.NONE, problem)
+        solver = Joint(engine=solver.engine, precision=solver.precision, chunk=solver.chunk)
+    return plan(solver, Task.of(problem.replace(groups=groups, theta0=problem.theta0), "fim"))
 
 
 def shared_shape(solver: Solver, problem: Problem, blocks: int) -> Float[Tensor, "G N"]:
     """The shape that serves each group of `blocks` consecutive drops best on average.
+
+    Only `Joint` optimises a group as a whole, so it chooses the shape for any other solver too.
 
     Examples:
         >>> fimtorch.shared_shape(fimtorch.Joint(), problem, blocks=4).shape

@@ -158,8 +158,10 @@ class Study:
                 "common_drops: needs the same number of drops at every point, and no plot of convergence"
             )
         drawn = {"rate_map", "surface", "surface_3d", "beam_pattern", "beam_map"} & set(self.plots)
-        if drawn and any(x.run.sample.channel.scene_layout for x in points):
-            raise InputError(f"plot: {min(drawn)} needs a single surface; a plain solve draws a scene")
+        for point in points if drawn else ():
+            point.run.sample.channel.require_cells(
+                f"plot: {min(drawn)} needs a single surface; a plain solve draws a scene"
+            )
         if "element_map" in self.plots and len(single) != 1:
             raise InputError(
                 f"plot: element_map needs one curve with single_element: true, found {len(single)}"

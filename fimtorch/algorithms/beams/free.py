@@ -6,12 +6,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.algorithms.beams import scenes
-from fimtorch.algorithms.beams.following import Allocation, Following
 from fimtorch.algorithms.beams.rule import BeamRule, Effective, Score
+from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.algorithms.common.design import Design
 from fimtorch.model.constraints import are_met, slack_of
-from fimtorch.model.feasible import Beams, Phases, Shape, in_watts, start_surface
+from fimtorch.model.feasible import in_watts, start_surface
 from fimtorch.model.problem import Problem
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import Reception
@@ -52,14 +51,3 @@ class Free(BeamRule):
         return self._positive(
             self.objective.of(x) / self.typical + slack_of(self.constraints, x).clamp_max(0).sum(1)
         )
-
-
-def regularised(problem: Problem, theta: Phases, d: Shape, shares: Float[Tensor, "B L K"]) -> Beams:
-    """Return regularised zero forcing towards every receiver, at full power."""
-    if problem.channel.scene_layout:
-        return scenes.regularised(problem, theta, d, shares)
-    gain = problem.power.sqrt()[:, :, None] * problem.noise.flatten(1).rsqrt()[:, None]
-    channel = problem.channel(theta, d).flatten(2, 3) * gain[..., None]
-    weights = shares.flatten(1)
-    allocation = Allocation.from_weights(weights, shares.shape[1])
-    return in_watts(Following(channel, weights, allocation).beams(), problem.power)

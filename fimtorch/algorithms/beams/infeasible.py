@@ -36,8 +36,10 @@ def proven_infeasible(problem: Problem, surface: tuple[Phases, Shape] | None) ->
     active = problem.weights > 0
     proven = (active.sum(2) * sinr / (1 + sinr) >= problem.sizes["M"]).any(1)
     if surface is None:
+        if not problem.channel.is_path_sum:
+            return proven
         bound = problem.replace(power=1.0).unit_links().snr_bound(free_shape=True)
-        return proven | ((bound == 0) & active.flatten(1)).any(1) if problem.channel.is_path_sum else proven
+        return proven | ((bound == 0) & active.flatten(1)).any(1)
 
     def step(state: _ProofState, _: int) -> _ProofState:
         multiplier = floor(state.uplink).log()[:, None].expand(-1, state.channel.shape[1], -1)

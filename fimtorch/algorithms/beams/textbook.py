@@ -1,32 +1,69 @@
 """Textbook beamformers for a fixed surface, in √W. Each is differentiable in all its inputs."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
 from fimtorch.algorithms.bcd import beams as bcd_beams
 from fimtorch.algorithms.bcd.wmmse import Receivers
-from fimtorch.algorithms.beams import scenes
 from fimtorch.algorithms.beams.combiners import behind, combine
-from fimtorch.errors import InputError, check_integer
+from fimtorch.algorithms.beams.following import Allocation, Following
+from fimtorch.errors import check_integer
 from fimtorch.model.feasible import in_watts
 from fimtorch.model.problem import Problem, Surface
 from fimtorch.model.rates import served
 from fimtorch.model.tensors import floor
 
 Beams = Complex[Tensor, "B L *K M"]  # with an axis R if a user has several antennas
+NEEDS_CELLS = "wmmse and block_diagonalisation need cells; for a scene use fimtorch.fit_beams"
 NULL = 1e-10  # of the largest singular value
 
 
 def _unit_channel(problem: Problem, theta: Surface, d: Surface | None) -> Complex[Tensor, "B L U M"]:
-    if problem.channel.scene_layout:
-        raise InputError("wmmse and block_diagonalisation need cells; for a scene use fimtorch.fit_beams")
-    scale = floor(problem.power).sqrt()[:, :, None] * problem.per_antenna().noise.flatten(1).rsqrt()[:, None]
-    return (problem.channel(theta, d).flatten(2, 3) * scale[..., None]).to(torch.complex128)
+    """Return the channel at unit power and noise."""
+    amplitudes = problem.channel.layout.amplitudes(floor(problem.power))
+    scale = amplitudes * problem.per_antenna().noise.flatten(1).rsqrt()[:, None, :, None]
+    return (problem.channel(theta, d).flatten(2, 3) * scale).to(torch.complex128)
 
 
 def _as_given(problem: Problem, beams: Complex[Tensor, "B L KR M"]) -> Beams:
     return problem.by_user(in_watts(beams, problem.power).to(problem.theta0))
+
+
+def _from_own_stations(
+    problem: Problem, channel: Complex[Tensor, "B L U M"], rule: Callable[[Tensor, Tensor | bool], Tensor]
+) -> Complex[Tensor, "B L KR M"]:
+    """Return W at full power, where each stream follows the rule on the antennas that may send it.
+
+    The rule takes the channel from those antennas, and a mask of the streams that use any of them.
+    """
+    layout = problem.channel.layout
+    if layout.sends_all:
+        beams = rule(channel, True)
+    else:
+        sends = layout.sends(channel.device)
+        beams = torch.zeros_like(served(channel))
+        for antennas in sends.unique(dim=0):
+            found = rule(channel * antennas, (sends & antennas).any(1, True))
+            beams = torch.where((sends == antennas).all(1, True) & antennas, found, beams)
+    power = floor(problem.power)
+    beams = layout.scaled(beams, power) * (layout.amplitudes(problem.power.detach()) > 0)
+    spent = layout.spent(beams)
+    return layout.scaled(beams, power / torch.where(spent > 0, spent, 1)).to(problem.theta0)
+
+
+def regularised(
+    problem: Problem, theta: Surface, d: Surface, shares: Float[Tensor, "B L K"]
+) -> Complex[Tensor, "B L K M"]:
+    """Return regularised zero forcing towards every receiver, with powers in these proportions."""
+    cells = shares.shape[1]
+    weights = shares.flatten(1)
+    allocation = Allocation.from_weights(weights, cells)
+    channel = _unit_channel(problem, theta, d) * math.sqrt(problem.power.shape[1] / cells)
+    return _from_own_stations(problem, channel, lambda x, _: Following(x, weights, allocation).beams())
 
 
 def maximum_ratio(problem: Problem, theta: Surface, d: Surface | None = None) -> Beams:
@@ -35,10 +72,11 @@ def maximum_ratio(problem: Problem, theta: Surface, d: Surface | None = None) ->
     Examples:
         >>> W = fimtorch.maximum_ratio(problem, best.theta, best.d)
     """
-    if problem.channel.scene_layout:
-        return problem.by_user(scenes.matched(problem, theta, d))
-    directions = served(_unit_channel(problem, theta, d)).conj().resolve_conj()
-    return _as_given(problem, bcd_beams.equal_powers(directions))
+    channel = _unit_channel(problem, theta, d)
+    W = _from_own_stations(
+        problem, channel, lambda x, _: bcd_beams.equal_powers(served(x).conj().resolve_conj())
+    )
+    return problem.by_user(W)
 
 
 def zero_forcing(problem: Problem, theta: Surface, d: Surface | None = None) -> Beams:
@@ -47,9 +85,9 @@ def zero_forcing(problem: Problem, theta: Surface, d: Surface | None = None) -> 
     Examples:
         >>> W = fimtorch.zero_forcing(problem, best.theta, best.d)
     """
-    if problem.channel.scene_layout:
-        return problem.by_user(scenes.nulling(problem, theta, d))
-    return _as_given(problem, bcd_beams.zero_forcing(_unit_channel(problem, theta, d)))
+    channel = _unit_channel(problem, theta, d)
+    W = _from_own_stations(problem, channel, lambda x, rivals: bcd_beams.zero_forcing(x * rivals))
+    return problem.by_user(W)
 
 
 def wmmse(problem: Problem, theta: Surface, d: Surface | None = None, iterations: int = 30) -> Beams:
@@ -62,6 +100,7 @@ def wmmse(problem: Problem, theta: Surface, d: Surface | None = None, iterations
         >>> W = fimtorch.wmmse(problem, best.theta, best.d, iterations=20)
     """
     check_integer("iterations", iterations, 0)
+    problem.channel.require_cells(NEEDS_CELLS)
     channel = _unit_channel(problem, theta, d)
     beams = bcd_beams.zero_forcing(channel)
     weights = problem.per_antenna().weights.flatten(1).double()
@@ -83,6 +122,7 @@ def block_diagonalisation(problem: Problem, theta: Surface, d: Surface | None = 
     Examples:
         >>> W = fimtorch.block_diagonalisation(problem, best.theta, best.d)
     """
+    problem.channel.require_cells(NEEDS_CELLS)
     own = served(_unit_channel(problem, theta, d)).unflatten(2, (-1, problem.user_antennas))
     users, antennas = own.shape[2:4]
     is_other = (1 - torch.eye(users, device=own.device)) * (problem.weights > 0)[:, :, None]

@@ -11,7 +11,7 @@ from fimtorch.algorithms.common.design import Design, Outcome
 from fimtorch.algorithms.common.ranked import RankedSolution, stop_codes
 from fimtorch.algorithms.common.task import Task
 from fimtorch.model.block import with_further_variables
-from fimtorch.model.feasible import Beams, Phases, Shape, in_watts, unit_beams
+from fimtorch.model.feasible import Beams, Phases, Shape, in_watts
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import cast
 
@@ -61,13 +61,10 @@ def score_design(
 
     The design need not be an optimum, so the result has no gradient.
     """
-    power = torch.ones_like(task.problem.power) if task.allowed.most is None else task.allowed.most
     with torch.no_grad():
-        if task.problem.channel.scene_layout:  # its limits have made the design exact
-            outcome = Outcome(Design(W, theta, d), iterations, converged)
-            return _scored(task.actual.double(), W, theta, d, outcome, differentiable=False)
-        outcome = Outcome(Design(unit_beams(W, power), theta, d), iterations, converged)
-        return score_outcome(outcome, task.actual.double(), power)
+        W, theta = task.problem.channel.absorb_phases(W, theta)
+        outcome = Outcome(Design(W, theta, d), iterations, converged)
+        return _scored(task.actual.double(), W, theta, d, outcome, differentiable=False)
 
 
 @torch.no_grad()

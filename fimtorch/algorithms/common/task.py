@@ -1,7 +1,7 @@
 """One call of a solver, checked: what a stage is asked to do."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import torch
 from jaxtyping import Float
@@ -15,7 +15,6 @@ from fimtorch.model.groups import Groups
 from fimtorch.model.padding import alike
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
-from fimtorch.model.scene.scene import Scene
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import TensorLike, as_tensor
@@ -114,15 +113,14 @@ class Task(Record):
     def realised(self, W: Beams, theta: Phases, d: Shape) -> Triple:
         """Return the design as the hardware runs it: on the true channel, amplifiers keep their budgets."""
         if self.backs_off:
-            routes = cast("Scene", self.actual).double().channel.routes().displaced(d)
-            theta = routes.amplify(theta, W[:, 0], self.groups.of_phases.largest)[0]
+            routes = self.actual.double().routes().displaced(d)
+            theta = routes.amplify(theta, W, self.groups.of_phases.largest)[0]
         return W, theta, d
 
     @property
     def backs_off(self) -> bool:
         """Whether amplifiers that were set for an estimate may have to back off on the true channel."""
-        layout = self.problem.channel.scene_layout
-        return bool(self.truth is not None and layout and layout.amplifiers and self.scheme.phases != "off")
+        return bool(self.truth is not None and self.allowed.layout.amplifiers and self.scheme.phases != "off")
 
     def regrouped(self, groups: Groups) -> Self:
         return replace(self, allowed=replace(self.allowed, groups=groups))
@@ -156,7 +154,7 @@ class Task(Record):
         return replace(task, allowed=replace(task.allowed, scheme=Scheme("random", "flat"), theta0=theta))
 
     def with_fixed_shape(self, shape: Float[Tensor, "B N"]) -> Self:
-        allowed = replace(self.allowed, scheme=self.scheme.with_fixed_shape, slope=None)
+        allowed = replace(self.allowed, scheme=self.scheme.with_fixed_shape, slopes={})
         return replace(self, allowed=allowed, shape=shape)
 
 
@@ -166,10 +164,9 @@ def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:
     Its paths may differ in number, and a surface that stays flat may be given as matrices.
     """
     true, seen = truth.channel, problem.channel
-    if repr(true.scene_layout) != repr(seen.scene_layout):
-        raise InputError(f"truth: found {truth}, expected the apertures of {problem}")
-    if any(true.sizes[axis] != seen.sizes[axis] for axis in "BLKMN") or true.transmits != seen.transmits:
-        raise InputError(f"truth: found {truth}, expected the sizes of {problem}")
+    for word, expected in seen.outline.items():
+        if true.outline[word] != expected:
+            raise InputError(f"truth: found {truth}, expected the {word} of {problem}")
     if moves and seen.d_max > 0:
         same_grid = (true.grid, true.element_spacing) == (seen.grid, seen.element_spacing)
         if true.d_max < seen.d_max or not same_grid:

@@ -2,11 +2,14 @@
 
 Stream j has the curvature I + Σ_u κ[j,u]·h_u^H·h_u = (T·T^H)⁻¹, where κ is how much the score cares for
 what receiver u hears of it. The beamformer is w = w₀ + T·(z + T^H·H₀^H·κ·(H₀ − H)·w₀): the last term keeps
-its nulls in place as the surface changes the channel. A base station's power is a variable of its own.
+its nulls in place as the apertures change the channel. A station's power is a variable of its own.
+
+Each aperture adds a turn of its elements' phases, their moves, and its response's further steps. Where an
+aperture has no part in theta, a turn only undoes the phase that a move brings.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -14,134 +17,205 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from fimtorch.algorithms.free.records import Bounds, ReceivedDesign
-from fimtorch.algorithms.joint.evaluation import sensitivity
-from fimtorch.model.block import Block
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.layout import Layout
+from fimtorch.model.groups import Members
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2, floor, phasor
+from fimtorch.model.tensors import abs2, floor, phasor, turned
 
-Vector = Float[Tensor, "G S D"]
-Beams = Complex[Tensor, "G S L K M"]
-Effective = Complex[Tensor, "G S L U M"]
+Parts = dict[tuple[str, str], Float[Tensor, "rows _"]]  # by kind of variable, and aperture
+Beams = Complex[Tensor, "rows L K M"]
+Effective = Complex[Tensor, "rows L U M"]
+
+Z, LEVEL = ("z", ""), ("level", "")
 LEAST_CURVATURE = 1e-8
 AT_BUDGET = 1e-5  # a log power this near its bound is at it, so that rounding does not decide
 LEVEL_RANGE = 8.0  # of the log power, in one climb
+SILENT = 1e-30  # of a unit power: a station that sends less is not normalised
 
 
-def common(x: Tensor, shared: bool) -> Tensor:
-    """Return the group's mean in place of each member's entry, if the members share it."""
-    return x.mean(1, keepdim=True).expand_as(x) if shared else x
+@dataclass(frozen=True, eq=False)
+class BeamChart(Record):
+    """Coordinates z and log powers for the beamformers. Each stream has T = I − `correcting`ᵀ·`sensing`."""
+
+    layout: Layout
+    direction: Beams  # w₀, with unit power at each station
+    power: Float[Tensor, "rows stations"]  # watts
+    curvature: Float[Tensor, "rows stations"]  # in the log powers
+    channel: Effective  # H₀, for `direction`
+    sensing: Complex[Tensor, "rows L K U M"]
+    correcting: Complex[Tensor, "rows L K U M"]
+    following: Complex[Tensor, "rows L K U M"] | None  # T^H·H₀^H·κ; None if a group's members share W
+    boost: Tensor | float = 1.0  # on `power`, where a pooled budget scales it back
+
+    @classmethod
+    def about(
+        cls, layout: Layout, origin: ReceivedDesign, by: ReceivedDesign, channel: Effective, sharing: Members
+    ) -> Self:
+        """Return the chart about `origin`, given the score's gradient `by` and the channel there.
+
+        All arrays have one row per member, and `sharing` are the members that have one W.
+        """
+        W = origin.W
+        care = by.by_station.abs()  # κ
+        sent = layout.by_station(abs2(W))
+        at_stake = (care * origin.by_station).sum(2)[..., None] * sent / floor(sent.sum(3, True))
+        curvature = at_stake.sum(2) + layout.by_station((by.W * W).abs().sum(2)) / 2
+        curvature = sharing.common(curvature.flatten(1)).clamp_min(LEAST_CURVATURE)
+        power = layout.spent(W)
+        amplitude = layout.amplitudes(power)
+        stiffness = layout.amplitudes(curvature)[:, :, None]
+
+        channel = sharing.common(channel) * amplitude
+        root = sharing.common(care).mT.sqrt()[..., None]
+        rows = root * channel.conj()[:, :, None] / stiffness * layout.sends(W.device)[:, None]
+        factors, products, rows = _square_root(rows)
+        return cls(
+            layout=layout,
+            direction=W / floor(amplitude),
+            power=power,
+            curvature=curvature,
+            channel=channel,
+            sensing=factors.conj() * stiffness,
+            correcting=products / stiffness,
+            following=rows * (root / stiffness) if sharing.size == 1 else None,
+        )
+
+    def beams(self, z: Tensor, level: Float[Tensor, "rows stations"], channel: Effective) -> Beams:
+        """Return W at these coordinates, with nulls that follow the channel."""
+        layout = self.layout
+        z = torch.complex(*z.view(len(z), 2, *self.direction.shape[1:]).unbind(1))
+        if self.following is not None:
+            drift = self.direction @ (self.channel - channel * layout.amplitudes(self.power)).mT
+            z = z + (self.following * drift[..., None]).sum(3)
+        sensed = (self.sensing * z[:, :, :, None]).sum(4, keepdim=True)
+        w = self.direction + z - (self.correcting * sensed).sum(3)
+        return layout.scaled(w, floor(self.boost * self.power * level.exp() / (layout.spent(w) + SILENT)))
+
+
+def _square_root(rows: Complex[Tensor, "*S U M"]) -> tuple[Tensor, Tensor, Tensor]:
+    """Find T with T·T^H = (I + Σ_u r_u·r_u^H)⁻¹ by Potter's update, one row r_u at a time.
+
+    Return the vectors a_u and p_u of T = Π (I − a_u·a_u^H) = I − Σ p_u·a_u^H, and each T^H·r_u.
+    """
+    factors, products = torch.zeros_like(rows), torch.zeros_like(rows)
+    for u in range(rows.shape[-2]):
+        size = (1 + abs2(rows[..., u, None, :]).sum(-1, keepdim=True)).sqrt()
+        a = rows[..., u, None, :] * (size * (size + 1)).rsqrt()
+        rows = rows - a * (rows * a.conj()).sum(-1, keepdim=True)
+        overlaps = (factors[..., :u, :].conj() * a).sum(-1, keepdim=True)
+        factors[..., u, None, :] = a
+        products[..., u, None, :] = a - (products[..., :u, :] * overlaps).sum(-2, keepdim=True)
+    return factors, products, rows
 
 
 @dataclass(frozen=True, eq=False)
 class Chart(Record):
-    """Coordinates that are 0 at `origin`: changes of phase, moves, z, log powers and any further blocks."""
+    """Coordinates for all of a problem's variables, which are 0 at the origin (W, theta, d).
 
-    origin: ReceivedDesign
-    bounds: Bounds
-    direction: Beams  # w₀, of unit power
-    channel: Effective  # H₀
-    stiffness: Float[Tensor, "G S L K U"]  # κ
-    factors: tuple[Tensor, ...]  # T is the product of the matrices I − a·a^H
-    curvature: Float[Tensor, "G S L"]  # in the log powers
-    shear: Float[Tensor, "G S N"]  # radians per wavelength: a phase undoes the turn that a move brings
+    A row is a member of a group.
+    """
+
+    layout: Layout
+    members: Members
+    shared: tuple[str, ...]
+    pool: Float[Tensor, "rows stations"] | None  # a budget for the members' mean power
+    beams: BeamChart
+    theta: Complex[Tensor, "rows N"]
+    d: Float[Tensor, "rows D"]
+    low: Parts
+    high: Parts
+    shear: dict[str, Float[Tensor, "rows sides axes"]]  # radians per wavelength, by which a move turns a term
 
     @classmethod
-    def about(
-        cls, origin: ReceivedDesign, gradient: ReceivedDesign, channel: Effective, bounds: Bounds
-    ) -> Self:
-        """Return the chart about `origin`, given the score's gradient and the channel there.
-
-        T comes from Potter's square-root update, one receiver at a time, which suits any U and M.
-        """
-        shared = "W" in bounds.shared
-        power = floor(abs2(origin.W).sum((3, 4)))
-        care = gradient.by_station.abs()
-        curvature = (care * origin.by_station).sum((3, 4)) + (gradient.W * origin.W).abs().sum((3, 4)) / 2
-        curvature = common(curvature, shared).clamp_min(LEAST_CURVATURE)
-        stiffness = common(care, shared).mT * (power / curvature)[..., None, None]
-        direction = origin.W * power.rsqrt()[..., None, None]
-        channel = common(channel, shared)
-        chart = cls(
-            origin=origin,
-            bounds=bounds,
-            direction=direction,
-            channel=channel,
-            stiffness=stiffness,
-            factors=(),
-            curvature=curvature,
-            shear=0 * origin.d,
+    def about(cls, beams: BeamChart, theta: Tensor, d: Tensor, bounds: Bounds) -> Self:
+        layout = beams.layout
+        box: dict[tuple[str, str], tuple[Tensor, Tensor]] = {}
+        turns, low, high, budget = (
+            x.flatten(0, 1) for x in (bounds.turns, bounds.low, bounds.high, bounds.budget)
         )
-        for u in range(channel.shape[3]):
-            a = chart.whiten(stiffness[..., u, None].sqrt() * channel[..., u, None, :].conj(), adjoint=True)
-            size = (1 + abs2(a).sum(4, keepdim=True)).sqrt()
-            chart = replace(chart, factors=(*chart.factors, a * (size * (size + 1)).rsqrt()))
-        return chart
+        for name, x in layout.apertures.items():
+            if name in layout.in_theta and bounds.sets_response:
+                own = layout.in_theta[name]
+                if x.response.has_phases:
+                    wide = torch.where(turns[:, own], torch.inf, 0).to(d)
+                    box["turn", name] = -wide, wide
+                least, most = x.response.room(theta[:, own], x.elements)
+                free = torch.as_tensor(x.response.may_step(turns[:, own]))
+                box["step", name] = least.where(free, 0), most.where(free, 0)
+            if x.movement and (high > low)[:, (own := layout.in_d[name])].any():
+                box["move", name] = (low - d)[:, own], (high - d)[:, own]
+                if name not in layout.in_theta:
+                    wide = d.new_full((len(d), x.elements), torch.inf)
+                    box["turn", name] = -wide, wide
 
-    def whiten(self, rows: Beams, adjoint: bool = False) -> Beams:
-        """Multiply each stream's row by T, or by T^H if `adjoint`."""
-        for a in self.factors if adjoint else reversed(self.factors):
-            rows = rows - a * (a.conj() * rows).sum(4, keepdim=True)
-        return rows
-
-    def unpack(self, x: Vector) -> tuple[Tensor, ...]:
-        elements, cells = self.shear.shape[2], self.curvature.shape[2]
-        further = [elements] * len(self.bounds.blocks)
-        return x.split([elements, elements, 2 * self.direction[0, 0].numel(), cells, *further], 2)
-
-    def pack(self, turn: Tensor, move: Tensor, z: Tensor, level: Tensor, further: Sequence[Tensor]) -> Vector:
-        """Join the parts into one vector of coordinates. `z` may have one entry per base station."""
-        z = z if z.ndim > 3 else z[..., None, None, None].expand(*self.direction.shape, 2)
-        return torch.cat([turn, move, z.flatten(2), level, *further], 2)
-
-    def shared_part(self, x: Vector) -> Vector:
-        """Return the vector with the group's mean in what the members share."""
-        parts = ("theta", "d", "W", "W", *(block.part for block in self.bounds.blocks))
-        return torch.cat(
-            [common(a, part in self.bounds.shared) for a, part in zip(self.unpack(x), parts, strict=True)], 2
+        wide = (
+            torch.where(layout.sends(d.device), LEVEL_RANGE, 0)
+            .to(d)
+            .flatten()
+            .repeat(len(d), 2 * layout.cells)
+        )
+        room = (floor(budget) / floor(beams.power)).log().clamp_max(LEVEL_RANGE)
+        box |= {Z: (-wide, wide), LEVEL: (torch.full_like(room, -LEVEL_RANGE), room * (room > AT_BUDGET))}
+        lows, highs = ({key: x[end].to(d) for key, x in box.items() if x[0].numel()} for end in range(2))
+        members = Members(bounds.drop.shape[1])
+        pool = None if bounds.pool is None else members.spread(bounds.pool[:, 0])
+        return cls(
+            layout=layout,
+            members=members,
+            shared=bounds.shared,
+            pool=pool,
+            beams=beams,
+            theta=theta,
+            d=d,
+            low=lows,
+            high=highs,
+            shear={},
         )
 
-    def _read(self, block: Block, theta: Tensor) -> Float[Tensor, "G S N"]:
-        return block.read(theta.flatten(0, 1)).view_as(self.shear)
+    def split(self, vector: Float[Tensor, "rows _"]) -> Parts:
+        return dict(zip(self.low, vector.split([x.shape[1] for x in self.low.values()], 1), strict=True))
 
-    def by_blocks(self, theta: Tensor, term: Tensor) -> list[Tensor]:
-        """Return the gradient in each further block, from each element's term."""
-        theta, term = theta.flatten(0, 1), term.flatten(0, 1)
-        at = sensitivity(theta, term) if self.bounds.blocks else None
-        return [
-            x.gradient(x.read(theta), at).nan_to_num(0).view_as(self.shear) for x in self.bounds.blocks if at
+    def vector(self, parts: Parts) -> Float[Tensor, "G S _"]:
+        """Join the parts into one vector. A missing part is 0, and a shared one is its members' mean."""
+        columns = [
+            self.common(key, parts[key].to(x).expand_as(x)) if key in parts else torch.zeros_like(x)
+            for key, x in self.low.items()
         ]
+        return torch.cat(columns, 1).unflatten(0, (-1, self.members.size))
 
-    def box(self) -> tuple[Vector, Vector]:
-        """Return the lowest and the highest value of each coordinate."""
-        bounds = self.bounds
-        d = self.origin.d
-        wide = torch.full_like(self.curvature, LEVEL_RANGE)
-        turn = torch.where(bounds.turns, torch.inf, 0).to(d)
-        room = (floor(bounds.budget) / floor(abs2(self.origin.W).sum((3, 4)))).log()
-        room = room.clamp_max(LEVEL_RANGE) * (room > AT_BUDGET)
-        lows, highs = [], []
-        for block in bounds.blocks:  # a discrete one is fixed along with its element's phase
-            now = self._read(block, self.origin.theta)
-            moves = bounds.turns | (bounds.free_blocks and not block.is_discrete)
-            lows.append(torch.where(moves, block.low - now, 0))
-            highs.append(torch.where(moves, block.high - now, 0))
-        low = self.pack(-turn, bounds.low - d, -wide, -wide, lows)
-        high = self.pack(turn, bounds.high - d, wide, room, highs)
-        return low, high
+    def common(self, key: tuple[str, str], x: Tensor) -> Tensor:
+        """Return the group's mean of `x` if its members share these variables, and else `x`."""
+        part = "theta" if key[1] in self.layout.in_theta else "W"
+        return self.members.common(x) if key[0] == "move" or part in self.shared else x
 
-    def surface(self, x: Vector) -> tuple[Complex[Tensor, "G S N"], Float[Tensor, "G S N"]]:
-        turn, move, _, _, *further = self.unpack(x)
-        theta = self.origin.theta * phasor(turn - self.shear * move)
-        for block, change in zip(self.bounds.blocks, further, strict=True):
-            values = block.project((self._read(block, self.origin.theta) + change).flatten(0, 1))
-            theta = block.write(values, theta.flatten(0, 1)).view_as(theta)
-        return theta, (self.origin.d + move).clamp(self.bounds.low, self.bounds.high)
+    @cached_property
+    def _turnable(self) -> dict[str, Tensor]:
+        return {name: x > 0 for (kind, name), x in self.high.items() if kind == "turn"}
 
-    def beams(self, z: Tensor, level: Float[Tensor, "G S L"], channel: Effective) -> Beams:
-        z = torch.view_as_complex(z.reshape(*self.direction.shape, 2).contiguous())
-        if "W" not in self.bounds.shared:
-            drift = self.stiffness * (self.direction @ (self.channel - channel).mT)
-            z = z + self.whiten(drift @ self.channel.conj(), adjoint=True)
-        w = self.direction + self.whiten(z)
-        size = floor(abs2(self.origin.W).sum((3, 4))).sqrt() * (level / 2).exp()
-        return w * (size * floor(abs2(w).sum((3, 4))).rsqrt())[..., None, None]
+    def sheared(self, aperture: Aperture, moves: Float[Tensor, "rows N axes"]) -> Tensor | float:
+        """Return the change of phase that these moves bring to an aperture's elements."""
+        if aperture.name not in self.shear:
+            return 0.0
+        turn = (self.shear[aperture.name][:, :, None] * moves[:, None]).sum(3).flatten(1)
+        return turn * self._turnable[aperture.name]
+
+    def displaced(self, parts: Parts) -> Float[Tensor, "rows D"]:
+        return self.layout.each_mover(self.d, lambda x, own: own.flatten(1) + parts.get(("move", x.name), 0))
+
+    def surfaces(self, parts: Parts) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """Return theta, d, and the phase factors of the stations' and the users' antennas, by aperture."""
+        layout = self.layout
+        d = self.displaced(parts)
+        angles = {}
+        for name in self._turnable:
+            x = layout.apertures[name]
+            undone = self.sheared(x, layout.moves(x, d - self.d)) if ("move", name) in parts else 0
+            angles[name] = parts["turn", name] - undone
+
+        def changed(x: Aperture, own: Tensor) -> Tensor:
+            if ("step", x.name) in parts:
+                own = x.response.moved(own, parts["step", x.name].to(own.real), x.elements)
+            return turned(own, angles.pop(x.name).to(own.real)) if x.name in angles else own
+
+        return layout.each_surface(self.theta, changed), d, {name: phasor(x) for name, x in angles.items()}

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -21,7 +20,6 @@ from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
 from fimtorch.algorithms.free.records import AnyClimber, Bounds, ReceivedDesign
 from fimtorch.algorithms.free.rounding import SlopeLimit, round_gradually
 from fimtorch.algorithms.free.search import FIRST_SHARPNESS, Search, SearchState
-from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.algorithms.joint.method import JointMethod
 from fimtorch.model.feasible import Triple
 from fimtorch.model.problem import Problem
@@ -47,16 +45,20 @@ class Chunk:
     Args:
         solver: Gives the settings.
         climbing: The class that runs a round on the chosen engine.
+        searching: The class that runs the rounds.
         task: The drops.
         relaxes: Whether the hardware's limits come after the search. If not, what they limit stays fixed.
         random_starts: How many random designs to start from.
     """
 
-    searching: Callable[..., Search] = Search
-    pools_in_score = True
-
     def __init__(
-        self, solver: JointMethod, climbing: Callable[..., Any], task: Task, relaxes: bool, random_starts: int
+        self,
+        solver: JointMethod,
+        climbing: Callable[[Problem, torch.dtype], AnyClimber],
+        searching: type[Search],
+        task: Task,
+        relaxes: bool,
+        random_starts: int,
     ) -> None:
         self.task = task
         self.problem = task.problem.double()
@@ -65,16 +67,14 @@ class Chunk:
         self.size, self.checks = members_of(task, solver)
         posterior = task.posterior and replace(task.posterior, size=self.size + self.checks)
         real = PRECISIONS[solver.precision_for(self.problem)]
-        climber = self._climber(climbing, posterior.members() if posterior else self.problem, real)
+        climber = climbing(posterior.members() if posterior else self.problem, real)
         judge = ChanceJudge(climber, solver.outage, self.checks) if posterior else Judge()
         self.shared = posterior.shared if posterior else task.groups.shared
         self.group = task.groups.size
-        self.search = self.searching(climber, judge, solver.tolerance, solver.max_iterations, self._record)
+        self.search = searching(
+            self.problem.channel.layout, climber, judge, solver.tolerance, solver.max_iterations, self._record
+        )
         self.curve: list[tuple[Tensor, Tensor, Tensor]] = []
-
-    def _climber(self, climbing: Callable[..., Any], problem: Problem, real: torch.dtype) -> AnyClimber:
-        grid = self.task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
-        return climbing(problem, real, grid if self.task.allowed.morphs else grid.new_zeros(1))
 
     def solve(self, found: list[Solution], sure: int) -> RankedSolution:
         """Search from the designs `found`, of which the first `sure` are fallbacks, and from random ones."""
@@ -85,7 +85,9 @@ class Chunk:
             if allowed.budget is not None
             else Targeted.in_units(self.problem, *allowed.start()).power
         )
-        starts = seeds.starts(task, unit, found, self.random_starts, on_hardware=not self.relaxes)
+        starts = seeds.starts(
+            task, unit, found, self.random_starts, on_hardware=not self.relaxes, wide=search.wide_starts
+        )
         budget = POWER_CAP * unit if allowed.most is None else allowed.most
         bends = self.relaxes and allowed.morphs and allowed.slope is not None
         state = self._begin(starts, budget, bends)
@@ -141,7 +143,7 @@ class Chunk:
         low, high, budget, weights, *data = (
             x[place] for x in self._spread((*allowed.bounds, budget, problem.weights, *named.values()))
         )
-        moves = allowed.morphs and (relaxes or not (allowed.hardware.shape_levels or allowed.slope))
+        moves = allowed.morphs and (relaxes or not (allowed.rounds_shape or allowed.slopes))
         turns = allowed.scheme.phases == "free" and (relaxes or not allowed.rounds_phases)
         bounds = Bounds(
             drop=(d.shape[1] + self.checks) * place[:, None] + torch.arange(d.shape[1], device=d.device),
@@ -151,10 +153,9 @@ class Chunk:
             budget=budget,
             shared=self.shared,
             pool=budget[:, :1] / self.group if allowed.groups.pooled else None,
-            blocks=allowed.blocks,
-            free_blocks=allowed.scheme.phases == "free",
+            sets_response=allowed.scheme.phases == "free",
         )
-        limits = [SlopeLimit(allowed.slope.slack)] if bends and allowed.slope else []
+        limits = [SlopeLimit(allowed.slope_slack)] if bends else []
         constraints = (*problem.objective.constraints, *problem.constraints, *limits)
         criteria = Criteria(
             problem.objective,
@@ -171,7 +172,7 @@ class Chunk:
             weights,
             deviations=deviations if self.checks else None,
             sharpness=FIRST_SHARPNESS,
-            pool=bounds.pool if self.pools_in_score else None,
+            pool=None if self.search.climber.keeps_pool else bounds.pool,
             data=dict(zip(named, data, strict=True)),
         )
         best, lagrangian = self.search.judge(bounds.drop, lagrangian, at)

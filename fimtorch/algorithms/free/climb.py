@@ -1,20 +1,17 @@
 """One round of a search with a free W: the ascent of a score that the caller evaluates."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.algorithms.free.model import ChartModel, FreeLinks, FreeModel
-from fimtorch.algorithms.free.records import Bounds, Feedback, ReceivedDesign, Scorer
+from fimtorch.algorithms.free.fitting import model_about
+from fimtorch.algorithms.free.records import Bounds, Feedback, Jumps, ReceivedDesign, Scorer
 from fimtorch.algorithms.joint.ascent import Ascent
-from fimtorch.algorithms.joint.evaluation import Point
+from fimtorch.model.groups import Members
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
-
-THRESHOLD = 0.5  # an element jumps if it gains this much of what the best one does
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,25 +29,33 @@ class Climber:
     Args:
         problem: The drops, in double precision.
         real: The precision of the arrays that grow with the surface.
-        grid: The displacements that a jump compares.
     """
 
-    threshold = THRESHOLD
+    keeps_pool = True  # whether its trials keep a pooled budget; if not, the score must scale them
 
-    def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
+    def __init__(self, problem: Problem, real: torch.dtype) -> None:
+        self.layout = problem.channel.layout
         self.combines = problem.user_antennas > 1
-        self.exact = problem.replace(power=1.0).unit_links()
-        self.links = self.exact.balanced(real)
-        self.real = real
-        self.grid = grid
+        self.exact = problem.routes()
+        self.working = problem.routes(real)
 
-    def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
-        """Return a design with what is received of it on the channels `drop`, in double precision."""
-        channel = self.exact[drop.flatten()].displaced(d.flatten(0, 1)).effective(theta.flatten(0, 1))
-        return ReceivedDesign.of(W, theta, d, channel.unflatten(0, drop.shape) @ W.mT, self.combines)
+    def receive(
+        self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor, shares_theta: bool = False
+    ) -> ReceivedDesign:
+        """Return a design with what is received of it on the channels `drop`, in double precision.
+
+        Each amplifying surface is first brought within its budget.
+        """
+        routes = self.exact[drop.flatten()].displaced(d.flatten(0, 1))
+        worst = Members(drop.shape[1] if shares_theta else 1).largest
+        theta, amplified = routes.amplify(theta.flatten(0, 1), W.flatten(0, 1), worst)
+        channel, theta, amplified = (
+            x.unflatten(0, drop.shape) for x in (routes.channel(theta)[1], theta, amplified)
+        )
+        return ReceivedDesign.of(W, theta, d, channel @ W.mT, amplified, self.combines)
 
     def climb(
-        self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Collection[int]
+        self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Jumps
     ) -> tuple[ReceivedDesign, ReceivedDesign]:
         """Ascend from `start`, and return the trial of the highest score and that of the highest value.
 
@@ -67,14 +72,8 @@ class Climber:
             kept = new.where(new.value > kept.value, kept)
             return answer
 
-        model, point = self.model_about(start, feedback, bounds, score_and_keep)
-        opening = tuple(self.threshold if step in jumps else None for step in range(steps))
+        routes = self.working[bounds.drop.flatten()]
+        model, point = model_about(start, feedback, routes, self.layout, bounds, score_and_keep)
+        opening = tuple(jumps.get(step) for step in range(steps))
         Ascent(tolerance=0, max_iterations=steps, opening=opening).from_point(model, point)
         return best.trial, kept.trial
-
-    def model_about(
-        self, start: ReceivedDesign, feedback: Feedback, bounds: Bounds, scorer: Scorer
-    ) -> tuple[ChartModel, Point]:
-        """Return the model whose variables are 0 at `start`, and its point there."""
-        links = FreeLinks(self.links[bounds.drop.flatten()], self.real, self.combines)
-        return FreeModel.about(start, feedback, links, bounds, self.grid, scorer)

@@ -74,8 +74,10 @@ class ChanceJudge(Judge):
     ) -> tuple[RatedDesign, Lagrangian]:
         """Return the rated design, and the Lagrangian with the `deviations` that would just have passed."""
         others = drop[:, -1:] + 1 + torch.arange(self.checks, device=drop.device)
-        design = (x[:, :1].expand(-1, self.checks, *x.shape[2:]) for x in (trial.W, trial.theta, trial.d))
-        value, slack = lagrangian.each(self.climber.receive(others, *design), math.inf)
+        W, theta, d = (
+            x[:, :1].expand(-1, self.checks, *x.shape[2:]) for x in (trial.W, trial.theta, trial.d)
+        )
+        value, slack = lagrangian.each(self.climber.receive(others, W, theta, d), math.inf)
         # One standard error below the promise, since the best of many rounds is taken.
         allowed = self.outage - math.sqrt(self.outage * (1 - self.outage) / self.checks)
         failed = (~(slack >= 0).all(2)).double().mean(1)

@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from jaxtyping import Bool, Float
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from fimtorch.algorithms.free.records import Feedback, ReceivedDesign, within_pool
 from fimtorch.model import draws
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.constraints import Constraint, slack_of
 from fimtorch.model.objectives import Objective
 from fimtorch.model.reception import Data, MatrixReception, Reception
@@ -44,7 +45,7 @@ class Criteria:
     constraints: tuple[Constraint, ...]
     roles: Roles
     absorb_phases: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-    layout: Any  # `Channel.layout`
+    layout: Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +105,15 @@ class Lagrangian(Record):
         criteria = self.criteria
         groups, size = trial.d.shape[:2]
         if self.pool is not None:
-            factor = within_pool(trial.W, self.pool)
+            factor = within_pool(abs2(trial.W).sum((3, 4)).mean(1, keepdim=True), self.pool)[..., None, None]
             root = factor.sqrt()
-            trial = ReceivedDesign(
-                trial.W * root, trial.theta, trial.d, trial.by_station * factor, trial.amplitudes * root
+            trial = replace(
+                trial,
+                W=trial.W * root,
+                by_station=trial.by_station * factor,
+                amplitudes=trial.amplitudes * root,
             )
-        W, theta, d, heard, received, *amplified = (x.flatten(0, 1) for x in vars(trial).values())
+        W, theta, d, heard, received, amplified = (x.flatten(0, 1) for x in vars(trial).values())
         weights = (
             self._weights if size == self.weights.shape[1] else self.weights[:, 0].repeat_interleave(size, 0)
         )
@@ -119,7 +123,7 @@ class Lagrangian(Record):
             name: (x if x.shape[1] == size else x[:, :1].expand(-1, size, *x.shape[2:])).flatten(0, 1)
             for name, x in self.data.items()
         }
-        more = {"data": Data(data), "layout": criteria.layout, "amplified": next(iter(amplified), None)}
+        more = {"data": Data(data), "layout": criteria.layout, "amplified": amplified}
         x = kind(*design, drops_innermost(heard), criteria.roles, sharpness, **more)
         value = criteria.objective.merit(x).view(groups, size)
         return value, slack_of(criteria.constraints, x).unflatten(0, (groups, size))
@@ -134,7 +138,7 @@ class Lagrangian(Record):
 
     def rescaled(self, trial: ReceivedDesign) -> Self:
         """Return the Lagrangian with the units that hold at this trial."""
-        W, theta, d, heard, received, *others = (
+        W, theta, d, heard, received, amplified = (
             NUDGE * _probes(name, tuple(x.shape[2:]), x.device) for name, x in vars(trial).items()
         )
         nudged = (
@@ -143,12 +147,9 @@ class Lagrangian(Record):
             trial.d[:, None] + NUDGE_OF_D * d,
             trial.by_station[:, None] * (1 + heard),
             trial.amplitudes[:, None] * (1 + received / 2),
-            *(
-                x[:, None] * (1 + nudge)
-                for x, nudge in zip(list(vars(trial).values())[5:], others, strict=True)
-            ),
+            trial.amplified[:, None] * (1 + amplified),
         )
-        found = self.repeat(PROBES + 1).measure(type(trial)(*(x.flatten(0, 1) for x in nudged)))
+        found = self.repeat(PROBES + 1).measure(ReceivedDesign(*(x.flatten(0, 1) for x in nudged)))
         value, slack = (x.unflatten(0, (-1, PROBES + 1)) for x in found)
         value_unit, slack_unit = (
             ((x[:, 1:] - x[:, :1]).square().mean(1).sqrt() / NUDGE).nan_to_num(0, 0, 0)
@@ -182,7 +183,7 @@ class Lagrangian(Record):
         """Evaluate the Lagrangian and its gradient at `trial`."""
         leaves = [x.detach().requires_grad_() for x in vars(trial).values()]
         with torch.enable_grad():
-            value, slack = self.measure(type(trial)(*leaves))
+            value, slack = self.measure(ReceivedDesign(*leaves))
         size = trial.d.shape[1]
         fixed = slack.detach()
         by_slack = self._pull(fixed) / self.slack_unit * (size / slack.shape[1])

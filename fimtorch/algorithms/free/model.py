@@ -1,146 +1,86 @@
-"""The model in which W is free. Its variables are a chart's, and the caller evaluates the score."""
+"""The model in which W is free. Its variables are a chart's, and its gradient comes from autograd."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
-from fimtorch.algorithms.common.blocks import OVERREACH, RATE_VARIANCE
+from fimtorch.algorithms.common.blocks import OVERREACH
 from fimtorch.algorithms.common.quasi_newton import QuasiNewton, StepLimits
-from fimtorch.algorithms.free.chart import LEAST_CURVATURE, Chart, Effective, Vector, common
-from fimtorch.algorithms.free.records import Bounds, Feedback, ReceivedDesign, Scorer
-from fimtorch.algorithms.joint.evaluation import Point, fit_phase_rate
+from fimtorch.algorithms.free.chart import LEVEL, Beams, Chart, Parts, Z
+from fimtorch.algorithms.free.records import ReceivedDesign, Scorer, within_pool
+from fimtorch.algorithms.joint.evaluation import Point
 from fimtorch.algorithms.joint.model import Model
 from fimtorch.algorithms.joint.variables import Variables
-from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2, cast, floor
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.layout import along
+from fimtorch.model.apertures.movement import Movement
+from fimtorch.model.noisy_routes import AnyRoutes
+from fimtorch.model.routes import Terms
+from fimtorch.model.tensors import abs2
 
 SETBACK = 0.1  # of the score: what a jump may lose, for the steps to win back
-SURFACE_STEP = 2.0  # over the curvature that one element has if W stays
 
+Vector = Float[Tensor, "G S _"]  # of each member's coordinates
 Row = Float[Tensor, "G _"]  # the vectors of a group's members, one after another
 
 
-@dataclass(frozen=True, eq=False)
-class FreeLinks(Record):
-    """The members' links, which take and give arrays with the axes G and S."""
+class ForwardPass(NamedTuple):
+    """A design with what is received of it, and the intermediate results that its gradient needs."""
 
-    flat: Any
-    real: torch.dtype  # of the arrays that grow with the surface
-    combines: bool  # whether users have several antennas
-
-    def working(self, x: Tensor) -> Tensor:
-        return cast(x.flatten(0, 1), self.real if self.flat.linear_in_phase else torch.float64)
-
-    def at(self, theta: Tensor, d: Tensor) -> tuple[Any, Effective]:
-        """Return the displaced links, and their effective channel."""
-        links = self.flat.displaced(self.working(d))
-        return links, links.effective(self.working(theta)).unflatten(0, d.shape[:2])
+    W: Beams
+    theta: Tensor
+    d: Tensor
+    received: Complex[Tensor, "rows L U K"]
+    amplified: Tensor
+    channels: list[Tensor]  # before the noise is whitened: each that was used
 
 
-@dataclass(frozen=True, eq=False)
-class Slopes(Record):
-    """The score at a place in the chart, and its derivatives."""
-
-    score: Float[Tensor, " G"]
-    gradient: Vector
-    by_path: Complex[Tensor, "G S U LQ"]
-    term: Complex[Tensor, "G S N"]  # `Links.element_terms`, of order 0
-    first: Complex[Tensor, "G S N"]  # and of order 1
-
-
-@dataclass(frozen=True, eq=False)
-class ChartModel(Model[Point]):
-    """A model of variables within a box, whose score the caller evaluates. A row is a whole group."""
-
-    limits = StepLimits(pairs=6, longest_step=1.0, scale_range=(0.002, 10.0))
-
-    low: Vector
-    high: Vector
-    scale: Vector  # each variable's inverse curvature
-    scorer: Scorer
-
-    def slopes(self, x: Vector) -> tuple[Tensor, ...]:
-        """Return the score at `x`, its gradient, and the fields `by_path` and `term` of a `Point`."""
-        raise NotImplementedError
-
-    def evaluate(self, variables: Variables) -> Point:
-        x = variables.vector.view_as(self.low)
-        score, gradient, *others = self.slopes(x)
-        free = ((x < self.high) | (gradient < 0)) & ((x > self.low) | (gradient > 0))
-        return Point(variables, score, gradient.flatten(1), (self.scale * free).flatten(1), *others)
-
-    def direction(self, memory: QuasiNewton, point: Point) -> Row:
-        return super().direction(memory, replace(point, gradient=point.gradient * point.step_scale.sign()))
-
-    def moved(self, point: Point, step: Row, fraction: Float[Tensor, "G 1"] | float) -> Variables:
-        return variables_of(
-            (point.variables.vector + fraction * step).view_as(self.low).clamp(self.low, self.high)
-        )
-
-    def least_after_jump(self, score: Float[Tensor, " G"], gain: Float[Tensor, " G"]) -> Float[Tensor, " G"]:
-        return score - SETBACK
+def _factors(
+    turns: dict[str, Tensor], places: dict[str, slice], count: int
+) -> Complex[Tensor, "rows 1 _"] | None:
+    """Return the phase factors of all stations' antennas, or of all users', or None if none turn."""
+    own = [
+        pad(turns[name], (x.start, count - x.stop), value=1) for name, x in places.items() if name in turns
+    ]
+    return math.prod(own[1:], start=own[0])[:, None] if own else None
 
 
-@dataclass(frozen=True, eq=False)
-class FreeModel(ChartModel):
-    """The model of one surface with a free W. `grid` has the displacements that a jump compares."""
+def _forward(rest: AnyRoutes, chart: Chart, parts: Parts) -> ForwardPass:
+    """Compute the design at these coordinates, and what each receiver gets of each stream."""
+    layout = chart.layout
+    cells = layout.cells
+    theta, d, turns = chart.surfaces(parts)
+    routes = rest.displaced(d)
+    worst = chart.members.largest if "theta" in chart.shared else torch.clone
+    at_stations = _factors(turns, layout.antennas, cells * layout.sizes["M"])
+    at_stations = None if at_stations is None else at_stations.view(len(d), cells, 1, -1)
+    at_users = _factors(turns, layout.receivers, cells * layout.sizes["K"])
 
-    links: FreeLinks
-    chart: Chart
-    grid: Float[Tensor, " points"]
+    def beams(channel: Tensor) -> Tensor:
+        channel = channel if at_stations is None else channel * at_stations
+        channel = channel if at_users is None else channel * at_users[..., None]
+        W = chart.beams.beams(parts[Z], parts[LEVEL], channel)
+        if chart.pool is not None:
+            W = layout.scaled(W, within_pool(chart.members.common(layout.spent(W)), chart.pool))
+        return W if at_stations is None else W * at_stations
 
-    @classmethod
-    def about(
-        cls,
-        start: ReceivedDesign,
-        feedback: Feedback,
-        links: FreeLinks,
-        bounds: Bounds,
-        grid: Tensor,
-        scorer: Scorer,
-    ) -> tuple[Self, Point]:
-        """Return the model whose variables are 0 at `start`, and its point there, given its feedback."""
-        by = gradient_of(start, feedback)
-        chart = Chart.about(start, by, links.at(start.theta, start.d)[1], bounds)
-        low, high = chart.box()
-        zero = torch.zeros_like(low)
-        chart, scale = _fit_surface(chart, _slopes(links, chart, zero, lambda _: feedback), by)
-        model = cls(low=low, high=high, scale=scale, scorer=scorer, links=links, chart=chart, grid=grid)
-        return model, replace(model, scorer=lambda _: feedback).evaluate(variables_of(zero))
+    if not layout.amplifiers:
+        raw, channel = routes.channel(theta)
+        W = beams(channel)
+        return ForwardPass(W, theta, d, channel @ W.mT, amplified=d[:, :0], channels=[raw])
 
-    def slopes(self, x: Vector) -> tuple[Tensor, ...]:
-        found = _slopes(self.links, self.chart, x, self.scorer)
-        return found.score, found.gradient, found.by_path, found.term
-
-    def jump(self, point: Point, threshold: float) -> Variables:
-        """Move elements to where the linearised score is highest if all others stay."""
-        chart, links = self.chart, self.links
-        bounds = chart.bounds
-        term = point.term
-        phases, d = chart.surface(point.variables.vector.view_as(self.low))
-        theta = links.working(phases)
-        by_path = point.by_path.flatten(0, 1)
-        shared = "theta" in bounds.shared
-        on_grid = links.flat.terms_on_grid(theta, by_path, links.working(self.grid[None])) * theta[:, None]
-        options = torch.cat([term[:, :, None], on_grid.unflatten(0, term.shape[:2])], 2)
-        turns = bounds.turns[:, :, None]
-        options = common(options if shared else torch.where(turns, options.abs(), options), True)
-        worth = torch.where(turns, options.abs(), options.real)
-        best, choice = torch.where((bounds.high > bounds.low)[:, :, None], worth, worth[:, :, :1]).max(2)
-        gain = best - common(term.real, True)
-        go = gain > threshold * floor(gain.amax(2, keepdim=True))
-        move = torch.where(go & (choice > 0), (1 + OVERREACH) * self.grid[choice - 1] - d, 0)
-        there = (
-            links.flat.displaced(links.working(d + move)).element_terms(theta, by_path, 0)[0].view_as(term)
-        )
-        turn = chart.shear * move - common(there, shared).angle() * (go & bounds.turns)
-        step = chart.pack(
-            turn, move, 0 * chart.curvature, 0 * chart.curvature, [0 * turn] * len(bounds.blocks)
-        )
-        return self.moved(point, step.flatten(1), 1.0)
+    # The budget of a surface depends on W, and W follows the channel. So the first channel is a forecast.
+    before = layout.scaled(chart.beams.direction, chart.beams.power)
+    first, channel = routes.channel(routes.amplify(theta, before, worst)[0])
+    W = beams(channel)
+    theta, amplified = routes.amplify(theta, W, worst)
+    raw, channel = routes.channel(theta)
+    return ForwardPass(W, theta, d, channel @ W.mT, amplified, channels=[first, raw])
 
 
 def variables_of(x: Vector) -> Variables:
@@ -148,47 +88,127 @@ def variables_of(x: Vector) -> Variables:
     return Variables(x.flatten(1), x[..., :0])
 
 
-def _slopes(links: FreeLinks, chart: Chart, x: Vector, scorer: Scorer) -> Slopes:
-    theta, d = chart.surface(x)
-    displaced, channel = links.at(theta, d)
-    with torch.enable_grad():
-        z, level, channel = (a.detach().requires_grad_() for a in (*chart.unpack(x)[2:4], channel))
-        W = chart.beams(z, level, channel)
-        received = channel @ W.mT
-    trial = ReceivedDesign.of(W.detach(), theta, d, received.detach(), links.combines)
-    feedback = scorer(trial)
-    by = gradient_of(trial, feedback)
-    by_received = by.amplitudes if links.combines else 2 * by.by_station * received.detach()
-    by_z, by_level, by_channel = torch.autograd.grad((W, received), (z, level, channel), (by.W, by_received))
-    by_path = displaced.path_gradient(by_channel.conj().resolve_conj().flatten(0, 1))
-    terms = displaced.element_terms(links.working(theta), by_path, 1)
-    term, first = (cast(a, torch.float64).view_as(d) for a in terms)
-    whole = term + by.theta.conj() * theta  # the score may read theta itself too
-    by_move = by.d - first.imag + chart.shear * whole.imag
-    gradient = torch.cat([-whole.imag, by_move, by_z, by_level, *chart.by_blocks(theta, whole)], 2)
-    return Slopes(feedback.score, chart.shared_part(gradient), by_path.unflatten(0, d.shape[:2]), term, first)
+@dataclass(frozen=True, eq=False)
+class FreeModel(Model[Point]):
+    """A chart's coordinates within a box, whose score the caller evaluates. A row is a whole group.
 
-
-def gradient_of(trial: ReceivedDesign, feedback: Feedback) -> ReceivedDesign:
-    """Return the feedback's gradients in the form of the trial, with zeros where it has none."""
-    pairs = zip(vars(trial).values(), feedback.gradients, strict=True)
-    return type(trial)(*(torch.zeros_like(x) if by is None else by for x, by in pairs))
-
-
-def _fit_surface(chart: Chart, slopes: Slopes, by: ReceivedDesign) -> tuple[Chart, Vector]:
-    """Return the chart with its shear, and each variable's inverse curvature.
-
-    `joint.evaluation` has the reasons.
+    Its `Point` has the gradient in the channel as `by_path`, and theta as `term`.
     """
-    term = slopes.term
-    bounds = chart.bounds
-    typical = floor(abs2(term).mean(2, keepdim=True))
-    rate = fit_phase_rate(*(x.flatten(0, 1) for x in (term, slopes.first, typical))).view_as(typical)
-    size = (abs2(term) + typical).sqrt() / SURFACE_STEP
-    in_turn = size + by.theta.abs()
-    in_move = size * (RATE_VARIANCE + rate.square() * ~bounds.turns) + by.d.abs()
-    curvature = chart.pack(
-        in_turn, in_move, 2 * chart.curvature, chart.curvature, [in_turn] * len(bounds.blocks)
-    )
-    scale = 1 / chart.shared_part(curvature).clamp_min(LEAST_CURVATURE)
-    return replace(chart, shear=common(rate, "theta" in bounds.shared) * bounds.turns), scale
+
+    limits = StepLimits(pairs=20, longest_step=1.0, scale_range=(0.002, 10.0))
+
+    low: Vector
+    high: Vector
+    scale: Vector  # each variable's inverse curvature
+    scorer: Scorer
+    routes: AnyRoutes  # with every element at rest
+    chart: Chart
+    combines: bool  # whether users have several antennas
+
+    def evaluate(self, variables: Variables) -> Point:
+        x = variables.vector.view_as(self.low)
+        with torch.enable_grad():
+            leaves = {key: a.detach().requires_grad_() for key, a in self._parts(variables).items()}
+            forward = _forward(self.routes, self.chart, leaves)
+        W, theta, d, received, amplified = (a.detach().unflatten(0, x.shape[:2]) for a in forward[:5])
+        trial = ReceivedDesign.of(W, theta, d, received, amplified, self.combines)
+        feedback = self.scorer(trial)
+        by_W, by_theta, by_d, by_power, by_received, by_amplified = feedback.gradients
+        if by_power is not None and not self.combines:
+            by_received = 2 * by_power.view_as(forward.received) * forward.received.detach()
+        pairs = zip(forward[:5], (by_W, by_theta, by_d, by_received, by_amplified), strict=True)
+        ends = [(a, by.reshape(a.shape)) for a, by in pairs if by is not None and a.requires_grad]
+        channels = [a for a in forward.channels if a.requires_grad]
+        found = torch.autograd.grad(
+            [a for a, _ in ends],
+            [*leaves.values(), *channels],
+            [by for _, by in ends],
+            materialize_grads=True,
+        )
+        gradient = self.chart.vector(dict(zip(leaves, found, strict=False))).nan_to_num(0, 0, 0)
+        by_channel = sum(found[len(leaves) :], torch.zeros_like(forward.channels[0])).conj().resolve_conj()
+        free = ((x < self.high) | (gradient < 0)) & ((x > self.low) | (gradient > 0))
+        scale = (self.scale * free).flatten(1)
+        by_channel = by_channel.unflatten(0, x.shape[:2])
+        return Point(variables, feedback.score, gradient.flatten(1), scale, by_channel, trial.theta)
+
+    def direction(self, memory: QuasiNewton, point: Point) -> Row:
+        return super().direction(memory, replace(point, gradient=point.gradient * point.step_scale.sign()))
+
+    def least_after_jump(self, score: Float[Tensor, " G"], gain: Float[Tensor, " G"]) -> Float[Tensor, " G"]:
+        return score - SETBACK
+
+    def _parts(self, variables: Variables) -> Parts:
+        return self.chart.split(variables.vector.view_as(self.low).flatten(0, 1))
+
+    def moved(self, point: Point, step: Tensor, fraction: Tensor | float) -> Variables:
+        """Take a step, and project into the box and then into any further limit of a movement."""
+        chart = self.chart
+        there = (point.variables.vector + fraction * step).view_as(self.low)
+        variables = variables_of(there.clamp(self.low, self.high))
+        if any(type(x.movement).nearest is not Movement.nearest for x in chart.layout.movers):  # type: ignore[union-attr]
+            parts = self._parts(variables)
+            d = chart.layout.nearest_moves(
+                chart.displaced(parts), chart.displaced(self._parts(point.variables))
+            )
+            for name in (name for kind, name in parts if kind == "move"):
+                parts["move", name].copy_((d - chart.d)[:, chart.layout.in_d[name]])
+        return variables
+
+    def terms(self, point: Point) -> tuple[Terms, list[Aperture]]:
+        """Return `Routes.terms` at a point, and the apertures whose free variables it describes."""
+        chart = self.chart
+        routes = self.routes.displaced(chart.displaced(self._parts(point.variables)))
+        theta = point.term.flatten(0, 1)
+        free = dict.fromkeys(name for kind, name in chart.low if kind in ("turn", "move"))
+        apertures = (chart.layout.apertures[name] for name in free)
+        described = [x for x in apertures if routes.has_terms(x, theta)]
+        return routes.terms(theta, point.by_path.flatten(0, 1)), described
+
+    def jump(self, point: Point, threshold: float) -> Variables:
+        """Move each aperture's elements to where the linearised score is highest if all others stay."""
+        chart = self.chart
+        steps = Parts()
+        d = chart.displaced(self._parts(point.variables))
+        terms, apertures = self.terms(point)
+        for x in apertures:
+            key = ("turn", x.name)
+            none = self.routes.working(d.new_zeros(len(d), x.elements, 3))
+            here = chart.common(key, terms(x, none, none[0, :1]))
+            if key in chart.high:
+                turns = chart.high[key].view_as(here) > 0
+            else:
+                turns = torch.zeros_like(here, dtype=torch.bool)
+
+            def gain_of(options: Tensor) -> Tensor:
+                worth = torch.where(turns, abs2(options).sqrt(), options.real)  # noqa: B023
+                return chart.members.common((worth - here.real).sum(2))  # noqa: B023
+
+            gain = gain_of(here)[:, 0]
+            there = here
+            least = threshold * gain.amax(1, keepdim=True)
+            go = gain > least
+            undone: Tensor | float = 0.0
+            if x.movement and (move := ("move", x.name)) in chart.low:
+                axes = x.movement.axes
+                now = chart.layout.moves(x, d)
+                rest = x.rest(d)
+                anchor, grid = x.movement.places(rest)
+                options = chart.common(
+                    key, terms(x, *(self.routes.working(along(axes, a)) for a in (anchor - now, grid)))
+                )
+                moves = (chart.high[move] > chart.low[move]).view_as(now).any(2)
+                gains = gain_of(options) * moves[:, None]
+                least = torch.maximum(least, threshold * gains.amax((1, 2))[:, None])
+                choice = x.movement.jump(gains - torch.maximum(gain, least)[:, None], now, rest)
+                goes = choice >= 0
+                place = choice.clamp_min(0)
+                step = ((1 + OVERREACH) * (anchor + grid[place]) - now) * goes[..., None]
+                there = torch.where(
+                    goes[:, None, None], options.gather(1, place[:, None, None].expand_as(here)), here
+                )
+                steps[move] = step.flatten(1)
+                go = goes | (gain > least)
+                undone = chart.sheared(x, step)
+            steps[key] = undone - (there.angle() * (go[:, None, None] & turns)).flatten(1)
+        return self.moved(point, chart.vector(steps).flatten(1), 1.0)

@@ -3,14 +3,14 @@
 There are G groups of S members. A drop by itself is a group of one.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol, Self
 
+import torch
 from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
-from fimtorch.model.block import Block
 from fimtorch.model.record import Record
 from fimtorch.model.tensors import abs2, floor
 
@@ -25,13 +25,16 @@ class ReceivedDesign(Record):
 
     W: Complex[Tensor, "G S L K M"]
     theta: Complex[Tensor, "G S N"]
-    d: Float[Tensor, "G S N"]
+    d: Float[Tensor, "G S D"]
     by_station: Float[Tensor, "G S L U K"]
     amplitudes: Complex[Tensor, "G S L U _"]  # of which that is the power; empty unless users combine them
+    amplified: Float[Tensor, "G S amplifiers"]  # the watts that each amplifying surface sends
 
     @classmethod
-    def of(cls, W: Tensor, theta: Tensor, d: Tensor, amplitudes: Tensor, combines: bool) -> Self:
-        return cls(W, theta, d, abs2(amplitudes), amplitudes if combines else amplitudes[..., :0])
+    def of(
+        cls, W: Tensor, theta: Tensor, d: Tensor, amplitudes: Tensor, amplified: Tensor, combines: bool
+    ) -> Self:
+        return cls(W, theta, d, abs2(amplitudes), amplitudes if combines else amplitudes[..., :0], amplified)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,28 +52,32 @@ class Bounds(Record):
 
     drop: Int[Tensor, "G S"]  # whose channel each member has
     turns: Bool[Tensor, "G S N"]  # the phases that are free
-    low: Float[Tensor, "G S N"]  # the bounds on d
-    high: Float[Tensor, "G S N"]
-    budget: Float[Tensor, "G S L"]  # watts
+    low: Float[Tensor, "G S D"]  # the bounds on d
+    high: Float[Tensor, "G S D"]
+    budget: Float[Tensor, "G S stations"]  # watts
     shared: tuple[str, ...]  # of W, theta and d: what a group's members have in common
-    pool: Float[Tensor, "G 1 L"] | None = None  # a budget for the members' mean power
-    blocks: tuple[Block, ...] = ()  # the channel's further variables
-    free_blocks: bool = False
+    pool: Float[Tensor, "G 1 stations"] | None = None  # a budget for the members' mean power
+    sets_response: bool = True  # whether the scheme leaves theta free
 
 
-def within_pool(W: Tensor, pool: Tensor) -> Float[Tensor, "G 1 L 1 1"]:
-    """Return the factor on the powers that keeps the members' mean power within the pooled budget."""
-    return (pool / floor(abs2(W).sum((3, 4)).mean(1, keepdim=True))).clamp_max(1)[..., None, None]
+def within_pool(spent: Float[Tensor, "*S"], pool: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
+    """Return the factor on the powers that brings the members' mean power `spent` within the pool."""
+    return floor(pool) / torch.maximum(spent, floor(pool))
 
 
+Jumps = Mapping[int, float]  # by step: an element jumps if it gains this much of what the best one does
 Scorer = Callable[[ReceivedDesign], Feedback]  # the function that a climb maximises
 
 
 class AnyClimber(Protocol):
     """The `Climber` of either engine. The torch engine's, in `climb`, explains the methods."""
 
-    def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign: ...
+    keeps_pool: bool
+
+    def receive(
+        self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor, shares_theta: bool = False
+    ) -> ReceivedDesign: ...
 
     def climb(
-        self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Collection[int]
+        self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Jumps
     ) -> tuple[ReceivedDesign, ReceivedDesign]: ...

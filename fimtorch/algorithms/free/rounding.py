@@ -43,7 +43,7 @@ def round_gradually(search: Search, state: SearchState, allowed: FeasibleSet) ->
         at = search.receive(state.bounds, state.at.W, state.at.theta, d)
         criteria = replace(old.criteria, constraints=old.criteria.constraints[:-1])
         fresh = Lagrangian.at(at, criteria, old.weights, old.deviations, old.sharpness, old.pool, old.data)
-        state = search.round(search.restart(replace(state, lagrangian=fresh), at), search.jumps)
+        state = search.round(search.restart(replace(state, lagrangian=fresh), at), jumps=True)
     elif allowed.rounds_shape:
         for share in FIXED:
             bounds, at = state.bounds, state.at
@@ -74,7 +74,7 @@ def _rounded(allowed: FeasibleSet, theta: Tensor) -> Tensor:
 def _at_best_turn(search: Search, state: SearchState, allowed: FeasibleSet) -> ReceivedDesign:
     """Return the design with all phases turned by the common angle at which rounding loses least."""
     at, lagrangian = state.at, state.lagrangian
-    factors = phasor(at.d.new_tensor(allowed.hardware.common_turns()))
+    factors = phasor(at.d.new_tensor(allowed.common_turns()))
     trials = (search.receive(state.bounds, at.W, _rounded(allowed, at.theta * x), at.d) for x in factors)
     best = torch.stack([lagrangian.score(*lagrangian.measure(x)) for x in trials]).argmax(0)
     return search.receive(state.bounds, at.W, at.theta * factors[best, None, None], at.d)

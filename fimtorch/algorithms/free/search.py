@@ -12,9 +12,9 @@ from torch import Tensor
 from fimtorch.algorithms.common.batching import State, iterate
 from fimtorch.algorithms.free.judges import Judge, RatedDesign
 from fimtorch.algorithms.free.lagrangian import HIGHEST_PENALTY, Lagrangian, Value
-from fimtorch.algorithms.free.records import AnyClimber, Bounds, ReceivedDesign, within_pool
-from fimtorch.model.block import with_further_variables
-from fimtorch.model.tensors import abs2, floor
+from fimtorch.algorithms.free.records import AnyClimber, Bounds, Jumps, ReceivedDesign, within_pool
+from fimtorch.model.apertures.layout import Layout
+from fimtorch.model.tensors import floor
 
 STEPS = 20  # of a round
 FIRST_SHARPNESS = 4.0  # of a smooth minimum
@@ -25,6 +25,8 @@ CULL_AFTER, CHOOSE_AFTER = 1, 3
 TOLERANCE_FACTOR = 0.5
 SMOOTHING = 8.0  # tolerances: how far a smooth minimum may lie from the true one
 RESCALE_EVERY = 3  # rounds
+SURVIVING = 0.6  # of the starts of a `Race`, after each round with jumps
+SLOW_TAIL = 0.2  # of the tolerance: the rounds' gains fall slowly, so those to come add up to several
 HOPELESS = 0.02  # a miss that the highest penalty leaves, in its own unit
 
 
@@ -46,9 +48,11 @@ class SearchState(State):
 class Search:
     """The outer loop of the augmented Lagrangian method, in rounds."""
 
-    jumps: ClassVar[tuple[int, ...]] = (0, 5, 10)  # the steps of a round that are jumps, while it explores
+    jumps: ClassVar[Jumps] = dict.fromkeys((0, 5, 10), 0.5)  # those of a round that explores
+    wide_starts: ClassVar[bool] = False  # see `seeds.starts`
     long_steps: ClassVar[int] = STEPS  # of a round, once the first has failed to settle a design
 
+    layout: Layout
     climber: AnyClimber
     judge: Judge
     tolerance: float
@@ -56,14 +60,15 @@ class Search:
     watch: Callable[[SearchState], None]  # sees the end of each round
 
     def receive(self, bounds: Bounds, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
-        """Project away a climb's rounding errors in W and theta, and recompute the received signals."""
-        spent = floor(abs2(W).sum((3, 4)))
-        W = W * (bounds.budget / spent).clamp_max(1).sqrt()[..., None, None]
-        W = W if bounds.pool is None else W * within_pool(W, bounds.pool).sqrt()
-        coefficients = with_further_variables(
-            torch.sgn(theta).flatten(0, 1), bounds.blocks, theta.flatten(0, 1)
-        )
-        return self.climber.receive(bounds.drop, W, coefficients.view_as(theta), d)
+        """Project away a climb's rounding errors, and recompute the received signals."""
+        layout = self.layout
+        W = layout.scaled(W, (bounds.budget / floor(layout.spent(W))).clamp_max(1))
+        if bounds.pool is not None:
+            W = layout.scaled(W, within_pool(layout.spent(W).mean(1, keepdim=True), bounds.pool))
+        if bounds.sets_response:
+            theta = layout.nearest_setting(theta.flatten(0, 1)).view_as(theta)
+        d = d.clamp(bounds.low, bounds.high)
+        return self.climber.receive(bounds.drop, W, theta, d, "theta" in bounds.shared)
 
     def least_gain(self, lagrangian: Lagrangian, value: Value) -> Value | float:
         """Return what a round must add to the score for another to follow."""
@@ -78,9 +83,9 @@ class Search:
     def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
         """Race each group's `starts` consecutive rows for some rounds, and keep the most promising."""
         if starts == 1:
-            return self.round(self.round(state, self.jumps * jumps, rescale=False), self.jumps * jumps)
+            return self.round(self.round(state, jumps, rescale=False), jumps)
         for count in range(1 if state.lagrangian.multiplier.shape[2] == 0 else 0, CHOOSE_AFTER + 1):
-            state = self.round(state, self.jumps * jumps, rescale=0 < count < CHOOSE_AFTER)
+            state = self.round(state, jumps, rescale=0 < count < CHOOSE_AFTER)
             if count in (CULL_AFTER, CHOOSE_AFTER):
                 state, starts = keep_best(
                     state, starts, 1 if count == CHOOSE_AFTER else math.ceil(starts / 3)
@@ -102,7 +107,7 @@ class Search:
         return iterate(step, state, lambda x: x, rounds)
 
     def round(
-        self, state: SearchState, jumps: tuple[int, ...] = (), rescale: bool = True, steps: int = STEPS
+        self, state: SearchState, jumps: bool = False, rescale: bool = True, steps: int = STEPS
     ) -> SearchState:
         """Climb, rate the result, update the Lagrangian, and apply the stop rule."""
         steps = min(steps, self.max_iterations)
@@ -111,7 +116,7 @@ class Search:
             return state
         lagrangian = state.lagrangian.rescaled(state.at) if rescale else state.lagrangian
         before = lagrangian.score(*lagrangian.measure(state.at))
-        ends = self.climber.climb(state.at, bounds, lagrangian, steps, jumps)
+        ends = self.climber.climb(state.at, bounds, lagrangian, steps, self.jumps if jumps else {})
         at = self.receive(bounds, ends[0].W, ends[0].theta, ends[0].d)
         smooth, slack = lagrangian.measure(at)
         best = state.best
@@ -150,6 +155,30 @@ class Search:
         )
         self.watch(state)
         return state
+
+
+@dataclass(frozen=True)
+class Race(Search):
+    """The search from starts that know only a part of the problem, and so are further from its optima."""
+
+    jumps: ClassVar[Jumps] = {0: 0.5, 4: 0.7, 8: 0.7, 12: 0.7}
+    wide_starts = True
+    long_steps = 40  # a surface that holds nulls lies in a narrow valley, which L-BFGS takes time to learn
+
+    def explore(self, state: SearchState, starts: int, jumps: bool) -> SearchState:
+        """Race the starts for three rounds, since one that serves more users gains later."""
+        if starts == 1:
+            return super().explore(state, starts, jumps)
+        for rescale in (False, True):
+            state = self.round(state, jumps, rescale)
+            state, starts = keep_best(state, starts, math.ceil(SURVIVING * starts))
+        return keep_best(self.round(state, rescale=False), starts, 1)[0]
+
+    def least_gain(self, lagrangian: Lagrangian, value: Value) -> Value | float:
+        """Return what a round must gain: for the sum rate alone, a share of it, as in `joint`'s ascent."""
+        if lagrangian.criteria.objective.is_sum_rate and not lagrangian.criteria.constraints:
+            return SLOW_TAIL * self.tolerance * value / lagrangian.value_unit
+        return super().least_gain(lagrangian, value)
 
 
 def keep_best(state: SearchState, starts: int, count: int) -> tuple[SearchState, int]:

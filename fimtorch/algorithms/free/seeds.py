@@ -4,7 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from fimtorch.algorithms.beams.free import regularised
+from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.algorithms.common.task import Task
 from fimtorch.model import draws
 from fimtorch.model.feasible import Beams, Phases, Shape, Triple
@@ -24,9 +24,12 @@ def within_limits(task: Task, W: Beams, theta: Phases, d: Shape) -> Triple:
 
 
 def starts(
-    task: Task, power: Float[Tensor, "B L"], found: list[Solution], random: int, on_hardware: bool
+    task: Task, power: Float[Tensor, "B L"], found: list[Solution], random: int, on_hardware: bool, wide: bool
 ) -> list[Triple]:
-    """Return the designs `found` with every stream on, and `random` ones, every second of which is flat."""
+    """Return the designs `found` with every stream on, and `random` ones, every second of which is flat.
+
+    If `wide`, the random shapes spread their elements further than uniform draws do.
+    """
     problem = task.problem.double().per_antenna().replace(power=power)
     allowed = task.allowed
     designs = []
@@ -47,7 +50,7 @@ def starts(
         )
         designs.append((torch.where(sent > IDLE * most, x.W, x.W + weak), theta, d))
     for number, keys in enumerate(draws.subkeys(problem.keys, "free start", random).T):
-        shape = allowed.scattered_shape(keys) * (number % 2 == 0)
+        shape = (allowed.scattered_shape if wide else allowed.random_shape)(keys) * (number % 2 == 0)
         theta, d = placed(allowed.random_phases(keys), shape)
         shares = (
             (number / 2 * draws.normal(keys, "powers", *problem.weights.shape[1:]).clamp(-2, 2))

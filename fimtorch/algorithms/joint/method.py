@@ -23,7 +23,7 @@ from fimtorch.algorithms.joint.variables import Variables, start_allocation
 from fimtorch.model.features import Feature
 from fimtorch.model.objectives import MaxMin
 from fimtorch.model.problem import Problem
-from fimtorch.model.slope import Slope
+from fimtorch.model.slope import slopes_of
 from fimtorch.model.tensors import drops_innermost
 
 
@@ -46,9 +46,10 @@ class JointMethod(Method):
 
     def entries(self, problem: Problem) -> int:
         """Return one drop's working memory in complex numbers, with the grid of any slope limit."""
-        limited = problem.hardware.max_slope is not None and not problem.channel.scene_layout
-        slope = limited and Slope.of(problem.ungrouped()[:1])
-        terms = (len(slope.grid()[0]) if slope else 0) * problem.sizes["N"] * problem.weights[0].numel()
+        slopes = {} if problem.hardware.max_slope is None else slopes_of(problem.ungrouped()[:1])
+        terms = (
+            sum(len(x.grid()[0]) for x in slopes.values()) * problem.sizes["N"] * problem.weights[0].numel()
+        )
         return super().entries(problem) + self.starts * terms // 4
 
     def optimise(self, system: System, history: bool) -> Outcome:

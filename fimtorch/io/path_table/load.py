@@ -21,8 +21,9 @@ from fimtorch.io.table import Table
 from fimtorch.io.text import read_text
 from fimtorch.model.axes import LIMITS
 from fimtorch.model.problem import Problem
+from fimtorch.model.steering import direction
 from fimtorch.model.tensors import phasor
-from fimtorch.scenarios.rays import Rays, direction
+from fimtorch.scenarios.rays import Rays
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 MAX_PADDED_PATHS = 2**25  # of one kind of link, once all its links have the same number

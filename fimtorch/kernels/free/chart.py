@@ -87,7 +87,7 @@ def _powers(job: Job, rows: Array) -> None:
 
 @kernel
 def _whiten(job: Job, factors: Array, rows: Array, count: int, adjoint: bool) -> None:
-    """Apply `Chart.whiten` to one pack in place, with the first `count` factors."""
+    """Apply T, or T^H if `adjoint`, to one pack in place, with the first `count` factors."""
     for u in range(count):
         a = factors[u if adjoint else count - 1 - u]
         along = rows.zero
@@ -224,7 +224,7 @@ def _bound(job: Job, row: int) -> None:
 
 @kernel
 def build_chart(job: Job, first: int) -> None:
-    """Do the work of `Chart.about` and `Chart.box` for the group that begins at row `first`."""
+    """Do the work of `BeamChart.about` and `Chart.about` for the group that begins at row `first`."""
     m = job.members
     last = first + job.size
     for row in range(first, last):

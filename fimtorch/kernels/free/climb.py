@@ -4,8 +4,8 @@ import math
 
 from fimtorch.algorithms.common.blocks import OVERREACH, RATE_VARIANCE
 from fimtorch.algorithms.free.chart import LEAST_CURVATURE
-from fimtorch.algorithms.free.climb import THRESHOLD
-from fimtorch.algorithms.free.model import SETBACK, SURFACE_STEP
+from fimtorch.algorithms.free.fitting import SURFACE_STEP
+from fimtorch.algorithms.free.model import SETBACK
 from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.kernels.free.chart import (
     build_chart,
@@ -221,7 +221,7 @@ def _jump(job: Job, first: int) -> None:
         jumps.gain[n] = jumps.gain[n] + score
         jumps.move[n] = move
         most = maximum(most, jumps.gain[n])
-    cutoff = THRESHOLD * floor(largest(most))
+    cutoff = job.threshold * floor(largest(most))
     for row in range(first, first + job.size):
         copy_row(m.x[row], m.tried[row], job.DB)
         for n in range(job.NB):

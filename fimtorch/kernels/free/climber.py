@@ -1,7 +1,6 @@
 """`Climber` on the kernels."""
 
 import math
-from collections.abc import Collection
 
 import torch
 from jaxtyping import Float
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from fimtorch.algorithms.formula import Program
 from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
-from fimtorch.algorithms.free.records import Bounds, Feedback, ReceivedDesign, Scorer
+from fimtorch.algorithms.free.records import Bounds, Feedback, Jumps, ReceivedDesign, Scorer
 from fimtorch.kernels.case import as_given, case_arrays, describe, link_sizes
 from fimtorch.kernels.catalogue import load
 from fimtorch.kernels.engine import struct_sizes
@@ -35,7 +34,12 @@ def _give(struct: Struct, rows: int, tensors: dict[str, Tensor]) -> None:
 
 
 class Climber:
-    """The kernels' twin of the torch engine's `Climber`. It serves one thread."""
+    """The kernels' twin of the torch engine's `Climber`. It serves one thread.
+
+    `grid` has the displacements that a jump compares.
+    """
+
+    keeps_pool = False
 
     def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
         self.criteria: Criteria | None = None
@@ -59,7 +63,9 @@ class Climber:
         _give(self.job.trial, like.d.shape[:2].numel(), vars(trial))
         return trial
 
-    def receive(self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
+    def receive(
+        self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor, shares_theta: bool = False
+    ) -> ReceivedDesign:
         job, rows, (cells, users) = self.job, drop.numel(), W.shape[2:4]
         heard = d.new_empty(*drop.shape, cells, cells * users, users)
         received = W.new_empty(*heard.shape[:4], users * self.combines)
@@ -67,10 +73,10 @@ class Climber:
         _give(job.origin, rows, {"W": W, "theta": theta, "d": d})
         _give(job.trial, rows, {"by_station": heard, "amplitudes": received})
         self._run(rows, operation=RECEIVE)
-        return ReceivedDesign(W, theta, d, heard, received)
+        return ReceivedDesign(W, theta, d, heard, received, amplified=d[..., :0])
 
     def climb(
-        self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Collection[int]
+        self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Jumps
     ) -> tuple[ReceivedDesign, ReceivedDesign]:
         """Climb as the torch engine's `Climber.climb` does.
 
@@ -91,7 +97,7 @@ class Climber:
         scorer: Scorer,
         trial: ReceivedDesign,
         steps: int,
-        jumps: Collection[int],
+        jumps: Jumps,
     ) -> tuple[ReceivedDesign, ReceivedDesign]:
         job, (groups, size), count = self.job, bounds.drop.shape, 0
         job.members.allocate(groups * size)
@@ -107,6 +113,7 @@ class Climber:
             self._give_feedback(scorer(trial if step else start), start)
             count += step > 0 and step - 1 not in jumps
             operation = BEGIN if step == 0 else LAST_STEP if step == steps else STEP
+            job.set(threshold=jumps.get(step, 0.0))
             self._run(
                 groups, operation=operation, count=count, jumped=step - 1 in jumps, will_jump=step in jumps
             )

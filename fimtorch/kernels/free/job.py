@@ -1,6 +1,6 @@
 """The memory of a climb. Member `row` of the caller's arrays is number row % `size` of its group.
 
-What each stream has of its own lies across the lanes, in PB lane blocks, so that no product needs a sum
+What each stream has of its own lies across the lanes, in PB packs, so that no product needs a sum
 of lanes.
 """
 
@@ -27,7 +27,8 @@ from fimtorch.kernels.links import Links
 from fimtorch.kernels.stored_links import StoredLinks, exchange
 from fimtorch.kernels.system import Design
 
-PAIRS, LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = astuple(FreeModel.limits)
+_, LONGEST_STEP, (LEAST_SCALE, GREATEST_SCALE) = astuple(FreeModel.limits)
+PAIRS = 6  # of the quasi-Newton memory; on one surface, more gain less than they cost
 
 
 class ReceivedDesign(Struct):
@@ -44,7 +45,7 @@ class ReceivedDesign(Struct):
 class Members(Struct):
     """The arrays of each member.
 
-    A vector has NB lane blocks of phase changes, NB of moves, then z and the log powers. A group's vectors
+    A vector has NB packs of phase changes, NB of moves, then z and the log powers. A group's vectors
     follow one another in memory.
     """
 
@@ -91,6 +92,7 @@ class Job(Struct):
     count = setting(int)  # of the pairs so far
     jumped = setting(bool)
     will_jump = setting(bool)
+    threshold = setting(float)  # of that jump
     combines = setting(bool)  # whether trials have amplitudes
     shares_W = setting(bool)
     shares_theta = setting(bool)
@@ -162,7 +164,7 @@ def average(row: Array, first: int, last: int, stride: int, size: int) -> None:
 
 @kernel
 def average_shared(job: Job, x: Array) -> None:
-    """Average what a group's members share in its vector, as `Chart.shared_part` does."""
+    """Average what a group's members share in its vector, as `Chart.vector` does."""
     first, last = 0 if job.shares_theta else job.NB, job.DB if job.shares_W else 2 * job.NB
     average(x, first, last, job.DB, job.size)
 

@@ -78,9 +78,9 @@ def program_of(lagrangian: Lagrangian, trial: ReceivedDesign) -> Program | None:
         return None
 
     def judge(*arrays: Any) -> Sequence[Tensor]:
-        state = dict(zip(STATE, arrays[5:-1], strict=True))
+        state = dict(zip(STATE, arrays[6:-1], strict=True))
         own = replace(lagrangian, **state, sharpness=arrays[-1][0])
-        return own.score_and_value(*own.measure(ReceivedDesign(*arrays[:5])))
+        return own.score_and_value(*own.measure(ReceivedDesign(*arrays[:6])))
 
     keys, (*first, sharpness) = draws.drop_keys(EXAMPLES, 0), (x[:1] for x in _arguments(lagrangian, trial))
     examples = [(x + 0.01) * (1 + draws.uniform(keys, str(i), *x.shape[1:])) for i, x in enumerate(first)]
@@ -109,7 +109,7 @@ class CompiledLagrangian:
 
         self.trial = replace(start, **dict(zip(vars(start), views(flat), strict=False)))
         used = (x if i in source else None for i, x in enumerate(views(gradient)))
-        self.feedback, self.job = Feedback(score, value, (*used, None)), Job({}, "float64")
+        self.feedback, self.job = Feedback(score, value, (*used, None, None)), Job({}, "float64")
         give_program(self.job.formula, program)
         self.job.numbers.allocate(len(program))
         self.job.give(len(places), {"places": places})

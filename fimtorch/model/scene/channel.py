@@ -9,12 +9,12 @@ from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_choice, check_integer, naming
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.axes import LIMITS, require
 from fimtorch.model.capacity import check_memory
 from fimtorch.model.channel import Channel
-from fimtorch.model.scene.aperture import Aperture
-from fimtorch.model.scene.layout import Layout
-from fimtorch.model.scene.routes import Link, Routes
+from fimtorch.model.routes import Link, Routes
 from fimtorch.model.tensors import TensorLike, as_tensor
 
 PATHS = ("gain", "departure", "arrival")
@@ -31,6 +31,7 @@ class SceneChannel(Channel):
     """
 
     derived = ("direct",)  # zeros, which give the shape of the channel
+    takes_every_scheme = True
     scene_layout: Layout
 
     def __init__(self, *, scene_layout: Layout, **links: Any) -> None:
@@ -67,6 +68,21 @@ class SceneChannel(Channel):
         return type(self)(**arguments)
 
     @property
+    def layout(self) -> Layout:
+        return self.scene_layout
+
+    def require_cells(self, refusal: str) -> None:
+        raise InputError(refusal)
+
+    @property
+    def outline(self) -> dict[str, object]:
+        return super().outline | {"apertures": repr(self.layout)}
+
+    @property
+    def schemes(self) -> list[str]:
+        return ["fim", "ris", "none"] if self.has_surface else ["fim", "rigid"]
+
+    @property
     def scene_links(self) -> dict[tuple[str, str], Link]:
         """The arrays of each link, by its two ends."""
         return {
@@ -76,7 +92,7 @@ class SceneChannel(Channel):
 
     def routes(self) -> Routes:
         """The routes with every element at rest."""
-        return Routes.of(self.scene_layout, self.order, self.scene_links)
+        return Routes.of(self.layout, self.order, self.scene_links)
 
     def forward(self, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"]) -> Complex[Tensor, "B 1 1 K M"]:
         return self.routes().displaced(d).channel(theta)[0][:, None, None]
@@ -105,11 +121,11 @@ class SceneChannel(Channel):
 
     @property
     def has_surface(self) -> bool:
-        return bool(self.scene_layout.surfaces)
+        return bool(self.layout.surfaces)
 
     @property
     def can_morph(self) -> bool:
-        return bool(self.scene_layout.movers)
+        return bool(self.layout.movers)
 
     @property
     def is_path_sum(self) -> bool:
@@ -118,7 +134,7 @@ class SceneChannel(Channel):
     @property
     def link_sizes(self) -> dict[str, int]:
         """The sizes of a single surface that needs as much memory as this scene."""
-        layout = self.scene_layout
+        layout = self.layout
         paths = 0
         for ends, link in self.scene_links.items():
             sizes = [layout.apertures[name].elements for name in ends]
@@ -127,7 +143,7 @@ class SceneChannel(Channel):
         return self.sizes | {"N": elements, "P": 1, "Q": -(-paths // elements), "FED": 0}
 
     def extra_repr(self) -> str:
-        return f"B={self.sizes['B']}, {', '.join(self.scene_layout.apertures)}"
+        return f"B={self.sizes['B']}, {', '.join(self.layout.apertures)}"
 
 
 def _side(name: str, given: object, like: Tensor) -> Float[Tensor, " B"]:

@@ -13,10 +13,9 @@ from torch import Tensor
 
 from fimtorch.errors import warn
 from fimtorch.model import draws
-from fimtorch.model.channel import Channel
-from fimtorch.model.scene.aperture import Aperture
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.routes import Routes, factors, sides, steering_entries, times
 from fimtorch.model.scene.channel import SceneChannel
-from fimtorch.model.scene.routes import Routes, factors, sides, steering_entries, times
 from fimtorch.model.tensors import abs2, phasor
 
 Ends = tuple[str, str]
@@ -27,7 +26,7 @@ ENTRIES_AT_ONCE = 2**22
 
 
 def between_surfaces(channel: SceneChannel) -> list[Ends]:
-    surfaces = channel.scene_layout.in_theta
+    surfaces = channel.layout.in_theta
     return [ends for ends in channel.ends if all(name in surfaces for name in ends)]
 
 
@@ -42,7 +41,7 @@ def warn_of_response_gains(
 ) -> None:
     """Warn of each response of a user's own that amplifies without a budget. Ours never do."""
     for x in channel.order:
-        is_built_in = type(x.response).__module__.startswith(f"{__package__}.")
+        is_built_in = type(x.response).__module__.startswith("fimtorch.")
         if (
             not (is_built_in or x.response.amplifies)
             and (gain := _response_gain(channel, x, theta, d)) > PASSIVE
@@ -53,12 +52,12 @@ def warn_of_response_gains(
             )
 
 
-def warn_of_solved_gains(channel: Channel, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"]) -> None:
+def warn_of_solved_gains(
+    channel: SceneChannel, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"]
+) -> None:
     """Warn of the gains that a solver has found, which the start did not show."""
-    if not isinstance(channel, SceneChannel):
-        return
     when = "at the solved design"
-    moving = channel.scene_layout.in_d
+    moving = channel.layout.in_d
     warn_of_response_gains(channel, theta, d, when)
     for ends in between_surfaces(channel):
         moves = "gain" in channel.ends[ends] and not moving.keys().isdisjoint(ends)
@@ -99,7 +98,7 @@ def _gain(matrices: Complex[Tensor, "... rows columns"]) -> float:
 @torch.no_grad()
 def _link_gain(channel: SceneChannel, ends: Ends, d: Float[Tensor, "B D"] | None = None) -> float:
     """Return the link's largest power gain in any drop. It is exact if it exceeds 1."""
-    layout = channel.scene_layout
+    layout = channel.layout
     link = channel.scene_links[ends]
     source, sink = (layout.apertures[name] for name in ends)
     pieces = _pieces(channel.sizes["B"], steering_entries(link, source.elements, sink.elements))
@@ -125,7 +124,7 @@ def _response_gain(
     channel: SceneChannel, surface: Aperture, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"]
 ) -> float:
     """Return the surface's largest power gain in any drop, from its lit sides to all. Exact above 1."""
-    layout = channel.scene_layout
+    layout = channel.layout
     inward = (link for (_, sink), link in channel.scene_links.items() if sink == surface.name)
     lit = {side for link in inward for side in sides(surface, link, "arrival")} or {False}
     leaving = (False, True) if surface.response.two_sided else (False,)

@@ -4,21 +4,27 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
+import torch
 from jaxtyping import Complex
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_keys, check_number, naming, warn
 from fimtorch.model import draws
+from fimtorch.model.apertures.aperture import FROM_STATIONS, Aperture, is_unset
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.axes import SPACING, require
 from fimtorch.model.feasible import SLACK
+from fimtorch.model.noisy_routes import NoisyRoutes
 from fimtorch.model.problem import Beams, Problem, Surface
 from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Role, Roles
-from fimtorch.model.scene.aperture import FROM_STATIONS, Aperture, is_unset
 from fimtorch.model.scene.channel import SIDES, SceneChannel
-from fimtorch.model.scene.layout import Layout
-from fimtorch.model.scene.limits import SceneLimits
-from fimtorch.model.scene.passivity import between_surfaces, warn_of_link_gains, warn_of_response_gains
+from fimtorch.model.scene.passivity import (
+    between_surfaces,
+    warn_of_link_gains,
+    warn_of_response_gains,
+    warn_of_solved_gains,
+)
 from fimtorch.model.tensors import TensorLike, as_tensor, floor
 
 # The keys of apertures that become arrays of the problem, by the array's name.
@@ -46,7 +52,6 @@ class Scene(Problem):
     """
 
     channel: SceneChannel
-    feasible_set = SceneLimits
 
     @classmethod
     def of(cls, apertures: Mapping[str, Mapping[str, Any]], links: Mapping[Any, Any], **options: Any) -> Self:
@@ -120,7 +125,11 @@ class Scene(Problem):
 
     @property
     def layout(self) -> Layout:
-        return self.channel.scene_layout
+        return self.channel.layout
+
+    @property
+    def kind(self) -> str:
+        return "this scene"
 
     def _shape_of(self, name: str) -> list[int]:
         return [len(self), len(self.layout.stations)] if name == "power" else super()._shape_of(name)
@@ -129,7 +138,7 @@ class Scene(Problem):
         return self.layout.of_phases(draws.circle(self.keys, "theta0", self.layout.elements or 1))
 
     def _check_phases(self) -> None:
-        nearest = self.layout.each_surface(self.theta0, lambda x, own: x.response.nearest(own, x.elements))
+        nearest = self.layout.nearest_setting(self.theta0)
         allowed = (self.theta0 - nearest).abs() <= 100 * SLACK * nearest.abs().clamp_min(1)
         require("theta0", self.theta0, allowed, "a setting that the surfaces can take")
 
@@ -141,6 +150,12 @@ class Scene(Problem):
         noise = self.noise[:, 0].repeat_interleave(self.user_antennas, 1)
         received = routes.whitened(*routes.channel(theta), noise)[:, None] @ W.mT
         return self._reception(W, theta, d, received, amplified=routes.amplify(theta, W[:, 0])[1])
+
+    def routes(self, real: torch.dtype | None = None) -> NoisyRoutes:
+        return NoisyRoutes(self.channel.routes().cast(real or torch.float64), self.per_antenna().noise[:, 0])
+
+    def check_answer(self, theta: Tensor, d: Tensor) -> None:
+        warn_of_solved_gains(self.channel, theta, d)
 
     def unpack(self, W: Beams, theta: Surface, d: Surface | None = None) -> dict[str, Tensor]:
         """Split a design into its parts, under their names in a solution file, such as `NAME__positions`."""
@@ -193,7 +208,7 @@ def _level(aperture: Aperture, key: str, default: float | None = None) -> float:
 
 
 def _warn_of_idle_parts(channel: SceneChannel) -> None:
-    layout = channel.scene_layout
+    layout = channel.layout
     links = channel.ends
     for name, x in layout.apertures.items():
         if x.kind != "station" and not any(sink == name for _, sink in links):
@@ -205,7 +220,7 @@ def _warn_of_idle_parts(channel: SceneChannel) -> None:
 
 
 def _warn_of_idle_keys(channel: SceneChannel) -> None:
-    apertures = channel.scene_layout.apertures
+    apertures = channel.layout.apertures
     for name, x in apertures.items():
         if x.elements == 1 and x.spacing != SPACING:
             warn(f"aperture {name}: spacing: has no effect on a single element")

@@ -1,7 +1,7 @@
 """The plan: which stages a call takes on which engine, or why it is refused. Read `recipes.plan` first."""
 
-from fimtorch.solvers.plan.recipes import plan
-from fimtorch.solvers.plan.refusals import engine_of, refuse, refuse_lacking
+from fimtorch.solvers.plan.recipes import main_engine, plan
+from fimtorch.solvers.plan.refusals import refuse, refuse_lacking
 from fimtorch.solvers.plan.running import Plan
 
-__all__ = ["Plan", "engine_of", "plan", "refuse", "refuse_lacking"]
+__all__ = ["Plan", "main_engine", "plan", "refuse", "refuse_lacking"]

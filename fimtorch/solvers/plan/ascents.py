@@ -64,7 +64,7 @@ def flat_may_win(task: Task) -> bool:
     """
     allowed = task.allowed
     hardware = allowed.hardware
-    if not allowed.morphs or (hardware.shape_levels or 1) % 2 == 0:  # an even number has no level at 0
+    if not allowed.can_be_flat:
         return False
     if task.error and (task.error.is_large or hardware.shape_levels or hardware.phase_bits):
         return True

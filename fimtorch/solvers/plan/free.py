@@ -116,8 +116,7 @@ def free_search(planner: Planner, task: Task, has_seed: bool = False, others: Se
     engine = pick_engine(planner.solver, restatements.seed_problem(task.problem))
     if task.start is not None:
         return FreeBeams("free W", engine, planner.solver, (), (), 0, relaxes=True, is_warm=True)
-    can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
-    fallbacks = [on_flat_surface(functools.partial(_quick, planner), task)] if can_be_flat else []
+    fallbacks = [on_flat_surface(functools.partial(_quick, planner), task)] if allowed.can_be_flat else []
     fallbacks += others
     if (allowed.rounds_phases or allowed.rounds_shape) and not (
         task.error or task.groups or task.problem.user_antennas > 1
@@ -137,7 +136,7 @@ def free_search(planner: Planner, task: Task, has_seed: bool = False, others: Se
     else:
         random = RANDOM_STARTS
     found: Stage = FreeBeams("free W", engine, planner.solver, seeds, tuple(fallbacks), random, relaxes=True)
-    if can_be_flat:
+    if allowed.can_be_flat:
         doubtful = ALWAYS if flat_may_win(task) else GAINS_LITTLE
         found = Retry(found, doubtful, on_flat_surface(planner, task, restatements.cold))
     return keeping_floors(planner, task, found)

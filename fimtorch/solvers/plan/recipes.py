@@ -8,9 +8,11 @@ from dataclasses import replace
 from fimtorch.algorithms.common.method import Method
 from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.algorithms.plain import Plain
 from fimtorch.errors import InputError, warn
 from fimtorch.model.features import Feature, features_of
-from fimtorch.solvers.engines import pick_engine
+from fimtorch.model.problem import Problem
+from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.implicit import Implicit
 from fimtorch.solvers.plan import free, groups
 from fimtorch.solvers.plan.ascents import (
@@ -24,10 +26,8 @@ from fimtorch.solvers.plan.planner import Planner, or_flat, restated
 from fimtorch.solvers.plan.refusals import (
     engine_of,
     refuse_implicit,
-    refuse_lacking,
     refuse_scene,
     refuse_task,
-    takes_plain,
 )
 from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.plan.scenes import plain_sample, scene_search
@@ -36,7 +36,6 @@ from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.members import Apart, FromReference, OnShapeOf
 from fimtorch.solvers.stages.own import OwnDesign
 from fimtorch.solvers.stages.scenes import AsPlain, Enveloped
-from fimtorch.solvers.stages.sharing import ShareShape
 from fimtorch.solvers.stages.stage import Best, Chain, Restated, Stage
 from fimtorch.solvers.stages.starts import BestStart, RandomStarts
 
@@ -53,9 +52,10 @@ def plan(solver: Method, task: Task) -> Plan:
         return Plan(solver, task, _implicit(solver, task))
     if task.groups.subcarriers > 1 and not solver.by_design:
         return Plan(solver, task, _bands(solver, task))
-    if task.problem.channel.scene_layout:
+    is_scene = _is_scene(task.problem)
+    if is_scene:
         refuse_scene(solver, task)
-        if takes_plain(solver, task):
+        if _takes_plain(solver, task):
             return Plan(solver, task, Enveloped(AsPlain(plan(solver, plain_sample(task)).stages)))
     engine = engine_of(solver, task.problem, task.truth, bool(task.error))
     refuse_task(solver, task, engine)
@@ -63,7 +63,7 @@ def plan(solver: Method, task: Task) -> Plan:
         return Plan(solver, task, OwnDesign(engine, solver))
     if isinstance(solver, JointMethod):
         stages = Planner(solver, _first_recipe)(task)
-        return Plan(solver, task, Enveloped(stages) if task.problem.channel.scene_layout else stages)
+        return Plan(solver, task, Enveloped(stages) if is_scene else stages)
     if not task.groups:
         return Plan(solver, task, baseline(solver, task, engine))
     alone = baseline(solver, restatements.ungrouped(task), engine)
@@ -75,6 +75,23 @@ def plan(solver: Method, task: Task) -> Plan:
             " joint chooses it for the whole group"
         )
     return Plan(solver, task, FromReference(alone, baseline(solver, restatements.each_member(task), engine)))
+
+
+def _is_scene(problem: Problem) -> bool:
+    return Feature.SCENE in features_of(problem)
+
+
+def _takes_plain(solver: Method, task: Task) -> bool:
+    """Whether the solver gets a scene as a problem of one surface. A user's own gets the scene itself."""
+    own = solver.by_design or getattr(getattr(solver, "network", None), "by_design", False)
+    return not own and Plain(task).is_exact
+
+
+def main_engine(solver: Method, problem: Problem, truth: Problem | None) -> Engine:
+    """Return the engine of the plan's main stage."""
+    if _is_scene(problem) and _takes_plain(solver, task := Task.of(problem[: problem.groups.size])):
+        return engine_of(solver, Plain(task).restated().problem, None)
+    return engine_of(solver, problem, truth)
 
 
 def _bands(solver: Method, task: Task) -> Stage:
@@ -106,28 +123,6 @@ def _implicit(solver: JointMethod, task: Task) -> Stage:
     tight.starts = 1
     tight.max_iterations = max(solver.max_iterations, EXACT_ITERATIONS)
     return Implicit(Chain(plan(usual, task).stages, plan(tight, restatements.warm(task)).stages))
-
-
-def plan_shape(solver: Method, task: Task) -> Plan:
-    """Plan a call of `shared_shape`, in which every solver chooses the shape for the whole group."""
-    if isinstance(solver, JointMethod) and (
-        task.problem.channel.scene_layout
-        or task.problem.constraints
-        or not task.problem.objective.is_sum_rate
-        or task.problem.user_antennas > 1
-    ):
-        return plan(solver, task)
-    plan(solver, restatements.ungrouped(task))  # it may refuse
-    refuse_lacking(
-        type(solver).__name__, features_of(task.problem) & (Feature.ANTENNAS | Feature.SCENE), task.problem
-    )
-    if solver.by_design:
-        refuse_lacking(type(solver).__name__, Feature.START, task.problem)
-    if task.problem.constraints or not task.problem.objective.is_sum_rate:
-        raise InputError(
-            f"fading.shared_shape: found the objective {task.problem.objective}, expected the sum rate"
-        )
-    return Plan(solver, task, ShareShape(solver))
 
 
 def _first_recipe(planner: Planner, task: Task) -> Stage:
@@ -187,7 +182,7 @@ RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
     (lambda task: task.groups and task.error, groups.robust_group),
     (lambda task: task.problem.extra_streams, extra_streams),
     (_adds_blocks, _phases_first),
-    (lambda task: task.problem.channel.scene_layout, scene_search),
+    (lambda task: _is_scene(task.problem), scene_search),
     (lambda task: task.groups and task.groups.pooled, groups.pooled_budget),
     (groups.group_can_ascend, groups.group_ascent),
     (lambda task: task.groups, groups.free_group),

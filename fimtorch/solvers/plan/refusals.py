@@ -11,8 +11,9 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.formula.objectives import is_built_in
 from fimtorch.algorithms.free.chunk import possible_channels
 from fimtorch.algorithms.joint.method import JointMethod
-from fimtorch.algorithms.scene.plain import Plain
 from fimtorch.errors import InputError, overridden, warn
+from fimtorch.model.apertures.movement import Movement
+from fimtorch.model.apertures.response import Response
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.capacity import capacity
 from fimtorch.model.data import check_data
@@ -22,11 +23,8 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
-from fimtorch.model.scene.movement import Movement
-from fimtorch.model.scene.response import Response
-from fimtorch.model.scene.routes import check_steering
+from fimtorch.model.routes import check_steering
 from fimtorch.model.scene.scene import Scene
-from fimtorch.model.slope import Slope
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.stages.restatements import seed_problem
@@ -72,8 +70,6 @@ _IGNORED_OVERRIDES: list[tuple[Callable[[Problem], object], type, tuple[str, ...
 
 def engine_of(solver: Method, problem: Problem, truth: Problem | None, robust: bool = False) -> Engine:
     """Return the engine of the main stage, or refuse `engine=compiled` where there are no kernels."""
-    if problem.channel.scene_layout and takes_plain(solver, task := Task.of(problem[: problem.groups.size])):
-        problem, truth = Plain(task).restated().problem, None
     frees = isinstance(solver, JointMethod) and frees_beams(problem, robust)
     engine = pick_engine(solver, seed_problem(problem)) if frees else pick_engine(solver, problem, truth)
     if problem.user_antennas > 1 and not (isinstance(solver, JointMethod) or engine.reason):
@@ -85,17 +81,11 @@ def engine_of(solver: Method, problem: Problem, truth: Problem | None, robust: b
     return engine
 
 
-def takes_plain(solver: Method, task: Task) -> bool:
-    """Whether the solver gets a scene as a problem of one surface. A user's own gets the scene itself."""
-    own = solver.by_design or getattr(getattr(solver, "network", None), "by_design", False)
-    return not own and Plain(task).is_exact
-
-
 def refuse_scene(solver: Method, task: Task) -> None:
     _refuse_overrides(solver, task.problem)
     scene = task.problem
     groups = task.groups
-    layout = scene.channel.scene_layout
+    layout = scene.channel.layout
     own = [x.limited_by(scene.hardware) for x in layout.apertures.values()]
     for x, hardware in zip(layout.apertures.values(), own, strict=True):
         if hardware.phase_bits and not x.response.has_phases:
@@ -123,8 +113,7 @@ def refuse_scene(solver: Method, task: Task) -> None:
 def refuse_implicit(task: Task) -> None:
     """Refuse an implicit gradient unless the objective is smooth, and only budgets and ranges bind."""
     problem = task.problem
-    layout = problem.channel.scene_layout
-    parts = layout.apertures.values() if layout else ()
+    parts = task.allowed.layout.apertures.values()
     unusual = (
         x.name
         for x in parts
@@ -168,7 +157,7 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
     if task.groups:
         _refuse_groups(solver, task)
     _refuse_overrides(solver, problem)
-    if isinstance(slope := task.allowed.slope, Slope) and slope.level and slope.step == 0 < slope.limit:
+    if (slope := task.allowed.slope) and slope.level and slope.step == 0 < slope.limit:
         warn(
             f"hardware.shape_levels: they are {slope.level:.3g} wavelengths apart, and hardware.max_slope"
             f" allows {slope.limit:.3g} between neighbours, so the surface can only move as a whole;"
@@ -203,8 +192,8 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
 def _refuse_overrides(solver: Method, problem: Problem) -> None:
     for x, kind, names, instead in _IGNORED_OVERRIDES if not solver.by_design else ():
         part = x(problem)
-        base = Scene if isinstance(part, Scene) else kind
-        if isinstance(part, base) and type(part) is not base and (name := overridden(part, base, *names)):
+        base = next(x for x in type(part).__mro__ if x.__module__.startswith("fimtorch."))
+        if isinstance(part, kind) and type(part) is not base and (name := overridden(part, base, *names)):
             raise InputError(
                 f"{type(part).__name__}.{name}: {type(solver).__name__} would ignore it; {instead}"
             )

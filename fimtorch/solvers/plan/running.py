@@ -11,7 +11,6 @@ from fimtorch.algorithms.common.memory import explaining_memory
 from fimtorch.algorithms.common.method import Method
 from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.task import Task
-from fimtorch.model.scene.passivity import warn_of_solved_gains
 from fimtorch.model.solution import Solution, Stop
 from fimtorch.solvers.envelope import first_order
 from fimtorch.solvers.stages.stage import Stage
@@ -32,7 +31,7 @@ class Plan:
         with explaining_memory():
             found = self.stages(self.task)
         W, theta = problem.channel.absorb_phases(found.W, found.theta)
-        warn_of_solved_gains(problem.channel, theta, found.d)
+        problem.check_answer(theta, found.d)
         if self.task.error and problem.has_constraints and found.merit is not None:
             # They must hold with the stated probability too
             found = replace(found, feasible=found.feasible & (found.merit > -math.inf))
@@ -50,7 +49,7 @@ class Plan:
             wsr=first_order(found.wsr),
             value=first_order(value),
             stop=self._stop(found),
-        ).described(groups.size, problem.channel.scene_layout)
+        ).described(groups.size, problem.layout_of_parts)
 
     def _stop(self, found: RankedSolution) -> Tensor:
         """The stages say how the iterations ended. A missed target matters more."""
@@ -69,11 +68,9 @@ class Plan:
             )
             fixed = not (scheme.phases == "free" or scheme.shape == "free") or not seen.channel.has_surface
             proven = torch.zeros_like(met)
-            if (
-                not problem.objective.budgeted
-                and problem.user_antennas == 1
-                and not problem.channel.scene_layout
-            ):
+            layout = self.task.allowed.layout
+            provable = problem.user_antennas == 1 and layout.one_station_per_cell and not layout.amplifiers
+            if provable and not problem.objective.budgeted:
                 proven = proven_infeasible(seen, (part.theta, part.d) if fixed else None)
         why = torch.where(met, Stop.MISSED_ON_TRUTH, torch.where(proven, Stop.INFEASIBLE, Stop.NOT_FOUND))
         return stop.index_put((drops,), why)

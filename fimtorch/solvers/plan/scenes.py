@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fimtorch.algorithms.common.task import Task
-from fimtorch.algorithms.scene.plain import Plain
+from fimtorch.algorithms.free.search import Race
+from fimtorch.algorithms.plain import Plain
 from fimtorch.solvers.engines import pick_engine
 from fimtorch.solvers.plan.ascents import STIFF
 from fimtorch.solvers.plan.free import keeping_floors
@@ -42,14 +43,14 @@ def plain_sample(task: Task) -> Task:
 
 def scene_search(planner: Planner, task: Task) -> Stage:
     """Solve a scene as one surface if it amounts to one, and else search from the design of a simpler one."""
-    if Plain(task).is_exact:
+    plain = Plain(task)
+    if plain.is_exact:
         return AsPlain(planner(plain_sample(task)))
-    found = _Searches(planner, task).stages()
+    found = _Searches(planner, task, plain).stages()
     if task.start is not None:
         return found
     allowed = task.allowed
-    can_be_flat = allowed.morphs and (allowed.hardware.shape_levels or 1) % 2 == 1
-    if can_be_flat and (allowed.d_max < STIFF or allowed.limits_free_variables):
+    if allowed.can_be_flat and (allowed.d_max < STIFF or allowed.limits_free_variables):
         found = Best(on_flat_surface(planner, task), found)
     return keeping_floors(planner, task, found)
 
@@ -60,6 +61,7 @@ class _Searches:
 
     planner: Planner
     task: Task
+    plain: Plain
 
     def stages(self) -> Stage:
         """Return a first search, and a second for the drops that may gain by more streams."""
@@ -68,14 +70,14 @@ class _Searches:
             return self._search("free W", is_warm=True)
         if task.problem.objective.serves_everyone:
             return self._first_search()
-        connected = any(not x.response.has_phases for x in Plain(task).surfaces)
+        connected = any(not x.response.has_phases for x in self.plain.surfaces)
         doubt = scene_starts.streams_off(USEFUL_RATE_IF_CONNECTED if connected else USEFUL_RATE)
         return Retry(
             self._first_search(), doubt, Restated(self._more_streams(), scene_starts.placed_as_before)
         )
 
     def _first_search(self) -> Stage:
-        task, plain = self.task, Plain(self.task)
+        task, plain = self.task, self.plain
         if has_other_responses(task):
             shifters = WithPhaseShifters(self.planner(self._with_phase_shifters))
             return self._search("free W", fallbacks=[shifters], random=_random_starts(plain))
@@ -88,7 +90,7 @@ class _Searches:
 
     def _more_streams(self) -> Stage:
         """A search hardly ever wakes a stream, so it starts from designs that have more of them."""
-        task, plain = self.task, Plain(self.task)
+        task, plain = self.task, self.plain
         several_users = len(plain.layout.users) > 1
         several_antennas = task.problem.user_antennas > 1
         seeds = [self._plain_seed("under less noise", scene_starts.quieter)]
@@ -123,6 +125,7 @@ class _Searches:
             random,
             relaxes=True,
             is_warm=is_warm,
+            searching=Race,
         )
 
     @functools.cached_property
@@ -147,7 +150,7 @@ def _placed_starts(plain: Plain) -> int:
 
 def _random_starts(plain: Plain) -> int:
     """A small scene has few elements to make up for a poor local optimum, and costs little."""
-    elements = plain.layout.surface_elements(plain.scene.theta0)
+    elements = plain.layout.powered_elements
     return 2 if elements <= FEW_ELEMENTS // 2 else int(elements < FEW_ELEMENTS)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.scoring import score_design
 from fimtorch.algorithms.common.task import Task
-from fimtorch.algorithms.scene.plain import PARTS, LinksChannel
+from fimtorch.algorithms.plain import PARTS, LinksChannel
 from fimtorch.model.channel import PathSum
 from fimtorch.model.constraints import AntennaPower
 from fimtorch.model.feasible import Beams

@@ -1,8 +1,9 @@
 """The stage that frees W, for objectives of a whole `Reception` and for constraints."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
@@ -11,17 +12,20 @@ from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.free.chunk import Chunk, members_of
 from fimtorch.algorithms.free.climb import Climber
+from fimtorch.algorithms.free.records import AnyClimber
+from fimtorch.algorithms.free.search import Search
+from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.algorithms.joint.method import JointMethod
-from fimtorch.algorithms.scene.chunk import SceneChunk, SceneClimber
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.model.constraints import slack_of, worst_miss
+from fimtorch.model.problem import Problem
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.stages.stage import Composite, RetryCondition, Stage, under
 
 CLEAR_ADVANTAGE = 0.15  # see `RankedSolution.advantage`
 ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
-LEAST_ROWS = 256  # of a chunk: with fewer, threads only wait for Python
+LEAST_ROWS = {"compiled": 256, "torch": 1024}  # of a chunk: with fewer, threads only wait for Python
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class FreeBeams(Stage):
         random_starts: How many random designs are starts too.
         relaxes: Whether the hardware's limits come after the search. If not, what they limit stays fixed.
         is_warm: Whether the task's start is a fallback too. If not, it is only a start.
+        searching: The class that runs the rounds.
     """
 
     name: str
@@ -44,6 +49,7 @@ class FreeBeams(Stage):
     random_starts: int
     relaxes: bool
     is_warm: bool = False
+    searching: type[Search] = Search
 
     def leaves(self) -> Iterator[Stage]:
         yield from (leaf for stage in (*self.fallbacks, *self.seeds) for leaf in stage.leaves())
@@ -66,12 +72,13 @@ class FreeBeams(Stage):
             warm_up(PRECISIONS[self.solver.precision_for(task.problem)])
 
     def _chunk(self, task: Task) -> Chunk:
-        if task.problem.channel.scene_layout:
-            return SceneChunk(self.solver, SceneClimber, task, self.relaxes, self.random_starts)
-        climbing: type = Climber
+        climbing: Callable[[Problem, torch.dtype], AnyClimber] = Climber
         if self.engine.name == "compiled":
-            from fimtorch.kernels.free.climber import Climber as climbing  # importing Numba takes time
-        return Chunk(self.solver, climbing, task, self.relaxes, self.random_starts)
+            from fimtorch.kernels.free import climber  # importing Numba takes time
+
+            grid = task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
+            climbing = partial(climber.Climber, grid=grid if task.allowed.morphs else grid.new_zeros(1))
+        return Chunk(self.solver, climbing, self.searching, task, self.relaxes, self.random_starts)
 
     @torch.no_grad()
     def __call__(self, task: Task) -> RankedSolution:
@@ -92,7 +99,7 @@ class FreeBeams(Stage):
         size, checks = members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4
         most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
-        least = LEAST_ROWS * (4 if problem.channel.scene_layout else 1)  # a scene takes more operations
+        least = LEAST_ROWS[self.engine.name]
         most = min(most, max(-(-len(problem) // workers), least // rows, 1))
         chunks = split(len(problem), self.solver.chunk or most, task.groups.size)
         return RankedSolution.join(map_chunks(solve, chunks, workers)).after(*fallbacks, *seeds)

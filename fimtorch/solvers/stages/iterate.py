@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fimtorch.algorithms.beams.free import regularised
 from fimtorch.algorithms.beams.targeted import Targeted
+from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.algorithms.common.iteration import Iteration
 from fimtorch.algorithms.common.memory import how_many_fit
 from fimtorch.algorithms.common.method import PRECISIONS

@@ -6,11 +6,11 @@ import torch
 
 from fimtorch.algorithms.beams.targeted import Targeted
 from fimtorch.algorithms.common.task import Task
-from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.groups import Groups
 from fimtorch.model.objectives import SumRate
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import flat_scheme
+from fimtorch.model.slope import slopes_of
 from fimtorch.model.solution import Solution
 
 
@@ -93,8 +93,8 @@ def relaxed(task: Task) -> Task:
     allowed = task.allowed
     free = {"phase_bits": allowed.rounds_phases, "shape_levels": allowed.rounds_shape}
     task = task.changed(hardware=replace(allowed.hardware, **{name: None for name, x in free.items() if x}))
-    slope = allowed.slope and FeasibleSet.of(task.problem.double(), task.scheme).slope
-    return replace(task, allowed=replace(allowed, hardware=task.problem.hardware, slope=slope))
+    slopes = allowed.slopes and slopes_of(task.problem)
+    return replace(task, allowed=replace(allowed, hardware=task.problem.hardware, slopes=slopes))
 
 
 def ungrouped(task: Task) -> Task:
@@ -169,7 +169,12 @@ def without_blocks(task: Task) -> Task:
     """The task in which elements set only their phase and displacement."""
     problem = task.problem.replace(channel=task.problem.channel.without_blocks())
     truth = task.truth and task.truth.replace(channel=task.truth.channel.without_blocks())
-    return replace(task, problem=problem, truth=truth, allowed=replace(task.allowed, blocks=()))
+    return replace(
+        task,
+        problem=problem,
+        truth=truth,
+        allowed=replace(task.allowed, layout=problem.channel.layout, blocks=()),
+    )
 
 
 def warm(task: Task) -> Task:

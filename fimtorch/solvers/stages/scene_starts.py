@@ -22,7 +22,7 @@ def strongest_stations(task: Task, count: int) -> Task:
     scene = task.problem.double()
     channel = scene.channel(*task.allowed.start())[:, 0, 0]
     gains = abs2(channel) / scene.per_antenna().noise[:, 0, :, None]
-    heard = scene.power * scene.channel.scene_layout.by_station(gains.sum(1))
+    heard = scene.power * scene.channel.layout.by_station(gains.sum(1))
     rank = task.groups.common(heard).argsort(dim=1, descending=True).argsort(1)
     return task.changed(power=scene.power * (rank < count))
 
@@ -47,7 +47,7 @@ def streams_off(useful_rate: float) -> RetryCondition:
 
     def test(task: Task, found: RankedSolution) -> Bool[Tensor, " B"]:
         problem = task.problem
-        layout = problem.channel.scene_layout
+        layout = problem.channel.layout
         by_user = found.W[:, 0].unflatten(1, (-1, layout.user_antennas))
         powers = torch.linalg.eigvalsh(by_user @ by_user.mH)
         streams = (powers > WEAK_STREAM * powers.amax((1, 2), keepdim=True)).sum(2)

@@ -10,10 +10,10 @@ from torch import Tensor
 from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.scoring import backed_off
 from fimtorch.algorithms.common.task import Task
-from fimtorch.algorithms.scene.plain import Plain, keeps_its_meaning
-from fimtorch.model.scene.aperture import Aperture
+from fimtorch.algorithms.plain import Plain, keeps_its_meaning
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.response import Response
 from fimtorch.model.scene.channel import SceneChannel
-from fimtorch.model.scene.response import Response
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.stages import restatements
@@ -47,7 +47,7 @@ class AsPlain(_Simpler):
 
 
 def has_other_responses(task: Task) -> bool:
-    surfaces = task.problem.channel.scene_layout.surfaces
+    surfaces = task.problem.channel.layout.surfaces
     return task.scheme.phases == "free" and any(type(x.response) is not Response for x in surfaces)
 
 
@@ -93,7 +93,7 @@ class WithPhaseShifters(_Simpler):
 
     def __call__(self, task: Task) -> RankedSolution:
         found = self.stages[0](with_phase_shifters(task))
-        return replace(found, theta=task.problem.channel.scene_layout.of_phases(found.theta))
+        return replace(found, theta=task.problem.channel.layout.of_phases(found.theta))
 
     def restate(self, task: Task) -> Task:
         return with_phase_shifters(task)

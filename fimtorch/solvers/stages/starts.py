@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from fimtorch.algorithms.beams.free import regularised
 from fimtorch.algorithms.beams.targeted import Targeted
+from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.system import START_SPREAD
 from fimtorch.algorithms.common.task import Task

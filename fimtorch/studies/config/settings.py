@@ -186,8 +186,9 @@ def _changed_case(case: Problem, changes: Settings) -> Problem:
             case = case.replace(**{name: watts(as_values(f"{name}_dbm", dbm, [[]], -250, 200))})
     if changes.get("d_max") is None:
         return case
-    if case.channel.scene_layout:
-        raise InputError("hardware.preset and d_max: each aperture of a scene file has a d_max of its own")
+    case.channel.require_cells(
+        "hardware.preset and d_max: each aperture of a scene file has a d_max of its own"
+    )
     if not case.channel.can_morph:
         raise InputError("hardware.preset and d_max need channels in path form, found G and hr")
     return case.replace(channel=case.channel.replace(d_max=changes["d_max"]))

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fimtorch.errors import InputError, check_integer
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.problem import Problem
-from fimtorch.model.scene.aperture import Aperture
-from fimtorch.model.scene.layout import Layout
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.solution import Solution
 from fimtorch.studies.report.pictures import DISPLACEMENT

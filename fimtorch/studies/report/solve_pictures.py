@@ -39,7 +39,7 @@ def report_convergence(results: dict[str, Result], scale: Scale, out: Path) -> N
 def picture_surface(problem: Problem, scheme: str, solution: Solution, out: Path) -> None:
     """Draw the first drop's displacements and phases, or its scene, to surface.png and .pdf."""
     value = solution.value[: solution.group_size].mean()
-    layout = problem.channel.scene_layout
+    layout = solution.layout
     height = 2.0 + 1.7 * -(-len(shown_shapes(layout)) // 2) if layout else 3.2
     text = "".join(layout.apertures) if layout else ""
     with column_figure(height, out / "surface.png", out / "surface.pdf", text=text) as figure:

@@ -132,8 +132,8 @@ class Run:
         self.error.check(self.sample)
         if settings["single_element"] and self.sample.groups:
             raise InputError(f"single_element: found {self.sample.groups}, expected drops that stand alone")
-        if settings["single_element"] and self.sample.channel.scene_layout:
-            raise InputError("single_element: needs a single surface, found a scene")
+        if settings["single_element"]:
+            self.sample.channel.require_cells("single_element: needs a single surface, found a scene")
         self.scale = scale_of(self.sample.objective, estimated=not self.source.has_truth)
         self._plan(self.source.take(0, 1))
         if settings["fading"]["blocks"]:  # a scenario may refuse
@@ -285,7 +285,7 @@ class Run:
     def revision(self) -> str:
         """A hash of the code that computes the results."""
         network = getattr(self.solver, "network", None)
-        layout = self.sample.channel.scene_layout
+        apertures = self.sample.channel.layout.apertures.values()
         return revision(
             self.solver,
             network,
@@ -294,11 +294,7 @@ class Run:
             self.sample.objective,
             self.source.estimator,
             *self.sample.constraints,
-            *(
-                part
-                for x in (layout.apertures.values() if layout else ())
-                for part in (x.movement, x.response)
-            ),
+            *(part for x in apertures for part in (x.movement, x.response)),
         )
 
     def solve(self, first: int, count: int, device: torch.device) -> Result:

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_number
+from fimtorch.model.apertures.movement import OVERSPREAD, Movement, Moves, Rest
 from fimtorch.model.axes import MAX_RANGE
-from fimtorch.model.scene.movement import OVERSPREAD, Movement, Moves, Rest
 from fimtorch.model.tensors import straight_through
 
 Places = Float[Tensor, "B N 2"]

@@ -17,11 +17,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fimtorch.errors import InputError
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.layout import Layout
+from fimtorch.model.apertures.response import Response
 from fimtorch.model.capacity import check_memory
 from fimtorch.model.record import Record
-from fimtorch.model.scene.aperture import Aperture
-from fimtorch.model.scene.layout import Layout
-from fimtorch.model.scene.response import Response
+from fimtorch.model.steering import plane_waves
 from fimtorch.model.tensors import abs2, phasor, total, turned
 
 STATIONS, USERS = "__stations", "__users"  # no aperture can have these names
@@ -29,6 +30,7 @@ ENTRIES_AT_ONCE = 300_000  # of the terms on a grid, so that they stay in the ca
 
 Rows = Complex[Tensor, "B J _"]
 Link = Mapping[str, Tensor]  # `matrix`, with any sides; or `gain`, `departure` and `arrival`
+Terms = Callable[[Aperture, Tensor, Tensor], Complex[Tensor, "B G sides N"]]  # see `Routes.terms`
 Limit = Callable[[Aperture, Tensor, Float[Tensor, "B N"]], Tensor]  # of a setting, given what arrives
 
 
@@ -99,10 +101,11 @@ def factors(source: Aperture, sink: Aperture, link: Link) -> tuple[Tensor, Tenso
         no_direction = matrix.real.new_zeros(len(matrix), 3, min(matrix.shape[1:]))
         out_of, into = (eye, matrix) if source.elements <= sink.elements else (matrix.mT, eye)
         return out_of, into, no_direction, no_direction
-    departure, arrival = (math.tau * link[end].mT for end in ("departure", "arrival"))
+    departure, arrival = link["departure"], link["arrival"]
     gain = link["gain"][:, None]
-    into = gain if sink.elements == 1 else gain * phasor(_phases(sink, arrival))
-    return phasor(_phases(source, departure)), into, departure, arrival
+    out_of = plane_waves(departure, source.rest(gain)).mT
+    into = gain if sink.elements == 1 else gain * plane_waves(arrival, sink.rest(gain)).mT
+    return out_of, into, math.tau * departure.mT, math.tau * arrival.mT
 
 
 def steering_entries(link: Link, sending: int, taking: int) -> int:
@@ -122,12 +125,6 @@ def check_steering(links: Mapping[tuple[str, str], Link], widths: Mapping[str, i
             2 * len(like) * sum(entries.values()),
             "take fewer elements or paths, or fewer drops at once",
         )
-
-
-def _phases(aperture: Aperture, directions: Float[Tensor, "B 3 P"]) -> Float[Tensor, "B N P"]:
-    """Return each path's phase at each of the aperture's elements at rest, in radians."""
-    rest = aperture.rest(directions)
-    return torch.addcmul(rest[:, 1, None] * directions[:, None, 1], rest[:, 2, None], directions[:, None, 2])
 
 
 @dataclass(frozen=True, eq=False)
@@ -333,7 +330,7 @@ class Routes(Record):
         factor = torch.linalg.cholesky_ex(torch.eye(antennas, device=noise.device) + rows @ rows.mH).L
         return torch.linalg.solve_triangular(factor, channel, upper=False).flatten(1, 2)
 
-    def terms(self, theta: Tensor, by_channel: Complex[Tensor, "B K M"]) -> Callable[..., Tensor]:
+    def terms(self, theta: Tensor, by_channel: Complex[Tensor, "B K M"]) -> Terms:
         """Return a function that gives each element's part of Σ by_channel ⊙ channel, wherever it moves.
 
         The function takes an aperture whose response is diagonal, a move [B, N, 3] and further moves [G, 3].

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fimtorch.errors import check_number
-from fimtorch.model.scene.response import Response, Setting, Steps
+from fimtorch.model.apertures.response import Response, Setting, Steps
 from fimtorch.model.tensors import abs2, floor
 
 LOG_RANGE = 8.0  # of an amplitude, in one climb

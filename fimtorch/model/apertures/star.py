@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from fimtorch.model.scene.response import Response, Setting, Steps
+from fimtorch.model.apertures.response import Response, Setting, Steps
 from fimtorch.model.tensors import abs2, floor, unit
 
 

@@ -3,9 +3,10 @@
 from typing import Any, ClassVar
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
+from fimtorch.model.hardware import Hardware
 from fimtorch.model.tensors import unit
 
 Setting = Complex[Tensor, "B size"]  # a surface's part of theta
@@ -30,6 +31,7 @@ class Response:
     named: ClassVar[dict[str, type["Response"]]] = {}
     two_sided: ClassVar[bool] = False  # whether paths that pass through the surface meet another Θ
     has_phases: ClassVar[bool] = True  # whether each entry of theta is an element's, with a phase of its own
+    is_discrete = False  # whether `rounded` changes a setting even without phase bits
     noise: float  # watts that each element adds before it amplifies; only a response with `power` has it
     power: float  # watts that the surface may send
 
@@ -52,6 +54,13 @@ class Response:
     def nearest(self, theta: Setting, elements: int) -> Setting:
         """Return the nearest allowed setting, differentiably."""
         return unit(theta)
+
+    def rounded(self, theta: Setting, hardware: Hardware) -> Setting:
+        """Return the nearest setting that the hardware's phase bits allow."""
+        if not hardware.phase_bits:
+            return theta
+        phases = hardware.round_phases(theta)
+        return phases if type(self).nearest is Response.nearest else phases * theta.abs()
 
     def matrix(self, theta: Setting, positions: Float[Tensor, "B N 3"], behind: bool) -> Tensor:
         """Return Θ: its diagonal [B, N], all of it [B, N, N], or its blocks [B, blocks, size, size].
@@ -78,6 +87,10 @@ class Response:
         """Return the bounds on a step in each variable beside the phases. A step of 1 is like a radian."""
         none = torch.zeros_like(theta.real[:, :0])
         return none, none
+
+    def may_step(self, turns: Bool[Tensor, "B N"]) -> Tensor | bool:
+        """Return which of those variables are still free, once only the phases `turns` are unrounded."""
+        return True
 
     def moved(self, theta: Setting, steps: Steps, elements: int) -> Setting:
         """Return the setting after `steps` in the variables that `room` bounds, differentiably."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fimtorch.errors import check_integer
-from fimtorch.model.scene.response import Response, Setting, Steps
+from fimtorch.model.apertures.response import Response, Setting, Steps
 from fimtorch.model.tensors import straight_through
 
 Blocks = Complex[Tensor, "B blocks size size"]

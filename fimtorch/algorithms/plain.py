@@ -1,4 +1,4 @@
-"""A scene as a problem of one surface between cells, which the kernels and every solver can take.
+"""The fast form of a scene: one surface between cells, which the kernels and every solver can take.
 
 Surfaces of phase shifters that do not feed each other are one surface, each of whose paths meets only some
 of its elements. Cells are padded to one size with antennas and users that hear nothing. What does not fit
@@ -17,16 +17,16 @@ from fimtorch.algorithms.beams.targeted import Targeted
 from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.formula.objectives import is_built_in
+from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.normal import Normal
+from fimtorch.model.apertures.response import Response
 from fimtorch.model.channel import PathSum
 from fimtorch.model.feasible import FeasibleSet
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.links import Links
 from fimtorch.model.objectives import EnergyEfficiency, SumRate
 from fimtorch.model.problem import Problem
-from fimtorch.model.scene.aperture import Aperture
-from fimtorch.model.scene.normal import Normal
-from fimtorch.model.scene.response import Response
-from fimtorch.model.scene.routes import factors
+from fimtorch.model.routes import factors
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution

@@ -3,18 +3,18 @@
 import inspect
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_choice, check_integer, check_keys, check_number, naming, warn
+from fimtorch.model.apertures.movement import Movement, Rest
+from fimtorch.model.apertures.normal import Normal
+from fimtorch.model.apertures.response import Response
 from fimtorch.model.axes import LIMITS, SPACING, SPACING_RANGE
 from fimtorch.model.hardware import Hardware
-from fimtorch.model.scene.movement import Movement, Rest
-from fimtorch.model.scene.normal import Normal
-from fimtorch.model.scene.response import Response
-from fimtorch.model.stations import grid_positions
+from fimtorch.model.steering import grid_positions
 
 FROM_STATIONS = "power_from_stations"  # whether the stations have given up an amplifier's power
 
@@ -31,7 +31,7 @@ _OF_A_FIM = ("shape_levels", "max_slope")
 
 @dataclass(frozen=True, eq=False)
 class Aperture:
-    """One array of elements in a scene: a station, a surface or a user."""
+    """One array of elements: a station, a surface or a user."""
 
     name: str
     kind: str
@@ -102,18 +102,19 @@ class Aperture:
 
     def rest(self, like: Tensor | None = None) -> Rest:
         """Return the elements' rest positions in wavelengths, with the precision and device of `like`."""
-        rest = grid_positions(self.ny, self.nz, self.spacing)
-        return rest if like is None else rest.to(like)
+        place = () if like is None else (like.real.dtype, like.device)
+        return grid_positions(self.ny, self.nz, self.spacing, *place)
 
     def limited_by(self, hardware: Hardware) -> Hardware:
-        """Return the aperture's own hardware limits, or else those of the whole scene that apply to it."""
+        """Return the aperture's own hardware limits, or else those of the whole problem that apply to it."""
         own = self.hardware
         morphs = isinstance(self.movement, Normal)
-        return Hardware(
-            own.phase_bits or (hardware.phase_bits if self.kind == "surface" else None),
-            own.shape_levels or (hardware.shape_levels if morphs else None),
-            hardware.max_slope if morphs and own.max_slope is None else own.max_slope,
-        )
+        limits: dict[str, Any] = {
+            "phase_bits": own.phase_bits or (hardware.phase_bits if self.kind == "surface" else None),
+            "shape_levels": own.shape_levels or (hardware.shape_levels if morphs else None),
+            "max_slope": hardware.max_slope if morphs and own.max_slope is None else own.max_slope,
+        }
+        return hardware if limits == vars(hardware) else replace(hardware, **limits)
 
 
 def check_name(name: object) -> None:

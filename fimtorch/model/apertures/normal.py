@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from fimtorch.errors import check_number
+from fimtorch.model.apertures.movement import Movement, Rest
 from fimtorch.model.axes import MAX_RANGE
-from fimtorch.model.scene.movement import Movement, Rest
 
 
 @dataclass(frozen=True)
@@ -21,3 +21,7 @@ class Normal(Movement):
 
     def bounds(self, rest: Rest) -> tuple[float, float]:
         return -self.d_max, self.d_max
+
+    def check(self, rest: Rest) -> None:
+        if type(self) is not Normal:  # these bounds always hold the grid
+            super().check(rest)

@@ -1,25 +1,29 @@
-"""The apertures of a scene, and where each one's variables lie in the arrays (W, theta, d).
+"""The apertures of a problem, and where each one's variables lie in the arrays (W, theta, d).
 
-A scene counts as one cell. Its antennas are those of all stations in turn, and each user has as many
-receivers and streams as the largest user has elements.
+W has an axis for the cells, and a cell's antennas are those of its stations in turn. One surface between
+cells has one station in each cell. A scene counts as one cell, in which each user has as many receivers and
+streams as the largest user has elements.
 """
 
+import functools
 import itertools
 import json
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_choice, check_integer, naming
+from fimtorch.model.apertures.aperture import FROM_STATIONS, KINDS, Aperture
+from fimtorch.model.apertures.normal import Normal
 from fimtorch.model.axes import LIMITS
 from fimtorch.model.capacity import check_memory
-from fimtorch.model.scene.aperture import FROM_STATIONS, KINDS, Aperture
-from fimtorch.model.tensors import TensorLike, abs2, as_tensor
+from fimtorch.model.tensors import TensorLike, abs2, as_tensor, constant, total
 
 MOST_SURFACES = 64
+NO_PARTS = "parts: only the design of a scene has them; read W, theta and d"
 
 
 def _slices(sizes: Mapping[str, int]) -> dict[str, slice]:
@@ -31,52 +35,101 @@ def _length(slices: Mapping[str, slice]) -> int:
     return max((x.stop for x in slices.values()), default=0)
 
 
-class Layout:
-    """A scene's apertures, and where each one's variables lie in (W, theta, d).
+class Sheets(NamedTuple):
+    """Consecutive apertures that are alike and move along their normal."""
 
-    It holds no per-drop arrays, so all drops and chunks of a scene share it.
+    aperture: Aperture  # the first of them
+    number: int
+    entries: slice  # of d
+    d_max: float
+
+
+class Layout:
+    """A problem's apertures, and where each one's variables lie in (W, theta, d).
+
+    It holds no per-drop arrays, so all drops and chunks of a problem share it.
+
+    Args:
+        apertures: The keys of each aperture, by its name.
+        cells: The stations and the users belong to this many cells in turn, which are alike.
+        turns_antennas: Whether theta holds a phase for each of the stations' antennas.
+        departure_sign: An antenna adds this times 2π·position·direction to the phase of a path that leaves,
+            for the directions that the problem states. It is −1 in the paper, and 1 for a ray tracer.
+        has_parts: Whether a user has named the apertures, so that a design is given part by part.
     """
 
-    departure_sign = 1  # see `Stations`
-
-    def __init__(self, apertures: Mapping[str, Mapping[str, Any]]) -> None:
+    def __init__(
+        self,
+        apertures: Mapping[str, Mapping[str, Any]],
+        cells: int = 1,
+        turns_antennas: bool = False,
+        departure_sign: int = 1,
+        has_parts: bool = True,
+    ) -> None:
         if not isinstance(apertures, Mapping):
             raise InputError(f"apertures: found {str(apertures)[:60]!r}, expected a name for each aperture")
-        check_integer("the number of apertures", len(apertures), 0, LIMITS["L"] + MOST_SURFACES + LIMITS["K"])
+        most_users = cells * LIMITS["K"]
+        check_integer("the number of apertures", len(apertures), 0, LIMITS["L"] + MOST_SURFACES + most_users)
+        self.cells = cells
+        self.departure_sign = departure_sign
+        self.has_parts = has_parts
         self.apertures = {name: Aperture.of(name, keys) for name, keys in apertures.items()}
         self.stations, self.surfaces, self.users = (
             [x for x in self.apertures.values() if x.kind == kind] for kind in KINDS
         )
         check_integer("the number of stations", len(self.stations), 1, LIMITS["L"])
         check_integer("the number of surfaces", len(self.surfaces), 0, MOST_SURFACES)
-        check_integer("the number of users", len(self.users), 1, LIMITS["K"])
+        check_integer("the number of users", len(self.users), 1, most_users)
         for user in self.users:
             for station in user.served_by or [None]:
                 check_choice(f"aperture {user.name}: served_by", station, [x.name for x in self.stations])
 
         self.served = [(x, station) for x in self.users for station in x.served_by]
+        self.phased = self.stations if turns_antennas else self.surfaces  # those with a part in theta
         self.movers = [x for x in self.apertures.values() if x.movement]
         self.amplifiers = [x for x in self.surfaces if x.response.amplifies]
         self.borrowers = [x for x in self.amplifiers if x.keys.get(FROM_STATIONS)]
         self.user_antennas = max(x.elements for x in self.users)
-        self.antennas = _slices({x.name: x.elements for x in self.stations})
+        self.antennas = _slices({x.name: x.elements for x in self.stations})  # among those of all cells
         self.receivers = {
             x.name: slice(u * self.user_antennas, u * self.user_antennas + x.elements)
             for u, x in enumerate(self.users)
         }
         self.in_d = _slices({x.name: x.elements * len(x.movement.axes) for x in self.movers if x.movement})
-        self.in_theta = _slices({x.name: _setting_size(x) for x in self.surfaces})
+        self.in_theta = _slices({x.name: _setting_size(x) for x in self.phased})
         self.sizes = {
-            "L": 1,
-            "K": len(self.users) * self.user_antennas,
-            "M": _length(self.antennas),
+            "L": cells,
+            "K": len(self.users) * self.user_antennas // cells,
+            "M": _length(self.antennas) // cells,
             "N": _length(self.in_theta) or 1,  # no array is empty, so an idle entry stands in
             "D": _length(self.in_d) or 1,
         }
         check_integer("the antennas of all stations", self.sizes["M"], 1, LIMITS["M"])
         check_integer("the users times the most elements of one", self.sizes["K"], 1, LIMITS["K"])
-        with torch.inference_mode(False):
-            self._owners = torch.block_diag(*(torch.ones(x.elements, 1).double() for x in self.stations))
+        self.one_station_per_cell = len(self.stations) == cells
+        # Whether every antenna of a cell may send each of its streams.
+        self.sends_all = self.one_station_per_cell and all(
+            x.elements == self.user_antennas for x in self.users
+        )
+
+    @functools.cached_property
+    def sheets(self) -> list[Sheets]:
+        """The apertures that move along their normal. Shape levels and slope limits apply to these."""
+        found = []
+        for _, group in itertools.groupby(self.movers, lambda x: x.keys):
+            first, *others = alike = list(group)
+            if isinstance(first.movement, Normal):
+                entries = slice(self.in_d[first.name].start, self.in_d[alike[-1].name].stop)
+                found.append(Sheets(first, 1 + len(others), entries, first.movement.d_max))
+        return found
+
+    @functools.cached_property
+    def d_max(self) -> float:
+        """Half the widest range of any element, in wavelengths."""
+        if all(type(x.movement) is Normal for x in self.movers):
+            return max((float(x.d_max) for x in self.sheets), default=0.0)
+        low, high = self.box(torch.float64, torch.device("cpu"))
+        return float((high - low).max()) / 2
 
     def keys(self) -> dict[str, dict[str, Any]]:
         """Return each aperture's keys, from which the constructor builds this layout again."""
@@ -91,43 +144,82 @@ class Layout:
 
     @property
     def elements(self) -> int:
-        """The number of elements of all surfaces together."""
-        return sum(x.elements for x in self.surfaces)
+        """The number of elements that have a phase in theta."""
+        return sum(x.elements for x in self.phased)
 
-    def surface_elements(self, theta: Tensor) -> int:
-        """Count the elements that draw power: those of the surfaces, and of other apertures that move."""
-        return self.elements + sum(x.elements for x in self.movers if x.kind != "surface")
-
-    def station_power(self, antenna_power: Float[Tensor, "B 1 M"]) -> Float[Tensor, "B stations"]:
-        return self.by_station(antenna_power[:, 0])
+    @property
+    def powered_elements(self) -> int:
+        """The number of elements that draw power: those of the surfaces, and of other apertures that move."""
+        return sum(x.elements for x in self.apertures.values() if x.kind == "surface" or x.movement)
 
     def station_array(self, station: int, W: Tensor, d: Tensor) -> tuple[Float[Tensor, "B M 3"], Tensor]:
         """Return a station's antenna positions, and its beamformers [B, streams, M]."""
         aperture = self.stations[station]
-        return self.positions(aperture, d), W.flatten(1, -2)[..., self.antennas[aperture.name]]
+        cell, first = divmod(self.antennas[aperture.name].start, self.sizes["M"])
+        return self.positions(aperture, d), W[:, cell].flatten(1, -2)[..., first : first + aperture.elements]
 
+    @constant
     def sends(self, device: torch.device) -> Bool[Tensor, "K M"]:
-        """Return a mask [stream, antenna] of the antennas that may send each stream."""
-        mask = torch.zeros(self.sizes["K"], self.sizes["M"], dtype=torch.bool, device=device)
-        for user, station in self.served:
+        """Return a mask [stream, antenna] of the antennas that may send each stream of a cell."""
+        mask = torch.full((self.sizes["K"], self.sizes["M"]), self.sends_all, device=device)
+        for user, station in () if self.sends_all else self.served:
             mask[self.receivers[user.name], self.antennas[station]] = True
         return mask
 
+    @constant
+    def _owners(self, dtype: torch.dtype, device: torch.device) -> Float[Tensor, "M stations"]:
+        return torch.block_diag(
+            *(torch.ones(x.elements, 1, dtype=dtype, device=device) for x in self.stations)
+        )
+
     def by_station(self, x: Float[Tensor, "*S M"]) -> Float[Tensor, "*S stations"]:
-        """Sum x over each station's antennas."""
-        return x @ self._owners.to(x)
+        """Sum x over the antennas of each of a cell's stations."""
+        return (
+            total(x, x.ndim - 1)[..., None]
+            if self.one_station_per_cell
+            else x @ self._owners(x.dtype, x.device)
+        )
 
     def by_antenna(self, x: Float[Tensor, "*S stations"]) -> Float[Tensor, "*S M"]:
-        """Give each antenna its station's entry of x."""
-        return x @ self._owners.to(x).T
+        """Give each of a cell's antennas its station's entry of x."""
+        if self.one_station_per_cell:
+            return x.expand(*x.shape[:-1], self.sizes["M"])
+        return x @ self._owners(x.dtype, x.device).T
 
-    def spent(self, W: Complex[Tensor, "*S 1 K M"]) -> Float[Tensor, "*S stations"]:
-        """The watts that each station sends."""
-        return self.by_station(abs2(W).sum((-3, -2)))
+    def spent(self, W: Complex[Tensor, "*S L K M"]) -> Float[Tensor, "*S stations"]:
+        """Return the watts that each station of each cell sends."""
+        return self.by_station(abs2(W).sum(-2)).flatten(-2)
 
-    def scaled(self, W: Complex[Tensor, "*S 1 K M"], power: Float[Tensor, "*S stations"]) -> Tensor:
+    def amplitudes(self, power: Float[Tensor, "*S stations"]) -> Float[Tensor, "*S L 1 M"]:
+        """Return the root of each station's power, in a shape that multiplies W or a channel."""
+        return self.by_antenna(power.sqrt().unflatten(-1, (self.cells, -1)))[..., None, :]
+
+    def scaled(self, W: Complex[Tensor, "*S L K M"], power: Float[Tensor, "*S stations"]) -> Tensor:
         """Return W with each station's power multiplied by its factor in `power`."""
-        return W * self.by_antenna(power.sqrt())[..., None, None, :]
+        return W * self.amplitudes(power)
+
+    @constant
+    def box(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+        """Return the lower and upper bounds [1, D] on the entries of d."""
+        like = torch.zeros(1, dtype=dtype, device=device)
+        boxes = [x.movement.box(x.rest(like)) for x in self.movers if x.movement] or [(like, like)]
+        low, high = (torch.cat([x.flatten() for x in ends])[None] for ends in zip(*boxes, strict=True))
+        return low, high
+
+    def nearest_setting(self, theta: Complex[Tensor, "B N"]) -> Complex[Tensor, "B N"]:
+        """Return the nearest theta that the responses allow on continuous hardware."""
+        return self.each_surface(theta, lambda x, own: x.response.nearest(own, x.elements))
+
+    def nearest_moves(self, d: Float[Tensor, "B D"], fallback: Tensor | None = None) -> Float[Tensor, "B D"]:
+        """Bring the moves within each aperture's limits.
+
+        Elements that crowd each other go back to the `fallback`, or else to where they rest.
+        """
+        back = torch.zeros_like(d) if fallback is None else fallback
+        return self.each_mover(
+            d,
+            lambda x, moves: x.movement.nearest(moves, x.rest(d), self.moves(x, back)),  # type: ignore[union-attr]
+        )
 
     def moves(self, aperture: Aperture, d: Float[Tensor, "B D"]) -> Float[Tensor, "B N axes"]:
         """Return an aperture's part of d: each element's move along each axis of its movement."""
@@ -144,7 +236,7 @@ class Layout:
 
     def each_surface(self, theta: Tensor, function: Callable[[Aperture, Tensor], Tensor]) -> Tensor:
         """Return theta with each surface's setting replaced by `function(surface, setting)`."""
-        return _joined((function(x, theta[:, self.in_theta[x.name]]) for x in self.surfaces), theta)
+        return _joined((function(x, theta[..., self.in_theta[x.name]]) for x in self.phased), theta)
 
     def each_mover(self, d: Tensor, function: Callable[[Aperture, Tensor], Tensor]) -> Tensor:
         """Return d with each moving aperture's part replaced by `function(aperture, moves)`."""
@@ -152,11 +244,13 @@ class Layout:
 
     def of_phases(self, phases: Complex[Tensor, "B _"]) -> Complex[Tensor, "B N"]:
         """Build theta from one phase for each element of each surface in turn."""
-        parts = _slices({x.name: x.elements for x in self.surfaces})
-        return _joined((x.response.of_phases(phases[:, parts[x.name]]) for x in self.surfaces), phases)
+        parts = _slices({x.name: x.elements for x in self.phased})
+        return _joined((x.response.of_phases(phases[:, parts[x.name]]) for x in self.phased), phases)
 
     def unpack(self, W: Tensor, theta: Tensor, d: Tensor) -> dict[str, Tensor]:
         """Split a design into its parts, under their names in a solution file."""
+        if not self.has_parts:
+            raise InputError(NO_PARTS)
         streams = W.flatten(1, -2)
         parts = {f"{name}__positions": self.positions(x, d) for name, x in self.apertures.items()}
         for x in self.surfaces:
@@ -196,13 +290,14 @@ class Layout:
 
 def along(axes: tuple[int, ...], moves: Float[Tensor, "*S axes"]) -> Float[Tensor, "*S 3"]:
     """Convert moves along the given axes to vectors in three dimensions."""
-    return moves @ torch.eye(3, dtype=moves.dtype, device=moves.device)[list(axes)]
+    zeros = torch.zeros_like(moves[..., 0])
+    return torch.stack([moves[..., axes.index(axis)] if axis in axes else zeros for axis in range(3)], -1)
 
 
 def _joined(parts: Iterable[Tensor], idle: Tensor) -> Tensor:
-    """Concatenate the parts along axis 1, or return `idle` if there are none."""
+    """Concatenate the parts along the last axis, or return `idle` if there are none."""
     found = list(parts) or [idle]
-    return torch.cat(found, 1) if len(found) > 1 else found[0]
+    return torch.cat(found, -1) if len(found) > 1 else found[0]
 
 
 def _setting_size(surface: Aperture) -> int:
