@@ -14,7 +14,7 @@ out_paths: 2  # P, surface to user
 in_paths: 2  # Q, base station to surface
 element_pattern: null  # cosine weights each path by π·cos^0.57 of its angle from the normal; null is isotropic
 d_max: 1.0  # wavelengths
-carrier_ghz: 29.9792458  # a wavelength of 10 mm; for hardware.preset, Doppler shifts and the check of beam squint
+carrier_ghz: 29.9792458  # a wavelength of 10 mm; for hardware.preset, Doppler shifts, the near field and beam squint
 power_dbm: 30  # a number, or one per base station
 noise_dbm: -80  # a number, or an L × K list
 gain_at_1m_db: -30
@@ -28,6 +28,12 @@ subcarriers: 1  # each drop becomes a group of this many, which share theta and 
 bandwidth_mhz: 1  # that they span; power_dbm and noise_dbm are those of the whole band
 delay_spread_ns: 50  # the mean of a scattered path's delay beyond the line of sight's
 pooled_power: false  # true lets a base station shift power between subcarriers; false splits it evenly
+squint: false  # true gives each subcarrier the steering vectors of its own frequency
+coupling: null  # isotropic or dipole couples the elements, and sets their pattern
+efficiency: 1  # of a coupled element
+structural: true  # false leaves out what a coupled surface scatters even with matched loads
+near_field: false  # true makes the waves spherical
+scatterer_m: null  # their distance from each end of a scattered path, or [least, most]; null is the link's length
 moments: 1  # or each drop becomes this many moments of one morphing period, which share d
 speed_mps: 1  # of every receiver, in a horizontal direction of its own
 period_ms: 10  # the morphing period; hardware.preset sets its device's

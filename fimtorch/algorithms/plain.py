@@ -26,11 +26,11 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.links import Links
 from fimtorch.model.objectives import EnergyEfficiency, SumRate
 from fimtorch.model.problem import Problem
-from fimtorch.model.routes import factors
+from fimtorch.model.routes.link import ENDS, factors, is_curved_at, parts_of_link, wavenumbers
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution
-from fimtorch.model.tensors import phasor, unit
+from fimtorch.model.tensors import unit
 
 PARTS = ("outgoing", "out_rate", "incoming", "in_rate", "array")
 
@@ -128,13 +128,23 @@ class Plain:
         return any(source in self.reach and sink in self.reach for source, sink in self.scene.channel.ends)
 
     @property
+    def leaves_out_physics(self) -> bool:
+        """Whether elements are coupled, or move in a spherical wave."""
+        curved = (
+            self.reach.get(name) and is_curved_at(link, end)
+            for ends, link in self.scene.channel.scene_links.items()
+            for name, end in zip(ends, ENDS, strict=True)
+        )
+        return any(x.kind != "surface" or self.surfaces for x in self.layout.coupled) or any(curved)
+
+    @property
     def is_exact(self) -> bool:
         """Whether the plain problem leaves out nothing of the scene."""
         return (
             self._keeps_criteria
             and self._hardware is not None
             and all(type(x.response) is Response for x in self.surfaces)
-            and not (self.movers_left_out or self.leaves_out_links)
+            and not (self.movers_left_out or self.leaves_out_links or self.leaves_out_physics)
             and all(x.elements == self.layout.user_antennas for x in self.layout.users)
         )
 
@@ -156,18 +166,17 @@ class Plain:
         direct = like.new_zeros(len(like), cells, cells * self.K * count, self.M)
         inward: list[list[Any]] = [[] for _ in range(cells)]
         outward: dict[str, list[Any]] = {x.name: [] for x in layout.users}
-        for (first, second), link in scene.channel.scene_links.items():
+        frequency = scene.channel.band_frequency
+        links = scene.channel.scene_links.items()
+        for (first, second), link in ((ends, part) for ends, whole in links for part in parts_of_link(whole)):
             source, sink = layout.apertures[first], layout.apertures[second]
             if not (first in self.antennas or first in self.elements) or not (
                 second in outward or second in self.elements
             ):
                 continue
-            out_of, into, departure, arrival = factors(source, sink, link)
-            if self.has_moves:
-                out_of, into = (
-                    x * phasor(layout.offsets(end, self._fixed) @ way)
-                    for x, end, way in ((out_of, source, departure), (into, sink, arrival))
-                )
+            moves = [layout.offsets(x, self._fixed) if self.has_moves else None for x in (source, sink)]
+            out_of, into = factors(source, sink, link, frequency, (moves[0], moves[1]))
+            departure, arrival = (wavenumbers(link, end, frequency, into.shape[2]) for end in ENDS)
             if first in self.antennas and second in outward:
                 cell, antennas = self.antennas[first]
                 direct[:, cell, self._rows(sink), antennas] = (into[:, :, None] * out_of[:, None]).sum(3)

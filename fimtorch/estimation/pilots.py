@@ -70,6 +70,10 @@ class Pilots:
             "pilots: no estimator knows a scene; give your own estimate, with truth=scene"
         )
         channel = problem.channel
+        if channel.physics:
+            raise InputError(
+                f"pilots: no estimator knows {channel.physics[0]}; give your own estimate, with truth="
+            )
         problem = problem.double()
         known = {
             name: x for name, x in (problem.channel.arrays() | channel.settings).items() if name in KNOWN
@@ -107,6 +111,10 @@ class Pilots:
 
     def _check(self, problem: Problem, has_known_side: bool) -> None:
         channel = problem.channel
+        if channel.physics:
+            raise InputError(
+                f"pilots: no estimator knows {channel.physics[0]}; give your own estimate, with truth="
+            )
         name = type(problem.channel).__name__
         if isinstance(channel, Sounding):
             raise InputError("pilots.slots: found channels that are soundings already")

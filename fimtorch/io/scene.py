@@ -17,13 +17,16 @@ from fimtorch.model import draws
 from fimtorch.model.apertures.aperture import EMPTY, FROM_STATIONS
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.hardware import Hardware
-from fimtorch.model.scene.channel import PATHS, SIDES
+from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
+from fimtorch.model.routes.link import PAIRWISE, PATHS, POSE, RANGES, SIDES
+from fimtorch.model.scene.channel import REAL_PARTS
 from fimtorch.model.scene.scene import LEVELS, Scene
 
 APERTURES = "apertures"
 
 _RANKS = {"gain": 2, "departure": 3, "arrival": 3, "matrix": 3, "positions": 3, "W": 3}
-_OPTIONAL = (*LEVELS, "keys", "theta0", *HARDWARE, *GROUPS)
+_RANKS |= dict.fromkeys(RANGES, 2) | {"offset": 2, "rotation": 3} | dict.fromkeys(PAIRWISE, 1)
+_OPTIONAL = (*LEVELS, "keys", "theta0", "frequency", *HARDWARE, *GROUPS)
 
 
 def holds_scene(path: Path) -> bool:
@@ -58,8 +61,8 @@ def _named_arrays(file: ArrayFile, ranks: dict[str, int]) -> dict[str, Tensor]:
     for name, x in file.load().items():
         part = name.rpartition("__")[2]
         shape = x.shape + (1,) * (ranks.get(name, _RANKS.get(part, 0)) - x.ndim) * file.from_matlab
-        shape = (x.size,) if part in SIDES and x.size == max(x.shape, default=1) else shape
-        is_real = part in ("departure", "arrival", "positions", *SIDES)
+        shape = (x.size,) if part in (*SIDES, *PAIRWISE) and x.size == max(x.shape, default=1) else shape
+        is_real = part in (*REAL_PARTS, "positions")
         tensors[name] = to_tensor(name if is_real else "W", x, shape)
     return tensors
 
@@ -82,11 +85,13 @@ def load_scene(path: Path, seed: int | None) -> Scene:
     arrays = _set_arrays(path, _OPTIONAL).load()
     options: dict[str, Any] = {}
     drops = max((len(x) for name, x in links.items() if x.ndim and not name.endswith(SIDES)), default=1)
-    for name in arrays.keys() & {*LEVELS, "theta0", "keys"}:
+    for name in arrays.keys() & {*LEVELS, "theta0", "keys", "frequency"}:
         x = to_tensor(name, arrays[name], arrays[name].shape)
-        if x.numel() % drops or (x.shape[:1] != (drops,) and name != "keys"):
+        if x.numel() % drops or (x.shape[:1] != (drops,) and name not in ("keys", "frequency")):
             raise InputError(f"{name}: found shape {list(x.shape)}, expected the B={drops} drops first")
-        options[name] = x.reshape(drops, *{"keys": (), "power": (-1,), "theta0": (-1,)}.get(name, (1, -1)))
+        options[name] = x.reshape(
+            drops, *{"keys": (), "frequency": (), "power": (-1,), "theta0": (-1,)}.get(name, (1, -1))
+        )
     if seed is not None or "keys" not in options:
         options["keys"] = draws.drop_keys(drops, seed or 0)
     hardware: dict[str, Any] = {name: to_scalar(name, arrays[name]) for name in HARDWARE if name in arrays}
@@ -110,7 +115,7 @@ def _warn_of_unread(path: Path, names: Iterable[str]) -> None:
     for name in unread:
         if name in near:
             hint = f"did you mean {near[name]}?"
-        elif name.lower().endswith((*PATHS, "matrix", "side")):
+        elif name.lower().endswith((*PATHS, *RANGES, *POSE, "matrix", "side")):
             hint = "a link's arrays have names such as FROM__TO__gain, with double underscores"
         else:
             hint = f"a scene file has only {APERTURES}, links, data__NAME, and {', '.join(_OPTIONAL)}"
@@ -121,6 +126,8 @@ def _warn_of_unread(path: Path, names: Iterable[str]) -> None:
 
 def version_of(scene: Scene) -> int:
     """Return the earliest format version that holds the scene."""
+    if scene.channel.physics:
+        return 6
     has_sides = any(name.endswith(SIDES) for name in scene.channel.arrays())
     return 5 if has_sides or any(FROM_STATIONS in x.keys for x in scene.layout.surfaces) else 4
 
@@ -159,7 +166,11 @@ def design_arrays(layout: Layout, W: Tensor, theta: Tensor, d: Tensor) -> dict[s
     parts = {name: x.numpy(force=True) for name, x in layout.unpack(W, theta, d).items()}
     keys = layout.keys()
     for own in keys.values():
-        own.pop(FROM_STATIONS, None)  # it is no part of a design, and earlier releases would refuse it
+        for key in (
+            FROM_STATIONS,
+            *COUPLING_KEYS,
+        ):  # no part of a design, which earlier releases would refuse
+            own.pop(key, None)
     return parts | {APERTURES: _text(keys)}
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from fimtorch.errors import InputError
 from fimtorch.io.arrays import Array, ArrayFile, Shapes
 from fimtorch.model.axes import AXES, match_axes
-from fimtorch.model.channel import COMPLEX_ARRAYS
+from fimtorch.model.channel_base import COMPLEX_ARRAYS
 
 
 def full_shape(file: ArrayFile, name: str) -> tuple[int, ...]:

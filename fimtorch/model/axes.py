@@ -1,5 +1,6 @@
 """The named axes of a problem's arrays, their size limits, and the checks that follow from them."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -43,10 +44,26 @@ AXES = {
     "feasible": "B",
     "stop": "B",
 }
+# The arrays of spherical waves and beam squint. A channel of one's own may use these names in its own way.
+PHYSICS_AXES = {
+    "in_range": "BLQ",
+    "bs_range": "BLQ",
+    "out_range": "BLKP",
+    "tx_range": "BLLKP",
+    "frequency": "B",
+}
+ALL_AXES = AXES | PHYSICS_AXES
 LIMITS = {"B": 10**7, "L": 64, "K": 256, "M": 1024, "N": 10**6, "P": 4096, "Q": 4096, "R": 64, "T": 2**14}
 LIMITS["D"] = 3 * LIMITS["N"]
 PER_ANTENNA = ("direct", "hr", "out_gain", "tx_gain", "sounded")  # in a file, with an axis R before the last
-PER_USER = ("out_azimuth", "out_elevation", "tx_azimuth", "tx_elevation")  # its antennas share these
+PER_USER = (
+    "out_azimuth",
+    "out_elevation",
+    "tx_azimuth",
+    "tx_elevation",
+    "out_range",
+    "tx_range",
+)  # its antennas share these
 MAX_DROP_ENTRIES = 2 * 10**8
 MAX_RANGE = 1000.0  # of d_max, in wavelengths
 SPACING = 0.5  # between neighbouring elements, in wavelengths
@@ -67,6 +84,11 @@ def match_axes(shapes: Mapping[str, Sequence[int]], known: Mapping[str, int] | N
             if not 1 <= sizes[axis] <= LIMITS[axis]:
                 raise InputError(f"{name}: found {axis} = {sizes[axis]:,}, expected 1 to {LIMITS[axis]:,}")
     return sizes
+
+
+def filler(name: str) -> float:
+    """Return the entry that pads an array with silent paths or receivers."""
+    return math.inf if name in PHYSICS_AXES else 0.0
 
 
 def drop_entries(sizes: Mapping[str, int]) -> int:

@@ -124,7 +124,11 @@ AnyLinks = Links | ElementLinks | MappedLinks
 
 def links_of(channel: Channel) -> AnyLinks:
     """Return the fastest form of links that describes the flat surface's channel."""
-    if not isinstance(channel, PathSum) or (channel.blocks and not channel.is_path_sum):
+    if (
+        not isinstance(channel, PathSum)
+        or channel.is_beyond_paths
+        or (channel.blocks and not channel.is_path_sum)
+    ):
         return MappedLinks.flat(channel)
     return (
         channel.links() if channel.is_path_sum else _per_element_links(channel) or MappedLinks.flat(channel)

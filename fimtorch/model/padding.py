@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import Tensor, nn
 
-from fimtorch.model.axes import AXES
+from fimtorch.model.axes import ALL_AXES, filler
 from fimtorch.model.channel import MatrixChannel, PathChannel
 from fimtorch.model.problem import Problem
 from fimtorch.model.transmit import TransmitChannel
@@ -13,7 +13,9 @@ from fimtorch.model.transmit import TransmitChannel
 def padded(arrays: Mapping[str, Tensor], paths: int) -> dict[str, Tensor]:
     """Return the arrays with their path axis P padded with zeros to the length `paths`."""
     return {
-        name: nn.functional.pad(x, (0, paths - x.shape[-1])) if AXES.get(name, "").endswith("P") else x
+        name: nn.functional.pad(x, (0, paths - x.shape[-1]), value=filler(name))
+        if ALL_AXES.get(name, "").endswith("P")
+        else x
         for name, x in arrays.items()
     }
 

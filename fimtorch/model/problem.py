@@ -17,11 +17,12 @@ from fimtorch.model.constraints import Constraint, are_met
 from fimtorch.model.element_links import AnyLinks, links_of
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
-from fimtorch.model.noisy_routes import AnyRoutes, LinkRoutes
 from fimtorch.model.objectives import Objective, SumRate
+from fimtorch.model.physics.coupling import warn_of_solved_distance
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import Data, MatrixReception, Reception
 from fimtorch.model.roles import Role, Roles
+from fimtorch.model.routes.noisy import AnyRoutes, LinkRoutes, NoisyRoutes
 from fimtorch.model.splitting import SplitRoles, why_not_widened, widened, with_silent_receivers
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
 
@@ -185,7 +186,7 @@ class Problem:
     @property
     def kind(self) -> str:
         """The words by which a message names problems like this one."""
-        return f"a {type(self).__name__} of {type(self.channel).__name__}"
+        return f"a {type(self).__name__} of {self.channel.title}"
 
     def _own_arrays(self) -> dict[str, Tensor]:
         names = ("power", "noise", "weights", "theta0", "keys")
@@ -362,7 +363,9 @@ class Problem:
             arrays = self.arrays() | {f"data: {name}": x for name, x in self.all_data.items()}
             # Sums and extremes are quick to check, and the search for the culprit is not.
             for name, x in arrays.items():
-                if not cmath.isfinite(x.sum().item()):
+                if not (
+                    name.endswith("_range") and name in self.channel.physics_arrays
+                ) and not cmath.isfinite(x.sum().item()):
                     require(name, x, x.isfinite(), "finite numbers")
             if self.noise.min().item() <= 0 or min(self.power.min().item(), self.weights.min().item()) < 0:
                 require("power", self.power, self.power >= 0, f"at least 0{_WATTS}")
@@ -434,13 +437,18 @@ class Problem:
 
         With `real`, the arrays that grow with the surface are in that precision.
         """
+        precision = real or torch.float64
+        if self.channel.needs_routes:
+            return NoisyRoutes(self.channel.routes().cast(precision), self.per_antenna().noise.flatten(1))
         links = self.replace(power=1.0).unit_links()
-        return LinkRoutes(
-            links if real is None else links.balanced(real), self.channel.layout, real or torch.float64
-        )
+        return LinkRoutes(links if real is None else links.balanced(real), self.channel.layout, precision)
 
     def check_answer(self, theta: Tensor, d: Tensor) -> None:
         """Warn of a solved surface at which the model does not hold."""
+        layout = self.channel.layout
+        for x in layout.coupled:  # the built-in movements were checked before the solve
+            if x.movement and x.elements > 1 and not type(x.movement).__module__.startswith("fimtorch."):
+                warn_of_solved_distance(f"aperture {x.name}", layout.positions(x, d.detach()))
 
     @property
     def layout_of_parts(self) -> Layout | None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fimtorch.errors import InputError, warn
-from fimtorch.model.axes import AXES
+from fimtorch.model.axes import ALL_AXES, AXES, filler
 from fimtorch.model.channel import Channel
 from fimtorch.model.constraints import Constraint, are_met
 from fimtorch.model.objectives import Objective
@@ -111,10 +111,15 @@ def warn_of_poor_shares(x: Reception) -> None:
 def with_silent_receivers(arrays: Mapping[str, Tensor], count: int) -> dict[str, Tensor]:
     """Append `count` zeros to each array's axis K. The arrays may have further axes before their own."""
 
-    def padded(x: Tensor, axes: str) -> Tensor:
-        return torch.nn.functional.pad(x, (0, 0) * axes[::-1].index("K") + (0, count)) if "K" in axes else x
+    def padded(name: str, x: Tensor) -> Tensor:
+        axes = ALL_AXES.get(name, "")
+        return (
+            torch.nn.functional.pad(x, (0, 0) * axes[::-1].index("K") + (0, count), value=filler(name))
+            if "K" in axes
+            else x
+        )
 
-    return {name: padded(x, AXES.get(name, "")) for name, x in arrays.items()}
+    return {name: padded(name, x) for name, x in arrays.items()}
 
 
 def why_not_widened(channel: Channel) -> str | None:
@@ -126,7 +131,7 @@ def why_not_widened(channel: Channel) -> str | None:
         )
     except InputError as error:
         return str(error)
-    if own := channel.arrays().keys() - AXES.keys():
+    if own := channel.arrays().keys() - {*AXES, *channel.physics_arrays}:
         return (
             f"cannot tell which axis of {type(channel).__name__}.{min(own)} is the users'; derive that"
             " array in forward, from the usual ones"

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.model.axes import LIMITS, SPACING, SPACING_RANGE
+from fimtorch.model.physics.spherical import spherical_waves
 from fimtorch.model.tensors import TensorLike, as_tensor, constant, phasor
 
 
@@ -35,23 +36,36 @@ def plane_waves(directions: Float[Tensor, "... 3"], positions: Float[Tensor, "..
     return phasor((math.tau * directions) @ positions.mT)
 
 
+def steering(
+    directions: Float[Tensor, "... P 3"],
+    grid: tuple[int, int, float],
+    frequency: Tensor | float = 1.0,
+    ranges: Float[Tensor, "... P"] | None = None,
+    moves: Float[Tensor, "... N 3"] | None = None,
+) -> Complex[Tensor, "... P N"]:
+    """Return each element's share of each path. Every steering vector is computed here or in `plane_waves`.
+
+    Args:
+        directions: Unit vectors that point away from the aperture.
+        grid: Its ny, nz and spacing.
+        frequency: Over the carrier's. It broadcasts against [..., P, 1].
+        ranges: From the grid's centre to the point where a path ends. A plane wave has an infinite one,
+            and its phase is counted from element 0 and not from the centre.
+        moves: Of the elements, from the grid.
+    """
+    rest = grid_positions(*grid, directions.dtype, directions.device)
+    positions = rest if moves is None else rest + moves
+    if ranges is None:
+        return plane_waves(frequency * directions, positions)
+    centre = rest[-1:] / 2
+    from_first = plane_waves(frequency * directions * ranges.isinf()[..., None], centre)
+    return from_first * spherical_waves(directions, ranges, positions - centre, frequency)
+
+
 def line_response(sine: Float[Tensor, "*S"], length: int) -> Complex[Tensor, "*S length"]:
     """exp(j·π·m·sine) for m < length: a line of elements half a wavelength apart."""
     along_line = pad(sine[..., None], (1, 1))
     return plane_waves(along_line, grid_positions(length, 1, SPACING, sine.dtype, sine.device))
-
-
-def path_response(
-    gain: Complex[Tensor, "*S"],
-    azimuth: Float[Tensor, "*S"],
-    elevation: Float[Tensor, "*S"],
-    ny: int,
-    nz: int,
-    spacing: float = SPACING,
-) -> Complex[Tensor, "*S N"]:
-    """gain·s(azimuth, elevation, 0). Negating both angles conjugates s."""
-    grid = grid_positions(ny, nz, spacing, azimuth.dtype, azimuth.device)
-    return gain[..., None] * plane_waves(direction(azimuth, elevation), grid)
 
 
 def morph_rate(azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
@@ -93,5 +107,5 @@ def steering_vector(
         )
     angles = (as_tensor(name, x).double() for name, x in (("azimuth", azimuth), ("elevation", elevation)))
     across, up = torch.broadcast_tensors(*(x if shape is None else x.to(shape.device) for x in angles))
-    flat = path_response(phasor(0 * across), across, up, ny, nz, spacing)
-    return flat if shape is None else flat * phasor(morph_rate(across, up)[..., None] * shape)
+    moves = None if shape is None else pad(shape.double()[..., None], (0, 2))
+    return steering(direction(across, up)[..., None, :], (ny, nz, spacing), moves=moves)[..., 0, :]

@@ -7,27 +7,29 @@ import torch
 from jaxtyping import Complex, Float, Shaped
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_integer, overridden
+from fimtorch.errors import InputError, check_integer, check_keys, overridden
 from fimtorch.model.axes import LIMITS, SPACING, check_drop_size, match_axes
-from fimtorch.model.channel import PathSum
+from fimtorch.model.channel import PathSum, RayChannel
 from fimtorch.model.links import Links
-from fimtorch.model.steering import morph_rate, path_response
+from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
+from fimtorch.model.routes.cells import transmitted_links
+from fimtorch.model.routes.sweeps import Routes
 from fimtorch.model.tensors import TensorLike, abs2, phasor
 
 
-def by_user(x: Shaped[Tensor, "B L L K P"]) -> Shaped[Tensor, "B U LP"]:
+def by_user(x: Shaped[Tensor, "B L L K P *S"]) -> Shaped[Tensor, "B U LP *S"]:
     """List each user's paths, base station by base station."""
-    return x.flatten(2, 3).transpose(1, 2).flatten(2)
+    return x.flatten(2, 3).transpose(1, 2).flatten(2, 3)
 
 
-class TransmitChannel(PathSum):
+class TransmitChannel(RayChannel):
     """Each base station is an `ny` × `nz` array whose antennas move by up to ±`d_max` wavelengths.
 
         h[b,l,k] = Σ_p tx_gain·conj(s(tx_azimuth, tx_elevation, d[b]))
 
     The N = L·M elements are the antennas, base station by base station. `theta` turns an antenna's
     phase, which W can do as well, so it is 1 in every solution. `direct` is 0. Neighbours are `spacing`
-    wavelengths apart.
+    wavelengths apart. docs/physics.md explains `coupling`, `efficiency`, `tx_range` and `frequency`.
 
     Examples:
         >>> drawn = fimtorch.Transmit().draw(4).channel
@@ -42,7 +44,8 @@ class TransmitChannel(PathSum):
     nz: int
     transmits = True
     derived = ("direct",)
-    has_spacing = True
+    moving_ranges = ("tx_range",)
+    optional_arrays = (*moving_ranges, "frequency")
 
     def __init__(
         self,
@@ -55,9 +58,11 @@ class TransmitChannel(PathSum):
         d_max: float,
         movable: TensorLike | None = None,
         spacing: float = SPACING,
+        **physics: Any,
     ) -> None:
+        check_keys("", physics, (*self.optional_arrays, *COUPLING_KEYS))
         paths = {"tx_gain": tx_gain, "tx_azimuth": tx_azimuth, "tx_elevation": tx_elevation}
-        super().__init__(**paths, movable=movable, ny=ny, nz=nz, d_max=d_max, spacing=spacing)
+        super().__init__(**paths, movable=movable, ny=ny, nz=nz, d_max=d_max, spacing=spacing, **physics)
 
     def _complete(self, arrays: dict[str, Tensor], settings: dict[str, int]) -> dict[str, int]:
         check_integer("ny", settings["ny"], 1, LIMITS["M"])
@@ -90,14 +95,16 @@ class TransmitChannel(PathSum):
         self, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B N"] | None = None
     ) -> Complex[Tensor, "B L L K M"]:
         """Return the effective channel: the sum of each link's paths."""
+        if self.is_beyond_paths:
+            return self._by_routes(theta, d)
         by_station = (-1, self.sizes["L"], 1, 1, self.sizes["M"])
-        paths = path_response(
-            self.tx_gain, -self.tx_azimuth, -self.tx_elevation, self.ny, self.nz, self.element_spacing
-        )
+        paths, rate = self._waves("tx", -1)
         if d is not None:
-            rate = morph_rate(self.tx_azimuth, self.tx_elevation)
-            paths = paths * phasor(-rate[..., None] * d.reshape(by_station)[..., None, :])
+            paths = paths * phasor(rate[..., None] * d.reshape(by_station)[..., None, :])
         return paths.sum(4) * theta.reshape(by_station)
+
+    def routes(self) -> Routes:
+        return Routes.of(self.layout, (), transmitted_links(self.arrays()), self.band_frequency)
 
     def direct_gain(self) -> Float[Tensor, "B L L K"]:
         return self.sizes["M"] * abs2(self.tx_gain).sum(4)
@@ -110,7 +117,7 @@ class TransmitChannel(PathSum):
         return W * theta.unflatten(1, (self.sizes["L"], 1, -1)), torch.ones_like(theta)
 
     @property
-    def is_path_sum(self) -> bool:
+    def _keeps_forward(self) -> bool:
         return self._inherits(TransmitChannel, "forward", "links")
 
     @property
@@ -127,18 +134,16 @@ class TransmitChannel(PathSum):
 
         Each of its paths leaves one base station's part of that surface.
         """
-        gain, azimuth, elevation = map(by_user, (self.tx_gain, self.tx_azimuth, self.tx_elevation))
+        gain = self.tx_gain
+        paths, rate = self._waves("tx", -1)
         B, L, _, _, M = self.direct.shape
         own = torch.eye(L, device=gain.device).repeat_interleave(self.sizes["P"], 0)
-        outgoing = (
-            path_response(gain, -azimuth, -elevation, self.ny, self.nz, self.element_spacing)[..., None, :]
-            * own[..., None]
-        )
+        outgoing = by_user(paths)[..., None, :] * own[..., None]
         feeds = torch.eye(L * M, dtype=gain.dtype, device=gain.device).view(L, M, -1).expand(B, -1, -1, -1)
         return Links(
             direct=self.direct.flatten(2, 3),
             outgoing=outgoing.flatten(3),
-            out_rate=-morph_rate(azimuth, elevation),
+            out_rate=by_user(rate),
             incoming=feeds,
             in_rate=torch.zeros_like(feeds.real[..., 0]),
             array=feeds[:, :1, :, :M].expand(-1, L, -1, -1),

@@ -11,9 +11,10 @@ from torch import Tensor
 from fimtorch.errors import check_integer
 from fimtorch.model import draws
 from fimtorch.model.axes import LIMITS
-from fimtorch.model.channel import Channel, PathChannel
+from fimtorch.model.channel import Channel
 from fimtorch.model.elements import amplitude_of
 from fimtorch.model.problem import Problem
+from fimtorch.model.routes.link import ENDS
 from fimtorch.model.steering import direction
 from fimtorch.model.tensors import phasor
 from fimtorch.scenarios.rays import Arrays, Rays, angles_of, array_axes, frame, user_axes
@@ -148,33 +149,45 @@ class Geometric(Scenario):
         sight = log_factor.sigmoid().sqrt() * phasor(-math.tau * cycles)
         scattered = ((-log_factor).sigmoid() / paths).sqrt() * fading(link, *links, paths)
         gain = torch.cat([sight, scattered], -1) * self._is_clear(keys, link, *links)
-        return Rays(gain, cluster("departure", offset), cluster("arrival", -offset))
+        rays = Rays(gain, cluster("departure", offset), cluster("arrival", -offset))
+        if not self.near_field:
+            return rays
+        departure, arrival = (self._ranges(keys, link, end, offset, gain.shape[1:]) for end in ENDS)
+        return replace(rays, departure_range=departure, arrival_range=arrival)
+
+    def _spherical(self, channel: Channel, keys: Int[Tensor, " B"]) -> Channel:
+        return channel  # its rays had their ranges
 
     def _channel(
         self, keys: Int[Tensor, " B"], fading: Fading | None = None, varied: bool = False
-    ) -> PathChannel:
+    ) -> Channel:
         fading = fading or (lambda link, *shape: draws.complex_normal(keys, link, *shape))
         arrays = self._arrays()
         offsets = self._offsets(keys)
         gains = self.mean_gains(keys)
         offsets["in_gain"] = offsets["in_gain"].expand(len(keys), -1, -1)
         rays = {link: self._rays(keys, link, offsets[link], fading) for link in LINKS}
-        area = self._aperture_gain(self.spacing)
         ways = {"in_gain": rays["in_gain"].arrival, "out_gain": rays["out_gain"].departure}
         patterns = {
-            n: area * amplitude_of(self.element_amplitude, x @ arrays.frame[0]) for n, x in ways.items()
+            n: self._aperture_gain(self.spacing) * amplitude_of(self.element_amplitude, x @ arrays.frame[0])
+            for n, x in ways.items()
+            if not self.coupling
         }
         rays = {n: replace(x, gain=x.gain * gains[n].sqrt() * patterns.get(n, 1)) for n, x in rays.items()}
         if varied:
-            rays = {n: x.varied(self._turns(keys, n, x.gain.shape[1:], x.arrival)) for n, x in rays.items()}
+            frequency = self._band.frequencies(self.groups.size * len(keys), self.carrier_ghz)
+            rays = {
+                n: x.varied(self._turns(keys, n, x.gain.shape[1:], x.arrival), frequency)
+                for n, x in rays.items()
+            }
         axes = user_axes("scenario.user_axis", self.user_axis, len(self.stations), self.users)
         ends = (rays[link].at_antennas(self.user_antennas, axes, centred=True) for link in LINKS[1:])
         return arrays.channel(rays["in_gain"], *ends)
 
-    def _at_antennas(self, keys: Int[Tensor, " B"]) -> PathChannel:
+    def _at_antennas(self, keys: Int[Tensor, " B"]) -> Channel:
         return self._channel(keys)
 
-    def _varied(self, channel: Channel, keys: Int[Tensor, " B"]) -> PathChannel:
+    def _varied(self, channel: Channel, keys: Int[Tensor, " B"]) -> Channel:
         return self._channel(keys, varied=True)
 
     def _is_scattered(self, link: str, paths: int) -> Tensor:

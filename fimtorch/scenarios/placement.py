@@ -33,6 +33,7 @@ class Spot:
     aperture: Aperture  # without the levels; a surface that takes a share has the power 0
     placed: Placed
     position: Float[Tensor, "B 3"]  # of its centre, in metres
+    centre: Float[Tensor, "... 3"]  # of the region in which it is drawn, or those of the usual users
     levels: dict[str, Tensor]  # a station's or a user's `power` and `noise` in watts, and its `weight`
     role: int
     share: float | None  # of the stations' total power, if it is a surface that takes one
@@ -116,7 +117,13 @@ def _merged_keys(
     check_choice("kind", kind, KINDS)
     grids: dict[str, dict[str, object]] = {
         "station": {"ny": scenario.antennas},
-        "surface": {"ny": scenario.ny, "nz": scenario.nz, "spacing": scenario.spacing, "moves": "normal"},
+        "surface": {
+            "ny": scenario.ny,
+            "nz": scenario.nz,
+            "spacing": scenario.spacing,
+            "moves": "normal",
+            **scenario._physics.keys,
+        },
         "user": {"ny": scenario.user_antennas},
     }
     defaults = grids[kind] | {
@@ -168,7 +175,13 @@ def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"]
     role = Roles.of("role", aperture.keys.get("role"), 1, 1).codes[0][0]
     placed = Placed.of(turned, aperture.keys, centred=True)
     idle = [key for key in typed if key in ("axis", *FACING) and _is_idle(scenario, given, key, aperture)]
-    return Spot(aperture, placed, position, levels, role, share, idle)
+    is_drawn = "position" not in typed and given["position"].ndim == 2
+    centre = (
+        scenario._values()["user_centres"]
+        if is_drawn
+        else torch.as_tensor(given["position"], dtype=torch.float64)
+    )
+    return Spot(aperture, placed, position, centre, levels, role, share, idle)
 
 
 def _check_keys(kind: str, typed: list[str], known: list[str]) -> None:

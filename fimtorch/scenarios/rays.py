@@ -5,19 +5,21 @@ from its array. The model conjugates both departure ends, so those directions ar
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fimtorch.errors import InputError
 from fimtorch.model.axes import SPACING
-from fimtorch.model.channel import PathChannel
-from fimtorch.model.steering import direction, line_response
+from fimtorch.model.channel import Channel, PathChannel
+from fimtorch.model.steering import direction, steering
 from fimtorch.model.tensors import floor, phasor
+from fimtorch.scenarios.physics import with_ranges
 from fimtorch.scenarios.scenario import Values, as_values
 
 
@@ -29,31 +31,56 @@ class Rays:
     departure: Float[Tensor, "... 3"]
     arrival: Float[Tensor, "... 3"]
     delay: Float[Tensor, "..."] | None = None  # seconds
+    departure_range: Float[Tensor, "..."] | None = None  # wavelengths, if the waves are spherical
+    arrival_range: Float[Tensor, "..."] | None = None
+    frequency: Float[Tensor, "..."] | None = None  # over the carrier's, if the beams squint
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Rays":
+        return Rays(*(x if x is None else function(x) for x in vars(self).values()))  # type: ignore[arg-type]
+
+    @property
+    def ratio(self) -> Tensor | float:
+        """The frequency over the carrier's, in a shape that multiplies the directions."""
+        return 1.0 if self.frequency is None else self.frequency[..., None]
+
+    def at_line(
+        self, end: str, axis: Tensor, antennas: int, centred: bool
+    ) -> Complex[Tensor, "... antennas"]:
+        """Return each antenna's share of each ray, at a line along `axis` at the `departure` or `arrival`."""
+        local = pad((getattr(self, end) * axis[..., None, :]).sum(-1, keepdim=True), (1, 1))
+        line, ranges = (antennas, 1, SPACING), getattr(self, f"{end}_range")
+        waves = steering(local, line, self.ratio, ranges)
+        return (
+            waves * from_centre(local * self.ratio, *line)[..., None] if centred and ranges is None else waves
+        )
 
     def at_antennas(self, antennas: int, axis: Float[Tensor, "... 3"], centred: bool) -> "Rays":
         """Expand rays [..., K, P] that end at users to each antenna of a line along `axis` in turn."""
         if antennas == 1:
             return self
-        sine = (self.arrival * axis[..., None, :]).sum(-1)
-        response = (
-            line_response(sine, antennas) * phasor(-math.pi / 2 * (antennas - 1) * centred * sine)[..., None]
-        )
-        departure, arrival = (x.repeat_interleave(antennas, -3) for x in (self.departure, self.arrival))
-        delay = None if self.delay is None else self.delay.repeat_interleave(antennas, -2)
-        return Rays((self.gain[..., None] * response).mT.flatten(-3, -2), departure, arrival, delay)
+        gain = self.gain[..., None] * self.at_line("arrival", axis, antennas, centred)
+        rays = self._map(lambda x: x.repeat_interleave(antennas, self.gain.ndim - 2))
+        return replace(rays, gain=gain.mT.flatten(-3, -2))
 
-    def part(self, *index: int) -> "Rays":
-        """Return the rays of one link, by its indices after the drop's."""
-        link: tuple[slice | int, ...] = (slice(None), *index)
-        return Rays(*(x[link] for x in (self.gain, self.departure, self.arrival)))
+    def part(self, *index: int | slice) -> "Rays":
+        """Return some of the rays, by their indices after the drop's."""
+        return self._map(lambda x: x[(slice(None), *index)])
 
-    def varied(self, turns: Complex[Tensor, "..."]) -> "Rays":
+    def varied(
+        self, turns: Complex[Tensor, "..."], frequency: Float[Tensor, " members"] | None = None
+    ) -> "Rays":
         """Expand each drop to a group, whose members' gains have the factors `turns`."""
-        size = len(turns) // len(self.gain)
-        gain, departure, arrival = (
-            x.repeat_interleave(size, 0) for x in (self.gain, self.departure, self.arrival)
-        )
-        return Rays(gain * turns, departure, arrival)
+        rays = self._map(lambda x: x.repeat_interleave(len(turns) // len(self.gain), 0))
+        if frequency is not None:
+            frequency = frequency.view(-1, *[1] * (rays.gain.ndim - 1)).expand(rays.gain.shape)
+        return replace(rays, gain=rays.gain * turns, frequency=frequency)
+
+    def with_physics(self, channel: Channel, **ranges: Tensor | None) -> Channel:
+        """Give a channel of plane waves these rays' frequency, and the ranges that are not None."""
+        if self.frequency is not None:
+            channel = channel.replace(frequency=self.frequency.flatten(1)[:, 0])
+        given = {name: x for name, x in ranges.items() if x is not None}
+        return with_ranges(channel, given) if given else channel
 
 
 def angles_of(vector: Float[Tensor, "*S 3"]) -> tuple[Float[Tensor, "*S"], Float[Tensor, "*S"]]:
@@ -96,7 +123,9 @@ def leaving(
 ) -> tuple[Complex[Tensor, "..."], Float[Tensor, "..."], Float[Tensor, "..."]]:
     """Return the model's gains, azimuths and elevations of rays that leave a surface with this `frame`."""
     local = rays.departure @ turned.T
-    return rays.gain * (from_centre(local, ny, nz, spacing) if centred else 1), *angles_of(-local)
+    return rays.gain * (from_centre(local * rays.ratio, ny, nz, spacing) if centred else 1), *angles_of(
+        -local
+    )
 
 
 @dataclass(frozen=True)
@@ -112,26 +141,27 @@ class Arrays:
     centred: bool  # whether rays end at each array's centre, or at its first element
     spacing: float  # of the surface's elements
 
-    def channel(self, incoming: Rays, outgoing: Rays, direct: Rays) -> PathChannel:
+    def channel(self, incoming: Rays, outgoing: Rays, direct: Rays) -> Channel:
         """Build the channel of rays to the surface [B, L, Q], from it [B, L, K, P], and past it.
 
         Those past it are [B, L, L, K, D].
         """
         in_sine = (incoming.departure * self.axes[:, None]).sum(-1)
-        direct_sine = (direct.departure * self.axes[:, None, None, None]).sum(-1)
         arriving = incoming.arrival @ self.frame.T
         in_gain = incoming.gain
-        direct_gain = direct.gain
         in_azimuth, in_elevation = angles_of(arriving)
         out_gain, out_azimuth, out_elevation = leaving(
             outgoing, self.frame, self.ny, self.nz, self.spacing, self.centred
         )
         if self.centred:
-            turn = -math.pi / 2 * (self.antennas - 1)
-            in_gain = in_gain * from_centre(arriving, self.ny, self.nz, self.spacing) * phasor(turn * in_sine)
-            direct_gain = direct_gain * phasor(turn * direct_sine)
-        return PathChannel(
-            direct=(direct_gain[..., None, :] @ line_response(direct_sine, self.antennas))[..., 0, :],
+            at_station = from_centre(
+                pad(in_sine[..., None], (1, 1)) * incoming.ratio, self.antennas, 1, SPACING
+            )
+            at_surface = from_centre(arriving * incoming.ratio, self.ny, self.nz, self.spacing)
+            in_gain = in_gain * at_surface * at_station
+        antennas = direct.at_line("departure", self.axes[:, None, None], self.antennas, self.centred)
+        channel = PathChannel(
+            direct=(direct.gain[..., None, :] @ antennas)[..., 0, :],
             in_gain=in_gain,
             in_azimuth=in_azimuth,
             in_elevation=in_elevation,
@@ -143,6 +173,12 @@ class Arrays:
             nz=self.nz,
             d_max=self.d_max,
             spacing=self.spacing,
+        )
+        return incoming.with_physics(
+            channel,
+            bs_range=incoming.departure_range,
+            in_range=incoming.arrival_range,
+            out_range=outgoing.departure_range,
         )
 
 
@@ -174,5 +210,16 @@ def frame_along(axis: Float[Tensor, " 3"]) -> Float[Tensor, "3 3"]:
 def scene_link(rays: Rays, source: Placed, sink: Placed) -> dict[str, Tensor]:
     """Convert rays [B, P] in the site's frame to the arrays of a scene's link."""
     departure, arrival = rays.departure @ source.frame.T, rays.arrival @ sink.frame.T
-    gain = rays.gain * phasor(-math.tau * (departure @ source.centre + arrival @ sink.centre))
-    return {"gain": gain, "departure": departure, "arrival": arrival}
+    link = {"gain": rays.gain, "departure": departure, "arrival": arrival}
+    for end, aperture in (("departure", source), ("arrival", sink)):
+        if (ranges := getattr(rays, f"{end}_range")) is not None:
+            link[f"{end}_range"] = ranges
+        else:
+            link["gain"] = link["gain"] * phasor(-math.tau * (link[end] * rays.ratio) @ aperture.centre)
+    return link
+
+
+def pose(offset: Float[Tensor, "B 3"], source: Placed, sink: Placed) -> dict[str, Tensor]:
+    """Return a link's `offset` and `rotation`, from the vector between the centres, in wavelengths."""
+    rotation = sink.frame @ source.frame.T
+    return {"offset": offset @ source.frame.T, "rotation": rotation.expand(len(offset), 3, 3)}

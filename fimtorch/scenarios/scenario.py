@@ -26,6 +26,7 @@ from fimtorch.model.steering import line_response
 from fimtorch.scenarios.estimation import estimate
 from fimtorch.scenarios.idle import idle_fields_allowed, warn_of_idle_fields
 from fimtorch.scenarios.layout import REGIONS, path_gain, scatter_users
+from fimtorch.scenarios.physics import PHYSICS_FIELDS, Physics, with_ranges
 from fimtorch.scenarios.variation import Band, Motion, joined
 
 # A number, nested lists of numbers, or a tensor, which may require gradients. Checked on entry.
@@ -45,6 +46,8 @@ LATER_FIELDS: dict[str, object] = {
     "spacing": SPACING,
     **BAND_FIELDS,
     **MOTION_FIELDS,
+    **PHYSICS_FIELDS,
+    "scatterer_m": None,
 }
 _WEIGHTINGS = ("inverse_loss", "equal")
 
@@ -70,6 +73,11 @@ def as_values(
         raise InputError(f"{name}: found {value!r}, expected {wanted}")
     require(name, x, (x >= low) & (x <= high), f"{low:g} to {high:g}")
     return x
+
+
+def _user_sines(keys: Int[Tensor, " B"], shape: Sequence[int]) -> Tensor:
+    """Draw the sines of the angles at which paths meet a user's line of antennas."""
+    return (math.pi * (draws.uniform(keys, "user angle", *shape) - 0.5)).sin()
 
 
 def _serving(gain: Float[Tensor, "B L L K 1"]) -> Float[Tensor, "B L K"]:
@@ -123,6 +131,12 @@ class Scenario:
     period_ms: float = 10
     predicted: bool = False
     spacing: float = SPACING
+    coupling: str | None = None
+    efficiency: float = 1
+    structural: bool = True
+    near_field: bool = False
+    scatterer_m: Values = None
+    squint: bool = False
 
     def __new__(cls, *_: object, **given: object) -> Self:
         if not any(p.kind is p.VAR_KEYWORD for p in inspect.signature(cls.__init__).parameters.values()):
@@ -163,23 +177,59 @@ class Scenario:
         self._band.check(
             v["carrier_ghz"].item(), self.ny, self.nz, self.antennas or 1, v["d_max"].item(), self.spacing
         )
+        self._physics.check_pattern(pattern_of(self, Scenario))
+        self._check_distances(v)
         warn_of_idle_fields(self, self._idle_fields(v))
+
+    @property
+    def _physics(self) -> Physics:
+        return Physics.of("scenario", self)
+
+    @property
+    def _wavelength(self) -> Float[Tensor, ""]:
+        """In metres."""
+        return SPEED_OF_LIGHT / (1e9 * self._values()["carrier_ghz"])
+
+    def _check_distances(self, v: dict[str, Tensor]) -> None:
+        """Warn where plane waves, or one range for each end of a path, do not hold."""
+        users, stations = (self._nearest(v["surface"], v[name]) for name in ("user_centres", "stations"))
+        surface = (self.ny, self.nz, self.spacing)
+        self._physics.check_far_field("the surface", surface, users)
+        for name, antennas, distance in (
+            ("a user", self.user_antennas, users),
+            ("a station", self.antennas, stations),
+        ):
+            self._physics.check_both_large(
+                f"the surface and {name}", surface, (antennas, 1, SPACING), distance
+            )
+
+    def _nearest(self, first: Tensor, second: Tensor) -> float:
+        """Return the least distance in wavelengths between two sets of points, which counts from 1 m on."""
+        metres = torch.cdist(first.view(-1, 3), second.view(-1, 3)).min().clamp_min(1)
+        return (metres / self._wavelength).item()
 
     def _idle_fields(self, values: dict[str, Tensor]) -> dict[str, str]:
         """Return the fields that change no drop beside the others, each with the reason."""
         idle: dict[str, str] = {}
         if self.subcarriers == 1:
             idle |= dict.fromkeys(list(BAND_FIELDS)[1:], "on one subcarrier")
+            idle["squint"] = "on one subcarrier"
         if self.moments == 1:
             idle |= dict.fromkeys(list(MOTION_FIELDS)[1:], "at one moment")
             idle["carrier_ghz"] = "at one moment: lengths are in wavelengths, and gain_at_1m_db sets the loss"
+        if self.near_field or (self.squint and self.subcarriers > 1):
+            idle.pop("carrier_ghz", None)
+        if not self.near_field:
+            idle["scatterer_m"] = "without scenario.near_field"
+        if self.coupling and self.element_pattern == "cosine":
+            idle["element_pattern"] = "under scenario.coupling, which sets the pattern"
         if values["user_radius"] == 0:
             idle["user_region"] = "at a user_radius of 0"
         return idle
 
     @property
     def _band(self) -> Band:
-        return Band("scenario", self.subcarriers, self.bandwidth_mhz, self.pooled_power)
+        return Band("scenario", self.subcarriers, self.bandwidth_mhz, self.pooled_power, self.squint)
 
     @property
     def _motion(self) -> Motion:
@@ -235,6 +285,8 @@ class Scenario:
             check_choice("scenario.weights", self.weights, _WEIGHTINGS)
         else:
             rules["weights"] = ([[cells, self.users]], 0, 1e30)
+        if self.scatterer_m is not None:
+            rules["scatterer_m"] = ([[], [2]], 1e-6, 1e8)
         return rules
 
     def _values(self) -> dict[str, Tensor]:
@@ -296,10 +348,35 @@ class Scenario:
             keys=keys,
             role=self.roles,
         )
-        if not self.groups:
-            return problem
-        members = problem.map(self.groups.spread)
-        return members.replace(channel=self._varied(problem.channel, keys), groups=self.groups)
+        if self.groups:
+            members = problem.map(self.groups.spread)
+            problem = members.replace(channel=self._varied(problem.channel, keys), groups=self.groups)
+        if self.near_field or self.coupling:
+            problem = problem.replace(channel=self._physics.coupled(self._spherical(problem.channel, keys)))
+        return problem
+
+    def _spherical(self, channel: Channel, keys: Int[Tensor, " B"]) -> Channel:
+        """Return a drawn channel with any spherical waves."""
+        ranges = {}
+        for side in channel.sides if self.near_field else ():
+            link = f"{side}_gain"
+            *shape, paths = getattr(channel, link).shape[1:]
+            count = 1 if side == "in" else self.user_antennas
+            offset = self._offsets(keys)["direct" if side == "tx" else link]
+            drawn = self._ranges(keys, link, side, offset, (*shape[:-1], shape[-1] // count, paths))
+            ranges[f"{side}_range"] = self.groups.spread(drawn.repeat_interleave(count, -2))
+        return with_ranges(channel, ranges) if ranges else channel
+
+    def _ranges(
+        self, keys: Int[Tensor, " B"], link: str, end: str, offset: Tensor, shape: Sequence[int]
+    ) -> Tensor:
+        """Return the wavelengths from one end of a link to where each of its paths comes from."""
+        metres = offset.norm(dim=-1, keepdim=True).clamp_min(1e-6).expand(len(keys), *shape)
+        if self.scatterer_m is not None:
+            first, last = self._values()["scatterer_m"].expand(2)
+            scatterers = first + (last - first) * draws.uniform(keys, f"{link} {end} range", *shape)
+            metres = torch.where(self._is_scattered(link, shape[-1]), scatterers, metres)
+        return metres / self._wavelength
 
     def _keys(self, drops: int, seed: int, first: int) -> Int[Tensor, " B"]:
         check_integer("drops", drops, 1, LIMITS["B"] // self.groups.size)
@@ -334,8 +411,9 @@ class Scenario:
                 )
                 arrays[name] = torch.cat([x[..., None], others], -1).mT.flatten(-3, -2)
             elif name != "in_gain":
-                angle = math.pi * (draws.uniform(keys, "user angle", *x.shape[1:]) - 0.5)
-                arrays[name] = (x[..., None] * line_response(angle.sin(), count)).mT.flatten(-3, -2)
+                arrays[name] = (
+                    x[..., None] * line_response(_user_sines(keys, x.shape[1:]), count)
+                ).mT.flatten(-3, -2)
         kept = {name: x for name, x in channel.arrays().items() if name not in channel.derived}
         return type(channel)(**kept | arrays, **channel.settings)
 
@@ -383,12 +461,19 @@ class Scenario:
         A direct link has one delay, but a direction for each antenna.
         """
         members = channel.map(self.groups.spread)
-        changes = {}
+        frequency = self._band.frequencies(self.groups.size * len(keys), self.carrier_ghz)
+        changes = {} if frequency is None else {"frequency": frequency}
         for link in self._path_gains(keys):
             *shape, paths = getattr(channel, link).shape[1:]
             count = 1 if link == "in_gain" else self.user_antennas
-            turns = self._turns(keys, link, (*shape[:-1], shape[-1] // count, paths))
-            changes[link] = getattr(members, link) * turns.repeat_interleave(count, -2)
+            per_user = (*shape[:-1], shape[-1] // count, paths)
+            changes[link] = getattr(members, link) * self._turns(keys, link, per_user).repeat_interleave(
+                count, -2
+            )
+            if frequency is not None and count > 1 and link != "direct":  # a user's array squints too
+                sines = self.groups.spread(_user_sines(keys, per_user))
+                excess = (frequency - 1).view(-1, *[1] * len(per_user))
+                changes[link] = changes[link] * line_response(excess * sines, count).mT.flatten(-3, -2)
         return members.replace(**changes)
 
     def _path_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Tensor]:
@@ -422,6 +507,8 @@ class Scenario:
 
     def _weights_of(self, channel: Channel) -> dict[str, Tensor]:
         """Return the factor that the elements' pattern and area put on each array of gains."""
+        if self.coupling:
+            return {}
         area = self._aperture_gain(self.spacing)
         if pattern_of(self, Scenario) is None:
             return {}

@@ -1,6 +1,5 @@
 """Random drops of a scene whose apertures are placed in metres."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -17,16 +16,15 @@ from fimtorch.model.capacity import check_memory
 from fimtorch.model.elements import amplitude_of
 from fimtorch.model.hardware import SPEED_OF_LIGHT
 from fimtorch.model.problem import Problem
-from fimtorch.model.scene.channel import SIDES
+from fimtorch.model.routes.link import ENDS, RANGES, SIDES, pairwise_matrix
 from fimtorch.model.scene.passivity import between_surfaces, warn_of_link_gains
 from fimtorch.model.scene.scene import Scene
-from fimtorch.model.tensors import phasor
 from fimtorch.scenarios.entries import EntryKeys, GivenEntries
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.idle import idle_fields_allowed
 from fimtorch.scenarios.layout import path_gain
 from fimtorch.scenarios.placement import Spot, place
-from fimtorch.scenarios.rays import scene_link
+from fimtorch.scenarios.rays import pose, scene_link
 from fimtorch.scenarios.variation import joined
 from fimtorch.scenarios.wiring import PATH_KEYS, USUAL_LINKS, Ends, wire
 
@@ -35,7 +33,7 @@ Link = dict[str, Tensor]
 PATH_ENTRIES = 4  # complex numbers that a path's gain and directions take
 DRAWING_COPIES = 5  # of a link, which exist while it is drawn
 IN_PLANE = 1e-9  # wavelengths from an aperture's plane, which rounding errors explain
-_SWAPPED = dict(zip(SIDES, SIDES[::-1], strict=True))
+_SWAPPED = {a: b for pair in (ENDS, RANGES, SIDES) for a, b in (pair, pair[::-1])}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -77,6 +75,7 @@ class SceneScenario(Geometric):
         spots = place(self, self.apertures, keys, self.uplink)
         stated = wire(self, self.links, spots)
         _warn_of_idle_frames(spots, stated)
+        self._warn_of_near_users(spots, stated)
         links = {ends: self._link(ends, spots, own, keys) for ends, own in stated.items()}
         if self.uplink:
             spots, links = _reversed(spots, links)
@@ -94,11 +93,26 @@ class SceneScenario(Geometric):
             weights=self.groups.spread(_levels(spots, "user", "weight").expand(drops, -1)[:, None]),
             keys=self.groups.spread(keys),
             groups=self.groups,
+            frequency=self._frequencies(len(keys)),
         )
         # These links are in physical units, so those at stations and users must be passive too.
         checked = between_surfaces(scene.channel)
         warn_of_link_gains(scene.channel, (ends for ends in links if ends not in checked))
         return scene
+
+    def _frequencies(self, drops: int) -> Float[Tensor, " members"] | None:
+        return self._band.frequencies(self.groups.size * drops, self.carrier_ghz)
+
+    def _check_distances(self, v: dict[str, Tensor]) -> None:
+        """Leave the check to `draw`, which knows the apertures."""
+
+    def _warn_of_near_users(self, spots: Mapping[str, Spot], links: Mapping[Ends, EntryKeys]) -> None:
+        for (source, sink), own in links.items():
+            if spots[sink].kind == "user" and not own.get("diffraction"):
+                centre = spots[sink].centre
+                self._physics.check_far_field(
+                    source, spots[source].aperture.grid, self._nearest(spots[source].centre, centre)
+                )
 
     @cached_property
     def _link_entries(self) -> dict[Ends, int]:
@@ -142,9 +156,7 @@ class SceneScenario(Geometric):
         side = link.removesuffix("_gain")
         with naming(f"scenario.links.{'__'.join(ends)}"):
             if own.get("diffraction"):
-                arrays = self._diffraction(source, sink)
-                arrays["matrix"] = loss * arrays["matrix"]
-                return {part: self.groups.spread(x) for part, x in arrays.items()}
+                return self._diffraction(source, sink, loss)
             changes = {
                 f"{side}_{key}" if key in ("paths", "exponent") else key: x
                 for key, x in own.items()
@@ -160,7 +172,7 @@ class SceneScenario(Geometric):
         v = model._values()
         gain = rays.gain * loss * path_gain(offset, v["gain_at_1m_db"], v[f"{side}_exponent"]).sqrt()[:, None]
         for x, way in ((source, rays.departure), (sink, rays.arrival)):
-            if x.kind == "surface":
+            if x.kind == "surface" and not x.aperture.coupling:
                 clear = gain.any(1)
                 gain = gain * self._pattern(x, way)
                 _warn_of_facing(ends, x, clear & ~gain.any(1))
@@ -175,8 +187,15 @@ class SceneScenario(Geometric):
             late = -draws.uniform(keys, "delay", gain.shape[1]).log() * self.delay_spread_ns * 1e-9
             late = late * self._is_scattered(link, gain.shape[1])
             turns.append(self._band.turns(offset.norm(dim=1, keepdim=True) / SPEED_OF_LIGHT + late))
-        rays = rays.varied(joined(len(keys), *turns)) if turns else rays
-        return scene_link(rays, source.placed, sink.placed)
+        rays = rays.varied(joined(len(keys), *turns), self._frequencies(len(keys))) if turns else rays
+        if not (self.near_field and min(source.aperture.elements, sink.aperture.elements) > 1):
+            return scene_link(rays, source.placed, sink.placed)
+        scattered = scene_link(rays.part(slice(1, None)), source.placed, sink.placed)
+        return scattered | {"sight": rays.gain[:, 0]} | self._pose(source, sink)
+
+    def _pose(self, source: Spot, sink: Spot) -> Link:
+        offset = self.groups.spread(sink.position - source.position) / self._wavelength
+        return pose(offset, source.placed, sink.placed)
 
     def _pattern(self, surface: Spot, ways: Float[Tensor, "B P 3"]) -> Inexact[Tensor, "B P"]:
         """Return an element's amplitude gain along each path.
@@ -187,26 +206,29 @@ class SceneScenario(Geometric):
         cosine = cosine.abs() if surface.aperture.response.two_sided else cosine
         return self._aperture_gain(surface.aperture.spacing) * amplitude_of(self.element_amplitude, cosine)
 
-    def _diffraction(self, source: Spot, sink: Spot) -> Link:
-        """Return a link's matrix by the Rayleigh-Sommerfeld formula.
-
-        An et al. (2023) use it in this way between the layers of a metasurface.
-        """
-        first, second = (
-            x.position[:, None] / self._values()["wavelength"]
-            + (x.aperture.rest() - x.placed.centre) @ x.placed.frame
-            for x in (source, sink)
-        )
-        ways = second[:, :, None] - first[:, None]
-        if not (distance := ways.norm(dim=3)).all():
+    def _diffraction(self, source: Spot, sink: Spot, loss: Tensor) -> Link:
+        """Return a link of diffraction. It follows moving elements only under `near_field`."""
+        ends = (source.aperture, sink.aperture)
+        if any(x.coupling for x in ends):
+            raise InputError("diffraction: has no model with coupling, which sets the elements' pattern")
+        link = self._pose(source, sink)
+        link["diffraction"] = loss.to(torch.complex128).expand(len(link["offset"]))
+        first, second = (x.aperture.rest() - x.placed.centre for x in (source, sink))
+        second = second @ link["rotation"] + link["offset"][:, None]
+        in_plane = second[..., 0].abs() < IN_PLANE
+        if in_plane.any() and (second[in_plane][:, None] - first).norm(dim=2).min() < IN_PLANE:
             raise InputError("diffraction: two elements are at the same place")
-        depth = (ways @ source.placed.frame[0]).abs()
-        _warn_of_facing((source.aperture.name, sink.aperture.name), source, depth.amax((1, 2)) < IN_PLANE)
-        area = source.aperture.spacing**2 * depth / distance**2
-        link = {"matrix": area * (1 / (math.tau * distance) + 1j) * phasor(-math.tau * distance)}
+        _warn_of_facing((ends[0].name, ends[1].name), source, in_plane.all(1))
+        if self.near_field and not self.uplink and link["offset"].any(1).all():
+            return link
+        frequency = self._frequencies(len(source.position))
+        link = {
+            "matrix": pairwise_matrix(*ends, link, 1.0 if frequency is None else frequency[:, None, None])
+        }
         for x, other, side in zip((source, sink), (sink, source), SIDES, strict=True):
             if x.aperture.response.two_sided:
-                link[side] = torch.where((other.position - x.position) @ x.placed.frame[0] < 0, -1.0, 1.0)
+                behind = (other.position - x.position) @ x.placed.frame[0] < 0
+                link[side] = self.groups.spread(torch.where(behind, -1.0, 1.0))
         return link
 
     def fading_blocks(self, problem: Problem, blocks: int, correlation: float, stream: str) -> Problem:
@@ -247,7 +269,11 @@ def _warn_of_idle_frames(spots: Mapping[str, Spot], links: Mapping[Ends, EntryKe
 def _transposed(link: Link) -> Link:
     if "matrix" in link:
         return {_SWAPPED.get(part, part): x.mT if part == "matrix" else x for part, x in link.items()}
-    return link | {"departure": link["arrival"], "arrival": link["departure"]}
+    turned = {_SWAPPED.get(part, part): x for part, x in link.items()}
+    if "offset" in link:
+        back = link["rotation"].mT
+        turned |= {"offset": -(link["offset"][:, None] @ back)[:, 0], "rotation": back}
+    return turned
 
 
 def _reversed(

@@ -62,6 +62,10 @@ class Transmit(Scenario):
             if field.name in _REFLECTOR_FIELDS and _text(given) != _text(field.default):
                 raise InputError(f"scenario.{field.name}: has no effect without a reflecting surface")
 
+    def _check_distances(self, v: dict[str, Tensor]) -> None:
+        distance = self._nearest(v["stations"], v["user_centres"])
+        self._physics.check_far_field("a station", (self.ny, self.nz, self.spacing), distance)
+
     def _counts(self) -> dict[str, str]:
         return {"users": "K", "ny": "M", "nz": "M", "out_paths": "P"}
 

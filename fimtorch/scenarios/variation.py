@@ -27,6 +27,7 @@ class Band:
     subcarriers: int
     bandwidth_mhz: float
     pooled_power: bool
+    squint: bool = False
 
     def __post_init__(self) -> None:
         check_integer(f"{self.prefix}.subcarriers", self.subcarriers, 1, LARGEST_GROUP)
@@ -39,16 +40,29 @@ class Band:
 
     def turns(self, seconds: Float[Tensor, "B *S"]) -> Complex[Tensor, "members *S"]:
         """Return the phase factor on each subcarrier, for paths of these delays."""
-        numbers = torch.arange(self.subcarriers, dtype=torch.float64) - self.subcarriers // 2
-        return _turns(-numbers * self.bandwidth_mhz * 1e6 / self.subcarriers, seconds)
+        return _turns(-self._numbers * self.bandwidth_mhz * 1e6 / self.subcarriers, seconds)
+
+    @property
+    def _numbers(self) -> Float[Tensor, " S"]:
+        return torch.arange(self.subcarriers, dtype=torch.float64) - self.subcarriers // 2
+
+    def frequencies(self, members: int, carrier_ghz: float | None) -> Float[Tensor, " members"] | None:
+        """Return each member's frequency over the carrier's, or None if the beams do not squint."""
+        if not self.squint or self.subcarriers == 1:
+            return None
+        if carrier_ghz is None:
+            raise InputError(f"{self.prefix}.carrier_ghz: not set; {self.prefix}.squint needs the carrier")
+        step = self.bandwidth_mhz / (1e3 * carrier_ghz * self.subcarriers)
+        return (1 + self._numbers * step).repeat(members // self.subcarriers)
 
     def check(
         self, carrier_ghz: float | None, ny: int, nz: int, antennas: int, d_max: float, spacing: float
     ) -> None:
-        """Warn of beam squint."""
+        """Warn of beam squint that is left out."""
         if self.subcarriers == 1:
             return
         if carrier_ghz is None:
+            self.frequencies(self.subcarriers, None)  # it refuses squint
             warn(
                 f"{self.prefix}.carrier_ghz: not set, so it is not known whether the beams squint over"
                 " the band"
@@ -61,12 +75,12 @@ class Band:
                 f" {carrier_ghz:g} GHz; is it in MHz?"
             )
         aperture = max(math.hypot((ny - 1) * spacing, (nz - 1) * spacing, 2 * d_max), (antennas - 1) / 2)
-        if aperture * share >= SQUINT:
+        if aperture * share >= SQUINT and not self.squint:
             warn(
                 f"{self.prefix}.bandwidth_mhz: an aperture of {aperture:.3g} wavelengths times"
                 f" {share:.3g} of the"
                 f" carrier is {aperture * share:.2g}; the beams squint, which the carrier's steering"
-                " vectors leave out"
+                f" vectors leave out; set {self.prefix}.squint=true"
             )
 
     def check_delays(self, name: str, seconds: Float[Tensor, " paths"]) -> None:

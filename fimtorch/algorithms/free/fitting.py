@@ -15,11 +15,14 @@ from fimtorch.algorithms.joint.evaluation import Point
 from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.groups import Members
-from fimtorch.model.noisy_routes import AnyRoutes, NoisyRoutes
+from fimtorch.model.routes.noisy import AnyRoutes, NoisyRoutes
 from fimtorch.model.tensors import abs2, cast, floor
 
 SURFACE_STEP = 2.0  # over the curvature that one element has if W stays
 NUDGE = {torch.float32: 1e-3, torch.float64: 1e-8}  # wavelengths, for the rate at which a move turns a term
+COUPLED_STIFFNESS = (
+    0.5  # of a move, in rate²: no phase undoes what it does to the part of a term that is fixed
+)
 TIGHT, BEYOND = 0.99, 1.5  # a budget binds from this share on, and the origin then lies this far beyond it
 
 
@@ -104,7 +107,8 @@ def _fit_apertures(model: FreeModel, point: Point, by: ReceivedDesign) -> tuple[
             none = model.routes.working(chart.d.new_zeros(len(chart.d), x.elements, 3))
             nudge = NUDGE[none.dtype]
             nudges = torch.cat([none[0, :1], nudge * torch.eye(3).to(none)[list(axes)]])
-            term, *nudged = cast(terms(x, none, nudges), torch.float64).unbind(1)
+            found = terms(x, none, nudges)
+            term, *nudged = cast(found.turning, torch.float64).unbind(1)
             size = (abs2(term) + floor(abs2(term).mean((1, 2), keepdim=True))).sqrt() / SURFACE_STEP
             if axes:
                 turning = torch.stack([(a * term.conj()).imag.sum(2) for a in nudged], 2) / nudge
@@ -122,9 +126,10 @@ def _fit_apertures(model: FreeModel, point: Point, by: ReceivedDesign) -> tuple[
             kinds, others = divmod(chart.low[step].shape[1], x.elements)
             curvature[step] = whole[:, :1] if others else whole.repeat(1, kinds)
         if axes:
-            fixed: Tensor | bool = True
+            fixed: Tensor | float = 1.0
             if x.name in shear:
                 fixed = chart.high[turn].view(len(whole), -1, x.elements)[:, 0, :, None] == 0
+            fixed = fixed + COUPLED_STIFFNESS * bool(x.coupling)
             stiffness = (whole[..., None] * (RATE_VARIANCE + rate**2 * fixed)).expand(-1, -1, len(axes))
             curvature[move] = stiffness.flatten(1) + by.d[:, layout.in_d[x.name]].abs()
     return shear, curvature

@@ -19,8 +19,8 @@ from fimtorch.algorithms.joint.variables import Variables
 from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.layout import along
 from fimtorch.model.apertures.movement import Movement
-from fimtorch.model.noisy_routes import AnyRoutes
-from fimtorch.model.routes import Terms
+from fimtorch.model.routes.noisy import AnyRoutes
+from fimtorch.model.routes.terms import Terms, TermsOf
 from fimtorch.model.tensors import abs2
 
 SETBACK = 0.1  # of the score: what a jump may lose, for the steps to win back
@@ -155,8 +155,8 @@ class FreeModel(Model[Point]):
                 parts["move", name].copy_((d - chart.d)[:, chart.layout.in_d[name]])
         return variables
 
-    def terms(self, point: Point) -> tuple[Terms, list[Aperture]]:
-        """Return `Routes.terms` at a point, and the apertures whose free variables it describes."""
+    def terms(self, point: Point) -> tuple[TermsOf, list[Aperture]]:
+        """Return the elements' terms at a point, and the apertures whose free variables it describes."""
         chart = self.chart
         routes = self.routes.displaced(chart.displaced(self._parts(point.variables)))
         theta = point.term.flatten(0, 1)
@@ -167,48 +167,51 @@ class FreeModel(Model[Point]):
 
     def jump(self, point: Point, threshold: float) -> Variables:
         """Move each aperture's elements to where the linearised score is highest if all others stay."""
-        chart = self.chart
-        steps = Parts()
-        d = chart.displaced(self._parts(point.variables))
+        d = self.chart.displaced(self._parts(point.variables))
         terms, apertures = self.terms(point)
-        for x in apertures:
-            key = ("turn", x.name)
-            none = self.routes.working(d.new_zeros(len(d), x.elements, 3))
-            here = chart.common(key, terms(x, none, none[0, :1]))
-            if key in chart.high:
-                turns = chart.high[key].view_as(here) > 0
-            else:
-                turns = torch.zeros_like(here, dtype=torch.bool)
+        steps = Parts()
+        for aperture in apertures:
+            steps |= self._jump_of(aperture, terms, d, threshold)
+        return self.moved(point, self.chart.vector(steps).flatten(1), 1.0)
 
-            def gain_of(options: Tensor) -> Tensor:
-                worth = torch.where(turns, abs2(options).sqrt(), options.real)  # noqa: B023
-                return chart.members.common((worth - here.real).sum(2))  # noqa: B023
+    def _jump_of(self, x: Aperture, terms: TermsOf, d: Tensor, threshold: float) -> Parts:
+        chart = self.chart
+        turn, move = ("turn", x.name), ("move", x.name)
+        none = self.routes.working(d.new_zeros(len(d), x.elements, 3))
+        staying = terms(x, none, none[0, :1])
+        here = chart.common(turn, staying.turning)
+        turns = (
+            chart.high[turn].view_as(here) > 0 if turn in chart.high else torch.zeros_like(here.real).bool()
+        )
 
-            gain = gain_of(here)[:, 0]
-            there = here
-            least = threshold * gain.amax(1, keepdim=True)
-            go = gain > least
-            undone: Tensor | float = 0.0
-            if x.movement and (move := ("move", x.name)) in chart.low:
-                axes = x.movement.axes
-                now = chart.layout.moves(x, d)
-                rest = x.rest(d)
-                anchor, grid = x.movement.places(rest)
-                options = chart.common(
-                    key, terms(x, *(self.routes.working(along(axes, a)) for a in (anchor - now, grid)))
-                )
-                moves = (chart.high[move] > chart.low[move]).view_as(now).any(2)
-                gains = gain_of(options) * moves[:, None]
-                least = torch.maximum(least, threshold * gains.amax((1, 2))[:, None])
-                choice = x.movement.jump(gains - torch.maximum(gain, least)[:, None], now, rest)
-                goes = choice >= 0
-                place = choice.clamp_min(0)
-                step = ((1 + OVERREACH) * (anchor + grid[place]) - now) * goes[..., None]
-                there = torch.where(
-                    goes[:, None, None], options.gather(1, place[:, None, None].expand_as(here)), here
-                )
-                steps[move] = step.flatten(1)
-                go = goes | (gain > least)
-                undone = chart.sheared(x, step)
-            steps[key] = undone - (there.angle() * (go[:, None, None] & turns)).flatten(1)
-        return self.moved(point, chart.vector(steps).flatten(1), 1.0)
+        def gain_of(options: Terms) -> tuple[Float[Tensor, "rows G N"], Tensor]:
+            turning = chart.common(turn, options.turning)
+            gain = (torch.where(turns, abs2(turning).sqrt(), turning.real) - here.real).sum(2)
+            if options.fixed is not None and staying.fixed is not None:
+                gain = gain + (options.fixed - staying.fixed).real
+            return chart.members.common(gain), turning
+
+        gain = gain_of(staying)[0][:, 0]
+        least = threshold * gain.amax(1, keepdim=True)
+        if not (x.movement and move in chart.low):
+            return {turn: -(here.angle() * ((gain > least)[:, None, None] & turns)).flatten(1)}
+
+        now = chart.layout.moves(x, d)
+        rest = x.rest(d)
+        anchor, grid = x.movement.places(rest)
+        gains, options = gain_of(
+            terms(x, *(self.routes.working(along(x.movement.axes, a)) for a in (anchor - now, grid)))
+        )
+        gains = gains * (chart.high[move] > chart.low[move]).view_as(now).any(2)[:, None]
+        if x.coupling:  # beside another element, a term is as large as it is meaningless
+            gains = gains * x.movement.is_free(now, rest)
+        least = torch.maximum(least, threshold * gains.amax((1, 2))[:, None])
+        choice = x.movement.jump(gains - torch.maximum(gain, least)[:, None], now, rest)
+        goes = choice >= 0
+        place = choice.clamp_min(0)
+        step = ((1 + OVERREACH) * (anchor + grid[place]) - now) * goes[..., None]
+        there = torch.where(
+            goes[:, None, None], options.gather(1, place[:, None, None].expand_as(here)), here
+        )
+        turning = (goes | (gain > least))[:, None, None] & turns
+        return {move: step.flatten(1), turn: chart.sheared(x, step) - (there.angle() * turning).flatten(1)}

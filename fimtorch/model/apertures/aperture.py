@@ -1,6 +1,7 @@
 """One array of elements, from the keys that describe it."""
 
 import inspect
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +15,8 @@ from fimtorch.model.apertures.normal import Normal
 from fimtorch.model.apertures.response import Response
 from fimtorch.model.axes import LIMITS, SPACING, SPACING_RANGE
 from fimtorch.model.hardware import Hardware
+from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
+from fimtorch.model.physics.coupling import Coupling, check_distance
 from fimtorch.model.steering import grid_positions
 
 FROM_STATIONS = "power_from_stations"  # whether the stations have given up an amplifier's power
@@ -25,7 +28,7 @@ KINDS = {
     "user": ("R", ("noise", "served_by", "weight", "role")),
 }
 EMPTY = ((0,), (0, 0))  # the shapes of MATLAB's []
-_GRID = ("kind", "ny", "nz", "spacing", "moves")
+_GRID = ("kind", "ny", "nz", "spacing", "moves", *COUPLING_KEYS)
 _OF_A_FIM = ("shape_levels", "max_slope")
 
 
@@ -42,6 +45,7 @@ class Aperture:
     response: Response  # it has a meaning for a surface alone
     served_by: tuple[str, ...]
     hardware: Hardware
+    coupling: Coupling | None
     keys: dict[str, Any]  # as a file has them
 
     @classmethod
@@ -83,12 +87,31 @@ class Aperture:
             _construct(responds, keys),
             tuple(served) if isinstance(served, list | tuple) else (served,),
             _hardware(keys),
+            Coupling.of(*map(keys.get, COUPLING_KEYS)),
             keys,
         )
         aperture.response.check(aperture.elements)
         if aperture.movement:
             aperture.movement.check(aperture.rest())
+        if aperture.coupling:
+            aperture._check_coupling()
         return aperture
+
+    def _check_coupling(self) -> None:
+        if "structural" in self.keys and self.kind != "surface":
+            raise InputError(f"structural: has no effect at a {self.kind}, whose antennas are matched")
+        if self.response.two_sided or self.response.amplifies:
+            raise InputError(
+                f"coupling: has no model with the response {self.response.name}; it needs passive loads, as"
+                " of phases or connected"
+            )
+        if self.elements > 1:
+            least = getattr(self.movement, "min_distance", math.inf)
+            check_distance("min_distance" if least < self.spacing else "spacing", min(least, self.spacing))
+
+    @property
+    def grid(self) -> tuple[int, int, float]:
+        return self.ny, self.nz, self.spacing
 
     @property
     def keys_with_classes(self) -> dict[str, Any]:

@@ -88,6 +88,7 @@ class Layout:
         self.phased = self.stations if turns_antennas else self.surfaces  # those with a part in theta
         self.movers = [x for x in self.apertures.values() if x.movement]
         self.amplifiers = [x for x in self.surfaces if x.response.amplifies]
+        self.coupled = [x for x in self.apertures.values() if x.coupling]
         self.borrowers = [x for x in self.amplifiers if x.keys.get(FROM_STATIONS)]
         self.user_antennas = max(x.elements for x in self.users)
         self.antennas = _slices({x.name: x.elements for x in self.stations})  # among those of all cells

@@ -73,6 +73,10 @@ class Movement:
         lines = [torch.linspace(0, x, n, dtype=rest.dtype) for x, n in zip(spans, counts, strict=True)]
         return low, torch.cartesian_prod(*lines).view(-1, len(spans)).to(rest.device)
 
+    def is_free(self, moves: Moves, rest: Rest) -> Tensor | bool:
+        """Return which of its `places` [B, G, N] each element could take while all others stay."""
+        return True
+
     def jump(self, gain: Float[Tensor, "B G N"], moves: Moves, rest: Rest) -> Int[Tensor, "B N"]:
         """Return the index of the place that each element takes, or −1 if it stays.
 

@@ -93,6 +93,12 @@ class Plane(Movement):
         play = torch.where(span > 0, stretch * spacing - self.min_distance, OVERSPREAD * region)
         return ((stretch - 1) * centred + play * (uniform - 0.5)).clamp(*self.box(rest))
 
+    def is_free(self, moves: Moves, rest: Rest) -> Tensor:
+        anchor, grid = self.places(rest)
+        spots = grid + (rest[:, 1:] + anchor)[0]
+        near = _squared_distances(rest[:, 1:] + moves, spots[None]).mT < self._min_squared_distance
+        return near.sum(2, keepdim=True) == near
+
     def jump(self, gain: Float[Tensor, "B G N"], moves: Moves, rest: Rest) -> Int[Tensor, "B N"]:
         """Give each element, in the order of their gains, the best place that the others leave free."""
         anchor, grid = self.places(rest)

@@ -13,14 +13,15 @@ from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.axes import LIMITS, require
 from fimtorch.model.capacity import check_memory
-from fimtorch.model.channel import Channel
-from fimtorch.model.routes import Link, Routes
+from fimtorch.model.channel_base import COUPLING_COPIES, Channel, check_ranges
+from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
+from fimtorch.model.routes.link import ENDS, PAIRWISE, PATHS, POSE, RANGES, SIDES, Link, steering_entries
+from fimtorch.model.routes.sweeps import Routes
 from fimtorch.model.tensors import TensorLike, as_tensor
 
-PATHS = ("gain", "departure", "arrival")
-SIDES = ("departure_side", "arrival_side")  # of a matrix at a two-sided surface, per drop
 SIDE_CODES = {"front": 1.0, "behind": -1.0}
 SETTING_COPIES = 4  # of theta, which a scene holds while it draws and checks its start
+REAL_PARTS = (*ENDS, *RANGES, *SIDES, *POSE, "frequency")
 UNIT_LENGTH = 1e-3  # by which a direction may miss it: a file may keep four digits
 
 
@@ -40,12 +41,14 @@ class SceneChannel(Channel):
         double = any(x.dtype not in (torch.float32, torch.complex64) for x in arrays.values())
         like = next((x for x in arrays.values() if x.ndim), torch.ones(1))
         arrays |= {name: _side(name, x, like) for name, x in given.items() if name.endswith(SIDES)}
-        self.ends, self.order = _checked_links(scene_layout, arrays)
+        for name in [name for name in arrays if name.endswith("__offset")]:  # the axes are alike by default
+            eye = torch.eye(3, device=like.device).expand(len(arrays[name]) if arrays[name].ndim else 1, 3, 3)
+            arrays.setdefault(f"{name.removesuffix('offset')}rotation", eye)
+        self.ends, self.order = _checked_links(
+            scene_layout, {n: x for n, x in arrays.items() if n != "frequency"}
+        )
         real = torch.float64 if double else torch.float32
-        arrays = {
-            n: x.to(real if n.endswith((*PATHS[1:], *SIDES)) else real.to_complex())
-            for n, x in arrays.items()
-        }
+        arrays = {n: x.to(real if n.endswith(REAL_PARTS) else real.to_complex()) for n, x in arrays.items()}
         super().__init__(scene_layout=scene_layout, **arrays)
 
     def _complete(self, arrays: dict[str, Tensor], settings: dict[str, Any]) -> dict[str, int]:
@@ -56,6 +59,10 @@ class SceneChannel(Channel):
             SETTING_COPIES * len(like) * sizes["N"],
             "take fewer drops or elements, or a smaller group",
         )
+        if "frequency" in arrays and arrays["frequency"].shape != (len(like),):
+            raise InputError(
+                f"frequency: found shape {list(arrays['frequency'].shape)}, expected [B={len(like)}]"
+            )
         arrays["direct"] = like.detach().new_zeros(()).expand(len(like), 1, 1, sizes["K"], sizes["M"])
         return dict(sizes)
 
@@ -75,8 +82,18 @@ class SceneChannel(Channel):
         raise InputError(refusal)
 
     @property
+    def physics_arrays(self) -> list[str]:
+        return [name for name in self._names if name.endswith((*RANGES, *PAIRWISE, "frequency"))]
+
+    @property
+    def needs_routes(self) -> bool:
+        return True
+
+    @property
     def outline(self) -> dict[str, object]:
-        return super().outline | {"apertures": repr(self.layout)}
+        return super().outline | {
+            "apertures": repr(self.layout.changed(lambda x: dict.fromkeys(COUPLING_KEYS)))
+        }
 
     @property
     def schemes(self) -> list[str]:
@@ -92,7 +109,7 @@ class SceneChannel(Channel):
 
     def routes(self) -> Routes:
         """The routes with every element at rest."""
-        return Routes.of(self.layout, self.order, self.scene_links)
+        return Routes.of(self.layout, self.order, self.scene_links, self.band_frequency)
 
     def forward(self, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"]) -> Complex[Tensor, "B 1 1 K M"]:
         return self.routes().displaced(d).channel(theta)[0][:, None, None]
@@ -108,11 +125,16 @@ class SceneChannel(Channel):
 
     def check_values(self) -> None:
         """Refuse a direction that is no unit vector, unless its gain is 0, and a side that is not ±1."""
+        super().check_values()
         for (source, sink), link in self.scene_links.items():
             for end in link.keys() & SIDES:
                 name = f"link {source} to {sink}: {end}"
                 require(name, link[end], link[end].abs() == 1, "1 for the front, or -1 for behind")
-            for end in PATHS[1:] if "gain" in link else ():
+            for name in link.keys() & RANGES:
+                check_ranges(f"link {source} to {sink}: {name}", link[name])
+            if "offset" in link:
+                _check_pose(f"link {source} to {sink}", link)
+            for end in ENDS if "gain" in link else ():
                 x, y, z = link[end].detach().unbind(2)
                 length = (x * x + y * y + z * z).sqrt()
                 if not (good := (length - 1).abs() <= UNIT_LENGTH).all():
@@ -138,7 +160,8 @@ class SceneChannel(Channel):
         paths = 0
         for ends, link in self.scene_links.items():
             sizes = [layout.apertures[name].elements for name in ends]
-            paths += link["gain"].shape[1] * sum(sizes) if "gain" in link else 2 * sizes[0] * sizes[1]
+            paths += (1 + ("matrix" in link)) * steering_entries(link, *sizes)
+        paths += sum(COUPLING_COPIES * x.elements**2 for x in layout.coupled)
         elements = max(self.sizes[axis] for axis in "NDM")
         return self.sizes | {"N": elements, "P": 1, "Q": -(-paths // elements), "FED": 0}
 
@@ -155,6 +178,14 @@ def _side(name: str, given: object, like: Tensor) -> Float[Tensor, " B"]:
         given = [SIDE_CODES[x] for x in words]
     codes = as_tensor(name, given).to(like.device)
     return codes.reshape(1).expand(len(like)) if codes.numel() == 1 else codes
+
+
+def _check_pose(name: str, link: Link) -> None:
+    distance = link["offset"].detach().norm(dim=1)
+    require(f"{name}: the length of its offset", distance, distance > 0, "more than 0, in wavelengths")
+    rotation = link["rotation"].detach()
+    error = (rotation @ rotation.mT - torch.eye(3, device=rotation.device)).abs()
+    require(f"{name}: rotation", rotation, error <= UNIT_LENGTH, "rows that are orthogonal unit vectors")
 
 
 def _checked_links(
@@ -191,22 +222,35 @@ def _checked_links(
 
 
 def _check_link(source: Aperture, sink: Aperture, link: Link, drops: int) -> None:
-    if link.keys() - SIDES != {"matrix"} and link.keys() != set(PATHS):
-        raise InputError(f"found {', '.join(link)}, expected either gain, departure and arrival, or matrix")
+    shapes: dict[str, list[int]] = {}
+    optional: tuple[str, ...] = ()
     if "matrix" in link:
         shapes = {"matrix": [drops, sink.elements, source.elements]} | {x: [drops] for x in SIDES}
+        optional = SIDES
         if source.response.two_sided and SIDES[0] not in link:
             raise InputError(
                 f"{SIDES[0]}: missing; {source.name} has two sides, so a matrix that leaves it needs"
                 " 1 for the front, or -1 for behind"
             )
-    else:
+    elif link.keys() >= set(PATHS):
         paths = link["gain"].shape[-1] if link["gain"].ndim else 0
         check_integer("the number of its paths", paths, 1, LIMITS["P"])
-        shapes = {"gain": [drops, paths], "departure": [drops, paths, 3], "arrival": [drops, paths, 3]}
+        shapes = {x: [drops, paths] for x in ("gain", *RANGES)} | {x: [drops, paths, 3] for x in ENDS}
+        optional = RANGES
+    if "matrix" not in link and len(kinds := link.keys() & PAIRWISE) == 1:
+        shapes |= {min(kinds): [drops], "offset": [drops, 3], "rotation": [drops, 3, 3]}
+    if link.keys() - optional != shapes.keys() - optional:
+        raise InputError(
+            f"found {', '.join(link)}, expected either gain, departure and arrival, or matrix, or an offset"
+            " with sight or diffraction"
+        )
+    if "diffraction" in link and (source.coupling or sink.coupling):
+        raise InputError(
+            "diffraction: has no model with coupling, which sets the elements' pattern; use sight"
+        )
     for name, x in link.items():
         if list(x.shape) != shapes[name]:
             raise InputError(f"{name}: found shape {list(x.shape)}, expected {shapes[name]}, the drops first")
-        if name in (*PATHS[1:], *SIDES) and x.is_complex():
-            expected = "1 or -1" if name in SIDES else "unit vectors"
+        if name in REAL_PARTS and x.is_complex():
+            expected = "1 or -1" if name in SIDES else "unit vectors" if name in ENDS else "real ones"
             raise InputError(f"{name}: found complex numbers, expected {expected}")

@@ -14,9 +14,10 @@ from torch import Tensor
 from fimtorch.errors import warn
 from fimtorch.model import draws
 from fimtorch.model.apertures.aperture import Aperture
-from fimtorch.model.routes import Routes, factors, sides, steering_entries, times
+from fimtorch.model.routes.link import PATHS, factors, parts_of_link, sides, steering_entries
+from fimtorch.model.routes.sweeps import Routes, full_matrix
 from fimtorch.model.scene.channel import SceneChannel
-from fimtorch.model.tensors import abs2, phasor
+from fimtorch.model.tensors import abs2
 
 Ends = tuple[str, str]
 
@@ -60,7 +61,7 @@ def warn_of_solved_gains(
     moving = channel.layout.in_d
     warn_of_response_gains(channel, theta, d, when)
     for ends in between_surfaces(channel):
-        moves = "gain" in channel.ends[ends] and not moving.keys().isdisjoint(ends)
+        moves = "matrix" not in channel.ends[ends] and not moving.keys().isdisjoint(ends)
         if moves and _link_gain(channel, ends) <= PASSIVE:
             _warn_of_link(ends, _link_gain(channel, ends, d), f" {when}")
 
@@ -106,14 +107,19 @@ def _link_gain(channel: SceneChannel, ends: Ends, d: Float[Tensor, "B D"] | None
         if matrix.equal(matrix[:1].expand_as(matrix)):
             return _gain(matrix[:1])
         return max(_gain(matrix[drops]) for drops in pieces)
-    if link["gain"].abs().sum(1).max().item() ** 2 * source.elements * sink.elements <= PASSIVE:
+    is_plane = link.keys() == set(PATHS) and not (source.coupling or sink.coupling)
+    if is_plane and link["gain"].abs().sum(1).max().item() ** 2 * source.elements * sink.elements <= PASSIVE:
         return 0.0
 
     def gain(drops: slice) -> float:
-        out_of, into, departure, arrival = factors(source, sink, {key: x[drops] for key, x in link.items()})
-        if d is not None:
-            out_of = out_of * phasor(layout.offsets(source, d[drops].to(departure)) @ departure)
-            into = into * phasor(layout.offsets(sink, d[drops].to(arrival)) @ arrival)
+        frequency = channel.band_frequency
+        frequency = frequency[drops] if isinstance(frequency, Tensor) else frequency
+        first, second = (
+            None if d is None else layout.offsets(x, d[drops].to(channel.direct.real)) for x in (source, sink)
+        )
+        parts = parts_of_link({key: x[drops] for key, x in link.items()})
+        found = (factors(source, sink, part, frequency, (first, second)) for part in parts)
+        out_of, into = (torch.cat(x, 2) for x in zip(*found, strict=True))
         return _gain(torch.linalg.qr(into, "r").R @ torch.linalg.qr(out_of, "r").R.mT)
 
     return max(map(gain, pieces))
@@ -126,20 +132,17 @@ def _response_gain(
     """Return the surface's largest power gain in any drop, from its lit sides to all. Exact above 1."""
     layout = channel.layout
     inward = (link for (_, sink), link in channel.scene_links.items() if sink == surface.name)
-    lit = {side for link in inward for side in sides(surface, link, "arrival")} or {False}
+    lit = {
+        side for link in inward for part in parts_of_link(link) for side in sides(surface, part, "arrival")
+    } or {False}
     leaving = (False, True) if surface.response.two_sided else (False,)
 
     def gain(drops: slice) -> float:
         routes = Routes(layout, tuple(channel.order), (), d[drops])
         parts = [[routes.matrix(surface, theta[drops], side, x) for x in lit] for side in leaving]
         if len({x.shape for row in parts for x in row}) > 1:
-            parts = [[_full_matrix(x, surface.elements) for x in row] for row in parts]
+            parts = [[full_matrix(x, surface.elements) for x in row] for row in parts]
         blocks = [[x[..., None, None] if x.ndim == 2 else x for x in row] for row in parts]
         return _gain(torch.cat([torch.cat(row, -1) for row in blocks], -2))
 
     return max(map(gain, _pieces(len(theta), surface.elements**2)))
-
-
-def _full_matrix(matrix: Tensor, elements: int) -> Complex[Tensor, "B N N"]:
-    """Return Θ as a full matrix, from any form that `Response.matrix` returns."""
-    return times(torch.eye(elements).to(matrix).expand(len(matrix), -1, -1), matrix)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
-import torch
 from jaxtyping import Complex
 from torch import Tensor
 
@@ -14,11 +13,11 @@ from fimtorch.model.apertures.aperture import FROM_STATIONS, Aperture, is_unset
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.axes import SPACING, require
 from fimtorch.model.feasible import SLACK
-from fimtorch.model.noisy_routes import NoisyRoutes
 from fimtorch.model.problem import Beams, Problem, Surface
 from fimtorch.model.reception import Reception
 from fimtorch.model.roles import Role, Roles
-from fimtorch.model.scene.channel import SIDES, SceneChannel
+from fimtorch.model.routes.link import SIDES
+from fimtorch.model.scene.channel import SceneChannel
 from fimtorch.model.scene.passivity import (
     between_surfaces,
     warn_of_link_gains,
@@ -62,10 +61,13 @@ class Scene(Problem):
             links: By (source, sink): a matrix [B, sink's elements, source's elements], or the `gain` [B, P],
                 `departure` and `arrival` [B, P, 3] of paths. An array may also have its name in a scene file.
                 At a STAR surface, a `matrix` has a `departure_side` or an `arrival_side`: front or behind.
-            **options: Those of `Problem`, such as `objective` and `constraints`.
+            **options: Those of `Problem`, such as `objective` and `constraints`; and `frequency` [B],
+                each drop's frequency over the carrier.
         """
         layout = Layout(apertures)
         arrays = _named_arrays(links)
+        if (frequency := options.pop("frequency", None)) is not None:
+            arrays["frequency"] = frequency
         stated: dict[str, Any] = {
             "power": None if "power" in options else [_level(x, "power") for x in layout.stations],
             "noise": None if "noise" in options else [[_level(x, "noise") for x in layout.users]],
@@ -151,10 +153,8 @@ class Scene(Problem):
         received = routes.whitened(*routes.channel(theta), noise)[:, None] @ W.mT
         return self._reception(W, theta, d, received, amplified=routes.amplify(theta, W[:, 0])[1])
 
-    def routes(self, real: torch.dtype | None = None) -> NoisyRoutes:
-        return NoisyRoutes(self.channel.routes().cast(real or torch.float64), self.per_antenna().noise[:, 0])
-
     def check_answer(self, theta: Tensor, d: Tensor) -> None:
+        super().check_answer(theta, d)
         warn_of_solved_gains(self.channel, theta, d)
 
     def unpack(self, W: Beams, theta: Surface, d: Surface | None = None) -> dict[str, Tensor]:

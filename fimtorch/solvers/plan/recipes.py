@@ -30,7 +30,7 @@ from fimtorch.solvers.plan.refusals import (
     refuse_task,
 )
 from fimtorch.solvers.plan.running import Plan
-from fimtorch.solvers.plan.scenes import plain_sample, scene_search
+from fimtorch.solvers.plan.scenes import physical_search, plain_sample, scene_search
 from fimtorch.solvers.plan.splitting import extra_streams
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.members import Apart, FromReference, OnShapeOf
@@ -183,6 +183,7 @@ RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
     (lambda task: task.problem.extra_streams, extra_streams),
     (_adds_blocks, _phases_first),
     (lambda task: _is_scene(task.problem), scene_search),
+    (lambda task: task.problem.channel.needs_routes and not task.error, physical_search),
     (lambda task: task.groups and task.groups.pooled, groups.pooled_budget),
     (groups.group_can_ascend, groups.group_ascent),
     (lambda task: task.groups, groups.free_group),

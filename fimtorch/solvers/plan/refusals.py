@@ -23,7 +23,7 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.objectives import MinPower
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
-from fimtorch.model.routes import check_steering
+from fimtorch.model.routes.link import check_steering
 from fimtorch.model.scene.scene import Scene
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.engines import Engine, pick_engine
@@ -34,7 +34,8 @@ REFUSALS = {
     Feature.SOUNDING: "{name}: found a sounding, expected an estimate, as from fimtorch.Sparse()(problem)",
     Feature.SCENE: (
         "solver: {name} takes only a scene of rigid stations and users, one station for each user, and"
-        " surfaces of phases that do not feed each other; use solver=joint"
+        " surfaces of phases that do not feed each other, with no coupling and"
+        " no spherical waves at elements that move; use solver=joint"
     ),
     Feature.CHANNEL: _ONLY_THE_PAPER % "channel",
     Feature.BLOCKS: "solver: {name} sets only phases and shape; for the blocks of {channel} use joint",
@@ -245,5 +246,5 @@ def refuse(solver: Method, problem: Problem, error: CsiError | Samples | None) -
 def refuse_lacking(name: str, lacking: Feature, problem: Problem | None) -> None:
     for feature, message in REFUSALS.items() if lacking else ():
         if feature in lacking:
-            channel, objective = problem and type(problem.channel).__name__, problem and problem.objective
+            channel, objective = problem and problem.channel.title, problem and problem.objective
             raise InputError(message.format(name=name, channel=channel, objective=objective))

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.free.search import Race
 from fimtorch.algorithms.plain import Plain
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.solvers.engines import pick_engine
 from fimtorch.solvers.plan.ascents import STIFF
 from fimtorch.solvers.plan.free import keeping_floors
-from fimtorch.solvers.plan.planner import Planner, on_flat_surface
+from fimtorch.solvers.plan.planner import Planner, on_flat_surface, restated
 from fimtorch.solvers.stages import restatements, scene_starts
 from fimtorch.solvers.stages.free import FreeBeams
 from fimtorch.solvers.stages.scenes import (
@@ -30,6 +31,7 @@ PLACED_STARTS, PLACED_STARTS_IF_FEW = 2, 4
 TIGHT = 0.05  # times the tolerance, for a start: the kernels follow a narrow valley far faster than a search
 MOST_SUBSETS = 3  # of the stations of a cell-free network
 STARTS_IN_A_CHAIN = 4  # random ones: the plain problem knows nothing of what one surface sends to the next
+STARTS_IF_COUPLED = 0
 RANDOM_SEARCHES = 3  # whole ones, for users with several antennas
 # Below these rates of the best user, in bit/s/Hz, one more stream gains next to nothing. A connected surface
 # gives each stream the gain of all its elements, so there a stream pays far sooner.
@@ -46,7 +48,21 @@ def scene_search(planner: Planner, task: Task) -> Stage:
     plain = Plain(task)
     if plain.is_exact:
         return AsPlain(planner(plain_sample(task)))
-    found = _Searches(planner, task, plain).stages()
+    return _with_baselines(planner, task, _Searches(planner, task, plain).stages())
+
+
+def physical_search(planner: Planner, task: Task) -> Stage:
+    """Solve cells with coupling or spherical waves, by a search from the design for their fast form."""
+    warm = task.start is not None
+    simpler = () if warm else (restated(planner, task, "as a sum of plane waves", restatements.fast_form),)
+    random = 0 if warm else _random_starts(task.allowed.layout)
+    engine = pick_engine(planner.solver, task.problem)
+    found = FreeBeams("free W", engine, planner.solver, (), simpler, random, True, warm, Race)
+    return _with_baselines(planner, task, found)
+
+
+def _with_baselines(planner: Planner, task: Task, found: Stage) -> Stage:
+    """Add the flat surface where it may win, and the designs that keep a floor on the rates."""
     if task.start is not None:
         return found
     allowed = task.allowed
@@ -80,11 +96,11 @@ class _Searches:
         task, plain = self.task, self.plain
         if has_other_responses(task):
             shifters = WithPhaseShifters(self.planner(self._with_phase_shifters))
-            return self._search("free W", fallbacks=[shifters], random=_random_starts(plain))
+            return self._search("free W", fallbacks=[shifters], random=_random_starts(plain.layout))
         simpler = AsPlain(self.planner(plain_sample(task)))
         count = _placed_starts(plain)
         placed = [RandomPlacements(simpler, PLACEMENTS, f"placement {number}") for number in range(count)]
-        random = 0 if placed else _random_starts(plain)
+        random = 0 if placed else _random_starts(plain.layout)
         random = STARTS_IN_A_CHAIN if plain.leaves_out_links else random
         return self._search("free W", placed, [simpler, *_subsets_of_stations(plain, simpler)], random)
 
@@ -148,10 +164,11 @@ def _placed_starts(plain: Plain) -> int:
     return PLACED_STARTS_IF_FEW if min(sizes) <= FEW_ELEMENTS else PLACED_STARTS
 
 
-def _random_starts(plain: Plain) -> int:
+def _random_starts(layout: Layout) -> int:
     """A small scene has few elements to make up for a poor local optimum, and costs little."""
-    elements = plain.layout.powered_elements
-    return 2 if elements <= FEW_ELEMENTS // 2 else int(elements < FEW_ELEMENTS)
+    elements = layout.powered_elements
+    few = 2 if elements <= FEW_ELEMENTS // 2 else int(elements < FEW_ELEMENTS)
+    return max(few, STARTS_IF_COUPLED * any(x.kind == "surface" for x in layout.coupled))
 
 
 def _subsets_of_stations(plain: Plain, simpler: Stage) -> list[Stage]:

@@ -165,6 +165,13 @@ def rounded(task: Task) -> Task:
     return task.with_fixed_surface(theta, d)
 
 
+def fast_form(task: Task) -> Task:
+    """The task whose channel is the nearest sum of plane waves."""
+    return replace(
+        task.unscored(), problem=task.problem.replace(channel=task.problem.channel.nearest_fast_form())
+    )
+
+
 def without_blocks(task: Task) -> Task:
     """The task in which elements set only their phase and displacement."""
     problem = task.problem.replace(channel=task.problem.channel.without_blocks())

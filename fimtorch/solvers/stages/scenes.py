@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fimtorch.algorithms.common.ranked import RankedSolution
-from fimtorch.algorithms.common.scoring import backed_off
+from fimtorch.algorithms.common.scoring import backed_off, score_design
 from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.plain import Plain, keeps_its_meaning
 from fimtorch.model.apertures.aperture import Aperture
@@ -43,7 +43,14 @@ class AsPlain(_Simpler):
     @torch.no_grad()
     def __call__(self, task: Task) -> RankedSolution:
         plain = Plain(task)
-        return plain.lifted(self.stages[0](plain.restated()))
+        if task.truth is None or Plain(replace(task, problem=task.truth)).is_exact:
+            return plain.lifted(self.stages[0](plain.restated()))
+
+        # The truth has physics that no plain problem holds, so only the answer is scored on it.
+        found = plain.lifted(self.stages[0](Plain(task.unscored()).restated()))
+        scored = score_design(task, found.W, found.theta, found.d, found.iterations, found.converged)
+        scores = {name: getattr(scored, name) for name in ("rates", "wsr", "value", "feasible")}
+        return replace(found, history=scored.value[:, None] if task.history else None, **scores)
 
 
 def has_other_responses(task: Task) -> bool:

@@ -15,7 +15,8 @@ from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.element_links import AnyLinks
 from fimtorch.model.record import Record
-from fimtorch.model.routes import Routes, Terms
+from fimtorch.model.routes.sweeps import Routes
+from fimtorch.model.routes.terms import ElementTerms, Terms, TermsOf
 from fimtorch.model.tensors import cast
 
 Beams = Complex[Tensor, "B L K M"]
@@ -55,8 +56,8 @@ class NoisyRoutes(Record):
         """Return whether each of the aperture's elements has a term of its own in the channel."""
         return aperture.kind != "surface" or self.routes.is_diagonal(aperture, self.working(theta))
 
-    def terms(self, theta: Tensor, by_channel: Tensor) -> Terms:
-        return self.routes.terms(self.working(theta), by_channel)
+    def terms(self, theta: Tensor, by_channel: Tensor) -> TermsOf:
+        return ElementTerms(self.routes, self.working(theta), by_channel)
 
     def typical_term(self, surface: Aperture, theta: Tensor, by_channel: Tensor) -> Float[Tensor, " B"]:
         """Return what stands for the size of an element's term, where the response mixes the elements."""
@@ -92,16 +93,16 @@ class LinkRoutes(Record):
     def has_terms(self, aperture: Aperture, theta: Tensor) -> bool:
         return True
 
-    def terms(self, theta: Tensor, by_channel: Effective) -> Terms:
+    def terms(self, theta: Tensor, by_channel: Effective) -> TermsOf:
         theta = self.working(theta)
         by_path = self.links.path_gradient(by_channel)
 
-        def at(aperture: Aperture, anchor: Tensor, grid: Tensor) -> Complex[Tensor, "B G 1 N"]:
+        def at(aperture: Aperture, anchor: Tensor, grid: Tensor) -> Terms:
             own = self.layout.in_d[aperture.name]
             moves = torch.zeros_like(theta.real)
             moves[:, own] = anchor[..., 0]
             terms = self.links.displaced(moves).terms_on_grid(theta, by_path, grid[:, 0]) * theta[:, None]
-            return terms[:, :, None, own]
+            return Terms(terms[:, :, None, own])
 
         return at
 

@@ -1,0 +1,157 @@
+"""Mutual coupling between minimum-scattering antennas, which changes whenever an element moves.
+
+Z is the elements' impedance matrix over one element's resistance. With T = 2·(Z + I)⁻¹, a station or a user
+multiplies its side of every link by T. A surface with loads Γ acts as Θ = −2·((I − Γ)·Z + I + Γ)⁻¹·(I − Γ).
+Signals are rows.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from jaxtyping import Complex, Float
+from torch import Tensor
+
+from fimtorch.errors import InputError, check_choice, check_number, warn
+from fimtorch.model.tensors import floor, phasor
+
+ELEMENTS = ("isotropic", "dipole")
+KEYS = ("coupling", "efficiency", "structural")  # of an aperture, a channel or a scenario
+# Wavelengths between two elements. Below the first the model is refused, and below the second it warns.
+LEAST_DISTANCE, TRUSTED_DISTANCE = 0.05, 0.2
+
+Rows = Complex[Tensor, "B J N"]
+Matrix = Complex[Tensor, "B N N"]
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """The kind of an aperture's coupled elements.
+
+    Args:
+        element: `isotropic`, or a short `dipole` along the aperture's z axis.
+        efficiency: The share of an element's resistance that radiates.
+        structural: Whether a surface has the scattering −T that matched elements have too.
+    """
+
+    element: str
+    efficiency: float = 1.0
+    structural: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("coupling", self.element, ELEMENTS)
+        check_number("efficiency", self.efficiency, 1e-3, 1)
+        check_choice("structural", self.structural, (True, False))
+
+    @classmethod
+    def of(
+        cls, coupling: str | None = None, efficiency: float | None = None, structural: bool | None = None
+    ) -> "Coupling | None":
+        """Return the coupling that these keys state, or None if they state none."""
+        if coupling is not None:
+            return cls(coupling, 1.0 if efficiency is None else efficiency, structural is None or structural)
+        for name, x, default in (("efficiency", efficiency, 1), ("structural", structural, True)):
+            if x not in (None, default):
+                raise InputError(f"{name}: has no effect without coupling; set that to isotropic or dipole")
+        return None
+
+    def amplitude(self, directions: Float[Tensor, "*S 3"]) -> Float[Tensor, "*S"]:
+        """Return an element's amplitude gain along these unit vectors."""
+        if self.element == "isotropic":
+            return torch.full_like(directions[..., 0], math.sqrt(self.efficiency))
+        return (1.5 * self.efficiency * floor(1 - directions[..., 2].square())).sqrt()
+
+    def mutual(
+        self, first: Float[Tensor, "*S N 3"], second: Float[Tensor, "... N 3"]
+    ) -> Complex[Tensor, "*S N N"]:
+        """Return the mutual impedance between element n of `first` and each other element of `second`."""
+        others = 1 - torch.eye(first.shape[-2], dtype=first.dtype, device=first.device)
+        x, y, z = (first[..., i, None] - second[..., None, :, i] for i in range(3))
+        squared = (x * x + y * y + z * z).clamp_min(LEAST_DISTANCE**2 / 4)
+        phase = math.tau * squared.sqrt()
+        inverse = 1 / phase
+        real, imaginary = torch.zeros_like(phase), inverse
+        if self.element == "dipole":
+            upright = z * z / squared
+            real = (1.5 - 4.5 * upright) * inverse.square()
+            imaginary = (1.5 - 1.5 * upright - real) * inverse
+        size = self.efficiency * others
+        return torch.complex(real * size, imaginary * size) * phasor(-phase)
+
+
+def check_distance(name: str, distance: float) -> None:
+    """Refuse, or warn of, coupled elements that are this many wavelengths apart."""
+    if distance < LEAST_DISTANCE:
+        raise InputError(
+            f"{name}: lets elements come within {distance:.3g} wavelengths, where the model of coupling"
+            f" fails; expected at least {LEAST_DISTANCE}, and better {TRUSTED_DISTANCE}"
+        )
+    if distance < TRUSTED_DISTANCE * (1 - 1e-6):
+        warn(
+            f"{name}: lets elements come within {distance:.3g} wavelengths; below {TRUSTED_DISTANCE} the"
+            " coupling depends on the elements' size, which the model leaves out"
+        )
+
+
+def warn_of_solved_distance(name: str, positions: Float[Tensor, "B N 3"]) -> None:
+    """Warn of coupled elements that a solver has brought too near each other."""
+    if (distance := min(torch.pdist(x).min().item() for x in positions)) < TRUSTED_DISTANCE:
+        warn(
+            f"{name}: the solved design has elements {distance:.3g} wavelengths apart; below"
+            f" {TRUSTED_DISTANCE} the model of coupling fails, so keep them apart in the movement's nearest"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledArray:
+    """An aperture's coupled elements at their present positions."""
+
+    coupling: Coupling
+    positions: Float[Tensor, "B N 3"]
+    frequency: Float[Tensor, "B 1 1"] | float
+
+    @cached_property
+    def _mutual(self) -> Matrix:
+        scaled = self.frequency * self.positions
+        return self.coupling.mutual(scaled, scaled)
+
+    @cached_property
+    def _eye(self) -> Float[Tensor, "N N"]:
+        like = self.positions
+        return torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
+
+    def matched(self, rows: Rows) -> Rows:
+        """Return rows·T."""
+        return 2 * _solved(rows, self._mutual + 2 * self._eye)
+
+    def scattered(self, rows: Rows, loads: Tensor, transposed: bool = False) -> Rows:
+        """Return rows·Θ, or rows·Θᵀ, for loads Γ that are a diagonal [B, N] or a matrix [B, N, N].
+
+        Loads that are all 0 stand for no surface at all.
+        """
+        found = self._with_structure(rows, loads, transposed)
+        found = found if self.coupling.structural else found + self.matched(rows)
+        return found * loads.flatten(1).any(1)[:, None, None]
+
+    def _with_structure(self, rows: Rows, loads: Tensor, transposed: bool = False) -> Rows:
+        if loads.ndim == 2:  # then Θ is symmetric
+            opened = 1 - loads
+            return -2 * _solved(rows, opened[..., None] * self._mutual + 2 * self._eye) * opened[:, None]
+        opened = self._eye - (loads.mT if transposed else loads)
+        return -2 * _solved(rows, opened @ self._mutual + 2 * self._eye) @ opened
+
+    def currents(self, rows: Rows, loads: Complex[Tensor, "B N"] | None = None) -> Rows:
+        """Return the currents that these voltages drive through the loads, or else through matched ones."""
+        return self.matched(rows) / 2 if loads is None else self._with_structure(rows, loads) / -2
+
+    def impedances_from(self, moves: Float[Tensor, "B G N 3"]) -> Complex[Tensor, "B G N N"]:
+        """Return each element's mutual impedances after a move of its own, while all others stay."""
+        scale = self.frequency if isinstance(self.frequency, float) else self.frequency[:, None]
+        present = self.positions[:, None]
+        return self.coupling.mutual(scale * (present + moves), scale * present)
+
+
+def _solved(rows: Rows, matrix: Matrix) -> Rows:
+    """Return rows·matrix⁻¹."""
+    return torch.linalg.solve_ex(matrix.mT, rows.mT.expand(len(matrix), -1, -1)).result.mT
