@@ -18,6 +18,7 @@ from fimtorch.kernels.language.jit import Entry, entry
 from fimtorch.kernels.language.structs import Sizes, Struct, Variants, variant_of
 from fimtorch.kernels.streams import solver as streams
 from fimtorch.kernels.streams.user_arrays import UserArrays
+from fimtorch.kernels.traced import interpreter
 
 
 class Workspace(Protocol):
@@ -38,7 +39,11 @@ class Kernel(NamedTuple):
     usual: tuple[str, ...] = ("float32",)  # the precisions of default settings; `min_power` takes double
 
     def precisions(self, double: bool) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.usual + ("float64",) * (double and self is not KERNELS["joint"])))
+        return tuple(
+            dict.fromkeys(
+                self.usual + ("float64",) * (double and self not in (KERNELS["joint"], KERNELS["scenes"]))
+            )
+        )
 
     def workspace(self, sizes: Sizes, real: str) -> Workspace:
         return cast("Workspace", variant_of(self.job, self.variants)(sizes, real, self.variants))
@@ -53,6 +58,7 @@ KERNELS = {  # the slowest to compile come first
     "bcd": Kernel(bcd.solve, bcd.Job),
     "group": Kernel(group.solve, group.Job),
     "average": Kernel(average.solve, average.Job, (AnyGoal,)),
+    "scenes": Kernel(interpreter.run, interpreter.Job),  # it holds both precisions
     "formulas": Kernel(lagrangian.evaluate, lagrangian.Job, usual=("float64",)),
 }
 

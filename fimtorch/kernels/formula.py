@@ -46,7 +46,7 @@ def lay_constants(f: Formula, x: Array) -> None:
 
 
 @inline
-def _logarithm(a: Lanes, usual: Lanes) -> Lanes:
+def logarithm(a: Lanes, usual: Lanes) -> Lanes:
     """Return the `usual` logarithm of `a`, corrected where `a` is next to 0, negative or infinite."""
     return where(a > 1e-300, where(a < math.inf, usual, a), where(a >= 0, -math.inf, usual * math.nan))
 
@@ -73,9 +73,9 @@ def run(f: Formula, x: Array) -> None:
         elif operation == EXP:
             a = where(a < -700, 0.0, where(a > 700, math.inf, exp(clamp(a, -700.0, 700.0))))
         elif operation == LOG:
-            a = _logarithm(a, log(a))
+            a = logarithm(a, log(a))
         elif operation == LOG1P:
-            a = _logarithm(1 + a, log1p(a))
+            a = logarithm(1 + a, log1p(a))
         elif operation == SQRT:
             a = sqrt(a)
         x[i] = a

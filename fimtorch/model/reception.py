@@ -41,7 +41,7 @@ class Reception(Record):
     weights: Float[Tensor, "B L K"]
     by_station: Float[Tensor, "B L U K"]  # `heard`, by sending base station, receiver and stream
     roles: Roles | None = None  # default: all are users
-    sharpness: float = math.inf  # of `smallest`; a tensor while a function is transcribed
+    sharpness: float | Tensor = math.inf  # of `smallest`; a tensor during a search
     data: dict[str, Tensor] = field(default_factory=Data)  # the problem's, for these drops
     layout: Layout | None = None  # the problem's apertures
     amplified: Float[Tensor, "B amplifiers"] | None = None  # watts that a scene's active surfaces send
@@ -156,7 +156,7 @@ class MatrixReception(Reception):
         weights: Tensor,
         amplitudes: Tensor,
         roles: Roles,
-        sharpness: float = math.inf,
+        sharpness: float | Tensor = math.inf,
         **more: Any,
     ) -> Self:
         users, antennas = weights.shape[2], W.shape[2] // weights.shape[2]
@@ -191,7 +191,7 @@ class MatrixReception(Reception):
         return matrix_rate(heard, torch.einsum("bujrs,jk->bukrs", heard, is_other))
 
 
-def _norm(values: Tensor, order: float, dim: int) -> Tensor:
+def _norm(values: Tensor, order: float | Tensor, dim: int) -> Tensor:
     return ((order * floor(values).log()).logsumexp(dim) / order).exp()
 
 

@@ -11,19 +11,20 @@ from torch import Tensor
 from fimtorch.model.tensors import cast, choose
 
 
-def _apply(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+    """Apply `function` to each tensor within `first`, along with its counterparts in `others`."""
     if isinstance(first, Tensor):
         return function(first, *others)
     if isinstance(first, Record):
         names: tuple[str, ...] = first.__match_args__
         columns = ([getattr(x, name) for x in (first, *others)] for name in names)
-        return type(first)(*(_apply(function, *column) for column in columns))
+        return type(first)(*(map_tensors(function, *column) for column in columns))
     if hasattr(first, "arrays"):  # a channel or a problem
         return first.map(function, *others)
     if isinstance(first, dict):
-        return {name: _apply(function, *(x[name] for x in (first, *others))) for name in first}
+        return {name: map_tensors(function, *(x[name] for x in (first, *others))) for name in first}
     if isinstance(first, tuple):
-        return tuple(_apply(function, *items) for items in zip(first, *others, strict=True))
+        return tuple(map_tensors(function, *items) for items in zip(first, *others, strict=True))
     return first
 
 
@@ -33,7 +34,7 @@ class Record:
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, along with its counterparts in `others`."""
-        result: Self = _apply(function, self, *others)
+        result: Self = map_tensors(function, self, *others)
         return result
 
     def __getitem__(self, drops: slice | Int[Tensor, " B"]) -> Self:

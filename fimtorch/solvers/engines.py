@@ -1,7 +1,7 @@
 """Which engine runs a stage and why, and a log of what really ran."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple, cast
@@ -33,10 +33,24 @@ def pick_engine(
 
     With `sampled`, they would have to draw the channels that an estimate leaves possible themselves.
     """
+    return _engine(solver, lambda: _lacking(problem, truth, sampled))
+
+
+def _engine(solver: Method, lacks: Callable[[], str]) -> Engine:
     if solver.engine == "torch":
         return Engine("torch", "engine=torch is set")
     if not vars(type(solver)).get("kernel"):
         return Engine("torch", f"there are no kernels for {type(solver).__name__}")
+    if lacking := lacks():
+        return Engine("torch", f"there are no kernels for {lacking}")
+    try:
+        import numba
+    except ImportError:
+        return Engine("torch", "Numba cannot be imported")
+    return Engine("torch", "NUMBA_DISABLE_JIT is set") if numba.config.DISABLE_JIT else Engine("compiled")
+
+
+def _lacking(problem: Problem, truth: Problem | None, sampled: bool) -> str:
     lacking = _beyond_kernels(problem) or (truth is not None and _beyond_kernels(truth))
     if truth is not None and (truth.sizes, type(truth.channel)) != (problem.sizes, type(problem.channel)):
         lacking = lacking or "a truth with other paths than the estimate"
@@ -44,13 +58,21 @@ def pick_engine(
         sampled or (truth and not lacking and _paths(truth) != _paths(problem))
     ):
         lacking = lacking or f"the errors of a {type(problem.channel).__name__}"
-    if lacking := lacking or _lacks_formula(problem):
-        return Engine("torch", f"there are no kernels for {lacking}")
-    try:
-        import numba
-    except ImportError:
-        return Engine("torch", "Numba cannot be imported")
-    return Engine("torch", "NUMBA_DISABLE_JIT is set") if numba.config.DISABLE_JIT else Engine("compiled")
+    return lacking or _lacks_formula(problem)
+
+
+def search_engine(solver: Method, problem: Problem) -> Engine:
+    """Return the engine of a search with a free W on a channel of routes, which the kernel for scenes runs."""
+    return _engine(solver, lambda: _beyond_traces(problem))
+
+
+def _beyond_traces(problem: Problem) -> str:
+    layout = problem.channel.layout
+    parts = (part for x in layout.apertures.values() for part in (x.movement, x.response) if part)
+    for part in (problem, problem.channel, *parts, *problem.channel.blocks, *problem.criteria):
+        if not type(part).__module__.startswith("fimtorch."):
+            return f"your {type(part).__name__}"
+    return "" if problem.device.type == "cpu" else f"the device {problem.device}"
 
 
 def _beyond_kernels(problem: Problem) -> str:

@@ -1,7 +1,7 @@
 """L-BFGS with one evaluation per step and no line search. The callers project each step themselves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -60,24 +60,32 @@ class QuasiNewton(Record):
         )
 
     def uphill(self, gradient: Vector, free: Vector, precondition: Precondition) -> Vector:
-        """Return the next step, by the two-loop recursion (Nocedal, 1980).
-
-        Each loop is solved as a triangular system. `free` is 0 where a variable must stay, else 1.
-        """
-        steps, falls, inverses = self.steps, self.falls, self.inverses
-        common = self.members.common
-        if steps.shape[1] == 0:
-            vector = self.scale * precondition(gradient)
-        else:
-            solve = partial(torch.linalg.solve_triangular, unitriangular=True)
-            overlap = common(steps @ falls.mT)
-            first = solve(inverses * overlap, inverses * common(gradient[:, None] @ steps.mT).mT, upper=True)
-            vector = self.scale * precondition(gradient[:, None].baddbmm(first.mT, falls, alpha=-1)[:, 0])
-            rest = torch.addcmul(first, inverses, common(vector[:, None] @ falls.mT).mT, value=-1)
-            vector = vector[:, None].baddbmm(solve(inverses * overlap.mT, rest, upper=False).mT, steps)[:, 0]
-        vector = vector * free
+        """Return the next step. `free` is 0 where a variable must stay, and else 1."""
+        vector = self.two_loops(gradient, precondition) * free
         longest = self.members.largest(vector.abs().amax(1, keepdim=True))
         return vector / (longest / self.limits.longest_step).clamp_min(1)
+
+    def two_loops(self, gradient: Vector, precondition: Precondition) -> Vector:
+        """Apply the two-loop recursion (Nocedal, 1980). Each loop is solved as a triangular system."""
+        steps, falls, inverses = self.steps, self.falls, self.inverses
+        if steps.shape[1] == 0:
+            return self.scale * precondition(gradient)
+        common = self.members.common
+        solve = partial(torch.linalg.solve_triangular, unitriangular=True)
+        overlap = common(steps @ falls.mT)
+        first = solve(inverses * overlap, inverses * common(gradient[:, None] @ steps.mT).mT, upper=True)
+        vector = self.scale * precondition(gradient[:, None].baddbmm(first.mT, falls, alpha=-1)[:, 0])
+        rest = torch.addcmul(first, inverses, common(vector[:, None] @ falls.mT).mT, value=-1)
+        return vector[:, None].baddbmm(solve(inverses * overlap.mT, rest, upper=False).mT, steps)[:, 0]
+
+    def with_pair(self, step: Vector, fall: Vector, inverse: Float[Tensor, "B 1"]) -> Self:
+        """Return the memory with one more pair, and without the oldest if it is full."""
+
+        def keep(old: Tensor, new: Tensor) -> Tensor:
+            return torch.cat([old[:, max(0, old.shape[1] + 1 - self.limits.pairs) :], new[:, None]], 1)
+
+        steps, falls = keep(self.steps, step), keep(self.falls, fall)
+        return replace(self, steps=steps, falls=falls, inverses=keep(self.inverses, inverse))
 
     def after(
         self,
@@ -93,16 +101,8 @@ class QuasiNewton(Record):
         concave = curvature > floor(LEAST_CURVATURE * common(dot(step, gradient)).abs())
         curvature = floor(curvature)
         fitted = curvature / floor(common(dot(gradient_change, precondition(gradient_change))))
-
-        def keep(old: Tensor, new: Tensor) -> Tensor:
-            return torch.cat([old[:, max(0, old.shape[1] + 1 - self.limits.pairs) :], new[:, None]], 1)
-
-        return type(self)(
-            steps=keep(self.steps, step),
-            falls=keep(self.falls, gradient_change),
-            inverses=keep(self.inverses, concave / curvature),
+        return replace(
+            self.with_pair(step, gradient_change, concave / curvature),
             scale=torch.where(concave, fitted, 2 * self.scale).clamp(*self.limits.scale_range),
             trust=torch.where(accepted[:, None], (3 * self.trust).clamp_max(1), self.trust / 2),
-            limits=self.limits,
-            members=self.members,
         )

@@ -7,11 +7,14 @@ from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.algorithms.free.fitting import model_about
-from fimtorch.algorithms.free.records import Bounds, Feedback, Jumps, ReceivedDesign, Scorer
+from fimtorch.algorithms.free.model import FreeModel
+from fimtorch.algorithms.free.records import AnyClimber, Bounds, Feedback, Jumps, ReceivedDesign, Scorer
 from fimtorch.algorithms.joint.ascent import Ascent
+from fimtorch.algorithms.joint.evaluation import Point
 from fimtorch.model.groups import Members
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
+from fimtorch.model.routes.noisy import AnyRoutes
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,25 @@ class ScoredTrial(Record):
     value: Float[Tensor, " G"]
 
 
-class Climber:
+class BestTrials:
+    """A scorer that remembers the trial of the highest score as `best`, and of the highest value as `kept`."""
+
+    best: ScoredTrial
+    kept: ScoredTrial
+
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer = scorer
+
+    def __call__(self, trial: ReceivedDesign) -> Feedback:
+        feedback = self.scorer(trial)
+        new = ScoredTrial(trial, feedback.score, feedback.value)
+        is_first = not hasattr(self, "best")
+        self.best = new if is_first else new.where(new.score > self.best.score, self.best)
+        self.kept = new if is_first else new.where(new.value > self.kept.value, self.kept)
+        return feedback
+
+
+class Climber(AnyClimber):
     """Runs one round of the search on the channels of a problem's drops, in torch.
 
     Args:
@@ -46,7 +67,7 @@ class Climber:
 
         Each amplifying surface is first brought within its budget.
         """
-        routes = self.exact[drop.flatten()].displaced(d.flatten(0, 1))
+        routes = self._select(self.exact, drop).displaced(d.flatten(0, 1))
         worst = Members(drop.shape[1] if shares_theta else 1).largest
         theta, amplified = routes.amplify(theta.flatten(0, 1), W.flatten(0, 1), worst)
         channel, theta, amplified = (
@@ -61,19 +82,15 @@ class Climber:
 
         The steps whose numbers are in `jumps` are jumps.
         """
-        feedback = scorer(start)
-        best = kept = ScoredTrial(start, feedback.score, feedback.value)
+        trials = BestTrials(scorer)
+        routes = self._select(self.working, bounds.drop)
+        model, point = model_about(start, trials(start), routes, self.layout, bounds, trials)
+        self._ascend(model, point, trials, steps, jumps)
+        return trials.best.trial, trials.kept.trial
 
-        def score_and_keep(trial: ReceivedDesign) -> Feedback:
-            nonlocal best, kept
-            answer = scorer(trial)
-            new = ScoredTrial(trial, answer.score, answer.value)
-            best = new.where(new.score > best.score, best)
-            kept = new.where(new.value > kept.value, kept)
-            return answer
+    def _select(self, routes: AnyRoutes, drop: Tensor) -> AnyRoutes:
+        return routes[drop.flatten()]
 
-        routes = self.working[bounds.drop.flatten()]
-        model, point = model_about(start, feedback, routes, self.layout, bounds, score_and_keep)
+    def _ascend(self, model: FreeModel, point: Point, trials: BestTrials, steps: int, jumps: Jumps) -> None:
         opening = tuple(jumps.get(step) for step in range(steps))
         Ascent(tolerance=0, max_iterations=steps, opening=opening).from_point(model, point)
-        return best.trial, kept.trial

@@ -56,7 +56,7 @@ class Lagrangian(Record):
     weights: Float[Tensor, "G S L K"]
     # If set, a constraint binds the group: its mean slack must be this many standard deviations.
     deviations: Float[Tensor, " G"] | None
-    sharpness: float
+    sharpness: Value  # of a smooth minimum. It is the same in all groups that are still searched.
     pool: Float[Tensor, "G 1 L"] | None  # see `Bounds`
     data: dict[str, Tensor]  # the problem's, with the axes G and S
     value_unit: Value
@@ -72,7 +72,7 @@ class Lagrangian(Record):
         criteria: Criteria,
         weights: Tensor,
         deviations: Tensor | None,
-        sharpness: float,
+        sharpness: float | Value,
         pool: Tensor | None = None,
         data: dict[str, Tensor] | None = None,
     ) -> Self:
@@ -82,7 +82,7 @@ class Lagrangian(Record):
             criteria=criteria,
             weights=weights,
             deviations=deviations,
-            sharpness=sharpness,
+            sharpness=torch.full_like(empty.sum((1, 2)), 1.0) * sharpness,
             pool=pool,
             data=data or {},
             value_unit=empty.sum((1, 2)),
@@ -99,7 +99,7 @@ class Lagrangian(Record):
         return drops_innermost(self.weights.flatten(0, 1))
 
     def each(
-        self, trial: ReceivedDesign, sharpness: float
+        self, trial: ReceivedDesign, sharpness: float | Tensor
     ) -> tuple[Float[Tensor, "G S"], Float[Tensor, "G S C"]]:
         """Return each member's objective and slacks."""
         criteria = self.criteria
@@ -128,9 +128,9 @@ class Lagrangian(Record):
         value = criteria.objective.merit(x).view(groups, size)
         return value, slack_of(criteria.constraints, x).unflatten(0, (groups, size))
 
-    def measure(self, trial: ReceivedDesign, sharpness: float | None = None) -> tuple[Value, Slack]:
+    def measure(self, trial: ReceivedDesign, sharpness: float | Tensor | None = None) -> tuple[Value, Slack]:
         """Return each group's mean objective, and the slacks: its members', or the group's own."""
-        value, slack = self.each(trial, self.sharpness if sharpness is None else sharpness)
+        value, slack = self.each(trial, self.sharpness.amax() if sharpness is None else sharpness)
         if self.deviations is not None:
             mean, spread = moments(slack)
             slack = mean - self.deviations[:, None, None] * spread

@@ -146,16 +146,15 @@ class FreeModel(Model[Point]):
         chart = self.chart
         there = (point.variables.vector + fraction * step).view_as(self.low)
         variables = variables_of(there.clamp(self.low, self.high))
-        if any(type(x.movement).nearest is not Movement.nearest for x in chart.layout.movers):  # type: ignore[union-attr]
-            parts = self._parts(variables)
-            d = chart.layout.nearest_moves(
-                chart.displaced(parts), chart.displaced(self._parts(point.variables))
-            )
-            for name in (name for kind, name in parts if kind == "move"):
-                parts["move", name].copy_((d - chart.d)[:, chart.layout.in_d[name]])
+        parts = self._parts(variables)
+        for x in chart.layout.movers:
+            if x.movement and type(x.movement).nearest is not Movement.nearest and ("move", x.name) in parts:
+                origin = chart.layout.moves(x, chart.d)
+                new, old = (a["move", x.name].view_as(origin) for a in (parts, self._parts(point.variables)))
+                new.copy_(x.movement.after_step(origin + new, x.rest(origin), origin + old) - origin)
         return variables
 
-    def terms(self, point: Point) -> tuple[TermsOf, list[Aperture]]:
+    def terms(self, point: Point, together: bool = False) -> tuple[TermsOf, list[Aperture]]:
         """Return the elements' terms at a point, and the apertures whose free variables it describes."""
         chart = self.chart
         routes = self.routes.displaced(chart.displaced(self._parts(point.variables)))
@@ -163,7 +162,7 @@ class FreeModel(Model[Point]):
         free = dict.fromkeys(name for kind, name in chart.low if kind in ("turn", "move"))
         apertures = (chart.layout.apertures[name] for name in free)
         described = [x for x in apertures if routes.has_terms(x, theta)]
-        return routes.terms(theta, point.by_path.flatten(0, 1)), described
+        return routes.terms(theta, point.by_path.flatten(0, 1), together), described
 
     def jump(self, point: Point, threshold: float) -> Variables:
         """Move each aperture's elements to where the linearised score is highest if all others stay."""
@@ -171,10 +170,13 @@ class FreeModel(Model[Point]):
         terms, apertures = self.terms(point)
         steps = Parts()
         for aperture in apertures:
-            steps |= self._jump_of(aperture, terms, d, threshold)
+            shared = aperture.movement is not None and aperture.movement.shares_places
+            elsewhere = self.terms(point, together=True)[0] if shared else terms
+            steps |= self._jump_of(aperture, terms, elsewhere, d, threshold)
         return self.moved(point, self.chart.vector(steps).flatten(1), 1.0)
 
-    def _jump_of(self, x: Aperture, terms: TermsOf, d: Tensor, threshold: float) -> Parts:
+    def _jump_of(self, x: Aperture, terms: TermsOf, elsewhere: TermsOf, d: Tensor, threshold: float) -> Parts:
+        """Return one aperture's steps. `elsewhere` gives the terms at its movement's places."""
         chart = self.chart
         turn, move = ("turn", x.name), ("move", x.name)
         none = self.routes.working(d.new_zeros(len(d), x.elements, 3))
@@ -200,7 +202,7 @@ class FreeModel(Model[Point]):
         rest = x.rest(d)
         anchor, grid = x.movement.places(rest)
         gains, options = gain_of(
-            terms(x, *(self.routes.working(along(x.movement.axes, a)) for a in (anchor - now, grid)))
+            elsewhere(x, *(self.routes.working(along(x.movement.axes, a)) for a in (anchor - now, grid)))
         )
         gains = gains * (chart.high[move] > chart.low[move]).view_as(now).any(2)[:, None]
         if x.coupling:  # beside another element, a term is as large as it is meaningless

@@ -3,9 +3,9 @@
 There are G groups of S members. A drop by itself is a group of one.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Self, TypeVar
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -66,18 +66,36 @@ def within_pool(spent: Float[Tensor, "*S"], pool: Float[Tensor, "*S"]) -> Float[
 
 
 Jumps = Mapping[int, float]  # by step: an element jumps if it gains this much of what the best one does
+Result = TypeVar("Result")
 Scorer = Callable[[ReceivedDesign], Feedback]  # the function that a climb maximises
 
 
-class AnyClimber(Protocol):
-    """The `Climber` of either engine. The torch engine's, in `climb`, explains the methods."""
+class AnyClimber:
+    """The base of every engine's `Climber`. The torch engine's, in `climb`, explains the first two methods."""
 
     keeps_pool: bool
 
     def receive(
         self, drop: Tensor, W: Tensor, theta: Tensor, d: Tensor, shares_theta: bool = False
-    ) -> ReceivedDesign: ...
+    ) -> ReceivedDesign:
+        raise NotImplementedError
 
     def climb(
         self, start: ReceivedDesign, bounds: Bounds, scorer: Scorer, steps: int, jumps: Jumps
-    ) -> tuple[ReceivedDesign, ReceivedDesign]: ...
+    ) -> tuple[ReceivedDesign, ReceivedDesign]:
+        raise NotImplementedError
+
+    def by_row(
+        self,
+        name: Hashable,
+        function: Callable[..., Result],
+        drop: Int[Tensor, "G S"],
+        *arguments: object,
+        steps: int = 0,
+        jumps: Jumps | None = None,
+    ) -> Result:
+        """Return `function(climber, *arguments)`, in which no row of the arguments affects another.
+
+        An engine may compile the function under its `name`. `steps` and `jumps` are those of its one climb.
+        """
+        return function(self, *arguments)

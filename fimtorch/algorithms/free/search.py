@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Int
@@ -12,7 +12,7 @@ from torch import Tensor
 from fimtorch.algorithms.common.batching import State, iterate
 from fimtorch.algorithms.free.judges import Judge, RatedDesign
 from fimtorch.algorithms.free.lagrangian import HIGHEST_PENALTY, Lagrangian, Value
-from fimtorch.algorithms.free.records import AnyClimber, Bounds, Jumps, ReceivedDesign, within_pool
+from fimtorch.algorithms.free.records import AnyClimber, Bounds, Jumps, ReceivedDesign, Result, within_pool
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.tensors import floor
 
@@ -61,6 +61,30 @@ class Search:
 
     def receive(self, bounds: Bounds, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
         """Project away a climb's rounding errors, and recompute the received signals."""
+        return self._by_row(Search._receive, bounds, W, theta, d)
+
+    def _by_row(
+        self,
+        method: Callable[..., Result],
+        bounds: Bounds,
+        *arguments: object,
+        steps: int = 0,
+        jumps: Jumps | None = None,
+    ) -> Result:
+        """Call a method that treats each row by itself, in the way that is fastest on the climber's engine."""
+
+        def function(climber: AnyClimber, *row: object) -> Result:
+            climb = {"steps": steps, "jumps": jumps} if steps else {}
+            return method(replace(self, climber=climber), *row, **climb)
+
+        name = (method, type(self), self.tolerance, bounds.shared, bounds.sets_response, bounds.pool is None)
+        return self.climber.by_row(name, function, bounds.drop, bounds, *arguments, steps=steps, jumps=jumps)
+
+    def _rescaled(self, bounds: Bounds, lagrangian: Lagrangian, at: ReceivedDesign) -> tuple[Tensor, Tensor]:
+        new = lagrangian.rescaled(at)
+        return new.value_unit, new.slack_unit
+
+    def _receive(self, bounds: Bounds, W: Tensor, theta: Tensor, d: Tensor) -> ReceivedDesign:
         layout = self.layout
         W = layout.scaled(W, (bounds.budget / floor(layout.spent(W))).clamp_max(1))
         if bounds.pool is not None:
@@ -111,19 +135,36 @@ class Search:
     ) -> SearchState:
         """Climb, rate the result, update the Lagrangian, and apply the stop rule."""
         steps = min(steps, self.max_iterations)
-        bounds = state.bounds
         if steps == 0:
             return state
-        lagrangian = state.lagrangian.rescaled(state.at) if rescale else state.lagrangian
+        lagrangian = state.lagrangian
+        if rescale:
+            value_unit, slack_unit = self._by_row(Search._rescaled, state.bounds, lagrangian, state.at)
+            state = replace(
+                state, lagrangian=replace(lagrangian, value_unit=value_unit, slack_unit=slack_unit)
+            )
+        lagrangian, changes = self._by_row(
+            Search._round, state.bounds, state, steps=steps, jumps=self.jumps if jumps else {}
+        )
+        lagrangian = replace(lagrangian, criteria=state.lagrangian.criteria)  # not those of a traced search
+        state = replace(state, lagrangian=lagrangian, iterations=state.iterations + steps, **changes)
+        self.watch(state)
+        return state
+
+    def _round(
+        self, bounds: Bounds, state: SearchState, steps: int, jumps: Jumps
+    ) -> tuple[Lagrangian, dict[str, Any]]:
+        """Return the Lagrangian after a round, and the other fields of the state that change."""
+        lagrangian = state.lagrangian
         before = lagrangian.score(*lagrangian.measure(state.at))
-        ends = self.climber.climb(state.at, bounds, lagrangian, steps, self.jumps if jumps else {})
-        at = self.receive(bounds, ends[0].W, ends[0].theta, ends[0].d)
+        ends = self.climber.climb(state.at, bounds, lagrangian, steps, jumps)
+        at = self._receive(bounds, ends[0].W, ends[0].theta, ends[0].d)
         smooth, slack = lagrangian.measure(at)
         best = state.best
         unit = lagrangian.value_unit
         gain = lagrangian.score(smooth, slack) - before
         if slack.shape[2]:  # else the highest value is the highest score
-            kept = self.receive(bounds, ends[1].W, ends[1].theta, ends[1].d)
+            kept = self._receive(bounds, ends[1].W, ends[1].theta, ends[1].d)
             best = best.or_better(self.judge(bounds.drop, lagrangian, kept)[0])
         found, lagrangian = self.judge(bounds.drop, lagrangian.updated(slack), at)
         best = best.or_better(found)
@@ -141,20 +182,8 @@ class Search:
             | hopeless
             | (idle >= self.judge.patience)
         )
-        lagrangian = replace(lagrangian, sharpness=min(SHARPENING * lagrangian.sharpness, SHARPEST))
-        state = SearchState(
-            done=done,
-            place=state.place,
-            bounds=bounds,
-            lagrangian=lagrangian,
-            at=at,
-            best=best,
-            forecast=forecast,
-            iterations=state.iterations + steps,
-            idle=idle,
-        )
-        self.watch(state)
-        return state
+        lagrangian = replace(lagrangian, sharpness=(SHARPENING * lagrangian.sharpness).clamp_max(SHARPEST))
+        return lagrangian, {"done": done, "at": at, "best": best, "forecast": forecast, "idle": idle}
 
 
 @dataclass(frozen=True)

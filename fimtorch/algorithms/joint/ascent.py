@@ -99,13 +99,20 @@ class Ascent:
 
     def from_point(self, model: Model[Any], point: Point, progress: Progress | None = None) -> Progress:
         """Ascend from a start that is evaluated already."""
+        state = self.begin(model, point, progress)
+        self.watch(model, state.progress)
+        rounds = self.rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
+        limit = min(len(self.opening) + ROUND * rounds, max(1, self.max_iterations))
+        return iterate(self.step, state, self._result, limit, check=self._ends_round)
+
+    def begin(self, model: Model[Any], point: Point, progress: Progress | None = None) -> AscentState:
         progress = progress or Progress.before(point.variables)
         spent = progress.iterations >= self.max_iterations
         progress = replace(
             progress.seen(point, torch.ones_like(spent)), converged=progress.converged & ~spent
         )
         memory = QuasiNewton.blank(point.gradient, model.limits, model.members)
-        state = AscentState(
+        return AscentState(
             done=spent,
             model=model,
             progress=progress,
@@ -114,10 +121,6 @@ class Ascent:
             memory=memory,
             gain=torch.ones_like(point.score),
         )
-        self.watch(model, progress)
-        rounds = self.rounds or (PAUSE_AFTER if self.may_pause else self.max_iterations)
-        limit = min(len(self.opening) + ROUND * rounds, max(1, self.max_iterations))
-        return iterate(self._step, state, self._result, limit, check=self._ends_round)
 
     def _ends_round(self, _: AscentState, count: int) -> bool:
         return count >= len(self.opening) and (count - len(self.opening)) % ROUND == ROUND - 1
@@ -133,7 +136,7 @@ class Ascent:
         paused = state.progress.paused | (~state.done & (self.rounds == 0))
         return replace(state.progress, last=state.anchor.variables, paused=paused)
 
-    def _step(self, state: AscentState, count: int) -> AscentState:
+    def step(self, state: AscentState, count: int) -> AscentState:
         model, old, memory = state.model, state.point, state.memory
         running = ~state.done
         if model.can_jump and (threshold := self._threshold(count)) is not None:

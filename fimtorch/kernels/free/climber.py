@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fimtorch.algorithms.formula import Program
 from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
-from fimtorch.algorithms.free.records import Bounds, Feedback, Jumps, ReceivedDesign, Scorer
+from fimtorch.algorithms.free.records import AnyClimber, Bounds, Feedback, Jumps, ReceivedDesign, Scorer
 from fimtorch.kernels.case import as_given, case_arrays, describe, link_sizes
 from fimtorch.kernels.catalogue import load
 from fimtorch.kernels.engine import struct_sizes
@@ -33,7 +33,7 @@ def _give(struct: Struct, rows: int, tensors: dict[str, Tensor]) -> None:
     struct.give(rows, as_given(type(struct), {name: x for name, x in tensors.items() if x.numel()}))
 
 
-class Climber:
+class Climber(AnyClimber):
     """The kernels' twin of the torch engine's `Climber`. It serves one thread.
 
     `grid` has the displacements that a jump compares.

@@ -65,8 +65,7 @@ def evaluate(job: Job, first: int, last: int) -> None:
 
 
 def _arguments(lagrangian: Lagrangian, trial: ReceivedDesign) -> list[Tensor]:
-    sharpness = torch.full_like(lagrangian.value_unit, lagrangian.sharpness)
-    return [*vars(trial).values(), *(getattr(lagrangian, name) for name in STATE), sharpness]
+    return [*vars(trial).values(), *(getattr(lagrangian, name) for name in STATE), lagrangian.sharpness]
 
 
 def program_of(lagrangian: Lagrangian, trial: ReceivedDesign) -> Program | None:
@@ -79,8 +78,8 @@ def program_of(lagrangian: Lagrangian, trial: ReceivedDesign) -> Program | None:
 
     def judge(*arrays: Any) -> Sequence[Tensor]:
         state = dict(zip(STATE, arrays[6:-1], strict=True))
-        own = replace(lagrangian, **state, sharpness=arrays[-1][0])
-        return own.score_and_value(*own.measure(ReceivedDesign(*arrays[:6])))
+        own = replace(lagrangian, **state)
+        return own.score_and_value(*own.measure(ReceivedDesign(*arrays[:6]), arrays[-1][0]))
 
     keys, (*first, sharpness) = draws.drop_keys(EXAMPLES, 0), (x[:1] for x in _arguments(lagrangian, trial))
     examples = [(x + 0.01) * (1 + draws.uniform(keys, str(i), *x.shape[1:])) for i, x in enumerate(first)]

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from jaxtyping import Bool, Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fimtorch.errors import InputError, check_choice, check_integer, naming
 from fimtorch.model.apertures.aperture import FROM_STATIONS, KINDS, Aperture
@@ -132,6 +133,12 @@ class Layout:
         low, high = self.box(torch.float64, torch.device("cpu"))
         return float((high - low).max()) / 2
 
+    @functools.cached_property
+    def moving_axes(self) -> slice:
+        """The axes of space along which any element moves."""
+        axes = [axis for x in self.movers if x.movement for axis in x.movement.axes] or [0]
+        return slice(min(axes), max(axes) + 1)
+
     def keys(self) -> dict[str, dict[str, Any]]:
         """Return each aperture's keys, from which the constructor builds this layout again."""
         return {name: dict(x.keys) for name, x in self.apertures.items()}
@@ -211,15 +218,14 @@ class Layout:
         """Return the nearest theta that the responses allow on continuous hardware."""
         return self.each_surface(theta, lambda x, own: x.response.nearest(own, x.elements))
 
-    def nearest_moves(self, d: Float[Tensor, "B D"], fallback: Tensor | None = None) -> Float[Tensor, "B D"]:
+    def nearest_moves(self, d: Float[Tensor, "B D"]) -> Float[Tensor, "B D"]:
         """Bring the moves within each aperture's limits.
 
-        Elements that crowd each other go back to the `fallback`, or else to where they rest.
+        Elements that crowd each other go back to where they rest.
         """
-        back = torch.zeros_like(d) if fallback is None else fallback
         return self.each_mover(
             d,
-            lambda x, moves: x.movement.nearest(moves, x.rest(d), self.moves(x, back)),  # type: ignore[union-attr]
+            lambda x, moves: x.movement.nearest(moves, x.rest(d), torch.zeros_like(moves)),  # type: ignore[union-attr]
         )
 
     def moves(self, aperture: Aperture, d: Float[Tensor, "B D"]) -> Float[Tensor, "B N axes"]:
@@ -291,6 +297,8 @@ class Layout:
 
 def along(axes: tuple[int, ...], moves: Float[Tensor, "*S axes"]) -> Float[Tensor, "*S 3"]:
     """Convert moves along the given axes to vectors in three dimensions."""
+    if axes == tuple(range(axes[0], axes[-1] + 1)):
+        return pad(moves, (axes[0], 2 - axes[-1]))
     zeros = torch.zeros_like(moves[..., 0])
     return torch.stack([moves[..., axes.index(axis)] if axis in axes else zeros for axis in range(3)], -1)
 

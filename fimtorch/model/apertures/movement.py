@@ -31,6 +31,7 @@ class Movement:
 
     name: ClassVar[str]
     axes: ClassVar[tuple[int, ...]]  # along which the elements move: 0 is the normal, 1 is y and 2 is z
+    shares_places: ClassVar[bool] = False  # whether `places` are the same points for all elements
     named: ClassVar[dict[str, type["Movement"]]] = {}
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -50,6 +51,10 @@ class Movement:
     def nearest(self, moves: Moves, rest: Rest, fallback: Moves) -> Moves:
         """Return allowed moves near `moves`, differentiably. `fallback` has some known to be allowed."""
         return moves.clamp(*self.box(rest))
+
+    def after_step(self, moves: Moves, rest: Rest, before: Moves) -> Moves:
+        """Return allowed moves near `moves`, which lie within the bounds and one step of a search from `before`."""
+        return self.nearest(moves, rest, before)
 
     def check(self, rest: Rest) -> None:
         """Refuse a grid that is not allowed itself, since the schemes without movement keep it."""

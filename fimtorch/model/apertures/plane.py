@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_number
@@ -16,10 +15,10 @@ from fimtorch.model.tensors import straight_through
 Places = Float[Tensor, "B N 2"]
 
 PUSHES = 2  # rounds in which crowded elements push each other apart
+RETREATS = 2  # rounds after those, in a step of a search, in which crowded elements go back
 OVERSHOOT = 1.02  # an element is pushed a little further than its neighbour asks
 ROUNDING = 1e-7  # of the least distance
 ROWS_AT_ONCE = 128  # elements whose neighbours are searched, so that memory stays linear
-MOST_JUMPS = 32  # elements, one after another
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Plane(Movement):
 
     name = "plane"
     axes = (1, 2)
+    shares_places = True
 
     region: Sequence[float]  # its width along y and z about the grid's centre, in wavelengths
     min_distance: float  # between any two elements
@@ -71,17 +71,32 @@ class Plane(Movement):
         box = self.box(rest)
         moves = moves.clamp(*box)
         for push in range(PUSHES + len(rest) + 1):
-            places = rest[:, 1:] + moves
-            distance, neighbour = _neighbours(places.detach())
-            if not (crowded := (distance < self._min_squared_distance)[..., None]).any():
+            new, crowded = self._eased(moves, rest, box, fallback if push >= PUSHES else None)
+            if not crowded.any():
                 break
-            if push < PUSHES:
-                away = places - places.gather(1, neighbour[..., None].expand_as(places))
-                short = self.min_distance * (away.square().sum(2, keepdim=True) + 1e-24).rsqrt() - 1
-                moves = (moves + crowded * (OVERSHOOT / 2) * short * away).clamp(*box)
-            else:
-                moves = torch.where(crowded, straight_through(fallback, moves), moves)
+            moves = new
         return moves
+
+    def after_step(self, moves: Moves, rest: Rest, before: Moves) -> Moves:
+        """Do as `nearest` does, in a fixed number of operations. If those do not suffice, nothing moves."""
+        box = self.box(rest)
+        for push in range(PUSHES + RETREATS):
+            moves = self._eased(moves, rest, box, before if push >= PUSHES else None)[0]
+        crowded = _neighbours(rest[:, 1:] + moves)[0] < self._min_squared_distance
+        return torch.where(crowded.any(1)[:, None, None], before, moves)
+
+    def _eased(
+        self, moves: Moves, rest: Rest, box: tuple[Tensor, Tensor], fallback: Moves | None
+    ) -> tuple[Moves, Tensor]:
+        """Push crowded elements apart, or send them to the fallback. Also return which were crowded."""
+        places = rest[:, 1:] + moves
+        distance, neighbour = _neighbours(places.detach())
+        crowded = (distance < self._min_squared_distance)[..., None]
+        if fallback is not None:
+            return torch.where(crowded, straight_through(fallback, moves), moves), crowded
+        away = places - places.gather(1, neighbour[..., None].expand_as(places))
+        short = self.min_distance * (away.square().sum(2, keepdim=True) + 1e-24).rsqrt() - 1
+        return (moves + crowded * (OVERSHOOT / 2) * short * away).clamp(*box), crowded
 
     def scattered(self, rest: Rest, uniform: Moves) -> Moves:
         """Stretch the grid over the region, and move each element off its place as the others allow."""
@@ -93,33 +108,29 @@ class Plane(Movement):
         play = torch.where(span > 0, stretch * spacing - self.min_distance, OVERSPREAD * region)
         return ((stretch - 1) * centred + play * (uniform - 0.5)).clamp(*self.box(rest))
 
-    def is_free(self, moves: Moves, rest: Rest) -> Tensor:
+    def _spots(self, rest: Rest) -> Float[Tensor, "G 2"]:
         anchor, grid = self.places(rest)
-        spots = grid + (rest[:, 1:] + anchor)[0]
-        near = _squared_distances(rest[:, 1:] + moves, spots[None]).mT < self._min_squared_distance
+        return grid + (rest[:, 1:] + anchor)[0]
+
+    def _near(self, places: Places, spots: Tensor) -> Bool[Tensor, "B N G"]:
+        return _squared_distances(places, spots[None].to(places)) < self._min_squared_distance
+
+    def is_free(self, moves: Moves, rest: Rest) -> Tensor:
+        near = self._near(rest[:, 1:] + moves, self._spots(rest)).mT
         return near.sum(2, keepdim=True) == near
 
     def jump(self, gain: Float[Tensor, "B G N"], moves: Moves, rest: Rest) -> Int[Tensor, "B N"]:
-        """Give each element, in the order of their gains, the best place that the others leave free."""
-        anchor, grid = self.places(rest)
-        spots = grid + (rest[:, 1:] + anchor)[0]
-        rows = torch.arange(len(gain), device=gain.device)
-
-        def near(places: Places) -> Any:
-            return sum(
-                (_squared_distances(x, spots[None]) < self._min_squared_distance).sum(1)
-                for x in places.split(4, 1)
-            )
-
-        places = rest[:, 1:] + moves
-        taken = near(places)
-        choice = torch.full_like(gain[:, 0], -1, dtype=torch.int64)
-        for n in gain.amax(1).argsort(dim=1, descending=True, stable=True)[:, :MOST_JUMPS].T:
-            taken = taken - near(places[rows, n, None])
-            best, spot = gain[rows, :, n].masked_fill(taken > 0, 0).max(1)
-            choice[rows, n] = torch.where(best > 0, spot, -1)
-            taken = taken + near(torch.where(best[:, None] > 0, spots[spot], places[rows, n])[:, None])
-        return choice
+        """Give each element in turn the best place that the others leave free."""
+        spots = self._spots(rest)
+        near = self._near(rest[:, 1:] + moves, spots).to(gain)
+        taken = near.sum(1)
+        choices = []
+        for own_gain, own in zip(gain.unbind(2), near.unbind(1), strict=True):
+            taken = taken - own
+            best, spot = own_gain.masked_fill(taken > 0, 0).max(1)
+            choices.append(torch.where(best > 0, spot, -1))
+            taken = taken + torch.where(best[:, None] > 0, self._near(spots[spot][:, None], spots)[:, 0], own)
+        return torch.stack(choices, 1)
 
 
 def _squared_distances(first: Tensor, second: Tensor) -> Tensor:

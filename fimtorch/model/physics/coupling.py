@@ -12,6 +12,7 @@ from functools import cached_property
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fimtorch.errors import InputError, check_choice, check_number, warn
 from fimtorch.model.tensors import floor, phasor
@@ -66,18 +67,36 @@ class Coupling:
         self, first: Float[Tensor, "*S N 3"], second: Float[Tensor, "... N 3"]
     ) -> Complex[Tensor, "*S N N"]:
         """Return the mutual impedance between element n of `first` and each other element of `second`."""
-        others = 1 - torch.eye(first.shape[-2], dtype=first.dtype, device=first.device)
+        count = first.shape[-2]
+        others = 1 - torch.eye(count, dtype=first.dtype, device=first.device)
         x, y, z = (first[..., i, None] - second[..., None, :, i] for i in range(3))
-        squared = (x * x + y * y + z * z).clamp_min(LEAST_DISTANCE**2 / 4)
-        phase = math.tau * squared.sqrt()
-        inverse = 1 / phase
-        real, imaginary = torch.zeros_like(phase), inverse
-        if self.element == "dipole":
-            upright = z * z / squared
-            real = (1.5 - 4.5 * upright) * inverse.square()
-            imaginary = (1.5 - 1.5 * upright - real) * inverse
-        size = self.efficiency * others
-        return torch.complex(real * size, imaginary * size) * phasor(-phase)
+        return self._impedance(torch.addcmul(torch.addcmul(z * z, y, y), x, x), z * z, others)
+
+    def _impedance(self, squared: Tensor, height: Tensor, weight: Tensor | float) -> Tensor:
+        """Return `weight` times the mutual impedance at these squared distances, and those along z."""
+        squared = squared.clamp_min(LEAST_DISTANCE**2 / 4)
+        inverse = squared.rsqrt()
+        falling = inverse * (self.efficiency / math.tau * weight)
+        if self.element == "isotropic":
+            size = torch.complex(torch.zeros_like(falling), falling)
+        else:
+            upright = height / squared
+            near = (1.5 / math.tau - (4.5 / math.tau) * upright) * inverse
+            size = torch.complex(near, 1.5 - 1.5 * upright - near * inverse / math.tau) * falling
+        return size * phasor(-math.tau * squared * inverse)
+
+    def mutual_impedances(self, positions: Float[Tensor, "B N 3"]) -> Complex[Tensor, "B N N"]:
+        """Return Z − I. It is symmetric, so each element only meets the half of the others that follow it."""
+        drops, count = positions.shape[:2]
+        half = count // 2
+        following = torch.cat([positions, positions[:, :half]], 1).mT.unfold(2, half + 1, 1)
+        x, y, z = (following[..., 1:] - following[..., :1]).unbind(1)
+        found = self._impedance(torch.addcmul(torch.addcmul(z * z, y, y), x, x), z * z, 1.0)
+        if count % 2 == 0:  # opposite elements have met twice
+            found = torch.cat([found[..., :-1], found[..., -1:] / 2], 2)
+        # Shift row n by n places, and wrap it round.
+        rows = pad(found, (1, 2 * count - half)).flatten(1)[:, :-count].reshape(drops, count, 2, count).sum(2)
+        return rows + rows.mT
 
 
 def check_distance(name: str, distance: float) -> None:
@@ -113,8 +132,7 @@ class CoupledArray:
 
     @cached_property
     def _mutual(self) -> Matrix:
-        scaled = self.frequency * self.positions
-        return self.coupling.mutual(scaled, scaled)
+        return self.coupling.mutual_impedances(self.frequency * self.positions)
 
     @cached_property
     def _eye(self) -> Float[Tensor, "N N"]:

@@ -130,7 +130,10 @@ class Bundle(Record):
                 return replace(end, responses=found)
             if node not in offsets:
                 return end
-            return replace(end, responses=turned(end.responses, offsets[node] @ end.wavenumbers))
+            axes = layout.moving_axes
+            return replace(
+                end, responses=turned(end.responses, offsets[node][..., axes] @ end.wavenumbers[:, axes])
+            )
 
         if self.out_of is None:
             return self

@@ -3,7 +3,7 @@
 `NoisyRoutes` sweeps through any links. `LinkRoutes` gives the same methods to the fast form.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -15,6 +15,7 @@ from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.element_links import AnyLinks
 from fimtorch.model.record import Record
+from fimtorch.model.routes.bundles import End
 from fimtorch.model.routes.sweeps import Routes
 from fimtorch.model.routes.terms import ElementTerms, Terms, TermsOf
 from fimtorch.model.tensors import cast
@@ -34,6 +35,33 @@ class NoisyRoutes(Record):
     def working(self, x: Tensor) -> Tensor:
         """Cast to the precision of the routes."""
         return cast(x, self.routes.d.dtype)
+
+    def in_precision(self, real: torch.dtype) -> Self:
+        """Return the same with the arrays that grow with the apertures in this precision."""
+        return replace(self, routes=self.routes.cast(real))
+
+    @property
+    def outline(self) -> Hashable:
+        """All that determines how the routes are computed, apart from their arrays."""
+
+        def name(end: End | None) -> str | None:
+            return end and end.aperture and end.aperture.name
+
+        bundles = [
+            (
+                x.source,
+                x.sink,
+                x.behind,
+                x.from_behind,
+                x.out_of is None,
+                name(x.out_of),
+                name(x.into),
+                *(x.link or ()),
+            )
+            for x in self.routes.bundles
+        ]
+        layout = self.routes.layout
+        return repr(layout), layout.cells, layout.departure_sign, *bundles
 
     def displaced(self, d: Float[Tensor, "B D"]) -> Self:
         return replace(self, routes=self.routes.displaced(self.working(d)))
@@ -56,8 +84,8 @@ class NoisyRoutes(Record):
         """Return whether each of the aperture's elements has a term of its own in the channel."""
         return aperture.kind != "surface" or self.routes.is_diagonal(aperture, self.working(theta))
 
-    def terms(self, theta: Tensor, by_channel: Tensor) -> TermsOf:
-        return ElementTerms(self.routes, self.working(theta), by_channel)
+    def terms(self, theta: Tensor, by_channel: Tensor, together: bool = False) -> TermsOf:
+        return ElementTerms(self.routes, self.working(theta), by_channel, together)
 
     def typical_term(self, surface: Aperture, theta: Tensor, by_channel: Tensor) -> Float[Tensor, " B"]:
         """Return what stands for the size of an element's term, where the response mixes the elements."""
@@ -93,7 +121,7 @@ class LinkRoutes(Record):
     def has_terms(self, aperture: Aperture, theta: Tensor) -> bool:
         return True
 
-    def terms(self, theta: Tensor, by_channel: Effective) -> TermsOf:
+    def terms(self, theta: Tensor, by_channel: Effective, together: bool = False) -> TermsOf:
         theta = self.working(theta)
         by_path = self.links.path_gradient(by_channel)
 

@@ -45,6 +45,9 @@ class ElementTerms:
     routes: Routes
     theta: Tensor
     by_channel: Complex[Tensor, "B K M"]
+    together: bool = (
+        False  # whether the first move brings all elements to one place, so that one serves for all
+    )
 
     @cached_property
     def _arriving(self) -> dict[str, Rows]:
@@ -172,7 +175,10 @@ class ElementTerms:
             return lambda grid: (
                 rows[:, None] @ end.at(self.routes.frequency, self._moves(aperture, anchor, grid)).mT
             )
-        responses = (end.responses[:, own] * phasor(anchor @ end.wavenumbers)).mT.contiguous()
+        some = slice(1 if self.together else None)
+        responses = (
+            end.responses[:, own][:, some] * phasor(anchor[:, some] @ end.wavenumbers)
+        ).mT.contiguous()
 
         def plane(grid: Grid) -> Complex[Tensor, "B G J N"]:
             waves = rows[:, None] * phasor(grid @ end.wavenumbers)[:, :, None]

@@ -73,7 +73,13 @@ class FreeBeams(Stage):
 
     def _chunk(self, task: Task) -> Chunk:
         climbing: Callable[[Problem, torch.dtype], AnyClimber] = Climber
-        if self.engine.name == "compiled":
+        problem = task.problem
+        if self.engine.name == "compiled" and problem.channel.needs_routes:
+            from fimtorch.kernels.traced.climber import TracedClimber  # importing Numba takes time
+
+            meaning = repr((problem.criteria, problem.roles, task.allowed.hardware, [*problem.all_data]))
+            climbing = partial(TracedClimber, meaning=meaning)
+        elif self.engine.name == "compiled":
             from fimtorch.kernels.free import climber  # importing Numba takes time
 
             grid = task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
