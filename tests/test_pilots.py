@@ -15,9 +15,11 @@ import torch
 from helpers import as_matrices, changed, configure, small
 
 import fimtorch
+from benchmarks.operations import Counter
 from fimtorch import Hardware, InputError, InputWarning, Joint, LeastSquares, Pilots, Scenario, Sparse, nmse
 from fimtorch.cli.solve import solve
 from fimtorch.cli.train import train
+from fimtorch.estimation import triangular
 from fimtorch.model.feasible import FeasibleSet
 
 LOUD = Pilots(64, power_dbm=80)
@@ -431,3 +433,47 @@ def test_training_from_soundings():
         )
     )
     assert json.loads(Path("used/summary.json").read_text())["schemes"]["fim"]["ratio_to_joint"] > 0.7
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(40, 24), (5, 9), (1, 1), (0, 3)])
+def test_reflections_stay_orthonormal_on_ill_conditioned_matrices(rows, columns):
+    plain = torch.randn(rows, columns, dtype=torch.complex128)
+    left, sizes, right = torch.linalg.svd(plain, full_matrices=False)
+    graded = left * torch.logspace(0, -18, len(sizes), dtype=torch.float64) @ right
+    cases = [plain, graded, plain[:, :1].expand_as(plain), torch.ones_like(plain), 0 * plain]
+    scale = torch.tensor([1, 1e-160, 1e160], dtype=torch.float64)[:, None, None, None]
+    matrices = torch.stack(cases)
+    eye = torch.eye(rows, dtype=plain.dtype).expand(3, len(cases), -1, -1)
+    upper, adjoint = triangular.by_reflections(matrices * scale, eye)
+    upper = upper / scale
+    fewer = torch.eye(min(rows, columns), dtype=plain.dtype).expand(3, len(cases), -1, -1)
+    torch.testing.assert_close(adjoint @ adjoint.mH, fewer, rtol=0, atol=1e-14)
+    torch.testing.assert_close(adjoint.mH @ upper.triu(), matrices.expand(3, -1, -1, -1), rtol=0, atol=1e-13)
+
+
+@pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
+@pytest.mark.parametrize("kind", ["sparse", "parallel paths", "transmit", "nearly equal pilots"])
+def test_an_estimate_by_reflections_is_that_by_lapack(kind, monkeypatch):
+    truth = fimtorch.Transmit().draw(2) if kind == "transmit" else small(2)
+    estimator, sounding = Sparse(), LOUD.sound(truth)
+    if kind == "parallel paths":
+        sounding = LOUD.sound(changed(truth, bs_angle=0 * truth.channel.bs_angle))
+    if kind == "nearly equal pilots":
+        theta = torch.exp(1e-4j * torch.randn(16, 6, dtype=torch.float64))
+        estimator, sounding = LeastSquares(), Pilots(16, power_dbm=110).sound(truth, "ris", theta=theta)
+    expected = estimator(sounding)
+    monkeypatch.setattr(triangular, "by_lapack", triangular.by_reflections)
+    monkeypatch.setattr(torch.linalg, "qr", None)
+    assert nmse(estimator(sounding), expected, sounding).max() < 1e-14
+
+
+def test_off_the_cpu_the_qr_takes_the_whole_batch_at_once_and_never_waits(monkeypatch):
+    monkeypatch.setattr(torch.linalg, "qr", None)
+    counts = set()
+    for drops in (2, 2000):
+        x = torch.empty(drops, 14, 3, dtype=torch.complex128, device="meta")
+        with Counter() as counter:
+            triangular.triangular(x, x)
+        counts.add((counter.operations, counter.reads))
+    ((operations, reads),) = counts
+    assert (operations < 100, reads) == (True, 0)

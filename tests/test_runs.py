@@ -40,9 +40,9 @@ def solved(monkeypatch):
     """Each call's scheme, solver and drops."""
     calls, original = [], Run.solve
 
-    def counted(self, first, count, device):
-        calls.append((self.scheme, type(self.solver).__name__, first, count))
-        return original(self, first, count, device)
+    def counted(self, first, counts, device):
+        calls.append((self.scheme, type(self.solver).__name__, first, *counts))
+        return original(self, first, counts, device)
 
     monkeypatch.setattr(Run, "solve", counted)
     return calls

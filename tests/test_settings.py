@@ -71,7 +71,7 @@ SOURCES = {
 
 
 def numbers(runs):
-    results = [run.solve(0, len(run), torch.device("cpu")) for run in runs]
+    results = [run.solve(0, [len(run)], torch.device("cpu"))[0] for run in runs]
     return [(x.wsr.tolist(), x.feasible.tolist()) for x in results]
 
 

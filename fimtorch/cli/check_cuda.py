@@ -1,93 +1,185 @@
-"""Solve problems of every kind on a GPU and on the CPU; compare the answers, and print the speeds."""
+"""Do work of every kind on a GPU and on the CPU, compare the answers, and print a table of the speeds."""
 
 import argparse
+import math
+import multiprocessing
+import platform
 import sys
 import time
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from multiprocessing.connection import Connection
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-import fimtorch
-from fimtorch import BCD, Hardware, InputError, Joint, Problem, Scenario, Solution, Solver
-from fimtorch.errors import check_integer
+from fimtorch import InputError, InputWarning, Problem, Solution
+from fimtorch.cli.cuda_cases import Answer, Case, Work, cases
+from fimtorch.errors import check_integer, check_number
 from fimtorch.studies.config.settings import find_device
+from fimtorch.studies.report.summary import versions
 
 SAME_SCORE = 1e-6  # of one design on both devices
 SAME_MEAN = 0.02  # the devices round differently, so some drops end in other local optima
+MOST_COMPARED = 2048  # drops of a case that the CPU solves too
+LONGEST_CASE = 1 / 3  # of the whole time
+OK = "ok"
 
 
-class Case(NamedTuple):
-    name: str
-    solver: Solver
-    problem: Problem
-    robust: float | None = None
+class Row(NamedTuple):
+    """The cells of a case's row, after its name and its drops."""
+
+    cpu_speed: str = ""
+    speed: str = ""
+    peak: str = ""
+    ratio: str = ""
+    feasible: str = ""
+    verdict: str = OK
 
 
-def cases(drops: int) -> Iterator[Case]:
-    """Yield the cases to check. The slower kinds get an eighth of the drops."""
-    paper = Scenario().draw(drops)
-    count = -(-drops // 8)
-    few = paper[:count]
-    yield Case("joint", Joint(), paper)
-    yield Case("bcd", BCD(), paper)
-    yield Case("learned", fimtorch.Learned(), paper)
-    yield Case("transmit", Joint(), fimtorch.Transmit().draw(drops))
-    yield Case("2 bits and 8 levels", Joint(), few.replace(hardware=Hardware(2, 8)))
-    yield Case("max_min", Joint(), few.replace(objective=fimtorch.MaxMin()))
-    yield Case("min_rate", Joint(), few.replace(constraints=[fimtorch.MinRate(3)]))
-    yield Case("robust", Joint(), few, robust=0.01)
-    yield Case("4 subcarriers", Joint(), Scenario(subcarriers=4).draw(count))
-    yield Case("2 antennas per user", Joint(), Scenario(user_antennas=2).draw(count))
+def _timed(work: Work, problem: Problem, engine: str, warm_up: bool) -> tuple[Answer, float]:
+    """Return the answer on the CPU, and the drops per second.
 
-
-def _solve(case: Case, device: torch.device, engine: str) -> tuple[Solution, float]:
-    """Return the solution on the CPU, and the drops per second.
-
-    A first call, which is not timed, compiles or loads the kernels.
+    With `warm_up`, a first call that is not timed loads the kernels or CUDA's libraries.
     """
-    case.solver.engine = engine
-    problem = case.problem.to(device)
-    case.solver(problem[: problem.groups.size], robust=case.robust)
+    if warm_up:
+        work(problem[: problem.groups.size], engine).to("cpu")
     start = time.perf_counter()
-    found = case.solver(problem, robust=case.robust).map(Tensor.cpu)
-    return found, len(problem) / (time.perf_counter() - start)
+    found = work(problem, engine).to("cpu")  # also waits for a GPU
+    return found, len(problem) / problem.groups.size / (time.perf_counter() - start)
 
 
-def check(case: Case, device: torch.device) -> bool:
-    """Print the case's row of the table, and return whether the device agrees."""
-    ours, speed = _solve(case, torch.device("cpu"), "auto")
+def _compare_solutions(problem: Problem, ours: Solution, theirs: Solution) -> Row:
+    design = theirs.W, theirs.theta, theirs.d
+    both = ours.feasible & theirs.feasible
+    ratio = (theirs.value[both].mean() / ours.value[both].mean()).item() if both.any() else 1.0
+    our_count, their_count = (int(x.feasible.sum()) for x in (ours, theirs))
+    holds = {
+        "the CPU scores its designs otherwise": torch.allclose(problem.wsr(*design), theirs.wsr, SAME_SCORE),
+        "a design is wrongly called feasible": bool(problem.is_feasible(*design)[theirs.feasible].all()),
+        "`feasible` differs": abs(their_count - our_count) <= math.ceil(SAME_MEAN * len(ours)),
+        "the mean value differs": abs(ratio - 1) <= SAME_MEAN,
+    }
+    verdict = next((f"FAILED: {fault}" for fault, fine in holds.items() if not fine), OK)
+    return Row(ratio=f"{ratio:.4f}", feasible=f"{their_count:,} / {our_count:,}", verdict=verdict)
+
+
+def _compare(problem: Problem, ours: Answer, theirs: Answer) -> Row:
+    """Compare solutions by their means, and arrays by their median row. `ours` may have fewer drops."""
+    if not (theirs.wsr if isinstance(theirs, Solution) else theirs).isfinite().all():
+        return Row(verdict="FAILED: some numbers are not finite")
+    if isinstance(ours, Solution) and isinstance(theirs, Solution):
+        return _compare_solutions(problem, ours, theirs[: len(ours)])
+    assert isinstance(ours, torch.Tensor)
+    assert isinstance(theirs, torch.Tensor)
+    theirs = theirs[: len(ours)]
+    size, their_size, error = (x.reshape(len(x), -1).norm(dim=1) for x in (ours, theirs, theirs - ours))
+    verdict = OK if (error / size).median() <= SAME_MEAN else "FAILED: the numbers differ"
+    return Row(ratio=f"{(their_size / size).median():.4f}", verdict=verdict)
+
+
+@torch.no_grad()
+def check(case: Case, device: torch.device, is_cold: bool = False) -> Row:
+    """Do a case's work on the device and on the CPU, and return its row, whatever goes wrong."""
+    is_gpu = device.type == "cuda"
     try:
-        theirs, their_speed = _solve(case, device, "torch")
-    except RuntimeError as error:
-        print(f"{case.name:<22}FAILED: {error}", flush=True)
-        return False
-    scored = case.problem.wsr(theirs.W, theirs.theta, theirs.d)
-    ratio = (theirs.value.mean() / ours.value.mean()).item()
-    agrees = torch.allclose(scored, theirs.wsr, SAME_SCORE, 0) and abs(ratio - 1) <= SAME_MEAN
-    print(
-        f"{case.name:<22}{speed:>12,.0f}{their_speed:>15,.0f}{ratio:>13.4f}  {'ok' if agrees else 'FAILED'}",
-        flush=True,
+        problem = case.draw(case.drops)
+        on_device = problem.to(device)
+        if is_gpu:
+            torch.cuda.reset_peak_memory_stats(device)
+        theirs, their_speed = _timed(case.work, on_device, "torch", warm_up=is_cold)
+        peak = f"{torch.cuda.max_memory_allocated(device) / 1e6:,.0f}" if is_gpu else ""
+        compared = problem[: MOST_COMPARED * problem.groups.size]
+        ours, speed = _timed(case.work, compared, "auto", warm_up=True)
+        row = _compare(compared, ours, theirs)
+    except Exception as error:
+        first_line = str(error).strip().partition("\n")[0].replace("|", "/")
+        return Row(verdict=f"FAILED: {type(error).__name__}: {first_line[:200]}")
+    return row._replace(cpu_speed=f"{speed:,.0f}", speed=f"{their_speed:,.0f}", peak=peak)
+
+
+def _serve(listing: Callable[[], list[Case]], first: int, device: torch.device, pipe: Connection) -> None:
+    warnings.simplefilter("ignore", InputWarning)  # they would break up the table
+    for number, case in enumerate(listing()[first:]):
+        pipe.send(check(case, device, is_cold=number == 0))
+
+
+def rows(listing: Callable[[], list[Case]], device: torch.device, seconds: float) -> Iterator[Row]:
+    """Yield the row of each case that `listing` returns, all within `seconds`.
+
+    A worker process does the work. A new one takes over after each failure, since some CUDA errors spoil
+    every later call of their process.
+    """
+    context = multiprocessing.get_context("spawn")
+    end = time.monotonic() + seconds
+    done, count = 0, len(listing())
+    while done < count and time.monotonic() < end:
+        receiver, sender = context.Pipe(duplex=False)
+        worker = context.Process(target=_serve, args=(listing, done, device, sender), daemon=True)
+        worker.start()
+        sender.close()
+        row = Row()
+        try:
+            while done < count and row.verdict == OK:
+                patience = max(0, min(end - time.monotonic(), LONGEST_CASE * seconds))
+                try:
+                    row = receiver.recv() if receiver.poll(patience) else Row(verdict="FAILED: out of time")
+                except (EOFError, BrokenPipeError):
+                    row = Row(verdict="FAILED: its process died")
+                done += 1
+                yield row
+        finally:
+            worker.kill()
+            worker.join()
+            receiver.close()
+    yield from [Row(verdict="FAILED: no time was left to begin it")] * (count - done)
+
+
+def _machine(device: torch.device) -> str:
+    """Describe the card, the CPU and the versions."""
+    card = "No GPU"
+    if device.type == "cuda":
+        gpu = torch.cuda.get_device_properties(device)
+        card = f"{gpu.name} with {gpu.total_memory / 1e9:.0f} GB and CUDA {torch.version.cuda}"
+    software = ", ".join(f"{name} {version}" for name, version in versions().items())
+    return (
+        f"{card}; {platform.system()} {platform.machine()}, threads: {torch.get_num_threads()}; {software}."
     )
-    return agrees
+
+
+def _print_row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cuda", help="cpu checks the torch engine against the kernels")
-    parser.add_argument("--drops", type=int, default=2048)
+    parser.add_argument("--drops", type=int, default=1024, help="the slower kinds of work get an eighth")
+    parser.add_argument(
+        "--timed", type=int, nargs="*", default=[1000, 10_000, 100_000], help="batches for joint and bcd"
+    )
+    parser.add_argument("--minutes", type=float, default=10, help="what is not done by then fails")
     arguments = parser.parse_args()
     try:
         check_integer("--drops", arguments.drops, 1, 10**6)
+        for drops in arguments.timed:
+            check_integer("--timed", drops, 1, 10**7)
+        check_number("--minutes", arguments.minutes, 0, 10**4)
         device = find_device(arguments.device)
     except InputError as error:
         sys.exit(f"error: {error}")
-    print(f"{'':<22}{'CPU drops/s':>12}{f'{device} drops/s':>15}{'value ratio':>13}")
-    with torch.no_grad():
-        failed = [case.name for case in cases(arguments.drops) if not check(case, device)]
+    print(_machine(device), end="\n\n")
+    speeds = "CPU drops/s", f"Drops/s on {device}"
+    _print_row("Work", "Drops", *speeds, "Peak MB", "Ratio to the CPU", f"Feasible, {device} / CPU", "Check")
+    _print_row(*["---"] * (2 + len(Row())))
+    listing = partial(cases, arguments.drops, arguments.timed)
+    failed = 0
+    for case, row in zip(listing(), rows(listing, device, 60 * arguments.minutes), strict=True):
+        _print_row(case.name, f"{case.drops:,}", *row)
+        failed += row.verdict != OK
     if failed:
-        sys.exit(f"{device} disagrees with the CPU on {', '.join(failed)}; use device=cpu for those")
+        sys.exit(f"{failed} of {len(listing())} checks failed; use device=cpu for that work")
 
 
 if __name__ == "__main__":

@@ -18,15 +18,16 @@ from torch import Tensor
 from fimtorch.errors import InputError
 from fimtorch.estimation.measurement import Measurement
 from fimtorch.model.axes import SPACING
+from fimtorch.model.chunks import drops_within_memory
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2, floor, phasor, total
+from fimtorch.model.tensors import abs2, constant, floor, phasor, total
 
 # Radians: the root mean square, over the elements, of the phase between neighbours on the grid. An estimate
 # moves its paths off the grid, and a posterior's doubtful ones stay on it.
 STEP, FINE_STEP = 0.8, 0.6
 SHAPE_SPREAD = 0.6  # of d_max: about the standard deviation of a random shape
 MOST_DIRECTIONS = 200_000
-ENTRIES_AT_ONCE = 2**19  # so that they stay in the cache
+PARTS_OF_A_CHUNK = 4  # the grid's waves are computed one part at a time, which stays in a CPU's cache
 Angles = Float[Tensor, "*S 2"]
 
 
@@ -63,14 +64,15 @@ class Aperture:
         half = max(1, 0.5 / self.spacing)
         vector = torch.stack([x, (y + half) % (2 * half) - half, (z + half) % (2 * half) - half], -1)
         vector = vector if self.spacing <= SPACING else torch.stack([x, y, z], -1)  # the aliases are real too
-        cost = scaled.new_tensor(self._spreads()).square() + 1e-3
+        cost = self._variances(scaled.dtype, scaled.device) + 1e-3
         low, high = torch.full_like(vector[..., :1], -30), torch.full_like(vector[..., :1], 10)
         for _ in range(40):  # for the logarithm of the Lagrange multiplier's distance from its pole
             middle = (low + high) / 2
             nearest = vector * cost / (cost - cost.min() + middle.exp())
             long = nearest.norm(dim=-1, keepdim=True) > 1
             low, high = torch.where(long, middle, low), torch.where(long, high, middle)
-        x, along, across = nearest[..., [0, 1, 2] if self.ny >= self.nz else [0, 2, 1]].unbind(-1)
+        x, y, z = nearest.unbind(-1)
+        along, across = (y, z) if self.ny >= self.nz else (z, y)
         return torch.stack([along.atan2(x.hypot(across)), across.atan2(x)], -1)
 
     def places(self, shapes: Float[Tensor, "B S N"]) -> Float[Tensor, "B S N 3"]:
@@ -99,7 +101,7 @@ class Aperture:
 
     def resolution(self, angles: Angles) -> Float[Tensor, "*S 2"]:
         """Return the variance over the elements of the phase that one radian of each angle brings."""
-        return self.vectors(angles)[..., 1:, :].square() @ angles.new_tensor(self._spreads()).square()
+        return self.vectors(angles)[..., 1:, :].square() @ self._variances(angles.dtype, angles.device)
 
     def as_paths(self, gains: Complex[Tensor, "*S R"], angles: Angles) -> tuple[Tensor, Tensor, Tensor]:
         """Return the paths' gains, azimuths and elevations, with the model's phase reference at element 0."""
@@ -110,6 +112,10 @@ class Aperture:
     def _spreads(self) -> tuple[float, ...]:
         sides = (math.tau * self.spacing * math.sqrt((n * n - 1) / 12) for n in (self.ny, self.nz))
         return math.tau * SHAPE_SPREAD * self.depth, *sides
+
+    @constant
+    def _variances(self, dtype: torch.dtype, device: torch.device) -> Float[Tensor, " 3"]:
+        return torch.tensor(self._spreads(), dtype=dtype, device=device).square()
 
     @functools.lru_cache(4)  # noqa: B019
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
@@ -161,7 +167,7 @@ class Dictionary(Record):
             for n in (shapes * rows, measured.mean.shape[3])
         )
         energy = waves.real.new_empty(drops, points)
-        at_once = max(1, ENTRIES_AT_ONCE // measured.shapes[0].numel())
+        at_once = drops_within_memory(PARTS_OF_A_CHUNK * measured.shapes[0].numel(), size.device)
         for some, part in itertools.product(
             _slices(drops, max(1, at_once // points)), _slices(points, at_once)
         ):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, warn
 from fimtorch.estimation.pilots import sounding_of
+from fimtorch.estimation.triangular import triangular
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
 from fimtorch.model.sounding import Sounding
@@ -51,10 +52,10 @@ class Measurement(Record):
         (turned, changes), (sums, differences) = (_split(x, filled) for x in (theta, data))
 
         # The slots differ only within the span of the base stations' paths, and of the N elements.
-        span = torch.linalg.qr(array.mT).Q.mH[:, None]
+        eye = torch.eye(array.shape[3], dtype=array.dtype, device=array.device)
+        span = triangular(array.mT, eye.expand(*array.shape[:2], -1, -1))[1][:, None]
         rows = (span @ G).flatten(2, 3)[:, :, None] * changes[:, :, :, None]
-        basis, rows = torch.linalg.qr(rows.flatten(2, 3))
-        inside = basis.mH @ (span[:, :, None] @ differences).flatten(2, 4)
+        rows, inside = triangular(rows.flatten(2, 3), (span[:, :, None] @ differences).flatten(2, 4))
         outside = _energy(differences, antennas) - _energy(inside, antennas)
         independent = int(((filled.sum(1) - 1) * span.shape[2] * span.shape[3]).clamp_max(G.shape[4]).sum())
 
@@ -105,7 +106,7 @@ def _linear_model(sounding: Sounding, order: Tensor) -> tuple[Tensor, ...]:
         return shapes, theta, G, links.array, data, noise
     cells, elements = sounding.sizes["L"], sounding.sizes["M"]
     shapes, theta = (x.unflatten(-1, (cells, elements)).movedim(-2, 1).flatten(0, 1) for x in (shapes, theta))
-    G = torch.eye(elements).to(data).expand(*shapes.shape[:2], 1, -1, -1)
+    G = torch.eye(elements, dtype=data.dtype, device=data.device).expand(*shapes.shape[:2], 1, -1, -1)
     return (
         shapes,
         theta,

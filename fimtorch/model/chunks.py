@@ -1,4 +1,4 @@
-"""Solving several chunks at once on a CPU."""
+"""How many drops a chunk holds on each device, and solving several chunks at once on a CPU."""
 
 import math
 import os
@@ -11,8 +11,12 @@ import torch
 # Each worker holds Python's lock between operations, so more of them mostly wait. Cores beyond
 # these go to each worker's own operations.
 MAX_WORKERS = 4
-# Complex numbers per chunk. The CPU's value is measured; the GPU's is a guess that needs about 2 GB.
-CHUNK_ENTRIES = {"cpu": 2_000_000, "cuda": 16_000_000}
+CPU_CHUNK_ENTRIES = 2_000_000  # complex numbers; measured
+# Free memory that a GPU's chunk asks for. Counted on a CPU, the live tensors of a solve peak at 60 to 190
+# bytes an entry, and at 490 for a surface of movable elements.
+GPU_BYTES_PER_ENTRY = 600
+# This many drops keep any GPU busy. CUDA's batched decompositions are reported to fail on millions.
+MOST_GPU_DROPS = 2**17
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,9 +31,20 @@ def worker_count(device: torch.device) -> int:
     return min(torch.get_num_threads(), MAX_WORKERS) if device.type == "cpu" else 1
 
 
+def free_bytes(gpu: torch.device) -> int:
+    """Return the memory that new tensors can take on a GPU, including what torch holds in its cache."""
+    cached = torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
+    return torch.cuda.mem_get_info(gpu)[0] + cached
+
+
 def drops_within_memory(entries: int, device: torch.device) -> int:
-    """Return how many drops of `entries` complex numbers each fit in one chunk."""
-    return max(1, CHUNK_ENTRIES.get(device.type, CHUNK_ENTRIES["cpu"]) // entries)
+    """Return how many drops of `entries` complex numbers each fit in one chunk.
+
+    A CPU's chunk is the same on every machine. A GPU's follows the memory that is free now.
+    """
+    if device.type != "cuda" or not torch.cuda.is_available():  # a fake tensor needs no GPU
+        return max(1, CPU_CHUNK_ENTRIES // entries)
+    return max(1, min(free_bytes(device) // (GPU_BYTES_PER_ENTRY * entries), MOST_GPU_DROPS))
 
 
 def split(drops: int, most: int, group: int = 1) -> list[slice]:

@@ -18,6 +18,8 @@ SHORT_AXIS = 16
 # On fewer entries an operation costs more to issue than to run, so the form with the fewest is fastest.
 # The CPU's value is measured; the GPU's is a guess.
 FEW_ENTRIES = {"cpu": 4096, "cuda": 16_000_000}
+# CUDA's `eigh` is reported to fail on more than about 32,000 matrices in one call.
+EIGH_AT_ONCE = 16_384
 
 TensorLike = Tensor | np.ndarray
 
@@ -117,6 +119,14 @@ def contract(a: Inexact[Tensor, "..."], b: Inexact[Tensor, "..."], dim: int) -> 
     for x, y in rest:
         result.addcmul_(x, y)
     return result
+
+
+def eigh(x: Inexact[Tensor, "*S M M"]) -> tuple[Float[Tensor, "*S M"], Inexact[Tensor, "*S M M"]]:
+    """Return `torch.linalg.eigh` of a batch of any size."""
+    if x.shape[:-2].numel() <= EIGH_AT_ONCE:
+        return tuple(torch.linalg.eigh(x))
+    values, vectors = zip(*map(torch.linalg.eigh, x.flatten(0, -3).split(EIGH_AT_ONCE)), strict=True)
+    return torch.cat(values).view(x.shape[:-1]), torch.cat(vectors).unflatten(0, x.shape[:-2])
 
 
 def drops_innermost(x: Shaped[Tensor, "B *S"], dtype: torch.dtype | None = None) -> Shaped[Tensor, "B *S"]:

@@ -33,7 +33,7 @@ class Solver(Method):
     Args:
         starts: The first is the paper's or the warm start, the others are random; the best wins.
         precision: `single` or `double`, for the arrays that grow with the surface. `MinPower` takes double.
-        chunk: Drops solved at once. Default: as many as fit a fixed memory budget.
+        chunk: Drops solved at once. Default: as many as fit a fixed budget, or a GPU's free memory.
         engine: `compiled` for the CPU kernels, `torch`, or `auto`: the kernels wherever they apply.
     """
 

@@ -16,7 +16,7 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.errors import warn
 from fimtorch.model.feasible import FeasibleSet, Triple
 from fimtorch.model.problem import Problem
-from fimtorch.model.tensors import floor, phasor
+from fimtorch.model.tensors import eigh, floor, phasor
 from fimtorch.solvers.envelope import first_order
 from fimtorch.solvers.stages.stage import Composite
 
@@ -107,7 +107,7 @@ class _Chart:
 
 def _inverse(hessian: Float[Tensor, "G X X"], gradient: Vector) -> tuple[Tensor, Bool[Tensor, " G"]]:
     """−H⁺ over the directions that curve downwards; and whether any curves upwards."""
-    values, vectors = torch.linalg.eigh(-(hessian + hessian.mT) / 2)
+    values, vectors = eigh(-(hessian + hessian.mT) / 2)
     # Away from the optimum, a direction in which nothing changes curves by about the gradient's size.
     least = torch.maximum(FLAT * values[:, -1:], 4 * gradient.norm(dim=1, keepdim=True))
     inverse = (vectors * torch.where(values > least, 1 / floor(values), 0)[:, None]) @ vectors.mT

@@ -128,7 +128,8 @@ class Chart(Record):
     shear: dict[str, Float[Tensor, "rows sides axes"]]  # radians per wavelength, by which a move turns a term
 
     @classmethod
-    def about(cls, beams: BeamChart, theta: Tensor, d: Tensor, bounds: Bounds) -> Self:
+    def about(cls, beams: BeamChart, theta: Tensor, d: Tensor, bounds: Bounds, real: torch.dtype) -> Self:
+        """Return the chart about a design, whose coordinates have the precision `real`."""
         layout = beams.layout
         box: dict[tuple[str, str], tuple[Tensor, Tensor]] = {}
         turns, low, high, budget = (
@@ -141,7 +142,7 @@ class Chart(Record):
                     wide = torch.where(turns[:, own], torch.inf, 0).to(d)
                     box["turn", name] = -wide, wide
                 least, most = x.response.room(theta[:, own], x.elements)
-                free = torch.as_tensor(x.response.may_step(turns[:, own]))
+                free = torch.ones_like(least, dtype=torch.bool) & x.response.may_step(turns[:, own])
                 box["step", name] = least.where(free, 0), most.where(free, 0)
             if x.movement and (high > low)[:, (own := layout.in_d[name])].any():
                 box["move", name] = (low - d)[:, own], (high - d)[:, own]
@@ -157,7 +158,7 @@ class Chart(Record):
         )
         room = (floor(budget) / floor(beams.power)).log().clamp_max(LEVEL_RANGE)
         box |= {Z: (-wide, wide), LEVEL: (torch.full_like(room, -LEVEL_RANGE), room * (room > AT_BUDGET))}
-        lows, highs = ({key: x[end].to(d) for key, x in box.items() if x[0].numel()} for end in range(2))
+        lows, highs = ({key: x[end].to(real) for key, x in box.items() if x[0].numel()} for end in range(2))
         members = Members(bounds.drop.shape[1])
         pool = None if bounds.pool is None else members.spread(bounds.pool[:, 0])
         return cls(

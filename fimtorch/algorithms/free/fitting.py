@@ -41,7 +41,7 @@ def model_about(
     channel = routes.displaced(origin.d).channel(origin.theta)[1]
     sharing = Members(bounds.drop.shape[1] if "W" in bounds.shared else 1)
     beams = BeamChart.about(layout, origin, by, channel, sharing)
-    chart = Chart.about(beams, origin.theta, origin.d, bounds)
+    chart = Chart.about(beams, origin.theta, origin.d, bounds, routes.working(origin.d).dtype)
     low, high = (
         torch.cat(list(x.values()), 1).unflatten(0, bounds.drop.shape) for x in (chart.low, chart.high)
     )
@@ -106,7 +106,8 @@ def _fit_apertures(model: FreeModel, point: Point, by: ReceivedDesign) -> tuple[
         if x in described:
             none = model.routes.working(chart.d.new_zeros(len(chart.d), x.elements, 3))
             nudge = NUDGE[none.dtype]
-            nudges = torch.cat([none[0, :1], nudge * torch.eye(3).to(none)[list(axes)]])
+            along_each = nudge * torch.eye(3, dtype=none.dtype, device=none.device)
+            nudges = torch.stack([none[0, 0], *(along_each[axis] for axis in axes)])
             found = terms(x, none, nudges)
             term, *nudged = cast(found.turning, torch.float64).unbind(1)
             size = (abs2(term) + floor(abs2(term).mean((1, 2), keepdim=True))).sqrt() / SURFACE_STEP

@@ -17,11 +17,11 @@ from fimtorch.algorithms.joint.evaluation import Point
 from fimtorch.algorithms.joint.model import Model
 from fimtorch.algorithms.joint.variables import Variables
 from fimtorch.model.apertures.aperture import Aperture
-from fimtorch.model.apertures.layout import along
+from fimtorch.model.apertures.layout import Layout, along
 from fimtorch.model.apertures.movement import Movement
 from fimtorch.model.routes.noisy import AnyRoutes
 from fimtorch.model.routes.terms import Terms, TermsOf
-from fimtorch.model.tensors import abs2
+from fimtorch.model.tensors import abs2, constant
 
 SETBACK = 0.1  # of the score: what a jump may lose, for the steps to win back
 
@@ -81,6 +81,16 @@ def _forward(rest: AnyRoutes, chart: Chart, parts: Parts) -> ForwardPass:
     theta, amplified = routes.amplify(theta, W, worst)
     raw, channel = routes.channel(theta)
     return ForwardPass(W, theta, d, channel @ W.mT, amplified, channels=[first, raw])
+
+
+@constant
+def _places(
+    layout: Layout, name: str, dtype: torch.dtype, device: torch.device
+) -> tuple[Float[Tensor, "N axes"], Float[Tensor, "G axes"]]:
+    """Return `Movement.places` of an aperture. Finding them reads from the device and copies to it."""
+    aperture = layout.apertures[name]
+    assert aperture.movement
+    return aperture.movement.places(aperture.rest(torch.empty(0, dtype=dtype, device=device)))
 
 
 def variables_of(x: Vector) -> Variables:
@@ -200,7 +210,7 @@ class FreeModel(Model[Point]):
 
         now = chart.layout.moves(x, d)
         rest = x.rest(d)
-        anchor, grid = x.movement.places(rest)
+        anchor, grid = _places(chart.layout, x.name, d.dtype, d.device)
         gains, options = gain_of(
             elsewhere(x, *(self.routes.working(along(x.movement.axes, a)) for a in (anchor - now, grid)))
         )

@@ -18,6 +18,7 @@ COMPLEX_RESULTS = (
     op.COMPLEX_DOT,
     op.CONJUGATE_DOT,
 )
+CONTIGUOUS = (op.CAST, op.EXP, op.LOG, op.LOG1P)  # their results stay where they are
 DOTS = {op.MULTIPLY: op.DOT, op.TIMES: op.COMPLEX_DOT, op.TIMES_CONJUGATE: op.CONJUGATE_DOT}
 
 
@@ -113,7 +114,7 @@ class Tape:
         last = self.instructions[-1] if self.instructions else None
         alike = (x.shape, x.is_complex, x.is_double) == (out.shape, out.is_complex, out.is_double)
         is_only_write = may_redirect and alike and x.buffer.version == 1 and not x.is_conjugated
-        if is_only_write and last and last.out in (x, x.pairs) and not op.EXP <= last.opcode <= op.LOG1P:
+        if is_only_write and last and last.out in (x, x.pairs) and last.opcode not in CONTIGUOUS:
             self.instructions.pop()
             self.emit(last.opcode, out if last.out == x else out.pairs, *last.inputs)
             return

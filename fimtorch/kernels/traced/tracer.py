@@ -137,7 +137,8 @@ class Tracer(TorchDispatchMode):
             x.buffer.version == version for x, version in known
         ):
             for x, (view, _) in zip(results, known, strict=False):
-                self._bind(x, view)
+                if not self._bind(x, view):
+                    self.tape.assign(self.declare(x, view.is_double), view)
             return found
         lowered = lower(result, *views, **named)
         pairs = list(zip(results, lowered if isinstance(lowered, list) else [lowered], strict=False))

@@ -75,8 +75,11 @@ class Movement:
         counts = [
             min(2 * math.ceil(x * POINTS_PER_WAVELENGTH[len(spans) - 1] / 2 - 1e-9) + 1, most) for x in spans
         ]
-        lines = [torch.linspace(0, x, n, dtype=rest.dtype) for x, n in zip(spans, counts, strict=True)]
-        return low, torch.cartesian_prod(*lines).view(-1, len(spans)).to(rest.device)
+        lines = [
+            torch.linspace(0, x, n, dtype=rest.dtype, device=rest.device)
+            for x, n in zip(spans, counts, strict=True)
+        ]
+        return low, torch.cartesian_prod(*lines).view(-1, len(spans))
 
     def is_free(self, moves: Moves, rest: Rest) -> Tensor | bool:
         """Return which of its `places` [B, G, N] each element could take while all others stay."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from fimtorch.errors import InputError, check_number
 from fimtorch.model.apertures.movement import OVERSPREAD, Movement, Moves, Rest
 from fimtorch.model.axes import MAX_RANGE
-from fimtorch.model.tensors import straight_through
+from fimtorch.model.tensors import constant, straight_through
 
 Places = Float[Tensor, "B N 2"]
 
@@ -46,7 +46,7 @@ class Plane(Movement):
 
     def bounds(self, rest: Rest) -> tuple[Tensor, Tensor]:
         inward = (rest.mean(0) - rest)[:, 1:]
-        half = rest.new_tensor(self.region) / 2
+        half = _widths(tuple(self.region), rest.dtype, rest.device) / 2
         return inward - half, inward + half
 
     def check(self, rest: Rest) -> None:
@@ -101,7 +101,7 @@ class Plane(Movement):
     def scattered(self, rest: Rest, uniform: Moves) -> Moves:
         """Stretch the grid over the region, and move each element off its place as the others allow."""
         centred = (rest - rest.mean(0))[:, 1:]
-        region = rest.new_tensor(self.region)
+        region = _widths(tuple(self.region), rest.dtype, rest.device)
         span = 2 * centred.amax(0)
         spacing = rest[1:2].norm()
         stretch = torch.where(span > 0, region / span, 0)
@@ -131,6 +131,11 @@ class Plane(Movement):
             choices.append(torch.where(best > 0, spot, -1))
             taken = taken + torch.where(best[:, None] > 0, self._near(spots[spot][:, None], spots)[:, 0], own)
         return torch.stack(choices, 1)
+
+
+@constant
+def _widths(region: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Float[Tensor, " 2"]:
+    return torch.tensor(region, dtype=dtype, device=device)
 
 
 def _squared_distances(first: Tensor, second: Tensor) -> Tensor:

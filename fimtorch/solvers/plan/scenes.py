@@ -31,7 +31,6 @@ PLACED_STARTS, PLACED_STARTS_IF_FEW = 2, 4
 TIGHT = 0.05  # times the tolerance, for a start: the kernels follow a narrow valley far faster than a search
 MOST_SUBSETS = 3  # of the stations of a cell-free network
 STARTS_IN_A_CHAIN = 4  # random ones: the plain problem knows nothing of what one surface sends to the next
-STARTS_IF_COUPLED = 0
 RANDOM_SEARCHES = 3  # whole ones, for users with several antennas
 # Below these rates of the best user, in bit/s/Hz, one more stream gains next to nothing. A connected surface
 # gives each stream the gain of all its elements, so there a stream pays far sooner.
@@ -167,8 +166,7 @@ def _placed_starts(plain: Plain) -> int:
 def _random_starts(layout: Layout) -> int:
     """A small scene has few elements to make up for a poor local optimum, and costs little."""
     elements = layout.powered_elements
-    few = 2 if elements <= FEW_ELEMENTS // 2 else int(elements < FEW_ELEMENTS)
-    return max(few, STARTS_IF_COUPLED * any(x.kind == "surface" for x in layout.coupled))
+    return 2 if elements <= FEW_ELEMENTS // 2 else int(elements < FEW_ELEMENTS)
 
 
 def _subsets_of_stations(plain: Plain, simpler: Stage) -> list[Stage]:

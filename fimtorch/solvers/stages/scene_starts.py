@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-import torch
 from jaxtyping import Bool
 from torch import Tensor
 
 from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.task import Task
 from fimtorch.model.objectives import ProportionalFair
-from fimtorch.model.tensors import abs2
+from fimtorch.model.tensors import abs2, eigh
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.stage import RetryCondition
 
@@ -49,7 +48,7 @@ def streams_off(useful_rate: float) -> RetryCondition:
         problem = task.problem
         layout = problem.channel.layout
         by_user = found.W[:, 0].unflatten(1, (-1, layout.user_antennas))
-        powers = torch.linalg.eigvalsh(by_user @ by_user.mH)
+        powers = eigh(by_user @ by_user.mH)[0]
         streams = (powers > WEAK_STREAM * powers.amax((1, 2), keepdim=True)).sum(2)
         antennas = streams.new_tensor([user.elements for user in layout.users])
         lacking = ((streams < antennas) & (problem.weights[:, 0] > 0)).any(1)

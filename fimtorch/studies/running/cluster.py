@@ -1,6 +1,7 @@
 """Pieces on Slurm, or in local processes, through submitit. Needs the `cluster` extra."""
 
 import functools
+import itertools
 import os
 import re
 import shutil
@@ -74,10 +75,9 @@ class Cluster:
             return
         from submitit.core.utils import FailedJobError
 
-        shares = [pieces[i :: self.workers] for i in range(min(self.workers, len(pieces)))]
         try:
             jobs = self._executor(out / LOGS).map_array(
-                functools.partial(_work, device, self._environment()), shares
+                functools.partial(_work, device, self._environment()), _shares(pieces, self.workers)
             )
         except FailedJobError as error:
             raise InputError(f"cluster: the jobs were refused: {str(error).strip()[:300]}") from None
@@ -93,6 +93,17 @@ class Cluster:
                 f" see the logs in {out / LOGS}."
                 " The same command solves the rest"
             )
+
+
+def _shares(pieces: Sequence[Piece], workers: int) -> list[list[Piece]]:
+    """Deal each run's pieces out evenly. A worker's are consecutive, so that a GPU can solve them at once."""
+    shares: list[list[Piece]] = [[] for _ in range(min(workers, len(pieces)))]
+    turns = itertools.cycle(range(len(shares)))
+    for _, group in itertools.groupby(pieces, lambda piece: piece.run):
+        own = list(group)
+        for worker, piece in zip(sorted(itertools.islice(turns, len(own))), own, strict=True):
+            shares[worker].append(piece)
+    return shares
 
 
 def _work(device: str, environment: dict[str, str | None], pieces: Sequence[Piece]) -> None:

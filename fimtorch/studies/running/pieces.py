@@ -4,21 +4,25 @@ A piece is named IDENTITY-REVISION-KEPT-FIRST+COUNT: a hash of all that determin
 hash of the code that computed them, and whether it keeps the history (h) and the designs (d).
 """
 
+import itertools
 import re
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
 from tqdm import tqdm
 
+from fimtorch.algorithms.common.memory import OutOfMemoryError, explaining_memory
 from fimtorch.errors import InputError, InputWarning, NewerFormatError
 from fimtorch.revision import carried_over
-from fimtorch.studies.running.devices import pick_device
+from fimtorch.studies.running.devices import pick_device, results_at_once
 from fimtorch.studies.running.results import Result
 from fimtorch.studies.running.run import Run
 
 FOLDER = "pieces"
+CALL_SECONDS = 60.0  # of a call that solves several pieces, and so about what an interrupt loses
 UNRECORDED = "v1"  # the revision of pieces from a folder of format version 1
 _NAME = re.compile(r"(\w+)-(\w+)-r(h?d?)-(\d+)\+(\d+)\.npz")
 
@@ -119,22 +123,57 @@ class Store:
 def work(pieces: Iterable[Piece], device: str, advance: Callable[[int], object] | None = None) -> None:
     """Solve and save each piece. `advance` is told how many results each held."""
     announced = set()
-    for piece in pieces:
-        run = piece.run
+    for run, group in itertools.groupby(pieces, lambda piece: piece.run):
+        own = list(group)
+        name = own[0].path.name
         # A cluster's worker has read the files and the code anew, maybe long after the job was queued.
-        if not piece.path.name.startswith(f"{run.digest}-{run.revision}-"):
-            what = (
-                "the code"
-                if piece.path.name.startswith(run.digest)
-                else f"an input file ({', '.join(run.files)})"
-            )
+        if not name.startswith(f"{run.digest}-{run.revision}-"):
+            what = "the code" if name.startswith(run.digest) else f"an input file ({', '.join(run.files)})"
             raise InputError(f"{what} changed after the job was submitted")
         if (choice := pick_device(device, run)) not in announced and device == "auto":
             announced.add(choice)
             tqdm.write(str(choice))
-        run.solve(piece.first, piece.count, choice.device).save(piece.path)
-        if advance is not None:
-            advance(piece.count)
+        for piece in _solve_and_save(run, own, choice.device):
+            if advance is not None:
+                advance(piece.count)
+
+
+def _solve_and_save(run: Run, pieces: list[Piece], device: torch.device) -> Iterator[Piece]:
+    """Yield each piece of a run once it is saved. A GPU solves several in one call.
+
+    The first call takes one piece. Each later call takes what should need `CALL_SECONDS`, or twice the first
+    call's time if that is longer. A call that runs out of memory is tried again with half as much.
+    """
+    within_memory = results_at_once(run, device)
+    within_time = allowed_seconds = 0.0
+    while pieces:
+        batch = _leading(pieces, min(within_memory, within_time))
+        counts = [piece.count for piece in batch]
+        try:
+            with explaining_memory():
+                results = run.solve(batch[0].first, counts, device)
+        except OutOfMemoryError:
+            if len(batch) == 1:
+                raise
+            within_memory = sum(counts) // 2
+            continue
+        seconds = max(sum(result.seconds for result in results), 1e-3)
+        allowed_seconds = allowed_seconds or max(CALL_SECONDS, 2 * seconds)
+        within_time = sum(counts) * (allowed_seconds / seconds)
+        for piece, result in zip(batch, results, strict=True):
+            result.save(piece.path)
+            yield piece
+        pieces = pieces[len(batch) :]
+
+
+def _leading(pieces: Sequence[Piece], most: float) -> list[Piece]:
+    """Return the first piece, and those that follow it without a gap while all hold up to `most` results."""
+    batch = [pieces[0]]
+    for before, piece in itertools.pairwise(pieces):
+        if piece.first != before.first + before.count or piece.first + piece.count - batch[0].first > most:
+            break
+        batch.append(piece)
+    return batch
 
 
 def collect(pieces: Sequence[Piece]) -> Result:

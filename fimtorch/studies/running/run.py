@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 import os
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -297,8 +299,12 @@ class Run:
             *(part for x in apertures for part in (x.movement, x.response)),
         )
 
-    def solve(self, first: int, count: int, device: torch.device) -> Result:
-        """Solve results `first` to `first + count − 1`."""
+    def solve(self, first: int, counts: Sequence[int], device: torch.device) -> list[Result]:
+        """Solve consecutive pieces of `counts` results in one call, from result number `first` on.
+
+        The pieces share the call's time and its log of stages in proportion.
+        """
+        count = sum(counts)
         single = self.settings["single_element"]
         size = len(self.sample)
         blocks: Members | None = self.sample.groups or None
@@ -322,9 +328,16 @@ class Run:
                     solution = self.solver(view.seen, fixed, shape=held, history=self.history, **view.options)
         solution = solution.to("cpu")  # also waits for a GPU
         ran = ran or Log({("forward", "torch", "it is the solver's own"): len(solution)})
-        return Result.of(
-            solution, time.perf_counter() - began, blocks, self.designs, ran, self.scale, view.errors
-        )
+        seconds = time.perf_counter() - began
+
+        def piece(begin: int, end: int) -> Result:
+            drops = slice(begin * len(solution) // count, end * len(solution) // count)
+            errors = {name: x[drops] for name, x in view.errors.items()}
+            stages = Log({stage: end * n // count - begin * n // count for stage, n in ran.items()})
+            own_seconds = seconds * (end - begin) / count
+            return Result.of(solution[drops], own_seconds, blocks, self.designs, stages, self.scale, errors)
+
+        return list(itertools.starmap(piece, itertools.pairwise([0, *itertools.accumulate(counts)])))
 
     def _move_one_element(self, problem: Problem, first: int, count: int) -> Solution:
         """Solve one copy of the drop per element, each continuing from the rigid surface's solution.
