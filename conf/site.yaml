@@ -20,8 +20,13 @@ site:
   subcarriers: ${oc.select:scenario.subcarriers,1}  # more than one needs a column delay_s
   bandwidth_mhz: ${oc.select:scenario.bandwidth_mhz,1}
   pooled_power: ${oc.select:scenario.pooled_power,false}
+  squint: ${oc.select:scenario.squint,false}
+  coupling: ${oc.select:scenario.coupling,null}  # of the surface's elements; it sets their pattern
+  efficiency: ${oc.select:scenario.efficiency,1}
+  structural: ${oc.select:scenario.structural,true}
+  near_field: ${oc.select:scenario.near_field,false}  # needs a column delay_s, carrier_ghz and the reference centre
   weights: 1
   role: null  # K or L × K of user, target and eavesdropper; null takes a column role, or else all are users
   phase_has_carrier: true  # false: the phases are the interactions' alone, and a column delay_s adds the carrier's
-  carrier_ghz: null  # needed for that, and to warn of beam squint
+  carrier_ghz: null  # needed for that, for near_field and for squint
   drops: null  # how many were traced, if some have no path and so no row

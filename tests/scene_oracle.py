@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import oracle
 
 
 class Drop:
@@ -13,6 +14,7 @@ class Drop:
             [name for name, x in self.keys.items() if x["kind"] == kind]
             for kind in ("station", "surface", "user")
         )
+        self.frequency = self.arrays.get("frequency", 1)
         self.noise = dict(zip(self.users, scene.noise[drop, 0].tolist(), strict=True))
 
     def size(self, name):
@@ -26,18 +28,44 @@ class Drop:
             paths.append(
                 (a[link + "matrix"], *(a.get(f"{link}{x}_side", 1) for x in ("departure", "arrival")))
             )
-        for gain, out, into in zip(
-            *(a.get(link + x, []) for x in ("gain", "departure", "arrival")), strict=True
-        ):
-            ends = (
-                np.exp(2j * np.pi * a[f"{name}__positions"] @ way)
-                for name, way in ((sink, into), (source, out))
+        for p, gain in enumerate(a.get(link + "gain", [])):
+            out, into = (
+                oracle.shares(
+                    *self.elements(name),
+                    a[link + end][p],
+                    a[f"{link}{end}_range"][p] if f"{link}{end}_range" in a else np.inf,
+                    self.frequency,
+                )
+                for name, end in ((source, "departure"), (sink, "arrival"))
             )
-            paths.append((gain * np.outer(*ends), out[0], into[0]))
+            paths.append((gain * np.outer(into, out), a[link + "departure"][p, 0], a[link + "arrival"][p, 0]))
+        if link + "offset" in a:
+            paths.append(self.pairwise(source, sink))
         total = np.zeros((2, self.size(sink), 2 * self.size(source)), complex)
         for matrix, out, into in paths:
             total[int(into < 0 and self.is_star(sink))] += matrix @ self.response(source, out < 0)
+        if sink in self.users:
+            total = oracle.matching(*self.elements(sink), self.frequency) @ total
         return total.reshape(2 * self.size(sink), -1)
+
+    def elements(self, name):
+        return self.keys[name], self.arrays[f"{name}__positions"]
+
+    def pairwise(self, source, sink):
+        """The matrix between each pair of elements, and the sides on which it leaves and arrives."""
+        a, link, k = self.arrays, f"{source}__{sink}__", 2 * np.pi * self.frequency
+        offset, axes = a[link + "offset"], a[link + "rotation"]
+        first, second = (at - oracle.grid(keys).mean(0) for keys, at in map(self.elements, (source, sink)))
+        apart = np.array([[offset + axes.T @ y - x for x in first] for y in second])
+        r, between = np.linalg.norm(apart, axis=2), np.linalg.norm(offset)
+        out, into = offset / between, -axes @ offset / between
+        if link + "sight" in a:
+            gain = oracle.element_gain(self.keys[source], out) * oracle.element_gain(self.keys[sink], into)
+            matrix = a[link + "sight"] * gain * between / r * np.exp(-1j * k * (r - between))
+        else:
+            area = self.keys[source].get("spacing", 0.5) ** 2 * abs(apart[..., 0]) / r
+            matrix = a[link + "diffraction"] * area * (1 / r + 1j * k) * np.exp(-1j * k * r) / (2 * np.pi * r)
+        return matrix, out[0], into[0]
 
     def is_star(self, name):
         return self.keys[name].get("response") == "star"
@@ -48,7 +76,11 @@ class Drop:
             r, t = x
             back = abs(r) * np.exp(1j * (np.pi + 2 * np.angle(t) - np.angle(r)))
             return np.hstack([np.diag(x) for x in ((t, back) if behind else (r, t))])
-        return np.hstack([np.diag(x) if x.ndim == 1 else x, np.zeros((len(x), len(x)))])
+        if name in self.stations:
+            front = oracle.matching(*self.elements(name), self.frequency)
+        else:
+            front = oracle.acting(*self.elements(name), np.diag(x) if x.ndim == 1 else x, self.frequency)
+        return np.hstack([front, np.zeros((len(x), len(x)))])
 
     def between(self, source, sink):
         others = [name for name in self.surfaces if name not in (source, sink)]

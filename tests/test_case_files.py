@@ -100,7 +100,7 @@ BAD_ARRAYS = [
     ("bs_angle", lambda x: 1j * x, "bs_angle: found complex"),
     ("power", lambda x: "1 W", "power: found type"),
     ("power", lambda x: np.array([print], dtype=object), "never unpickled"),
-    ("format_version", lambda x: 6, "format_version 6, expected 5"),
+    ("format_version", lambda x: 7, "format_version 7, expected 6"),
 ]
 
 

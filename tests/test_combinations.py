@@ -341,3 +341,65 @@ def test_a_random_scene(seed):
         found.value[found.feasible], scene.value(*design)[found.feasible], rtol=1e-5, atol=1e-8
     )
     assert torch.equal(scene.is_feasible(*design), found.feasible)
+
+
+def physical(seed):
+    """A combination on a scenario with one, two or all of coupling, spherical waves and squint."""
+    rng = np.random.default_rng([seed, 3])
+    drawn, _, error, robust, _, scheme = combination(seed)
+    name = "transmit" if drawn.channel.transmits else ("paper", "geometric")[rng.integers(2)]
+    coupling = {"coupling": ("dipole", "isotropic")[rng.integers(2)], "efficiency": 0.9, "spacing": 0.4}
+    coupling["structural"] = name == "transmit" or bool(rng.integers(2))
+    effects = (
+        coupling,
+        {"near_field": True, "scatterer_m": [0.2, 0.5]},
+        {"squint": True, "subcarriers": 2, "bandwidth_mhz": 700},
+    )
+    fields = {key: x for bit, some in enumerate(effects) if ~(seed % 7) >> bit & 1 for key, x in some.items()}
+    truth = Scenario.named(name, ny=3, nz=2, users=drawn.sizes["K"], **fields).draw(2, seed)
+    criteria = {"objective": drawn.objective, "constraints": drawn.constraints, "role": drawn.roles}
+    return truth.replace(hardware=drawn.hardware, **criteria), error, robust, scheme
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT // 2))
+@pytest.mark.sweep
+def test_a_random_combination_with_physics(seed):
+    truth, error, robust, scheme = physical(seed)
+    assert truth.channel.physics
+    solver = Joint(max_iterations=10, robust_steps=10, outage=0.3)
+    found = solver(error.estimate(truth), scheme, truth=truth, robust=robust)
+    assert_keeps_the_limits(truth, scheme, found)
+    FeasibleSet.of(truth, scheme).check_shared("", found.theta, found.d)
+    design = found.W, found.theta, found.d
+    for drop in range(len(truth)):
+        rates = oracle.rates(truth, drop, *(x[drop].numpy() for x in design)) * (truth.role.numpy() == 0)
+        np.testing.assert_allclose(found.rates[drop], rates, rtol=1e-6, atol=1e-9)
+    assert truth.is_feasible(*design)[found.feasible].all()
+
+
+def with_physics(scene, seed):
+    """A random scene with coupling where it has a model, a band, ranges and lines of sight."""
+    rng, drops = np.random.default_rng([seed, 4]), len(scene)
+    arrays = {"frequency": rng.uniform(0.9, 1.1, drops)}
+    for link in (name.removesuffix("gain") for name in scene.channel.arrays() if name.endswith("gain")):
+        shape = getattr(scene.channel, f"{link}gain").shape
+        for end in (end for end in ("departure", "arrival") if rng.random() < 0.5):
+            arrays[f"{link}{end}_range"] = rng.choice([4, 9, np.inf], shape)
+        if rng.random() < 0.3:
+            arrays |= {f"{link}sight": np.full(drops, 0.1j), f"{link}offset": rng.uniform(3, 6, (drops, 3))}
+    coupled = {
+        name: {"coupling": str(rng.choice(["dipole", "isotropic"]))}
+        for name, keys in scene.layout.keys().items()
+        if keys.get("response") not in ("active", "star") and rng.random() < 0.6
+    }
+    return scene.replace(channel=scene.channel.replace(**arrays)).with_apertures(**coupled)
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT // 3))
+@pytest.mark.sweep
+def test_a_random_scene_with_physics(seed):
+    scene, scheme = random_scene(seed)
+    scene = with_physics(scene, seed)
+    found = Joint(max_iterations=10)(scene, scheme)
+    assert_true(scene, found, surfaces=scheme != "none")
+    assert torch.equal(scene.is_feasible(found.W, found.theta, found.d), found.feasible)

@@ -27,6 +27,8 @@ OTHER = {
     "rician_db": 1,
     "hidden_targets": True,
     "antennas": 3,
+    "coupling": "dipole",
+    "scatterer_m": 0.3,
 }
 
 
@@ -62,6 +64,8 @@ def outcome(scenario):
             },
         ),
         (Transmit, {"subcarriers": 2}),
+        (Scenario, {"coupling": "isotropic", "efficiency": 0.5, "near_field": True}),
+        (Geometric, {"coupling": "isotropic", "near_field": True, "subcarriers": 2, "squint": True}),
         (Geometric, {"antennas": 1}),
         (Geometric, {"rician_db": math.inf, "blockage": (0, 0, 1), "user_antennas": 2}),
     ],

@@ -6,9 +6,10 @@ import os
 import numpy as np
 import pytest
 import torch
+from physics_helpers import difference
 
 from examples.street_canyon import compare
-from fimtorch import Geometric, Site, import_sionna, trace_problem
+from fimtorch import Geometric, InputWarning, SceneScenario, Site, import_sionna, trace_problem
 
 pytestmark = pytest.mark.skipif(
     importlib.util.find_spec("sionna") is None and not os.environ.get("FIMTORCH_NEEDS_SIONNA"),
@@ -38,7 +39,7 @@ def canyon():
     return scene
 
 
-def sionna_channel(senders, sending, receivers, receiving):
+def sionna_channel(senders, sending, receivers, receiving, **tracing):
     """Sionna's own array channel [receiver, its element, sender, its element], for offsets in wavelengths."""
     import mitsuba as mi
 
@@ -49,7 +50,8 @@ def sionna_channel(senders, sending, receivers, receiving):
     )
     scene.add([rt.Transmitter(f"t{i}", position=place) for i, place in enumerate(senders)])
     scene.add([rt.Receiver(f"r{i}", position=place) for i, place in enumerate(receivers)])
-    return rt.PathSolver()(scene, **TRACING).cir(normalize_delays=False, out_type="numpy")[0].sum((4, 5))
+    paths = rt.PathSolver()(scene, **TRACING | tracing)
+    return paths.cir(normalize_delays=False, out_type="numpy")[0].sum((4, 5))
 
 
 @pytest.mark.parametrize("displaced", [False, True])
@@ -160,3 +162,42 @@ def test_a_users_array_matches_sionnas_own():
     assert np.linalg.norm(problem.channel.direct[0].flatten(1, 2).numpy() - theirs) < 2e-3 * np.linalg.norm(
         theirs
     )
+
+
+def morphed_grid(ny, nz):
+    """Displacements [1, N], and the elements about their centre."""
+    d, n = 2 * torch.rand(1, ny * nz, dtype=torch.float64) - 1, np.arange(ny * nz)
+    return d, np.stack([d[0], (n % ny - (ny - 1) / 2) / 2, (n // ny - (nz - 1) / 2) / 2], 1)
+
+
+@pytest.mark.slow
+def test_spherical_paths_match_separately_traced_elements():
+    """The paths are the line of sight and the reflections off the street and its walls."""
+    facing = {"facing_azimuth_deg": 0, "facing_elevation_deg": 0, "roll_deg": 0}
+    plane = dataclasses.replace(SITE, antennas=None, ny=16, nz=1, **facing)
+    places, (d, elements) = {"stations": [[0, 0, 3]], "users": [[[3, 1, 1.5]]]}, morphed_grid(16, 1)
+    tracing = TRACING | {"max_depth": 1}
+    with pytest.warns(InputWarning, match="site.near_field: is false, but users are 40.9 wavelengths"):
+        far = trace_problem(canyon(), plane, **places, **tracing)
+    near = trace_problem(canyon(), dataclasses.replace(plane, near_field=True), **places, **tracing)
+    theirs = sionna_channel(
+        places["stations"], elements, places["users"][0], np.zeros((1, 3)), max_depth=1, synthetic_array=False
+    )
+    errors = [difference(x.channel(x.theta0, d).flatten(), theirs.flatten()) for x in (near, far)]
+    assert near.sizes["P"] > 1
+    assert errors[0] < 0.005 < 0.2 < errors[1]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
+def test_the_sight_between_two_large_apertures_matches_separately_traced_elements():
+    station, user = [0, 0, 5], [1.5, 0.5, 5.2]
+    fields = {"stations": [station], "user_centres": [user], "user_radius": 0, "users": 1, "user_antennas": 8}
+    fields |= {"rician_db": math.inf, "blockage": 0, "direct_exponent": 2, "user_axis": [1, 2, 0]}
+    fields["apertures"] = {"s": None, "b0": {"ny": 8, "nz": 2, "moves": "normal"}}
+    d, elements = morphed_grid(8, 2)
+    antennas = np.outer(np.arange(8) / 2 - 1.75, np.array([1, 2, 0]) / 5**0.5)
+    theirs = sionna_channel([station], elements, [user], antennas, max_depth=0, synthetic_array=False)
+    scenes = (SceneScenario(**fields, near_field=x).draw(1) for x in (True, False))
+    errors = [difference(x.channel(x.theta0, d)[0, 0, 0], theirs[0, :, 0]) for x in scenes]
+    assert errors[0] < 1e-3 < 0.2 < errors[1]

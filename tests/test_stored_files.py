@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import ROOT, assert_feasible, configure
+from physics_helpers import channel_of
 
 from fimtorch import (
     BCD,
@@ -145,6 +146,16 @@ def test_version_5_of_a_scene():
     through = scene.channel(torch.tensor([[0, 1, 0]]).expand(2, -1))
     assert through.flatten().tolist() == pytest.approx([6.5, 0.5])
     assert scene.without_surfaces().power.tolist() == [[4], [4]]
+
+
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [("case.mat", 4.438077198e-06), ("transmit.npz", 7.134414955e-05), ("scene.npz", 0.515933157)],
+)
+def test_version_6_of_a_case_and_a_scene(name, size):
+    problem = load_case(ROOT / "tests" / "stored" / "v6" / name)
+    assert problem.channel.physics == ["coupling", "near_field", "squint"]
+    assert channel_of(problem).norm().item() == pytest.approx(size, rel=1e-8, abs=0)
 
 
 def test_each_pattern_of_the_revision_matches_a_file():

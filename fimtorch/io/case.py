@@ -14,6 +14,7 @@ from fimtorch.files import check_version
 from fimtorch.io.antennas import antennas_in, shape_per_user, stored_shape, to_channel, to_file, with_antennas
 from fimtorch.io.arrays import Array, ArrayFile, Shapes, inspect_arrays, names_in, write_arrays
 from fimtorch.io.optional import GROUPS, HARDWARE, data_in, in_groups, optional_arrays
+from fimtorch.io.physics import PHYSICS_NAMES, PHYSICS_VERSION, with_physics
 from fimtorch.io.scene import holds_scene, load_scene, scene_arrays, version_of
 from fimtorch.io.site import warn_if_unlit
 from fimtorch.io.tensors import drops_first, full_shape, match_file_axes, require_arrays, to_scalar, to_tensor
@@ -30,8 +31,9 @@ from fimtorch.model.transmit import TransmitChannel
 # Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Version 3 adds `_SINCE_3`
 # and soundings. Version 4 adds `spacing`, `data`, `group_subcarriers` and scenes.
 # Version 5 adds the sides of a scene's matrices, and `power_from_stations`.
+# Version 6 adds mutual coupling, spherical waves and beam squint.
 # A case is written in the earliest version that holds it.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _ANGLES = ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation")
 _PATHS = ("in_gain", "out_gain", *_ANGLES)
 _TRANSMIT = ("tx_gain", "tx_azimuth", "tx_elevation")
@@ -57,16 +59,16 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
     """
     check_integer("seed", 0 if seed is None else seed, 0, draws.MAX_SEED)
     with naming(path):
+        version = _version(Path(path))
         if holds_scene(Path(path)):
-            _version(Path(path))
-            return load_scene(Path(path), seed)
+            return load_scene(Path(path), seed, version)
         form, what = _form(Path(path))
         optional = (
             "weights",
             *["theta0"] * (not {"direct", "in_gain", "G"}.isdisjoint(form)),
             *["movable", "spacing"] * ("ny" in form),
             *HARDWARE,
-            *["keys"] * _has_keys(Path(path), form[0]),
+            *["keys"] * _has_keys(Path(path), form[0], version),
             *_SINCE_3,
         )
         file = inspect_arrays(Path(path), (*form, "power", "noise", *optional))
@@ -99,7 +101,7 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
         kind = TransmitChannel if "tx_gain" in form else PathChannel if surface else MatrixChannel
         channel = Sounding(**tensors) if "sounded" in form else kind(**tensors)
         problem = Problem(
-            channel,
+            with_physics(channel, Path(path), version, antennas),
             hardware=Hardware(**hardware),  # type: ignore[arg-type]
             user_antennas=antennas,
             data=data_in(Path(path), sizes["B"]),
@@ -114,12 +116,12 @@ def load_case(path: str | PathLike[str], seed: int | None = None) -> Problem:
     return problem
 
 
-def _has_keys(path: Path, first: str) -> bool:
+def _has_keys(path: Path, first: str, version: float | None) -> bool:
     """Return whether the file's `keys` are ours.
 
     Before version 2, that name may be anything of the user's.
     """
-    if _version(path) > 1:
+    if version is not None and version > 1:
         return True
     try:
         file = inspect_arrays(path, (first, "keys"))
@@ -132,7 +134,16 @@ def _has_keys(path: Path, first: str) -> bool:
 def _warn_of_unread(file: ArrayFile, problem: Problem) -> None:
     """Name what may have been meant for us, but has no effect."""
     names = names_in(file)
-    optional = ("weights", "theta0", "movable", "spacing", "format_version", *_SINCE_2, *_SINCE_3)
+    optional: tuple[str, ...] = (
+        "weights",
+        "theta0",
+        "movable",
+        "spacing",
+        "format_version",
+        *_SINCE_2,
+        *_SINCE_3,
+    )
+    optional += tuple(name for name in PHYSICS_NAMES if name.endswith(("coupling", "_range")))
     for name, ours in near_misses(names, (*AXES, *_SURFACE, *optional)).items():
         if ours not in names and ours in (*optional, *SOUNDED):
             warn(f"{file.path}: {name}: is not read; did you mean {ours}?")
@@ -150,9 +161,11 @@ def _warn_of_unread(file: ArrayFile, problem: Problem) -> None:
         )
 
 
-def _version(path: Path) -> float:
-    arrays = inspect_arrays(path, ["format_version"]).load()
-    version = to_scalar("format_version", arrays["format_version"]) if arrays else 1
+def _version(path: Path) -> float | None:
+    """Return the file's format version, or None if it states none."""
+    if not (arrays := inspect_arrays(path, ["format_version"]).load()):
+        return None
+    version = to_scalar("format_version", arrays["format_version"])
     check_version(path, version, FORMAT_VERSION)
     return version
 
@@ -317,7 +330,9 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         del arrays[name]
     if not problem.roles.all_users:
         arrays["role"] = problem.role.numpy(force=True)
-    if "spacing" in problem.channel.settings or problem.data or "group_subcarriers" in arrays:
+    if problem.channel.physics:
+        version = PHYSICS_VERSION
+    elif "spacing" in problem.channel.settings or problem.data or "group_subcarriers" in arrays:
         version = 4
     elif arrays.keys() & {*_SINCE_3, *SOUNDED}:
         version = 3

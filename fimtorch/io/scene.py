@@ -12,6 +12,7 @@ from torch import Tensor
 from fimtorch.errors import InputError, near_misses, warn
 from fimtorch.io.arrays import ArrayFile, inspect_arrays, names_in, read_string
 from fimtorch.io.optional import GROUPS, HARDWARE, data_in, in_groups, is_data, optional_arrays
+from fimtorch.io.physics import PHYSICS_VERSION, has_frequency_ratios
 from fimtorch.io.tensors import to_scalar, to_tensor
 from fimtorch.model import draws
 from fimtorch.model.apertures.aperture import EMPTY, FROM_STATIONS
@@ -77,14 +78,17 @@ def _set_arrays(path: Path, names: Iterable[str]) -> ArrayFile:
     return replace(file, shapes={name: x for name, x in file.shapes.items() if x not in EMPTY})
 
 
-def load_scene(path: Path, seed: int | None) -> Scene:
+def load_scene(path: Path, seed: int | None, version: float | None) -> Scene:
     names = names_in(inspect_arrays(path, ()))
     apertures = apertures_in(path)
-    _warn_of_unread(path, names)
     links = _named_arrays(_set_arrays(path, filter(_is_link_array, names)), {})
-    arrays = _set_arrays(path, _OPTIONAL).load()
-    options: dict[str, Any] = {}
     drops = max((len(x) for name, x in links.items() if x.ndim and not name.endswith(SIDES)), default=1)
+    # In an earlier file, `frequency` may be anything of the user's.
+    squints = has_frequency_ratios(path, drops) if version is None else version >= PHYSICS_VERSION
+    optional = [name for name in _OPTIONAL if squints or name != "frequency"]
+    _warn_of_unread(path, names, optional)
+    arrays = _set_arrays(path, optional).load()
+    options: dict[str, Any] = {}
     for name in arrays.keys() & {*LEVELS, "theta0", "keys", "frequency"}:
         x = to_tensor(name, arrays[name], arrays[name].shape)
         if x.numel() % drops or (x.shape[:1] != (drops,) and name not in ("keys", "frequency")):
@@ -104,16 +108,18 @@ def load_scene(path: Path, seed: int | None) -> Scene:
     return grouped
 
 
-def _warn_of_unread(path: Path, names: Iterable[str]) -> None:
+def _warn_of_unread(path: Path, names: Iterable[str], optional: Iterable[str]) -> None:
     """Name every array that has no effect. A name that begins with # or __ is MATLAB's own."""
-    known = (*_OPTIONAL, APERTURES, "format_version")
+    known = (*optional, APERTURES, "format_version")
     unread = [
         x for x in names if not (x in known or _is_link_array(x) or is_data(x) or x.startswith(("#", "__")))
     ]
     near = near_misses(unread, known)
     by_hint = dict[str, list[str]]()
     for name in unread:
-        if name in near:
+        if name == "frequency":
+            hint = f"it needs each drop's frequency over the carrier's, in format_version {PHYSICS_VERSION}"
+        elif name in near:
             hint = f"did you mean {near[name]}?"
         elif name.lower().endswith((*PATHS, *RANGES, *POSE, "matrix", "side")):
             hint = "a link's arrays have names such as FROM__TO__gain, with double underscores"
@@ -127,7 +133,7 @@ def _warn_of_unread(path: Path, names: Iterable[str]) -> None:
 def version_of(scene: Scene) -> int:
     """Return the earliest format version that holds the scene."""
     if scene.channel.physics:
-        return 6
+        return PHYSICS_VERSION
     has_sides = any(name.endswith(SIDES) for name in scene.channel.arrays())
     return 5 if has_sides or any(FROM_STATIONS in x.keys for x in scene.layout.surfaces) else 4
 

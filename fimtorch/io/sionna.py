@@ -77,7 +77,10 @@ def trace_problem(
             "site.phase_has_carrier, carrier_ghz and drops: have no effect on a scene, only on a table"
         )
     if not tracing.pop("synthetic_array", True):
-        raise InputError("synthetic_array: found False, but the model needs plane waves at each array")
+        raise InputError(
+            "synthetic_array: found False, but the model needs one set of paths for each array; for"
+            " spherical waves, set site.near_field"
+        )
     options = inspect.signature(import_sionna().PathSolver.__call__).parameters
     check_keys("", tracing, [name for name in options if name not in ("self", "scene")])
     if tracing_seed is not None:

@@ -1,5 +1,6 @@
 """The conversion of ray-traced paths in a site's frame to a `Problem`."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Roles
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.transmit import TransmitChannel
+from fimtorch.scenarios.physics import Physics
 from fimtorch.scenarios.placement import FACING
 from fimtorch.scenarios.rays import (
     Arrays,
@@ -60,11 +62,15 @@ class Site:
         weights: A number, or an L × K list.
         role: K or L × K names or codes of `Role`. Default: a table's column `role`, or all users.
         phase_has_carrier: If false, a table's delays add the carrier's phase to its phases.
-        carrier_ghz: Needed for that, and to warn of beam squint.
+        carrier_ghz: Needed for that, for `near_field` and for `squint`.
         user_antennas: Per user, half a wavelength apart. A table then needs their angles of arrival.
         user_axis: The direction of a user's array, or L × K of them.
         subcarriers, bandwidth_mhz, pooled_power: As in a `Scenario`. The paths then need delays.
         drops: How many drops a table stands for, if some have no path and so no row.
+        coupling, efficiency, structural: Of the surface's elements. Coupling sets their pattern.
+        near_field: Make the waves spherical. A path's range at both ends is its length, c·delay, which is
+            exact in line of sight and after flat specular reflections. It needs the reference `centre`.
+        squint: Steer each subcarrier at its own frequency.
     """
 
     ny: int
@@ -91,6 +97,11 @@ class Site:
     pooled_power: bool = False
     element_pattern: str | None = None
     spacing: float = SPACING
+    coupling: str | None = None
+    efficiency: float = 1
+    structural: bool = True
+    near_field: bool = False
+    squint: bool = False
 
     def __post_init__(self) -> None:
         check_integer("site.ny", self.ny, 1, LIMITS["N"])
@@ -121,12 +132,27 @@ class Site:
         if self.drops is not None:
             check_integer("site.drops", self.drops, 1, LIMITS["B"])
         check_integer("site.user_antennas", self.user_antennas, 1, LIMITS["R"])
-        if self.band.pooled_power and self.subcarriers == 1:
-            raise InputError("site.pooled_power: has no effect on one subcarrier")
+        self._physics.check_pattern(pattern_of(self, Site))
+        for name in ("pooled_power", "squint"):
+            if getattr(self.band, name) and self.subcarriers == 1:
+                raise InputError(f"site.{name}: has no effect on one subcarrier")
+        if self.coupling and self.element_pattern == "cosine":
+            raise InputError(
+                "site.element_pattern: has no effect under site.coupling, which sets the pattern"
+            )
+        if self.near_field and self.reference != "centre":
+            raise InputError(
+                "site.near_field: needs site.reference=centre, and paths that were traced to each array's"
+                " centre"
+            )
+
+    @property
+    def _physics(self) -> Physics:
+        return Physics.of("site", self)
 
     @property
     def band(self) -> Band:
-        return Band("site", self.subcarriers, self.bandwidth_mhz, self.pooled_power)
+        return Band("site", self.subcarriers, self.bandwidth_mhz, self.pooled_power, self.squint)
 
     @property
     def surfaces(self) -> list[Self]:
@@ -141,12 +167,45 @@ class Site:
         axes = user_axes("site.user_axis", self.user_axis, *rays.gain.shape[-3:-1])
         return rays.at_antennas(self.user_antennas, axes, self.reference == "centre")
 
-    def _over_the_band(self, *links: Rays) -> list[Rays]:
+    def _lengths(self, rays: Rays) -> Float[Tensor, "..."] | None:
+        """Return each path's length in wavelengths, or None if it is unknown. Padding is endless."""
+        if rays.delay is None or self.carrier_ghz is None:
+            return None
+        return torch.where(rays.gain != 0, rays.delay * (1e9 * self.carrier_ghz), math.inf)
+
+    def _spherical(self, rays: Rays) -> Rays:
+        if (lengths := self._lengths(rays)) is None:
+            raise InputError("site.near_field: needs site.carrier_ghz, and the paths' delays")
+        if lengths.min() <= 0:
+            raise InputError(
+                "site.near_field: found a path with no delay; delays must count from the sender, and not"
+                " from the first path"
+            )
+        return replace(rays, departure_range=lengths, arrival_range=lengths)
+
+    def _check_distances(self, name: str, outgoing: Rays, incoming: Rays | None = None) -> None:
+        """Warn where plane waves, or one range for each end of a path, do not hold at the elements."""
+        grid = (self.ny, self.nz, self.spacing)
+        ends = (("a user", self.user_antennas, outgoing), ("a station", self.antennas or 1, incoming))
+        for other, antennas, rays in ends:
+            lengths = None if rays is None else self._lengths(rays)
+            if lengths is not None and (least := lengths.min().item()) >= 1:  # else they are no lengths
+                self._physics.check_both_large(f"{name} and {other}", grid, (antennas, 1, SPACING), least)
+                if rays is outgoing:
+                    self._physics.check_far_field(name, grid, least)
+
+    def _frequencies(self, drops: int) -> Float[Tensor, " members"] | None:
+        return self.band.frequencies(drops * self.subcarriers, self.carrier_ghz)
+
+    def _as_waves(self, *links: Rays) -> list[Rays]:
+        """Give the rays any ranges, and expand each drop to its subcarriers."""
+        links = tuple(map(self._spherical, links)) if self.near_field else links
         if not self.band.groups:
             return list(links)
         check_integer("drops × site.subcarriers", len(links[0].gain) * self.subcarriers, 1, LIMITS["B"])
         self.band.check(self.carrier_ghz, self.ny, self.nz, self.antennas or 1, self.d_max, self.spacing)
-        return [x.varied(self.band.turns(x.delay)) for x in links if x.delay is not None]
+        frequency = self._frequencies(len(links[0].gain))
+        return [x.varied(self.band.turns(x.delay), frequency) for x in links if x.delay is not None]
 
     def frame(self) -> Float[Tensor, "3 3"]:
         """Return the surface's normal and its y and z axes, as rows."""
@@ -174,12 +233,15 @@ class Site:
             self.reference == "centre",
             self.spacing,
         )
-        links = self._over_the_band(incoming, self._at_antennas(outgoing), self._at_antennas(direct))
-        return self._problem(arrays.channel(*links), seed)
+        self._check_distances("the surface", outgoing, incoming)
+        incoming, *at_users = self._as_waves(incoming, outgoing, direct)
+        return self._problem(arrays.channel(incoming, *map(self._at_antennas, at_users)), seed)
 
     def transmit_problem(self, direct: Rays, seed: int = 0) -> Problem:
         """Build a problem from paths [B, L, L, K, P] that leave the morphing base stations."""
-        (direct,) = self._over_the_band(self._at_antennas(*self._in_front((direct, direct.departure))))
+        (direct,) = self._in_front((direct, direct.departure))
+        self._check_distances("a station", direct)
+        direct = self._at_antennas(*self._as_waves(direct))
         centred = self.reference == "centre"
         gain, azimuth, elevation = leaving(direct, self.frame(), self.ny, self.nz, self.spacing, centred)
         channel = TransmitChannel(
@@ -191,7 +253,7 @@ class Site:
             d_max=self.d_max,
             spacing=self.spacing,
         )
-        return self._problem(channel, seed)
+        return self._problem(direct.with_physics(channel, tx_range=direct.departure_range), seed)
 
     def scene(self, incoming: Sequence[Rays], outgoing: Sequence[Rays], direct: Rays, seed: int = 0) -> Scene:
         """Build a scene as `problem` does, with paths for each surface.
@@ -203,6 +265,7 @@ class Site:
         axes = array_axes("site.array_axis", self.array_axis, cells)
         at_users = user_axes("site.user_axis", self.user_axis, cells, count).flatten(0, 1)
         grid = {"ny": self.ny, "nz": self.nz, "spacing": self.spacing, "moves": "normal", "d_max": self.d_max}
+        grid |= self._physics.keys
         apertures: dict[str, tuple[Tensor, dict[str, object]]] = {
             **{
                 f"b{b}": (frame_along(x), {"kind": "station", "ny": self.antennas})
@@ -217,13 +280,13 @@ class Site:
                 for u, x in enumerate(at_users)
             },
         }
-        (direct,) = self._over_the_band(direct)
+        (direct,) = self._as_waves(direct)
         stations, users = range(cells), range(cells * count)
         rays = {(f"b{b}", f"u{u}"): direct.part(b, *divmod(u, count)) for b in stations for u in users}
         for s, (site, inward, outward) in enumerate(zip(self.surfaces, incoming, outgoing, strict=True)):
-            inward, outward = self._over_the_band(
-                *site._in_front((inward, inward.arrival), (outward, outward.departure))
-            )
+            inward, outward = site._in_front((inward, inward.arrival), (outward, outward.departure))
+            self._check_distances(f"the surface s{s}", outward, inward)
+            inward, outward = self._as_waves(inward, outward)
             rays |= {(f"b{b}", f"s{s}"): inward.part(b) for b in stations}
             rays |= {(f"s{s}", f"u{u}"): outward.part(*divmod(u, count)) for u in users}
             if not (inward.gain.any() and outward.gain.any()):
@@ -233,13 +296,14 @@ class Site:
         options = self._options(drops, cells, count, seed)
         options |= {name: options[name].expand(cells, count).reshape(1, -1) for name in ("noise", "weights")}
         options["role"] = options["role"].tensor().flatten()
+        options["frequency"] = self._frequencies(drops)
         links = {ends: scene_link(x, placed[ends[0]], placed[ends[1]]) for ends, x in rays.items()}
         return Scene.of({name: keys for name, (_, keys) in apertures.items()}, links, **options)
 
     def _problem(self, channel: Channel, seed: int) -> Problem:
         drops, cells, users = (channel.sizes[axis] for axis in "BLK")
         options = self._options(drops // self.subcarriers, cells, users // self.user_antennas, seed)
-        problem = Problem(channel, user_antennas=self.user_antennas, **options)
+        problem = Problem(self._physics.coupled(channel), user_antennas=self.user_antennas, **options)
         problem.check()
         warn_if_unlit(channel)
         return problem
@@ -265,6 +329,8 @@ class Site:
             message = f"dropped {before - after} of {before} surface paths: they lie behind it;"
             message += " site.keep_behind=true keeps them"
             warnings.warn(message, InputWarning, stacklevel=4)
+        if self.coupling:
+            return kept
         area = aperture_gain(pattern_of(self, Site), self.spacing)
         weights = (area * amplitude_of(self.element_amplitude, end @ normal) for _, end in ends)
         return [replace(x, gain=x.gain * weight) for x, weight in zip(kept, weights, strict=True)]
@@ -276,7 +342,7 @@ class Site:
 
 def warn_if_unlit(channel: Channel) -> None:
     """Warn of a surface that has no path in, or none out, in every drop or in most."""
-    lit = {name: (x != 0).flatten(1).any(1) for name, x in channel.arrays().items()}
+    lit = {name: (x != 0).flatten(1).any(1) for name, x in channel.arrays().items() if x.ndim > 1}
     sides = {
         "from a base station to the surface (bs_surface)": lit.get("in_gain", lit.get("G")),
         "from the surface to a user (surface_user)": lit.get("out_gain", lit.get("hr")),

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.io.arrays import Array, ArrayFile, Shapes
-from fimtorch.model.axes import AXES, match_axes
+from fimtorch.model.axes import ALL_AXES, AXES, match_axes
 from fimtorch.model.channel_base import COMPLEX_ARRAYS
 
 
 def full_shape(file: ArrayFile, name: str) -> tuple[int, ...]:
     """Return an array's shape, with the trailing axes of length 1 that MATLAB drops or adds put right."""
     shape = file.shapes[name]
-    rank = len(AXES[name])
+    rank = len(ALL_AXES[name])
     if not file.from_matlab:
         return shape
     if rank == 1 and math.prod(shape) == max(shape, default=1):

@@ -38,7 +38,9 @@ def view(problem: Problem) -> Float[Tensor, "B N features"]:
     W = regularised(problem, FAINT * problem.theta0, rest, floor(problem.weights))
     signal = torch.einsum("bllkm,blkm->blk", channel(FAINT * problem.theta0, rest), W)
     scale = (signal.sgn().conj() * problem.weights * (abs2(signal) + problem.noise).rsqrt())[..., None]
-    matrices = (channel.matrices(rest + d) for d in (PROBES if channel.can_morph else [0]))
+    matrices = (
+        channel.nearest_fast_form().matrices(rest + d) for d in (PROBES if channel.can_morph else [0])
+    )
     terms = torch.stack([scale * hr * (W @ G.mT) for G, hr in matrices], 4).flatten(1, 2)
     size = floor(abs2(terms).mean((2, 3), keepdim=True)).sqrt()
     terms = torch.view_as_real(terms / size.mean(1, keepdim=True)).transpose(1, 2).flatten(2)

@@ -6,8 +6,9 @@ from typing import Any, Self
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
-from fimtorch.errors import InputError, check_keys
+from fimtorch.errors import InputError, check_keys, warn
 from fimtorch.model.apertures.cells import Keys
 from fimtorch.model.axes import (
     PHYSICS_AXES,
@@ -52,15 +53,6 @@ class RayChannel(PathSum):
         if coupling and self.transmits and not coupling.structural:
             raise InputError("structural: has no effect at a station, whose antennas are matched")
 
-    def replace(self, **changes: Any) -> Self:
-        added = {key: changes.pop(key) for key in (*self.optional_arrays, *COUPLING_KEYS) if key in changes}
-        if not added:
-            return super().replace(**changes)
-        new = self._emptied()
-        check_keys("", changes, [*self._names, *self.settings, "movable", "spacing"])
-        new._store(self.arrays() | self.settings | changes | added)
-        return new
-
     def check_values(self) -> None:
         super().check_values()
         for name in set(self.physics_arrays) - {"frequency"}:
@@ -92,22 +84,23 @@ class RayChannel(PathSum):
         new._is_only_a_start = True
         return new
 
-    def _waves(self, side: str, sign: int) -> tuple[Complex[Tensor, "B ... N"], Float[Tensor, "B ..."]]:
-        """Return gain·s at the flat surface for the paths of one side, and their radians per wavelength.
+    def _waves(
+        self, side: str, sign: int, d: Tensor | None = None
+    ) -> tuple[Complex[Tensor, "B ... N"], Float[Tensor, "B ..."]]:
+        """Return gain·s for the paths of one side, at the shape d or flat, and their radians per wavelength.
 
         A `sign` of −1 conjugates s.
         """
         if self.is_beyond_paths:
-            raise InputError(
-                f"{self.title}: is no sum of plane waves, so it has no links or matrices; call it instead"
-            )
+            raise InputError(f"{self.title}: is no sum of plane waves, so it has no links; call it instead")
         gain, azimuth, elevation = (getattr(self, f"{side}_{x}") for x in ("gain", "azimuth", "elevation"))
         ways = sign * direction(azimuth, elevation)
         if coupling := Coupling.of(**dict(self._coupling_keys)):  # type: ignore[arg-type]
             gain = gain * coupling.amplitude(ways)
         frequency = self._frequency_for(ways)
         grid = (self.ny, self.nz, self.element_spacing)
-        waves = steering(ways, grid, frequency, self.arrays().get(f"{side}_range"))
+        moves = None if d is None else pad(d.view(len(d), *[1] * (ways.ndim - 3), -1, 1), (0, 2))
+        waves = steering(ways, grid, frequency, self.arrays().get(f"{side}_range"), moves)
         return gain[..., None] * waves, math.tau * (frequency * ways)[..., 0]
 
     def _frequency_for(self, x: Tensor) -> Tensor | float:
@@ -188,8 +181,18 @@ class PathChannel(RayChannel):
         )
 
     def links(self) -> Links:
-        outgoing, out_rate = self._waves("out", -1)
-        incoming, in_rate = self._waves("in", 1)
+        return self._links(None)
+
+    def _at(self, d: Tensor | None) -> Links:
+        if not self.is_beyond_paths:
+            return super()._at(d)
+        if "coupling" in self.settings:
+            warn("matrices: G and hr are those of isolated elements; the channel itself has the coupling too")
+        return self.nearest_fast_form()._links(d)
+
+    def _links(self, d: Tensor | None) -> Links:
+        outgoing, out_rate = self._waves("out", -1, d)
+        incoming, in_rate = self._waves("in", 1, d)
         ways = -direction(self.bs_angle, torch.zeros_like(self.bs_angle))
         line = (self.sizes["M"], 1, SPACING)
         return Links(

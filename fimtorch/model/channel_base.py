@@ -26,6 +26,7 @@ from fimtorch.model.axes import (
 )
 from fimtorch.model.block import Block
 from fimtorch.model.links import Links
+from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
 from fimtorch.model.routes.link import Frequency
 from fimtorch.model.routes.sweeps import Routes
 from fimtorch.model.tensors import TensorLike, as_tensor
@@ -354,13 +355,18 @@ class Channel(nn.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with some of the constructor's arguments changed."""
         arguments = self.arrays() | self.settings
-        check_keys("", changes, [*arguments, "movable", *["spacing"] * self.has_spacing])
+        physics = (*self.optional_arrays, *COUPLING_KEYS) if self.optional_arrays else ()
+        check_keys("", changes, [*arguments, "movable", *["spacing"] * self.has_spacing, *physics])
+        if physics and changes.get("coupling", "") is None:  # its other keys go with it
+            changes = dict.fromkeys(COUPLING_KEYS) | changes
         new = self._emptied()
         new._store(arguments | changes)
         return new
 
     def _emptied(self) -> Self:
         new = copy.copy(self)
+        for name in self.settings.keys() & COUPLING_KEYS:
+            vars(new).pop(name, None)
         for store in ("_buffers", "_parameters"):
             vars(new)[store] = {name: x for name, x in vars(self)[store].items() if name not in self._names}
         return new

@@ -82,11 +82,26 @@ class Echo:
                 " not sharpen the bound"
             )
 
+    def _check_physics(self, problem: Problem) -> None:
+        """Refuse an echo that is not a plane wave at the carrier, between uncoupled antennas."""
+        channel = problem.channel
+        present = {
+            "coupling": channel.layout.stations[self.station].coupling,
+            "near_field": "tx_range" in channel.physics_arrays and AZIMUTH not in problem.data,
+            "squint": "frequency" in channel.physics_arrays,
+        }
+        for effect in (effect for effect, found in present.items() if found):
+            raise InputError(
+                f"{self.setting}: the bound has no model of {effect} at the station; use objective=sensing"
+                " or constraints.min_target_snr_db"
+            )
+
     def derived_data(self, problem: Problem) -> dict[str, Tensor]:
         """Return the direction of each target's strongest path, unless the problem's data has directions."""
         check_integer(f"{self.setting}: station", self.station, 0, problem.power.shape[1] - 1)
         targets = problem.roles.having(Role.TARGET)
         paths = problem.channel.arrays()
+        self._check_physics(problem)
         if AZIMUTH in problem.data:
             _check_shapes(problem, problem.data[AZIMUTH][0].numel())
             return {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor, nn
 
 from fimtorch.model.axes import ALL_AXES, filler
@@ -20,6 +21,13 @@ def padded(arrays: Mapping[str, Tensor], paths: int) -> dict[str, Tensor]:
     }
 
 
+def _stated_like(problem: Problem, other: Problem) -> Problem:
+    """State the carrier's frequency if only the other has physics, which changes a transmitter's layout."""
+    if problem.channel.physics or not other.channel.physics:
+        return problem
+    return problem.replace(channel=problem.channel.replace(frequency=torch.ones_like(problem.power[:, 0])))
+
+
 def alike(seen: Problem, truth: Problem | None, paths: int, flat: bool) -> tuple[Problem, Problem | None]:
     """Give an estimate and its truth one layout, with at least `paths` paths to each user.
 
@@ -35,6 +43,8 @@ def alike(seen: Problem, truth: Problem | None, paths: int, flat: bool) -> tuple
     ):
         G, hr = true.matrices()
         return seen, truth.replace(channel=MatrixChannel(direct=true.direct, G=G, hr=hr))
+    if truth and all(type(x.channel) is TransmitChannel and x.channel.is_path_sum for x in (seen, truth)):
+        seen, truth = _stated_like(seen, truth), _stated_like(truth, seen)
     paths = max(paths, seen.sizes.get("P", 0), true.sizes.get("P", 0) if true else 0)
 
     def widened(problem: Problem) -> Problem:

@@ -5,22 +5,37 @@ import math
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fimtorch.errors import InputError, check_integer
 from fimtorch.model.channel import PathChannel
 from fimtorch.model.problem import Problem
+from fimtorch.model.routes.bundles import STATIONS
 from fimtorch.model.solution import Solution
-from fimtorch.model.steering import line_response, morph_rate, steering_vector
+from fimtorch.model.steering import direction, line_response, morph_rate, steering
 from fimtorch.model.tensors import abs2
 from fimtorch.model.transmit import TransmitChannel
 
 ENTRIES_AT_ONCE = 2**22  # directions times elements
 
 
+def _reflected(
+    channel: PathChannel, W: Complex[Tensor, "L K M"], theta: Complex[Tensor, "1 N"], d: Float[Tensor, "1 N"]
+) -> Complex[Tensor, "N streams"]:
+    """Return what each element of the surface sends of each stream."""
+    if channel.is_path_sum:
+        return theta.T * (channel.matrices(d)[0][0] @ W.mT).transpose(0, 1).flatten(1)
+    routes = channel.routes().displaced(d)
+    (surface,) = routes.order
+    arriving = routes.forwards(theta, torch.block_diag(*W)[None])[0][surface.name]
+    return routes.through(surface, arriving, theta, transposed=True)[0].T
+
+
 class Pattern:
     """The radiation pattern of one drop: what the surface reflects, or what a base station sends.
 
     A tracer's directions are stored negated, and so point behind the surface. Here they point to its front.
+    It is the far field, at the drop's own frequency.
     """
 
     def __init__(
@@ -32,11 +47,17 @@ class Pattern:
         self.d = design.d[0]
         self.grid = channel.grid
         self.spacing = channel.element_spacing
+        self.frequency = float(channel.band_frequency)
+        self.coupling = channel.layout.coupled[0].coupling if channel.layout.coupled else None
         if station is not None:
             check_integer("station", station, 0, len(W) - 1)
         self.linear = station is not None and not isinstance(channel, TransmitChannel)
         b = station or 0
         if isinstance(channel, TransmitChannel):
+            if self.coupling:
+                by_stream = torch.block_diag(*W)[None]
+                sent = channel.routes().displaced(design.d).through_antennas(STATIONS, by_stream)[0]
+                W = sent.unflatten(1, (len(W), -1)).transpose(0, 1)
             self.feeds = W[b].T
             self.d = self.d.view(len(W), -1)[b]
             self.grid = (channel.ny, channel.nz)
@@ -46,9 +67,8 @@ class Pattern:
         elif self.linear:
             self.feeds = W[b].T
             paths = [self.d.new_zeros(0, 1)] * 3
-        elif isinstance(channel, PathChannel) and channel.is_path_sum:
-            arriving = (channel.matrices(design.d)[0][0] @ W.mT).transpose(0, 1).flatten(1)
-            self.feeds = design.theta[0, :, None] * arriving
+        elif isinstance(channel, PathChannel) and (channel.is_path_sum or channel.needs_routes):
+            self.feeds = _reflected(channel, W, design.theta, design.d)
             paths = [
                 x[0].flatten(0, 1) for x in (channel.out_gain, channel.out_azimuth, channel.out_elevation)
             ]
@@ -74,9 +94,10 @@ class Pattern:
         self, azimuth: Float[Tensor, " A"], elevation: Float[Tensor, " A"]
     ) -> Complex[Tensor, "A N"]:
         if self.linear:
-            return line_response(-azimuth.sin(), len(self.feeds))
-        azimuth, elevation = self._turned(azimuth, elevation)
-        return steering_vector(azimuth, elevation, *self.grid, self.d, self.spacing).conj()
+            return line_response(-self.frequency * azimuth.sin(), len(self.feeds))
+        ways = -direction(*self._turned(azimuth, elevation))
+        waves = steering(ways, (*self.grid, self.spacing), self.frequency, moves=pad(self.d[:, None], (0, 2)))
+        return waves * self.coupling.amplitude(ways)[:, None] if self.coupling else waves
 
     def watts(self, azimuth: Float[Tensor, " A"], elevation: Float[Tensor, " E"]) -> Float[Tensor, "E A"]:
         """Return the power that all streams together would deliver along a path of gain 1, by direction."""

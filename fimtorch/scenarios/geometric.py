@@ -98,6 +98,7 @@ class Geometric(Scenario):
         idle = super()._idle_fields(values)
         idle.pop("carrier_ghz", None)  # it sets the phase of a line of sight
         if type(self) is not Geometric:  # a scene's apertures and links have keys of their own
+            idle.pop("element_pattern", None)
             return idle
         if self.user_antennas == 1:
             idle["user_axis"] = "on users with one antenna"

@@ -102,7 +102,7 @@ def with_ranges(channel: Channel, ranges: dict[str, Tensor]) -> Channel:
             )
         if "frequency" in arrays:
             ways = ways * arrays["frequency"].view(-1, *[1] * (ways.ndim - 1))
-        at_centre = plane_waves(ways, grid_positions(*grid, ways.dtype)[-1:] / 2)[..., 0]
+        at_centre = plane_waves(ways, grid_positions(*grid, ways.dtype, ways.device)[-1:] / 2)[..., 0]
         arrays[gain] = changes[gain] = arrays[gain] * at_centre.where(x.isfinite(), 1)
         changes[name] = x.expand(at_centre.shape)
     return channel.replace(**changes)

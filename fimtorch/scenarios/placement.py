@@ -13,6 +13,7 @@ from fimtorch.errors import InputError, check_choice, check_keys, check_number, 
 from fimtorch.model import draws
 from fimtorch.model.apertures.active import Active
 from fimtorch.model.apertures.aperture import FROM_STATIONS, KINDS, Aperture, check_name, known_keys
+from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
 from fimtorch.model.roles import Roles
 from fimtorch.scenarios.entries import Entries, EntryKeys, EntryValue, GivenEntries, Layer
 from fimtorch.scenarios.geometric import Geometric
@@ -146,6 +147,8 @@ def _merged_keys(
 def _spot(scenario: Geometric, name: str, stated: Layer, keys: Int[Tensor, " B"], uplink: bool) -> Spot:
     given = {key: x.value for key, x in stated.items() if x.value is not None}
     typed = [key for key in given if stated[key].entry]
+    if "coupling" not in given:  # the scenario's other keys for it go with it
+        given = {key: x for key, x in given.items() if key in typed or key not in COUPLING_KEYS}
     given |= {
         key: _import_class(key, given[key]) for key in ("moves", "response") if "." in str(given.get(key))
     }

@@ -221,7 +221,7 @@ class Scenario:
             idle.pop("carrier_ghz", None)
         if not self.near_field:
             idle["scatterer_m"] = "without scenario.near_field"
-        if self.coupling and self.element_pattern == "cosine":
+        if self.coupling:
             idle["element_pattern"] = "under scenario.coupling, which sets the pattern"
         if values["user_radius"] == 0:
             idle["user_region"] = "at a user_radius of 0"
@@ -561,7 +561,10 @@ class Scenario:
         if not overridden(self, Scenario, "draw"):
             return None
         problem = problem.ungrouped()[problem.groups.reference :: problem.groups.size]
-        found, drawn = problem.channel.arrays(), self._at_antennas(problem.keys.cpu()).arrays()
+        keys = problem.keys.cpu()
+        plain = self._at_antennas(keys)
+        found = problem.channel.arrays()
+        drawn = (plain if self.groups else self._spherical(plain, keys)).arrays()
         for name in names:
             x = found[name].to(drawn[name]) if name in found else None
             if x is None or x.shape != drawn[name].shape or not x.allclose(drawn[name], atol=0):
@@ -569,12 +572,16 @@ class Scenario:
         return None
 
     def _faded(self, problem: Problem, keys: Int[Tensor, " B"], correlation: float) -> dict[str, Tensor]:
+        channel = problem.channel
+        weights = self._weights_of(channel)
         changes = {}
-        weights = self._weights_of(problem.channel)
         for name, power in self._path_gains(problem.keys).items():
-            shared = getattr(problem.channel, name)
+            shared = getattr(channel, name)
             new = power.to(problem.device).sqrt() * draws.complex_normal(keys, name, *shared.shape[1:])
             new = new * weights.get(name, 1)
+            if (reach := name.replace("_gain", "_range")) in channel.physics_arrays:
+                centred = with_ranges(channel.replace(**{name: new}), {reach: getattr(channel, reach)})
+                new = getattr(centred, name)
             changes[name] = math.sqrt(correlation) * shared + math.sqrt(1 - correlation) * new
             if name in ("out_gain", "tx_gain"):
                 changes[name] = torch.where(self._is_target().to(problem.device), shared, changes[name])

@@ -10,10 +10,13 @@ from fimtorch.algorithms.common.method import Method
 from fimtorch.algorithms.formula import NoFormulaError
 from fimtorch.algorithms.formula.objectives import needs_program, value_program
 from fimtorch.kernels.channels import has_built_in_links
+from fimtorch.model.axes import drop_entries
 from fimtorch.model.channel import PathSum
 from fimtorch.model.objectives import MinPower, SumRate
 from fimtorch.model.problem import Problem
 
+# Of a group. The kernel for scenes holds 16 at once, and beyond this torch is about as fast.
+MOST_TRACED_ENTRIES = 200_000
 Log = Counter[tuple[str, str, str]]  # drops, by stage, engine and reason
 _LOG: ContextVar[Log | None] = ContextVar("log", default=None)
 
@@ -61,17 +64,24 @@ def _lacking(problem: Problem, truth: Problem | None, sampled: bool) -> str:
     return lacking or _lacks_formula(problem)
 
 
-def search_engine(solver: Method, problem: Problem) -> Engine:
-    """Return the engine of a search with a free W on a channel of routes, which the kernel for scenes runs."""
-    return _engine(solver, lambda: _beyond_traces(problem))
+def search_engine(solver: Method, problem: Problem, members: int = 1, robust: bool = False) -> Engine:
+    """Return the engine of a search with a free W, on groups of so many members."""
+    if not problem.channel.needs_routes:
+        return pick_engine(solver, problem.replace(objective=SumRate(), constraints=()))
+    return _engine(
+        solver, lambda: f"the errors of {problem.kind}" if robust else _beyond_traces(problem, members)
+    )
 
 
-def _beyond_traces(problem: Problem) -> str:
-    layout = problem.channel.layout
-    parts = (part for x in layout.apertures.values() for part in (x.movement, x.response) if part)
+def _beyond_traces(problem: Problem, members: int) -> str:
+    """Return what keeps the kernel for scenes from a problem. A user's code may keep a state."""
+    apertures = problem.channel.layout.apertures.values()
+    parts = (part for x in apertures for part in (x.movement, x.response) if part)
     for part in (problem, problem.channel, *parts, *problem.channel.blocks, *problem.criteria):
         if not type(part).__module__.startswith("fimtorch."):
             return f"your {type(part).__name__}"
+    if members * drop_entries(problem.channel.link_sizes) > MOST_TRACED_ENTRIES:
+        return f"{problem.kind} at its size"
     return "" if problem.device.type == "cpu" else f"the device {problem.device}"
 
 

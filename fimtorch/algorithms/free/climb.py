@@ -27,7 +27,7 @@ class ScoredTrial(Record):
 
 
 class BestTrials:
-    """A scorer that remembers the trial of the highest score as `best`, and of the highest value as `kept`."""
+    """A scorer that keeps the trial of the highest score as `best`, and of the highest value as `kept`."""
 
     best: ScoredTrial
     kept: ScoredTrial

@@ -71,7 +71,7 @@ Scorer = Callable[[ReceivedDesign], Feedback]  # the function that a climb maxim
 
 
 class AnyClimber:
-    """The base of every engine's `Climber`. The torch engine's, in `climb`, explains the first two methods."""
+    """The base of every engine's `Climber`. The torch engine's, in `climb`, explains its methods."""
 
     keeps_pool: bool
 

@@ -71,13 +71,20 @@ class Search:
         steps: int = 0,
         jumps: Jumps | None = None,
     ) -> Result:
-        """Call a method that treats each row by itself, in the way that is fastest on the climber's engine."""
+        """Call a method that treats each row by itself, in the fastest way that the climber has."""
 
         def function(climber: AnyClimber, *row: object) -> Result:
             climb = {"steps": steps, "jumps": jumps} if steps else {}
             return method(replace(self, climber=climber), *row, **climb)
 
-        name = (method, type(self), self.tolerance, bounds.shared, bounds.sets_response, bounds.pool is None)
+        name = (
+            method.__name__,
+            type(self).__name__,
+            self.tolerance,
+            bounds.shared,
+            bounds.sets_response,
+            bounds.pool is None,
+        )
         return self.climber.by_row(name, function, bounds.drop, bounds, *arguments, steps=steps, jumps=jumps)
 
     def _rescaled(self, bounds: Bounds, lagrangian: Lagrangian, at: ReceivedDesign) -> tuple[Tensor, Tensor]:

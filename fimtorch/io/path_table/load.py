@@ -102,6 +102,8 @@ def _needs_delays(site: Site) -> str | None:
     """Return the setting that makes the paths' delays necessary, or None if none does."""
     if site.subcarriers > 1:
         return "site.subcarriers"
+    if site.near_field:
+        return "site.near_field"
     return None if site.phase_has_carrier else "site.phase_has_carrier=false"
 
 

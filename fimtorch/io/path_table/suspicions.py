@@ -77,7 +77,7 @@ def check_carrier(columns: Columns, values: Mapping[str, Array], site: Site) -> 
 
     A carrier's phase spreads evenly over the circle, and that of reflections clusters at 0° and 180°.
     """
-    if columns.delay and site.subcarriers > 1:
+    if columns.delay and (site.subcarriers > 1 or site.near_field):
         site.band.check_delays(
             columns.delay, torch.from_numpy(in_seconds(columns.delay, values[columns.delay]))
         )
@@ -91,8 +91,8 @@ def check_carrier(columns: Columns, values: Mapping[str, Array], site: Site) -> 
         if delays.max() * site.carrier_ghz * 1e9 < 1:
             yield f"{columns.delay}: no path is a wavelength long; are its unit and site.carrier_ghz right?"
         return
-    if site.carrier_ghz and site.subcarriers == 1:
-        yield "site.carrier_ghz: no effect unless site.phase_has_carrier=false"
+    if site.carrier_ghz and site.subcarriers == 1 and not site.near_field:
+        yield "site.carrier_ghz: no effect unless site.phase_has_carrier=false or site.near_field=true"
     # A path that stands in many drops counts once.
     pairs = np.unique(
         np.stack([values[name][:_DISTINCT_UP_TO] for name in (columns.phase, columns.power)]), axis=1

@@ -1,4 +1,4 @@
-"""Turns a tape into a program: drops what is unused, moves what does not change out of the loop, and encodes."""
+"""Turns a tape into a program: prunes it, moves constant work out of its loop, and lays out its memory."""
 
 import bisect
 import itertools
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fimtorch.kernels.language.structs import WIDE
 from fimtorch.kernels.traced import opcodes as op
 from fimtorch.kernels.traced.opcodes import AFTER, BEFORE, BEFORE_JUMPS, JUMP, STEP
 from fimtorch.kernels.traced.tape import Instruction, merged_axes
@@ -20,6 +21,10 @@ class Program(NamedTuple):
     addresses: dict[Buffer, int]  # in packs, within the memory of the buffer's precision
     sizes: tuple[int, int]  # of the memories in single and in double precision
 
+    @property
+    def megabytes(self) -> float:
+        return WIDE * (4 * self.sizes[0] + 8 * self.sizes[1]) / 1e6
+
 
 def assemble(
     instructions: Sequence[Instruction],
@@ -27,7 +32,7 @@ def assemble(
     outputs: Collection[Buffer],
     carried: Collection[Buffer],
 ) -> Program:
-    """Return the program that fills the outputs. The `carried` buffers change from step to step of its loop."""
+    """Return the program that fills the outputs. The `carried` buffers change within its loop."""
     ordered = _hoisted(_needed(instructions, outputs), carried)
     addresses, sizes = _allocated(ordered, inputs, outputs)
     by_section: list[list[list[int]]] = [[] for _ in range(AFTER + 1)]
@@ -73,7 +78,7 @@ def _hoisted(instructions: Sequence[Instruction], carried: Collection[Buffer]) -
 def _allocated(
     instructions: Sequence[Instruction], inputs: Collection[Buffer], outputs: Collection[Buffer]
 ) -> tuple[dict[Buffer, int], tuple[int, int]]:
-    """Give each buffer an address. Those that are never in use together share memory, to stay in the cache."""
+    """Give each buffer an address. Those never in use together share memory, to stay in the cache."""
     first, last = dict[Buffer, int](), dict[Buffer, int]()
     for number, x in enumerate(instructions):
         for view in (*x.inputs, x.out):

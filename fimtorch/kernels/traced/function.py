@@ -22,6 +22,7 @@ from fimtorch.model.record import Record, map_tensors
 Result = TypeVar("Result")
 
 KEPT_FUNCTIONS, MOST_BRANCHES = 64, 8
+KEPT_MEGABYTES, MOST_MEGABYTES = 8, 512  # of a program's memory, per thread: between calls, and at all
 _TRACING = threading.Lock()
 _TRACES: OrderedDict[Hashable, list["Trace"]] = OrderedDict()  # of each function, one for each branch taken
 
@@ -31,7 +32,8 @@ def _leaves(tree: object) -> list[Tensor]:
     if isinstance(tree, Tensor):
         return [tree]
     if isinstance(tree, Record):
-        tree = tuple(getattr(tree, name) for name in tree.__match_args__)
+        names: tuple[str, ...] = tree.__match_args__
+        tree = tuple(getattr(tree, name) for name in names)
     parts = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, tuple) else ()
     return [x for part in parts for x in _leaves(part)]
 
@@ -77,6 +79,8 @@ class Trace:
         program = assemble(
             tracer.tape.instructions, set(filter(None, inputs)), list(filter(None, outputs)), tracer.carried
         )
+        if program.megabytes > MOST_MEGABYTES:
+            raise UntraceableError("apertures of this size")
         return cls(
             program,
             [x if x in program.addresses else None for x in inputs],
@@ -135,7 +139,8 @@ class Trace:
         )
         job.set(port_count=len(ports), steps=len(thresholds), has_jumps=any(thresholds))
         load("scenes", "float32")(job.address, 0, len(rows))
-        self._jobs.append(job)
+        if self.program.megabytes <= KEPT_MEGABYTES:
+            self._jobs.append(job)
         written = (x for x, buffer in zip(results, self.outputs, strict=True) if buffer is not None)
         for x, numbers in zip(written, held[len(held) - sum(port[0] for port in ports) :], strict=True):
             if numbers.data_ptr() != x.data_ptr():

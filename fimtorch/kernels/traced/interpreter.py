@@ -304,7 +304,7 @@ def _dot(a: Array, b: Array, count: int) -> Lanes:
 
 @kernel
 def _quasi_newton(job: Job, code: Array, x: Array) -> None:
-    """Keep or apply the memory of L-BFGS. A pair has its step, its fall, 1 / (step·fall) and a scratch factor."""
+    """Keep or apply the memory of L-BFGS. A pair has a step, a fall, 1 / (step·fall) and a spare factor."""
     opcode, capacity, size = code[OPCODE], code[LENGTHS], code[LENGTHS + 3]
     if opcode == FORGET:
         job.pairs = 0

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from fimtorch.kernels.traced.views import Shape, View
 
 Axes = int | Sequence[int] | None
 Lowering = Callable[..., View | list[View]]
+SomeLowering = TypeVar("SomeLowering", bound=Lowering)
 
 
 class Result(NamedTuple):
@@ -59,8 +60,10 @@ SHAPE_ONLY = {
 LOWERINGS: dict[str, Lowering] = {}
 
 
-def lowers(*names: str) -> Callable[[Lowering], Lowering]:
-    def register(function: Lowering) -> Lowering:
+def lowers(*names: str) -> Callable[[SomeLowering], SomeLowering]:
+    """Register a function for these operations, or else for the one whose name it has."""
+
+    def register(function: SomeLowering) -> SomeLowering:
         LOWERINGS.update(dict.fromkeys(names or [function.__name__.strip("_")], function))
         return function
 
@@ -357,7 +360,7 @@ LOWERINGS |= {
 # Reductions
 
 
-def _over(reduce: Callable[[Result, View, list[int]], View]) -> Lowering:
+def _over(reduce: Callable[[Result, View, list[int]], View]) -> Callable[..., View]:
     """Return the lowering of a reduction that takes `dim` and `keepdim`."""
 
     def lower(r: Result, x: View, dim: Axes = None, keepdim: bool = False, dtype: object = None) -> View:
@@ -370,6 +373,9 @@ def _over(reduce: Callable[[Result, View, list[int]], View]) -> Lowering:
         return found
 
     return lower
+
+
+_sum = _over(lambda r, x, axes: r.tape.sum(x, axes))
 
 
 def _smallest(r: Result, x: View, axes: list[int]) -> View:
@@ -394,7 +400,7 @@ def _linalg_vector_norm(
 ) -> View:
     if order != 2:
         raise UntraceableError(f"the norm of order {order}")
-    return _sqrt(r, LOWERINGS["sum"](r, r.tape.abs2(x), dim, keepdim))  # type: ignore[arg-type]
+    return _sqrt(r, _sum(r, r.tape.abs2(x), dim, keepdim))
 
 
 def _extreme(
@@ -415,7 +421,7 @@ def _extreme(
 
 
 LOWERINGS |= {
-    "sum": _over(lambda r, x, axes: r.tape.sum(x, axes)),
+    "sum": _sum,
     "mean": _over(_mean),
     "amax": _over(lambda r, x, axes: r.tape.largest(x, axes)),
     "amin": _over(_smallest),

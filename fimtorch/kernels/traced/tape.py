@@ -94,7 +94,7 @@ class Tape:
             self._last_writes[out.buffer] = instruction, out.buffer.version
 
     def origin(self, x: View) -> Instruction | None:
-        """Return the instruction that wrote just this array, if nothing has changed it or its inputs since."""
+        """Return the instruction that wrote just this array, if neither it nor its inputs changed since."""
         found, version = self._last_writes.get(x.buffer, (None, 0))
         if found is None or version != x.buffer.version or _places(found.out) != _places(x):
             return None

@@ -39,7 +39,7 @@ class Tracer(TorchDispatchMode):
     """
 
     def __init__(self) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__()
         self.tape = Tape()
         self.carried: list[Buffer] = []  # what the loop changes from step to step
         self.threshold: Buffer | None = None  # which the loop sets before a jump

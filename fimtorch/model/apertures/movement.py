@@ -53,7 +53,7 @@ class Movement:
         return moves.clamp(*self.box(rest))
 
     def after_step(self, moves: Moves, rest: Rest, before: Moves) -> Moves:
-        """Return allowed moves near `moves`, which lie within the bounds and one step of a search from `before`."""
+        """Return allowed moves near `moves`, which keep the bounds and are a search's step from `before`."""
         return self.nearest(moves, rest, before)
 
     def check(self, rest: Rest) -> None:

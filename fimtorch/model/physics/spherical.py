@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from fimtorch.model.tensors import floor, phasor
+from fimtorch.model.tensors import phasor
 
 NEAREST = 0.1  # wavelengths: an element that comes nearer to a path's end point counts as this far from it
 
@@ -33,11 +33,16 @@ def rayleigh_distance(ny: int, nz: int, spacing: float) -> float:
 
 
 def line_of_sight(
-    ways: Float[Tensor, "*S 3"], between_centres: Tensor, frequency: Tensor | float
+    offset: Float[Tensor, "... 3"], beyond: Float[Tensor, "*S 3"], frequency: Tensor | float
 ) -> Complex[Tensor, "*S"]:
-    """Return the wave between elements that lie `ways` apart, over that between the apertures' centres."""
-    distance = floor(ways.square().sum(-1)).sqrt().clamp_min(NEAREST)
-    return phasor(-math.tau * frequency * (distance - between_centres)) * (between_centres / distance)
+    """Return the wave between elements `offset` + `beyond` apart, over that between centres `offset` apart.
+
+    No two long distances are subtracted, which single precision would not bear.
+    """
+    between = offset.norm(dim=-1)
+    growth = (beyond * (2 * offset + beyond)).sum(-1).maximum(NEAREST**2 - between.square())
+    distance = (between.square() + growth).clamp_min(NEAREST**2).sqrt()
+    return phasor(-math.tau * frequency * growth / (distance + between)) * (between / distance)
 
 
 def diffraction(

@@ -90,16 +90,18 @@ def pairwise_matrix(
         return centred if own is None else centred + (own if own.ndim == 4 else own[:, None])
 
     first, second = map(about_centre, (source, sink), moves)
-    ways = (second @ link["rotation"][:, None] + offset[:, None, None])[..., None, :] - first[:, :, None]
+    beyond = (second @ link["rotation"][:, None])[..., None, :] - first[:, :, None]
+    centres = offset[:, None, None, None]
     frequency = frequency[:, None] if isinstance(frequency, Tensor) else frequency
     if "diffraction" in link:
-        matrix = link["diffraction"].view(-1, 1, 1, 1) * diffraction(ways, source.spacing, frequency)
+        waves = diffraction(centres + beyond, source.spacing, frequency)
+        matrix = link["diffraction"].view(-1, 1, 1, 1) * waves
     else:
         gain = link["sight"][:, None]
         for aperture, end in zip((source, sink), ENDS, strict=True):
             if aperture.coupling and (way := directions_at(link, end)) is not None:
                 gain = gain * aperture.coupling.amplitude(way)
-        matrix = gain.view(-1, 1, 1, 1) * line_of_sight(ways, offset.norm(dim=1).view(-1, 1, 1, 1), frequency)
+        matrix = gain.view(-1, 1, 1, 1) * line_of_sight(centres, beyond, frequency)
     return matrix if any(x is not None and x.ndim == 4 for x in moves) else matrix[:, 0]
 
 

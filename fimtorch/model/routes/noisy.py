@@ -45,7 +45,7 @@ class NoisyRoutes(Record):
         """All that determines how the routes are computed, apart from their arrays."""
 
         def name(end: End | None) -> str | None:
-            return end and end.aperture and end.aperture.name
+            return end.aperture.name if end and end.aperture else None
 
         bundles = [
             (

@@ -45,9 +45,7 @@ class ElementTerms:
     routes: Routes
     theta: Tensor
     by_channel: Complex[Tensor, "B K M"]
-    together: bool = (
-        False  # whether the first move brings all elements to one place, so that one serves for all
-    )
+    together: bool = False  # whether the first move brings all elements to one place
 
     @cached_property
     def _arriving(self) -> dict[str, Rows]:

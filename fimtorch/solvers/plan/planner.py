@@ -7,6 +7,8 @@ from typing import Self
 
 from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.solvers import engines
+from fimtorch.solvers.engines import Engine
 from fimtorch.solvers.plan.ascents import flat_may_win
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.stage import Best, Restate, Restated, Stage
@@ -23,6 +25,10 @@ class Planner:
 
     def __call__(self, task: Task) -> Stage:
         return self.recipe(self, task)
+
+    def search_engine(self, task: Task) -> Engine:
+        """Return the engine on which a search with a free W takes this task."""
+        return engines.search_engine(self.solver, task.problem, task.groups.size, bool(task.error))
 
     def with_tolerance(self, factor: float) -> Self:
         """Return the planner for a solver whose tolerance is multiplied by the factor."""

@@ -8,7 +8,6 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.free.search import Race
 from fimtorch.algorithms.plain import Plain
 from fimtorch.model.apertures.layout import Layout
-from fimtorch.solvers.engines import search_engine
 from fimtorch.solvers.plan.ascents import STIFF
 from fimtorch.solvers.plan.free import keeping_floors
 from fimtorch.solvers.plan.planner import Planner, on_flat_surface, restated
@@ -55,7 +54,7 @@ def physical_search(planner: Planner, task: Task) -> Stage:
     warm = task.start is not None
     simpler = () if warm else (restated(planner, task, "as a sum of plane waves", restatements.fast_form),)
     random = 0 if warm else _random_starts(task.allowed.layout)
-    engine = search_engine(planner.solver, task.problem)
+    engine = planner.search_engine(task)
     found = FreeBeams("free W", engine, planner.solver, (), simpler, random, True, warm, Race)
     return _with_baselines(planner, task, found)
 
@@ -130,7 +129,7 @@ class _Searches:
         random: int = 0,
         is_warm: bool = False,
     ) -> Stage:
-        engine = search_engine(self.planner.solver, self.task.problem)
+        engine = self.planner.search_engine(self.task)
         return FreeBeams(
             name,
             engine,

@@ -16,10 +16,12 @@ from fimtorch.algorithms.free.records import AnyClimber
 from fimtorch.algorithms.free.search import Search
 from fimtorch.algorithms.joint.jumps import POINTS_PER_WAVELENGTH
 from fimtorch.algorithms.joint.method import JointMethod
+from fimtorch.kernels.traced.tape import UntraceableError
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.model.constraints import slack_of, worst_miss
 from fimtorch.model.problem import Problem
+from fimtorch.model.solution import Solution
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.stages.stage import Composite, RetryCondition, Stage, under
 
@@ -66,49 +68,67 @@ class FreeBeams(Stage):
     def warm_up(self, task: Task) -> None:
         for stage in (*self.fallbacks, *self.seeds):
             stage.warm_up(task)
-        if self.engine.name == "compiled":
+        if self.engine.name == "compiled" and task.problem.channel.needs_routes:
+            from fimtorch.kernels.catalogue import load
+
+            load("scenes", "float32")
+        elif self.engine.name == "compiled":
             from fimtorch.kernels.free.climber import warm_up
 
             warm_up(PRECISIONS[self.solver.precision_for(task.problem)])
 
-    def _chunk(self, task: Task) -> Chunk:
-        climbing: Callable[[Problem, torch.dtype], AnyClimber] = Climber
-        problem = task.problem
-        if self.engine.name == "compiled" and problem.channel.needs_routes:
-            from fimtorch.kernels.traced.climber import TracedClimber  # importing Numba takes time
-
-            meaning = repr((problem.criteria, problem.roles, task.allowed.hardware, [*problem.all_data]))
-            climbing = partial(TracedClimber, meaning=meaning)
-        elif self.engine.name == "compiled":
-            from fimtorch.kernels.free import climber  # importing Numba takes time
-
-            grid = task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
-            climbing = partial(climber.Climber, grid=grid if task.allowed.morphs else grid.new_zeros(1))
-        return Chunk(self.solver, climbing, self.searching, task, self.relaxes, self.random_starts)
-
     @torch.no_grad()
     def __call__(self, task: Task) -> RankedSolution:
-        problem = task.problem
         first = replace(task.unscored(), start=task.start if self.is_warm else None)
         given = [] if task.start is None else [task.start]
         fallbacks, seeds = ([stage(first) for stage in x] for x in (self.fallbacks, self.seeds))
         sure = [*fallbacks, *given * self.is_warm]
         found = [*sure, *given * (not self.is_warm), *seeds]
-        note(self.name, self.engine, len(problem))
+        try:
+            answer = self._search(task, self.engine, found, len(sure))
+        except UntraceableError as error:
+            answer = self._search(
+                task, Engine("torch", f"there are no kernels for {error}"), found, len(sure)
+            )
+        return answer.after(*fallbacks, *seeds)
+
+    def _search(self, task: Task, engine: Engine, found: list[Solution], sure: int) -> RankedSolution:
+        problem = task.problem
 
         def solve(drops: slice) -> RankedSolution:
             with torch.inference_mode(False), torch.no_grad():  # the settings are per thread
                 part = task[drops].map(lambda x: x.detach().clone())
-                return self._chunk(part).solve([x[drops].map(torch.clone) for x in found], len(sure))
+                climbing = _climbing(engine, part)
+                chunk = Chunk(self.solver, climbing, self.searching, part, self.relaxes, self.random_starts)
+                return chunk.solve([x[drops].map(torch.clone) for x in found], sure)
 
         workers = worker_count(problem.device)
         size, checks = members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4
-        most = drops_within_memory(rows * drop_entries(problem.channel.link_sizes) // ROOM, problem.device)
-        least = LEAST_ROWS[self.engine.name]
-        most = min(most, max(-(-len(problem) // workers), least // rows, 1))
+        is_traced = engine.name == "compiled" and problem.channel.needs_routes
+        entries = (1 if is_traced else rows) * drop_entries(problem.channel.link_sizes)
+        most = drops_within_memory(entries // ROOM, problem.device)
+        most = min(most, max(-(-len(problem) // workers), LEAST_ROWS[engine.name] // rows, 1))
         chunks = split(len(problem), self.solver.chunk or most, task.groups.size)
-        return RankedSolution.join(map_chunks(solve, chunks, workers)).after(*fallbacks, *seeds)
+        answer = RankedSolution.join(map_chunks(solve, chunks, workers))
+        note(self.name, engine, len(problem))
+        return answer
+
+
+def _climbing(engine: Engine, task: Task) -> Callable[[Problem, torch.dtype], AnyClimber]:
+    """Return what builds the engine's climber. The kernels are imported late, since Numba takes time."""
+    problem = task.problem
+    if engine.name == "torch":
+        return Climber
+    if problem.channel.needs_routes:
+        from fimtorch.kernels.traced.climber import TracedClimber
+
+        meaning = repr((problem.criteria, problem.roles, task.allowed.hardware, [*problem.all_data]))
+        return partial(TracedClimber, meaning=meaning)
+    from fimtorch.kernels.free import climber
+
+    grid = task.allowed.without_slope_limit().grid(POINTS_PER_WAVELENGTH)
+    return partial(climber.Climber, grid=grid if task.allowed.morphs else grid.new_zeros(1))
 
 
 class Checked(Composite):
