@@ -7,6 +7,11 @@ import pytest
 import torch
 
 from fimtorch import BCD, Hardware, Joint, MatrixChannel, MaxMin, MinPower, MinRate, Problem, Scenario, Stop
+from fimtorch.solvers.engines import logging_engines
+
+
+class SameFloor(MinRate):
+    """A class of one's own takes the search with a free W."""
 
 
 def normal(rng, *shape):
@@ -66,6 +71,47 @@ def test_the_sum_rate_above_a_floor_reaches_a_search_in_the_dual_uplink():
     found = Joint()(problem)
     assert best.min() > 3
     assert ((found.value * found.feasible).numpy() >= 0.95 * best).all()
+
+
+def searched(log):
+    return sum(drops for (stage, *_), drops in log.items() if stage == "free W")
+
+
+@pytest.mark.parametrize("weights", [1.0, [[1, 0.2], [0.5, 0]]], ids=["equal", "unequal"])
+def test_prices_on_the_weights_do_as_well_as_a_free_search(weights):
+    problem = Scenario().draw(48, seed=2).replace(weights=weights)
+    with logging_engines() as ran:
+        priced = Joint()(problem.replace(constraints=[MinRate(3.5)]))
+    with logging_engines() as ran_free:
+        free = Joint()(problem.replace(constraints=[SameFloor(3.5)]))
+    assert searched(ran) < searched(ran_free) / 3
+    assert priced.feasible[free.feasible].all()
+    rates = problem.rates(priced.W, priced.theta, priced.d)
+    assert torch.equal(((rates >= 3.5) | (problem.weights == 0)).flatten(1).all(1), priced.feasible)
+    torch.testing.assert_close(priced.value, problem.weigh(rates))
+    assert priced.value[free.feasible].sum() > 0.998 * free.value[free.feasible].sum()
+
+
+def test_the_prices_never_see_the_true_channel():
+    problem, truth = (Scenario().draw(8, seed).replace(constraints=[MinRate(3.5)]) for seed in (2, 3))
+    assert torch.equal(Joint()(problem, truth=truth).W, Joint()(problem).W)
+
+
+def test_targets_that_only_another_surface_meets_stay_on_the_kernels():
+    problem = Scenario(users=3).draw(6, seed=3).replace(objective=MinPower(8))
+    assert not Joint()(problem, "none").feasible.all()
+    with logging_engines() as ran:
+        assert Joint()(problem).feasible.all()
+    assert {engine for _, engine, _ in ran} == {"compiled"}
+
+
+def test_a_group_is_ascended_again_once_it_serves_other_users(monkeypatch):
+    band = Scenario(subcarriers=8, bandwidth_mhz=20, power_dbm=50).draw(16, seed=2)
+    twice = Joint()(band).value.view(16, 8).mean(1)
+    monkeypatch.setattr("fimtorch.solvers.stages.members.CLEAR_GAIN", np.inf)
+    once = Joint()(band).value.view(16, 8).mean(1)
+    assert (twice >= once).all()
+    assert (twice > 1.01 * once).any()
 
 
 def test_a_missed_drop_gets_the_design_that_misses_least():

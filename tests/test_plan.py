@@ -13,6 +13,7 @@ from helpers import changed, configure, random_design, small, uneven
 import fimtorch
 from fimtorch import BCD, Hardware, InputError, Joint, Learned, MaxMin, MinPower, Scenario
 from fimtorch.algorithms.common.system import Design, Outcome
+from fimtorch.algorithms.plain import Plain
 from fimtorch.cli.solve import solve
 from fimtorch.kernels.bcd import phases
 from fimtorch.kernels.catalogue import KERNELS
@@ -82,6 +83,18 @@ def test_the_plan_names_its_stages_in_order():
     assert last.startswith(
         "average over the CSI error: torch, because there are no kernels for a Problem of Lossy"
     )
+
+
+def test_a_scene_that_is_one_surface_is_restated_once(monkeypatch):
+    apertures = {
+        "b": {"kind": "station", "ny": 2, "power": 1.0},
+        "u": {"kind": "user", "noise": 0.1, "served_by": ["b"]},
+    }
+    scene = fimtorch.Scene.of(apertures, {("b", "u"): [[[1, 1j]], [[2, 0j]]]})
+    restated, calls = Plain.restated, []
+    monkeypatch.setattr(Plain, "restated", lambda plain: calls.append(plain) or restated(plain))
+    assert (2 ** Joint()(scene).value - 1).tolist() == pytest.approx([20, 40])
+    assert len(calls) == 1
 
 
 def test_the_summary_says_which_drops_ran_on_torch_and_why(capsys):
@@ -176,8 +189,8 @@ def test_the_printed_plan_names_its_conditions():
         "    lower the noise in steps: compiled",
         "    optimise again: compiled",
         "for drops that miss a constraint:",
-        "  free W: compiled",
-        "  for drops that miss a constraint:",
+        "  at a weight for each user, which follows its rate:",
+        "    optimise: compiled",
     ]
 
 

@@ -5,9 +5,11 @@ of its elements. Cells are padded to one size with antennas and users that hear 
 is left out, and the answer is then only a start: see `Plain.is_exact`.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple, cast
 
 import torch
 from jaxtyping import Complex, Float
@@ -15,7 +17,7 @@ from torch import Tensor
 
 from fimtorch.algorithms.beams.targeted import Targeted
 from fimtorch.algorithms.common.ranked import RankedSolution
-from fimtorch.algorithms.common.task import Task
+from fimtorch.algorithms.common.task import Task, in_double
 from fimtorch.algorithms.formula.objectives import is_built_in
 from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.normal import Normal
@@ -26,12 +28,21 @@ from fimtorch.model.hardware import Hardware
 from fimtorch.model.links import Links
 from fimtorch.model.objectives import EnergyEfficiency, SumRate
 from fimtorch.model.problem import Problem
-from fimtorch.model.routes.link import ENDS, factors, is_curved_at, parts_of_link, wavenumbers
+from fimtorch.model.routes.link import (
+    ENDS,
+    Frequency,
+    Link,
+    factors,
+    is_curved_at,
+    parts_of_link,
+    wavenumbers,
+)
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.schemes import Scheme
 from fimtorch.model.solution import Solution
-from fimtorch.model.tensors import unit
+from fimtorch.model.tensors import contract, unit
 
+Index = tuple[int | slice, ...]
 PARTS = ("outgoing", "out_rate", "incoming", "in_rate", "array")
 
 
@@ -56,8 +67,46 @@ def keeps_its_meaning(scene: Problem) -> bool:
     return usual and not isinstance(scene.objective, EnergyEfficiency)
 
 
+class _Hop(NamedTuple):
+    """A link, or one part of it, whose matrix is into·out_ofᵀ."""
+
+    source: Aperture
+    sink: Aperture
+    link: Link
+    frequency: Frequency
+    out_of: Complex[Tensor, "B source P"]
+    into: Complex[Tensor, "B sink P"]
+
+    @property
+    def paths(self) -> int:
+        return self.into.shape[2]
+
+
+def _in_turn(lengths: Iterable[int]) -> list[slice]:
+    """Return the slices that parts of these lengths take, one after another."""
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
+
+
+def _with_paths(hops: list[_Hop]) -> Iterator[tuple[_Hop, slice]]:
+    """Pair each hop with the slice that its paths take among those of all."""
+    return zip(hops, _in_turn(x.paths for x in hops), strict=True)
+
+
+def _most_paths(sets: list[list[_Hop]]) -> int:
+    return max(1, *(sum(x.paths for x in hops) for hops in sets))
+
+
 class Plain:
-    """Restates a scene's task as one of a single surface between cells, and maps the answer back."""
+    """Restates a scene's task as one of a single surface between cells, and maps the answer back.
+
+    Attributes:
+        reach: How far each surface's elements may move in the plain problem, by its name.
+        merged: Whether stations share a user. They then count as one, with one budget.
+        cells: The stations of each cell, which has room for K users and M antennas.
+        place: Each user's number among the plain problem's.
+        antennas: Each station's cell, and its antennas among that cell's.
+        elements: Each surface's elements among those of the one surface.
+    """
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -71,7 +120,7 @@ class Plain:
         self.d_max = max(self.reach.values(), default=0)
         self.has_moves = task.shape is not None or task.scheme.shape == "random"
 
-        self.merged = any(len(set(x.served_by)) > 1 for x in layout.users)  # all stations then count as one
+        self.merged = any(len(set(x.served_by)) > 1 for x in layout.users)
         self.cells = [layout.stations] if self.merged else [[x] for x in layout.stations]
         served = [
             [x for x in layout.users if x.served_by[0] in [b.name for b in cell]] for cell in self.cells
@@ -87,8 +136,10 @@ class Plain:
             for x in some
         }
         self.numbers = [self.place[x.name] for x in layout.users]
-        ends = [0, *torch.tensor([x.elements for x in self.surfaces]).cumsum(0).tolist()]
-        self.elements = {x.name: slice(a, b) for x, a, b in zip(self.surfaces, ends, ends[1:], strict=False)}
+        self.elements = dict(zip(self.reach, _in_turn(x.elements for x in self.surfaces), strict=True))
+        self.N = sum(x.elements for x in self.surfaces) or 1
+
+    # What the plain problem keeps, and what it leaves out
 
     @cached_property
     def _hardware(self) -> Hardware | None:
@@ -107,7 +158,7 @@ class Plain:
         full = len(self.place) == self.K * len(self.cells)
         return not full or any(sum(x.elements for x in cell) < self.M for cell in self.cells)
 
-    @property
+    @cached_property
     def _keeps_criteria(self) -> bool:
         padded = self._is_padded and not self.scene.roles.all_users
         return keeps_its_meaning(self.scene) and not (self.merged or padded)
@@ -148,93 +199,107 @@ class Plain:
             and all(x.elements == self.layout.user_antennas for x in self.layout.users)
         )
 
+    # From the scene to the plain problem
+
+    @cached_property
+    def _exact(self) -> Problem:
+        return in_double(self.scene)
+
+    @cached_property
+    def _start(self) -> tuple[Complex[Tensor, "B N"], Float[Tensor, "B D"]]:
+        return self.task.allowed.start()
+
     @cached_property
     def _fixed(self) -> Float[Tensor, "B D"]:
         """The moves that the plain problem has no say in."""
         task = self.task
         if task.shape is None or task.scheme.shape == "random":
-            return task.allowed.start()[1]
+            return self._start[1]
         shape = task.shape.to(task.allowed.reach)
         return self.layout.each_mover(shape, lambda x, moves: 0 * moves if self.reach.get(x.name) else moves)
 
-    def _channel(self, scene: Scene) -> LinksChannel:
+    def _hops(self, scene: Scene) -> Iterator[_Hop]:
+        """Steer the links that have a place in the plain problem."""
         layout = self.layout
-        cells = len(self.cells)
-        count = layout.user_antennas
-        like = scene.theta0
-        size = max((x.stop for x in self.elements.values()), default=1)
-        direct = like.new_zeros(len(like), cells, cells * self.K * count, self.M)
-        inward: list[list[Any]] = [[] for _ in range(cells)]
-        outward: dict[str, list[Any]] = {x.name: [] for x in layout.users}
         frequency = scene.channel.band_frequency
-        links = scene.channel.scene_links.items()
-        for (first, second), link in ((ends, part) for ends, whole in links for part in parts_of_link(whole)):
+        for (first, second), whole in scene.channel.scene_links.items():
             source, sink = layout.apertures[first], layout.apertures[second]
-            if not (first in self.antennas or first in self.elements) or not (
-                second in outward or second in self.elements
-            ):
+            surfaces = [x.name for x in (source, sink) if x.kind == "surface"]
+            if len(surfaces) == 2 or (surfaces and not self.surfaces):
                 continue
             moves = [layout.offsets(x, self._fixed) if self.has_moves else None for x in (source, sink)]
-            out_of, into = factors(source, sink, link, frequency, (moves[0], moves[1]))
-            departure, arrival = (wavenumbers(link, end, frequency, into.shape[2]) for end in ENDS)
-            if first in self.antennas and second in outward:
-                cell, antennas = self.antennas[first]
-                direct[:, cell, self._rows(sink), antennas] = (into[:, :, None] * out_of[:, None]).sum(3)
-            elif first in self.antennas:
-                cell, antennas = self.antennas[first]
-                inward[cell].append(
-                    (self.elements[second], into.mT, self._rate(sink, arrival), antennas, out_of.mT)
-                )
-            elif second in outward:
-                outward[second].append(
-                    (
-                        self.elements[first],
-                        into[..., None] * out_of.mT[:, None],
-                        self._rate(source, departure),
-                    )
-                )
+            for link in parts_of_link(whole):
+                steered = factors(source, sink, link, frequency, (moves[0], moves[1]))
+                yield _Hop(source, sink, link, frequency, *steered)
 
-        paths = (
-            max(1, *(sum(x[2].shape[1] for x in some) for some in side))
-            for side in (outward.values(), inward)
-        )
-        shapes = ((len(like), direct.shape[2], next(paths)), (len(like), cells, next(paths)))
-        outgoing, incoming = (like.new_zeros(*shape, size) for shape in shapes)
-        out_rate, in_rate = (like.real.new_zeros(shape) for shape in shapes)
-        array = like.new_zeros(*shapes[1], self.M)
-        for user, some in zip(layout.users, outward.values(), strict=True):
-            for own, (elements, responses, rate) in _in_turn(some):
-                outgoing[:, self._rows(user), own, elements] = responses
-                out_rate[:, self._rows(user), own] = rate[:, None]
-        for cell, some in enumerate(inward):
-            for own, (elements, responses, rate, antennas, sent) in _in_turn(some):
-                incoming[:, cell, own, elements] = responses
-                in_rate[:, cell, own] = rate
-                array[:, cell, own, antennas] = sent
+    def _direct(self, hops: list[_Hop], like: Tensor) -> Complex[Tensor, "B L L K M"]:
+        cells = len(self.cells)
+        direct = like.new_zeros(len(like), cells, cells * self.K * self.layout.user_antennas, self.M)
+        for hop in hops:
+            if hop.source.kind == "station" and hop.sink.kind == "user":
+                cell, antennas = self.antennas[hop.source.name]
+                direct[:, cell, self._rows(hop.sink), antennas] += contract(
+                    hop.into[:, :, None], hop.out_of[:, None], 3
+                )
+        return direct.unflatten(2, (cells, -1))
 
-        reach = torch.tensor(
-            [self.reach[x.name] > 0 for x in self.surfaces for _ in range(x.elements)], device=like.device
+    def _outgoing(self, hops: list[_Hop], like: Tensor) -> dict[str, Tensor]:
+        """Return the arrays of `Links` for the paths from the surfaces to the users."""
+        leaving = [x for x in hops if x.source.kind == "surface"]
+        by_user = [[x for x in leaving if x.sink is user] for user in self.layout.users]
+        shape = (len(like), len(self.cells) * self.K * self.layout.user_antennas, _most_paths(by_user))
+        outgoing, rate = like.new_zeros(*shape, self.N), like.real.new_zeros(shape)
+        for some in by_user:
+            for hop, paths in _with_paths(some):
+                rows, elements = self._rows(hop.sink), self.elements[hop.source.name]
+                outgoing[:, rows, paths, elements] = hop.into[..., None] * hop.out_of.mT[:, None]
+                rate[:, rows, paths] = self._rate(hop, hop.source, "departure")[:, None]
+        return {"outgoing": outgoing, "out_rate": rate}
+
+    def _incoming(self, hops: list[_Hop], like: Tensor) -> dict[str, Tensor]:
+        """Return the arrays of `Links` for the paths from the stations to the surfaces."""
+        arriving = [x for x in hops if x.sink.kind == "surface"]
+        by_cell = [
+            [x for x in arriving if self.antennas[x.source.name][0] == cell]
+            for cell in range(len(self.cells))
+        ]
+        shape = (len(like), len(self.cells), _most_paths(by_cell))
+        incoming, array = like.new_zeros(*shape, self.N), like.new_zeros(*shape, self.M)
+        rate = like.real.new_zeros(shape)
+        for some in by_cell:
+            for hop, paths in _with_paths(some):
+                cell, antennas = self.antennas[hop.source.name]
+                incoming[:, cell, paths, self.elements[hop.sink.name]] = hop.into.mT
+                array[:, cell, paths, antennas] = hop.out_of.mT
+                rate[:, cell, paths] = self._rate(hop, hop.sink, "arrival")
+        return {"incoming": incoming, "in_rate": rate, "array": array}
+
+    def _channel(self, scene: Scene, power: Float[Tensor, "B stations"]) -> LinksChannel:
+        hops, like = list(self._hops(scene)), scene.theta0
+        arrays = (
+            {"direct": self._direct(hops, like)} | self._outgoing(hops, like) | self._incoming(hops, like)
         )
-        grid = (
-            {key: getattr(self.surfaces[0], key) for key in ("ny", "nz", "spacing")}
-            if len(self.surfaces) == 1
-            else {"ny": size}
-        )
-        return LinksChannel(
-            direct=direct.unflatten(2, (cells, -1)),
-            **dict(zip(PARTS, (outgoing, out_rate, incoming, in_rate, array), strict=True)),
-            **grid,
-            d_max=self.d_max,
-            movable=reach.expand(len(like), -1) if self.d_max and not reach.all() else None,
-        )
+        if self.merged:
+            amplitude = self._amplitudes(power)
+            arrays["direct"] = arrays["direct"] * amplitude[:, None, None, None]
+            arrays["array"] = arrays["array"] * amplitude[:, None, None]
+        grid: dict[str, Any] = {"ny": self.N}
+        if len(self.surfaces) == 1:
+            grid = {key: getattr(self.surfaces[0], key) for key in ("ny", "nz", "spacing")}
+        movable = None
+        if self.d_max and not all(self.reach.values()):
+            moves = [self.reach[x.name] > 0 for x in self.surfaces for _ in range(x.elements)]
+            movable = torch.tensor(moves, device=like.device).expand(len(like), -1)
+        return LinksChannel(**arrays, **grid, d_max=self.d_max, movable=movable)
 
     def _rows(self, user: Aperture) -> slice:
         first = self.place[user.name] * self.layout.user_antennas
         return slice(first, first + user.elements)
 
-    def _rate(self, surface: Aperture, directions: Tensor) -> Float[Tensor, "B P"]:
+    def _rate(self, hop: _Hop, surface: Aperture, end: str) -> Float[Tensor, "B P"]:
         """Return the paths' rates, scaled to make up for every surface's having the range `d_max`."""
-        return directions[:, 0] * (self.reach[surface.name] / (self.d_max or 1))
+        along_normal = wavenumbers(hop.link, end, hop.frequency, hop.paths)[:, 0]
+        return along_normal * (self.reach[surface.name] / (self.d_max or 1))
 
     def _by_cell(self, x: Float[Tensor, "B 1 U"], fill: float) -> Float[Tensor, "B L K"]:
         padded = x.new_full((len(x), len(self.cells) * self.K), fill)
@@ -247,24 +312,16 @@ class Plain:
 
     @cached_property
     def _power(self) -> Float[Tensor, "B stations"]:
-        scene = self.scene.double()
+        scene = self._exact
         budgeted = scene.objective.budgeted or self._keeps_criteria
-        return scene.power if budgeted else Targeted.in_units(scene, *self.task.allowed.start()).power
+        return scene.power if budgeted else Targeted.in_units(scene, *self._start).power
 
     def problem(self, scene: Problem, power: Tensor) -> Problem:
         """Return the plain problem of a scene whose stations have these budgets."""
         keeps = self._keeps_criteria
-        channel = self._channel(cast("Scene", scene))
-        if self.merged:
-            amplitude = self._amplitudes(power)
-            channel = channel.replace(
-                direct=channel.direct * amplitude[:, None, None, None],
-                array=channel.array * amplitude[:, None, None],
-            )
-            power = (power > 0).sum(1, keepdim=True)
         return Problem(
-            channel,
-            power=power,
+            self._channel(cast("Scene", scene), power),
+            power=(power > 0).sum(1, keepdim=True) if self.merged else power,
             noise=self._by_cell(scene.noise, 1),
             weights=self._by_cell(scene.weights, 0),
             theta0=self._phases(scene.theta0),
@@ -289,56 +346,52 @@ class Plain:
         ]
         return torch.cat(own or [0 * d[:, :1]], 1)
 
-    def _beam_indices(self) -> list[tuple[tuple[int | slice, ...], tuple[int | slice, ...]]]:
-        """Return where each station's part of each user's streams lies in the scene's W and the plain W."""
+    def _beam_indices(self) -> Iterator[tuple[Index, Index]]:
+        """Yield where each station's part of each user's streams lies in the scene's W and the plain W."""
         layout = self.layout
-        count = layout.user_antennas * self.K
-        return [
-            (
-                (slice(None), 0, layout.receivers[x.name], layout.antennas[name]),
-                (
-                    slice(None),
-                    self.antennas[name][0],
-                    slice(rows.start % count, rows.start % count + x.elements),
-                    self.antennas[name][1],
-                ),
-            )
-            for x in layout.users
-            for rows in [self._rows(x)]
-            for name in x.served_by
-        ]
+        for user in layout.users:
+            first = self.place[user.name] % self.K * layout.user_antennas
+            for name in user.served_by:
+                cell, antennas = self.antennas[name]
+                yield (
+                    (slice(None), 0, layout.receivers[user.name], layout.antennas[name]),
+                    (slice(None), cell, slice(first, first + user.elements), antennas),
+                )
+
+    def _warm_start(self, start: Solution, problem: Problem) -> Solution:
+        W = start.W.new_zeros(problem.channel.direct[:, 0].shape)
+        for ours, theirs in self._beam_indices():
+            W[theirs] = start.W[ours]
+        return Solution(
+            W=W,
+            theta=self._phases(start.theta) * start.theta.any(1, keepdim=True),
+            d=self._shape(start.d),
+            wsr=start.wsr,
+            rates=self._by_cell(start.rates, 0),
+            iterations=start.iterations,
+            converged=start.converged,
+        )
 
     def restated(self) -> Task:
         """Return the task of one surface between cells."""
         task = self.task
-        scene = self.scene.double()
-        power = self._power
-        problem = self.problem(scene, power)
+        problem = self.problem(self._exact, self._power)
         scheme = Scheme(task.scheme.phases if self.surfaces else "off", "free" if self.d_max else "flat")
-        allowed = replace(FeasibleSet.of(problem, scheme), groups=task.groups)
-        start = None
-        if task.start is not None:
-            W = task.start.W.new_zeros(problem.channel.direct[:, 0].shape)
-            for ours, theirs in self._beam_indices():
-                W[theirs] = task.start.W[ours]
-            theta = self._phases(task.start.theta) * task.start.theta.any(1, keepdim=True)
-            start = Solution(
-                W=W,
-                theta=theta,
-                d=self._shape(task.start.d),
-                wsr=task.start.wsr,
-                rates=self._by_cell(task.start.rates, 0),
-                iterations=task.start.iterations,
-                converged=task.start.converged,
-            )
-        shape = self._shape(task.shape.to(power)) if task.shape is not None and self.d_max else None
-        truth = task.truth and self.problem(task.truth.double(), task.truth.power.double())
-        return Task(problem, allowed, start=start, shape=shape, truth=truth, history=task.history)
+        truth = task.truth and in_double(task.truth)
+        return Task(
+            problem,
+            replace(FeasibleSet.of(problem, scheme), groups=task.groups),
+            start=None if task.start is None else self._warm_start(task.start, problem),
+            shape=self._shape(task.shape.to(self._power)) if task.shape is not None and self.d_max else None,
+            truth=truth and self.problem(truth, truth.power),
+            history=task.history,
+        )
+
+    # And back
 
     def lifted(self, found: RankedSolution) -> RankedSolution:
         """Return the plain answer as one of the scene. Unless `is_exact`, only its design and effort hold."""
         layout = self.layout
-        theta = self.task.allowed.start()[0]
         W = found.W.new_zeros(len(found), 1, layout.sizes["K"], layout.sizes["M"])
         for ours, theirs in self._beam_indices():
             W[ours] = found.W[theirs]
@@ -349,8 +402,8 @@ class Plain:
             reach = self.reach.get(x.name)
             return found.d[:, self.elements[x.name]] * (reach / self.d_max) if reach else fixed
 
-        if self.surfaces and self.task.scheme.phases == "free":
-            theta = layout.of_phases(found.theta)
+        turned = self.surfaces and self.task.scheme.phases == "free"
+        theta = layout.of_phases(found.theta) if turned else self._start[0]
         rates = found.rates.flatten(1)[:, None, self.numbers]
         d = layout.each_mover(self._fixed, moves)
         rows = [
@@ -363,9 +416,3 @@ class Plain:
             for name, x in (("signal", found.signal), ("disturbance", found.disturbance))
         }
         return replace(found, W=W, theta=theta, d=d, rates=rates, **heard)
-
-
-def _in_turn(links: list[Any]) -> list[tuple[slice, Any]]:
-    """Pair each link with the slice that its paths take among those of all the links."""
-    counts = [x[2].shape[1] for x in links]
-    return [(slice(sum(counts[:i]), sum(counts[: i + 1])), x) for i, x in enumerate(links)]

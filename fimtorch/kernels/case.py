@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 from torch import Tensor
 
+from fimtorch.algorithms.common.task import in_double
 from fimtorch.kernels.channels import has_built_in_links
 from fimtorch.kernels.language.arrays import Array
 from fimtorch.kernels.language.functions import (
@@ -78,7 +79,7 @@ def case_arrays(problem: Problem, arrays: Mapping[str, Tensor] | None = None) ->
     channel = problem.channel
     own = dict(problem.arrays() if arrays is None else arrays)
     if not has_built_in_links(channel):
-        links = cast("PathSum", problem.double().channel).links()
+        links = cast("PathSum", in_double(problem).channel).links()
         kept = {name: x for name, x in own.items() if name not in channel.arrays() or name == "movable"}
         return as_given(Case, kept | {field.name: getattr(links, field.name) for field in fields(links)})
     if arrays is None and isinstance(channel, MatrixChannel) and not channel.has_surface:

@@ -202,6 +202,8 @@ def solve(iteration: Iteration[Any], task: Task) -> RankedSolution:
     if task.posterior is None and has_built_in_links(task.problem.channel):
         return _solve(iteration, task)
     size = max(iteration.chunk_size(task.problem), torch.get_num_threads())
+    if len(task.problem) <= size:
+        return _solve(iteration, task)
     # Each thread lays out the ensemble, or the links, of all the drops that it is given.
     return RankedSolution.join(
         [_solve(iteration, task[drops]) for drops in split(len(task.problem), size, task.groups.size)]

@@ -210,7 +210,7 @@ class Problem:
         kept |= {"user_antennas": self.user_antennas} if self.user_antennas > 1 else {}
         kept |= {"data": self.data} if self.data else {}
         kept |= self._own_arrays()
-        if changes.get("groups") and not self.groups and self.has_drawn_phases:
+        if changes.get("groups") and not self.groups and "theta0" not in changes and self.has_drawn_phases:
             kept["theta0"] = None
         kept |= changes
         return type(self)(**kept)

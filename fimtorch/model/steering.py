@@ -53,6 +53,8 @@ def steering(
             and its phase is counted from element 0 and not from the centre.
         moves: Of the elements, from the grid.
     """
+    if grid[:2] == (1, 1) and moves is None and ranges is None and not directions.requires_grad:
+        return torch.ones_like(directions[..., :1], dtype=directions.dtype.to_complex())  # at the origin
     rest = grid_positions(*grid, directions.dtype, directions.device)
     positions = rest if moves is None else rest + moves
     if ranges is None:

@@ -20,7 +20,9 @@ class RankedSolution(Solution):
     merit: Any = None
     signal: Any = None  # [B, U], over the noise
     disturbance: Any = None  # [B, U]: interference plus noise, likewise
-    advantage: Any = None  # [B]: of a search with a free W over its first fallback, in its Lagrangian's unit
+    # [B]: of a search with a free W over its first fallback, in its Lagrangian's unit; or of a group's
+    # refit over its start, as a share
+    advantage: Any = None
     gap: Any = None  # [B]: the share by which it lies below the answer to a relaxed problem
     miss: Any = None  # [B]: how far the most negative slack lies below 0, where the merit is −inf
 

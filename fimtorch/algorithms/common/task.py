@@ -21,6 +21,11 @@ from fimtorch.model.tensors import TensorLike, as_tensor
 from fimtorch.scenarios.estimation import CsiError
 
 
+def in_double(problem: Problem) -> Problem:
+    """Return the problem in double precision, without a copy if it has that already."""
+    return problem if problem.power.dtype == torch.float64 else problem.double()
+
+
 @dataclass(frozen=True, eq=False)
 class Task(Record):
     """The checked arguments of one call of a solver, which `Solver.forward` explains.
@@ -51,7 +56,7 @@ class Task(Record):
         robust: CsiError | Samples | float | None = None,
     ) -> Self:
         """Build a task, and refuse arguments that have no meaning or that belong to another problem."""
-        exact = problem if problem.power.dtype == torch.float64 else problem.double()
+        exact = in_double(problem)
         allowed = FeasibleSet.of(exact, scheme)
         problem.check()
         if truth is not None:
@@ -127,7 +132,7 @@ class Task(Record):
 
     def allowing(self, problem: Problem, scheme: str | Scheme) -> Self:
         """Return this task with the feasible set of another problem or scheme."""
-        return replace(self, allowed=replace(FeasibleSet.of(problem.double(), scheme), groups=self.groups))
+        return replace(self, allowed=replace(FeasibleSet.of(in_double(problem), scheme), groups=self.groups))
 
     def unscored(self) -> Self:
         """Return this task without truth or history, for a stage whose answer only starts the next."""

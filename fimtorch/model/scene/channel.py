@@ -102,8 +102,9 @@ class SceneChannel(Channel):
     @property
     def scene_links(self) -> dict[tuple[str, str], Link]:
         """The arrays of each link, by its two ends."""
+        arrays = self.arrays()
         return {
-            ends: {part: getattr(self, "__".join((*ends, part))) for part in parts}
+            ends: {part: arrays["__".join((*ends, part))] for part in parts}
             for ends, parts in self.ends.items()
         }
 
@@ -126,7 +127,10 @@ class SceneChannel(Channel):
     def check_values(self) -> None:
         """Refuse a direction that is no unit vector, unless its gain is 0, and a side that is not ±1."""
         super().check_values()
-        for (source, sink), link in self.scene_links.items():
+        links = self.scene_links
+        ways = [link[end] for link in links.values() if "gain" in link for end in ENDS]
+        all_unit = not ways or bool(((_length(torch.cat(ways, 1)) - 1).abs() <= UNIT_LENGTH).all())
+        for (source, sink), link in links.items():
             for end in link.keys() & SIDES:
                 name = f"link {source} to {sink}: {end}"
                 require(name, link[end], link[end].abs() == 1, "1 for the front, or -1 for behind")
@@ -134,12 +138,10 @@ class SceneChannel(Channel):
                 check_ranges(f"link {source} to {sink}: {name}", link[name])
             if "offset" in link:
                 _check_pose(f"link {source} to {sink}", link)
-            for end in ENDS if "gain" in link else ():
-                x, y, z = link[end].detach().unbind(2)
-                length = (x * x + y * y + z * z).sqrt()
-                if not (good := (length - 1).abs() <= UNIT_LENGTH).all():
-                    name = f"link {source} to {sink}: the length of its {end}"
-                    require(name, length, good | (link["gain"] == 0), "a unit vector")
+            for end in ENDS if "gain" in link and not all_unit else ():
+                length = _length(link[end])
+                good = ((length - 1).abs() <= UNIT_LENGTH) | (link["gain"] == 0)
+                require(f"link {source} to {sink}: the length of its {end}", length, good, "a unit vector")
 
     @property
     def has_surface(self) -> bool:
@@ -167,6 +169,11 @@ class SceneChannel(Channel):
 
     def extra_repr(self) -> str:
         return f"B={self.sizes['B']}, {', '.join(self.layout.apertures)}"
+
+
+def _length(ways: Float[Tensor, "B P 3"]) -> Float[Tensor, "B P"]:
+    x, y, z = ways.detach().unbind(2)
+    return (x * x + y * y + z * z).sqrt()
 
 
 def _side(name: str, given: object, like: Tensor) -> Float[Tensor, " B"]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fimtorch.algorithms.common.task import Task
-from fimtorch.model.constraints import AntennaPower
+from fimtorch.model.constraints import AntennaPower, MinRate
 from fimtorch.model.objectives import EnergyEfficiency
 from fimtorch.solvers.engines import pick_engine
 from fimtorch.solvers.plan.ascents import (
@@ -20,9 +20,9 @@ from fimtorch.solvers.plan.refusals import (
     frees_beams,
 )
 from fimtorch.solvers.stages import energy, floors, restatements
-from fimtorch.solvers.stages.antenna_prices import UNSETTLED, PricedAntennas
 from fimtorch.solvers.stages.free import GAINS_LITTLE, MISSES, Checked, FreeBeams
-from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, Stage
+from fimtorch.solvers.stages.prices import UNSETTLED, AntennaPrices, Priced, Prices, RatePrices
+from fimtorch.solvers.stages.stage import Best, Chain, Restate, Restated, Retry, RetryCondition, Stage
 
 TIGHT = 0.1  # times the tolerance, under prices: that is about where a search with a free W ends
 ROUGH = 10.0  # times the tolerance, for the quick design of a flat surface
@@ -63,6 +63,13 @@ def limits_antennas(task: Task) -> bool:
     return alone and _is_ordinary(task) and not problem.channel.transmits
 
 
+def floors_rates(task: Task) -> bool:
+    """Whether a floor is the sum rate's only constraint, and the antennas can serve all users at once."""
+    problem = task.problem
+    alone = problem.objective.is_sum_rate and {type(x) for x in problem.constraints} == {MinRate}
+    return alone and _is_ordinary(task) and floors.rate_floor(task) > 0 and not floors.is_crowded(task)
+
+
 def energy_efficiency(planner: Planner, task: Task) -> Stage:
     """An ascent that takes the shape's cost as fixed. A search then weighs each element's own."""
     found = restated(planner, task, "at a fixed cost of the shape", energy.at_fixed_cost)
@@ -72,15 +79,29 @@ def energy_efficiency(planner: Planner, task: Task) -> Stage:
 
 
 def antenna_prices(planner: Planner, task: Task) -> Stage:
-    """Price each antenna's power. Drops whose prices do not settle get a search with a free W."""
+    """Price each antenna's power."""
+    return _priced(planner, task, AntennaPrices, TIGHT, free_search(planner, task, has_seed=True))
+
+
+def rate_prices(planner: Planner, task: Task) -> Stage:
+    """Raise the weights of the users below the floor. A search also starts from the fairest design."""
+    engine = pick_engine(planner.solver, task.problem)
+    fairest = restated(planner, task, "for max_min", floors.fairest)
+    seeds = _seeds(planner, task, restatements.unchanged)
+    search = FreeBeams("free W", engine, planner.solver, seeds, (fairest,), 1, relaxes=True)
+    return _priced(planner, task, RatePrices, 1, keeping_floors(planner, task, search, floors.STUCK))
+
+
+def _priced(planner: Planner, task: Task, kind: type[Prices], tolerance: float, search: Stage) -> Stage:
+    """Solve without the constraints, then at prices, and `search` where those do not settle.
+
+    `tolerance` is a factor on the solver's, for the rounds in which the surface is free.
+    """
     free = restatements.warm(task.unconstrained())
     engine = pick_engine(planner.solver, task.problem)
-    tight = planner.solver.with_tolerance(TIGHT)
-    priced = PricedAntennas(
-        iteration("optimise", tight, free, engine), iteration("fit W", planner.solver, free, engine)
-    )
-    within = Retry(priced, UNSETTLED, free_search(planner, task, has_seed=True))
-    found = Retry(Checked(planner(task.unconstrained())), MISSES, within)
+    surface = iteration("optimise", planner.solver.with_tolerance(tolerance), free, engine)
+    priced = Priced(kind, surface, iteration("fit W", planner.solver, free, engine))
+    found = Retry(Checked(planner(task.unconstrained())), MISSES, Retry(priced, UNSETTLED, search))
     stiff = task.allowed.morphs and task.allowed.d_max < STIFF
     return Best(on_flat_surface(planner, task), found) if stiff else found
 
@@ -90,7 +111,7 @@ def unconstrained_first(planner: Planner, task: Task) -> Stage:
     return Retry(Checked(planner(task.unconstrained())), MISSES, free_search(planner, task, has_seed=True))
 
 
-def keeping_floors(planner: Planner, task: Task, found: Stage) -> Stage:
+def keeping_floors(planner: Planner, task: Task, found: Stage, doubt: RetryCondition = MISSES) -> Stage:
     """A floor on the rates is never missed where `max_min` or `min_power` finds a design that keeps it."""
     if task.error or not floors.rate_floor(task):
         return found
@@ -102,7 +123,7 @@ def keeping_floors(planner: Planner, task: Task, found: Stage) -> Stage:
     again = FreeBeams(
         "free W from designs that keep the rates", engine, planner.solver, (), fallbacks, 0, relaxes=True
     )
-    return Retry(found, MISSES, Restated(again, restatements.cold))
+    return Retry(found, doubt, Restated(again, restatements.cold))
 
 
 def free_search(planner: Planner, task: Task, has_seed: bool = False, others: Sequence[Stage] = ()) -> Stage:

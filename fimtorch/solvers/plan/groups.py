@@ -12,7 +12,7 @@ from fimtorch.solvers.plan.free import beams_follow, free_search, shares_one_sur
 from fimtorch.solvers.plan.planner import Planner, or_flat, restated
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.iterate import Iterate
-from fimtorch.solvers.stages.members import Apart, FromReference, Refit
+from fimtorch.solvers.stages.members import SERVES_OTHERS, Apart, FromReference, Refit
 from fimtorch.solvers.stages.stage import Best, Chain, Retry, Stage
 
 
@@ -44,14 +44,17 @@ def pooled_budget(planner: Planner, task: Task) -> Stage:
 
 
 def group_ascent(planner: Planner, task: Task) -> Stage:
-    """Ascend the members' mean from the design for one of them, and then fit W to each."""
+    """Ascend the members' mean from the design for one of them, and then fit W to each.
+
+    The fit also chooses whom each member serves. Where that gains, the surface has more to gain too.
+    """
     engine = pick_engine(planner.solver, task.problem, task.truth)
     each = restatements.each_member(restatements.cold(task))
     ascent = Iterate("ascend the group's mean", engine, GroupMean(planner.solver), restatements.within_limits)
     refit = Refit(iteration("fit W to each member", planner.solver, each, engine))
-    found = Retry(
-        from_reference(planner, task) if task.start is None else refit, ALWAYS, Chain(ascent, refit)
-    )
+    once = Chain(ascent, refit)
+    first = from_reference(planner, task) if task.start is None else refit
+    found = Retry(first, ALWAYS, Retry(once, SERVES_OTHERS, once))
     return or_flat(planner, task, found)
 
 

@@ -30,7 +30,7 @@ from fimtorch.solvers.plan.refusals import (
     refuse_task,
 )
 from fimtorch.solvers.plan.running import Plan
-from fimtorch.solvers.plan.scenes import physical_search, plain_sample, scene_search
+from fimtorch.solvers.plan.scenes import physical_search, scene_search
 from fimtorch.solvers.plan.splitting import extra_streams
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.members import Apart, FromReference, OnShapeOf
@@ -45,9 +45,9 @@ EXACT, EXACT_ITERATIONS = 1e-10, 3000  # the tolerance and the limit before an i
 
 def plan(solver: Method, task: Task) -> Plan:
     """Choose the stages for a task, or refuse it."""
-    solver = (solver.for_csi_error() if task.error else solver).for_problem(
-        task.problem.replace(groups=task.groups) if task.groups else task.problem
-    )
+    problem = task.problem
+    grouped = problem.replace(groups=task.groups, theta0=problem.theta0) if task.groups else problem
+    solver = (solver.for_csi_error() if task.error else solver).for_problem(grouped)
     if isinstance(solver, JointMethod) and getattr(solver, "gradient", None) == "implicit":
         return Plan(solver, task, _implicit(solver, task))
     if task.groups.subcarriers > 1 and not solver.by_design:
@@ -56,7 +56,8 @@ def plan(solver: Method, task: Task) -> Plan:
     if is_scene:
         refuse_scene(solver, task)
         if _takes_plain(solver, task):
-            return Plan(solver, task, Enveloped(AsPlain(plan(solver, plain_sample(task)).stages)))
+            plain = AsPlain.planned_by(lambda x: plan(solver, x).stages, Plain(task))
+            return Plan(solver, task, Enveloped(plain))
     engine = engine_of(solver, task.problem, task.truth, bool(task.error))
     refuse_task(solver, task, engine)
     if solver.by_design:
@@ -193,6 +194,7 @@ RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
     (free.beams_follow, _ascents),
     (free.asks_for_efficiency, free.energy_efficiency),
     (free.limits_antennas, free.antenna_prices),
+    (free.floors_rates, free.rate_prices),
     (free.constraints_may_be_slack, free.unconstrained_first),
     (lambda task: True, free.free_search),
 )

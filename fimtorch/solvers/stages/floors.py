@@ -15,9 +15,16 @@ from fimtorch.model.objectives import MaxMin, MinPower, Objective
 from fimtorch.model.roles import Role
 from fimtorch.model.tensors import choose
 from fimtorch.solvers.engines import Engine, note
-from fimtorch.solvers.stages.stage import Stage
+from fimtorch.solvers.stages.stage import RetryCondition, Stage
 
 AIM_ABOVE = 1e-5  # of the floor, so that rounding errors leave it kept
+LEAST_ADVANTAGE = 1e-3  # see `RankedSolution.advantage`
+
+# A search may follow a start that never reaches the floor, and then return its fallback as it was.
+STUCK = RetryCondition(
+    "for drops that miss the floor, or gain nothing on max_min",
+    lambda task, found: ~(found.advantage > LEAST_ADVANTAGE),
+)
 
 
 class KeepFloor(Stage):

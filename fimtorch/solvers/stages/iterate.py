@@ -1,11 +1,13 @@
 """The stage that runs an iterative method on either engine."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from fimtorch.algorithms.beams.balancing import POWER_CAP
 from fimtorch.algorithms.beams.targeted import Targeted
 from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.algorithms.common.iteration import Iteration
@@ -18,6 +20,7 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.formula.objectives import formula_holds, is_built_in, needs_program
 from fimtorch.model.chunks import map_chunks, split, worker_count
 from fimtorch.model.feasible import unit_beams
+from fimtorch.model.objectives import MaxMin
 from fimtorch.model.rates import amplitudes, rate, signal_and_disturbance
 from fimtorch.model.tensors import abs2
 from fimtorch.solvers.engines import Engine, note
@@ -130,20 +133,49 @@ class Iterate(Stage):
 
     @torch.no_grad()
     def _targets_on_kernels(self, task: Task) -> RankedSolution:
-        """The kernels ascend only from a start that meets the targets. Torch takes the other drops."""
-        from fimtorch.kernels.engine import solve
+        """The kernels ascend only from a start that meets the targets, and else return a silent design.
 
-        problem = Targeted.in_units(task.problem.double(), *task.allowed.start())
-        truth = task.truth and task.truth.replace(power=problem.power)
-        found = solve(self.iteration, replace(task, problem=problem, truth=truth))
-        spent = abs2(found.W).sum((1, 2, 3))
-        met = task.actual.objective.is_met(found.rates, task.actual.weights)
-        history = None if found.history is None else problem.power.sum(1, keepdim=True) / found.history
-        value = torch.where(met, spent, torch.inf)
-        found = replace(found, value=value, feasible=met, history=history, merit=-spent)
-        left = (spent == 0).nonzero()[:, 0]
+        Such a drop starts again from its fairest surface. If that fails too, torch fits W to it.
+        """
+        found = _least_power(self.iteration, task)
+        left = (found.merit == 0).nonzero()[:, 0]
+        rest = task[left] if len(left) else task
+        if len(left) and (task.scheme.phases == "free" or task.allowed.morphs):
+            fairest = _fairest(self.iteration, rest)
+            again = _least_power(self.iteration, replace(rest, start=fairest))
+            found = found.updated(left, again)
+            silent = (again.merit == 0).nonzero()[:, 0]
+            left = left[silent]
+            if len(left):
+                rest = replace(rest, start=None).with_fixed_surface(fairest.theta, fairest.d)[silent]
         note(self.name, self.engine, len(found) - len(left))
-        return found.updated(left, self._on_torch(task[left], OUT_OF_REACH)) if len(left) else found
+        return found.updated(left, self._on_torch(rest, OUT_OF_REACH)) if len(left) else found
+
+
+def _least_power(iteration: Iteration[Any], task: Task) -> RankedSolution:
+    """Run the kernels on a task with targets, in units of the power that they need without interference."""
+    from fimtorch.kernels.engine import solve
+
+    problem = Targeted.in_units(task.problem.double(), *task.allowed.start())
+    truth = task.truth and task.truth.replace(power=problem.power)
+    found = solve(iteration, replace(task, problem=problem, truth=truth))
+    spent = abs2(found.W).sum((1, 2, 3))
+    met = task.actual.objective.is_met(found.rates, task.actual.weights)
+    history = None if found.history is None else problem.power.sum(1, keepdim=True) / found.history
+    return replace(
+        found, value=torch.where(met, spent, torch.inf), feasible=met, history=history, merit=-spent
+    )
+
+
+def _fairest(iteration: Iteration[Any], task: Task) -> RankedSolution:
+    """Return the design with the best least SINR at a high power, as `JointMethod._balanced` finds it."""
+    from fimtorch.kernels.engine import solve
+
+    problem = Targeted.in_units(task.problem.double(), *task.allowed.start())
+    problem = problem.replace(objective=MaxMin(), power=problem.power * POWER_CAP / 100)
+    solver = copy.copy(iteration.solver)
+    solver.precision = Targeted.precision
+    return solve(replace(iteration, solver=solver), replace(task.unscored(), problem=problem))
 
 
 @torch.no_grad()

@@ -7,7 +7,13 @@ import torch
 from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.task import Task
 from fimtorch.solvers.stages import restatements
-from fimtorch.solvers.stages.stage import Composite, Restate, Stage, under
+from fimtorch.solvers.stages.stage import Composite, Restate, RetryCondition, Stage, under
+
+CLEAR_GAIN = 0.003  # of a group's mean, by a `Refit`; new powers for the same users gain less
+
+SERVES_OTHERS = RetryCondition(
+    "for groups whose members now serve other users", lambda task, found: found.advantage > CLEAR_GAIN
+)
 
 
 def as_group(task: Task, found: RankedSolution) -> RankedSolution:
@@ -30,11 +36,13 @@ class Refit(Composite):
     def __call__(self, task: Task) -> RankedSolution:
         assert task.start is not None
         W, theta = task.problem.channel.absorb_phases(task.start.W, task.start.theta)
-        return as_group(
-            task,
-            self.stages[0](
-                restatements.each_member(replace(task, start=replace(task.start, W=W, theta=theta)))
-            ),
+        each = restatements.each_member(replace(task, start=replace(task.start, W=W, theta=theta)))
+        found = as_group(task, self.stages[0](each))
+        before = getattr(task.start, "merit", None)
+        return (
+            found
+            if before is None
+            else replace(found, advantage=found.merit / task.groups.common(before) - 1)
         )
 
 

@@ -1,8 +1,9 @@
 """Stages that solve a scene by way of a simpler problem."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from fimtorch.model.scene.channel import SceneChannel
 from fimtorch.model.scene.scene import Scene
 from fimtorch.model.tensors import abs2, floor
 from fimtorch.solvers.stages import restatements
-from fimtorch.solvers.stages.stage import Composite
+from fimtorch.solvers.stages.stage import Composite, Stage
 
 AT_LIMIT = 1 - 1e-3  # of a budget, or of the largest amplitude
 
@@ -36,18 +37,35 @@ class AsPlain(_Simpler):
     """Runs a stage on the plain problem of a scene."""
 
     heading = "as one surface between cells"
+    planned: tuple[Plain, Task] | None = None
+
+    @classmethod
+    def planned_by(cls, stages_for: Callable[[Task], Stage], plain: Plain) -> Self:
+        """Return the stage for a scene's task. A call with that very task does not restate it again."""
+        with torch.no_grad():
+            restated = plain.restated()
+        stage = cls(stages_for(restated[: restated.groups.size]))  # one group is all that a plan needs
+        stage.planned = plain, restated
+        return stage
 
     def restate(self, task: Task) -> Task:
-        return Plain(task).restated()
+        return self._both(task)[1]
+
+    def _both(self, task: Task) -> tuple[Plain, Task]:
+        if self.planned and self.planned[0].task is task:
+            return self.planned
+        plain = Plain(task)
+        return plain, plain.restated()
 
     @torch.no_grad()
     def __call__(self, task: Task) -> RankedSolution:
-        plain = Plain(task)
         if task.truth is None or Plain(replace(task, problem=task.truth)).is_exact:
-            return plain.lifted(self.stages[0](plain.restated()))
+            plain, restated = self._both(task)
+            return plain.lifted(self.stages[0](restated))
 
         # The truth has physics that no plain problem holds, so only the answer is scored on it.
-        found = plain.lifted(self.stages[0](Plain(task.unscored()).restated()))
+        plain, restated = self._both(task.unscored())
+        found = plain.lifted(self.stages[0](restated))
         scored = score_design(task, found.W, found.theta, found.d, found.iterations, found.converged)
         scores = {name: getattr(scored, name) for name in ("rates", "wsr", "value", "feasible")}
         return replace(found, history=scored.value[:, None] if task.history else None, **scores)

@@ -142,8 +142,8 @@ class Retry(Composite):
             stop = torch.where(doubtful, Stop.ITERATION_LIMIT, found.stop)
             return replace(found, stop=stop, converged=found.converged & ~doubtful)
         drops = doubtful.nonzero()[:, 0]
-        old = found[drops]
-        new = self.stages[1](replace(task[drops], start=old.map(torch.detach)))
+        old, part = (found, task) if len(drops) == len(found) else (found[drops], task[drops])
+        new = self.stages[1](replace(part, start=old.map(torch.detach)))
         wins = new.beats(old).nonzero()[:, 0]
         best = old.updated(wins, new[wins])
         cut = (old.stop == Stop.ITERATION_LIMIT) | (new.stop == Stop.ITERATION_LIMIT)
