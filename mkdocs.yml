@@ -30,6 +30,7 @@ nav:
   - pilots.md
   - morphing.md
   - scenes.md
+  - physics.md
   - channels.md
   - extending.md
   - learning.md

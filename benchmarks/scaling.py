@@ -3,6 +3,7 @@
 Each case runs in a new process, because a process's peak memory never falls. Linux only.
 """
 
+import functools
 import multiprocessing
 import resource
 import subprocess
@@ -50,6 +51,33 @@ def with_limits(drops: int) -> float:
     return peak_megabytes() - before
 
 
+SCENES = {  # the keys of the surface
+    "STAR": {"response": "star"},
+    "Active": {"response": "active", "power_dbm": 10, "max_amplitude": 10},
+    "Connected in groups of 4": {"response": "connected", "group": 4},
+    "Movable": {"moves": "plane"},
+    "Coupled": {"coupling": "dipole"},
+}
+
+
+def one_scene(name: str, ny: int) -> tuple[float, float]:
+    """The seconds and the megabytes for 64 drops of a surface of 2·ny elements, in the near field."""
+    solver = fimtorch.Joint(max_iterations=20)
+    scenario = functools.partial(fimtorch.SceneScenario, nz=2, near_field=True, apertures={"s": SCENES[name]})
+    solver(scenario(ny=2).draw(2))
+    before = peak_megabytes()
+    problem = scenario(ny=ny).draw(64)
+    return fastest(lambda: solver(problem), 2)[1], peak_megabytes() - before
+
+
+def scenes() -> None:
+    print("| Surface | Time at 160 elements, over that at 16 | MB at 16 | MB at 160 |\n" + "|---" * 4 + "|")
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for name in SCENES:
+            few, many = pool.starmap(one_scene, [(name, 8), (name, 80)], chunksize=1)
+            print(f"| {name} | {many[0] / few[0]:.1f} | {few[1]:.0f} | {many[1]:.0f} |", flush=True)
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "solve.py", "drops=100000", "schemes=[fim]", f"out={out}", *sys.argv[1:]]
@@ -62,6 +90,7 @@ def main() -> None:
         for kind in KINDS:
             found = pool.starmap(one_size, [(kind, case) for case in CASES], chunksize=1)
             print(f"| {kind} |", *(f"{a / found[0][0]:.1f}; {b:.0f} |" for a, b in found), flush=True)
+    scenes()
 
 
 if __name__ == "__main__":

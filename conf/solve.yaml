@@ -18,6 +18,7 @@ csi_error: 0  # the normalised MSE of the CSI that the solver sees, in [0, 1)
 angle_error_deg: 0  # a further error of the elements' angles: its standard deviation
 gain_error: 0  # the normalised MSE of the path gains, or of G and hr, in [0, 1)
 robust: false  # true lets joint or learned allow for these errors, or joint for what pilots leave open; a number is the csi_error of channels that are estimates already
+ignore: null  # a list of coupling, near_field, squint: the solver sees the drops without them, and is scored with them
 check_with_joint: true  # after any other solver, compare with joint on a sample of the drops
 
 pilots:  # with slots, the solver sees soundings in place of the channel

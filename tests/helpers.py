@@ -9,13 +9,27 @@ import torch
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from fimtorch import MatrixChannel, Scenario
+from fimtorch import MatrixChannel, Response, Scenario
 from fimtorch.algorithms.common.system import System
 from fimtorch.files import CONF
 from fimtorch.model.schemes import SCHEMES
 
 ROOT = Path(__file__).resolve().parent.parent
 ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
+
+
+class Mixing(Response):
+    """A passive response that is a full matrix, and follows the positions: U·diag(theta)·U, U unitary."""
+
+    def __init__(self, strength):
+        self.strength = strength
+
+    def matrix(self, theta, positions, behind):
+        eye = torch.eye(theta.shape[1], device=theta.device)
+        distance = ((positions[:, :, None] - positions[:, None]).square().sum(3) + eye).sqrt()
+        reactance = (1 - eye) * self.strength / (2 * distance) * torch.cos(2 * torch.pi * distance)
+        mixing = torch.linalg.solve(eye + 1j * reactance, eye - 1j * reactance)
+        return (mixing * theta[:, None]) @ mixing
 
 
 def cells(count):

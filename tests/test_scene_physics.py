@@ -7,11 +7,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from helpers import Mixing
 from scene_oracle import Drop, assert_true
 
 import fimtorch
 from benchmarks.scenes import FIM, Links, two_cells
-from examples.coupling import Coupled
 from fimtorch import InputError, InputWarning, Joint, Scene, SceneScenario
 from fimtorch.model.scene import passivity
 
@@ -78,7 +78,7 @@ def test_every_passive_response_and_link_has_a_gain_of_at_most_1_or_its_warning(
         {"response": "star"},
         {},
         {"response": "connected", "group": int(rng.integers(1, 5))},
-        {"response": Coupled, "strength": rng.uniform(0.1, 1)},
+        {"response": Mixing, "strength": rng.uniform(0.1, 1)},
         {"response": Open},
         {"response": "star", "phase_bits": 2},
     ]

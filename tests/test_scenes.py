@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from helpers import Mixing
 from scene_oracle import assert_true
 
 import fimtorch
 from benchmarks.scenes import ACTIVE, FIM, Links, families, two_cells
-from examples.coupling import Coupled
+from examples.measured import Measured
 from fimtorch import InputError, InputWarning, Joint, Scene
 
 FAMILIES = families(3, seed=5)
@@ -234,8 +235,10 @@ def test_a_response_and_a_movement_of_ones_own():
             return -0.2, 0.2
 
     ideal = two_cells(Links(3, 7), {"s": SMALL | FIM}, direct_db=125)
-    coupled, unaware = ideal.with_apertures(s={"response": Coupled, "strength": 0.3}), Joint()(ideal)
-    assert (Joint()(coupled).wsr > 1.01 * coupled.wsr(unaware.W, unaware.theta, unaware.d)).all()
+    unaware = Joint()(ideal)
+    for keys in {"response": Measured}, {"response": Mixing, "strength": 0.3}:
+        own = ideal.with_apertures(s=keys)
+        assert (Joint()(own).wsr > 1.01 * own.wsr(unaware.W, unaware.theta, unaware.d)).all()
 
     found = Joint()(ideal.with_apertures(b0={"moves": Rail}))
     moves = found.parts["b0__positions"] - unaware.parts["b0__positions"]

@@ -13,7 +13,7 @@ from helpers import ENVIRONMENT, ROOT, as_matrices, command, configure, run, sma
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from fimtorch import InputError, InputWarning, Scenario, save_case
+from fimtorch import InputError, InputWarning, Joint, Scenario, save_case
 from fimtorch.cli.solve import solve
 from fimtorch.files import CONF
 from fimtorch.model.schemes import schemes_for
@@ -22,7 +22,7 @@ from fimtorch.studies.config.composition import flatten
 from fimtorch.studies.config.settings import make_source
 from fimtorch.studies.report.table import read_table
 from fimtorch.studies.running.job import Job
-from fimtorch.studies.running.run import KEYS, Run
+from fimtorch.studies.running.run import KEYS, STUDY_KEYS, Run
 from fimtorch.studies.study import parse_study
 
 OTHER_VALUES = yaml.safe_load("""
@@ -32,13 +32,15 @@ scenario: {
   d_max: 0.1, carrier_ghz: 3.5, power_dbm: 21, noise_dbm: -71, gain_at_1m_db: -33, in_exponent: 2.5,
   out_exponent: 2.5, direct_exponent: 3, weights: equal, role: [0, 1], hidden_targets: true, subcarriers: 2,
   bandwidth_mhz: 9, delay_spread_ns: 9, pooled_power: true, moments: 2, speed_mps: 9, period_ms: 9,
-  predicted: true, user_antennas: 2, element_pattern: cosine, spacing: 0.7}
+  predicted: true, user_antennas: 2, element_pattern: cosine, spacing: 0.7, coupling: dipole, efficiency: 0.5,
+  structural: false, near_field: true, scatterer_m: 2, squint: true}
 constraints: {min_rate: 50, min_target_snr_db: 3, max_crb_db: 0, antenna_power_dbm: 9}
 site: {
   facing_azimuth_deg: 5, facing_elevation_deg: 5, roll_deg: 40, array_axis: [1, 1, 0], reference: centre,
   traced_power_dbm: 20, ny: 3, nz: 1, antennas: 3, d_max: 0.1, power_dbm: 21, noise_dbm: -71, weights: 2,
   phase_has_carrier: false, carrier_ghz: 28, drops: 5, role: [0, 1], subcarriers: 2, bandwidth_mhz: 9,
-  pooled_power: true, user_antennas: 2, user_axis: [1, 0, 0], element_pattern: cosine, spacing: 0.7}
+  pooled_power: true, user_antennas: 2, user_axis: [1, 0, 0], element_pattern: cosine, spacing: 0.7,
+  coupling: dipole, efficiency: 0.5, structural: false, near_field: true, squint: true}
 pilots: {slots: 8, shapes: 2, power_dbm: 9, samples: 9, coherence: 99}
 hardware: {phase_bits: 1, shape_levels: 2, preset: niu2022, max_slope: 0.2}
 solver: {starts: 4, tolerance: 0.5, max_iterations: 1, discrete_search: false, robust_steps: 9, outage: 0.3}
@@ -48,6 +50,7 @@ csi_error: 0.1
 angle_error_deg: 5
 gain_error: 0.1
 robust: true
+ignore: [coupling]
 precision: double
 engine: torch
 """)
@@ -117,6 +120,81 @@ def test_every_setting_changes_the_numbers_or_is_named(source, way):
                 assert solved({key: value}) != usual, key
             except (InputError, InputWarning) as complaint:
                 assert key.rpartition(".")[2] in str(complaint)
+
+
+def run_of(*overrides, scheme="fim", **changes):
+    job = Job(configure("solve", "solver=joint", "drops=2", "scenario.ny=3", "scenario.nz=2", *overrides))
+    run = Run(job.settings | changes, scheme, True, True)
+    job.check_effects([run])
+    return run
+
+
+WIDE = {"subcarriers": 2, "bandwidth_mhz": 900}
+
+
+@pytest.mark.parametrize(
+    ("name", "ignore", "kept", "effects"),
+    [
+        ("paper", "coupling", {}, {"coupling": "dipole", "efficiency": 0.8}),
+        (
+            "paper",
+            "[near_field,squint]",
+            {"coupling": "isotropic"},
+            {"near_field": True, "scatterer_m": 0.05},
+        ),
+        ("geometric", "[squint]", WIDE, {"squint": True}),
+        ("scene", "[coupling]", {}, {"apertures": {"station": {"coupling": "dipole", "efficiency": 0.8}}}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::fimtorch.InputWarning")
+@pytest.mark.sweep
+def test_ignore_designs_without_the_effects_and_scores_with_them(name, ignore, kept, effects):
+    given = [f"++scenario.{key}={x}" for key, x in flatten(kept | effects).items()]
+    aware, unaware = (run_of(f"scenario={name}", *given, *more) for more in ([], [f"ignore={ignore}"]))
+    seen, truth = (Scenario.named(name, ny=3, nz=2, **kept, **x).draw(1, first=1) for x in ({}, effects))
+    design = Joint()(seen)
+    scored = truth.wsr(design.W, design.theta, design.d).mean().item()
+    assert scored != pytest.approx(design.wsr.mean().item(), rel=1e-4)
+    assert unaware.solve(1, 1, torch.device("cpu")).wsr.item() == pytest.approx(scored, rel=1e-5)
+    assert unaware.digest != aware.digest
+
+
+@pytest.mark.filterwarnings("error::fimtorch.InputWarning")
+def test_ignore_is_quiet_about_what_it_leaves_out_and_adds_to_a_csi_error():
+    given = "scenario.coupling=dipole", "scenario.spacing=0.3", "ignore=[coupling]"
+    exact, noisy, robust = numbers(
+        run_of(*given, *more) for more in ([], ["csi_error=0.1"], ["csi_error=0.1", "robust=true"])
+    )
+    assert exact != noisy != robust
+
+
+@pytest.mark.parametrize(
+    "idle", [["ignore=[coupling]"], ["scenario.squint=true"], ["scenario.scatterer_m=3"]], ids=str
+)
+def test_idle_physics_is_named_and_shares_the_plain_pieces(idle):
+    with pytest.warns(InputWarning, match=f"{idle[0].partition('=')[0]}: no effect"):
+        assert run_of(*idle).digest == run_of().digest
+
+
+def test_the_carrier_counts_in_the_near_field_of_a_rigid_surface():
+    given = "scenario.near_field=true", "scenario.d_max=0"
+    assert len({run_of(*given, f"scenario.carrier_ghz={x}", scheme="ris").digest for x in (1, 2)}) == 2
+
+
+@pytest.mark.parametrize(
+    ("overrides", "changes", "message"),
+    [
+        (["ignore=[couplings]"], {}, "ignore: found 'couplings'"),
+        (["channels=case.npz"], {}, "ignore: needs a scenario or a path table"),
+        (["pilots.slots=8"], {}, "ignore: does not go with pilots.slots"),
+        ([], {"single_element": True}, "ignore: does not go with single_element"),
+        ([], {"fading": STUDY_KEYS["fading"] | {"blocks": 2}}, "ignore: does not go with fading.blocks"),
+    ],
+)
+def test_ignore_is_refused_by_name(overrides, changes, message):
+    save_case("case.npz", small())
+    with pytest.raises(InputError, match=message):
+        run_of("scenario.coupling=dipole", "ignore=[coupling]", *overrides, **changes)
 
 
 @pytest.mark.parametrize("power", ["scenario.power_dbm", "case.power_dbm"])

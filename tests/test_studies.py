@@ -153,8 +153,31 @@ def test_another_configuration_is_refused_by_name(undisturbed, override, named):
 @pytest.mark.slow
 def test_shipped_studies_are_valid(name):
     (loaded,) = load_studies(name)
-    points = loaded.points(run_settings(configure("solve")), ["fim", "ris"])
-    assert len({(point.curve.label, str(point.value)) for point in points}) == len(points) >= 2
+    for sweep in loaded.sweeps:
+        points = sweep.points(run_settings(configure("solve")), ["fim", "ris"])
+        assert len({(point.curve.label, str(point.value)) for point in points}) == len(points) >= 2
+
+
+def test_each_curve_may_name_its_baseline():
+    quiet = {"scenario.power_dbm": 10}
+    curves = [
+        {"label": "A", "baseline": "B"},
+        {"label": "B", "scheme": "ris"},
+        {"label": "C", "baseline": "A", "set": quiet},
+    ]
+
+    def gains(**more):
+        content = {"curves": curves, "plot": ["gain"], **more}
+        rows = run_study(content, "drops=3", "solver=joint", "scenario.ny=2", out="out")
+        assert len({row["axis"] for row in rows if row["plot"]}) == 1  # so they share a panel
+        metrics = "wsr", "gain_percent"
+        return [{row["curve"]: row["mean"] for row in rows if row["metric"] == x} for x in metrics]
+
+    wsr, gain = gains()
+    assert gain == pytest.approx({x: 100 * (wsr[x] / wsr[y] - 1) for x, y in ("AB", "CA")}, abs=1e-3)
+    assert gains(baseline="C")[1] == pytest.approx(gain | {"B": 100 * (wsr["B"] / wsr["C"] - 1)})
+    with pytest.raises(InputError, match=r"curves\.baseline: found 'D'"):
+        run_study({"curves": [{"baseline": "D"}]}, out="other")
 
 
 def test_all_is_the_papers_figures():

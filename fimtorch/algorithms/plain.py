@@ -290,7 +290,8 @@ class Plain:
         if self.d_max and not all(self.reach.values()):
             moves = [self.reach[x.name] > 0 for x in self.surfaces for _ in range(x.elements)]
             movable = torch.tensor(moves, device=like.device).expand(len(like), -1)
-        return LinksChannel(**arrays, **grid, d_max=self.d_max, movable=movable)
+        frequency = scene.channel.arrays().get("frequency")  # the links have it already, but the plan asks
+        return LinksChannel(**arrays, **grid, d_max=self.d_max, movable=movable, frequency=frequency)
 
     def _rows(self, user: Aperture) -> slice:
         first = self.place[user.name] * self.layout.user_antennas

@@ -176,12 +176,15 @@ def _fail(message: str, status: int = 1) -> NoReturn:
 
 def _show_warnings_plainly() -> None:
     usual = warnings.formatwarning
+    shown: set[str] = set()  # Python forgets these whenever a filter changes
 
     def plain(
         message: Warning | str, category: type[Warning], filename: str, lineno: int, line: str | None = None
     ) -> str:
         if category is InputWarning:
-            return f"warning: {message}\n"
+            is_new = str(message) not in shown
+            shown.add(str(message))
+            return f"warning: {message}\n" * is_new
         return usual(message, category, filename, lineno, line)
 
     warnings.formatwarning = plain

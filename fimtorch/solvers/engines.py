@@ -55,7 +55,7 @@ def _engine(solver: Method, lacks: Callable[[], str]) -> Engine:
 
 def _lacking(problem: Problem, truth: Problem | None, sampled: bool) -> str:
     lacking = _beyond_kernels(problem) or (truth is not None and _beyond_kernels(truth))
-    if truth is not None and (truth.sizes, type(truth.channel)) != (problem.sizes, type(problem.channel)):
+    if truth is not None and _form(truth) != _form(problem):
         lacking = lacking or "a truth with other paths than the estimate"
     if not has_built_in_links(problem.channel) and (
         sampled or (truth and not lacking and _paths(truth) != _paths(problem))
@@ -94,6 +94,10 @@ def _beyond_kernels(problem: Problem) -> str:
     if not (needs_program(objective) or type(objective) in (SumRate, MinPower)):
         return f"the objective {objective}"
     return "" if problem.device.type == "cpu" else f"the device {problem.device}"
+
+
+def _form(problem: Problem) -> tuple[object, ...]:
+    return problem.sizes, type(problem.channel), has_built_in_links(problem.channel)
 
 
 def _paths(problem: Problem) -> tuple[int, ...]:

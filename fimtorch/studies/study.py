@@ -30,6 +30,7 @@ class Curve:
     label: str
     scheme: str
     changes: Settings
+    baseline: str | None = None  # in place of the study's
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,10 @@ class Study:
             ]
             self.figure.check_names([curve.label for curve in curves])
             self.figure.check_text([self.label, *self.values, *(x.label for x in curves), *self.metrics])
-            if "gain" in self.plots:
-                check_choice("baseline", self.baseline_among(curves), [curve.label for curve in curves])
+            baselines = self.baselines(curves)
+            for curve in (x for x in curves if x.label in baselines and (x.baseline or "gain" in self.plots)):
+                key = "curves.baseline" if curve.baseline else "baseline"
+                check_choice(key, baselines[curve.label], [x.label for x in curves])
             for i, (value, swept) in enumerate(zip(self.values, self.steps, strict=True)):
                 history = "convergence" in self.plots and value in self.convergence_at
                 for j, curve in enumerate(curves):
@@ -108,17 +111,13 @@ class Study:
             self._check_plots(points)
             return points
 
-    def baseline_among(self, curves: list[Curve]) -> str | None:
-        """Return the label of the curve that gains refer to."""
-        labels = [curve.label for curve in curves]
-        if self.baseline in labels:
-            return self.baseline
-        schemes = spellings(self.baseline or "ris")
-        usual = [SCHEME_LABELS[name] for name in schemes if SCHEME_LABELS.get(name) in labels]
-        of_scheme = [curve.label for curve in curves if curve.scheme in schemes]
-        if usual or len(of_scheme) == 1:
-            return (usual or of_scheme)[0]
-        return SCHEME_LABELS.get(schemes[0], self.baseline)
+    def baselines(self, curves: list[Curve]) -> dict[str, str]:
+        """Return, by a curve's label, the label of the curve that its gain refers to.
+
+        The rigid curve is the default only while no curve names a baseline.
+        """
+        usual = self.baseline or (None if any(curve.baseline for curve in curves) else "ris")
+        return {x.label: _label_of(name, curves) for x in curves if (name := x.baseline or usual)}
 
     def _beside_file(self, changes: Settings) -> Settings:
         """Look for each file that is not in the working folder beside the study's own file."""
@@ -187,7 +186,7 @@ class Study:
                 for point in points:
                     check_metric(metric, point.run.sample)
         if "outage" in self.plots and not any(point.run.has_outage for point in points):
-            raise InputError("plot: outage needs a CSI error, and constraints or min_power")
+            raise InputError("plot: outage needs a CSI error or ignore, and constraints or min_power")
         if (shown := {"nmse", "nmse_unsounded"} & set(self.plots)) and not any(
             x.run.source.pilots for x in points
         ):
@@ -207,6 +206,19 @@ class Study:
             self.values
         ):
             raise InputError("plot: gain pairs the drops, so every curve needs the same number of them")
+
+
+def _label_of(name: str, curves: list[Curve]) -> str:
+    """Return the label of the curve that a label or a scheme names."""
+    labels = [curve.label for curve in curves]
+    if name in labels:
+        return name
+    schemes = spellings(name)
+    usual = [SCHEME_LABELS[x] for x in schemes if SCHEME_LABELS.get(x) in labels]
+    of_scheme = [curve.label for curve in curves if curve.scheme in schemes]
+    if usual or len(of_scheme) == 1:
+        return (usual or of_scheme)[0]
+    return SCHEME_LABELS.get(schemes[0], name)
 
 
 def _for_channels(changes: Settings, channels: object) -> Settings:
@@ -351,13 +363,15 @@ SCHEME_LABELS = dict(
 
 
 def _curve(item: object) -> Curve:
-    item = _mapping(
-        "curves", {"scheme": item} if isinstance(item, str) else item, "curves.", ["scheme", "label", "set"]
-    )
+    keys = ["scheme", "label", "set", "baseline"]
+    item = _mapping("curves", {"scheme": item} if isinstance(item, str) else item, "curves.", keys)
     scheme = item.get("scheme", "fim")
     check_choice("curves.scheme", scheme, ALL_SCHEMES)
     return Curve(
-        _text(item.get("label", SCHEME_LABELS[scheme])), scheme, _mapping("curves.set", item.get("set", {}))
+        _text(item.get("label", SCHEME_LABELS[scheme])),
+        scheme,
+        _mapping("curves.set", item.get("set", {})),
+        _text(item["baseline"]) if "baseline" in item else None,
     )
 
 

@@ -10,7 +10,7 @@ from fimtorch.algorithms.joint.model import FollowingModel
 from fimtorch.algorithms.joint.variables import Variables
 
 FIXED_POWER_ROUNDS = 20
-GROUP_TOLERANCE = 0.7  # of the solver's: a group's mean rises more slowly than one drop's rate
+GROUP_TOLERANCE = 0.4  # of the solver's: a group's mean rises more slowly than one drop's rate
 
 
 class AtFixedPowers(Iteration[JointMethod]):

@@ -115,7 +115,7 @@ def keeping_floors(planner: Planner, task: Task, found: Stage, doubt: RetryCondi
     """A floor on the rates is never missed where `max_min` or `min_power` finds a design that keeps it."""
     if task.error or not floors.rate_floor(task):
         return found
-    engine = pick_engine(planner.solver, restatements.seed_problem(task.problem))
+    engine = planner.search_engine(task)
     fallbacks = (
         restated(planner, task, "for max_min", floors.fairest),
         restated(planner, task, "for min_power", floors.thriftiest),
@@ -134,7 +134,7 @@ def free_search(planner: Planner, task: Task, has_seed: bool = False, others: Se
     """
     allowed = task.allowed
     mixed = not task.problem.roles.all_users
-    engine = pick_engine(planner.solver, restatements.seed_problem(task.problem))
+    engine = planner.search_engine(task)
     if task.start is not None:
         return FreeBeams("free W", engine, planner.solver, (), (), 0, relaxes=True, is_warm=True)
     fallbacks = [on_flat_surface(functools.partial(_quick, planner), task)] if allowed.can_be_flat else []
@@ -165,7 +165,7 @@ def free_search(planner: Planner, task: Task, has_seed: bool = False, others: Se
 
 def _quick(planner: Planner, task: Task) -> Stage:
     """A rough search from one start, whose answer is only a fallback or a start."""
-    engine = pick_engine(planner.solver, restatements.seed_problem(task.problem))
+    engine = planner.search_engine(task)
     seeds = _seeds(planner, task, restatements.relaxed, quick=True)
     rough = planner.solver.with_tolerance(ROUGH)
     return FreeBeams("free W from one start", engine, rough, seeds, (), 0, relaxes=True)

@@ -15,6 +15,8 @@ from fimtorch.solvers.stages.iterate import Iterate
 from fimtorch.solvers.stages.members import SERVES_OTHERS, Apart, FromReference, Refit
 from fimtorch.solvers.stages.stage import Best, Chain, Retry, Stage
 
+ROUGHER = 1.75  # times the tolerance
+
 
 def members_share(task: Task) -> bool:
     """Whether the members of a group have anything to choose together."""
@@ -46,15 +48,18 @@ def pooled_budget(planner: Planner, task: Task) -> Stage:
 def group_ascent(planner: Planner, task: Task) -> Stage:
     """Ascend the members' mean from the design for one of them, and then fit W to each.
 
-    The fit also chooses whom each member serves. Where that gains, the surface has more to gain too.
+    The fit also chooses whom each member serves. Under beam squint the members differ so much that the
+    surface then has more to gain, so two rougher ascents take the place of one.
     """
     engine = pick_engine(planner.solver, task.problem, task.truth)
     each = restatements.each_member(restatements.cold(task))
-    ascent = Iterate("ascend the group's mean", engine, GroupMean(planner.solver), restatements.within_limits)
+    squints = "frequency" in task.problem.channel.arrays()
+    solver = planner.solver.with_tolerance(ROUGHER if squints else 1)
+    ascent = Iterate("ascend the group's mean", engine, GroupMean(solver), restatements.within_limits)
     refit = Refit(iteration("fit W to each member", planner.solver, each, engine))
     once = Chain(ascent, refit)
     first = from_reference(planner, task) if task.start is None else refit
-    found = Retry(first, ALWAYS, Retry(once, SERVES_OTHERS, once))
+    found = Retry(first, ALWAYS, Retry(once, SERVES_OTHERS, once) if squints else once)
     return or_flat(planner, task, found)
 
 

@@ -26,8 +26,7 @@ from fimtorch.model.roles import Role
 from fimtorch.model.routes.link import check_steering
 from fimtorch.model.scene.scene import Scene
 from fimtorch.scenarios.estimation import CsiError
-from fimtorch.solvers.engines import Engine, pick_engine
-from fimtorch.solvers.stages.restatements import seed_problem
+from fimtorch.solvers.engines import Engine, pick_engine, search_engine
 
 _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
 REFUSALS = {
@@ -71,8 +70,12 @@ _IGNORED_OVERRIDES: list[tuple[Callable[[Problem], object], type, tuple[str, ...
 
 def engine_of(solver: Method, problem: Problem, truth: Problem | None, robust: bool = False) -> Engine:
     """Return the engine of the main stage, or refuse `engine=compiled` where there are no kernels."""
-    frees = isinstance(solver, JointMethod) and frees_beams(problem, robust)
-    engine = pick_engine(solver, seed_problem(problem)) if frees else pick_engine(solver, problem, truth)
+    frees = isinstance(solver, JointMethod) and (frees_beams(problem, robust) or problem.channel.needs_routes)
+    engine = (
+        search_engine(solver, problem, problem.groups.size, robust)
+        if frees
+        else pick_engine(solver, problem, truth)
+    )
     if problem.user_antennas > 1 and not (isinstance(solver, JointMethod) or engine.reason):
         engine = Engine(
             "torch", f"there are no kernels for {type(solver).__name__} with several user antennas"

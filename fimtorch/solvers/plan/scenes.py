@@ -95,7 +95,7 @@ class _Searches:
         if has_other_responses(task):
             shifters = WithPhaseShifters(self.planner(self._with_phase_shifters))
             return self._search("free W", fallbacks=[shifters], random=_random_starts(plain.layout))
-        simpler = AsPlain(self.planner(plain_sample(task)))
+        simpler = AsPlain(self.planner(self._plain_sample))
         count = _placed_starts(plain)
         placed = [RandomPlacements(simpler, PLACEMENTS, f"placement {number}") for number in range(count)]
         random = 0 if placed else _random_starts(plain.layout)
@@ -146,11 +146,14 @@ class _Searches:
     def _with_phase_shifters(self) -> Task:
         return with_phase_shifters(self.task[: self.task.groups.size])
 
+    @functools.cached_property
+    def _plain_sample(self) -> Task:
+        return plain_sample(self._with_phase_shifters if has_other_responses(self.task) else self.task)
+
     def _plain_seed(self, heading: str, change: Restate) -> Stage:
         """The design of the plain problem after a change."""
         responds = has_other_responses(self.task)
-        sample = plain_sample(self._with_phase_shifters if responds else self.task)
-        stages = self.planner.with_tolerance(TIGHT)(change(sample))
+        stages = self.planner.with_tolerance(TIGHT)(change(self._plain_sample))
         seed = AsPlain(OnlyAStart(Restated(stages, change, heading)))
         return WithPhaseShifters(seed) if responds else seed
 

@@ -3,10 +3,9 @@
 import functools
 
 from fimtorch.algorithms.common.task import Task
-from fimtorch.solvers.engines import pick_engine
 from fimtorch.solvers.plan.free import RANDOM_STARTS
 from fimtorch.solvers.plan.planner import Planner, or_flat, restated
-from fimtorch.solvers.stages import floors, restatements, splitting
+from fimtorch.solvers.stages import floors, splitting
 from fimtorch.solvers.stages.free import MISSES, FreeBeams
 from fimtorch.solvers.stages.splitting import CheckedShares, SplitOff, WakeProbes, WithSilentReceivers
 from fimtorch.solvers.stages.stage import Chain, Retry, Stage
@@ -24,7 +23,7 @@ def extra_streams(planner: Planner, task: Task) -> Stage:
     So the search then starts from other objectives' surfaces too, and its answer is split anew.
     """
     problem = task.problem
-    engine = pick_engine(planner.solver, restatements.seed_problem(problem))
+    engine = planner.search_engine(task)
     if not problem.objective.splits:  # the further streams only probe
         probes = tuple(WakeProbes(share, problem.extra_streams) for share in PROBING_SHARES)
         woken = FreeBeams("free W", engine, planner.solver, probes, (), 0, relaxes=True, is_warm=True)

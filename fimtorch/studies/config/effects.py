@@ -9,6 +9,7 @@ from fimtorch.errors import InputError, InputWarning
 from fimtorch.learning.learned import Learned
 from fimtorch.model.problem import Problem
 from fimtorch.model.schemes import ALL_SCHEMES, find_scheme
+from fimtorch.scenarios.physics import PHYSICS_FIELDS
 from fimtorch.scenarios.scenario import BAND_FIELDS, LATER_FIELDS, MOTION_FIELDS, Scenario
 from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import Solver
@@ -16,6 +17,7 @@ from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.plan.refusals import frees_beams
 from fimtorch.studies.config.composition import Settings, compose, find_class, flatten
+from fimtorch.studies.config.ignoring import ignored
 from fimtorch.studies.config.settings import is_table, solver_class
 
 # A path table's site takes these from the scenario, and a study may change these in a case file.
@@ -31,6 +33,7 @@ SITE_FIELDS = (
     "subcarriers",
     "bandwidth_mhz",
     "pooled_power",
+    *PHYSICS_FIELDS,
 )
 CASE_FIELDS = ("power_dbm", "noise_dbm", "d_max")
 ERROR_KEYS = ("csi_error", "angle_error_deg", "gain_error")
@@ -67,9 +70,18 @@ def applicable(settings: Settings) -> Settings:
     for group in ("scenario", "site"):
         if kept.get(f"{group}.user_antennas", 1) == 1:
             kept = _without(kept, f"{group}.user_axis")
+    if kept.get("scenario.subcarriers" if channels is None else "site.subcarriers", 1) == 1:
+        kept = _without(kept, *(key for key in ("scenario.squint", "site.squint") if kept.get(key)))
+    if not kept.get("scenario.near_field"):
+        kept = _without(kept, "scenario.scatterer_m")
+    # The other scenarios have a pattern by default, which nobody asked for.
+    patternless = flat.get("scenario._target_") in (None, "fimtorch.Transmit")
+    if patternless and kept.get("scenario.coupling") and "coupling" not in ignored(settings):
+        kept = _without(kept, "scenario.element_pattern")
+    needs_carrier = kept.get("scenario.near_field") or kept.get("scenario.squint")
     if flat.get("hardware.preset") is not None:
         kept = _without(kept, *_RANGE[:3], "scenario.period_ms")
-    elif "scenario._target_" not in flat and kept.get("scenario.moments", 1) == 1:
+    elif "scenario._target_" not in flat and kept.get("scenario.moments", 1) == 1 and not needs_carrier:
         kept = _without(kept, "scenario.carrier_ghz")
     if flat.get("pilots.slots") is None:
         kept = _without(
@@ -92,7 +104,9 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
     free = find_scheme(scheme, sample)
     hardware = sample.hardware
     plain = type(source.scenario) is Scenario and not (settings["fading"]["shared_shape"] or sample.groups)
-    plain &= not source.is_sounded
+    plain &= not (source.is_sounded or sample.channel.physics)
+    if not ignored(settings):
+        kept = _without(kept, "ignore")
     if not source.is_sounded:
         kept = _without(kept, "pilots.", "estimator.")
     if settings["robust"] is not True:

@@ -199,7 +199,7 @@ def is_table(channels: object) -> bool:
     return Path(str(channels)).suffix.lower() in path_table.SUFFIXES
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=4)
 def _read_channels(path: Path, _stamp: object, site_json: str, seed: int) -> Problem:
     """Read a path table or case file. It is cached, since every scheme and curve asks for the same file."""
     if not is_table(path):

@@ -30,16 +30,19 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
 
     They hold every point's mean objective, gain, iterations and time, and what the plots need besides.
     """
-    baseline = study.baseline_among([point.curve for point, _ in findings if point.value == study.values[0]])
-    baselines = {str(point.value): x for point, x in findings if point.curve.label == baseline}
+    baselines = study.baselines([point.curve for point, _ in findings if point.value == study.values[0]])
+    named = set(baselines.values())
+    over = named.pop() if len(named) == 1 else "its baseline"  # one label, so that the gains share a panel
+    found = {(point.curve.label, str(point.value)): x for point, x in findings}
     rows: list[tuple[str, Row]] = []  # with the name of the panel in `study.plots`
     for point, finding in findings:
         value = _on_axis(study, point.value)
         scale = point.run.scale
         axes = dict.fromkeys(("wsr", "value", "wsr_at_iteration", "value_at_iteration"), scale.axis)
-        axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(baseline)
+        axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(over)
         axes["net_rate"] = "WSR net of pilots, estimated (bit/s/Hz)" * scale.estimated
-        measures = [*_measures(study, point, finding, baselines.get(str(point.value)))]
+        baseline = found.get((baselines.get(point.curve.label, ""), str(point.value)))
+        measures = [*_measures(study, point, finding, baseline)]
         measures += _design(study, point, designs[point.name]) if point.name in designs else []
         place = point.curve.label, point.curve.scheme, study.label, value
         for metric, x, y, estimate in measures:

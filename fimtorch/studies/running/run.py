@@ -22,12 +22,14 @@ from fimtorch.model.solution import Solution
 from fimtorch.revision import UNKNOWN, revision
 from fimtorch.scenarios.estimation import CsiError, check_nmse
 from fimtorch.scenarios.scenario import LATER_FIELDS
+from fimtorch.scenarios.source import Source
 from fimtorch.solvers.engines import Log, logging_engines
 from fimtorch.solvers.joint import OUTAGE
 from fimtorch.solvers.plan import Plan, plan
 from fimtorch.solvers.shared_shape import fit_beams, shape_plan, shared_shape
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, OPEN_SECTIONS, TARGET, Settings, flatten
+from fimtorch.studies.config.ignoring import ignored, knowingly, without_ignored
 from fimtorch.studies.config.settings import as_path, make_solver, make_source
 from fimtorch.studies.running.results import Result
 from fimtorch.studies.running.sounded import Sounded, View
@@ -49,6 +51,7 @@ KEYS = (
     "start",
     *effects.ERROR_KEYS,
     "robust",
+    "ignore",
     "hardware",
     "constraints",
     "pilots",
@@ -62,7 +65,7 @@ STUDY_KEYS: Settings = {
     "case": {"power_dbm": None, "noise_dbm": None, "d_max": None},  # in place of a case file's own
 }
 _LATER = {f"{group}.{name}": x for group in ("scenario", "site") for name, x in LATER_FIELDS.items()}
-_LATER |= {"solver.outage": OUTAGE, "fading.shared_surface": False, "pilots.slots": None}
+_LATER |= {"solver.outage": OUTAGE, "fading.shared_surface": False, "pilots.slots": None, "ignore": None}
 CHUNKS_PER_PIECE = 2
 KNOWN_BLOCKS = 128  # at least, that stand for the statistics
 # The names of stored pieces hash the solver's module, so these keep the names that the first pieces had.
@@ -105,6 +108,13 @@ def _plain(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+def _source(settings: Settings) -> Source:
+    source = make_source(settings)
+    if settings["snr_db"] is None or source.case is not None:
+        return source
+    return dataclasses.replace(source, scenario=source.scenario.at_snr(settings["snr_db"]))
+
+
 class Run:
     """One scheme on one set of drops with one solver. Building it checks all settings, and solves nothing.
 
@@ -121,14 +131,12 @@ class Run:
         self.history = history
         self.designs = designs
         self.solver = make_solver(settings)
-        self.source = make_source(settings)
+        self.source = _source(settings)
+        self.ignored = ignored(settings)
+        self.simpler = self._simpler_source()
         self.error = CsiError(*(settings[key] for key in effects.ERROR_KEYS))
         self.robust = self._allowed_error()
         self._check_study_keys()
-        if settings["snr_db"] is not None:
-            self.source = dataclasses.replace(
-                self.source, scenario=self.source.scenario.at_snr(settings["snr_db"])
-            )
         self.sounded = self._sounded()
         self.sample = self.source.actual(0, 1)
         self.error.check(self.sample)
@@ -137,7 +145,7 @@ class Run:
         if settings["single_element"]:
             self.sample.channel.require_cells("single_element: needs a single surface, found a scene")
         self.scale = scale_of(self.sample.objective, estimated=not self.source.has_truth)
-        self._plan(self.source.take(0, 1))
+        self._plan(self.source.take(0, 1), self._modelled(0, 1))
         if settings["fading"]["blocks"]:  # a scenario may refuse
             self.source.scenario.fading_blocks(self.sample, 1, 0.0, "check")
         if settings["fading"]["shared_shape"]:
@@ -158,6 +166,27 @@ class Run:
                 )
             check_start(self.start[:size], self.sample)
 
+    def _simpler_source(self) -> Source | None:
+        """Return the source of the same drops without the ignored effects, if there are any."""
+        if not self.ignored:
+            return None
+        others = {
+            "pilots.slots": self.source.is_sounded,
+            "fading.blocks": self.settings["fading"]["blocks"],
+            "single_element": self.settings["single_element"],
+        }
+        for key in (key for key, x in others.items() if x):
+            raise InputError(f"ignore: does not go with {key}")
+        with knowingly():
+            return _source(without_ignored(self.settings))
+
+    def _modelled(self, first: int, count: int) -> Problem | None:
+        """Return these drops without the ignored effects, if there are any."""
+        if self.simpler is None:
+            return None
+        with knowingly():
+            return self.simpler.take(first, count)
+
     def _sounded(self) -> Sounded | None:
         settings = self.settings
         if not self.source.is_sounded:
@@ -170,22 +199,22 @@ class Run:
         given = {key: x for key, x in (settings["pilots"] or {}).items() if key in ("samples", "coherence")}
         return Sounded(self.source, self.solver, self.scheme, settings["robust"] is True, **given)
 
-    def _view(self, problem: Problem, held: torch.Tensor | None = None) -> View:
-        """Return what the solver sees of these drops.
+    def _view(self, problem: Problem, modelled: Problem | None, held: torch.Tensor | None = None) -> View:
+        """Return what the solver sees of these drops, given any simpler model of them.
 
         `robust` is passed only if it is set, since a solver of an earlier release may not know it.
         """
-        view = (
-            self.sounded.view(problem, held)
-            if self.sounded
-            else View(self.source.estimate(problem, self.error), {"truth": problem if self.error else None})
-        )
+        if self.sounded:
+            view = self.sounded.view(problem, held)
+        else:
+            seen = self.source.estimate(modelled.to(problem.device) if modelled else problem, self.error)
+            view = View(seen, {"truth": problem if self.error or modelled else None})
         if self.robust:
             view.options["robust"] = self.robust
         return view
 
-    def _plan(self, problem: Problem) -> Plan:
-        view = self._view(problem)
+    def _plan(self, problem: Problem, modelled: Problem | None) -> Plan:
+        view = self._view(problem, modelled)
         return plan(self.solver, Task.of(view.seen, self.scheme, **view.options))
 
     def _allowed_error(self) -> CsiError | None:
@@ -223,7 +252,7 @@ class Run:
     @property
     def has_outage(self) -> bool:
         """Whether a design may keep its constraints on the estimate, and yet miss them on the truth."""
-        return bool(self.error or self.source.pilots) and self.sample.has_constraints
+        return bool(self.error or self.source.pilots or self.ignored) and self.sample.has_constraints
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickle the settings alone, from which a cluster's worker builds the run again."""
@@ -267,6 +296,7 @@ class Run:
         files = dict(self.files)
         settings = self.effective | {f"solver.{TARGET}": type(self.solver)}
         skipped: tuple[str, ...] = ("drops", "solver.name", "pilots.coherence")
+        settings["ignore"] = self.ignored or None
         skipped += tuple(key for key in (*effects.ERROR_KEYS[1:], "robust") if not settings.get(key))
         skipped += tuple(key for key in _LATER if key in settings and not is_new_setting(key, settings[key]))
         if case is not None:  # the problem that was read stands for all that went into it
@@ -309,8 +339,9 @@ class Run:
         size = len(self.sample)
         blocks: Members | None = self.sample.groups or None
         problem = (self.sample if single else self.source.take(first, count)).to(device)
-        self._plan(problem[:size]).warm_up()
-        view = self._view(problem)
+        modelled = self._modelled(first, count)
+        self._plan(problem[:size], modelled and modelled[:size]).warm_up()
+        view = self._view(problem, modelled)
         began = time.perf_counter() - view.seconds
         with logging_engines() as ran:
             if single:
@@ -323,7 +354,7 @@ class Run:
                     view.seen, self.scheme, start=start, history=self.history, **view.options
                 )
                 if self.sounded and self.sounded.holds_shape(problem):
-                    view = self._view(problem, held := solution.d)
+                    view = self._view(problem, None, held := solution.d)
                     fixed = find_scheme(self.scheme, problem).with_fixed_shape
                     solution = self.solver(view.seen, fixed, shape=held, history=self.history, **view.options)
         solution = solution.to("cpu")  # also waits for a GPU
