@@ -144,7 +144,7 @@ def test_no_step_reads_from_the_device(problem, monkeypatch):
     assert all(reads), "a CPU takes eigenvectors, for which a GPU would wait"
     reads.clear()
     monkeypatch.setattr(beams, "by_eigenvectors", beams.by_factors)
-    monkeypatch.setattr(Ascent, "_step", watched(Ascent._step))
+    monkeypatch.setattr(Ascent, "step", watched(Ascent.step))
     for solver in (BCD, Joint):
         solver(engine="torch", max_iterations=9)(problem)
     watched(lambda: problem[torch.tensor([1, 0])])()

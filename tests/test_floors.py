@@ -105,8 +105,8 @@ def test_targets_that_only_another_surface_meets_stay_on_the_kernels():
     assert {engine for _, engine, _ in ran} == {"compiled"}
 
 
-def test_a_group_is_ascended_again_once_it_serves_other_users(monkeypatch):
-    band = Scenario(subcarriers=8, bandwidth_mhz=20, power_dbm=50).draw(16, seed=2)
+def test_a_band_that_squints_is_ascended_again_once_it_serves_other_users(monkeypatch):
+    band = Scenario(subcarriers=8, bandwidth_mhz=20, power_dbm=50, squint=True).draw(16, seed=2)
     twice = Joint()(band).value.view(16, 8).mean(1)
     monkeypatch.setattr("fimtorch.solvers.stages.members.CLEAR_GAIN", np.inf)
     once = Joint()(band).value.view(16, 8).mean(1)

@@ -17,6 +17,7 @@ from physics_helpers import (
 )
 from scene_oracle import assert_true
 
+import fimtorch
 from benchmarks.scenes import FIM, Links
 from fimtorch import Geometric, InputError, InputWarning, Joint, Scenario, Scene, SceneScenario, Transmit
 

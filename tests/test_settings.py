@@ -155,7 +155,7 @@ def test_ignore_designs_without_the_effects_and_scores_with_them(name, ignore, k
     design = Joint()(seen)
     scored = truth.wsr(design.W, design.theta, design.d).mean().item()
     assert scored != pytest.approx(design.wsr.mean().item(), rel=1e-4)
-    assert unaware.solve(1, 1, torch.device("cpu")).wsr.item() == pytest.approx(scored, rel=1e-5)
+    assert unaware.solve(1, [1], torch.device("cpu"))[0].wsr.item() == pytest.approx(scored, rel=1e-5)
     assert unaware.digest != aware.digest
 
 

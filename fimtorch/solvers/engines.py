@@ -55,11 +55,14 @@ def _engine(solver: Method, lacks: Callable[[], str]) -> Engine:
 
 def _lacking(problem: Problem, truth: Problem | None, sampled: bool) -> str:
     lacking = _beyond_kernels(problem) or (truth is not None and _beyond_kernels(truth))
-    if truth is not None and _form(truth) != _form(problem):
-        lacking = lacking or "a truth with other paths than the estimate"
-    if not has_built_in_links(problem.channel) and (
-        sampled or (truth and not lacking and _paths(truth) != _paths(problem))
+    generic = not has_built_in_links(problem.channel)
+    if (
+        truth
+        and not lacking
+        and (_form(truth) != _form(problem) or (generic and _paths(truth) != _paths(problem)))
     ):
+        lacking = "a truth with other paths than the estimate"
+    if generic and sampled:
         lacking = lacking or f"the errors of a {type(problem.channel).__name__}"
     return lacking or _lacks_formula(problem)
 

@@ -15,6 +15,7 @@ from fimtorch.errors import check_integer
 from fimtorch.model.feasible import in_watts
 from fimtorch.model.problem import Problem, Surface
 from fimtorch.model.rates import served
+from fimtorch.model.routes.noisy import AnyRoutes
 from fimtorch.model.tensors import floor
 
 Beams = Complex[Tensor, "B L *K M"]  # with an axis R if a user has several antennas
@@ -56,13 +57,26 @@ def _from_own_stations(
 
 
 def regularised(
-    problem: Problem, theta: Surface, d: Surface, shares: Float[Tensor, "B L K"]
+    problem: Problem,
+    theta: Surface,
+    d: Surface,
+    shares: Float[Tensor, "B L K"],
+    routes: AnyRoutes | None = None,
 ) -> Complex[Tensor, "B L K M"]:
-    """Return regularised zero forcing towards every receiver, with powers in these proportions."""
+    """Return regularised zero forcing towards every receiver, with powers in these proportions.
+
+    `routes` are the problem's, if the caller has them already.
+    """
     cells = shares.shape[1]
     weights = shares.flatten(1)
     allocation = Allocation.from_weights(weights, cells)
-    channel = _unit_channel(problem, theta, d) * math.sqrt(problem.power.shape[1] / cells)
+    if routes is None:
+        channel = _unit_channel(problem, theta, d)
+    else:
+        channel = routes.displaced(d).channel(theta)[1] * problem.channel.layout.amplitudes(
+            floor(problem.power)
+        )
+    channel = channel * math.sqrt(problem.power.shape[1] / cells)
     return _from_own_stations(problem, channel, lambda x, _: Following(x, weights, allocation).beams())
 
 

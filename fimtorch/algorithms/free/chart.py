@@ -21,7 +21,7 @@ from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.groups import Members
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2, floor, phasor, turned
+from fimtorch.model.tensors import abs2, cast, floor, phasor, turned
 
 Parts = dict[tuple[str, str], Float[Tensor, "rows _"]]  # by kind of variable, and aperture
 Beams = Complex[Tensor, "rows L K M"]
@@ -216,7 +216,10 @@ class Chart(Record):
 
         def changed(x: Aperture, own: Tensor) -> Tensor:
             if ("step", x.name) in parts:
-                own = x.response.moved(own, parts["step", x.name].to(own.real), x.elements)
+                steps = parts["step", x.name]
+                # Fixed phases must stay exact. A response that mixes its elements has none, and costs more.
+                real = torch.float64 if x.response.has_phases else steps.dtype
+                own = cast(x.response.moved(cast(own, real), steps.to(real), x.elements), torch.float64)
             return turned(own, angles.pop(x.name).to(own.real)) if x.name in angles else own
 
         return layout.each_surface(self.theta, changed), d, {name: phasor(x) for name, x in angles.items()}

@@ -32,6 +32,7 @@ def starts(
     """
     problem = task.problem.double().per_antenna().replace(power=power)
     allowed = task.allowed
+    routes = task.problem.double().routes() if problem.channel.needs_routes else None
     designs = []
 
     def placed(theta: Phases, d: Shape) -> tuple[Phases, Shape]:
@@ -44,7 +45,7 @@ def starts(
         theta, d = placed(x.theta, x.d)
         sent = abs2(x.W).sum(3, keepdim=True)
         most = sent.sum(2, keepdim=True).amax(1, keepdim=True)
-        usual = regularised(problem, theta, d, torch.ones_like(problem.weights))
+        usual = regularised(problem, theta, d, torch.ones_like(problem.weights), routes)
         weak = (
             usual * torch.where(most > 0, WOKEN * most / power.amax(1).view_as(most), 1).nan_to_num(0).sqrt()
         )
@@ -57,5 +58,5 @@ def starts(
             .clamp(-4, 4)
             .exp()
         )
-        designs.append((regularised(problem, theta, d, shares), theta, d))
+        designs.append((regularised(problem, theta, d, shares, routes), theta, d))
     return designs

@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -12,11 +13,13 @@ from jaxtyping import Int
 from torch import Tensor
 
 from fimtorch.kernels.catalogue import load
+from fimtorch.kernels.language.structs import WIDE
 from fimtorch.kernels.traced.assembly import Program, assemble
 from fimtorch.kernels.traced.interpreter import Job
 from fimtorch.kernels.traced.tape import UntraceableError
 from fimtorch.kernels.traced.tracer import Tracer
 from fimtorch.kernels.traced.views import Buffer
+from fimtorch.model.chunks import map_chunks, worker_count
 from fimtorch.model.record import Record, map_tensors
 
 Result = TypeVar("Result")
@@ -89,7 +92,9 @@ class Trace:
             tracer.threshold,
         )
 
-    def _new_job(self) -> Job:
+    def _take_job(self) -> Job:
+        with suppress(IndexError):
+            return self._jobs.pop()
         program = self.program
         job = Job({}, "float32")
         job.give(len(program.code), {"code": program.code})
@@ -112,38 +117,46 @@ class Trace:
         thresholds: Sequence[float],
     ) -> Tensor:
         """Fill these rows of the results, and return a mask of those that a guard has stopped."""
-        job = self._jobs.pop() if self._jobs else self._new_job()
-        ports, matrices, held = [], [], []
-        for number, (buffer, x) in enumerate(
-            zip((*self.inputs, *self.outputs), (*inputs, *results), strict=True)
-        ):
-            if buffer is not None:
-                held.append(numbers := _as_numbers(x, buffer))
-                is_output = number >= len(inputs)
-                ports.append(
-                    [
-                        is_output,
-                        buffer.is_double,
-                        self.program.addresses[buffer],
-                        buffer.size,
-                        number < by_drop,
-                    ]
-                )
-                memory = job.double if buffer.is_double else job.single
-                matrices.append((numbers.data_ptr() - memory.anchor_address) // numbers.element_size())
-        failed = np.zeros(len(rows))
-        job.give(len(ports), {"ports": np.array(ports, np.int64)})
-        job.give(len(rows), {"rows": rows.contiguous().numpy()})
-        job.give_flat(
-            matrices=np.array(matrices, np.int64), thresholds=np.array(thresholds, float), failed=failed
+        used = [
+            (number, buffer, _as_numbers(x, buffer))
+            for number, (buffer, x) in enumerate(
+                zip((*self.inputs, *self.outputs), (*inputs, *results), strict=True)
+            )
+            if buffer is not None
+        ]
+        addresses = self.program.addresses
+        ports = np.array(
+            [[n >= len(inputs), x.is_double, addresses[x], x.size, n < by_drop] for n, x, _ in used], np.int64
         )
-        job.set(port_count=len(ports), steps=len(thresholds), has_jumps=any(thresholds))
-        load("scenes", "float32")(job.address, 0, len(rows))
-        if self.program.megabytes <= KEPT_MEGABYTES:
-            self._jobs.append(job)
-        written = (x for x, buffer in zip(results, self.outputs, strict=True) if buffer is not None)
-        for x, numbers in zip(written, held[len(held) - sum(port[0] for port in ports) :], strict=True):
-            if numbers.data_ptr() != x.data_ptr():
+        failed = np.zeros(len(rows))
+        places = rows.contiguous().numpy()
+        entry = load("scenes", "float32")
+        waiting = iter(range(0, len(rows), WIDE))
+
+        def work(_: int) -> None:
+            job = self._take_job()
+            anchors = (job.single.anchor_address, job.double.anchor_address)
+            matrices = [
+                (x.data_ptr() - anchors[buffer.is_double]) // x.element_size() for _, buffer, x in used
+            ]
+            job.give(len(ports), {"ports": ports})
+            job.give(len(rows), {"rows": places})
+            job.give_flat(
+                matrices=np.array(matrices, np.int64), thresholds=np.array(thresholds, float), failed=failed
+            )
+            job.set(port_count=len(ports), steps=len(thresholds), has_jumps=any(thresholds))
+            for first in waiting:
+                entry(job.address, first, min(first + WIDE, len(rows)))
+            if self.program.megabytes <= KEPT_MEGABYTES:
+                self._jobs.append(job)
+
+        workers = min(worker_count(rows.device), -(-len(rows) // WIDE)) if thresholds else 1
+        map_chunks(work, range(workers), workers)
+        for number, _, numbers in used:
+            if (
+                number >= len(inputs)
+                and numbers.data_ptr() != (x := results[number - len(inputs)]).data_ptr()
+            ):
                 x.copy_(torch.view_as_complex(numbers) if x.is_complex() else numbers)
         return torch.from_numpy(failed > 0)
 

@@ -102,10 +102,12 @@ class FreeBeams(Stage):
                 chunk = Chunk(self.solver, climbing, self.searching, part, self.relaxes, self.random_starts)
                 return chunk.solve([x[drops].map(torch.clone) for x in found], sure)
 
-        workers = worker_count(problem.device)
+        is_traced = engine.name == "compiled" and problem.channel.needs_routes
+        workers = (
+            1 if is_traced else worker_count(problem.device)
+        )  # the kernel for scenes has its own threads
         size, checks = members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4
-        is_traced = engine.name == "compiled" and problem.channel.needs_routes
         entries = (1 if is_traced else rows) * drop_entries(problem.channel.link_sizes)
         most = drops_within_memory(entries // ROOM, problem.device)
         most = min(most, max(-(-len(problem) // workers), LEAST_ROWS[engine.name] // rows, 1))
