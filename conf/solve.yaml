@@ -28,7 +28,7 @@ pilots:  # with slots, the solver sees soundings in place of the channel
   samples: 128  # of the channels that the soundings leave possible, for robust=true
   coherence: null  # symbols; gives the rate net of the pilots
 
-constraints:  # they need solver=joint; add your own as +constraints.NAME._target_=own.Class
+constraints:  # they need solver=joint or pso; add your own as +constraints.NAME._target_=own.Class
   min_rate: null  # bit/s/Hz, for each user whose weight is not 0
   min_target_snr_db: null  # for each sensing target
   max_crb_db: null  # on each target's azimuth, in dB of rad², at the defaults of objective=crb

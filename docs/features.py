@@ -88,7 +88,7 @@ def engines(solver: Solver, problem: Problem, options: dict[str, Any]) -> str:
 
 def table() -> str:
     solvers = {"`joint`": fimtorch.Joint(), "`bcd`": fimtorch.BCD(), "`learned`": fimtorch.Learned()}
-    columns: dict[str, Solver] = {**solvers, "Your solver": OwnSolver()}
+    columns: dict[str, Solver] = {**solvers, "`pso`": fimtorch.PSO(), "Your solver": OwnSolver()}
     rows = [["Feature", *columns], ["---"] * (len(columns) + 1)]
     with warnings.catch_warnings(action="ignore", category=fimtorch.InputWarning):
         rows += [[name, *(engines(x, *call) for x in columns.values())] for name, call in features().items()]

@@ -58,6 +58,7 @@ with _paused():
     from fimtorch.solvers.base import Solver
     from fimtorch.solvers.bcd import BCD
     from fimtorch.solvers.joint import Joint
+    from fimtorch.solvers.pso import PSO
     from fimtorch.solvers.shared_shape import fit_beams, shared_shape
     from fimtorch.studies.api import run_study, study_figure
     from fimtorch.studies.report.pictures import plot_beam_map, plot_beam_pattern, plot_rate_cdf, plot_surface
@@ -65,6 +66,7 @@ with _paused():
 
 __all__ = [
     "BCD",
+    "PSO",
     "AntennaPower",
     "Channel",
     "Constraint",

@@ -51,7 +51,7 @@ def test_the_command_writes_every_output():
         ("+dorps=3", "did you mean drops"),
         ("dorps=3", "dorps: unknown key; did you mean drops?"),
         ("scenario.nyy=3", "scenario.nyy: unknown key; did you mean ny?"),
-        ("solver=fast", "solver: found 'fast', expected one of bcd, joint, learned"),
+        ("solver=fast", "solver: found 'fast', expected one of bcd, joint, learned, pso"),
         ("out=a (2)", "out=a (2): unreadable"),
     ],
 )

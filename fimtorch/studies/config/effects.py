@@ -16,6 +16,7 @@ from fimtorch.solvers.base import Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
 from fimtorch.solvers.plan.refusals import frees_beams
+from fimtorch.solvers.pso import PSO
 from fimtorch.studies.config.composition import Settings, compose, find_class, flatten
 from fimtorch.studies.config.ignoring import ignored
 from fimtorch.studies.config.settings import is_table, solver_class
@@ -94,7 +95,9 @@ def applicable(settings: Settings) -> Settings:
 
 def is_rigid(scheme: str, solver: Solver, sample: Problem) -> bool:
     """Return whether the morphing range surely does not matter. Nothing is assumed of a user's classes."""
-    known = type(solver) in (BCD, Joint) or (isinstance(solver, Learned) and not solver.network.by_design)
+    known = type(solver) in (BCD, Joint, PSO) or (
+        isinstance(solver, Learned) and not solver.network.by_design
+    )
     return known and sample.channel.is_path_sum and ALL_SCHEMES[scheme].shape == "flat"
 
 
@@ -126,6 +129,8 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
             kept, "hardware.phase_bits", "solver.block_tolerance", "solver.max_block_steps", "theta0"
         )
         kept = kept if settings["start"] or settings["channels"] else _without(kept, *_SURFACE)
+    if type(solver) is PSO:
+        kept = _without(kept, "precision")
     if not discrete and type(solver) is Joint:
         kept = _without(kept, "solver.discrete_search")
     if not sample.objective.budgeted and plain and type(solver) is Joint:

@@ -34,9 +34,10 @@ from fimtorch.scenarios.source import Source
 from fimtorch.solvers.base import ENGINES, Solver
 from fimtorch.solvers.bcd import BCD
 from fimtorch.solvers.joint import Joint
+from fimtorch.solvers.pso import PSO
 from fimtorch.studies.config.composition import TARGET, Settings, construct, find_class, instantiate, section
 
-SOLVERS: dict[str, type[Solver]] = {"bcd": BCD, "joint": Joint, "learned": Learned}
+SOLVERS: dict[str, type[Solver]] = {"bcd": BCD, "joint": Joint, "learned": Learned, "pso": PSO}
 CONSTRAINTS: dict[str, Callable[[float], Constraint]] = {
     "min_rate": MinRate,
     "min_target_snr_db": MinTargetSnr,
