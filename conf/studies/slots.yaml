@@ -2,11 +2,11 @@
 sweep:
   label: Slots of pilots
   steps:
-    "8": {pilots.slots: 8}
-    "16": {pilots.slots: 16}
-    "32": {pilots.slots: 32}
-    "64": {pilots.slots: 64}
-    "256": {pilots.slots: 256}
+    8: {pilots.slots: 8}
+    16: {pilots.slots: 16}
+    32: {pilots.slots: 32}
+    64: {pilots.slots: 64}
+    256: {pilots.slots: 256}
     Known:
 set: {solver: joint}
 curves:

@@ -7,17 +7,27 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from fimtorch.errors import InputError, check_choice, check_keys, naming
+from fimtorch.errors import InputError, check_choice, check_keys, naming, warn
 from fimtorch.files import CONF
 from fimtorch.io.text import read_yaml
 from fimtorch.model.objectives import Objective
 from fimtorch.model.schemes import ALL_SCHEMES, spellings
 from fimtorch.studies.config import effects
-from fimtorch.studies.config.composition import GROUPS, Settings, flatten, option, options_of, with_changes
+from fimtorch.studies.config.composition import (
+    GROUPS,
+    TARGET,
+    Settings,
+    find_class,
+    flatten,
+    option,
+    options_of,
+    with_changes,
+)
 from fimtorch.studies.config.settings import is_table, make_source
+from fimtorch.studies.given import GivenCurve
 from fimtorch.studies.own_metrics import check_metric, find_metric
 from fimtorch.studies.report.options import FigureOptions
-from fimtorch.studies.report.table import METRICS, PLOTS
+from fimtorch.studies.report.table import METRICS, PLOTS, SWEPT
 from fimtorch.studies.running.run import Run
 
 PAPER = tuple(f"fig{number}" for number in range(4, 12))
@@ -31,6 +41,7 @@ class Curve:
     scheme: str
     changes: Settings
     baseline: str | None = None  # in place of the study's
+    optional: bool = False  # whether it is left out if a class that it names cannot be imported
 
 
 @dataclass(frozen=True)
@@ -65,6 +76,20 @@ class Study:
     common_drops: bool = False  # whether every mean is over the drops that are feasible at all points
     further: tuple["Study", ...] = ()  # the same study with each further sweep
     figure: FigureOptions = field(default_factory=FigureOptions)
+    given: tuple[GivenCurve, ...] = ()  # the curves of plain numbers
+
+    def available(self) -> "Study":
+        """Return the study without the optional curves whose classes cannot be imported, and warn of each."""
+        lacking = {x.label: why for x in self.curves if x.optional and (why := _why_not_importable(x))}
+        if lacking and len(lacking) == len(self.curves):
+            raise InputError(f"study {self.name}: no curve can be solved; {min(lacking.values())}")
+        for label, why in lacking.items():
+            warn(f"study {self.name}: leaves out the curve {label}; {why}")
+        curves = [x for x in self.curves if x.label not in lacking]
+        styles = {label: x for label, x in self.figure.curves.items() if str(label) not in lacking}
+        figure = replace(self.figure, curves=styles)
+        further = tuple(replace(x, curves=curves, figure=figure) for x in self.further)
+        return replace(self, curves=curves, figure=figure, further=further)
 
     @property
     def sweeps(self) -> list["Study"]:
@@ -87,9 +112,17 @@ class Study:
                 _curve(scheme)
                 for scheme in schemes or make_source(changed(self.changes, self.steps[0])[0]).schemes()
             ]
-            self.figure.check_names([curve.label for curve in curves])
-            self.figure.check_text([self.label, *self.values, *(x.label for x in curves), *self.metrics])
+            given = [x.label for x in self.given]
+            labels = [*(x.label for x in curves), *given]
+            if len(set(labels)) < len(labels):
+                raise InputError(f"curves: found {labels}, expected each once")
+            self.figure.check_names(labels)
+            self.figure.check_text([self.label, *self.values, *labels, *self.metrics])
             baselines = self.baselines(curves)
+            for label in set(given) & {self.baseline, *(x.baseline for x in curves)}:
+                raise InputError(
+                    f"baseline: found {label}, which is plain numbers; a gain needs solved drops"
+                )
             for curve in (x for x in curves if x.label in baselines and (x.baseline or "gain" in self.plots)):
                 key = "curves.baseline" if curve.baseline else "baseline"
                 check_choice(key, baselines[curve.label], [x.label for x in curves])
@@ -208,6 +241,17 @@ class Study:
             raise InputError("plot: gain pairs the drops, so every curve needs the same number of them")
 
 
+def _why_not_importable(curve: Curve) -> str:
+    """Return why a class that the curve's settings name cannot be imported, or nothing if all can."""
+    try:
+        for key, target in flatten(curve.changes).items():
+            if key.endswith(TARGET):
+                find_class(key, target, object)
+    except InputError as error:
+        return f"cannot import {target} ({str(error).partition(' (')[2] or 'it is no class)'}"
+    return ""
+
+
 def _label_of(name: str, curves: list[Curve]) -> str:
     """Return the label of the curve that a label or a scheme names."""
     labels = [curve.label for curve in curves]
@@ -260,7 +304,11 @@ def parse_study(name: str, content: object) -> Study:
         "",
         ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops", "figure"],
     )
+    listed = _items("curves", content["curves"]) if "curves" in content else []
+    given = [item for item in listed if _is_given(item)]
     if isinstance(content.get("sweep"), list):
+        if given and len(content["sweep"]) > 1:
+            raise InputError("curves.values: belong to one sweep, and this study has several")
         first, *further = (
             parse_study(name, content | {"sweep": x}) for x in _items("sweep", content["sweep"])
         )
@@ -281,7 +329,8 @@ def parse_study(name: str, content: object) -> Study:
     for plot in plots:
         if plot in ("rate_map", "element_map") and (sweep or len(plots) > 1):
             raise InputError(f"plot: {plot} goes with no sweep and no other plot")
-    curves = [_curve(item) for item in _items("curves", content["curves"])] if "curves" in content else []
+    curves = [_curve(item) for item in listed if not _is_given(item)]
+    swept = [plot for plot in plots if plot in (*SWEPT, *metrics)]
     for key, items in (
         ("sweep.values", values),
         ("curves", [curve.label for curve in curves]),
@@ -309,6 +358,7 @@ def parse_study(name: str, content: object) -> Study:
         trade_offs=trade_offs,
         common_drops=content.get("common_drops", False),
         figure=FigureOptions.of(content.get("figure") or {}),
+        given=tuple(_given(item, values, swept) for item in given),
     )
 
 
@@ -363,16 +413,31 @@ SCHEME_LABELS = dict(
 
 
 def _curve(item: object) -> Curve:
-    keys = ["scheme", "label", "set", "baseline"]
+    keys = ["scheme", "label", "set", "baseline", "optional", "values"]
     item = _mapping("curves", {"scheme": item} if isinstance(item, str) else item, "curves.", keys)
     scheme = item.get("scheme", "fim")
     check_choice("curves.scheme", scheme, ALL_SCHEMES)
+    check_choice("curves.optional", item.get("optional", False), (True, False))
     return Curve(
         _text(item.get("label", SCHEME_LABELS[scheme])),
         scheme,
         _mapping("curves.set", item.get("set", {})),
         _text(item["baseline"]) if "baseline" in item else None,
+        item.get("optional", False),
     )
+
+
+def _is_given(item: object) -> bool:
+    return isinstance(item, dict) and "values" in item
+
+
+def _given(item: Settings, sweep: list[object], plots: list[str]) -> GivenCurve:
+    """Build a curve of plain numbers, for one of the panels `plots`."""
+    if not (label := _text(item.get("label", ""))):
+        raise InputError("curves.label: missing; a curve with values needs one")
+    with naming(f"curve {label}"):
+        check_keys("", item, ["label", "values", "plot"])
+        return GivenCurve.of(label, item.get("plot", "wsr"), item["values"], sweep, plots)
 
 
 def _is_number(value: object) -> bool:

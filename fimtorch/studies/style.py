@@ -64,7 +64,8 @@ def line_styles(schemes: Sequence[str]) -> list[LineStyle]:
     markers = itertools.chain((marker for _, marker in spare), _MORE_MARKERS, stars)
     styles = []
     for index, scheme in enumerate(schemes):
-        colour, marker = (next(colours), next(markers)) if scheme in schemes[:index] else SCHEME_STYLE[scheme]
+        is_first = scheme and scheme not in schemes[:index]  # a curve of plain numbers has no scheme
+        colour, marker = SCHEME_STYLE[scheme] if is_first else (next(colours), next(markers))
         dash = DASHES[index and 1 + (index - 1) % (len(DASHES) - 1)]  # only the lowest line is solid
         looks = {"linestyle": dash, "markersize": _SIZES[index % len(_SIZES)]}
         styles.append({"color": colour, "marker": marker, "fillstyle": "none", **looks})

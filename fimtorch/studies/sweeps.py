@@ -23,6 +23,7 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
     """Write each study's table and figure, and return its rows."""
     if job.config["save_case"]:
         raise InputError("save_case: goes with a plain solve; a study has many cases")
+    studies = [study.available() for study in studies]
     points = {study.name: [x.points(job.settings, job.schemes) for x in study.sweeps] for study in studies}
     idle = ["format", *["schemes"] * all(study.curves for study in studies)]
     job.check_effects([point.run for sweeps in points.values() for some in sweeps for point in some], idle)

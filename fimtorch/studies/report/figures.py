@@ -1,5 +1,7 @@
 """Figures, drawn from a study's table alone."""
 
+import math
+import re
 import textwrap
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +15,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullLocator
 from matplotlib.typing import ColorType
 
 from fimtorch.errors import warn
@@ -28,20 +30,31 @@ from fimtorch.studies.report.pictures import (
     draw_shape,
     mark_receivers,
 )
-from fimtorch.studies.report.table import OWN, Row, grouped, name_of, shares_left, y_label
+from fimtorch.studies.report.shares import Mark, label_shares, note_shares
+from fimtorch.studies.report.sweep_axis import lay_out
+from fimtorch.studies.report.table import OWN, Row, grouped, name_of, shares_left, without_baseline, y_label
 from fimtorch.studies.style import COLUMN_INCHES, DASHES, LineStyle, line_styles, save, styled_figure
 
 _PER_CURVE = ("beam_map", "surface", "surface_3d")  # plots with a panel for each curve and value
 _DIRECTIONS = {f"{role.name.lower()}_direction": int(role) for role in Role}
 DEFAULTS = FigureOptions()
-_TICK_CHARACTERS = 56  # that fit side by side under a panel
-_DECADES = 500  # a sweep that spans this ratio gets a logarithmic axis
+_PAGE_INCHES = 9.0  # the tallest figure that leaves room for a caption
+_TWO_COLUMNS_INCHES = 7.16
+_PANELS_PER_COLUMN = 4
+_LABEL_CHARACTERS = 30  # that fit along a panel's vertical axis
 _SETTLED = 0.99  # convergence curves end where all have made this much of their rise
 
 
 class Styles(NamedTuple):
     curves: dict[str, LineStyle]  # by label
     intervals: str | None
+    marks: list[Mark]  # a painter adds each mean that it draws
+
+
+class Panel(NamedTuple):
+    axes: Axes
+    marks: list[Mark]  # the means whose share of the drops needs a label
+    from_zero: bool  # whether a line at 0 stands for the baseline
 
 
 @dataclass(frozen=True)
@@ -53,14 +66,9 @@ def _column(rows: list[Row], name: str) -> np.ndarray:
     return np.array([getattr(row, name) for row in rows], dtype=float)
 
 
-def _mark_share(axes: Axes, row: Row, x: float, colour: str) -> None:
-    """Label a mean with the share of the drops left in it, since lacking drops biases it to easy ones."""
-    if (share := getattr(row, "share", 1)) < 1:
-        label = f"{min(share, 0.99):.0%}" if share >= 0.01 else "<1%"
-        top = (x, row.mean if row.ci_high is None else row.ci_high)
-        axes.annotate(label, top, (0, 3), textcoords="offset points", ha="center", fontsize=7, color=colour)
-        axes.set_ymargin(0.15)
-        axes.set_title("%: share of the drops left", loc="right", fontsize=7)
+def _mark_share(styles: Styles, row: Row, x: float) -> None:
+    style = styles.curves[row.curve]
+    styles.marks.append(Mark(str(style["label"]), x, row.mean, getattr(row, "share", 1), style["color"]))
 
 
 def draw_study(rows: list[Row], *paths: Path, options: FigureOptions = DEFAULTS) -> None:
@@ -84,25 +92,65 @@ def figure_of(rows: list[Row], options: FigureOptions = DEFAULTS) -> Figure:
     options.check_text(labels)
     maps = shown[0].plot in ("rate_map", "element_map")
     with styled_figure("".join(map(str, (*labels, options))), options.maths) as figure:
-        panels, height = _maps(figure, shown) if maps else _panels(figure, shown, options)
-        figure.set_size_inches(options.width or COLUMN_INCHES, options.height or height)
+        panels = _maps(figure, shown, options) if maps else _panels(figure, shown, options)
         for key in options.panels.keys() - set(ascii_lowercase[: len(panels)]):
             warn(f"figure.panels.{key}: has no effect; the {len(panels)} panels are named a, b and so on")
-        for index, axes in enumerate(panels):
+        for index, (axes, _, from_zero) in enumerate(panels):
             own = options.panels.get(ascii_lowercase[index : index + 1], {})
             for name in "xy":
                 _set_axis(axes, name, getattr(options, name) | own.get(name, {}))
+            if from_zero and axes.get_yscale() == "linear":
+                axes.axhline(0, color="0.4", linewidth=0.6, zorder=1.9)
+        if any(panel.marks for panel in panels):
+            figure.draw_without_rendering()
+            for axes, marks, _ in panels:
+                label_shares(axes, marks)
     return figure
 
 
-def _maps(figure: Figure, rows: list[Row]) -> tuple[list[Axes], float]:
-    count = len({row.curve for row in rows}) if rows[0].plot == "rate_map" else 0
-    (_rate_maps if count else _element_map)(figure, rows)
-    return figure.axes[: count or 1], 2.25 * count or 3.25
+def _grid(panels: int, options: FigureOptions) -> tuple[int, int, float]:
+    """Return the rows and columns of panels, and the figure's width in inches.
+
+    Panels that would run off a page continue side by side, as far as a size that was asked for has room.
+    """
+    columns = math.ceil(panels / _PANELS_PER_COLUMN)
+    if options.width or options.height:
+        columns = max(1, min(columns, int((options.width or 0) / COLUMN_INCHES)))
+    width = options.width or (COLUMN_INCHES if columns == 1 else columns * _TWO_COLUMNS_INCHES / 2)
+    return math.ceil(panels / columns), columns, width
 
 
-def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> tuple[list[Axes], float]:
-    """Draw the panels, and return them with the height in inches that they need."""
+def _set_size(figure: Figure, panels: int, options: FigureOptions, height: float) -> None:
+    rows, _, width = _grid(panels, options)
+    fitted = min(height, _PAGE_INCHES) if rows <= _PANELS_PER_COLUMN else height
+    figure.set_size_inches(width, options.height or fitted)
+
+
+def _maps(figure: Figure, rows: list[Row], options: FigureOptions) -> list[Panel]:
+    count = len({row.curve for row in rows}) if rows[0].plot == "rate_map" else 1
+    grid = _grid(count, options)[:2]
+    if rows[0].plot == "rate_map":
+        _rate_maps(figure, rows, grid)
+    else:
+        _element_map(figure, rows)
+    _set_size(figure, count, options, 2.25 * grid[0] if rows[0].plot == "rate_map" else 3.25)
+    return [Panel(axes, [], False) for axes in figure.axes[:count]]
+
+
+def _wrapped(label: str) -> str:
+    """Break a vertical axis's label into lines of like length. Its unit stays with the word before it."""
+    glued = re.sub(r" (\([^()]*\))$", lambda unit: "\0" + unit[1].replace(" ", "\0"), label)
+
+    def lines(width: int) -> list[str]:
+        return textwrap.wrap(glued, width, break_long_words=False, break_on_hyphens=False)
+
+    count = len(lines(_LABEL_CHARACTERS))
+    even = next(x for width in range(1, _LABEL_CHARACTERS + 1) if len(x := lines(width)) <= count)
+    return "\n".join(even).replace("\0", " ")
+
+
+def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> list[Panel]:
+    """Draw the panels and the legend, and give the figure its size."""
 
     def panel_of(row: Row) -> Hashable:
         if row.plot in _PER_CURVE:
@@ -110,19 +158,19 @@ def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> tuple[li
         return row.plot, row.parameter, row.axis, row.x_axis, row.plot in OWN and row.metric
 
     panels = list(grouped(rows, panel_of).values())
-    drawn = []
+    drawn: list[Panel] = []
     curves = {row.curve: row.scheme for row in rows if row.plot not in _PER_CURVE}
     peak = max((row.mean for row in rows if row.metric == "radiated_map_dbm"), default=0.0)
     usual = zip(curves, line_styles(list(curves.values())), strict=True)
-    styles = Styles({x: style | {"label": x} | options.style_of(x) for x, style in usual}, options.intervals)
-    for index, panel in enumerate(panels):
+    looks = {x: style | {"label": x} | options.style_of(x) for x, style in usual}
+    down, across, width = _grid(len(panels), options)
+    in_legend = set()
+    for index, whole in enumerate(panels):
+        panel = without_baseline(whole)
         first = panel[0]
         plot = first.plot
-        drawn.append(
-            axes := figure.add_subplot(
-                len(panels), 1, index + 1, projection="3d" if plot == "surface_3d" else None
-            )
-        )
+        axes = figure.add_subplot(down, across, index + 1, projection="3d" if plot == "surface_3d" else None)
+        styles = Styles(looks, options.intervals, [])
         title = f"({chr(ord('a') + index)})" if len(panels) > 1 else ""
         if plot in _PER_CURVE:
             if plot == "beam_map":
@@ -134,18 +182,23 @@ def _panels(figure: Figure, rows: list[Row], options: FigureOptions) -> tuple[li
             _PAINTERS.get(plot, _against_sweep)(axes, panel, styles)
             label = AXIS_LABELS[plot][1] if plot in AXIS_LABELS else y_label(first)
             label = "Radiated power (dB from its peak)" if first.metric == "reflected_db" else label
-            axes.set_ylabel(label if options.maths and "$" in label else textwrap.fill(label, 30))
+            axes.set_ylabel(label if options.maths and "$" in label else _wrapped(label))
+            in_legend |= {row.curve for row in panel}
         axes.set_title(title, loc="left")
+        drawn.append(Panel(axes, note_shares(axes, styles.marks), len(panel) < len(whole)))
     figure.align_ylabels([axes for axes in figure.axes if axes.name != "3d"])
-    return drawn, 2.2 * len(panels) + 0.2 + 0.16 * _legend(figure, drawn[0], styles, options)
+    lines = _legend(figure, [style for x, style in looks.items() if x in in_legend], options, width)
+    _set_size(figure, len(panels), options, 2.2 * down + 0.2 + 0.16 * lines)
+    return drawn
 
 
-def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions) -> int:
+def _legend(figure: Figure, styles: list[LineStyle], options: FigureOptions, width: float) -> int:
     """Draw the legend, and return how many lines of text it takes outside the panels."""
-    if options.legend == "none" or not styles.curves:
+    if options.legend == "none" or not styles:
         return 0
-    handles = [Line2D([], [], **style) for style in styles.curves.values()]
-    labels = [str(style["label"]) for style in styles.curves.values()]
+    handles = [Line2D([], [], **style) for style in styles]
+    labels = [str(style["label"]) for style in styles]
+    first = figure.axes[0]
     place: Any = options.legend
     if place in INSIDE:
         if earlier := first.get_legend():
@@ -162,7 +215,7 @@ def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions)
         )
         return 0
     longest = max(map(len, labels))
-    wider = (options.width or COLUMN_INCHES) / COLUMN_INCHES
+    wider = width / COLUMN_INCHES
     columns = options.legend_columns or max(
         1, int(wider * (3 if longest <= 13 else 2 if longest <= 24 else 1))
     )
@@ -173,6 +226,8 @@ def _legend(figure: Figure, first: Axes, styles: Styles, options: FigureOptions)
 
 def _set_axis(axes: Axes, name: str, settings: Section) -> None:
     axis = getattr(axes, f"{name}axis")
+    named = isinstance(axis.get_major_locator(), FixedLocator)
+    ticks = axis.get_major_locator(), axis.get_major_formatter()
     if "label" in settings:
         axis.set_label_text(str(settings["label"]))
     if "log" in settings:
@@ -181,7 +236,9 @@ def _set_axis(axes: Axes, name: str, settings: Section) -> None:
             warn(f"figure.{name}.log: hides the points and the ends of intervals that are not above 0")
     if "limits" in settings:
         axes.set(**{f"{name}lim": tuple(settings["limits"])})
-    if axis.get_scale() == "log":  # its usual labels are formulas, and may leave a short axis with none
+    if named:  # a new scale would put a number where a name stands
+        axis.set(major_locator=ticks[0], major_formatter=ticks[1], minor_locator=NullLocator())
+    elif axis.get_scale() == "log":  # its usual labels are formulas, and may leave a short axis with none
         ratio = np.divide(*sorted(axis.get_view_interval(), reverse=True))
         short = LogLocator(subs=(1, 2, 5)) if ratio > 8 else MaxNLocator("auto", steps=[1, 2, 5, 10])
         axis.set_major_locator(LogLocator() if ratio > 150 else short)
@@ -249,35 +306,24 @@ def _lines(axes: Axes, rows: list[Row], styles: Styles) -> None:
         axes.plot(
             _column(points, "x"), _column(points, "mean"), markevery=(int(offset * every), every), **style
         )
-        _mark_share(axes, points[len(points) // 2], points[len(points) // 2].x or 0, style["color"])
+        _mark_share(styles, points[len(points) // 2], points[len(points) // 2].x or 0)
     axes.set_xlabel(AXIS_LABELS[rows[0].plot][0])
 
 
 def _against_sweep(axes: Axes, rows: list[Row], styles: Styles) -> None:
-    values = list(grouped(rows, lambda row: row.value))
-    named = any(isinstance(value, str) for value in values)
-    place = {value: float(index if named else value) for index, value in enumerate(values)}
-    for curve, points in grouped(
-        sorted(rows, key=lambda row: place[row.value]), lambda row: row.curve
-    ).items():
-        style = dict(styles.curves[curve], linestyle="none") if named else styles.curves[curve]
-        _plot_means(axes, [place[row.value] for row in points], points, style, styles.intervals)
-    if named:
-        names = [name_of(value) for value in values]
-        crowded = max(map(len, names)) * len(names) > _TICK_CHARACTERS
-        slant: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axes.set_xticks(range(len(values)), names, **slant)
-        axes.set_xlim(-0.5, len(values) - 0.5)
-    elif min(place.values()) > 0 and max(place.values()) >= _DECADES * min(place.values()):
-        axes.set_xscale("log")
-    elif all(float(value).is_integer() for value in values):
-        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    axes.set_xlabel(axis_label(rows[0].parameter))
+    numbers, names = lay_out(axes, list(grouped(rows, lambda row: row.value)), axis_label(rows[0].parameter))
+    for curve, own in grouped(rows, lambda row: row.curve).items():
+        for places, change in ((numbers, {}), (names, {"linestyle": "none"})):
+            points = sorted((row for row in own if row.value in places), key=lambda row: places[row.value])
+            if points:
+                _plot_means(
+                    axes, [places[row.value] for row in points], points, styles.curves[curve] | change, styles
+                )
 
 
 def _trade_off(axes: Axes, rows: list[Row], styles: Styles) -> None:
     for curve, points in grouped(rows, lambda row: row.curve).items():
-        _plot_means(axes, _column(points, "x"), points, styles.curves[curve], styles.intervals)
+        _plot_means(axes, _column(points, "x"), points, styles.curves[curve], styles)
     axes.set_xlabel(rows[0].x_axis)
 
 
@@ -293,12 +339,13 @@ def _intervals(
 
 
 def _plot_means(
-    axes: Axes, x: Sequence[float] | np.ndarray, points: list[Row], style: LineStyle, intervals: str | None
+    axes: Axes, x: Sequence[float] | np.ndarray, points: list[Row], style: LineStyle, styles: Styles
 ) -> None:
-    _intervals(axes, x, points, style["color"], intervals or "bars")
+    if any(row.ci_high is not None for row in points):
+        _intervals(axes, x, points, style["color"], styles.intervals or "bars")
     axes.plot(x, _column(points, "mean"), **style)
     for place, row in zip(x, points, strict=True):
-        _mark_share(axes, row, place, style["color"])
+        _mark_share(styles, row, place)
 
 
 def _convergence(axes: Axes, rows: list[Row], styles: Styles) -> None:
@@ -315,7 +362,7 @@ def _convergence(axes: Axes, rows: list[Row], styles: Styles) -> None:
         _intervals(
             axes, range(end + 1), [points[i] for i in shown], style["color"], styles.intervals or "bands"
         )
-        _mark_share(axes, points[shown[-1]], 0.9 * end, style["color"])
+        _mark_share(styles, points[shown[-1]], 0.9 * end)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     axes.set(xlabel="Iteration", xlim=(0, end))
 
@@ -341,11 +388,11 @@ def _heat_map(axes: Axes, rows: list[Row], norm: Normalize) -> QuadMesh:
     return axes.pcolormesh(*edges, grid, norm=norm, cmap="viridis")
 
 
-def _rate_maps(figure: Figure, rows: list[Row]) -> None:
+def _rate_maps(figure: Figure, rows: list[Row], grid: tuple[int, int]) -> None:
     curves = grouped(rows, lambda row: row.curve)
     norm = PowerNorm(0.5, 0, max(row.mean for row in rows) or 1)
     for index, (curve, own) in enumerate(curves.items()):
-        axes = figure.add_subplot(len(curves), 1, index + 1)
+        axes = figure.add_subplot(*grid, index + 1)
         mesh = _heat_map(axes, [row for row in own if row.metric == "user_rate"], norm)
         edge = "".join(
             f": edge users {row.mean:.3g} bit/s/Hz" for row in own if row.metric == "edge_user_rate"

@@ -9,7 +9,7 @@ from fimtorch.errors import warn
 from fimtorch.files import atomic
 from fimtorch.studies.report.labels import axis_label
 from fimtorch.studies.report.options import FigureOptions
-from fimtorch.studies.report.table import Row, grouped, name_of, shares_left, y_label
+from fimtorch.studies.report.table import Row, grouped, name_of, shares_left, without_baseline, y_label
 
 HEAD = "% fimtorch table, format_version "
 FORMAT_VERSION = 1
@@ -95,7 +95,8 @@ def write_latex(path: Path, rows: list[Row], options: FigureOptions) -> None:
         """Return a row's table. Two objectives with one label share it, as they share a panel."""
         return row.plot if row.plot == "wsr" else row.metric, row.parameter, y_label(row)
 
-    for (_, parameter, label), some in grouped(means, quantity).items():
+    for (_, parameter, label), panel in grouped(means, quantity).items():
+        some = without_baseline(panel)
         curves = list(grouped(some, lambda row: row.curve))
         names = [axis_label(parameter), *(str(options.style_of(x).get("label", x)) for x in curves)]
         lines += [
@@ -103,6 +104,8 @@ def write_latex(path: Path, rows: list[Row], options: FigureOptions) -> None:
             line("", f"\\multicolumn{{{len(curves)}}}{{c}}{{{escaped(label, options.maths)}}}"),
             line(*(escaped(x, options.maths) for x in names)) + " \\hline",
         ]
+        if not all(row.scheme for row in some) and not any(isinstance(row.value, str) for row in some):
+            some = sorted(some, key=lambda row: row.value)  # plain numbers may lie between the sweep's values
         for value, points in grouped(some, lambda row: row.value).items():
             found = ({row.curve: row for row in points}.get(curve) for curve in curves)
             first = escaped(value, options.maths) if isinstance(value, str) else f"${name_of(value)}$"

@@ -16,7 +16,7 @@ from fimtorch.studies.report.pictures import beam_map, beam_pattern, rate_cdf, r
 from fimtorch.studies.report.table import METRICS, Row
 from fimtorch.studies.running.quality import Finding
 from fimtorch.studies.running.results import Result
-from fimtorch.studies.statistics import Estimate, mean_of, ratio_of, scale_of
+from fimtorch.studies.statistics import Estimate, Scale, mean_of, ratio_of, scale_of
 from fimtorch.studies.study import Point, Study, panel_of
 
 MAP_BINS = 24  # across the longer side
@@ -38,9 +38,7 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
     for point, finding in findings:
         value = _on_axis(study, point.value)
         scale = point.run.scale
-        axes = dict.fromkeys(("wsr", "value", "wsr_at_iteration", "value_at_iteration"), scale.axis)
-        axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(over)
-        axes["net_rate"] = "WSR net of pilots, estimated (bit/s/Hz)" * scale.estimated
+        axes = _axes(scale, over)
         baseline = found.get((baselines.get(point.curve.label, ""), str(point.value)))
         measures = [*_measures(study, point, finding, baseline)]
         measures += _design(study, point, designs[point.name]) if point.name in designs else []
@@ -48,13 +46,42 @@ def tabulate(study: Study, findings: list[tuple[Point, Finding]], designs: dict[
         for metric, x, y, estimate in measures:
             plots = [plot for plot in METRICS[metric] if plot in study.plots]
             plots = [] if metric == "wsr" != scale.metric else plots
+            if plots == ["gain"] and baseline is finding and over != point.curve.label:
+                plots = []  # a figure could not tell these zeros from a result
             rows += [
                 (plot, Row(plot, metric, *place, x, y, *estimate, axes.get(metric, "") if plot else ""))
                 for plot in plots or [""]
             ]
         rows += _own_rows(study, point, finding.result, place) if finding.result.feasible.any() else []
+    rows += _given_rows(study, [point for point, _ in findings], over)
     order = [*study.plots, ""]
     return [row for _, row in sorted(rows, key=lambda x: order.index(x[0]))]
+
+
+def _axes(scale: Scale, baseline: str) -> dict[str, str]:
+    """Return, by metric, the labels of the vertical axes that depend on the objective."""
+    axes = dict.fromkeys(("wsr", "value", "wsr_at_iteration", "value_at_iteration"), scale.axis)
+    axes[f"gain_{scale.gain_key}"] = scale.gain_label.format(baseline)
+    axes["net_rate"] = "WSR net of pilots, estimated (bit/s/Hz)" * scale.estimated
+    return axes
+
+
+def _given_rows(study: Study, points: list[Point], baseline: str) -> Iterator[tuple[str, Row]]:
+    """Yield the rows of the curves of plain numbers. They share the axis of the first solved curve."""
+    for curve in study.given:
+        for value, number in curve.points:
+            scale = next((x for x in points if x.value == value), points[0]).run.scale
+            if curve.plot in study.metrics:
+                plot = "metric"
+                metric = curve.plot
+                axis = scale_of(study.metrics[metric], scale.estimated).axis
+            else:
+                plot = curve.plot
+                usual = next(name for name, plots in METRICS.items() if plot in plots)
+                metric = {"wsr": scale.metric, "gain": f"gain_{scale.gain_key}"}.get(plot, usual)
+                axis = _axes(scale, baseline).get(metric, "")
+            place = curve.label, "", study.label, _on_axis(study, value)
+            yield curve.plot, Row(plot, metric, *place, None, None, *_without_interval(number, 0), axis)
 
 
 def _own_rows(

@@ -16,7 +16,7 @@ from fimtorch.model.schemes import ALL_SCHEMES
 Key = TypeVar("Key", bound=Hashable)
 
 # Version 2 adds the column `axis` and the metrics from `value` on. A table with nothing newer stays 2.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5  # which adds curves of plain numbers
 _SINCE_3 = ("radiated_dbm", "radiated_map_dbm", "user_direction")
 _SINCE_4 = ("outage_percent", "target_direction", "eavesdropper_direction")  # and `OWN`
 _PILOT_METRICS = {"nmse_db": ("nmse",), "nmse_unsounded_db": ("nmse_unsounded",), "net_rate": ("net_rate",)}
@@ -51,6 +51,8 @@ METRICS: dict[str, tuple[str, ...]] = {
     "displacement": ("surface", "surface_3d"),
 }
 PLOTS = tuple(dict.fromkeys(plot for plots in METRICS.values() for plot in plots))
+# The plots of one number against the sweep.
+SWEPT = ("wsr", "gain", "iterations", "time", "outage", "nmse", "nmse_unsounded", "net_rate")
 
 _COORDINATES = dict.fromkeys(
     ("wsr_at_iteration", "value_at_iteration", "rate_cdf", "reflected_db", "radiated_dbm"), "x"
@@ -67,7 +69,7 @@ class Row:
     plot: str  # the panel that draws it; empty if none does
     metric: str
     curve: str
-    scheme: str
+    scheme: str  # empty for a curve of plain numbers, which has no drops either
     parameter: str
     value: float | str
     x: float | None
@@ -123,12 +125,27 @@ def shares_left(rows: list[Row]) -> Callable[[Row], float]:
 
     def share(row: Row) -> float:
         total = totals.get((row.curve, row.parameter, row.value), row.drops)
-        return row.drops / max(1, total) if row.plot in (*_MEANS, "") else 1.0
+        return row.drops / max(1, total) if row.scheme and row.plot in (*_MEANS, "") else 1.0
 
     return share
 
 
+def without_baseline(panel: list[Row]) -> list[Row]:
+    """Return a panel's rows without the baseline's gains over itself, unless it has no others.
+
+    The label of the axis names the baseline. In version 1 there is no label, and the baseline is rigid.
+    """
+
+    def is_own_gain(row: Row) -> bool:
+        named = f" over {row.curve} (" in row.axis if row.axis else row.scheme == "ris"
+        return row.plot == "gain" and named and not (row.mean or row.ci_high)
+
+    return [row for row in panel if not is_own_gain(row)] or panel
+
+
 def _version(row: Row) -> int:
+    if not row.scheme:
+        return 5
     if row.plot in OWN or row.metric in (*_SINCE_4, *_PILOT_METRICS) or row.metric not in METRICS:
         return 4
     return 3 if row.metric in _SINCE_3 else 2
@@ -168,7 +185,7 @@ def _row(path: Path, table: Table, line: int, cells: dict[str, str]) -> Row:
         name: " ".join(cells.get(name, "").removeprefix("'").split())
         for name in ("curve", "parameter", "value", "metric", *COLUMNS[-2:])
     }
-    kinds = {"plot": (*PLOTS, *OWN, ""), "metric": tuple(METRICS), "scheme": tuple(ALL_SCHEMES)}
+    kinds = {"plot": (*PLOTS, *OWN, ""), "metric": tuple(METRICS), "scheme": (*ALL_SCHEMES, "")}
     if cells["plot"].lower() in OWN or (not cells["plot"] and cells["metric"].lower() not in METRICS):
         del kinds["metric"]
     for name, choices in kinds.items():
@@ -184,4 +201,6 @@ def _row(path: Path, table: Table, line: int, cells: dict[str, str]) -> Row:
     if is_number(cells["value"]):
         row["value"] = table.number(line, "value", cells["value"])
     row["drops"] = int(row["drops"])
+    if not row["scheme"] and (row["drops"] or row["plot"] not in (*SWEPT, "metric", "")):
+        check_choice(f"line {line}, scheme", "", ALL_SCHEMES)
     return Row(**row)
