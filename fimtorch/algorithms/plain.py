@@ -197,6 +197,7 @@ class Plain:
             and all(type(x.response) is Response for x in self.surfaces)
             and not (self.movers_left_out or self.leaves_out_links or self.leaves_out_physics)
             and all(x.elements == self.layout.user_antennas for x in self.layout.users)
+            and all(x.has_precoder for x in self.layout.stations)
         )
 
     # From the scene to the plain problem

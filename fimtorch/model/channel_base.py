@@ -30,6 +30,7 @@ from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
 from fimtorch.model.routes.link import Frequency
 from fimtorch.model.routes.sweeps import Routes
 from fimtorch.model.tensors import TensorLike, as_tensor
+from fimtorch.model.uncertain import Uncertain
 
 COMPLEX_ARRAYS = (
     "direct",
@@ -310,6 +311,24 @@ class Channel(nn.Module):
         """The prefixes (`in`, `out` or `tx`) of the path arrays that this channel has at its elements."""
         parts = ("gain", "azimuth", "elevation")
         return [side for side in ("in", "out", "tx") if all(f"{side}_{x}" in self._names for x in parts)]
+
+    def uncertain_arrays(self) -> dict[str, Uncertain]:
+        """Return what an estimate of this channel may get wrong, under the names that `estimated` takes."""
+        arrays = self.arrays()
+        found = {"direct": Uncertain("direct", self.direct)}
+        for side in self.sides:
+            for name in (f"{side}_azimuth", f"{side}_elevation"):
+                found[name] = Uncertain("angle", arrays[name], arrays[f"{side}_gain"] != 0, name)
+        gains = ("in_gain", "out_gain", "tx_gain", "G", "hr")
+        return found | {name: Uncertain("gain", arrays[name]) for name in gains if name in arrays}
+
+    def estimable(self) -> dict[str, Tensor]:
+        """Return the present value of all that `estimated` can change."""
+        return self.arrays() | {name: x.values for name, x in self.uncertain_arrays().items()}
+
+    def estimated(self, **changes: Tensor) -> Self:
+        """Return a copy with other values for some of `uncertain_arrays`, or of the channel's own arrays."""
+        return self.replace(**changes)
 
     @property
     def can_morph(self) -> bool:

@@ -41,11 +41,11 @@ class Posterior(Members):
 
     def real_spreads(self) -> dict[str, Tensor]:
         """The standard deviations of the real numbers, in each array's own type."""
-        means = self.mean.channel.arrays()
+        means = self.mean.channel.estimable()
         pairs = zip(self.names, self.spreads, strict=True)
         return {name: x * (1 + 1j) / math.sqrt(2) if means[name].is_complex() else x for name, x in pairs}
 
-    @property
+    @functools.cached_property
     def entries(self) -> int:
         """The number of uncertain real numbers in one drop."""
         return sum(x[0].numel() * (1 + x.is_complex()) for x in self.real_spreads().values())
@@ -64,22 +64,21 @@ class Posterior(Members):
         """
         noise = self.noise(batch + 1).to(self.mean.device)
         numbers = torch.arange(batch * self.size, (batch + 1) * self.size, device=noise.device)
+        spreads = self.real_spreads()
         rows = noise.unfold(0, self.entries, 1)[numbers // 2] * (1 - 2 * (numbers % 2))[:, None]
         copies = self.mean.map(self.spread)
         drawn = {}
-        centres = {
+        centres = copies.channel.estimable() | {
             name: x[:, numbers % x.shape[1]].flatten(0, 1)
             for name, x in zip(self.names, self.centres, strict=False)
         }
-        for name, spread in self.real_spreads().items():
+        for name, spread in spreads.items():
             real = torch.view_as_real(spread) if spread.is_complex() else spread
             own, rows = rows[:, : real[0].numel()], rows[:, real[0].numel() :]
             error = (real[:, None] * own.reshape(self.size, *real.shape[1:])).flatten(0, 1).contiguous()
             error = torch.view_as_complex(error) if spread.is_complex() else error
-            drawn[name] = centres.get(name, getattr(copies.channel, name)) + copies.alike_at_a_user(
-                name, error
-            )
-        return copies.replace(channel=copies.channel.replace(**drawn))
+            drawn[name] = centres[name] + copies.alike_at_a_user(name, error)
+        return copies.replace(channel=copies.channel.estimated(**drawn))
 
 
 @dataclass(frozen=True, eq=False)

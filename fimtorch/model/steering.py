@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from fimtorch.errors import InputError, check_integer, check_number
 from fimtorch.model.axes import LIMITS, SPACING, SPACING_RANGE
 from fimtorch.model.physics.spherical import spherical_waves
-from fimtorch.model.tensors import TensorLike, as_tensor, constant, phasor
+from fimtorch.model.tensors import TensorLike, as_tensor, constant, floor, phasor
 
 
 @constant
@@ -29,6 +29,22 @@ def direction(azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"]) -> F
     """Return the unit vector of these angles. Azimuth 0 and elevation 0 is the normal, the x axis."""
     level = elevation.cos()
     return torch.stack([azimuth.cos() * level, azimuth.sin() * level, elevation.sin()], -1)
+
+
+def angles_of(vector: Float[Tensor, "*S 3"]) -> tuple[Float[Tensor, "*S"], Float[Tensor, "*S"]]:
+    """Return a vector's azimuth and elevation. This is the inverse of `direction`."""
+    x, y, z = vector.unbind(-1)
+    return torch.atan2(y, x), torch.atan2(z, torch.hypot(floor(x.abs()), y))
+
+
+def frame(
+    azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"], roll: Float[Tensor, ""]
+) -> Float[Tensor, "*S 3 3"]:
+    """Return a direction and the y and z axes across it, as rows. At a `roll` of 0, y is horizontal."""
+    normal = direction(azimuth, elevation)
+    level = direction(azimuth + math.pi / 2, torch.zeros_like(elevation))
+    y = roll.cos() * level + roll.sin() * torch.linalg.cross(normal, level)
+    return torch.stack([normal, y, torch.linalg.cross(normal, y)], -2)
 
 
 def plane_waves(directions: Float[Tensor, "... 3"], positions: Float[Tensor, "... N 3"]) -> Tensor:

@@ -14,13 +14,12 @@ from fimtorch.model.ensemble import BATCH, Posterior
 from fimtorch.model.features import Feature
 from fimtorch.model.problem import Problem
 from fimtorch.model.tensors import abs2
+from fimtorch.model.uncertain import Uncertain
 
 Spreads = dict[str, Tensor]  # standard deviations that broadcast against the arrays of these names
-
-_NO_ERRORS_OF_SCENES = (
-    "csi_error, robust and the other errors have no model for a scene; state your estimate as a second"
-    " scene, and solve that with truth=scene"
-)
+DirectPower = (
+    Float[Tensor, "B L L K 1"] | dict[str, Float[Tensor, "B 1 1"]]
+)  # a scene's is by the array's name
 
 
 def check_nmse(name: str, nmse: float) -> None:
@@ -34,7 +33,7 @@ def estimate(
     problem: Problem,
     nmse: float,
     *,
-    direct_power: Float[Tensor, "B L L K 1"] | None = None,
+    direct_power: DirectPower | None = None,
     angle_power: float | None = None,
 ) -> Problem:
     """Return the problem as a solver sees it: x + e, with e Gaussian of variance ς/(1 − ς)·E|x|².
@@ -60,26 +59,23 @@ def _check_reach(channel: Channel) -> None:
 
     It reaches the surface through the paths' angles, or else through the arrays named in `uncertain`.
     """
-    channel.require_cells(_NO_ERRORS_OF_SCENES)
     for name in channel.uncertain:
         check_choice(f"{type(channel).__name__}.uncertain", name, list(channel.arrays()))
-    if channel.sides or channel.uncertain or not channel.has_surface:
+    if _of_kind(channel, "angle") or channel.uncertain or not channel.has_surface:
         return
-    if not _gains(channel):
+    if not _of_kind(channel, "gain"):
         raise InputError(
             f"csi_error: {type(channel).__name__} has no angles to disturb, so its surface would be exact;"
             f" name the estimated ones of its arrays {', '.join(channel.arrays())} in a class attribute"
             ' such as uncertain = ("direct",)'
         )
-    warn("csi_error: disturbs only the direct links of a channel without angles; gain_error reaches G and hr")
+    warn(
+        "csi_error: disturbs only the direct links of a channel without angles; gain_error reaches the others"
+    )
 
 
-def _angles(channel: Channel) -> list[str]:
-    return [f"{side}_{name}" for side in channel.sides for name in ("azimuth", "elevation")]
-
-
-def _gains(channel: Channel) -> list[str]:
-    return [name for name in ("in_gain", "out_gain", "tx_gain", "G", "hr") if name in channel.arrays()]
+def _of_kind(channel: Channel, kind: str) -> dict[str, Uncertain]:
+    return {name: x for name, x in channel.uncertain_arrays().items() if x.kind == kind}
 
 
 def _mean_of_live(x: Tensor, live: Tensor, axes: tuple[int, ...]) -> Tensor:
@@ -87,18 +83,26 @@ def _mean_of_live(x: Tensor, live: Tensor, axes: tuple[int, ...]) -> Tensor:
     return (live * x).sum(axes, keepdim=True) / live.sum(axes, keepdim=True).clamp_min(1)
 
 
+def _mean_square(angles: list[Uncertain]) -> Float[Tensor, " B"]:
+    """Return the mean square of these angles, each counted from the normal on its own side."""
+    x = torch.cat([a.values.flatten(1) for a in angles], 1)
+    live = torch.cat([a.live.flatten(1) for a in angles if a.live is not None], 1)
+    return _mean_of_live((x - math.pi * (x / math.pi).round()).square(), live, (1,))[:, 0]
+
+
 def _spreads(
-    channel: Channel, nmse: float, direct_power: Tensor | None, angle_power: float | None
+    channel: Channel, nmse: float, direct_power: DirectPower | None, angle_power: float | None
 ) -> Spreads:
     """Return the standard deviation of the error of equation (71) in each array."""
     ratio = nmse / (1 - nmse)
-    power = abs2(channel.direct).mean(-1, keepdim=True) if direct_power is None else direct_power
-    spreads = {"direct": (ratio * power).sqrt()}
-    for name in _angles(channel):
-        x = getattr(channel, name)
-        live = getattr(channel, f"{name.partition('_')[0]}_gain") != 0
-        own = _mean_of_live(x.square(), live, tuple(range(1, live.ndim)))
-        spreads[name] = (ratio * (own if angle_power is None else torch.full_like(own, angle_power))).sqrt()
+    powers = {name: abs2(x.values).mean(-1, keepdim=True) for name, x in _of_kind(channel, "direct").items()}
+    powers |= {"direct": direct_power} if isinstance(direct_power, Tensor) else direct_power or {}
+    angles = _of_kind(channel, "angle")
+    for name, x in angles.items():
+        own = _mean_square([other for other in angles.values() if other.pool == x.pool])
+        own = own if angle_power is None else torch.full_like(own, angle_power)
+        powers[name] = own.view(-1, *[1] * (x.values.ndim - 1))
+    spreads = {name: (ratio * x).sqrt() for name, x in powers.items()}
     for name in (name for name in channel.uncertain if name not in spreads):
         x = getattr(channel, name)
         spreads[name] = (ratio * x.abs().square().flatten(1).mean(1)).sqrt().view(-1, *[1] * (x.ndim - 1))
@@ -107,14 +111,17 @@ def _spreads(
 
 def _disturbed(problem: Problem, spreads: Spreads, stream: str) -> Problem:
     """Return the problem with Gaussian errors of these standard deviations added to its channel."""
+    if not spreads:
+        return problem
     changes = {}
+    arrays = problem.channel.estimable()
     for name, spread in spreads.items():
-        x = getattr(problem.channel, name)
+        x = arrays[name]
         normal = draws.complex_normal if x.is_complex() else draws.normal
         changes[name] = x + problem.alike_at_a_user(
             name, spread * normal(problem.keys, f"{name} {stream}", *x.shape[1:])
         )
-    return problem.replace(channel=problem.channel.replace(**changes)) if changes else problem
+    return problem.replace(channel=problem.channel.estimated(**changes))
 
 
 @dataclass(frozen=True)
@@ -156,14 +163,14 @@ class CsiError:
 
     def check(self, problem: Problem) -> None:
         """Refuse an error in something that the channel lacks."""
-        if self:
-            problem.channel.require_cells(_NO_ERRORS_OF_SCENES)
         if self.nmse:
             _check_reach(problem.channel)
-        if self.angle_deg and not problem.channel.sides:
-            raise InputError("angle_error_deg: needs channels in path form")
-        if self.gain_nmse and not _gains(problem.channel):
-            raise InputError("gain_error: needs the built-in paths or matrices of a surface")
+        if self.angle_deg and not _of_kind(problem.channel, "angle"):
+            raise InputError("angle_error_deg: needs channels in path form, at elements that reflect or move")
+        if self.gain_nmse and not _of_kind(problem.channel, "gain"):
+            raise InputError(
+                "gain_error: needs the built-in paths or matrices of a surface or a moving array"
+            )
 
     def estimate(self, problem: Problem) -> Problem:
         """Return the problem as a solver sees it, with these errors added to its channel."""
@@ -174,15 +181,14 @@ class CsiError:
 
     def _angle_spreads(self, channel: Channel) -> Spreads:
         spread = channel.direct.real.new_tensor(math.radians(self.angle_deg))
-        return dict.fromkeys(_angles(channel) if self.angle_deg else (), spread)
+        return dict.fromkeys(_of_kind(channel, "angle") if self.angle_deg else (), spread)
 
     def _gain_spreads(self, channel: Channel) -> Spreads:
         ratio = self.gain_nmse / (1 - self.gain_nmse)
-        gains = {name: getattr(channel, name) for name in _gains(channel)}
+        gains = {name: x.values for name, x in _of_kind(channel, "gain").items()} if ratio else {}
         return {
             name: (x != 0) * (ratio * _mean_of_live(abs2(x), x != 0, (-1,))).sqrt()
             for name, x in gains.items()
-            if ratio
         }
 
     def posterior(self, seen: Problem) -> Posterior:
@@ -191,12 +197,14 @@ class CsiError:
         A Rayleigh gain is (1 − ς) times its estimate on average, with the variance ς·E|x|². Of the
         angles nothing is assumed, so they scatter about their estimates.
         """
-        shrunk = {"direct": self.nmse} | dict.fromkeys(_gains(seen.channel), self.gain_nmse)
-        channel = seen.channel.replace(
-            **{name: (1 - x) * getattr(seen.channel, name) for name, x in shrunk.items()}
+        shrinking = {"direct": self.nmse, "gain": self.gain_nmse}
+        arrays = seen.channel.uncertain_arrays().items()
+        channel = seen.channel.estimated(
+            **{name: (1 - shrinking[x.kind]) * x.values for name, x in arrays if x.kind in shrinking}
         )
         spreads = _spreads(channel, self.nmse, None, self.angle_power) | self._gain_spreads(channel)
         spreads |= {name: spreads[name].hypot(x) for name, x in self._angle_spreads(channel).items()}
         names = tuple(name for name in spreads if name not in channel.derived)
-        full = tuple(spreads[name].expand(getattr(channel, name).shape) for name in names)
+        means = channel.estimable()
+        full = tuple(spreads[name].expand(means[name].shape) for name in names)
         return Posterior(BATCH, seen.replace(channel=channel), names, full)

@@ -15,9 +15,9 @@ from fimtorch.model.channel import Channel
 from fimtorch.model.elements import amplitude_of
 from fimtorch.model.problem import Problem
 from fimtorch.model.routes.link import ENDS
-from fimtorch.model.steering import direction
+from fimtorch.model.steering import angles_of, direction, frame
 from fimtorch.model.tensors import phasor
-from fimtorch.scenarios.rays import Arrays, Rays, angles_of, array_axes, frame, user_axes
+from fimtorch.scenarios.rays import Arrays, Rays, array_axes, user_axes
 from fimtorch.scenarios.scenario import Rules, Scenario, Values
 
 LINKS = ("in_gain", "out_gain", "direct")  # the order of a setting that has one value per kind of link

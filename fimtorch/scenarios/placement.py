@@ -15,10 +15,11 @@ from fimtorch.model.apertures.active import Active
 from fimtorch.model.apertures.aperture import FROM_STATIONS, KINDS, Aperture, check_name, known_keys
 from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
 from fimtorch.model.roles import Roles
+from fimtorch.model.steering import frame
 from fimtorch.scenarios.entries import Entries, EntryKeys, EntryValue, GivenEntries, Layer
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.layout import scatter_users
-from fimtorch.scenarios.rays import Placed, array_axes, frame, frame_along, user_axes
+from fimtorch.scenarios.rays import Placed, array_axes, frame_along, user_axes
 from fimtorch.scenarios.scenario import as_values, watts
 
 FACING = ("facing_azimuth_deg", "facing_elevation_deg", "roll_deg")

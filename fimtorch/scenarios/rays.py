@@ -17,8 +17,8 @@ from torch.nn.functional import pad
 from fimtorch.errors import InputError
 from fimtorch.model.axes import SPACING
 from fimtorch.model.channel import Channel, PathChannel
-from fimtorch.model.steering import direction, steering
-from fimtorch.model.tensors import floor, phasor
+from fimtorch.model.steering import angles_of, frame, steering
+from fimtorch.model.tensors import phasor
 from fimtorch.scenarios.physics import with_ranges
 from fimtorch.scenarios.scenario import Values, as_values
 
@@ -81,22 +81,6 @@ class Rays:
             channel = channel.replace(frequency=self.frequency.flatten(1)[:, 0])
         given = {name: x for name, x in ranges.items() if x is not None}
         return with_ranges(channel, given) if given else channel
-
-
-def angles_of(vector: Float[Tensor, "*S 3"]) -> tuple[Float[Tensor, "*S"], Float[Tensor, "*S"]]:
-    """Return a vector's azimuth and elevation. This is the inverse of `direction`."""
-    x, y, z = vector.unbind(-1)
-    return torch.atan2(y, x), torch.atan2(z, torch.hypot(floor(x.abs()), y))
-
-
-def frame(
-    azimuth: Float[Tensor, "*S"], elevation: Float[Tensor, "*S"], roll: Float[Tensor, ""]
-) -> Float[Tensor, "*S 3 3"]:
-    """Return a direction and the y and z axes across it, as rows. At a `roll` of 0, y is horizontal."""
-    normal = direction(azimuth, elevation)
-    level = direction(azimuth + math.pi / 2, torch.zeros_like(elevation))
-    y = roll.cos() * level + roll.sin() * torch.linalg.cross(normal, level)
-    return torch.stack([normal, y, torch.linalg.cross(normal, y)], -2)
 
 
 def array_axes(name: str, axis: Values, cells: int) -> Float[Tensor, "L 3"]:

@@ -3,7 +3,7 @@
 import inspect
 import math
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -23,7 +23,7 @@ from fimtorch.model.hardware import SPEED_OF_LIGHT
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role, Roles
 from fimtorch.model.steering import line_response
-from fimtorch.scenarios.estimation import estimate
+from fimtorch.scenarios.estimation import DirectPower, estimate
 from fimtorch.scenarios.idle import idle_fields_allowed, warn_of_idle_fields
 from fimtorch.scenarios.layout import REGIONS, path_gain, scatter_users
 from fimtorch.scenarios.physics import PHYSICS_FIELDS, Physics, with_ranges
@@ -78,6 +78,17 @@ def as_values(
 def _user_sines(keys: Int[Tensor, " B"], shape: Sequence[int]) -> Tensor:
     """Draw the sines of the angles at which paths meet a user's line of antennas."""
     return (math.pi * (draws.uniform(keys, "user angle", *shape) - 0.5)).sin()
+
+
+def first_difference(
+    found: Mapping[str, Tensor], drawn: Mapping[str, Tensor], names: list[str]
+) -> str | None:
+    """Return the first of these names whose array is missing from `found`, or is not as it was `drawn`."""
+    for name in names:
+        x = found[name].to(drawn[name]) if name in found else None
+        if x is None or x.shape != drawn[name].shape or not x.allclose(drawn[name], atol=0):
+            return name
+    return None
 
 
 def _serving(gain: Float[Tensor, "B L L K 1"]) -> Float[Tensor, "B L K"]:
@@ -308,16 +319,16 @@ class Scenario:
             "out_gain": users - v["surface"],
         }
 
+    def _path_gain(self, link: str, offset: Float[Tensor, "*S 3"]) -> Float[Tensor, "*S"]:
+        v = self._values()
+        return path_gain(offset, v["gain_at_1m_db"], v[f"{link.removesuffix('_gain')}_exponent"])
+
     def mean_gains(self, keys: Int[Tensor, " B"]) -> dict[str, Float[Tensor, "..."]]:
         """Return the path loss of `direct`, `in_gain` and `out_gain`, shaped to broadcast against them.
 
         It is E|x|² of each entry; in `Geometric`, of a clear link's paths together, before the pattern.
         """
-        v = self._values()
-        gains = {
-            name: path_gain(x, v["gain_at_1m_db"], v[f"{name.removesuffix('_gain')}_exponent"])[..., None]
-            for name, x in self._offsets(keys).items()
-        }
+        gains = {name: self._path_gain(name, x)[..., None] for name, x in self._offsets(keys).items()}
         return gains | {"direct": gains["direct"] * ~self._is_target()} if self.hidden_targets else gains
 
     def at_snr(self, snr_db: float) -> Self:
@@ -541,10 +552,8 @@ class Scenario:
         and each has the scenario's distribution. Blocks of different `stream`s are drawn independently.
         """
         check_integer("blocks", blocks, 1)
-        if problem.groups or problem.user_antennas > 1:
-            raise InputError(
-                "fading.blocks: goes with none of scenario.subcarriers, moments and user_antennas"
-            )
+        if problem.groups:
+            raise InputError("fading.blocks: goes with neither scenario.subcarriers nor scenario.moments")
         check_number("block_correlation", correlation, 0, 1)
         if name := self._first_altered_array(problem, list(self._path_gains(problem.keys))):
             raise InputError(
@@ -565,27 +574,46 @@ class Scenario:
         plain = self._at_antennas(keys)
         found = problem.channel.arrays()
         drawn = (plain if self.groups else self._spherical(plain, keys)).arrays()
-        for name in names:
-            x = found[name].to(drawn[name]) if name in found else None
-            if x is None or x.shape != drawn[name].shape or not x.allclose(drawn[name], atol=0):
-                return name
-        return None
+        return first_difference(found, drawn, names)
 
     def _faded(self, problem: Problem, keys: Int[Tensor, " B"], correlation: float) -> dict[str, Tensor]:
         channel = problem.channel
         weights = self._weights_of(channel)
+        is_target = self._is_target().repeat_interleave(self.user_antennas, 1).to(problem.device)
         changes = {}
         for name, power in self._path_gains(problem.keys).items():
             shared = getattr(channel, name)
-            new = power.to(problem.device).sqrt() * draws.complex_normal(keys, name, *shared.shape[1:])
+            new = self._new_gains(name, power.to(problem.device), shared.shape[1:], problem.keys, keys)
             new = new * weights.get(name, 1)
             if (reach := name.replace("_gain", "_range")) in channel.physics_arrays:
                 centred = with_ranges(channel.replace(**{name: new}), {reach: getattr(channel, reach)})
                 new = getattr(centred, name)
             changes[name] = math.sqrt(correlation) * shared + math.sqrt(1 - correlation) * new
             if name in ("out_gain", "tx_gain"):
-                changes[name] = torch.where(self._is_target().to(problem.device), shared, changes[name])
+                changes[name] = torch.where(is_target, shared, changes[name])
         return changes
+
+    def _new_gains(
+        self,
+        link: str,
+        power: Tensor,
+        shape: Sequence[int],
+        drops: Int[Tensor, " B"],
+        keys: Int[Tensor, " B"],
+    ) -> Tensor:
+        """Draw a link's gains from `keys`. A path meets a user's antennas at its angle in the `drops`."""
+        count = 1 if link == "in_gain" else self.user_antennas
+        if count == 1 or link == "direct":
+            power = power if count == 1 else power.repeat_interleave(count, -2)
+            return power.sqrt() * draws.complex_normal(keys, link, *shape)
+        per_user = (*shape[:-2], shape[-2] // count, shape[-1])
+        gains = power.sqrt() * draws.complex_normal(keys, link, *per_user)
+        return (gains[..., None] * line_response(_user_sines(drops, per_user), count)).mT.flatten(-3, -2)
+
+    def _direct_power_of(self, problem: Problem) -> DirectPower:
+        """Return E|x|² of the direct links of drawn drops."""
+        power = self._direct_power(problem.keys).to(problem.device)
+        return power.repeat_interleave(problem.user_antennas, 3)
 
     def _direct_power(self, keys: Int[Tensor, " B"]) -> Float[Tensor, "B L L K 1"]:
         return self.mean_gains(keys)["direct"]
@@ -596,8 +624,5 @@ class Scenario:
         The angles' E|x|² is always that of `paper`, so it does not depend on where they are counted from.
         """
         known = nmse and not self._first_altered_array(problem, ["direct"])
-        direct = None
-        if known:
-            direct = self._direct_power(problem.keys).to(problem.device)
-            direct = direct.repeat_interleave(problem.user_antennas, 3)
+        direct = self._direct_power_of(problem) if known else None
         return estimate(problem, nmse, direct_power=direct, angle_power=self.angle_power)

@@ -1,16 +1,18 @@
 """Random drops of a scene whose apertures are placed in metres."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Inexact, Int
 from torch import Tensor
 
-from fimtorch.errors import InputError, check_choice, naming, warn
+from fimtorch.errors import InputError, check_choice, naming, overridden, warn
 from fimtorch.model import draws
-from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.aperture import SHARED_ANTENNAS, Aperture
 from fimtorch.model.axes import MAX_DROP_ENTRIES
 from fimtorch.model.capacity import check_memory
 from fimtorch.model.elements import amplitude_of
@@ -20,11 +22,12 @@ from fimtorch.model.routes.link import ENDS, RANGES, SIDES, pairwise_matrix
 from fimtorch.model.scene.passivity import between_surfaces, warn_of_link_gains
 from fimtorch.model.scene.scene import Scene
 from fimtorch.scenarios.entries import EntryKeys, GivenEntries
+from fimtorch.scenarios.estimation import DirectPower
 from fimtorch.scenarios.geometric import Geometric
 from fimtorch.scenarios.idle import idle_fields_allowed
-from fimtorch.scenarios.layout import path_gain
 from fimtorch.scenarios.placement import Spot, place
 from fimtorch.scenarios.rays import pose, scene_link
+from fimtorch.scenarios.scenario import first_difference
 from fimtorch.scenarios.variation import joined
 from fimtorch.scenarios.wiring import PATH_KEYS, USUAL_LINKS, Ends, wire
 
@@ -34,6 +37,13 @@ PATH_ENTRIES = 4  # complex numbers that a path's gain and directions take
 DRAWING_COPIES = 5  # of a link, which exist while it is drawn
 IN_PLANE = 1e-9  # wavelengths from an aperture's plane, which rounding errors explain
 _SWAPPED = {a: b for pair in (ENDS, RANGES, SIDES) for a, b in (pair, pair[::-1])}
+
+
+class Refading(NamedTuple):
+    """New fading for drops that keep their positions and angles."""
+
+    keys: Int[Tensor, " B"]  # of the new draws
+    correlation: float  # the share of the fading's power that stays
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -70,15 +80,20 @@ class SceneScenario(Geometric):
 
         A link's draws depend on the drop and its names alone.
         """
-        keys = self._keys(drops, seed, first)
-        self._check_size(len(keys))
+        return self._scene(self._keys(drops, seed, first))
+
+    def _scene(self, keys: Int[Tensor, " B"], refading: Refading | None = None) -> Scene:
+        """Draw the drops that have these keys."""
+        drops = len(keys)
+        self._check_size(drops)
         spots = place(self, self.apertures, keys, self.uplink)
         stated = wire(self, self.links, spots)
         _warn_of_idle_frames(spots, stated)
         self._warn_of_near_users(spots, stated)
-        links = {ends: self._link(ends, spots, own, keys) for ends, own in stated.items()}
+        links = {ends: self._link(ends, spots, own, keys, refading) for ends, own in stated.items()}
+        apertures: dict[str, EntryKeys] = {name: x.aperture.keys_with_classes for name, x in spots.items()}
         if self.uplink:
-            spots, links = _reversed(spots, links)
+            spots, apertures, links = _reversed(spots, links)
 
         power, noise = _levels(spots, "station", "power"), _levels(spots, "user", "noise")
         shares = {name: x.share for name, x in spots.items() if x.share is not None}
@@ -86,7 +101,7 @@ class SceneScenario(Geometric):
             raise InputError(f"scenario.apertures: power_share adds up to {shared:g}, expected less than 1")
         budgets = {name: {"power": share * power.sum().item()} for name, share in shares.items()}
         scene = Scene.of(
-            {name: x.aperture.keys_with_classes | budgets.get(name, {}) for name, x in spots.items()},
+            {name: x | budgets.get(name, {}) for name, x in apertures.items()},
             links,
             power=(1 - shared) * power,
             noise=noise[None],
@@ -147,30 +162,32 @@ class SceneScenario(Geometric):
         )
 
     @idle_fields_allowed()
-    def _link(self, ends: Ends, spots: Mapping[str, Spot], own: EntryKeys, drops: Int[Tensor, " B"]) -> Link:
+    def _link(
+        self,
+        ends: Ends,
+        spots: Mapping[str, Spot],
+        own: EntryKeys,
+        drops: Int[Tensor, " B"],
+        refading: Refading | None,
+    ) -> Link:
         source, sink = (spots[name] for name in ends)
         offset = sink.position - source.position
         keys = draws.subkeys(drops, "__".join(ends))
-        loss = 10 ** (-torch.as_tensor(own.get("loss_db", 0), dtype=torch.float64) / 20)
         link = _usual_link(source, sink)
-        side = link.removesuffix("_gain")
         with naming(f"scenario.links.{'__'.join(ends)}"):
             if own.get("diffraction"):
-                return self._diffraction(source, sink, loss)
-            changes = {
-                f"{side}_{key}" if key in ("paths", "exponent") else key: x
-                for key, x in own.items()
-                if key in PATH_KEYS
-            }
-            model = (
-                Geometric(**{f.name: getattr(self, f.name) for f in fields(Geometric)} | changes)
-                if changes
-                else self
-            )
+                return self._diffraction(source, sink, _loss(own))
+            model = self._model_of(link, own)
 
-        rays = model._rays(keys, link, offset, lambda name, *shape: draws.complex_normal(keys, name, *shape))
-        v = model._values()
-        gain = rays.gain * loss * path_gain(offset, v["gain_at_1m_db"], v[f"{side}_exponent"]).sqrt()[:, None]
+        def fading(name: str, *shape: int) -> Tensor:
+            drawn = draws.complex_normal(keys, name, *shape)
+            if refading is None:
+                return drawn
+            new = draws.complex_normal(draws.subkeys(refading.keys, "__".join(ends)), name, *shape)
+            return math.sqrt(refading.correlation) * drawn + math.sqrt(1 - refading.correlation) * new
+
+        rays = model._rays(keys, link, offset, fading)
+        gain = rays.gain * _loss(own) * model._path_gain(link, offset).sqrt()[:, None]
         for x, way in ((source, rays.departure), (sink, rays.arrival)):
             if x.kind == "surface" and not x.aperture.coupling:
                 clear = gain.any(1)
@@ -192,6 +209,17 @@ class SceneScenario(Geometric):
             return scene_link(rays, source.placed, sink.placed)
         scattered = scene_link(rays.part(slice(1, None)), source.placed, sink.placed)
         return scattered | {"sight": rays.gain[:, 0]} | self._pose(source, sink)
+
+    def _model_of(self, link: str, own: EntryKeys) -> Geometric:
+        """Return the scenario whose usual link of this name has a link's own keys."""
+        side = link.removesuffix("_gain")
+        changes = {
+            f"{side}_{key}" if key in ("paths", "exponent") else key: x
+            for key, x in own.items()
+            if key in PATH_KEYS
+        }
+        usual = {f.name: getattr(self, f.name) for f in fields(Geometric)}
+        return Geometric(**usual | changes) if changes else self
 
     def _pose(self, source: Spot, sink: Spot) -> Link:
         offset = self.groups.spread(sink.position - source.position) / self._wavelength
@@ -231,8 +259,41 @@ class SceneScenario(Geometric):
                 link[side] = self.groups.spread(torch.where(behind, -1.0, 1.0))
         return link
 
-    def fading_blocks(self, problem: Problem, blocks: int, correlation: float, stream: str) -> Problem:
-        raise InputError("fading.blocks: has no model for a scene; state the blocks as groups of your own")
+    def _first_altered_array(self, problem: Problem, names: list[str]) -> str | None:
+        if not overridden(self, SceneScenario, "draw"):
+            return None
+        drawn = self._scene(problem.keys[:: problem.groups.size].cpu()).channel.arrays()
+        return first_difference(problem.channel.arrays(), drawn, list(drawn))
+
+    def _faded(self, problem: Problem, keys: Int[Tensor, " B"], correlation: float) -> dict[str, Tensor]:
+        with idle_fields_allowed():
+            channel = self._scene(problem.keys.cpu(), Refading(keys.cpu(), correlation)).channel
+        return {name: x.to(problem.device) for name, x in channel.arrays().items()}
+
+    @idle_fields_allowed()
+    def _direct_power_of(self, problem: Problem) -> DirectPower:
+        keys = problem.keys.cpu()
+        spots = place(self, self.apertures, keys, self.uplink)
+        stated = wire(self, self.links, spots)
+        powers = {}
+        for ends, own in stated.items():
+            source, sink = (spots[name] for name in ends)
+            if _usual_link(source, sink) == "direct" and not own.get("diffraction"):
+                model = self._model_of("direct", own)
+                is_clear = model._is_clear(draws.subkeys(keys, "__".join(ends)), "direct")
+                mean = _loss(own) ** 2 * model._path_gain("direct", sink.position - source.position)
+                powers[ends] = (mean[:, None] * is_clear)[..., None].to(problem.device)
+        if self.uplink:
+            receivers = _receivers(spots)
+            powers = {(u, receivers[b][0]): x for (b, u), x in powers.items() if receivers[b]}
+        named = {"__".join((*ends, "matrix")): x for ends, x in powers.items()}
+        uncertain = problem.channel.uncertain_arrays()
+        return {name: x for name, x in named.items() if name in uncertain}
+
+
+def _loss(own: EntryKeys) -> Float[Tensor, ""]:
+    """Return the amplitude factor of a link's `loss_db`."""
+    return 10 ** (-torch.as_tensor(own.get("loss_db", 0), dtype=torch.float64) / 20)
 
 
 def _usual_link(source: Spot, sink: Spot) -> str:
@@ -276,34 +337,46 @@ def _transposed(link: Link) -> Link:
     return turned
 
 
+def _receivers(spots: Mapping[str, Spot]) -> dict[str, list[str]]:
+    """Return the names of each station's receivers in an uplink, one for each user that it serves."""
+    users = [x.aperture for x in spots.values() if x.kind == "user"]
+    return {
+        name: [f"{name}_{user.name}" for user in users if name in user.served_by]
+        for name, x in spots.items()
+        if x.kind == "station"
+    }
+
+
 def _reversed(
     spots: Mapping[str, Spot], links: Mapping[Ends, Link]
-) -> tuple[dict[str, Spot], dict[Ends, Link]]:
-    """Turn a downlink's apertures and links into those of the uplink.
+) -> tuple[dict[str, Spot], dict[str, EntryKeys], dict[Ends, Link]]:
+    """Turn a downlink into the uplink, and return its spots, its apertures' keys and its links.
 
-    Each user becomes a station, with a receiver of its own that is a copy of its station's array.
+    Each user becomes a station. Each station becomes a receiver for each of its users, all on one array.
     """
-    stations = [name for name, x in spots.items() if x.kind == "station"]
-    copies = {name: [] if name in stations else [name] for name in spots}
-    new = {}
+    receivers = _receivers(spots)
+    new: dict[str, Spot] = {}
+    keys: dict[str, EntryKeys] = {}
     for name, x in spots.items():
-        if x.kind == "station" and x.aperture.movement:
-            raise InputError(f"scenario.uplink: {name} cannot move, since each user has a copy of its array")
+        own = x.aperture.keys_with_classes
         if x.kind == "surface":
             new[name] = x
+            keys[name] = own
         elif x.kind == "user":
             station = ", ".join(map(str, x.aperture.served_by))
-            check_choice(f"scenario.uplink: aperture {name}: served_by", station, stations)
-            heard = {key: x.aperture.keys.get(key) for key in ("role", "weight")}
-            sender = x.aperture.keys_with_classes | dict.fromkeys((*heard, "served_by")) | {"kind": "station"}
-            new[name] = replace(x, aperture=Aperture.of(name, sender))
-            receiver = (
-                spots[station].aperture.keys_with_classes | heard | {"kind": "user", "served_by": [name]}
+            check_choice(f"scenario.uplink: aperture {name}: served_by", station, list(receivers))
+            heard = {key: own.get(key) for key in ("role", "weight")}
+            keys[name] = own | dict.fromkeys((*heard, "served_by")) | {"kind": "station"}
+            new[name] = replace(x, aperture=Aperture.of(name, keys[name]))
+            receiver, first = f"{station}_{name}", receivers[station][0]
+            array = spots[station].aperture.keys_with_classes
+            heard |= {"kind": "user", "served_by": [name]}
+            keys[receiver] = array | heard if receiver == first else heard | {SHARED_ANTENNAS: first}
+            new[receiver] = replace(
+                spots[station], aperture=Aperture.of(receiver, array | heard), levels=x.levels
             )
-            copies[station].append(copy := f"{station}_{name}")
-            new[copy] = replace(spots[station], aperture=Aperture.of(copy, receiver), levels=x.levels)
-    for name in (name for name in stations if not copies[name]):
+    for name in (name for name, own in receivers.items() if not own):
         warn(f"scenario.apertures.{name}: serves no user, so it is no part of the uplink")
-    return new, {
-        (sink, copy): _transposed(link) for (source, sink), link in links.items() for copy in copies[source]
-    }
+    arriving = {name: receivers.get(name, [name])[:1] for name in spots}
+    turned = {(sink, end): _transposed(x) for (source, sink), x in links.items() for end in arriving[source]}
+    return new, keys, turned

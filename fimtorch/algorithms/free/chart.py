@@ -144,10 +144,10 @@ class Chart(Record):
                 least, most = x.response.room(theta[:, own], x.elements)
                 free = torch.ones_like(least, dtype=torch.bool) & x.response.may_step(turns[:, own])
                 box["step", name] = least.where(free, 0), most.where(free, 0)
-            if x.movement and (high > low)[:, (own := layout.in_d[name])].any():
+            if name in layout.in_d and (high > low)[:, (own := layout.in_d[name])].any():
                 box["move", name] = (low - d)[:, own], (high - d)[:, own]
                 if name not in layout.in_theta:
-                    wide = d.new_full((len(d), x.elements), torch.inf)
+                    wide = d.new_full((len(d), x.elements * len(layout.on_array(x))), torch.inf)
                     box["turn", name] = -wide, wide
 
         wide = (
@@ -222,4 +222,9 @@ class Chart(Record):
                 own = cast(x.response.moved(cast(own, real), steps.to(real), x.elements), torch.float64)
             return turned(own, angles.pop(x.name).to(own.real)) if x.name in angles else own
 
-        return layout.each_surface(self.theta, changed), d, {name: phasor(x) for name, x in angles.items()}
+        theta = layout.each_surface(self.theta, changed)
+        turns = {}
+        for name, angle in angles.items():
+            sharing = layout.on_array(layout.apertures[name])
+            turns |= dict(zip((x.name for x in sharing), phasor(angle).chunk(len(sharing), 1), strict=True))
+        return theta, d, turns

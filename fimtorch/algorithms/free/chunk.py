@@ -36,7 +36,9 @@ def members_of(task: Task, solver: JointMethod) -> tuple[int, int]:
 
 
 def possible_channels(solver: JointMethod, problem: Problem) -> tuple[int, int]:
-    return max(POSSIBLE_CHANNELS, 4 * problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
+    """Return `members_of` for a problem under a CSI error. The kernel for scenes runs no checks."""
+    is_checked = problem.has_constraints or not problem.channel.needs_routes
+    return max(POSSIBLE_CHANNELS, 4 * problem.sizes["M"]), is_checked * ChanceJudge.checks_for(solver.outage)
 
 
 class Chunk:
@@ -68,7 +70,7 @@ class Chunk:
         posterior = task.posterior and replace(task.posterior, size=self.size + self.checks)
         real = PRECISIONS[solver.precision_for(self.problem)]
         climber = climbing(posterior.members() if posterior else self.problem, real)
-        judge = ChanceJudge(climber, solver.outage, self.checks) if posterior else Judge()
+        judge = ChanceJudge(climber, solver.outage, self.checks) if self.checks else Judge()
         self.shared = posterior.shared if posterior else task.groups.shared
         self.group = task.groups.size
         self.search = searching(

@@ -20,12 +20,13 @@ from fimtorch.model.physics.coupling import Coupling, check_distance
 from fimtorch.model.steering import grid_positions
 
 FROM_STATIONS = "power_from_stations"  # whether the stations have given up an amplifier's power
+SHARED_ANTENNAS = "antennas_of"  # the user whose array and links this one has too
 
 # Per kind: the axis that limits its elements, and its own keys.
 KINDS = {
-    "station": ("M", ("power",)),
+    "station": ("M", ("power", "precoder")),
     "surface": ("N", ("response", "phase_bits", FROM_STATIONS)),
-    "user": ("R", ("noise", "served_by", "weight", "role")),
+    "user": ("R", ("noise", "served_by", "weight", "role", SHARED_ANTENNAS)),
 }
 EMPTY = ((0,), (0, 0))  # the shapes of MATLAB's []
 _GRID = ("kind", "ny", "nz", "spacing", "moves", *COUPLING_KEYS)
@@ -65,6 +66,7 @@ class Aperture:
             warn(f"aperture {name}: {key}: is no key of any aperture, so unsetting it has no effect")
         check_keys("", keys, known_keys(keys))
         check_choice(FROM_STATIONS, keys.get(FROM_STATIONS, False), (True, False))
+        check_choice("precoder", keys.get("precoder", True), (True, False))
         axis = KINDS[keys["kind"]][0]
         ny, nz = keys.get("ny", 1), keys.get("nz", 1)
         check_integer("ny", ny, 1, LIMITS[axis])
@@ -108,6 +110,22 @@ class Aperture:
         if self.elements > 1:
             least = getattr(self.movement, "min_distance", math.inf)
             check_distance("min_distance" if least < self.spacing else "spacing", min(least, self.spacing))
+
+    def on_antennas_of(self, owner: Self) -> Self:
+        """Return this user as a further receiver on another user's array."""
+        if own := self.keys.keys() - {"kind", *KINDS["user"][1]}:
+            raise InputError(f"{min(own)}: has no effect beside {SHARED_ANTENNAS}; give it to {owner.name}")
+        return replace(owner, name=self.name, served_by=self.served_by, keys=self.keys)
+
+    @property
+    def owner(self) -> str:
+        """The name of the aperture that states this one's array and links, which is mostly its own."""
+        return self.keys.get(SHARED_ANTENNAS, self.name)
+
+    @property
+    def has_precoder(self) -> bool:
+        """Whether a station may send each of its streams from all its antennas."""
+        return bool(self.keys.get("precoder", True))
 
     @property
     def grid(self) -> tuple[int, int, float]:

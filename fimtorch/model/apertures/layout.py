@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fimtorch.errors import InputError, check_choice, check_integer, naming
-from fimtorch.model.apertures.aperture import FROM_STATIONS, KINDS, Aperture
+from fimtorch.model.apertures.aperture import FROM_STATIONS, KINDS, SHARED_ANTENNAS, Aperture
 from fimtorch.model.apertures.normal import Normal
 from fimtorch.model.axes import LIMITS
 from fimtorch.model.capacity import check_memory
@@ -75,6 +75,14 @@ class Layout:
         self.departure_sign = departure_sign
         self.has_parts = has_parts
         self.apertures = {name: Aperture.of(name, keys) for name, keys in apertures.items()}
+        owners = [
+            name for name, x in self.apertures.items() if x.kind == "user" and SHARED_ANTENNAS not in x.keys
+        ]
+        for name, x in self.apertures.items():
+            if SHARED_ANTENNAS in x.keys:
+                with naming(f"aperture {name}"):
+                    check_choice(SHARED_ANTENNAS, x.owner, owners)
+                    self.apertures[name] = x.on_antennas_of(self.apertures[x.owner])
         self.stations, self.surfaces, self.users = (
             [x for x in self.apertures.values() if x.kind == kind] for kind in KINDS
         )
@@ -87,7 +95,11 @@ class Layout:
 
         self.served = [(x, station) for x in self.users for station in x.served_by]
         self.phased = self.stations if turns_antennas else self.surfaces  # those with a part in theta
-        self.movers = [x for x in self.apertures.values() if x.movement]
+        self._on_array: dict[str, list[Aperture]] = {}
+        for x in self.apertures.values():
+            self._on_array.setdefault(x.owner, []).append(x)
+        self.moving = [x for x in self.apertures.values() if x.movement]
+        self.movers = [x for x in self.moving if x.owner == x.name]  # those with a part in d
         self.amplifiers = [x for x in self.surfaces if x.response.amplifies]
         self.coupled = [x for x in self.apertures.values() if x.coupling]
         self.borrowers = [x for x in self.amplifiers if x.keys.get(FROM_STATIONS)]
@@ -110,9 +122,26 @@ class Layout:
         check_integer("the users times the most elements of one", self.sizes["K"], 1, LIMITS["K"])
         self.one_station_per_cell = len(self.stations) == cells
         # Whether every antenna of a cell may send each of its streams.
-        self.sends_all = self.one_station_per_cell and all(
-            x.elements == self.user_antennas for x in self.users
+        self.sends_all = (
+            self.one_station_per_cell
+            and all(x.has_precoder for x in self.stations)
+            and all(x.elements == self.user_antennas for x in self.users)
         )
+        for x in (x for x in self.stations if not x.has_precoder):
+            if (streams := len(self._streams_of(x))) > x.elements:
+                raise InputError(
+                    f"aperture {x.name}: precoder: false needs an antenna for each of its {streams} streams,"
+                    f" found {x.elements}"
+                )
+
+    def _streams_of(self, station: Aperture) -> list[int]:
+        """Return the numbers of the streams that a station sends."""
+        served = (self.receivers[x.name] for x in self.users if station.name in x.served_by)
+        return [stream for x in served for stream in range(x.start, x.stop)]
+
+    def on_array(self, owner: Aperture) -> list[Aperture]:
+        """Return an aperture, with any further users that receive on its antennas."""
+        return self._on_array[owner.name]
 
     @functools.cached_property
     def sheets(self) -> list[Sheets]:
@@ -158,7 +187,7 @@ class Layout:
     @property
     def powered_elements(self) -> int:
         """The number of elements that draw power: those of the surfaces, and of other apertures that move."""
-        return sum(x.elements for x in self.apertures.values() if x.kind == "surface" or x.movement)
+        return sum(x.elements for x in self.apertures.values() if x.kind == "surface" or x in self.movers)
 
     def station_array(self, station: int, W: Tensor, d: Tensor) -> tuple[Float[Tensor, "B M 3"], Tensor]:
         """Return a station's antenna positions, and its beamformers [B, streams, M]."""
@@ -171,7 +200,10 @@ class Layout:
         """Return a mask [stream, antenna] of the antennas that may send each stream of a cell."""
         mask = torch.full((self.sizes["K"], self.sizes["M"]), self.sends_all, device=device)
         for user, station in () if self.sends_all else self.served:
-            mask[self.receivers[user.name], self.antennas[station]] = True
+            mask[self.receivers[user.name], self.antennas[station]] = self.apertures[station].has_precoder
+        for x in (x for x in self.stations if not x.has_precoder):
+            for antenna, stream in enumerate(self._streams_of(x), self.antennas[x.name].start):
+                mask[stream, antenna] = True
         return mask
 
     @constant
@@ -230,7 +262,7 @@ class Layout:
 
     def moves(self, aperture: Aperture, d: Float[Tensor, "B D"]) -> Float[Tensor, "B N axes"]:
         """Return an aperture's part of d: each element's move along each axis of its movement."""
-        return d[:, self.in_d[aperture.name]].unflatten(1, (aperture.elements, -1))
+        return d[:, self.in_d[aperture.owner]].unflatten(1, (aperture.elements, -1))
 
     def offsets(self, aperture: Aperture, d: Float[Tensor, "B D"]) -> Float[Tensor, "B N 3"]:
         """Return the vectors from an aperture's rest positions to its elements, in wavelengths."""
@@ -291,7 +323,10 @@ class Layout:
         d = self.each_mover(d, lambda x, _: offsets[x.name][..., list(x.movement.axes if x.movement else ())])
         for name, x in self.apertures.items():
             if (offsets[name] - self.offsets(x, d)).abs().max() > 1e-4:
-                raise InputError(f"{name}__positions: found moves along an axis on which {name} is fixed")
+                raise InputError(
+                    f"{name}__positions: found moves along an axis on which {name} is fixed"
+                    + f", or others than those of {x.owner}" * (x.owner != name)
+                )
         return W, theta, d
 
 

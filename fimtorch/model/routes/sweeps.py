@@ -61,8 +61,8 @@ class Routes(Record):
     def displaced(self, d: Float[Tensor, "B D"]) -> Self:
         """Return these routes, which are at rest, with each element displaced by d."""
         layout = self.layout
-        offsets = {x.name: layout.offsets(x, d) for x in layout.movers}
-        for x in (x for x in layout.movers if x.kind != "surface"):
+        offsets = {x.name: layout.offsets(x, d) for x in layout.moving}
+        for x in (x for x in layout.moving if x.kind != "surface"):
             node, own = node_of(layout, x)[0], in_node(layout, x, offsets[x.name])
             offsets[node] = offsets[node] + own if node in offsets else own
         return replace(

@@ -56,6 +56,14 @@ class ElementTerms:
         return self.routes.backwards(self.theta)
 
     def __call__(self, aperture: Aperture, anchor: Float[Tensor, "B N 3"], grid: Grid) -> Terms:
+        """Return an array's terms. Each user who receives on it has phases of its own, as a side has."""
+        first, *others = found = [self._of(x, anchor, grid) for x in self.routes.layout.on_array(aperture)]
+        if not others:
+            return first
+        fixed = [x.fixed for x in found if x.fixed is not None]
+        return Terms(torch.cat([x.turning for x in found], 2), reduce(torch.add, fixed) if fixed else None)
+
+    def _of(self, aperture: Aperture, anchor: Float[Tensor, "B N 3"], grid: Grid) -> Terms:
         routes = self.routes
         node = node_of(routes.layout, aperture)[0]
         inward = {lit: self._inward(aperture, anchor, lit) for lit in routes.lit_sides(node)}

@@ -17,7 +17,9 @@ from fimtorch.model.channel_base import COUPLING_COPIES, Channel, check_ranges
 from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
 from fimtorch.model.routes.link import ENDS, PAIRWISE, PATHS, POSE, RANGES, SIDES, Link, steering_entries
 from fimtorch.model.routes.sweeps import Routes
+from fimtorch.model.scene.uncertain import uncertain_parts, with_parts
 from fimtorch.model.tensors import TensorLike, as_tensor
+from fimtorch.model.uncertain import Uncertain
 
 SIDE_CODES = {"front": 1.0, "behind": -1.0}
 SETTING_COPIES = 4  # of theta, which a scene holds while it draws and checks its start
@@ -101,12 +103,38 @@ class SceneChannel(Channel):
 
     @property
     def scene_links(self) -> dict[tuple[str, str], Link]:
-        """The arrays of each link, by its two ends."""
+        """The arrays of each link, by its two ends. A link to a user reaches all who share its antennas."""
+        layout = self.layout
+        return {
+            (source, x.name): link
+            for (source, sink), link in self.stated_links.items()
+            for x in layout.on_array(layout.apertures[sink])
+        }
+
+    @property
+    def stated_links(self) -> dict[tuple[str, str], Link]:
+        """The arrays of each link that the scene states, by its two ends."""
         arrays = self.arrays()
         return {
             ends: {part: arrays["__".join((*ends, part))] for part in parts}
             for ends, parts in self.ends.items()
         }
+
+    def uncertain_arrays(self) -> dict[str, Uncertain]:
+        apertures = self.layout.apertures
+        return {
+            f"{source}__{sink}__{part}": x
+            for (source, sink), link in self.stated_links.items()
+            for part, x in uncertain_parts(apertures[source], apertures[sink], link, self.band_frequency)
+        }
+
+    def estimated(self, **changes: Tensor) -> Self:
+        arrays = {name: x for name, x in self.arrays().items() if name == "frequency"}
+        for (source, sink), link in self.stated_links.items():
+            prefix = f"{source}__{sink}__"
+            own = {name.removeprefix(prefix): x for name, x in changes.items() if name.startswith(prefix)}
+            arrays |= {prefix + part: x for part, x in with_parts(link, own).items()}
+        return type(self)(**arrays, **self.settings)
 
     def routes(self) -> Routes:
         """The routes with every element at rest."""
@@ -127,7 +155,7 @@ class SceneChannel(Channel):
     def check_values(self) -> None:
         """Refuse a direction that is no unit vector, unless its gain is 0, and a side that is not ±1."""
         super().check_values()
-        links = self.scene_links
+        links = self.stated_links
         ways = [link[end] for link in links.values() if "gain" in link for end in ENDS]
         all_unit = not ways or bool(((_length(torch.cat(ways, 1)) - 1).abs() <= UNIT_LENGTH).all())
         for (source, sink), link in links.items():
@@ -213,6 +241,8 @@ def _checked_links(
         with naming(f"link {source} to {sink}"):
             check_choice("its source", source, [x.name for x in (*layout.stations, *layout.surfaces)])
             check_choice("its sink", sink, [x.name for x in (*layout.surfaces, *layout.users)])
+            if (owner := layout.apertures[sink].owner) != sink:
+                raise InputError(f"{sink} has the antennas of {owner}, and with them its links")
             _check_link(
                 layout.apertures[source], layout.apertures[sink], link, len(first) if first.ndim else 1
             )

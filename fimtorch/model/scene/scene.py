@@ -211,7 +211,7 @@ def _warn_of_idle_parts(channel: SceneChannel) -> None:
     layout = channel.layout
     links = channel.ends
     for name, x in layout.apertures.items():
-        if x.kind != "station" and not any(sink == name for _, sink in links):
+        if x.kind != "station" and not any(sink == x.owner for _, sink in links):
             warn(f"aperture {name}: no link leads to it")
         if x.kind != "user" and not any(source == name for source, _ in links):
             warn(f"aperture {name}: no link leaves it")

@@ -30,7 +30,7 @@ from fimtorch.solvers.plan.refusals import (
     refuse_task,
 )
 from fimtorch.solvers.plan.running import Plan
-from fimtorch.solvers.plan.scenes import physical_search, scene_search
+from fimtorch.solvers.plan.scenes import physical_search, robust_search, scene_search
 from fimtorch.solvers.plan.splitting import extra_streams
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.members import Apart, FromReference, OnShapeOf
@@ -85,7 +85,7 @@ def _is_scene(problem: Problem) -> bool:
 def _takes_plain(solver: Method, task: Task) -> bool:
     """Whether the solver gets a scene as a problem of one surface. A user's own gets the scene itself."""
     own = solver.by_design or getattr(getattr(solver, "network", None), "by_design", False)
-    return not own and Plain(task).is_exact
+    return not (own or task.error) and Plain(task).is_exact
 
 
 def main_engine(solver: Method, problem: Problem, truth: Problem | None) -> Engine:
@@ -183,8 +183,9 @@ RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
     (lambda task: task.groups and task.error, groups.robust_group),
     (lambda task: task.problem.extra_streams, extra_streams),
     (_adds_blocks, _phases_first),
+    (lambda task: task.problem.channel.needs_routes and task.error, robust_search),
     (lambda task: _is_scene(task.problem), scene_search),
-    (lambda task: task.problem.channel.needs_routes and not task.error, physical_search),
+    (lambda task: task.problem.channel.needs_routes, physical_search),
     (lambda task: task.groups and task.groups.pooled, groups.pooled_budget),
     (groups.group_can_ascend, groups.group_ascent),
     (lambda task: task.groups, groups.free_group),

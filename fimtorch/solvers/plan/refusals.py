@@ -32,7 +32,8 @@ _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in ch
 REFUSALS = {
     Feature.SOUNDING: "{name}: found a sounding, expected an estimate, as from fimtorch.Sparse()(problem)",
     Feature.SCENE: (
-        "solver: {name} takes only a scene of rigid stations and users, one station for each user, and"
+        "solver: {name} takes only a scene of rigid stations and users, one station with a precoder for each"
+        " user, and"
         " surfaces of phases that do not feed each other, with no coupling and"
         " no spherical waves at elements that move; use solver=joint"
     ),
@@ -87,6 +88,8 @@ def engine_of(solver: Method, problem: Problem, truth: Problem | None, robust: b
 
 def refuse_scene(solver: Method, task: Task) -> None:
     _refuse_overrides(solver, task.problem)
+    if task.error and not isinstance(solver, JointMethod):
+        raise InputError(f"robust: {type(solver).__name__} takes the estimate of a scene as exact; use joint")
     scene = task.problem
     groups = task.groups
     layout = scene.channel.layout

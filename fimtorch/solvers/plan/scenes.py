@@ -10,7 +10,7 @@ from fimtorch.algorithms.plain import Plain
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.solvers.plan.ascents import STIFF
 from fimtorch.solvers.plan.free import keeping_floors
-from fimtorch.solvers.plan.planner import Planner, on_flat_surface, restated
+from fimtorch.solvers.plan.planner import Planner, on_flat_surface, or_flat, restated
 from fimtorch.solvers.stages import restatements, scene_starts
 from fimtorch.solvers.stages.free import FreeBeams
 from fimtorch.solvers.stages.scenes import (
@@ -57,6 +57,15 @@ def physical_search(planner: Planner, task: Task) -> Stage:
     engine = planner.search_engine(task)
     found = FreeBeams("free W", engine, planner.solver, (), simpler, random, True, warm, Race)
     return _with_baselines(planner, task, found)
+
+
+def robust_search(planner: Planner, task: Task) -> Stage:
+    """Search the mean over the channels that an estimate leaves possible, from the design on the estimate."""
+    warm = task.start is not None
+    nominal = () if warm else (restated(planner, task, "on the estimate", Task.nominal),)
+    engine = planner.search_engine(task)
+    found = FreeBeams("free W over the CSI error", engine, planner.solver, (), nominal, 0, True, warm, Race)
+    return found if warm else or_flat(planner, task, found)
 
 
 def _with_baselines(planner: Planner, task: Task, found: Stage) -> Stage:

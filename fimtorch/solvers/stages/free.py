@@ -108,7 +108,7 @@ class FreeBeams(Stage):
         )  # the kernel for scenes has its own threads
         size, checks = members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4
-        entries = (1 if is_traced else rows) * drop_entries(problem.channel.link_sizes)
+        entries = (size if is_traced else rows) * drop_entries(problem.channel.link_sizes)
         most = drops_within_memory(entries // ROOM, problem.device)
         most = min(most, max(-(-len(problem) // workers), LEAST_ROWS[engine.name] // rows, 1))
         chunks = split(len(problem), self.solver.chunk or most, task.groups.size)
