@@ -32,6 +32,8 @@ class PSO(Solver):
         chunk: See `Solver`.
     """
 
+    takes_unpredicted = True
+
     def __init__(
         self,
         *,

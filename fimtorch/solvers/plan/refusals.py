@@ -222,7 +222,7 @@ def _refuse_groups(solver: Method, task: Task) -> None:
         raise InputError("robust: gives each subcarrier an even budget; set pooled_power=false")
     if groups.pooled and not task.problem.objective.budgeted:
         raise InputError(f"pooled: has no effect under {task.problem.objective}, which has no budget")
-    if solver.by_design and not groups.predicted:
+    if solver.by_design and not (groups.predicted or solver.takes_unpredicted):
         raise InputError(f"{name}: implements design, so it would see members that are not predicted")
     if groups.pooled and not (solver.by_design or isinstance(solver, JointMethod)):
         raise InputError(f"solver: {name} cannot solve {groups}; use joint")
