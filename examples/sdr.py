@@ -18,6 +18,7 @@ STEPS = 0.1 / 2 ** np.arange(8)  # wavelengths by which a gradient step may move
 
 def relax(cost: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Return theta of modulus 1 that makes x^H·cost·x small, where x is theta with a 1 appended."""
+    cost = cost - np.diag(np.diag(cost))  # the diagonal adds a constant, which would only cost accuracy
     X = cvxpy.Variable(cost.shape, hermitian=True)  # stands for x·x^H, without its rank of 1
     objective = cvxpy.real(cvxpy.sum(cvxpy.multiply(cost.conj() / (np.abs(cost).max() or 1), X)))
     cvxpy.Problem(cvxpy.Minimize(objective), [X >> 0, cvxpy.diag(X) == 1]).solve(cvxpy.SCS, eps=1e-3)

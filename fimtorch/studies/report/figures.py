@@ -220,7 +220,7 @@ def _legend(figure: Figure, styles: list[LineStyle], options: FigureOptions, wid
         1, int(wider * (3 if longest <= 13 else 2 if longest <= 24 else 1))
     )
     place = "outside upper center" if place == "above" else "outside lower center"
-    figure.legend(handles, labels, loc=place, ncols=columns, labelspacing=0.25)
+    figure.legend(handles, labels, loc=place, ncols=min(columns, len(labels)), labelspacing=0.25)
     return -(-len(labels) // columns)
 
 

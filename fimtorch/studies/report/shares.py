@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.transforms import Bbox
 
 FONT_SIZE = 7
-NOTE_CHARACTERS = 52  # in a line above a panel
+NOTE_CHARACTERS = 60  # in a line above a panel
 MARKER_RADIUS = 3.0  # points
 # The places that a label tries, in points from its mean: first near ones, and those above before others.
 OFFSETS = [(x, y) for y in (8, -8, 14, -14, 20, -20) for x in (0, 9, -9)]
@@ -41,7 +41,8 @@ def note_shares(axes: Axes, marks: list[Mark]) -> list[Mark]:
     varying = [mark for mark in marks if mark.share < 1 and len(texts[mark.curve]) > 1]
     entries = [f"{curve} {text}" for curve, own in texts.items() if len(own) == 1 for text in own if text]
     if varying:
-        entries.append(f"as marked, at least {_percent(min(mark.share for mark in varying))}")
+        least = _percent(min(mark.share for mark in varying))
+        entries.append(f"{'others ' * bool(entries)}as marked, down to {least}")
         axes.set_ymargin(0.15)
     first, *others = found if len(found) == 1 else entries
     lines = [f"Drops left: {first}"]

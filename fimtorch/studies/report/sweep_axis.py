@@ -25,7 +25,7 @@ def lay_out(axes: Axes, values: list[Value], label: str) -> Places:
     """Set up the horizontal axis, and return each value's place. Names stand to the right of the numbers."""
     numbers, pattern = _along_one_entry(values) or (_numbers(values), "")
     names = [x for x in values if x not in numbers]
-    axes.set_xlabel(f"{label}, {pattern}" if pattern else label)
+    axes.set_xlabel(f"{label}: {pattern}" if pattern else label)
     line = np.unique(list(numbers.values()))
     if not names:
         if line[0] > 0 and line[-1] >= DECADES * line[0]:
@@ -79,9 +79,7 @@ def _along_one_entry(values: list[Value]) -> tuple[dict[Value, float], str] | No
     if varies.sum() != 1:
         return None
     pattern = ", ".join("x" if own else f"{x:g}" for x, own in zip(lists[0], varies, strict=True))
-    return dict(
-        zip(values, lists[:, varies.argmax()].astype(float).tolist(), strict=True)
-    ), f"x in [{pattern}]"
+    return dict(zip(values, lists[:, varies.argmax()].astype(float).tolist(), strict=True)), f"[{pattern}]"
 
 
 def _unevenness(line: np.ndarray) -> float:
