@@ -21,7 +21,7 @@ In the docstrings' examples, `problem` is `fimtorch.Scenario().draw(8)`, `best` 
 # A name stands under the first heading that lists a beginning of its module's name.
 HEADINGS = {
     "Scenarios and CSI errors": ("scenarios",),
-    "Objectives and constraints": ("model.objectives", "model.constraints", "model.crb"),
+    "Objectives and constraints": ("model.objectives", "model.constraints", "model.crb", "model.variables"),
     "Problems, channels and solutions": ("model",),
     "Solvers and beamformers": ("solvers", "algorithms"),
     "Pilots and estimators": ("estimation",),

@@ -50,6 +50,7 @@ with _paused():
     from fimtorch.model.sounding import Sounding
     from fimtorch.model.steering import steering_vector
     from fimtorch.model.transmit import TransmitChannel
+    from fimtorch.model.variables import Variable
     from fimtorch.scenarios.estimation import CsiError
     from fimtorch.scenarios.geometric import Geometric
     from fimtorch.scenarios.scenario import Scenario
@@ -112,6 +113,7 @@ __all__ = [
     "SumRate",
     "Transmit",
     "TransmitChannel",
+    "Variable",
     "__version__",
     "block_diagonalisation",
     "blocks",

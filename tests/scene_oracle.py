@@ -8,7 +8,8 @@ import oracle
 
 class Drop:
     def __init__(self, scene, parts, drop):
-        self.keys = scene.layout.keys()
+        keys = scene.layout.keys()
+        self.keys = {name: keys.get(x.get("antennas_of"), {}) | x for name, x in keys.items()}
         self.arrays = {name: x[drop].numpy() for name, x in (scene.channel.arrays() | parts).items()}
         self.stations, self.surfaces, self.users = (
             [name for name, x in self.keys.items() if x["kind"] == kind]
@@ -20,9 +21,12 @@ class Drop:
     def size(self, name):
         return len(self.arrays[f"{name}__positions"])
 
+    def link(self, source, sink):
+        return f"{source}__{self.keys[sink].get('antennas_of', sink)}__"
+
     def hop(self, source, sink):
         """From the source's input to the sink's, or zeros. An input has the front, and then the back."""
-        a, link = self.arrays, f"{source}__{sink}__"
+        a, link = self.arrays, self.link(source, sink)
         paths = []
         if link + "matrix" in a:
             paths.append(
@@ -53,7 +57,7 @@ class Drop:
 
     def pairwise(self, source, sink):
         """The matrix between each pair of elements, and the sides on which it leaves and arrives."""
-        a, link, k = self.arrays, f"{source}__{sink}__", 2 * np.pi * self.frequency
+        a, link, k = self.arrays, self.link(source, sink), 2 * np.pi * self.frequency
         offset, axes = a[link + "offset"], a[link + "rotation"]
         first, second = (at - oracle.grid(keys).mean(0) for keys, at in map(self.elements, (source, sink)))
         apart = np.array([[offset + axes.T @ y - x for x in first] for y in second])
@@ -127,6 +131,7 @@ class Drop:
 
     def assert_positions(self, name, hardware):
         keys, at = self.keys[name], self.arrays[f"{name}__positions"]
+        np.testing.assert_array_equal(at, self.arrays[f"{keys.get('antennas_of', name)}__positions"])
         ny, spacing = keys.get("ny", 1), keys.get("spacing", 0.5)
         rest = np.array([[0, n % ny, n // ny] for n in range(len(at))]) * spacing
         assert (abs(at[:, 0]) <= keys.get("d_max", 0) + 1e-9).all()
@@ -143,6 +148,12 @@ class Drop:
             if (slope := keys.get("max_slope", hardware.max_slope)) is not None:
                 steps = (abs(np.diff(at[:, 0].reshape(-1, ny), axis=axis)) for axis in (0, 1))
                 assert all((x <= slope * spacing + 1e-6).all() for x in steps)
+
+    def assert_precoder(self, name):
+        beams = [self.arrays[key] for user in self.users if (key := f"{name}__{user}__W") in self.arrays]
+        if beams and not self.keys[name].get("precoder", True):
+            W = np.hstack(beams)
+            assert not (W * (1 - np.eye(*W.shape))).any()
 
     def assert_response(self, name, hardware):
         keys, x = self.keys[name], self.arrays[f"{name}__response"]
@@ -170,6 +181,8 @@ def assert_true(scene, solution, surfaces=True):
         spent[number] = [drop.spent(name) for name in drop.stations]
         for name in drop.keys:
             drop.assert_positions(name, scene.hardware)
+        for name in drop.stations:
+            drop.assert_precoder(name)
         for name in drop.surfaces if surfaces else ():
             drop.assert_response(name, scene.hardware)
     size = scene.groups.size if scene.groups.pooled else 1

@@ -343,6 +343,36 @@ def test_a_random_scene(seed):
     assert torch.equal(scene.is_feasible(*design), found.feasible)
 
 
+def with_shared_arrays(scene, seed):
+    """A random scene with a further user on the first one's array, or a station without a precoder."""
+    keys = scene.layout.keys()
+    for name, x in keys.items():
+        served = [u.get("ny", 1) for u in keys.values() if name in u.get("served_by", ())]
+        x |= {"precoder": False} if x["kind"] == "station" and sum(served) <= x["ny"] and seed % 2 else {}
+    if not any("precoder" in x for x in keys.values()):
+        keys["twin"] = {"kind": "user", "antennas_of": "u0", "served_by": ["b0"]}
+    levels = {"station": {"power": 1}, "user": {"noise": 0.01}, "surface": {}}
+    links = {name: x for name, x in scene.channel.arrays().items() if name != "direct"}
+    criteria = {"objective": scene.objective, "constraints": scene.constraints, "groups": scene.groups}
+    return fimtorch.Scene.of({name: x | levels[x["kind"]] for name, x in keys.items()}, links, **criteria)
+
+
+@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT // 2))
+@pytest.mark.sweep
+def test_a_random_scene_under_a_csi_error(seed):
+    scene, scheme = random_scene(seed + 1000)
+    scene = with_shared_arrays(scene, seed) if seed % 3 else scene
+    scene = with_physics(scene, seed) if seed % 4 == 3 and "twin" not in scene.layout.apertures else scene
+    scene = scene.replace(groups=replace(scene.groups, pooled=False), theta0=scene.theta0)
+    reflects_or_moves = bool(scene.layout.surfaces or scene.layout.movers)
+    error = CsiError(0.01, *(2, 0.02) * (reflects_or_moves and seed % 2))
+    solver = Joint(max_iterations=10, outage=0.3)
+    found = solver(error.estimate(scene), scheme, truth=scene, robust=error if seed % 5 else None)
+    assert_true(scene, found, surfaces=scheme != "none")
+    FeasibleSet.of(scene, scheme).check_shared("", found.theta, found.d)
+    assert scene.is_feasible(found.W, found.theta, found.d)[found.feasible].all()
+
+
 def physical(seed):
     """A combination on a scenario with one, two or all of coupling, spherical waves and squint."""
     rng = np.random.default_rng([seed, 3])

@@ -308,8 +308,8 @@ def test_what_has_no_effect_or_no_method_is_named():
         scene = Scene.of({"b": STATION | FIM, "u": USER}, {("b", "u"): np.ones((1, 1, 1))})
     with pytest.warns(InputWarning, match="hardware.phase_bits: applies to no aperture"):
         Joint().plan(scene.replace(hardware=fimtorch.Hardware(2)))
-    with pytest.raises(InputError, match="no model for a scene"):
-        Joint()(scene, robust=0.1)
+    with pytest.raises(InputError, match="needs channels in path form"):
+        Joint()(scene, robust=fimtorch.CsiError(angle_deg=1))
     with pytest.raises(InputError, match="phase_bits: has no meaning"):
         Joint()(single_link(response="connected", group=2, phase_bits=1)[0])
 

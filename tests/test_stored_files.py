@@ -158,6 +158,14 @@ def test_version_6_of_a_case_and_a_scene(name, size):
     assert channel_of(problem).norm().item() == pytest.approx(size, rel=1e-8, abs=0)
 
 
+def test_version_4_of_a_solution():
+    found = load_solution(ROOT / "tests" / "stored" / "v6" / "variables.mat")
+    assert {name: x.tolist() for name, x in found.variables.items()} == {
+        "angle": [0.25, 0.5],
+        "split": [[0, 1, 2], [3, 4, 5]],
+    }
+
+
 def test_each_pattern_of_the_revision_matches_a_file():
     """A module that is renamed would otherwise drop out of the hash, and stale results be reused."""
     patterns = (*revision._SOLVING, *revision._LEARNED)

@@ -31,7 +31,7 @@ from fimtorch.model.transmit import TransmitChannel
 # Version 2 adds `_SINCE_2`, the transmit form and the case with no surface. Version 3 adds `_SINCE_3`
 # and soundings. Version 4 adds `spacing`, `data`, `group_subcarriers` and scenes.
 # Version 5 adds the sides of a scene's matrices, and `power_from_stations`.
-# Version 6 adds mutual coupling, spherical waves and beam squint.
+# Version 6 adds mutual coupling, spherical waves, beam squint, and the keys `precoder` and `antennas_of`.
 # A case is written in the earliest version that holds it.
 FORMAT_VERSION = 6
 _ANGLES = ("in_azimuth", "in_elevation", "bs_angle", "out_azimuth", "out_elevation")

@@ -15,7 +15,7 @@ from fimtorch.io.optional import GROUPS, HARDWARE, data_in, in_groups, is_data, 
 from fimtorch.io.physics import PHYSICS_VERSION, has_frequency_ratios
 from fimtorch.io.tensors import to_scalar, to_tensor
 from fimtorch.model import draws
-from fimtorch.model.apertures.aperture import EMPTY, FROM_STATIONS
+from fimtorch.model.apertures.aperture import EMPTY, FROM_STATIONS, SHARED_ANTENNAS
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.hardware import Hardware
 from fimtorch.model.physics.coupling import KEYS as COUPLING_KEYS
@@ -132,7 +132,8 @@ def _warn_of_unread(path: Path, names: Iterable[str], optional: Iterable[str]) -
 
 def version_of(scene: Scene) -> int:
     """Return the earliest format version that holds the scene."""
-    if scene.channel.physics:
+    has_new_keys = any(x.keys.keys() & {"precoder", SHARED_ANTENNAS} for x in scene.layout.apertures.values())
+    if scene.channel.physics or has_new_keys:
         return PHYSICS_VERSION
     has_sides = any(name.endswith(SIDES) for name in scene.channel.arrays())
     return 5 if has_sides or any(FROM_STATIONS in x.keys for x in scene.layout.surfaces) else 4

@@ -1,7 +1,7 @@
 """The base classes of channels: modules that map a surface to the effective channel."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +31,7 @@ from fimtorch.model.routes.link import Frequency
 from fimtorch.model.routes.sweeps import Routes
 from fimtorch.model.tensors import TensorLike, as_tensor
 from fimtorch.model.uncertain import Uncertain
+from fimtorch.model.variables import Held, prefixed
 
 COMPLEX_ARRAYS = (
     "direct",
@@ -388,6 +389,19 @@ class Channel(nn.Module):
             vars(new).pop(name, None)
         for store in ("_buffers", "_parameters"):
             vars(new)[store] = {name: x for name, x in vars(self)[store].items() if name not in self._names}
+        return new
+
+    @property
+    def variables(self) -> Mapping[str, Tensor]:
+        """The values [B, *shape] of each `Variable` of the problem, by its name."""
+        return Held(self.arrays())
+
+    def holding(self, values: Mapping[str, Tensor]) -> Self:
+        """Return a copy whose `variables` have these values. A built-in channel reads none."""
+        if type(self).__module__.startswith("fimtorch."):
+            return self
+        new = self._emptied()
+        new._store(self.arrays() | self.settings | prefixed(values))
         return new
 
     def without_blocks(self) -> Self:

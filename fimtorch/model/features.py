@@ -17,6 +17,7 @@ class Feature(Flag):
     ANTENNAS = auto()  # several at each user
     CHANNEL = auto()  # one that only its own `forward` describes
     BLOCKS = auto()  # further variables than W, the phases and the shape
+    VARIABLES = auto()  # of a user's own
     TRANSMITTER = auto()
     SCENE = auto()
     START = auto()  # a warm start, a given shape, or several starts
@@ -27,7 +28,8 @@ class Feature(Flag):
 
 
 BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CONSTRAINTS | Feature.CHANNEL | Feature.BLOCKS | Feature.ROBUST
-FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS | Feature.SCENE  # what only a free W can serve
+# What only a free W can serve
+FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS | Feature.SCENE | Feature.VARIABLES
 
 
 def features_of(problem: Problem) -> Feature:
@@ -42,6 +44,7 @@ def features_of(problem: Problem) -> Feature:
         (Feature.ANTENNAS, problem.user_antennas > 1),
         (Feature.CHANNEL, not channel.is_path_sum),
         (Feature.BLOCKS, channel.blocks),
+        (Feature.VARIABLES, problem.variables),
         (Feature.SOUNDING, isinstance(channel, Sounding)),
         (Feature.SCENE, isinstance(channel, SceneChannel)),
         (Feature.TRANSMITTER, channel.transmits),

@@ -17,14 +17,16 @@ from fimtorch.model.constraints import Constraint, are_met
 from fimtorch.model.element_links import AnyLinks, links_of
 from fimtorch.model.groups import Groups
 from fimtorch.model.hardware import Hardware
+from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.objectives import Objective, SumRate
 from fimtorch.model.physics.coupling import warn_of_solved_distance
 from fimtorch.model.rates import amplitudes
 from fimtorch.model.reception import Data, MatrixReception, Reception
 from fimtorch.model.roles import Role, Roles
-from fimtorch.model.routes.noisy import AnyRoutes, LinkRoutes, NoisyRoutes
+from fimtorch.model.routes.noisy import AnyRoutes, LinkRoutes, NoisyRoutes, VariedRoutes
 from fimtorch.model.splitting import SplitRoles, why_not_widened, widened, with_silent_receivers
 from fimtorch.model.tensors import TensorLike, abs2, as_index, as_tensor, cast, digest, placed
+from fimtorch.model.variables import OwnVariables, Variable, prefixed
 
 Beams = Shaped[TensorLike, "B L *K M"]
 Surface = Shaped[TensorLike, "B N"]
@@ -56,6 +58,7 @@ class Problem:
         user_antennas: R. Each R consecutive receivers of the channel are then one user, who gets up to R
             streams. W is [B, L, K, R, M], and noise, weights, roles and rates are the K users'.
         data: Arrays with the drops first, by name, that an objective or constraint reads as `x.data`.
+        variables: Further `Variable`s to choose, by name.
     """
 
     def __init__(
@@ -74,6 +77,7 @@ class Problem:
         groups: Groups | int | None = None,
         user_antennas: int = 1,
         data: Mapping[str, TensorLike] | None = None,
+        variables: Mapping[str, Variable] | None = None,
     ) -> None:
         self.channel = channel
         self.sizes = channel.sizes
@@ -120,6 +124,8 @@ class Problem:
         self.theta0: Complex[Tensor, "B N"] = as_tensor("theta0", theta0).to(channel.direct)
         match_axes({"theta0": self.theta0.shape}, self.sizes)
         self.data = self._checked_data({} if data is None else data)
+        self.variables = variables if isinstance(variables, OwnVariables) else OwnVariables(variables)
+        self.held: dict[str, Tensor] = {}  # see `at`
 
     def _checked_data(self, data: Mapping[str, TensorLike]) -> dict[str, Tensor]:
         if not isinstance(data, Mapping) or not all(isinstance(x, str) and x.isidentifier() for x in data):
@@ -163,9 +169,11 @@ class Problem:
 
     @property
     def all_data(self) -> dict[str, Tensor]:
-        """The problem's `data`, and the arrays that the objective and constraints derive from the channel."""
+        """The problem's `data`, what the objective and constraints derive from the channel, and `held`."""
         derived = (x.derived_data(self) for x in self.criteria)
-        return {name: x for arrays in (*derived, self.data) for name, x in arrays.items()}
+        return {
+            name: x for arrays in (*derived, self.data, prefixed(self.held)) for name, x in arrays.items()
+        }
 
     @property
     def has_constraints(self) -> bool:
@@ -178,6 +186,7 @@ class Problem:
     def __repr__(self) -> str:
         limits = "" if self.hardware == Hardware() else f", {self.hardware}"
         limits += "".join(f", {x}" for x in (*self.constraints, *filter(None, [self.groups])))
+        limits += f", variables={list(self.variables)}" * bool(self.variables)
         limits += f", user_antennas={self.user_antennas}" * (self.user_antennas > 1)
         return (
             f"Problem({type(self.channel).__name__}({self.channel.extra_repr()}), {self.objective}{limits})"
@@ -209,11 +218,30 @@ class Problem:
         kept |= {"groups": self.groups} if self.groups else {}
         kept |= {"user_antennas": self.user_antennas} if self.user_antennas > 1 else {}
         kept |= {"data": self.data} if self.data else {}
+        kept |= {"variables": self.variables} if self.variables else {}
         kept |= self._own_arrays()
         if changes.get("groups") and not self.groups and "theta0" not in changes and self.has_drawn_phases:
             kept["theta0"] = None
         kept |= changes
-        return type(self)(**kept)
+        if not kept.get("variables"):
+            kept.pop("variables", None)
+        new = type(self)(**kept)
+        new.held = self.held
+        return new
+
+    def at(self, variables: Mapping[str, TensorLike]) -> Self:
+        """Return the problem with its variables held at these values, such as a solution's `variables`.
+
+        Any solver takes it, and its `value` and `rates` are differentiable in the values.
+        """
+        return self.holding(self.variables.checked(variables, len(self))).replace(variables=None)
+
+    def holding(self, values: Mapping[str, Tensor]) -> Self:
+        """Return a copy in which the criteria and the channel read these values of the variables."""
+        held = {name: x.to(self.power) for name, x in values.items()}
+        new = self.replace(channel=self.channel.holding(held))
+        new.held = held
+        return new
 
     @property
     def has_drawn_phases(self) -> bool:
@@ -300,7 +328,9 @@ class Problem:
         changed: dict[str, Any] = {name: function(*(x[name] for x in arrays)) for name in arrays[0]}
         if self.data:
             changed["data"] = {name: function(*(x.data[name] for x in (self, *others))) for name in self.data}
-        return self.replace(channel=self.channel.map(function, *(x.channel for x in others)), **changed)
+        new = self.replace(channel=self.channel.map(function, *(x.channel for x in others)), **changed)
+        new.held = {name: function(*(x.held[name] for x in (self, *others))) for name in self.held}
+        return new
 
     def __getitem__(self, drops: Any) -> Self:
         """Select some of the drops. One index gives a batch of one. Groups must stay whole."""
@@ -322,7 +352,7 @@ class Problem:
         """A hash of everything in the problem."""
         hardware = self.hardware.phase_bits, self.hardware.shape_levels
         return digest(
-            [*self.arrays().values(), *self.data.values()],
+            [*self.arrays().values(), *self.data.values(), *self.held.values()],
             sorted(self.sizes.items()),
             self.channel.grid,
             self.channel.d_max,
@@ -336,6 +366,7 @@ class Problem:
             *[] if self.channel.element_spacing == SPACING else [("spacing", self.channel.element_spacing)],
             *filter(None, [self.groups]),
             *self.data,
+            *((name, x.numbers.tolist()) for name, x in self.variables.items()),
         )
 
     def check(self) -> None:
@@ -398,7 +429,7 @@ class Problem:
         more |= {"data": Data(self.all_data), "layout": self.channel.layout}
         if self.user_antennas > 1:
             return MatrixReception.of(W, theta, d, self.weights, received, self.roles, **more)
-        return Reception(W, theta, d, self.weights, abs2(received), self.roles, **more)
+        return Reception(W, theta, d, self.weights, abs2(received), self.roles, received=received, **more)
 
     def rates(self, W: Beams, theta: Surface, d: Surface | None = None) -> Float[Tensor, "B L K"]:
         """Each user's rate in bit/s/Hz. Arguments as for `receive`."""
@@ -440,8 +471,12 @@ class Problem:
         precision = real or torch.float64
         if self.channel.needs_routes:
             return NoisyRoutes(self.channel.routes().cast(precision), self.per_antenna().noise.flatten(1))
-        links = self.replace(power=1.0).unit_links()
-        return LinkRoutes(links if real is None else links.balanced(real), self.channel.layout, precision)
+        if self.variables and self.channel.variables:
+            links = MappedLinks.flat(self.channel)
+            scaled = links.scaled(torch.ones_like(self.power), self.per_antenna().noise.flatten(1).rsqrt())
+            return VariedRoutes(scaled, self.channel.layout, precision, self.variables.at)
+        fast = self.replace(power=1.0).unit_links()
+        return LinkRoutes(fast if real is None else fast.balanced(real), self.channel.layout, precision)
 
     def check_answer(self, theta: Tensor, d: Tensor) -> None:
         """Warn of a solved surface at which the model does not hold."""

@@ -1,6 +1,7 @@
 """The received powers and the rates that a design produces, as objectives and constraints read them."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
@@ -15,6 +16,11 @@ from fimtorch.model.rates import covariances, matrix_rate, matrix_rates, rate, s
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Role, Roles
 from fimtorch.model.tensors import abs2, floor, total
+from fimtorch.model.variables import Held
+
+
+class NoAmplitudesError(InputError):
+    """A search keeps the amplitudes only for a class that read them when it was first called."""
 
 
 class Data(dict[str, Tensor]):
@@ -45,6 +51,7 @@ class Reception(Record):
     data: dict[str, Tensor] = field(default_factory=Data)  # the problem's, for these drops
     layout: Layout | None = None  # the problem's apertures
     amplified: Float[Tensor, "B amplifiers"] | None = None  # watts that a scene's active surfaces send
+    received: Complex[Tensor, "B L _ _"] | None = None  # `amplitudes`, by sending base station
 
     @cached_property
     def _roles(self) -> Roles:
@@ -74,6 +81,21 @@ class Reception(Record):
     def heard(self) -> Float[Tensor, "B U U"]:
         """The received power over the receiver's noise, indexed [drop, receiver, stream]."""
         return self.by_station.transpose(1, 2).flatten(2)
+
+    @property
+    def amplitudes(self) -> Complex[Tensor, "B _ _"]:
+        """The complex amplitudes whose squared magnitudes are `heard`, indexed [drop, receiver, stream].
+
+        With R antennas at each user, both axes have R consecutive entries for each user.
+        """
+        if self.received is None:
+            raise NoAmplitudesError("amplitudes: your class must read them in every call, or in none")
+        return self.received.transpose(1, 2).flatten(2)
+
+    @property
+    def variables(self) -> Mapping[str, Tensor]:
+        """The values [B, *shape] of each `Variable` of the problem, by its name."""
+        return Held(self.data)
 
     @cached_property
     def rates(self) -> Float[Tensor, "B L K"]:
@@ -145,8 +167,6 @@ class Reception(Record):
 class MatrixReception(Reception):
     """The reception of users with R antennas and R streams each. `heard` sums over both."""
 
-    amplitudes: Any = None  # [B, L, U·R, K·R]: of each stream at each antenna, over the root of its noise
-
     @classmethod
     def of(
         cls,
@@ -169,13 +189,14 @@ class MatrixReception(Reception):
             total(total(power, 5), 3),
             roles,
             sharpness,
-            amplitudes=amplitudes,
+            received=amplitudes,
             **more,
         )
 
     @cached_property
     def _covariances(self) -> Complex[Tensor, "B U U R R"]:
-        return covariances(self.amplitudes, self.W.shape[3])
+        assert self.received is not None
+        return covariances(self.received, self.W.shape[3])
 
     def single_rates(self) -> Float[Tensor, "B U"]:
         return matrix_rates(self._covariances)

@@ -1,7 +1,7 @@
 """The answer that a solver returns, and the reasons why a solve ends."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from typing import Any, Self
 
@@ -88,6 +88,11 @@ class Solution(Record):
         return None
 
     @property
+    def variables(self) -> dict[str, Tensor]:
+        """The values [B, *shape] of each `Variable` of the problem, by its name."""
+        return {}
+
+    @property
     def parts(self) -> dict[str, Tensor]:
         """A scene's design, under the names of a solution file, such as `NAME__positions`."""
         return parts_of(self.layout, self.W, self.theta, self.d)
@@ -96,11 +101,15 @@ class Solution(Record):
         """Return the same answers in groups of `size` drops. A size of 1 dissolves the groups."""
         return self.described(size, self.layout)
 
-    def described(self, group_size: int, layout: Layout | None) -> "Solution":
-        """Return the same answers, marked with a group size and with a scene's layout, if any."""
-        arrays = {field.name: getattr(self, field.name) for field in fields(Solution)}
-        plain = group_size == 1 and layout is None
-        return Solution(**arrays) if plain else _Grouped(**arrays, size=group_size, apertures=layout)
+    def described(
+        self, group_size: int, layout: Layout | None, variables: dict[str, Tensor] | None = None
+    ) -> "Solution":
+        """Return the same answers with a group size, any scene's layout, and any other `variables`."""
+        variables = self.variables if variables is None else variables
+        arrays = {x.name: getattr(self, x.name) for x in fields(Solution)}
+        if group_size == 1 and layout is None and not variables:
+            return Solution(**arrays)
+        return _Grouped(**arrays, size=group_size, apertures=layout, chosen=variables)
 
     def __repr__(self) -> str:
         beam_axes = "BLKRM" if self.W.ndim == 5 else "BLKM"
@@ -118,7 +127,7 @@ class Solution(Record):
 
     def digest(self) -> str:
         """A hash of the variables and their WSR."""
-        return digest([self.W, self.theta, self.d, self.wsr])
+        return digest([self.W, self.theta, self.d, self.wsr, *self.variables.values()])
 
     def to(
         self, device: str | torch.device | torch.dtype | None = None, dtype: torch.dtype | None = None
@@ -136,10 +145,15 @@ class Solution(Record):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Grouped(Solution):
-    """A solution with groups or a scene's layout. It is a subclass so that a plain one has only tensors."""
+    """A solution with groups, a layout or variables. As a subclass, it leaves a plain one only tensors."""
 
     size: int = 1
     apertures: Layout | None = None
+    chosen: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    def variables(self) -> dict[str, Tensor]:
+        return self.chosen
 
     @property
     def layout(self) -> Layout | None:

@@ -9,7 +9,7 @@ from typing import NamedTuple, cast
 from fimtorch.algorithms.common.method import Method
 from fimtorch.algorithms.formula import NoFormulaError
 from fimtorch.algorithms.formula.objectives import needs_program, value_program
-from fimtorch.algorithms.free.chunk import POSSIBLE_CHANNELS
+from fimtorch.algorithms.free.chunk import UNCHECKED_CHANNELS
 from fimtorch.kernels.channels import has_built_in_links
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.channel import PathSum
@@ -74,7 +74,7 @@ def search_engine(solver: Method, problem: Problem, members: int = 1, robust: bo
         return pick_engine(solver, problem.replace(objective=SumRate(), constraints=()))
     if robust and problem.has_constraints:
         return _engine(solver, lambda: f"constraints under the errors of {problem.kind}")
-    return _engine(solver, lambda: _beyond_traces(problem, POSSIBLE_CHANNELS if robust else members))
+    return _engine(solver, lambda: _beyond_traces(problem, UNCHECKED_CHANNELS if robust else members))
 
 
 def _beyond_traces(problem: Problem, members: int) -> str:

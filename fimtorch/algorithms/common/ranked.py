@@ -25,6 +25,7 @@ class RankedSolution(Solution):
     advantage: Any = None
     gap: Any = None  # [B]: the share by which it lies below the answer to a relaxed problem
     miss: Any = None  # [B]: how far the most negative slack lies below 0, where the merit is −inf
+    shares: Any = None  # [B, V]: of a user's own variables, where a stage has chosen them
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,5 +1,6 @@
 """One call of a solver, checked: what a stage is asked to do."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -56,6 +57,8 @@ class Task(Record):
         robust: CsiError | Samples | float | None = None,
     ) -> Self:
         """Build a task, and refuse arguments that have no meaning or that belong to another problem."""
+        if problem.variables:
+            problem, truth = _at_start(problem, truth, start)
         exact = in_double(problem)
         allowed = FeasibleSet.of(exact, scheme)
         problem.check()
@@ -72,7 +75,7 @@ class Task(Record):
                 given, kept=allowed.scheme.shape == "flat"
             )
         if start is not None:
-            start = start.to(problem.device, torch.float64).described(1, None)
+            start = start.to(problem.device, torch.float64).described(1, None, {})
             check_start(start, problem)
             start = replace(start, W=problem.by_stream(start.W))
             allowed.check_shared("start: ", start.theta, start.d)
@@ -148,6 +151,19 @@ class Task(Record):
             self, problem=self.problem.replace(**changes), truth=self.truth and self.truth.replace(**changes)
         )
 
+    def holding(self, values: Mapping[str, Tensor]) -> Self:
+        """Return this task with other values of the problem's own variables."""
+        posterior = self.posterior and replace(self.posterior, mean=self.posterior.mean.holding(values))
+        truth = self.truth and self.truth.holding(values)
+        return replace(self, problem=self.problem.holding(values), truth=truth, posterior=posterior)
+
+    def without_variables(self) -> Self:
+        """Return this task with the problem's own variables fixed at the values that it holds."""
+        posterior = self.posterior and replace(
+            self.posterior, mean=self.posterior.mean.replace(variables=None)
+        )
+        return replace(self.changed(variables=None), posterior=posterior)
+
     def unconstrained(self) -> Self:
         return self.changed(constraints=())
 
@@ -161,6 +177,19 @@ class Task(Record):
     def with_fixed_shape(self, shape: Float[Tensor, "B N"]) -> Self:
         allowed = replace(self.allowed, scheme=self.scheme.with_fixed_shape, slopes={})
         return replace(self, allowed=allowed, shape=shape)
+
+
+def _at_start(
+    problem: Problem, truth: Problem | None, start: Solution | None
+) -> tuple[Problem, Problem | None]:
+    """Return a problem and its truth with their own variables holding the values that are tried first."""
+    values = problem.variables.starts(len(problem), problem.device)
+    if start is not None and start.variables:
+        with naming("start"):
+            values = problem.variables.checked(start.variables, len(problem))
+            for name, x in values.items():
+                problem.groups.check_shared(name, x.reshape(len(x), -1))
+    return problem.holding(values), truth.holding(values) if truth and len(truth) == len(problem) else truth
 
 
 def _check_truth(truth: Problem, problem: Problem, moves: bool) -> None:

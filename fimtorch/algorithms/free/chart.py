@@ -5,7 +5,8 @@ what receiver u hears of it. The beamformer is w = w₀ + T·(z + T^H·H₀^H·�
 its nulls in place as the apertures change the channel. A station's power is a variable of its own.
 
 Each aperture adds a turn of its elements' phases, their moves, and its response's further steps. Where an
-aperture has no part in theta, a turn only undoes the phase that a move brings.
+aperture has no part in theta, a turn only undoes the phase that a move brings. The shares of a user's own
+variables come last.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ Parts = dict[tuple[str, str], Float[Tensor, "rows _"]]  # by kind of variable, a
 Beams = Complex[Tensor, "rows L K M"]
 Effective = Complex[Tensor, "rows L U M"]
 
-Z, LEVEL = ("z", ""), ("level", "")
+Z, LEVEL, OWN = ("z", ""), ("level", ""), ("own", "")
 LEAST_CURVATURE = 1e-8
 AT_BUDGET = 1e-5  # a log power this near its bound is at it, so that rounding does not decide
 LEVEL_RANGE = 8.0  # of the log power, in one climb
@@ -150,6 +151,7 @@ class Chart(Record):
                     wide = d.new_full((len(d), x.elements * len(layout.on_array(x))), torch.inf)
                     box["turn", name] = -wide, wide
 
+        box[OWN] = (low - d)[:, layout.sizes["D"] :], (high - d)[:, layout.sizes["D"] :]
         wide = (
             torch.where(layout.sends(d.device), LEVEL_RANGE, 0)
             .to(d)
@@ -188,7 +190,7 @@ class Chart(Record):
     def common(self, key: tuple[str, str], x: Tensor) -> Tensor:
         """Return the group's mean of `x` if its members share these variables, and else `x`."""
         part = "theta" if key[1] in self.layout.in_theta else "W"
-        return self.members.common(x) if key[0] == "move" or part in self.shared else x
+        return self.members.common(x) if key[0] in ("move", "own") or part in self.shared else x
 
     @cached_property
     def _turnable(self) -> dict[str, Tensor]:
@@ -202,7 +204,8 @@ class Chart(Record):
         return turn * self._turnable[aperture.name]
 
     def displaced(self, parts: Parts) -> Float[Tensor, "rows D"]:
-        return self.layout.each_mover(self.d, lambda x, own: own.flatten(1) + parts.get(("move", x.name), 0))
+        d = self.layout.each_mover(self.d, lambda x, own: own.flatten(1) + parts.get(("move", x.name), 0))
+        return torch.cat([d, self.d[:, d.shape[1] :] + parts[OWN]], 1) if OWN in parts else d
 
     def surfaces(self, parts: Parts) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """Return theta, d, and the phase factors of the stations' and the users' antennas, by aperture."""

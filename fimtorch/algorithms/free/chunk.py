@@ -27,6 +27,7 @@ from fimtorch.model.rates import signal_and_disturbance
 from fimtorch.model.solution import Solution
 
 POSSIBLE_CHANNELS = 96  # that a robust climb averages over, or four per antenna; with 32 it fits them alone
+UNCHECKED_CHANNELS = 192  # where no further ones tell when to stop; with 96 the true rate is 1% lower
 FIRST_DEVIATIONS = 2.0
 
 
@@ -37,8 +38,9 @@ def members_of(task: Task, solver: JointMethod) -> tuple[int, int]:
 
 def possible_channels(solver: JointMethod, problem: Problem) -> tuple[int, int]:
     """Return `members_of` for a problem under a CSI error. The kernel for scenes runs no checks."""
-    is_checked = problem.has_constraints or not problem.channel.needs_routes
-    return max(POSSIBLE_CHANNELS, 4 * problem.sizes["M"]), is_checked * ChanceJudge.checks_for(solver.outage)
+    if problem.channel.needs_routes and not problem.has_constraints:
+        return UNCHECKED_CHANNELS, 0
+    return max(POSSIBLE_CHANNELS, 4 * problem.sizes["M"]), ChanceJudge.checks_for(solver.outage)
 
 
 class Chunk:
@@ -64,6 +66,8 @@ class Chunk:
     ) -> None:
         self.task = task
         self.problem = task.problem.double()
+        self.variables = variables = self.problem.variables
+        self.shares = variables.shares(self.problem.held) if variables else task.allowed.reach[:, :0]
         self.relaxes = relaxes
         self.random_starts = random_starts
         self.size, self.checks = members_of(task, solver)
@@ -92,7 +96,7 @@ class Chunk:
         )
         budget = POWER_CAP * unit if allowed.most is None else allowed.most
         bends = self.relaxes and allowed.morphs and allowed.slope is not None
-        state = self._begin(starts, budget, bends)
+        state = self._begin([*map(self._with_shares, starts)], budget, bends)
         state = search.explore(
             state, len(starts), jumps=not bends and bool(state.bounds.turns.any() or allowed.morphs)
         )
@@ -101,7 +105,8 @@ class Chunk:
         state = search.settle(state)
         drop = state.bounds.drop
         lagrangian = state.lagrangian
-        designs = (self._spread(seeds.within_limits(task, x.W, x.theta, x.d)) for x in found[:sure])
+        limited = (seeds.within_limits(task, x.W, x.theta, x.d) for x in found[:sure])
+        designs = (self._spread(self._with_shares(x)) for x in limited)
         fallbacks = [search.judge(drop, lagrangian, search.receive(state.bounds, *x))[0] for x in designs]
         best = functools.reduce(RatedDesign.or_better, fallbacks, state.best)
         advantage = (best.merit - (fallbacks or [best])[0].value) / lagrangian.value_unit
@@ -109,7 +114,7 @@ class Chunk:
             task.groups.spread,
             (state.iterations, state.done, best.merit, advantage, (best.miss - 1).clamp_min(0)),
         )
-        answer = score_design(task, *self._design(best.trial), iterations, converged)
+        answer = score_design(self._held(task, best.trial), *self._design(best.trial), iterations, converged)
         signal, disturbance = signal_and_disturbance(self._per_drop(best.trial.by_station))
         history = self._history(answer) if task.history else None
         return replace(
@@ -120,6 +125,7 @@ class Chunk:
             signal=signal,
             disturbance=disturbance,
             history=history,
+            shares=self._shares_of(best.trial) if self.variables else None,
         )
 
     def _spread(self, arrays: Iterable[Tensor]) -> list[Tensor]:
@@ -133,7 +139,18 @@ class Chunk:
 
     def _design(self, trial: ReceivedDesign) -> Triple:
         W, theta, d = map(self._per_drop, (trial.W, trial.theta, trial.d))
-        return *self.problem.channel.absorb_phases(W, theta), d
+        return *self.problem.channel.absorb_phases(W, theta), d[:, : self.task.allowed.reach.shape[1]]
+
+    def _with_shares(self, design: Triple) -> Triple:
+        W, theta, d = design
+        return W, theta, torch.cat([d, self.shares], 1)
+
+    def _shares_of(self, trial: ReceivedDesign) -> Float[Tensor, "B V"]:
+        return self._per_drop(trial.d)[:, self.task.allowed.reach.shape[1] :]
+
+    def _held(self, task: Task, trial: ReceivedDesign) -> Task:
+        """Return the task with any variables of a user's own held as they are in the trial."""
+        return task.holding(self.variables.at(self._shares_of(trial))) if self.variables else task
 
     def _begin(self, starts: list[Triple], budget: Float[Tensor, "B L"], bends: bool) -> SearchState:
         problem = self.problem
@@ -142,16 +159,18 @@ class Chunk:
         W, theta, d = (torch.stack(self._spread(x), 1).flatten(0, 1) for x in zip(*starts, strict=True))
         place = torch.arange(len(problem) // self.group, device=d.device).repeat_interleave(len(starts))
         named = problem.all_data
+        ends = (torch.cat([x, torch.full_like(self.shares, end)], 1) for end, x in enumerate(allowed.bounds))
         low, high, budget, weights, *data = (
-            x[place] for x in self._spread((*allowed.bounds, budget, problem.weights, *named.values()))
+            x[place] for x in self._spread((*ends, budget, problem.weights, *named.values()))
         )
         moves = allowed.morphs and (relaxes or not (allowed.rounds_shape or allowed.slopes))
         turns = allowed.scheme.phases == "free" and (relaxes or not allowed.rounds_phases)
+        stays = (torch.arange(d.shape[2], device=d.device) < allowed.reach.shape[1]) & (not moves)
         bounds = Bounds(
             drop=(d.shape[1] + self.checks) * place[:, None] + torch.arange(d.shape[1], device=d.device),
             turns=torch.full_like(theta, turns, dtype=torch.bool),
-            low=low if moves else d,
-            high=high if moves else d,
+            low=torch.where(stays, d, low),
+            high=torch.where(stays, d, high),
             budget=budget,
             shared=self.shared,
             pool=budget[:, :1] / self.group if allowed.groups.pooled else None,
@@ -165,6 +184,7 @@ class Chunk:
             problem.roles,
             problem.channel.absorb_phases,
             problem.channel.layout,
+            self.variables,
         )
         at = self.search.receive(bounds, W, theta, d)
         deviations = torch.full_like(d[:, 0, 0], FIRST_DEVIATIONS)
@@ -200,7 +220,7 @@ class Chunk:
             place = state.place[first]
             trial = state.best.trial[first]
             place = (self.group * place[:, None] + torch.arange(self.group, device=place.device)).flatten()
-            part = self.task[place]
+            part = self._held(self.task[place], trial)
             value = part.actual.double().value(*part.realised(*self._design(trial)))
             self.curve.append((place, self.task.groups.spread(state.iterations[first]), value))
 

@@ -11,6 +11,7 @@ from fimtorch.algorithms.free.model import FreeModel
 from fimtorch.algorithms.free.records import AnyClimber, Bounds, Feedback, Jumps, ReceivedDesign, Scorer
 from fimtorch.algorithms.joint.ascent import Ascent
 from fimtorch.algorithms.joint.evaluation import Point
+from fimtorch.model.data import needs_amplitudes
 from fimtorch.model.groups import Members
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
@@ -56,7 +57,7 @@ class Climber(AnyClimber):
 
     def __init__(self, problem: Problem, real: torch.dtype) -> None:
         self.layout = problem.channel.layout
-        self.combines = problem.user_antennas > 1
+        self.combines = needs_amplitudes(problem)
         self.exact = problem.routes()
         self.working = problem.routes(real)
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from fimtorch.algorithms.common.blocks import RATE_VARIANCE
-from fimtorch.algorithms.free.chart import LEAST_CURVATURE, LEVEL, BeamChart, Chart, Parts, Z
+from fimtorch.algorithms.free.chart import LEAST_CURVATURE, LEVEL, OWN, BeamChart, Chart, Parts, Z
 from fimtorch.algorithms.free.model import FreeModel, variables_of
 from fimtorch.algorithms.free.records import Bounds, Feedback, ReceivedDesign, Scorer
 from fimtorch.algorithms.joint.evaluation import Point
@@ -23,6 +23,8 @@ NUDGE = {torch.float32: 1e-3, torch.float64: 1e-8}  # wavelengths, for the rate 
 COUPLED_STIFFNESS = (
     0.5  # of a move, in rate²: no phase undoes what it does to the part of a term that is fixed
 )
+OWN_NUDGES = (1e-6, 1e-3)  # the least and the most, of the range of a user's own variable
+LONGEST_OWN_STEP, LEAST_OWN_CURVATURE = 0.25, 0.05  # where the score seems straight in such a variable
 TIGHT, BEYOND = 0.99, 1.5  # a budget binds from this share on, and the origin then lies this far beyond it
 
 
@@ -57,6 +59,8 @@ def model_about(
     shear, curvature = _fit_apertures(model, point, by)
     in_z = 2 * layout.amplitudes(beams.curvature).square().expand_as(origin.W)
     curvature |= {Z: in_z.flatten(1).repeat(1, 2), LEVEL: beams.curvature}
+    if OWN in chart.low:
+        curvature[OWN] = _own_curvature(replace(model, scorer=scorer, chart=chart))
     scale = 1 / chart.vector(curvature).clamp_min(LEAST_CURVATURE)
     idle = {
         (kind, name): torch.ones_like(x)
@@ -67,6 +71,18 @@ def model_about(
     chart = _beyond_budgets(replace(chart, shear=shear), origin, gradient)
     model = replace(model, scale=scale * (1 - chart.vector(idle)), chart=chart)
     return replace(model, scorer=scorer), model.evaluate(zero)
+
+
+def _own_curvature(model: FreeModel) -> Float[Tensor, "rows V"]:
+    """Return the curvature in the shares of a user's own variables, from a nudge of all at once."""
+    chart = model.chart
+    below, above = -chart.low[OWN], chart.high[OWN]
+    nudge = (torch.minimum(below, above) / 10).clamp(*OWN_NUDGES) * torch.where(above > below, 1, -1)
+    here, there = (
+        chart.split(model.evaluate(variables_of(chart.vector({OWN: x}))).gradient.view(len(nudge), -1))[OWN]
+        for x in (0 * nudge, nudge)
+    )
+    return ((there - here) / nudge).abs() + here.abs() / LONGEST_OWN_STEP + LEAST_OWN_CURVATURE
 
 
 def _beyond_budgets(chart: Chart, origin: ReceivedDesign, gradient: Parts) -> Chart:

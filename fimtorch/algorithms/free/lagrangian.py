@@ -6,8 +6,8 @@ Each function is measured in its own sensitivity to small relative changes of th
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from jaxtyping import Bool, Float
@@ -22,6 +22,7 @@ from fimtorch.model.reception import Data, MatrixReception, Reception
 from fimtorch.model.record import Record
 from fimtorch.model.roles import Roles
 from fimtorch.model.tensors import abs2, drops_innermost, floor, phasor, total
+from fimtorch.model.variables import OwnVariables, prefixed
 
 Slack = Float[Tensor, "G _ _"]  # of each member, or of the group
 Value = Float[Tensor, " G"]
@@ -46,6 +47,7 @@ class Criteria:
     roles: Roles
     absorb_phases: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
     layout: Layout
+    variables: OwnVariables = field(default_factory=OwnVariables)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,14 +119,23 @@ class Lagrangian(Record):
         weights = (
             self._weights if size == self.weights.shape[1] else self.weights[:, 0].repeat_interleave(size, 0)
         )
-        design = (*criteria.absorb_phases(W, theta), d, weights)
-        kind, heard = (MatrixReception.of, received) if received.numel() else (Reception, heard)
         data = {
             name: (x if x.shape[1] == size else x[:, :1].expand(-1, size, *x.shape[2:])).flatten(0, 1)
             for name, x in self.data.items()
         }
-        more = {"data": Data(data), "layout": criteria.layout, "amplified": amplified}
-        x = kind(*design, drops_innermost(heard), criteria.roles, sharpness, **more)
+        if criteria.variables:
+            d, shares = d.split([d.shape[1] - criteria.variables.size, criteria.variables.size], 1)
+            data |= prefixed(criteria.variables.at(shares))
+        design = (*criteria.absorb_phases(W, theta), d, weights)
+        more: dict[str, Any] = {"data": Data(data), "layout": criteria.layout, "amplified": amplified}
+        if W.shape[2] > weights.shape[2]:
+            x: Reception = MatrixReception.of(
+                *design, drops_innermost(received), criteria.roles, sharpness, **more
+            )
+        elif received.numel():
+            x = Reception(*design, abs2(received), criteria.roles, sharpness, received=received, **more)
+        else:
+            x = Reception(*design, drops_innermost(heard), criteria.roles, sharpness, **more)
         value = criteria.objective.merit(x).view(groups, size)
         return value, slack_of(criteria.constraints, x).unflatten(0, (groups, size))
 

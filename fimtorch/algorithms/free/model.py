@@ -113,7 +113,7 @@ class FreeModel(Model[Point]):
     scorer: Scorer
     routes: AnyRoutes  # with every element at rest
     chart: Chart
-    combines: bool  # whether users have several antennas
+    combines: bool  # whether the score needs the amplitudes, as for users who combine several antennas
 
     def evaluate(self, variables: Variables) -> Point:
         x = variables.vector.view_as(self.low)

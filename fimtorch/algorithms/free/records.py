@@ -25,9 +25,9 @@ class ReceivedDesign(Record):
 
     W: Complex[Tensor, "G S L K M"]
     theta: Complex[Tensor, "G S N"]
-    d: Float[Tensor, "G S D"]
+    d: Float[Tensor, "G S D"]  # the moves, and then the shares of any variables of a user's own
     by_station: Float[Tensor, "G S L U K"]
-    amplitudes: Complex[Tensor, "G S L U _"]  # of which that is the power; empty unless users combine them
+    amplitudes: Complex[Tensor, "G S L U _"]  # of which that is the power; empty unless the score needs them
     amplified: Float[Tensor, "G S amplifiers"]  # the watts that each amplifying surface sends
 
     @classmethod

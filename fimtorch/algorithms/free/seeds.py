@@ -43,13 +43,14 @@ def starts(
 
     for x in found:
         theta, d = placed(x.theta, x.d)
-        sent = abs2(x.W).sum(3, keepdim=True)
+        W = x.W if allowed.layout.sends_all else x.W * allowed.layout.sends(x.W.device)
+        sent = abs2(W).sum(3, keepdim=True)
         most = sent.sum(2, keepdim=True).amax(1, keepdim=True)
         usual = regularised(problem, theta, d, torch.ones_like(problem.weights), routes)
         weak = (
             usual * torch.where(most > 0, WOKEN * most / power.amax(1).view_as(most), 1).nan_to_num(0).sqrt()
         )
-        designs.append((torch.where(sent > IDLE * most, x.W, x.W + weak), theta, d))
+        designs.append((torch.where(sent > IDLE * most, W, W + weak), theta, d))
     for number, keys in enumerate(draws.subkeys(problem.keys, "free start", random).T):
         shape = (allowed.scattered_shape if wide else allowed.random_shape)(keys) * (number % 2 == 0)
         theta, d = placed(allowed.random_phases(keys), shape)

@@ -17,6 +17,7 @@ from fimtorch.kernels.free.climb import BEGIN, KEPT, LAST_STEP, RECEIVE, STEP, S
 from fimtorch.kernels.free.job import Job
 from fimtorch.kernels.language.jit import Entry
 from fimtorch.kernels.language.structs import WIDE, Struct
+from fimtorch.model.data import needs_amplitudes
 from fimtorch.model.problem import Problem
 
 
@@ -44,7 +45,7 @@ class Climber(AnyClimber):
     def __init__(self, problem: Problem, real: torch.dtype, grid: Float[Tensor, " points"]) -> None:
         self.criteria: Criteria | None = None
         self.program: Program | None = None  # of that criteria
-        self.combines = problem.user_antennas > 1
+        self.combines = needs_amplitudes(problem)
         sizes = struct_sizes(link_sizes(problem.channel), 1 + len(grid), history=1)
         beams = 2 * sizes["U"] * sizes["M"] + sizes["L"]
         sizes |= {"DB": 2 * sizes["NB"] + math.ceil(beams / WIDE), "PB": math.ceil(sizes["U"] / WIDE)}

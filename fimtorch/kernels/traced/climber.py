@@ -20,6 +20,7 @@ from fimtorch.kernels.traced.function import run_traced
 from fimtorch.kernels.traced.opcodes import JUMP, STEP
 from fimtorch.kernels.traced.tracer import Tracer
 from fimtorch.kernels.traced.views import View
+from fimtorch.model.data import needs_amplitudes
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import map_tensors
 from fimtorch.model.routes.noisy import AnyRoutes, NoisyRoutes
@@ -32,7 +33,7 @@ class TracedClimber(Climber):
 
     def __init__(self, problem: Problem, real: torch.dtype, meaning: Hashable) -> None:
         self.layout = problem.channel.layout
-        self.combines = problem.user_antennas > 1
+        self.combines = needs_amplitudes(problem)
         self.real = real
         self.exact = routes = problem.routes()
         assert isinstance(routes, NoisyRoutes)

@@ -14,6 +14,7 @@ from torch import Tensor
 from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.element_links import AnyLinks
+from fimtorch.model.mapped_links import MappedLinks
 from fimtorch.model.record import Record
 from fimtorch.model.routes.bundles import End
 from fimtorch.model.routes.sweeps import Routes
@@ -108,8 +109,9 @@ class LinkRoutes(Record):
     def working(self, x: Tensor) -> Tensor:
         return cast(x, self.real if self.links.linear_in_phase else torch.float64)
 
-    def displaced(self, d: Float[Tensor, "B N"]) -> Self:
-        return replace(self, links=self.links.displaced(self.working(d)))
+    def displaced(self, d: Float[Tensor, "B _"]) -> Self:
+        """Move the elements. In a search, d may go on with the shares of a user's own variables."""
+        return replace(self, links=self.links.displaced(self.working(d[:, : self.layout.sizes["D"]])))
 
     def channel(self, theta: Tensor) -> tuple[Effective, Effective]:
         channel = self.links.effective(self.working(theta))
@@ -133,6 +135,18 @@ class LinkRoutes(Record):
             return Terms(terms[:, :, None, own])
 
         return at
+
+
+@dataclass(frozen=True, eq=False)
+class VariedRoutes(LinkRoutes):
+    """The links of a user's channel, which reads the variables whose shares follow the moves in d."""
+
+    links: MappedLinks
+    values_at: Callable[[Tensor], dict[str, Tensor]]
+
+    def displaced(self, d: Float[Tensor, "B _"]) -> Self:
+        channel = self.links.channel.holding(self.values_at(d[:, self.layout.sizes["D"] :]))
+        return replace(self, links=replace(super().displaced(d).links, channel=channel))
 
 
 AnyRoutes = NoisyRoutes | LinkRoutes

@@ -10,6 +10,7 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.joint.method import JointMethod
 from fimtorch.algorithms.plain import Plain
 from fimtorch.errors import InputError, warn
+from fimtorch.model.data import check_variables
 from fimtorch.model.features import Feature, features_of
 from fimtorch.model.problem import Problem
 from fimtorch.solvers.engines import Engine, pick_engine
@@ -26,12 +27,14 @@ from fimtorch.solvers.plan.planner import Planner, or_flat, restated
 from fimtorch.solvers.plan.refusals import (
     engine_of,
     refuse_implicit,
+    refuse_lacking,
     refuse_scene,
     refuse_task,
 )
 from fimtorch.solvers.plan.running import Plan
 from fimtorch.solvers.plan.scenes import physical_search, robust_search, scene_search
 from fimtorch.solvers.plan.splitting import extra_streams
+from fimtorch.solvers.plan.variables import own_variables
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.members import Apart, FromReference, OnShapeOf
 from fimtorch.solvers.stages.own import OwnDesign
@@ -50,6 +53,11 @@ def plan(solver: Method, task: Task) -> Plan:
     solver = (solver.for_csi_error() if task.error else solver).for_problem(grouped)
     if isinstance(solver, JointMethod) and getattr(solver, "gradient", None) == "implicit":
         return Plan(solver, task, _implicit(solver, task))
+    if problem.variables:
+        check_variables(problem)
+        if not isinstance(solver, JointMethod) or solver.by_design:
+            refuse_lacking(type(solver).__name__, Feature.VARIABLES, problem)
+        return Plan(solver, task, own_variables(solver, task, lambda *call: plan(*call).stages))
     if task.groups.subcarriers > 1 and not solver.by_design:
         return Plan(solver, task, _bands(solver, task))
     is_scene = _is_scene(task.problem)

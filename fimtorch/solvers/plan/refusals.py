@@ -31,6 +31,7 @@ from fimtorch.solvers.engines import Engine, pick_engine, search_engine
 _ONLY_THE_PAPER = "solver: {name} optimises only the sum rate on the built-in channels; for {%s} use joint"
 REFUSALS = {
     Feature.SOUNDING: "{name}: found a sounding, expected an estimate, as from fimtorch.Sparse()(problem)",
+    Feature.VARIABLES: "solver: {name} chooses no variables; use joint, or hold them with problem.at(values)",
     Feature.SCENE: (
         "solver: {name} takes only a scene of rigid stations and users, one station with a precoder for each"
         " user, and"
@@ -133,6 +134,7 @@ def refuse_implicit(task: Task) -> None:
         or problem.objective.needs
         or problem.objective.splits,
         "robust": task.error,
+        "variables": problem.variables,
         "hardware.max_slope": task.allowed.morphs and task.allowed.slope,
         "the channel's blocks": problem.channel.blocks,
         "groups that are not predicted": not task.groups.predicted,
@@ -180,7 +182,7 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
     if not solver.by_design:  # one's own solver may read the data itself
         check_data(problem)
     solver.check(problem)  # both come back to `refuse`, unless a user's class has its own
-    if task.error and problem.all_data.keys() != problem.data.keys():
+    if task.error and any(x.derived_data(problem).keys() - problem.data.keys() for x in problem.criteria):
         raise InputError("robust: would take a target's direction as known; give it in the problem's data")
     if task.error:
         solver.check_robust(problem, task.error)

@@ -41,6 +41,7 @@ class Plan:
         groups = self.task.groups
         self.task.allowed.check_shared("", theta, found.d)
         theta = groups.of_phases.of_reference(theta)  # equal to the last bit
+        variables = problem.variables.at(found.shares) if problem.variables else {}
         rates = problem.roles.only_users(found.rates)
         return found.solution(
             W=problem.by_user(W),
@@ -49,7 +50,7 @@ class Plan:
             wsr=first_order(found.wsr),
             value=first_order(value),
             stop=self._stop(found),
-        ).described(groups.size, problem.layout_of_parts)
+        ).described(groups.size, problem.layout_of_parts, variables)
 
     def _stop(self, found: RankedSolution) -> Tensor:
         """The stages say how the iterations ended. A missed target matters more."""
@@ -70,7 +71,7 @@ class Plan:
             proven = torch.zeros_like(met)
             layout = self.task.allowed.layout
             provable = problem.user_antennas == 1 and layout.one_station_per_cell and not layout.amplifiers
-            if provable and not problem.objective.budgeted:
+            if provable and not (problem.objective.budgeted or problem.variables):
                 proven = proven_infeasible(seen, (part.theta, part.d) if fixed else None)
         why = torch.where(met, Stop.MISSED_ON_TRUTH, torch.where(proven, Stop.INFEASIBLE, Stop.NOT_FOUND))
         return stop.index_put((drops,), why)

@@ -9,7 +9,7 @@ from fimtorch.algorithms.free.search import Race
 from fimtorch.algorithms.plain import Plain
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.solvers.plan.ascents import STIFF
-from fimtorch.solvers.plan.free import keeping_floors
+from fimtorch.solvers.plan.free import ROUGH, keeping_floors
 from fimtorch.solvers.plan.planner import Planner, on_flat_surface, or_flat, restated
 from fimtorch.solvers.stages import restatements, scene_starts
 from fimtorch.solvers.stages.free import FreeBeams
@@ -62,7 +62,9 @@ def physical_search(planner: Planner, task: Task) -> Stage:
 def robust_search(planner: Planner, task: Task) -> Stage:
     """Search the mean over the channels that an estimate leaves possible, from the design on the estimate."""
     warm = task.start is not None
-    nominal = () if warm else (restated(planner, task, "on the estimate", Task.nominal),)
+    nominal = (
+        () if warm else (restated(planner.with_tolerance(ROUGH), task, "on the estimate", Task.nominal),)
+    )
     engine = planner.search_engine(task)
     found = FreeBeams("free W over the CSI error", engine, planner.solver, (), nominal, 0, True, warm, Race)
     return found if warm else or_flat(planner, task, found)

@@ -172,6 +172,11 @@ def fast_form(task: Task) -> Task:
     )
 
 
+def with_silent_receivers(task: Task) -> Task:
+    """The task without its start, in which each of the problem's `extra_streams` has a receiver."""
+    return replace(cold(task).nominal(), problem=task.problem.with_silent_receivers())
+
+
 def without_blocks(task: Task) -> Task:
     """The task in which elements set only their phase and displacement."""
     problem = task.problem.replace(channel=task.problem.channel.without_blocks())

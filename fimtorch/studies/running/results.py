@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from fimtorch.errors import naming
 from fimtorch.files import check_version
-from fimtorch.io.arrays import Array, inspect_arrays, write_arrays
+from fimtorch.io.arrays import Array, inspect_arrays, names_in, write_arrays
 from fimtorch.io.solution import ARRAYS, OPTIONAL
 from fimtorch.io.tensors import require_arrays
 from fimtorch.model.groups import Members
 from fimtorch.model.solution import Solution, Stop, pad_history, unrecorded_stop
+from fimtorch.model.variables import PREFIX, Held, prefixed
 from fimtorch.solvers.engines import Log, engines_in
 from fimtorch.studies.statistics import Estimate, Scale, in_decibels, mean_from_sums, mean_of
 
@@ -62,6 +63,8 @@ class Result:
         arrays |= {name: per_drop(x) for name, x in errors.items()}
         for key, name in _MEMBERS.items() if designs and blocks else ():
             arrays[key] = getattr(solution, name).unflatten(0, (len(arrays["wsr"]), -1)).numpy(force=True)
+        for name, x in prefixed(solution.variables).items() if designs else ():
+            arrays[name] = x.unflatten(0, (len(arrays["wsr"]), -1)).numpy(force=True)
         arrays["feasible"] = arrays["feasible"] == 1
         # A drop has the worst stop of its members.
         arrays["stop"] = solution.stop.view(len(arrays["stop"]), -1).amax(1).numpy()
@@ -139,14 +142,12 @@ class Result:
 
     def solution(self) -> Solution:
         """Return the result as a `Solution`. The run must have kept its designs."""
-        if "members_d" in self.arrays:
-            members = {
-                name: torch.from_numpy(self.arrays[key]).flatten(0, 1) for key, name in _MEMBERS.items()
-            }
-            return Solution(**members).in_groups_of(self.arrays["members_d"].shape[1])
-        return Solution(
-            **{name: torch.from_numpy(x) for name, x in self.arrays.items() if name not in ERRORS}
-        )
+        arrays = {name: torch.from_numpy(x) for name, x in self.arrays.items()}
+        variables = {name: x.flatten(0, 1) for name, x in Held(arrays).items()}
+        if "members_d" in arrays:
+            members = {name: arrays[key].flatten(0, 1) for key, name in _MEMBERS.items()}
+            return Solution(**members).described(arrays["members_d"].shape[1], None, variables)
+        return Solution(**{name: arrays[name] for name in (*ARRAYS, *OPTIONAL)}).described(1, None, variables)
 
     def without_designs(self) -> Self:
         """Return the result without W, theta and d, which take most of the memory."""
@@ -166,8 +167,9 @@ class Result:
     @classmethod
     def load(cls, path: Path) -> Self:
         with naming(path):
+            variables = (name for name in names_in(inspect_arrays(path, ())) if name.startswith(PREFIX))
             file = inspect_arrays(
-                path, (*_ALWAYS, *_DESIGN, *OPTIONAL, *_MEMBERS, *ERRORS, "compiled", "stages")
+                path, (*_ALWAYS, *_DESIGN, *OPTIONAL, *_MEMBERS, *ERRORS, *variables, "compiled", "stages")
             )
             require_arrays(file, _ALWAYS, "a saved piece")
             arrays = file.load()
