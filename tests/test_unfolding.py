@@ -133,7 +133,7 @@ def test_the_comparison_has_every_method_and_its_costs():
     train(configure("train", *TINY, "compare.models=[cnn,mlp]", "compare.seeds=2", "data.train=16"))
     lines = Path("out/comparison.csv").read_text(encoding="utf-8-sig").splitlines()
     assert {"parameters", "operations", "ci_low"} < set(lines[0].split(","))
-    assert len(lines) == 7
+    assert [line.split(",")[-2] for line in lines] == ["engine", *["compiled"] * 4, *["torch"] * 2]
     assert Path("out/comparison.pdf").exists()
 
 

@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 from fimtorch.learning.examples import Group
 from fimtorch.model.solution import Solution
 from fimtorch.solvers.base import Solver
+from fimtorch.solvers.engines import engines_in, logging_engines
 
 COUNTED, TIMED = 8, 9  # drops that are solved one by one
 _MOVES = (
@@ -74,8 +75,8 @@ def solve(solver: Solver, group: Group, drops: slice = slice(None)) -> Solution:
 
 
 @torch.no_grad()
-def costs(solver: Solver, group: Group) -> dict[str, float]:
-    """Return a solver's number of parameters, its operations per drop, and its times in milliseconds.
+def costs(solver: Solver, group: Group) -> dict[str, float | str]:
+    """Return a solver's number of parameters, its operations per drop, its times in ms, and its engine.
 
     The operations are counted on torch, and the times taken on the solver's own choice of engine.
     """
@@ -92,9 +93,13 @@ def costs(solver: Solver, group: Group) -> dict[str, float]:
         solve(solver, group, drops)
         return time.perf_counter() - began
 
+    one_drop = statistics.median(map(seconds, single[:TIMED]))
+    with logging_engines() as ran:
+        batch = min(seconds(slice(None)) for _ in range(2))
     return {
         "parameters": sum(x.numel() for x in solver.parameters()),
         "operations": operations.total / len(single[:COUNTED]),
-        "ms_one_drop": 1e3 * statistics.median(map(seconds, single[:TIMED])),
-        "ms_in_batch": 1e3 * min(seconds(slice(None)) for _ in range(2)) / len(single),
+        "ms_one_drop": 1e3 * one_drop,
+        "ms_in_batch": 1e3 * batch / len(single),
+        "engine": engines_in(ran) or "torch",
     }
