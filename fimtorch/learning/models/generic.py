@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from fimtorch.errors import InputError, check_integer
 from fimtorch.learning.black_box import OUTPUTS, check_viewable, design_of, view
@@ -9,6 +10,7 @@ from fimtorch.learning.network import Network
 from fimtorch.model.problem import Problem
 
 INPUT_NORM = 5.0  # of the MLP's inputs together, so that the usual learning rate suits any number of them
+_OTHER_SIZE = "was built for other numbers of users or elements; train one for each size"
 
 
 class _Generic(Network):
@@ -30,7 +32,7 @@ class _Generic(Network):
         """Return x, after checking that it has as many inputs as the first layer was built for."""
         weight = self.first.weight
         if not isinstance(weight, nn.UninitializedParameter) and weight.shape[1] != x.shape[1]:  # type: ignore[index]
-            raise InputError("was built for other numbers of users or elements; train one for each size")
+            raise InputError(_OTHER_SIZE)
         return x
 
 
@@ -48,7 +50,10 @@ class MLP(_Generic):
     def design(self, problem: Problem, scheme: str) -> tuple[Tensor, Tensor, Tensor]:
         x = self._checked_inputs(view(problem).flatten(1))
         x = x * INPUT_NORM / x.shape[1] ** 0.5
-        self.last.out_features = self.linear.out_features = OUTPUTS * problem.sizes["N"]
+        count = OUTPUTS * problem.sizes["N"]
+        if not is_lazy(self.last.weight) and len(self.last.weight) != count:  # with fewer users, x may fit
+            raise InputError(_OTHER_SIZE)
+        self.last.out_features = self.linear.out_features = count
         outputs = self.last(self.hidden(self.first(x))) + self.linear(x)
         return design_of(problem, scheme, outputs.unflatten(1, (-1, OUTPUTS)))
 
