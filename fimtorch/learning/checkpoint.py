@@ -2,6 +2,7 @@
 
 import pickle
 import zipfile
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ FORMAT_VERSION = 1
 SHIPPED = Path(__file__).with_name("unfolded.ckpt")
 SHIPPED_ROBUST = SHIPPED.with_name("robust.ckpt")
 MAX_BYTES = 2**31
+ORIGIN = "fimtorch_origin"  # the key of what the network was trained on; earlier releases wrote none
 _PREFIX = "network."
 
 
@@ -26,10 +28,14 @@ def find_checkpoint(name: str | PathLike[str]) -> Path:
     return path if path.is_file() else shipped.get(str(name), path)
 
 
-def stamp(checkpoint: dict[str, object], network: Network) -> None:
-    """Add what `load_network` needs to a Lightning checkpoint."""
+def stamp(
+    checkpoint: dict[str, object], network: Network, origin: Mapping[str, object] | None = None
+) -> None:
+    """Add what `load_network` needs to a Lightning checkpoint, and what the network was trained on."""
     checkpoint["format_version"] = FORMAT_VERSION
     checkpoint["fimtorch_network"] = {"class": type(network).__name__, "settings": network.settings}
+    if origin:
+        checkpoint[ORIGIN] = dict(origin)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
