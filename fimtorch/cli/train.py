@@ -27,6 +27,7 @@ from fimtorch.learning.board import add_test_results
 from fimtorch.learning.checkpoint import load_network
 from fimtorch.learning.data import LabelledDrops
 from fimtorch.learning.examples import SPLITS, Group, Splits
+from fimtorch.learning.iterations import Iterations
 from fimtorch.learning.losses import Loss
 from fimtorch.learning.module import ADAM, Imitation
 from fimtorch.learning.network import Network
@@ -50,6 +51,7 @@ from fimtorch.studies.config.settings import (
     make_solver,
     make_source,
 )
+from fimtorch.studies.origin import Origin
 from fimtorch.studies.report.summary import versions
 
 # Lightning starts each further process by running the command again, which would date a new folder.
@@ -91,7 +93,7 @@ def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]
     data = section(
         config, "data", [*inspect.signature(Splits).parameters, "batch_size", "scheme", "mix", "cache"]
     )
-    groups = _groups(config, data)
+    groups, origin = _groups(config, data)
     teacher = make_solver(config | {"precision": "single"})
     overrides = (
         {"keep_best": False}
@@ -111,6 +113,7 @@ def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]
     sample = groups[0]["val"].seen
     if config["layer_loss"]:
         _check_layer_loss(copy.deepcopy(network), groups[0]["val"])
+    iterations = _iterations_beside(copy.deepcopy(network), [group["val"] for group in groups])
     module = Imitation(
         network,
         loss,
@@ -119,12 +122,22 @@ def _train_one(config: Settings) -> tuple[Network | None, list[dict[str, Group]]
         _hyperparameters(config),
         config["layer_loss"],
         _optimiser(config),
+        iterations.name,
+        vars(origin),
     )
     trainer = make_trainer(out, _trainer_arguments(config), config["patience"])
     device = trainer.strategy.root_device
     cache = as_path("data.cache", data["cache"])
     drops = LabelledDrops(
-        groups, teacher, cache, data["batch_size"], config["seed"], device, _labelling, loss.needs_labels
+        groups,
+        teacher,
+        cache,
+        data["batch_size"],
+        config["seed"],
+        device,
+        _labelling,
+        loss.needs_labels,
+        iterations,
     )
 
     identity = {
@@ -203,6 +216,11 @@ def _check_layer_loss(network: Network, group: Group) -> None:
             raise InputError(f"layer_loss: has no effect on {type(network).__name__}")
 
 
+def _iterations_beside(network: Network, groups: list[Group]) -> Iterations:
+    with torch.random.fork_rng(devices=[]):
+        return Iterations.beside(report.depth_of(network.eval(), groups[0]), groups)
+
+
 def _check_effects(config: Settings) -> None:
     given = effects.changed_settings(config, "train")
     keys = effects.unused(
@@ -217,13 +235,15 @@ def _check_effects(config: Settings) -> None:
     effects.report_unused(keys, effects.source_name(config), refused)
 
 
-def _groups(config: Settings, data: Settings) -> list[dict[str, Group]]:
+def _groups(config: Settings, data: Settings) -> tuple[list[dict[str, Group]], Origin]:
+    """Return the splits of each group of drops, and the record of them that a checkpoint keeps."""
     mix = data["mix"] or [{}]
     if not isinstance(mix, list) or not all(isinstance(changes, dict) for changes in mix):
         raise InputError(
             f"data.mix: found {mix!r}, expected a list of changes such as [{{ny: 8}}, {{scheme: ris}}]"
         )
     groups = []
+    origins = []
     raw = find_class(f"model.{TARGET}", config["model"].get(TARGET), Network).takes_soundings
     for number, changes in enumerate(mix):
         own = data | {key: x for key, x in changes.items() if key in _PER_GROUP}
@@ -236,10 +256,13 @@ def _groups(config: Settings, data: Settings) -> list[dict[str, Group]]:
             raise InputError("data.mix: with channels=FILE, neither the scenario nor the splits can vary")
         check_integer("data.batch_size", own["batch_size"], 1)
         splits = Splits(**{name: own[name] for name in inspect.signature(Splits).parameters})
-        source = make_source(with_changes(config | {"drops": 1, "seed": splits.seed}, scenario))
+        settings = with_changes(config | {"drops": 1, "seed": splits.seed}, scenario)
+        source = make_source(settings)
         parts = splits.groups(source, own["scheme"], number, raw)
         groups.append({split: replace(x, batch_size=own["batch_size"]) for split, x in parts.items()})
-    return groups
+        scheme = parts["train"].scheme
+        origins.append(Origin.of(settings, source, scheme, splits.csi_error, splits.power_spread_db))
+    return groups, Origin.of_mix(origins)
 
 
 def _trainer_arguments(config: Settings) -> Settings:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch.utils.tensorboard import SummaryWriter
@@ -22,23 +23,45 @@ def add_beside_teacher(writer: SummaryWriter, tag: str, network: float, teacher:
         other.add_scalar(tag, teacher, step)
 
 
-def draw_layers(ratios: Sequence[float], step_sizes: Mapping[str, float]) -> Figure:
-    """Plot the WSR after each layer, and the step sizes, whose names are `curve/layer`."""
+def draw_layers(
+    ratios: Sequence[float],
+    rivals: Mapping[str, Sequence[float]],
+    step_sizes: Mapping[str, float],
+    is_sum_rate: bool = True,
+) -> Figure:
+    """Plot a network's layers beside the iterations of classical solvers, and the layers' step sizes.
+
+    Args:
+        ratios: The objective over the teacher's, at the start and after each layer. A network that gives
+            only its answer has one, which is drawn as a level.
+        rivals: By a solver's name, the same at the start and after each iteration; NaN where unknown.
+        step_sizes: By names of the form `curve/layer`.
+        is_sum_rate: Whether the objective is the WSR.
+    """
     curves: dict[str, list[float]] = {}
     for name, size in step_sizes.items():
         curves.setdefault(name.partition("/")[0], []).append(size)
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     panels = figure.subplots(1, 1 + bool(curves), squeeze=False)[0]
-    panels[0].plot(ratios, "o-")
-    panels[0].axhline(1, color="0.5", linestyle=":")
-    panels[0].set_ylabel("WSR over the teacher's")
+    if len(ratios) > 1:
+        panels[0].plot(ratios, "C0o-", label="Network")
+    else:
+        panels[0].axhline(ratios[0], color="C0", label="Network's answer")
+    for name, history in rivals.items():
+        known = np.flatnonzero(np.isfinite(history))
+        panels[0].plot(
+            known, np.take(history, known), "C1s--", fillstyle="none", label=f"Iterations of {name}"
+        )
+    panels[0].axhline(1, color="0.5", linestyle=":", label="Teacher")
+    quantity = "WSR" if is_sum_rate else "Objective"
+    panels[0].set(xlabel="Layer or iteration", ylabel=f"{quantity} relative to the teacher's")
+    panels[0].legend()
     for name, sizes in curves.items():
         panels[1].plot(range(len(ratios) - len(sizes), len(ratios)), sizes, "o-", label=name)
     if curves:
-        panels[1].set_ylabel("Mean factor of the plain step")
+        panels[1].set(xlabel="Layer", ylabel="Mean factor of the plain step")
         panels[1].legend()
     for axes in panels:
-        axes.set_xlabel("Layer")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 

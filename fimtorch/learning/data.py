@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from fimtorch.errors import check_integer
 from fimtorch.learning.examples import Batch, Group
+from fimtorch.learning.iterations import Iterations
 from fimtorch.learning.labels import labels
 from fimtorch.learning.network import Network
 from fimtorch.model.problem import Problem
@@ -59,6 +60,7 @@ class LabelledDrops(LightningDataModule):
         device: Where the teacher runs, unless it has compiled kernels.
         progress: Shows the labelling.
         labelled: Whether the training drops need labels. The validation drops always do.
+        iterations: Those whose history the validation batches carry.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class LabelledDrops(LightningDataModule):
         device: torch.device | str = "cpu",
         progress: Progress = lambda _: nullcontext(lambda _: None),
         labelled: bool = True,
+        iterations: Iterations | None = None,
     ) -> None:
         super().__init__()
         check_integer("data.batch_size", batch_size, 1)
@@ -82,6 +85,7 @@ class LabelledDrops(LightningDataModule):
         self.teacher_device = device
         self.progress = progress
         self.labelled = ("train", "val") if labelled else ("val",)
+        self.iterations = iterations
         self.batches: dict[str, Batches] = {}
 
     def prepare_data(self) -> None:
@@ -102,7 +106,11 @@ class LabelledDrops(LightningDataModule):
             found = (
                 labels(part.actual, part.scheme, self.teacher, self.cache) if split in self.labelled else None
             )
-            return Batch.of(part, found, physical)
+            batch = Batch.of(part, found, physical)
+            if self.iterations and split == "val":
+                assert found is not None
+                batch.history = self.iterations.of(part, batch, found)
+            return batch
 
         train, val = ([group[split] for group in self.groups] for split in ("train", "val"))
         self.batches["train"] = Batches((solved(x, "train"), x.batch_size or self.batch_size) for x in train)

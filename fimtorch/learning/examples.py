@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from fimtorch.algorithms.common.system import Design, System
 from fimtorch.errors import InputError, check_integer, check_number
@@ -120,14 +122,20 @@ class Splits:
 
 
 class Batch:
-    """Drops ready for a network, with their labels.
+    """Drops ready for a network, with their labels, and for validation the history of a classical solver.
 
     Not a dataclass: Lightning would walk into one, and fail on the frozen records.
     """
 
-    def __init__(self, system: System | ProblemAdapter, label: Design | None) -> None:
+    def __init__(
+        self,
+        system: System | ProblemAdapter,
+        label: Design | None,
+        history: Float[Tensor, "B T"] | None = None,
+    ) -> None:
         self.system = system
         self.label = label
+        self.history = history
 
     @classmethod
     def of(cls, group: Group, solution: Solution | None, with_problem: bool = False) -> Self:
@@ -145,10 +153,11 @@ class Batch:
 
     def part(self, drops: torch.Tensor) -> Self:
         """Select some of the drops."""
-        return type(self)(self.system[drops], self.label and self.label[drops])
+        history = None if self.history is None else self.history[drops]
+        return type(self)(self.system[drops], self.label and self.label[drops], history)
 
     def to(self, device: torch.device, **_: object) -> Self:
         """Return a copy on another device."""
         system = self.system.map(lambda x: x.to(device))
         label = self.label and self.label.map(lambda x: x.to(device))
-        return type(self)(system, label)
+        return type(self)(system, label, None if self.history is None else self.history.to(device))

@@ -1,11 +1,12 @@
 """The LightningModule: the training step, the optimiser, and what TensorBoard shows."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
+from jaxtyping import Float
 from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
@@ -37,6 +38,8 @@ class Imitation(LightningModule):
         layer_loss: The weight of the layers' own mean −log WSR in the loss.
         shown: The hyperparameters for TensorBoard.
         optimiser: Called with the weights and `lr`.
+        rival: The name of the solver whose history the validation batches carry.
+        origin: What the network is trained on, as plain values for its checkpoints.
     """
 
     def __init__(
@@ -48,6 +51,8 @@ class Imitation(LightningModule):
         shown: Mapping[str, object],
         layer_loss: float = 0.0,
         optimiser: Callable[..., torch.optim.Optimizer] = ADAM,
+        rival: str = "bcd",
+        origin: Mapping[str, object] | None = None,
     ) -> None:
         super().__init__()
         check_number("learning_rate", learning_rate, 0, 10)
@@ -59,7 +64,10 @@ class Imitation(LightningModule):
         self.shown = shown
         self.layer_loss = layer_loss
         self.optimiser = optimiser
+        self.rival = rival
+        self.origin = origin
         self._scores: list[Tensor] = []
+        self._histories: list[Tensor] = []
         self._step_sizes: dict[str, float] = {}
 
     @property
@@ -137,6 +145,8 @@ class Imitation(LightningModule):
         goal = batch.system.goal if isinstance(batch.system, System) else batch.system.problem
         self._quantity = "wsr" if goal.objective.is_sum_rate else "value"
         self._scores.append(torch.stack([label, *prediction.layer_wsr, answer]))
+        if batch.history is not None:
+            self._histories.append(torch.cat([label[None], batch.history.T]))
         if index == 0 and (writer := self.writer):
             self._step_sizes = {name: x.item() for name, x in prediction.step_sizes.items()}
             if not batch.system.allowed.layout.has_parts:  # those of a scene are no one surface
@@ -146,17 +156,16 @@ class Imitation(LightningModule):
                 writer.add_figure("val/surface", figure, self.global_step, close=False)
 
     def on_validation_epoch_end(self) -> None:
-        # Each batch counts by its drops, not by its level: a mix of SNRs is not ruled by the highest.
-        drops = sum(x.shape[1] for x in self._scores)
-        ratios = sum(x.sum(1) / x[0].sum().clamp_min(1e-300) * x.shape[1] / drops for x in self._scores)
-        assert isinstance(ratios, Tensor)
+        ratios = _over_first_row(self._scores)
+        rivals = {self.rival: _over_first_row(self._histories)[1:].tolist()} if self._histories else {}
         # Every process scores the whole validation set, so the reduction changes nothing.
         self.log(MONITOR, ratios[-1], prog_bar=True, sync_dist=True)
         label, answer = torch.cat(self._scores, 1)[[0, -1]]
         self._scores.clear()
+        self._histories.clear()
         if writer := self.writer:
             step = self.global_step
-            layers = draw_layers(ratios[1:].tolist(), self._step_sizes)
+            layers = draw_layers(ratios[1:].tolist(), rivals, self._step_sizes, self._quantity == "wsr")
             add_beside_teacher(
                 writer, f"{RESULTS}/val_{self._quantity}", answer.mean().item(), label.mean().item(), step
             )
@@ -165,4 +174,15 @@ class Imitation(LightningModule):
                 writer.add_histogram("val/ratio_per_drop", (answer / label)[label > 0], step, 60)
 
     def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
-        stamp(checkpoint, self.network)
+        stamp(checkpoint, self.network, self.origin)
+
+
+def _over_first_row(batches: Sequence[Float[Tensor, "rows _drops"]]) -> Float[Tensor, " rows"]:
+    """Return each row's mean over that of the first row, averaged over the batches.
+
+    Each batch counts by its drops, not by its level, so a mix of SNRs is not ruled by the highest.
+    """
+    drops = sum(x.shape[1] for x in batches)
+    ratios = sum(x.sum(1) / x[0].sum().clamp_min(1e-300) * x.shape[1] / drops for x in batches)
+    assert isinstance(ratios, Tensor)
+    return ratios
