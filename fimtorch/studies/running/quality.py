@@ -75,8 +75,9 @@ class Finding:
 
     @property
     def at_limit(self) -> float:
-        """The fraction of the drops that ended at the iteration limit."""
-        return 1 - float(self.result.arrays["converged"].mean()) if self.run.solver.has_stop_rule else 0.0
+        """The fraction of the drops that ended at the iteration limit. A tolerance of 0 asks for that."""
+        may_stop = self.run.solver.has_stop_rule and getattr(self.run.solver, "tolerance", None) != 0
+        return 1 - float(self.result.arrays["converged"].mean()) if may_stop else 0.0
 
 
 def warn_of_poor_answers(findings: list[Finding]) -> None:
