@@ -42,7 +42,7 @@ def run_study(
     studies = (
         [parse_study("study", dict(study))] if isinstance(study, Mapping) else load_studies(fspath(study))
     )
-    tables = run_studies(Job(config | {"out": fspath(out)}), studies)
+    tables = run_studies(Job(config | {"out": fspath(out)}, overrides), studies)
     return [vars(row).copy() for rows in tables.values() for row in rows]
 
 

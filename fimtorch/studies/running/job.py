@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from hydra.core.hydra_config import HydraConfig
 from tqdm import tqdm
 
 from fimtorch.errors import InputError, InputWarning, check_choice, check_integer
@@ -25,11 +26,17 @@ from fimtorch.studies.running.run import KEYS, Run, is_new_setting, run_settings
 class Job:
     """One call of the command.
 
-    Building it checks the settings that are not a run's own, and writes nothing.
+    Building it checks the settings that are not a run's own, and writes nothing. `overrides` are the
+    command's words, by default those of the running Hydra application.
     """
 
-    def __init__(self, config: Settings) -> None:
+    def __init__(self, config: Settings, overrides: Sequence[str] | None = None) -> None:
         self.config = config
+        if overrides is None:
+            overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
+        self.typed = [
+            x.lstrip("+~").partition("=")[0] for x in overrides
+        ]  # keys, even if set to their default
         self.settings = run_settings(config)
         self.cluster = Cluster(**section(config, "cluster", Cluster))
         (check_device_name if self.cluster.executor == "slurm" else find_device)(config["device"])
