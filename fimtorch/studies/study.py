@@ -65,6 +65,7 @@ class Study:
     common_drops: bool = False  # whether every mean is over the drops that are feasible at all points
     further: tuple["Study", ...] = ()  # the same study with each further sweep
     figure: FigureOptions = field(default_factory=FigureOptions)
+    generalisation: bool = False  # whether a network's checkpoint adds curves, and any missing sweeps
 
     @property
     def sweeps(self) -> list["Study"]:
@@ -254,12 +255,8 @@ def _load(name: str) -> Study:
 
 def parse_study(name: str, content: object) -> Study:
     """Build a study from the content of its file."""
-    content = _mapping(
-        "the study",
-        content,
-        "",
-        ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops", "figure"],
-    )
+    keys = ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops"]
+    content = _mapping("the study", content, "", [*keys, "figure", "generalisation"])
     if isinstance(content.get("sweep"), list):
         first, *further = (
             parse_study(name, content | {"sweep": x}) for x in _items("sweep", content["sweep"])
@@ -295,6 +292,7 @@ def parse_study(name: str, content: object) -> Study:
     for value in convergence_at:
         check_choice("convergence_at", value, values)
     check_choice("common_drops", content.get("common_drops", False), (True, False))
+    check_choice("generalisation", content.get("generalisation", False), (True, False))
     return Study(
         name=name,
         label=_text(sweep.get("label", sweep.get("key", ""))),
@@ -309,6 +307,7 @@ def parse_study(name: str, content: object) -> Study:
         trade_offs=trade_offs,
         common_drops=content.get("common_drops", False),
         figure=FigureOptions.of(content.get("figure") or {}),
+        generalisation=content.get("generalisation", False),
     )
 
 

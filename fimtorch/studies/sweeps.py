@@ -8,6 +8,7 @@ import numpy as np
 from fimtorch.errors import InputError
 from fimtorch.solvers.engines import Log, describe, engines_in
 from fimtorch.studies.config.composition import Settings
+from fimtorch.studies.generalisation import around_network
 from fimtorch.studies.report.figures import draw_study
 from fimtorch.studies.report.latex import write_latex
 from fimtorch.studies.report.metrics import DESIGN_PLOTS, tabulate
@@ -23,8 +24,9 @@ def run_studies(job: Job, studies: list[Study]) -> dict[str, list[Row]]:
     """Write each study's table and figure, and return its rows."""
     if job.config["save_case"]:
         raise InputError("save_case: goes with a plain solve; a study has many cases")
-    points = {study.name: [x.points(job.settings, job.schemes) for x in study.sweeps] for study in studies}
     idle = ["format", *["schemes"] * all(study.curves for study in studies)]
+    studies = [around_network(study, job) if study.generalisation else study for study in studies]
+    points = {study.name: [x.points(job.settings, job.schemes) for x in study.sweeps] for study in studies}
     job.check_effects([point.run for sweeps in points.values() for some in sweeps for point in some], idle)
 
     outputs = [f"{name}.{kind}" for name in points for kind in ("csv", "png", "pdf")]
