@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 from helpers import ROOT, configure, run, small
 from test_unfolding import Offsets, OnePass, Paper
 
@@ -179,6 +180,13 @@ def test_a_study_may_name_the_checkpoint_and_add_curves():
     own = {"set": {"solver.checkpoint": "net.ckpt"}, "curves": [{"label": "J", "set": {"solver": "joint"}}]}
     means = study(content=ONE_POINT | own, checkpoint="null")[0]["seed"]
     assert list(means)[1:] == ["WMMSE-BCD", "WMMSE-BCD, 1 iteration", "J"]
+
+
+def test_the_study_in_the_manual():
+    manual = (ROOT / "docs" / "learning.md").read_text(encoding="utf-8")
+    content = yaml.safe_load(re.search(r"```yaml\n(generalisation.*?)```", manual, re.DOTALL)[1])
+    means = study(*SMALL, content=content, checkpoint="unfolded_bcd")[0]["scenario.users"]
+    assert [list(x) for x in means.values()] == [[1, 2, 3, 4]] * 4
 
 
 @pytest.mark.parametrize(
