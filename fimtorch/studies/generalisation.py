@@ -66,7 +66,7 @@ def around_network(study: Study, job: Job) -> Study:
         settings = with_changes(job.settings | inherited, changes)
         label = f"Network, trained at {origin}" if origin else "Network"
         network = Curve(label, _scheme(origin, settings, None if study.curves else job.schemes), own)
-        base = _AsTrained(**vars(study) | {"changes": changes, "further": ()}, inherited=inherited)
+        base = _AsTrained(**vars(replace(study, changes=changes, further=())), inherited=inherited)
         _warn_of_origin(origin, settings)
 
         centre = _run_at(base, replace(network, changes=_JOINT), {}, job.settings)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -46,10 +46,15 @@ class Origin:
 
     @classmethod
     def of_mix(cls, groups: Sequence[Self]) -> Self:
+        """Describe several groups by the first one's settings and the ranges of all."""
         elements = [n for x in groups for n in x.elements]
         powers = [dbm for x in groups for dbm in x.power_dbm]
-        ranges = {"elements": [min(elements), max(elements)], "power_dbm": [min(powers), max(powers)]}
-        return cls(**vars(groups[0]) | ranges | {"groups": len(groups)})
+        return replace(
+            groups[0],
+            elements=[min(elements), max(elements)],
+            power_dbm=[min(powers), max(powers)],
+            groups=len(groups),
+        )
 
     @classmethod
     def read(cls, checkpoint: Path) -> Self | None:
