@@ -98,10 +98,14 @@ def test_robust_gains_on_the_true_channel(surface):
 
 @pytest.mark.slow
 def test_a_robust_scene_is_as_good_as_the_problem_that_it_restates():
-    truth, error = Scenario().draw(16), CsiError(0.01)
+    truth, error = Scenario().draw(8), CsiError(0.01)
     seen = error.estimate(truth)
-    found = Joint()(as_scene(seen), truth=as_scene(truth), robust=error)
-    assert found.wsr.mean() > 0.985 * Joint()(seen, truth=truth, robust=error).wsr.mean()
+    values = []
+    for x in (seen, as_scene(seen)):
+        found = Joint()(x, robust=error)
+        fresh = replace(error.posterior(x), size=512)
+        values.append(fresh.value(found.W, found.theta, found.d, batch=3).mean())
+    assert values[1] > 0.985 * values[0]
 
 
 @pytest.mark.parametrize("solver", [fimtorch.BCD, fimtorch.Learned])

@@ -19,6 +19,7 @@ from fimtorch.model.elements import PATTERNS, amplitude_of, aperture_gain, patte
 from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Roles
 from fimtorch.model.scene.scene import Scene
+from fimtorch.model.steering import frame
 from fimtorch.model.transmit import TransmitChannel
 from fimtorch.scenarios.physics import Physics
 from fimtorch.scenarios.placement import FACING

@@ -101,7 +101,7 @@ class SceneScenario(Geometric):
             raise InputError(f"scenario.apertures: power_share adds up to {shared:g}, expected less than 1")
         budgets = {name: {"power": share * power.sum().item()} for name, share in shares.items()}
         scene = Scene.of(
-            {name: x | budgets.get(name, {}) for name, x in apertures.items()},
+            {name: {**x, **budgets.get(name, {})} for name, x in apertures.items()},
             links,
             power=(1 - shared) * power,
             noise=noise[None],

@@ -58,8 +58,8 @@ def _from_own_stations(
 
 def regularised(
     problem: Problem,
-    theta: Surface,
-    d: Surface,
+    theta: Complex[Tensor, "B N"],
+    d: Float[Tensor, "B _"],
     shares: Float[Tensor, "B L K"],
     routes: AnyRoutes | None = None,
 ) -> Complex[Tensor, "B L K M"]:

@@ -226,7 +226,7 @@ class Chart(Record):
             return turned(own, angles.pop(x.name).to(own.real)) if x.name in angles else own
 
         theta = layout.each_surface(self.theta, changed)
-        turns = {}
+        turns: dict[str, Tensor] = {}
         for name, angle in angles.items():
             sharing = layout.on_array(layout.apertures[name])
             turns |= dict(zip((x.name for x in sharing), phasor(angle).chunk(len(sharing), 1), strict=True))

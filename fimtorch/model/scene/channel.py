@@ -129,7 +129,7 @@ class SceneChannel(Channel):
         }
 
     def estimated(self, **changes: Tensor) -> Self:
-        arrays = {name: x for name, x in self.arrays().items() if name == "frequency"}
+        arrays: dict[str, Any] = {name: x for name, x in self.arrays().items() if name == "frequency"}
         for (source, sink), link in self.stated_links.items():
             prefix = f"{source}__{sink}__"
             own = {name.removeprefix(prefix): x for name, x in changes.items() if name.startswith(prefix)}

@@ -57,6 +57,7 @@ def plan(solver: Method, task: Task) -> Plan:
         check_variables(problem)
         if not isinstance(solver, JointMethod) or solver.by_design:
             refuse_lacking(type(solver).__name__, Feature.VARIABLES, problem)
+        assert isinstance(solver, JointMethod)
         return Plan(solver, task, own_variables(solver, task, lambda *call: plan(*call).stages))
     if task.groups.subcarriers > 1 and not solver.by_design:
         return Plan(solver, task, _bands(solver, task))
