@@ -77,6 +77,7 @@ class Study:
     further: tuple["Study", ...] = ()  # the same study with each further sweep
     figure: FigureOptions = field(default_factory=FigureOptions)
     given: tuple[GivenCurve, ...] = ()  # the curves of plain numbers
+    generalisation: bool = False  # whether a network's checkpoint adds curves, and any missing sweeps
 
     def available(self) -> "Study":
         """Return the study without the optional curves whose classes cannot be imported, and warn of each."""
@@ -298,12 +299,8 @@ def _load(name: str) -> Study:
 
 def parse_study(name: str, content: object) -> Study:
     """Build a study from the content of its file."""
-    content = _mapping(
-        "the study",
-        content,
-        "",
-        ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops", "figure"],
-    )
+    keys = ["sweep", "set", "curves", "plot", "metrics", "baseline", "convergence_at", "common_drops"]
+    content = _mapping("the study", content, "", [*keys, "figure", "generalisation"])
     listed = _items("curves", content["curves"]) if "curves" in content else []
     given = [item for item in listed if _is_given(item)]
     if isinstance(content.get("sweep"), list):
@@ -344,6 +341,7 @@ def parse_study(name: str, content: object) -> Study:
     for value in convergence_at:
         check_choice("convergence_at", value, values)
     check_choice("common_drops", content.get("common_drops", False), (True, False))
+    check_choice("generalisation", content.get("generalisation", False), (True, False))
     return Study(
         name=name,
         label=_text(sweep.get("label", sweep.get("key", ""))),
@@ -359,6 +357,7 @@ def parse_study(name: str, content: object) -> Study:
         common_drops=content.get("common_drops", False),
         figure=FigureOptions.of(content.get("figure") or {}),
         given=tuple(_given(item, values, swept) for item in given),
+        generalisation=content.get("generalisation", False),
     )
 
 
