@@ -26,6 +26,9 @@ class Method(nn.Module):
 
     kernel: str | None = None  # the package under `fimtorch.kernels` that mirrors this very class
     lacks = Feature.ROBUST  # what the plan refuses
+    takes_variables = (
+        False  # whether its `design` gives the shares of a problem's variables as a fourth array
+    )
     takes_unpredicted = False  # whether its `design` chooses what a group shares from the known members alone
 
     starts: int

@@ -55,6 +55,7 @@ def plan(solver: Method, task: Task) -> Plan:
         return Plan(solver, task, _implicit(solver, task))
     if problem.variables:
         check_variables(problem)
+    if problem.variables and not solver.takes_variables:
         if not isinstance(solver, JointMethod) or solver.by_design:
             refuse_lacking(type(solver).__name__, Feature.VARIABLES, problem)
         assert isinstance(solver, JointMethod)

@@ -13,8 +13,13 @@ from fimtorch.algorithms.common.task import Task
 from fimtorch.errors import InputError, naming
 from fimtorch.model.chunks import split
 from fimtorch.model.feasible import as_design
+from fimtorch.model.variables import Shares
 from fimtorch.solvers.engines import Engine, note
 from fimtorch.solvers.stages.stage import Stage
+
+
+def _holding(task: Task, shares: Shares | None) -> Task:
+    return task if shares is None else task.holding(task.problem.variables.at(shares))
 
 
 @dataclass(frozen=True)
@@ -40,20 +45,24 @@ class OwnDesign(Stage):
             spare = problem.map(torch.clone)  # the user's code may write to it
             answer: Any = self.solver.design(spare, task.scheme.name)
             stepwise = isinstance(answer, Iterator)
-            steps = [
-                [x.detach().clone() for x in as_design(problem, design)]
-                for design in (answer if stepwise else [answer])
-            ]
+            steps = []
+            shares = []
+            for design in answer if stepwise else [answer]:
+                shares.append(design[3] if problem.variables else None)
+                three = design[:3] if problem.variables else design
+                steps.append([x.detach().clone() for x in as_design(problem, three)])
         if not steps:
             raise InputError("design: yielded nothing, expected (W, theta, d)")
         count = torch.full_like(problem.keys, len(steps) * stepwise)
         converged = torch.zeros_like(count, dtype=torch.bool)
-        found = score_design(task, *task.realised(*task.allowed.check(*steps[-1])), count, converged)
+        last = _holding(task, shares[-1])
+        found = score_design(last, *task.realised(*task.allowed.check(*steps[-1])), count, converged)
+        found = replace(found, shares=shares[-1])
         if not task.history:
             return found
         earlier = (
-            task.actual.double().value(*task.realised(*task.allowed.project(*x)))
-            for x in (steps[0], *steps[:-1])
+            _holding(task, shares[i]).actual.double().value(*task.realised(*task.allowed.project(*steps[i])))
+            for i in (0, *range(len(steps) - 1))
             if stepwise
         )
         return replace(found, history=torch.stack([*earlier, found.value], 1))
