@@ -65,6 +65,10 @@ SCENES = {
     "active": lambda: scene(response="active", power_share=0.01, max_amplitude=10),
     "movable": lambda: scene(moves="plane"),
     "cell-free": lambda: Scenario.named("cell_free").draw(2),
+    "uplink": lambda: fimtorch.SceneScenario(ny=2, nz=2, uplink=True).draw(2),
+    "no precoder": lambda: fimtorch.SceneScenario(
+        ny=2, nz=2, apertures={"station": {"precoder": False}}
+    ).draw(2),
     "both ends": lambda: Scenario.named("both_ends").draw(2),
 }
 
@@ -143,6 +147,38 @@ def test_it_finds_the_least_power_where_that_is_convex():
 def test_it_serves_few_where_users_outnumber_the_antennas():
     problem = small(**cells(1), users=4, antennas=2, power_dbm=70)
     assert PSO(iterations=60)(problem, "none").wsr.mean() > 0.95 * Joint()(problem, "none").wsr.mean()
+
+
+class Tuned(fimtorch.Objective):
+    def of(self, x):
+        return x.wsr * (1 - (x.variables["knob"] - torch.tensor([0.25, 0.9])).square().sum(1))
+
+
+class BelowHalf(fimtorch.Constraint):
+    def slack(self, x):
+        return 0.5 - x.variables["knob"]
+
+
+class Aimed(fimtorch.PathChannel):
+    def forward(self, theta, d):
+        return super().forward(theta, d) * (self.variables["aim"] - 1).cos().view(-1, 1, 1, 1, 1)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_it_chooses_variables_of_ones_own(size):
+    variables = {"knob": fimtorch.Variable(0, 1, shape=(2,)), "aim": fimtorch.Variable(0, 2, start=0)}
+    channel = Aimed(**Aimed.arguments_from(small(2).channel))
+    problem = small(2).replace(
+        channel=channel, objective=Tuned(), constraints=[BelowHalf()], variables=variables, groups=size
+    )
+    solution = PSO(iterations=60)(problem, "none", history=True)
+    assert solution.variables["knob"].flatten().tolist() == pytest.approx([0.25, 0.5] * 2, abs=0.03)
+    assert solution.variables["aim"].tolist() == pytest.approx([1, 1], abs=0.05)
+    assert solution.variables["aim"][0].equal(solution.variables["aim"][1]) == (size == 2)
+    held = problem.at(solution.variables)
+    torch.testing.assert_close(solution.value, held.value(solution.W, solution.theta, solution.d))
+    assert solution.feasible.all()
+    assert solution.history.mean(0).diff().min() > -1e-6
 
 
 def test_a_constraint_out_of_reach_is_flagged():

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import fields
 
+from torch import Tensor
+
 from fimtorch.algorithms.swarm.flight import Tuning
 from fimtorch.algorithms.swarm.search import rounds, search
 from fimtorch.errors import check_integer, check_number
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.data import check_data
-from fimtorch.model.feasible import Triple
 from fimtorch.model.problem import Problem
 from fimtorch.solvers.base import Solver
 
@@ -16,7 +17,7 @@ from fimtorch.solvers.base import Solver
 class PSO(Solver):
     """Particle swarm optimisation, as a benchmark. It uses no gradient, and works in double precision.
 
-    A particle holds the surface, and the priorities and powers of regularised zero forcing.
+    A particle holds the surface, any `Variable`s, and the priorities and powers of regularised zero forcing.
 
     Examples:
         >>> fimtorch.PSO(particles=10, iterations=5)(problem, "fim").iterations.tolist()
@@ -32,6 +33,7 @@ class PSO(Solver):
         chunk: See `Solver`.
     """
 
+    takes_variables = True
     takes_unpredicted = True
 
     def __init__(
@@ -59,14 +61,19 @@ class PSO(Solver):
         self.social = social
         self.max_speed = max_speed
 
-    def design(self, problem: Problem, scheme: str) -> Iterator[Triple]:  # type: ignore[override]
-        """Yield the swarm's best design after each iteration."""
+    def design(self, problem: Problem, scheme: str) -> Iterator[tuple[Tensor, ...]]:  # type: ignore[override]
+        """Yield the swarm's best (W, theta, d) after each iteration, with the shares of any variables."""
         return search(problem, scheme, Tuning(*(getattr(self, x.name) for x in fields(Tuning))))
 
     def entries(self, problem: Problem) -> int:
         """Return a drop's memory in complex numbers: an evaluation, the particles and each step's design."""
         sizes = problem.design_sizes
-        design = sizes["L"] * sizes["K"] * sizes["M"] + sizes["N"] + sizes.get("D", sizes["N"])
+        design = (
+            sizes["L"] * sizes["K"] * sizes["M"]
+            + sizes["N"]
+            + sizes.get("D", sizes["N"])
+            + problem.variables.size
+        )
         kept = 2 * self.particles + self.iterations * len(rounds(problem)) // 2
         return drop_entries(problem.channel.link_sizes) + kept * design
 

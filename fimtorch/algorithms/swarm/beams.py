@@ -26,28 +26,29 @@ def factor(x: Float[Tensor, "*S"]) -> Float[Tensor, "*S"]:
 
 
 class Beamformer:
-    """Gives W for a surface and a particle's coordinates."""
+    """Gives W for a surface and a particle's coordinates.
 
-    def __init__(self, problem: Problem, allowed: FeasibleSet) -> None:
+    The problem has no groups, and a silent receiver for each of a station's last `extra_streams`.
+    """
+
+    def __init__(self, problem: Problem, allowed: FeasibleSet, extra_streams: int) -> None:
         self.allowed = allowed
-        self.extra_streams = problem.extra_streams * problem.user_antennas
-        self.problem = problem.ungrouped().with_silent_receivers()
-        channel = self.problem.channel
-        self.routes = self.problem.routes() if channel.is_path_sum or channel.needs_routes else None
+        self.extra_streams = extra_streams * problem.user_antennas
+        self.splits = problem.roles.splits
+        channel = problem.channel
+        has_routes = (channel.is_path_sum or channel.needs_routes) and not channel.variables
+        self.routes = problem.routes() if has_routes else None
         self.budgeted = problem.objective.budgeted
-        in_units = self.problem if self.budgeted else Targeted.in_units(self.problem, *allowed.start())
-        self.by_antenna = in_units.per_antenna()
+        self.power = (problem if self.budgeted else Targeted.in_units(problem, *allowed.start())).power
         self.silence = torch.zeros_like(channel.direct[:, 0])
         fewest_antennas = min(x.elements for x in allowed.layout.stations)
         crowded = self.silence.shape[1] * self.silence.shape[2] > fewest_antennas
-        self.selects = (
-            crowded and not problem.objective.serves_everyone
-        )  # whether streams may be switched off
+        self.selects = crowded and not problem.objective.serves_everyone  # whether `_is_on` drops streams
 
     def coordinates(self) -> dict[str, tuple[int, float, int]]:
         """Return each part's count of coordinates in [−1, 1], their spread, and how many drops share it."""
         _, cells, streams, antennas = self.silence.shape
-        stations = self.problem.power.shape[1]
+        stations = self.power.shape[1]
         pool = self.allowed.groups.of_budget.size
         return {
             "priority": (cells * streams, SPREAD, 1),
@@ -58,20 +59,22 @@ class Beamformer:
             "extra": (2 * cells * self.extra_streams * antennas, SPREAD, 1),
         }
 
-    def __call__(self, own: Mapping[str, Tensor], theta: Phases, d: Shape) -> Beams:
+    def __call__(self, problem: Problem, own: Mapping[str, Tensor], theta: Phases, d: Shape) -> Beams:
         layout = self.allowed.layout
         power = self._power(own)
         priority, boost = (factor(own[x]).view(self.silence.shape[:3]) for x in ("priority", "boost"))
         is_on = self._is_on(own).view_as(priority)
-        W = regularised(self.by_antenna.replace(power=power), theta, d, priority * (is_on + OFF), self.routes)
+        W = regularised(
+            problem.replace(power=power).per_antenna(), theta, d, priority * (is_on + OFF), self.routes
+        )
         if self.extra_streams:  # they have no receiver to aim at, so the particle holds their entries
             entries = torch.complex(*own["extra"].chunk(2, 1)).view_as(W[:, :, -self.extra_streams :])
-            common = W.sum(2, keepdim=True) * self.problem.objective.splits  # all users hear this beam
+            common = W.sum(2, keepdim=True) * self.splits  # all users hear this beam
             W[:, :, -self.extra_streams :] = common + layout.scaled(entries, power / W.shape[3])
         W = W * (boost.sqrt() * is_on)[..., None]
         spent = layout.spent(W)
         W = layout.scaled(W, power / torch.where(spent > 0, spent, 1))
-        return W if self.budgeted else self._for_targets(W, theta, d, boost)
+        return W if self.budgeted else self._for_targets(problem, W, theta, d, boost)
 
     def _is_on(self, own: Mapping[str, Tensor]) -> Bool[Tensor, "B streams"]:
         """Return which streams are sent: those whose priority reaches the cut, and always the highest.
@@ -85,7 +88,7 @@ class Beamformer:
 
     def _power(self, own: Mapping[str, Tensor]) -> Float[Tensor, "B stations"]:
         """Return the watts that each station sends."""
-        power = self.by_antenna.power
+        power = self.power
         if not self.budgeted:
             return power * factor(own["level"])
         if (members := self.allowed.groups.of_budget).size > 1:
@@ -93,13 +96,14 @@ class Beamformer:
             power = members.common(power) * shares / members.common(shares)
         return power * factor((own["level"] + SPREAD).clamp_max(0))
 
-    def _for_targets(self, W: Beams, theta: Phases, d: Shape, boost: Float[Tensor, "B L K"]) -> Beams:
+    def _for_targets(
+        self, problem: Problem, W: Beams, theta: Phases, d: Shape, boost: Float[Tensor, "B L K"]
+    ) -> Beams:
         """Scale the streams so that each user just meets its SINR target, where any scaling does that.
 
         That is the least power for these directions, unless users have several antennas or there are
         further limits. The particle then also moves each target, by the boost of the user's first stream.
         """
-        problem = self.problem
         antennas = problem.user_antennas
         exact = antennas == 1 and not (problem.constraints or self.allowed.layout.amplifiers)
         target = target_of(problem) * (1 if exact else boost.flatten(1)[:, ::antennas])

@@ -13,7 +13,6 @@ from fimtorch.algorithms.swarm.flight import Positions, Scores, Tuning, fly
 from fimtorch.model.axes import drop_entries
 from fimtorch.model.chunks import drops_within_memory
 from fimtorch.model.constraints import slack_of
-from fimtorch.model.feasible import Triple
 from fimtorch.model.groups import Members
 from fimtorch.model.problem import Problem
 
@@ -26,7 +25,6 @@ class Judge:
         self.at_once = max(n for n in range(1, min(fit, particles) + 1) if particles % n == 0)
         copies = problem[torch.arange(len(problem), device=problem.device).repeat(self.at_once)]
         self.encoding = Encoding(copies, scheme)
-        self.problem = self.encoding.beamformer.problem
 
     def __call__(self, position: Positions) -> tuple[Scores, Scores]:
         """Return the sum by which each particle misses the constraints, and its merit."""
@@ -35,8 +33,8 @@ class Judge:
         return miss, merit
 
     def _scores(self, position: Float[Tensor, "rows X"]) -> Float[Tensor, "rows 2"]:
-        problem = self.problem
-        x = problem.reception(*self.encoding.design(position))
+        problem, design, _ = self.encoding.decode(position)
+        x = problem.reception(*design)
         merit = problem.objective.merit(x)
         short = -slack_of((*problem.constraints, *problem.objective.constraints), x).clamp_max(0).sum(1)
         miss = torch.where(problem.meets(x), 0, torch.where(short > 0, short, 1))
@@ -55,8 +53,8 @@ def rounds(problem: Problem) -> list[int]:
 
 
 @torch.no_grad()
-def search(problem: Problem, scheme: str, tuning: Tuning) -> Iterator[Triple]:
-    """Yield the best design after each iteration."""
+def search(problem: Problem, scheme: str, tuning: Tuning) -> Iterator[tuple[Tensor, ...]]:
+    """Yield the best (W, theta, d) after each iteration, with the shares of any variables."""
     groups = problem.groups
     encoding = Encoding(problem, scheme)
     judge = Judge(problem, scheme, tuning.particles)
@@ -73,5 +71,6 @@ def search(problem: Problem, scheme: str, tuning: Tuning) -> Iterator[Triple]:
 
         held = replace(box, spread=box.spread.masked_fill(encoding.shared_by() > size, 0))
         for best in fly(together, held, keys, tuning):
-            yield encoding.design(best)
+            _, design, shares = encoding.decode(best)
+            yield design if shares is None else (*design, shares)
         box = replace(box, start=best)
