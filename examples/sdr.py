@@ -13,7 +13,8 @@ from torch import Tensor
 
 import fimtorch
 
-STEPS = 0.1 / 2 ** np.arange(8)  # wavelengths by which a gradient step may move the element that moves most
+CHANNELS = fimtorch.PathChannel, fimtorch.MatrixChannel
+STEPS = 0.8 / 2 ** np.arange(10)  # wavelengths by which a gradient step may move the element that moves most
 
 
 def relax(cost: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -46,9 +47,10 @@ def weighted_mse(problem: fimtorch.Problem, W: Tensor, theta: Tensor, d: Tensor)
 
 
 class SDR(fimtorch.Solver):
-    def __init__(self, rounds: int = 10, draws: int = 100) -> None:
+    def __init__(self, rounds: int = 30, tolerance: float = 1e-3, draws: int = 100) -> None:
         super().__init__()
         self.rounds = rounds
+        self.tolerance = tolerance  # a drop stops once a round gains less than this share of its WSR
         self.draws = draws
 
     def check(self, problem: fimtorch.Problem) -> None:
@@ -58,8 +60,7 @@ class SDR(fimtorch.Solver):
             f"the objective {problem.objective}": type(problem.objective) is not fimtorch.SumRate,
             "constraints": problem.constraints,
             "several user antennas": problem.user_antennas > 1,
-            f"a {type(channel).__name__}": type(channel)
-            not in (fimtorch.PathChannel, fimtorch.MatrixChannel),
+            f"a {type(channel).__name__}": type(channel) not in CHANNELS,
             "coupling or spherical waves": {"coupling", "near_field"} & set(channel.physics),
         }
         for feature in (name for name, present in beyond.items() if present):
@@ -71,31 +72,36 @@ class SDR(fimtorch.Solver):
         rngs = [np.random.default_rng(key % 2**64) for key in problem.keys.tolist()]
         theta, d = fimtorch.start_surface(problem, scheme)
         design = fimtorch.wmmse(problem, theta, d), theta, d
+        running = torch.ones_like(problem.keys, dtype=torch.bool)
 
         def or_better(*new: Tensor) -> tuple[Tensor, ...]:
             """Return the new design in the drops where it is better, and the present one in the others."""
             new = fimtorch.project(problem, *new, scheme)
-            wins = problem.wsr(*new) > problem.wsr(*design)
+            wins = running & (problem.wsr(*new) > problem.wsr(*design))
             return tuple(
                 x.where(wins.view(-1, *[1] * (x.ndim - 1)), y) for x, y in zip(new, design, strict=True)
             )
 
         for _ in range(self.rounds):
+            before = problem.wsr(*design)
             if scheme not in ("random_phase", "none"):
                 costs = weighted_mse(problem, *design).numpy(force=True)
-                phases = [relax(cost, self.draws, rng) for cost, rng in zip(costs, rngs, strict=True)]
-                design = or_better(design[0], torch.as_tensor(np.stack(phases)), design[2])
+                theta = design[1].clone()
+                for drop in running.nonzero()[:, 0].tolist():
+                    theta[drop] = torch.as_tensor(relax(costs[drop], self.draws, rngs[drop]))
+                design = or_better(design[0], theta, design[2])
             for _ in range(10 if scheme in ("fim", "random_phase") and problem.channel.d_max else 0):
                 W, theta, d = design
-                (slope,) = torch.autograd.grad(
-                    problem.wsr(W, theta, d := d.clone().requires_grad_()).sum(), d
-                )
+                moving = d.clone().requires_grad_()
+                (slope,) = torch.autograd.grad(problem.wsr(W, theta, moving).sum(), moving)
+                direction = slope / (slope.abs().amax(1, True) + 1e-300)
                 for step in STEPS:
-                    design = or_better(
-                        W, theta, d.detach() + step * slope / (slope.abs().amax(1, True) + 1e-300)
-                    )
+                    design = or_better(W, theta, d + step * direction)
             design = or_better(fimtorch.wmmse(problem, *design[1:]), *design[1:])
             yield design
+            running &= problem.wsr(*design) > (1 + self.tolerance) * before
+            if not running.any():
+                break
 
 
 if __name__ == "__main__":

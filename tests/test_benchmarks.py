@@ -41,7 +41,7 @@ def test_one_user_gets_every_path_in_phase():
     channel = problem.channel
     amplitude = channel.direct.abs().flatten() + (channel.hr[:, 0, 0] * channel.G[:, 0, :, 0]).abs().sum(1)
     expected = torch.log2(1 + amplitude.square() / 1e-9)
-    torch.testing.assert_close(SDR()(problem).wsr, expected, rtol=1e-3, atol=0)
+    torch.testing.assert_close(SDR(tolerance=1e-5)(problem).wsr, expected, rtol=1e-3, atol=0)
 
 
 @pytest.mark.parametrize("scheme", ["fim", "random_phase", "none"])
