@@ -28,7 +28,6 @@ from fimtorch.scenarios.rays import (
     Placed,
     Rays,
     array_axes,
-    frame,
     frame_along,
     leaving,
     scene_link,

@@ -415,15 +415,20 @@ class Channel(nn.Module):
         old = self.arrays()
         counterparts = [x.arrays() for x in others]
         new = {name: function(x, *(own[name] for own in counterparts)) for name, x in old.items()}
+        plain = not (self.derived or overridden(self, Channel, "replace"))
+        return (self._with_other_drops(new) if plain else None) or self.replace(**new)
+
+    def _with_other_drops(self, new: dict[str, Tensor]) -> Self | None:
+        """Return a copy with these arrays, without the constructor's checks, if only their drops differ."""
+        old = self.arrays()
         drops = len(new["direct"]) if new["direct"].ndim else 0
         alike = all(
             type(x) is Tensor and (x.dtype, x.shape) == (old[name].dtype, (drops, *old[name].shape[1:]))
             for name, x in new.items()
         )
-        plain = not (self._parameters or self.derived or overridden(self, Channel, "replace"))
-        if not (plain and alike and 0 < drops <= LIMITS["B"]):
-            return self.replace(**new)
-        other = copy.copy(self)  # other drops of the same arrays need none of the constructor's checks
+        if self._parameters or not (alike and 0 < drops <= LIMITS["B"]):
+            return None
+        other = copy.copy(self)
         vars(other).update(_buffers=self._buffers | new, _parameters={}, sizes=self.sizes | {"B": drops})
         return other
 

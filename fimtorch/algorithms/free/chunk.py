@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import cast
 
 import torch
 from jaxtyping import Float
@@ -15,6 +16,7 @@ from fimtorch.algorithms.common.ranked import RankedSolution
 from fimtorch.algorithms.common.scoring import score_design
 from fimtorch.algorithms.common.task import Task
 from fimtorch.algorithms.free import seeds
+from fimtorch.algorithms.free.climb import Climber
 from fimtorch.algorithms.free.judges import ChanceJudge, Judge, RatedDesign
 from fimtorch.algorithms.free.lagrangian import Criteria, Lagrangian
 from fimtorch.algorithms.free.records import AnyClimber, Bounds, ReceivedDesign
@@ -74,6 +76,9 @@ class Chunk:
         posterior = task.posterior and replace(task.posterior, size=self.size + self.checks)
         real = PRECISIONS[solver.precision_for(self.problem)]
         climber = climbing(posterior.members() if posterior else self.problem, real)
+        self.routes = None
+        if self.problem.channel.needs_routes:
+            self.routes = self.problem.routes() if posterior else cast("Climber", climber).exact
         judge = ChanceJudge(climber, solver.outage, self.checks) if self.checks else Judge()
         self.shared = posterior.shared if posterior else task.groups.shared
         self.group = task.groups.size
@@ -92,7 +97,13 @@ class Chunk:
             else Targeted.in_units(self.problem, *allowed.start()).power
         )
         starts = seeds.starts(
-            task, unit, found, self.random_starts, on_hardware=not self.relaxes, wide=search.wide_starts
+            task,
+            unit,
+            found,
+            self.random_starts,
+            routes=self.routes,
+            on_hardware=not self.relaxes,
+            wide=search.wide_starts,
         )
         budget = POWER_CAP * unit if allowed.most is None else allowed.most
         bends = self.relaxes and allowed.morphs and allowed.slope is not None

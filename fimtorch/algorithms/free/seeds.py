@@ -8,6 +8,7 @@ from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.algorithms.common.task import Task
 from fimtorch.model import draws
 from fimtorch.model.feasible import Beams, Phases, Shape, Triple
+from fimtorch.model.routes.noisy import AnyRoutes
 from fimtorch.model.solution import Solution
 from fimtorch.model.tensors import abs2
 
@@ -24,15 +25,21 @@ def within_limits(task: Task, W: Beams, theta: Phases, d: Shape) -> Triple:
 
 
 def starts(
-    task: Task, power: Float[Tensor, "B L"], found: list[Solution], random: int, on_hardware: bool, wide: bool
+    task: Task,
+    power: Float[Tensor, "B L"],
+    found: list[Solution],
+    random: int,
+    routes: AnyRoutes | None,
+    on_hardware: bool,
+    wide: bool,
 ) -> list[Triple]:
     """Return the designs `found` with every stream on, and `random` ones, every second of which is flat.
 
-    If `wide`, the random shapes spread their elements further than uniform draws do.
+    `routes` are the problem's, if the caller has them. If `wide`, the random shapes spread
+    their elements further than uniform draws do.
     """
     problem = task.problem.double().per_antenna().replace(power=power)
     allowed = task.allowed
-    routes = task.problem.double().routes() if problem.channel.needs_routes else None
     designs = []
 
     def placed(theta: Phases, d: Shape) -> tuple[Phases, Shape]:

@@ -1,5 +1,6 @@
 """One array of elements, from the keys that describe it."""
 
+import functools
 import inspect
 import math
 import re
@@ -218,6 +219,7 @@ def _find_class(key: str, given: object, base: Any) -> Any:
     return base.named[given]
 
 
+@functools.lru_cache(256)
 def _parameters(kind: type | None) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(kind).parameters if kind else {}
 

@@ -69,8 +69,12 @@ class SceneChannel(Channel):
         return dict(sizes)
 
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        arrays = [x.arrays() for x in (self, *others)]
         names = (name for name in self._names if name not in self.derived)
-        return super().replace(**{n: function(*(getattr(x, n) for x in (self, *others))) for n in names})
+        new = {name: function(*(x[name] for x in arrays)) for name in names}
+        like = next(iter(new.values()))
+        direct = self.direct.new_zeros((), device=like.device).expand(*like.shape[:1], *self.direct.shape[1:])
+        return self._with_other_drops(new | {"direct": direct}) or super().replace(**new)
 
     def replace(self, **changes: Any) -> Self:
         arguments: dict[str, Any] = self.arrays() | self.settings | changes

@@ -27,6 +27,7 @@ from fimtorch.solvers.stages.stage import Composite, RetryCondition, Stage, unde
 
 CLEAR_ADVANTAGE = 0.15  # see `RankedSolution.advantage`
 ROOM = 2  # times the usual chunk, since each step has a fixed cost in torch
+TRACED_ROOM = 4  # the kernel for scenes keeps no intermediate results of a chunk
 LEAST_ROWS = {"compiled": 256, "torch": 1024}  # of a chunk: with fewer, threads only wait for Python
 
 
@@ -109,7 +110,7 @@ class FreeBeams(Stage):
         size, checks = members_of(task, self.solver)
         rows = size * (len(found) + self.random_starts) + checks // 4
         entries = (size if is_traced else rows) * drop_entries(problem.channel.link_sizes)
-        most = drops_within_memory(entries // ROOM, problem.device)
+        most = drops_within_memory(entries // (TRACED_ROOM if is_traced else ROOM), problem.device)
         most = min(most, max(-(-len(problem) // workers), LEAST_ROWS[engine.name] // rows, 1))
         chunks = split(len(problem), self.solver.chunk or most, task.groups.size)
         answer = RankedSolution.join(map_chunks(solve, chunks, workers))
