@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -92,9 +93,10 @@ class Samples(Record):
     drawn: tuple[Tensor, ...]  # [B, S, ...]
 
     @classmethod
-    def of(cls, channel: Channel, count: int) -> Self:
+    def of(cls, channel: Channel, count: int, known: Collection[str] = ()) -> Self:
         """Collect the samples from a channel that holds `count` consecutive samples for each drop."""
-        arrays = {name: x for name, x in channel.arrays().items() if name not in (*KNOWN, *channel.derived)}
+        fixed = {*KNOWN, *known, *channel.derived}
+        arrays = {name: x for name, x in channel.arrays().items() if name not in fixed}
         return cls(tuple(arrays), tuple(x.unflatten(0, (-1, count)) for x in arrays.values()))
 
     @property
