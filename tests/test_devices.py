@@ -41,6 +41,7 @@ from fimtorch.algorithms.joint.ascent import Ascent
 from fimtorch.algorithms.joint.model import FollowingModel
 from fimtorch.cli import check_cuda, cuda_cases
 from fimtorch.estimation.directions import STEP
+from fimtorch.estimation.probes import probes_of
 from fimtorch.estimation.pursuit import pursue
 from fimtorch.learning.models.neural import Neural
 from fimtorch.learning.models.robust import RobustUnfolded
@@ -244,7 +245,7 @@ def test_the_ascent_of_a_scene_copies_nothing_to_the_device(name, monkeypatch):
 
 def test_the_steps_of_the_sparse_estimator_copy_nothing_to_the_device():
     sounding = Pilots(64, power_dbm=80).sound(small(1))
-    measured, aperture, dictionary, _ = Sparse()._pursue(sounding, STEP)
+    measured, aperture, dictionary, _ = Sparse()._pursue(sounding, *probes_of(sounding), STEP)
     with Copies() as copies:
         pursue(measured, aperture, dictionary, 2)
     assert copies.found == []

@@ -4,15 +4,16 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fimtorch.errors import InputError, check_integer, naming, warn
 from fimtorch.estimation.pilots import sounding_of
-from fimtorch.model.axes import require
+from fimtorch.model.axes import filler, require
 from fimtorch.model.channel import Channel
 from fimtorch.model.chunks import drops_within_memory, map_chunks, split, worker_count
 from fimtorch.model.ensemble import Samples
-from fimtorch.model.padding import padded
 from fimtorch.model.problem import Problem
+from fimtorch.model.sounding import Sounding
 from fimtorch.model.tensors import abs2, floor
 
 SAMPLES = 128
@@ -63,7 +64,8 @@ class Estimator:
             >>> solution = fimtorch.Joint()(sparse(sounding), robust=sparse.posterior(sounding))
         """
         check_integer("pilots.samples", samples, 1, 2**15)
-        return Samples.of(self._in_chunks(lambda x: self.sample(x, samples), problem, samples), samples)
+        drawn = self._in_chunks(lambda x: self.sample(x, samples), problem, samples)
+        return Samples.of(drawn, samples, sounding_of(problem).known)
 
     def _in_chunks(self, function: Callable[[Problem], Channel], problem: Problem, copies: int) -> Channel:
         sounding_of(problem)
@@ -76,9 +78,8 @@ class Estimator:
 
         chunks = split(len(problem), drops_within_memory(self.entries(problem, copies), problem.device))
         first, *_ = parts = map_chunks(one, chunks, worker_count(problem.device))
-        paths = max(x.sizes.get("P", 0) for x in parts)
-        arrays = [padded(x.arrays(), paths) for x in parts]
-        joined = first.replace(**{name: torch.cat([x[name] for x in arrays]) for name in arrays[0]})
+        arrays = [x.arrays() for x in parts]
+        joined = first.replace(**{name: _joined(name, [x[name] for x in arrays]) for name in arrays[0]})
         return joined if learns else joined.map(torch.detach)
 
     def _checked(self, found: object, problem: Problem, copies: int) -> Channel:
@@ -87,13 +88,28 @@ class Estimator:
         expected: dict[str, int] = {axis: sounding.sizes[axis] for axis in "LKMN"}
         expected["B"] = copies * len(problem)
         with naming(type(self).__name__):
-            is_sounding = isinstance(found, type(sounding))
+            is_sounding = isinstance(found, Sounding)
             if is_sounding or not (isinstance(found, Channel) and found.sizes.items() >= expected.items()):
                 raise InputError(f"returned {str(found)[:200]}, expected a Channel with {expected}")
             arrays: dict[str, Tensor] = found.arrays()
             for name, x in arrays.items():
                 require(name, x, x.isfinite(), "finite numbers")
         return found
+
+
+def _joined(name: str, parts: list[Tensor]) -> Tensor:
+    """Concatenate the drops of an array, and pad those that have fewer paths than others."""
+    longest = [max(lengths) for lengths in zip(*(x.shape[1:] for x in parts), strict=True)]
+
+    def padded(x: Tensor) -> Tensor:
+        lacking = [n - own for n, own in zip(longest, x.shape[1:], strict=True)]
+        return (
+            pad(x, [n for after in reversed(lacking) for n in (0, after)], value=filler(name))
+            if any(lacking)
+            else x
+        )
+
+    return torch.cat(list(map(padded, parts)))
 
 
 def _warn_of_noise(problem: Problem) -> None:

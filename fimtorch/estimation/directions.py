@@ -1,7 +1,8 @@
 """Plane waves as a sounding measures them: at any direction, and on a grid that covers the sphere.
 
 A direction is two angles. The first leans towards the surface's longer side, and the second turns about it.
-So a single row of elements, which cannot tell the second, leaves just that one open.
+So a single row of elements, which cannot tell the second, leaves just that one open. As in the paper, a
+direction is the opposite of that in which its path leaves.
 """
 
 import functools
@@ -17,15 +18,18 @@ from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.estimation.measurement import Measurement
+from fimtorch.estimation.probes import Probe
+from fimtorch.model.apertures import layout
 from fimtorch.model.axes import SPACING
 from fimtorch.model.chunks import drops_within_memory
 from fimtorch.model.record import Record
+from fimtorch.model.sounding import Sounding
 from fimtorch.model.tensors import abs2, constant, floor, phasor, total
 
 # Radians: the root mean square, over the elements, of the phase between neighbours on the grid. An estimate
 # moves its paths off the grid, and a posterior's doubtful ones stay on it.
 STEP, FINE_STEP = 0.8, 0.6
-SHAPE_SPREAD = 0.6  # of d_max: about the standard deviation of a random shape
+SHAPE_SPREAD = 0.6  # of half an element's range: about the standard deviation of a random shape
 MOST_DIRECTIONS = 200_000
 PARTS_OF_A_CHUNK = 4  # the grid's waves are computed one part at a time, which stays in a CPU's cache
 Angles = Float[Tensor, "*S 2"]
@@ -33,13 +37,31 @@ Angles = Float[Tensor, "*S 2"]
 
 @dataclass(frozen=True)
 class Aperture:
-    """The elements of one surface. `depth` is d_max, or 0 if only the flat shape was sounded."""
+    """How far the probed elements spread in the sounded shapes, and so which directions they tell apart."""
 
-    ny: int
-    nz: int
-    depth: float
+    depth: float  # half the range of their moves along the normal, in wavelengths
+    sides: tuple[float, float]  # the standard deviation of their places along y and z, in radians of phase
+    spacing: float  # of their grid, or inf if they leave it along y or z
+    two_sided: bool
     step: float = STEP
-    spacing: float = SPACING
+
+    @classmethod
+    def of(cls, sounding: Sounding, probe: Probe, step: float = STEP) -> Self:
+        near = probe.near
+        rest = near.rest()
+        low = high = torch.zeros_like(rest)
+        if near.movement and probe.through_elements and sounding.sounding_d.any():
+            low, high = (layout.along(near.movement.axes, x) for x in near.movement.box(rest))
+        middle, reach = rest + (low + high) / 2, (high - low) / 2
+        spread = math.tau * (middle.var(0, correction=0) + (SHAPE_SPREAD * reach).square().mean(0)).sqrt()
+        spacing = math.inf if reach[:, 1:].any() else near.spacing
+        sides = spread[1].item(), spread[2].item()
+        return cls(reach[:, 0].max().item(), sides, spacing, near.response.two_sided, step)
+
+    @property
+    def _is_wide(self) -> bool:
+        """Whether y is the longer side. Rounding errors do not decide between equal ones."""
+        return self.sides[0] >= self.sides[1] - 1e-9
 
     def vectors(self, angles: Angles) -> Float[Tensor, "*S D 3"]:
         """Return the unit vector (x, y, z) of each direction, and its derivatives by the angles.
@@ -50,7 +72,7 @@ class Aperture:
         x = torch.stack([cos_a * cos_b, -sin_a * cos_b, -cos_a * sin_b], -1)
         along = torch.stack([sin_a, cos_a, torch.zeros_like(sin_a)], -1)
         across = torch.stack([cos_a * sin_b, -sin_a * sin_b, cos_a * cos_b], -1)
-        found = torch.stack([x, along, across] if self.ny >= self.nz else [x, across, along], -1)
+        found = torch.stack([x, along, across] if self._is_wide else [x, across, along], -1)
         if angles.shape[-1] == 2:
             return found
         return torch.cat([found * angles[..., 2:, None], found[..., :1, :]], -2)
@@ -72,17 +94,8 @@ class Aperture:
             long = nearest.norm(dim=-1, keepdim=True) > 1
             low, high = torch.where(long, middle, low), torch.where(long, high, middle)
         x, y, z = nearest.unbind(-1)
-        along, across = (y, z) if self.ny >= self.nz else (z, y)
+        along, across = (y, z) if self._is_wide else (z, y)
         return torch.stack([along.atan2(x.hypot(across)), across.atan2(x)], -1)
-
-    def places(self, shapes: Float[Tensor, "B S N"]) -> Float[Tensor, "B S N 3"]:
-        """Return the elements' positions from the centre, in radians of phase."""
-        n = torch.arange(self.ny * self.nz, device=shapes.device)
-        y, z = (
-            math.tau * self.spacing * (i.to(shapes) - (size - 1) / 2)
-            for i, size in ((n % self.ny, self.ny), (n // self.ny, self.nz))
-        )
-        return torch.stack([math.tau * shapes, y.expand_as(shapes), z.expand_as(shapes)], 3)
 
     def waves(
         self, measured: Measurement, angles: Float[Tensor, "B X 2"], order: int = 0
@@ -92,26 +105,23 @@ class Aperture:
         With `order` 1, each is followed by its derivatives.
         """
         vectors = self.vectors(angles)[..., : None if order else 1, :]
-        phase = self.places(measured.shapes.to(angles)).flatten(1, 2) @ -vectors.flatten(1, 2).mT
+        phase = measured.places.to(angles).flatten(1, 2) @ -vectors.flatten(1, 2).mT
         phase = phase.unflatten(2, vectors.shape[1:3])
         wave = phasor(phase[..., :1])
         if order:
             wave = torch.cat([wave, (1j * wave) * phase[..., 1:]], 3)
-        return measured.response(wave.view(*measured.shapes.shape, -1))
+        wave = wave.unflatten(1, measured.places.shape[1:3])
+        if self.two_sided:
+            behind = vectors[:, None, None, :, :1, 0] > 0
+            wave = torch.cat([wave * ~behind, wave * behind], 2)
+        return measured.response(wave.flatten(3))
 
     def resolution(self, angles: Angles) -> Float[Tensor, "*S 2"]:
         """Return the variance over the elements of the phase that one radian of each angle brings."""
         return self.vectors(angles)[..., 1:, :].square() @ self._variances(angles.dtype, angles.device)
 
-    def as_paths(self, gains: Complex[Tensor, "*S R"], angles: Angles) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the paths' gains, azimuths and elevations, with the model's phase reference at element 0."""
-        x, y, z = self.vectors(angles)[..., 0, :, None].unbind(-2)
-        gains = gains * phasor(math.pi * self.spacing * ((self.ny - 1) * y + (self.nz - 1) * z))
-        return gains, y.atan2(x).expand(gains.shape), z.clamp(-1, 1).asin().expand(gains.shape)
-
     def _spreads(self) -> tuple[float, ...]:
-        sides = (math.tau * self.spacing * math.sqrt((n * n - 1) / 12) for n in (self.ny, self.nz))
-        return math.tau * SHAPE_SPREAD * self.depth, *sides
+        return math.tau * SHAPE_SPREAD * self.depth, *self.sides
 
     @constant
     def _variances(self, dtype: torch.dtype, device: torch.device) -> Float[Tensor, " 3"]:
@@ -121,23 +131,23 @@ class Aperture:
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
         """Return rings of directions, and each one's share of the sphere.
 
-        For a flat surface the back looks like the front, so only one of them is covered.
+        For a flat surface with one side the back looks like the front, so only one of them is covered.
         """
         deep, *sides = self._spreads()
         along = max(sides)
         around = max(deep, min(sides))
-        turn = math.tau if deep else math.pi
+        turn = math.tau if deep or self.two_sided else math.pi
         lean = np.linspace(-math.pi / 2, math.pi / 2, 4097)
         way = np.cumsum(np.hypot(along * np.cos(lean), around * np.sin(lean)) + 1e-6) * (math.pi / len(lean))
         marks = np.interp(np.linspace(way[0], way[-1], 2 * math.ceil(way[-1] / self.step) + 1), way, lean)
         rings = marks[1::2]
         areas = np.diff(np.sin(marks[::2])) / 2
         counts = np.ceil(turn * around * np.cos(rings) / self.step + 1e-6).astype(int)
+        counts += counts % 2 * self.two_sided  # as many on each side, and none between them
         if counts.sum() > MOST_DIRECTIONS:
             raise InputError(
-                f"estimator: {self.ny} × {self.nz} elements with d_max = {self.depth:g} resolve"
-                f" {counts.sum():,}"
-                f" directions; the limit is {MOST_DIRECTIONS:,}"
+                f"estimator: the elements resolve {counts.sum():,} directions, and the limit is"
+                f" {MOST_DIRECTIONS:,}; take fewer of them, or a smaller d_max or region"
             )
         turns = [((np.arange(n) + 0.25 + i % 2 / 2) / n - 0.5) * turn for i, n in enumerate(counts)]
         return np.stack([rings.repeat(counts), np.concatenate(turns)], 1), (areas / counts).repeat(counts)
@@ -167,7 +177,7 @@ class Dictionary(Record):
             for n in (shapes * rows, measured.mean.shape[3])
         )
         energy = waves.real.new_empty(drops, points)
-        at_once = drops_within_memory(PARTS_OF_A_CHUNK * measured.shapes[0].numel(), size.device)
+        at_once = drops_within_memory(PARTS_OF_A_CHUNK * shapes * measured.rows.shape[3], size.device)
         for some, part in itertools.product(
             _slices(drops, max(1, at_once // points)), _slices(points, at_once)
         ):

@@ -37,7 +37,8 @@ class Lmmse(Estimator):
         cells, users, antennas = problem.channel.direct.shape[2:]
         if sounding.transmits or sounding.sounding_d.any():
             raise InputError("Lmmse: needs the soundings of a flat, reflecting surface")
-        G = sounding.without_paths().matrices()[0].mT.flatten(1, 2)
+        links = sounding.links()
+        G = (links.array.mT @ links.incoming).flatten(1, 2)
         reflected = G[:, None] * sounding.sounding_theta[:, :, None]
         eye = torch.eye(cells * antennas).to(G).expand(*reflected.shape[:2], -1, -1)
         sensing = torch.cat([eye, reflected], 3).flatten(1, 2)[:, None]

@@ -1,23 +1,22 @@
 """The estimator for channels of a few paths."""
 
-from dataclasses import replace
-
 import torch
 from jaxtyping import Complex
 from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, warn
+from fimtorch.estimation.assembly import Found, assemble
 from fimtorch.estimation.base import Estimator
 from fimtorch.estimation.directions import FINE_STEP, STEP, Aperture, Dictionary
-from fimtorch.estimation.measurement import FEWEST_TERMS, Measurement
+from fimtorch.estimation.measurement import FEWEST_TERMS, Measurement, measuring_entries
 from fimtorch.estimation.pilots import sounding_of
+from fimtorch.estimation.probes import Probe, has_paths, probes_of
 from fimtorch.estimation.pursuit import Fit, Paths, pursue
 from fimtorch.estimation.sampling import Drawn, possible_paths
 from fimtorch.model import draws
 from fimtorch.model.axes import MAX_DROP_ENTRIES
 from fimtorch.model.channel import Channel
 from fimtorch.model.problem import Problem
-from fimtorch.model.sounding import Sounding
 from fimtorch.model.tensors import abs2, floor
 
 POOR_FIT = 10.0  # times the noise
@@ -40,59 +39,71 @@ class Sparse(Estimator):
 
     def entries(self, problem: Problem, count: int) -> int:
         sounding = sounding_of(problem)
+        if not has_paths(sounding):
+            raise InputError("estimator: sparse needs channels in path form; use estimator=least_squares")
         shapes = len(sounding.sounding_d[0].unique(dim=0))
         links = problem.sizes["L"] * problem.sizes["M"]
-        rows = min(sounding.sizes["T"] * links, shapes * (problem.sizes["N"] + links))
-        entries = len(replace(aperture_of(sounding), step=FINE_STEP if count > 1 else STEP).grid()[1]) * rows
+        entries = 0
+        for probe in probes_of(problem):
+            rows = min(sounding.sizes["T"] * links, shapes * (probe.unknowns + links))
+            aperture = Aperture.of(sounding, probe, FINE_STEP if count > 1 else STEP)
+            entries = max(entries, len(aperture.grid()[1]) * rows)
         if entries > MAX_DROP_ENTRIES:
             raise InputError(
                 f"estimator: one drop needs {entries:,} entries, and the limit is {MAX_DROP_ENTRIES:,};"
                 " take fewer elements, slots or shapes"
             )
         grid = entries // 5  # it has no copies, and is in single precision
-        return grid + 8 * count * problem.channel.direct[0].numel()
+        return max(grid + 8 * count * problem.channel.direct[0].numel(), measuring_entries(problem))
 
     @torch.no_grad()
     def estimate(self, problem: Problem) -> Channel:
-        measured, aperture, _, paths = self._pursue(problem, STEP)
-        fit = Fit.of(measured, aperture, paths)
-        _warn_of_poor_estimate(measured, fit, self.max_paths)
-        return _channel(problem, measured, Drawn.likeliest(fit), None)
+        parts, fits = [], []
+        for probe in probes_of(problem):
+            measured, aperture, _, paths = self._pursue(problem, probe, STEP)
+            fit = Fit.of(measured, aperture, paths)
+            parts.append(_found(problem, probe, measured, aperture, Drawn.likeliest(fit), None))
+            fits += [(probe, measured, fit)] if measured.rows.any() else []
+        if fits:
+            _warn_of_poor_estimate(fits, self.max_paths, bool(sounding_of(problem).sounding_d.any()))
+        return assemble(sounding_of(problem), parts)
 
     @torch.no_grad()
     def sample(self, problem: Problem, count: int) -> Channel:
-        measured, aperture, dictionary, found = self._pursue(problem, FINE_STEP)
-        keys = draws.subkeys(problem.keys, "posterior", len(measured.unit) // len(problem)).flatten()
-        return _channel(
-            problem, measured, possible_paths(measured, aperture, dictionary, found, keys, count), keys
-        )
+        probes = probes_of(problem)
+        parts = []
+        for probe, keys in zip(probes, draws.subkeys(problem.keys, "posterior", len(probes)).T, strict=True):
+            measured, aperture, dictionary, paths = self._pursue(problem, probe, FINE_STEP)
+            drawn = possible_paths(measured, aperture, dictionary, paths, keys, count)
+            parts.append(_found(problem, probe, measured, aperture, drawn, keys))
+        return assemble(sounding_of(problem), parts)
 
-    def _pursue(self, problem: Problem, step: float) -> tuple[Measurement, Aperture, Dictionary, Paths]:
-        measured = Measurement.of(problem)
-        aperture = replace(aperture_of(sounding_of(problem)), step=step)
+    def _pursue(
+        self, problem: Problem, probe: Probe, step: float
+    ) -> tuple[Measurement, Aperture, Dictionary, Paths]:
+        measured = Measurement.of(problem, probe)
+        aperture = Aperture.of(sounding_of(problem), probe, step)
         dictionary = Dictionary.of(measured, aperture)
         return measured, aperture, dictionary, pursue(measured, aperture, dictionary, self.max_paths)
 
 
-def aperture_of(sounding: Sounding) -> Aperture:
-    if not sounding.can_morph:
-        raise InputError("estimator: sparse needs channels in path form; use estimator=least_squares")
-    depth = sounding.d_max * bool(sounding.sounding_d.any())
-    return Aperture(sounding.settings["ny"], sounding.settings["nz"], depth, spacing=sounding.element_spacing)
-
-
-def _warn_of_poor_estimate(measured: Measurement, fit: Fit, most: int) -> None:
-    count = measured.count * measured.data.shape[2]
-    if not measured.rows.any():
-        return
-    if measured.count < FEWEST_TERMS:
-        warn(
-            f"pilots.slots: {measured.slots} slots measure too little to find any path; expect a poor"
-            " estimate"
-        )
-    elif fit.gains.flatten(2).any(2).double().mean() < 0.1:
+def _warn_of_poor_estimate(fits: list[tuple[Probe, Measurement, Fit]], most: int, moved: bool) -> None:
+    for probe, measured, _ in fits:
+        if probe.is_surface and measured.count < FEWEST_TERMS:
+            warn(
+                f"pilots.slots: {measured.slots} slots measure too little to find any path; expect a poor"
+                " estimate"
+            )
+            return
+        if not probe.is_surface and moved and (places := measured.places[0, ..., 0].numel()) < FEWEST_TERMS:
+            warn(
+                f"pilots.shapes: the antennas of {probe.near.name} take only {places} places, which is too"
+                " few to find any path; expect a poor estimate"
+            )
+            return
+    if torch.cat([fit.gains.flatten(2).any(2) for _, _, fit in fits], 1).double().mean() < 0.1:
         warn("pilots: hardly any path stands out of the noise; sound with more slots or more power")
-    elif (fit.misfit > POOR_FIT * count).any():
+    elif any((fit.misfit > POOR_FIT * x.count * probe.antennas).any() for probe, x, fit in fits):
         warn(
             f"estimator: up to {most} paths leave far more of some soundings unexplained than their noise;"
             " check sounding_noise and the known paths, or raise estimator.max_paths"
@@ -100,35 +111,38 @@ def _warn_of_poor_estimate(measured: Measurement, fit: Fit, most: int) -> None:
 
 
 def _direct(
-    measured: Measurement, drawn: Drawn, cells: int, keys: Tensor | None
-) -> Complex[Tensor, "B U S R L M"]:
+    measured: Measurement, drawn: Drawn, sizes: list[int], keys: Tensor | None
+) -> Complex[Tensor, "B U S R C"]:
     """Return the direct links: what the paths leave of the slots' mean, plus a drawn error if `keys`.
 
-    Each link shrinks by its own power over the noise, so that a blocked one comes out near 0.
+    Each link, of as many entries as `sizes` says, shrinks by its own power over the noise. So a blocked one
+    comes out near 0.
     """
-    left = (measured.mean[:, :, None] - drawn.gains.mT @ drawn.means).unflatten(4, (cells, -1))
-    shrink = (1 - 1 / floor(abs2(left).mean((3, 5), keepdim=True))).clamp_min(0)
-    if keys is None:
-        return measured.as_direct(shrink * left)
-    error = shrink.clamp_min(1 / (1 + left.shape[5])).sqrt() * draws.complex_normal(
-        keys, "direct", *left.shape[1:]
+    left = measured.mean[:, :, None] - drawn.gains.mT @ drawn.means
+    noise = (
+        None
+        if keys is None
+        else draws.complex_normal(keys, "direct", *left.shape[1:4], len(sizes), max(sizes))
     )
-    return measured.as_direct(shrink * left + error)
+    links = []
+    for number, link in enumerate(left.split(sizes, 4)):
+        size = link.shape[4]
+        shrink = (1 - 1 / floor(abs2(link).mean((3, 4), keepdim=True))).clamp_min(0)
+        error = 0 if noise is None else shrink.clamp_min(1 / (1 + size)).sqrt() * noise[..., number, :size]
+        links.append(shrink * link + error)
+    return measured.as_direct(torch.cat(links, 4))
 
 
-def _channel(problem: Problem, measured: Measurement, drawn: Drawn, keys: Tensor | None) -> Channel:
-    sounding = sounding_of(problem)
-    cells = problem.sizes["L"]
-
-    def arranged(x: Tensor) -> Tensor:  # from [B·stations, U, S, R, ...] to [B·S, stations, L, K·R, ...]
-        x = x.unflatten(0, (len(problem), -1)).movedim(3, 1).flatten(0, 1)
-        return x.flatten(2, 3).unflatten(2, (cells, -1))
-
-    found = aperture_of(sounding).as_paths(drawn.gains * measured.unit[..., None, None, None], drawn.angles)
-    side = "tx" if sounding.transmits else "out"
-    names = ("gain", "azimuth", "elevation")
-    arrays = {f"{side}_{name}": arranged(x.mT) for name, x in zip(names, found, strict=True)}
-    if not sounding.transmits:
-        arrays = {name: x[:, 0] for name, x in arrays.items()}
-        arrays["direct"] = arranged(_direct(measured, drawn, cells, keys))[:, 0].movedim(3, 1)
-    return sounding.completed(drawn.gains.shape[2], **arrays)
+def _found(
+    problem: Problem,
+    probe: Probe,
+    measured: Measurement,
+    aperture: Aperture,
+    drawn: Drawn,
+    keys: Tensor | None,
+) -> Found:
+    ports = problem.channel.layout.stations if probe.is_surface else [probe.near]
+    direct = _direct(measured, drawn, [x.elements for x in ports], keys)
+    gains = drawn.gains.mT * measured.unit[..., None, None, None]
+    directions = -aperture.vectors(drawn.angles)[..., 0, :]
+    return Found(probe, *(x.transpose(1, 2).flatten(0, 1) for x in (direct, gains, directions)))

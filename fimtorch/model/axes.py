@@ -74,7 +74,9 @@ def match_axes(shapes: Mapping[str, Sequence[int]], known: Mapping[str, int] | N
     """Check that the named arrays agree on every axis, and return the axes' lengths."""
     sizes = dict(known or {})
     for name, shape in shapes.items():
-        axes = "BD" if name == "d" and "D" in sizes else AXES[name]  # a scene's d has a length of its own
+        axes = AXES[name]
+        if name in ("d", "sounding_d") and "D" in sizes:  # a scene's d has a length of its own
+            axes = axes.replace("N", "D")
         before = len(sizes)
         if len(shape) != len(axes) or tuple(map(sizes.setdefault, axes, shape)) != tuple(shape):
             fixed = list(sizes)[:before]

@@ -7,6 +7,7 @@ from fimtorch.errors import InputError
 from fimtorch.estimation.base import Estimator
 from fimtorch.estimation.least_squares import LeastSquares
 from fimtorch.estimation.pilots import Pilots
+from fimtorch.estimation.probes import has_paths
 from fimtorch.estimation.sparse import Sparse
 from fimtorch.model.channel import Channel
 from fimtorch.model.constraints import Constraint
@@ -73,7 +74,7 @@ class Source:
         return self.pilots is not None or not self.has_truth
 
     def estimator_for(self, problem: Problem) -> Estimator:
-        return self.estimator or (Sparse() if problem.channel.can_morph else LeastSquares())
+        return self.estimator or (Sparse() if has_paths(problem.channel) else LeastSquares())
 
     def actual(self, first: int, count: int) -> Problem:
         """Return the drops on which a design is scored: the true ones, or else their estimate."""

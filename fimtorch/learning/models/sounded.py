@@ -13,8 +13,9 @@ from fimtorch.errors import InputError, check_integer
 from fimtorch.estimation.directions import Aperture, Dictionary
 from fimtorch.estimation.measurement import Measurement
 from fimtorch.estimation.pilots import sounding_of
+from fimtorch.estimation.probes import probes_of
 from fimtorch.estimation.sampling import single_effect
-from fimtorch.estimation.sparse import Sparse, aperture_of
+from fimtorch.estimation.sparse import Sparse
 from fimtorch.learning.checkpoint import SHIPPED, load_network
 from fimtorch.learning.graph import bounded, cap_outliers
 from fimtorch.learning.models.unfolded import Unfolded
@@ -67,6 +68,8 @@ class FromSoundings(Network):
             raise InputError(
                 "FromSoundings: needs a reflecting surface in path form; estimate, and then solve"
             )
+        if physics := problem.channel.physics:
+            raise InputError(f"FromSoundings: knows no {physics[0]}; estimate, and then solve")
 
     def entries(self, problem: Problem) -> int:
         return Sparse().entries(problem, 1) if "T" in problem.sizes else 0
@@ -75,8 +78,9 @@ class FromSoundings(Network):
         problem = system.problem
         assert problem is not None
         with torch.no_grad():
-            measured = Measurement.of(problem)
-            aperture = aperture_of(sounding_of(problem))
+            (probe,) = probes_of(problem)
+            measured = Measurement.of(problem, probe)
+            aperture = Aperture.of(sounding_of(problem), probe)
             dictionary = Dictionary.of(measured, aperture)
         gains, summary = self._weigh(measured, dictionary, aperture.vectors(dictionary.angles[0])[:, 0])
         discount = (-nn.functional.softplus(4 * self.doubt(summary)[..., 0] - 2)).exp()
@@ -128,7 +132,7 @@ def _links(
     vectors = aperture.vectors(dictionary.angles[0])[:, 0]
     normal = torch.linspace(-1, 1, 2 * steps + 1).to(vectors)
     near = (1 - steps * (vectors[:, :1] - normal).abs()).clamp_min(0)
-    flat = phasor(-vectors @ aperture.places(torch.zeros_like(measured.shapes[:1, :1]))[0, 0].T)
+    flat = phasor(-vectors[:, 1:] @ measured.places[0, 0, :, 1:].T)
     scale = dictionary.scale[:, None] * measured.unit
     outgoing = (gains @ (near[..., None] * flat[:, None]).flatten(1).to(gains)) * scale[..., None]
     direct = measured.as_direct(measured.mean[:, :, 0] - gains @ dictionary.means)
