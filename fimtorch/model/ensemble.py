@@ -18,6 +18,7 @@ from fimtorch.model.groups import Members
 from fimtorch.model.padding import padded
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
+from fimtorch.model.routes.link import PATHS
 from fimtorch.model.sounding import KNOWN
 
 BATCH = 4  # possible channels, in opposite pairs
@@ -116,8 +117,14 @@ class Samples(Record):
     def check(self, problem: Problem) -> None:
         """Refuse an estimate of other drops."""
         arrays = problem.channel.arrays()
+
+        def shape(
+            name: str, x: Tensor
+        ) -> tuple[int, ...]:  # each link of a scene may have any number of paths
+            return x.shape[:1] if "__" in name and name.endswith(PATHS) else x.shape
+
         if any(
-            name not in arrays or x[:, 0].shape != arrays[name].shape
+            name not in arrays or shape(name, x[:, 0]) != shape(name, arrays[name])
             for name, x in self._for(problem).items()
         ):
             raise InputError(f"robust: found samples of {len(self.drawn[0])} drops that do not fit {problem}")
