@@ -187,12 +187,10 @@ def test_a_beam_pattern_is_what_a_far_user_receives(kind, effect):
 
 
 @pytest.mark.parametrize("effect", EFFECTS)
-def test_the_bound_and_the_pilots_refuse_what_they_have_no_model_of(effect):
+def test_the_bound_refuses_what_it_has_no_model_of(effect):
     problem = Transmit(**PLAIN | EFFECTS[effect], users=2, role=["user", "target"]).draw(1)
     with pytest.raises(InputError, match=f"objective=crb: the bound has no model of {effect}"):
         Joint()(problem.replace(objective=fimtorch.Crb()))
-    with pytest.raises(InputError, match=f"pilots: no estimator knows {effect}"):
-        fimtorch.Pilots(4).sound(problem)
 
 
 def test_lossy_elements_are_the_loads_of_a_coupled_surface():

@@ -1,10 +1,12 @@
 """What an active surface does to the pilots: it keeps its budget, and amplifies its own noise."""
 
+import itertools
+
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from fimtorch.estimation.probes import leaving
+from fimtorch.estimation.probes import leaving, senders
 from fimtorch.model.channel import Channel
 from fimtorch.model.routes.bundles import inlet_of
 from fimtorch.model.tensors import abs2
@@ -14,11 +16,14 @@ def power_sent(
     channel: Channel, theta: Complex[Tensor, "B N"], d: Float[Tensor, "B D"], pilot_watts: float
 ) -> Float[Tensor, " B"]:
     """Return the watts that the surface sends, its noise included, while every user's antenna sends."""
-    (surface,) = channel.layout.amplifiers
+    layout = channel.layout
+    (surface,) = layout.amplifiers
     taken = channel.routes().displaced(d).backwards(theta)
-    inlets = (taken.get(inlet_of(surface.name, behind)) for behind in (False, True))
-    noise = surface.response.noise * abs2(theta).sum(1)
-    return sum((pilot_watts * abs2(x).sum((1, 2)) for x in inlets if x is not None), noise)
+    spent = surface.response.noise * abs2(theta).sum(1)
+    for behind, user in itertools.product((False, True), senders(layout)):
+        if (amplified := taken.get(inlet_of(surface.name, behind))) is not None:
+            spent = spent + pilot_watts * abs2(amplified[:, layout.receivers[user.name]]).sum((1, 2))
+    return spent
 
 
 def at_stations(

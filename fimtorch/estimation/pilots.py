@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError, check_integer, check_number, warn
 from fimtorch.estimation.amplifier import at_stations, power_sent
-from fimtorch.estimation.probes import check_scene
+from fimtorch.estimation.probes import check_scene, senders
 from fimtorch.model import draws
 from fimtorch.model.apertures.normal import Normal
 from fimtorch.model.axes import LIMITS, MAX_DROP_ENTRIES, drop_entries
@@ -237,7 +237,7 @@ def sounding_of(problem: Problem) -> Sounding:
 
 def symbols_of_a_slot(problem: Problem) -> int:
     """Return the length of a slot, which is the number of all users' antennas."""
-    return sum(x.elements for x in problem.channel.layout.users)
+    return sum(x.elements for x in senders(problem.channel.layout))
 
 
 def data_share(problem: Problem, slots: int, coherence: float) -> float:

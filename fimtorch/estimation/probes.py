@@ -12,6 +12,7 @@ from torch import Tensor
 
 from fimtorch.errors import InputError
 from fimtorch.model.apertures.aperture import Aperture
+from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.channel import Channel
 from fimtorch.model.problem import Problem
 from fimtorch.model.routes.bundles import Rows, inlet_of
@@ -51,6 +52,11 @@ class Probe:
         return self.is_surface or not self.through_elements
 
 
+def senders(layout: Layout) -> list[Aperture]:
+    """Return the users who send pilots. One who shares another's antennas needs none."""
+    return [x for x in layout.users if x.owner == x.name]
+
+
 def probes_of(problem: Problem) -> list[Probe]:
     """Split what a problem's sounding measures into its parts."""
     sounding = problem.channel
@@ -69,7 +75,7 @@ def probes_of(problem: Problem) -> list[Probe]:
         probe.far[far.name] = (layout.receivers if far.kind == "user" else layout.antennas)[far.name]
 
     for surface in layout.surfaces:
-        for user in layout.users:
+        for user in senders(layout):
             ends = (surface.name, user.name)
             on_one_side = surface.response.two_sided and not sounding.unknown.get(ends, True)
             # An amplifier's noise has another weight beside each user's own.
@@ -83,8 +89,16 @@ def probes_of(problem: Problem) -> list[Probe]:
 
 
 def check_scene(channel: SceneChannel) -> None:
-    """Refuse a scene in which what the slots measure is not linear in its unknown links."""
+    """Refuse a scene in which what the slots measure is not linear in its unknown links.
+
+    Also refuse an uplink, in which a scenario names each receiver after its array and then its sender.
+    """
     layout = channel.layout
+    if all(x.name.endswith(f"_{station}") for x, station in layout.served):
+        raise InputError(
+            f"pilots: found an uplink, by receivers with names such as {layout.users[0].name}, and the"
+            f" estimators would take its users' links as known; {_INSTEAD}"
+        )
     if len(layout.surfaces) > 1:
         names = ", ".join(x.name for x in layout.surfaces)
         raise InputError(f"pilots: found the surfaces {names}, and no estimator knows several; {_INSTEAD}")

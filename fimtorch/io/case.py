@@ -309,6 +309,8 @@ def save_case(path: str | PathLike[str], problem: Problem) -> None:
         >>> fimtorch.save_case("case.mat", problem)
     """
     if isinstance(problem, Scene):
+        if isinstance(problem.channel, Sounding):
+            raise InputError("save_case: a sounding file cannot hold a scene; save its estimate instead")
         write_arrays(Path(path), scene_arrays(problem) | {"format_version": version_of(problem)})
         return
     if type(problem.channel) not in (PathChannel, MatrixChannel, TransmitChannel, Sounding):

@@ -33,7 +33,7 @@ class SceneSounding(Sounding):
         unknown = {ends: "gain" in parts for ends, parts in truth.ends.items() if not reaches_surface[ends]}
         known = {
             "__".join((*ends, part)): x
-            for ends, link in truth.scene_links.items()
+            for ends, link in truth.stated_links.items()
             for part, x in link.items()
             if reaches_surface[ends] or part in SIDES
         }
