@@ -1,5 +1,5 @@
 # The surfaces of `rivals` when the channel must be measured, and the pilots come out of the coherence time.
-sweep: {key: pilots.slots, values: [8, 16, 32, 64, 128, 256]}
+sweep: {key: pilots.slots, values: [8, 16, 32, 64, 128]}
 set: {scenario: scene, solver: joint, pilots.coherence: 2000}
 curves:
   - {label: Rigid, scheme: ris}

@@ -89,7 +89,7 @@ class Sparse(Estimator):
 
 def _warn_of_poor_estimate(fits: list[tuple[Probe, Measurement, Fit]], most: int, moved: bool) -> None:
     for probe, measured, _ in fits:
-        if probe.is_surface and measured.count < FEWEST_TERMS:
+        if probe.is_surface and measured.count < min(FEWEST_TERMS, probe.unknowns):
             warn(
                 f"pilots.slots: {measured.slots} slots measure too little to find any path; expect a poor"
                 " estimate"
