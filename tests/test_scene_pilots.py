@@ -126,8 +126,12 @@ def test_the_design_for_the_posterior_gains_where_slots_are_few(name):
 
 
 def test_a_scene_that_amounts_to_one_surface_is_solved_by_the_kernels():
-    truth = scene("fim")
-    assert "torch" not in str(Joint().plan(Sparse()(Pilots(64, power_dbm=40).sound(truth)), truth=truth))
+    truth = scene("fim", out_paths=9)
+    estimate = Sparse()(Pilots(64, power_dbm=30).sound(truth))
+    assert estimate.channel.s__u0__gain.shape != truth.channel.s__u0__gain.shape
+    plan = Joint().plan(estimate, truth=truth)
+    assert "torch" not in str(plan)
+    assert_true(truth, plan.run())
 
 
 @pytest.mark.parametrize("name", ["movable", "star", "connected", "own", "station"])

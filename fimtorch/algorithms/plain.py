@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from fimtorch.algorithms.beams.targeted import Targeted
 from fimtorch.algorithms.common.ranked import RankedSolution
@@ -59,6 +60,17 @@ class LinksChannel(PathSum):
     def link_sizes(self) -> dict[str, int]:
         arrays = self.arrays()
         return super().link_sizes | {"P": arrays["outgoing"].shape[2], "Q": arrays["incoming"].shape[2]}
+
+
+def _with_silent_paths(plain: Problem, paths: int) -> Problem:
+    """Pad a problem of a `LinksChannel` to this many paths to each user."""
+    arrays = plain.channel.arrays()
+    more = paths - plain.channel.link_sizes["P"]
+    padded = {
+        "outgoing": pad(arrays["outgoing"], (0, 0, 0, more)),
+        "out_rate": pad(arrays["out_rate"], (0, more)),
+    }
+    return plain.replace(channel=plain.channel.replace(**padded))
 
 
 def keeps_its_meaning(scene: Problem) -> bool:
@@ -380,12 +392,16 @@ class Plain:
         problem = self.problem(self._exact, self._power)
         scheme = Scheme(task.scheme.phases if self.surfaces else "off", "free" if self.d_max else "flat")
         truth = task.truth and in_double(task.truth)
+        if truth is not None:  # the kernels need as many paths in it as in the estimate
+            truth = self.problem(truth, truth.power)
+            paths = max(x.channel.link_sizes["P"] for x in (problem, truth))
+            problem, truth = (_with_silent_paths(x, paths) for x in (problem, truth))
         return Task(
             problem,
             replace(FeasibleSet.of(problem, scheme), groups=task.groups),
             start=None if task.start is None else self._warm_start(task.start, problem),
             shape=self._shape(task.shape.to(self._power)) if task.shape is not None and self.d_max else None,
-            truth=truth and self.problem(truth, truth.power),
+            truth=truth,
             history=task.history,
         )
 
