@@ -15,3 +15,7 @@ curves:
   - {label: Active FIM, set: *active}
 baseline: Rigid
 plot: [net_rate, gain]
+figure:  # the active surfaces lie far above the panel of gains
+  x: {log: true}
+  panels:
+    b: {y: {limits: [-16, 22], label: "Gain, if passive (%)"}}
