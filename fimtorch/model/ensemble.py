@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
@@ -17,6 +18,7 @@ from fimtorch.model.groups import Members
 from fimtorch.model.padding import padded
 from fimtorch.model.problem import Problem
 from fimtorch.model.record import Record
+from fimtorch.model.routes.link import PATHS
 from fimtorch.model.sounding import KNOWN
 
 BATCH = 4  # possible channels, in opposite pairs
@@ -91,9 +93,10 @@ class Samples(Record):
     drawn: tuple[Tensor, ...]  # [B, S, ...]
 
     @classmethod
-    def of(cls, channel: Channel, count: int) -> Self:
+    def of(cls, channel: Channel, count: int, known: Collection[str] = ()) -> Self:
         """Collect the samples from a channel that holds `count` consecutive samples for each drop."""
-        arrays = {name: x for name, x in channel.arrays().items() if name not in (*KNOWN, *channel.derived)}
+        fixed = {*KNOWN, *known, *channel.derived}
+        arrays = {name: x for name, x in channel.arrays().items() if name not in fixed}
         return cls(tuple(arrays), tuple(x.unflatten(0, (-1, count)) for x in arrays.values()))
 
     @property
@@ -114,8 +117,14 @@ class Samples(Record):
     def check(self, problem: Problem) -> None:
         """Refuse an estimate of other drops."""
         arrays = problem.channel.arrays()
+
+        def shape(
+            name: str, x: Tensor
+        ) -> tuple[int, ...]:  # each link of a scene may have any number of paths
+            return x.shape[:1] if "__" in name and name.endswith(PATHS) else x.shape
+
         if any(
-            name not in arrays or x[:, 0].shape != arrays[name].shape
+            name not in arrays or shape(name, x[:, 0]) != shape(name, arrays[name])
             for name, x in self._for(problem).items()
         ):
             raise InputError(f"robust: found samples of {len(self.drawn[0])} drops that do not fit {problem}")
