@@ -6,7 +6,8 @@ Signals are rows.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -85,17 +86,23 @@ class Coupling:
             size = torch.complex(near, 1.5 - 1.5 * upright - near * inverse / math.tau) * falling
         return size * phasor(-math.tau * squared * inverse)
 
-    def mutual_impedances(self, positions: Float[Tensor, "B N 3"]) -> Complex[Tensor, "B N N"]:
-        """Return Z − I. It is symmetric, so each element only meets the half of the others that follow it."""
-        drops, count = positions.shape[:2]
-        half = count // 2
-        following = torch.cat([positions, positions[:, :half]], 1).mT.unfold(2, half + 1, 1)
-        x, y, z = (following[..., 1:] - following[..., :1]).unbind(1)
-        found = self._impedance(torch.addcmul(torch.addcmul(z * z, y, y), x, x), z * z, 1.0)
-        if count % 2 == 0:  # opposite elements have met twice
-            found = torch.cat([found[..., :-1], found[..., -1:] / 2], 2)
-        # Shift row n by n places, and wrap it round.
-        rows = pad(found, (1, 2 * count - half)).flatten(1)[:, :-count].reshape(drops, count, 2, count).sum(2)
+    def mutual_impedances(self, coordinates: Sequence[Float[Tensor, "#B N"]]) -> Complex[Tensor, "B N N"]:
+        """Return Z − I, from the elements' x, y and z. A coordinate that no element changes may have one row.
+
+        Z is symmetric, so each pair is computed once. The `half` entries that follow each diagonal entry in
+        memory hold every pair, since a row runs over into the next.
+        """
+        count = coordinates[0].shape[1]
+        half = (count + 1) // 2
+
+        def apart(a: Tensor) -> Float[Tensor, "#B _ half"]:
+            differences = (a[:, :, None] - a[:, None]).flatten(1)
+            return differences[:, :-1].unflatten(1, (count - 1, count + 1))[..., 1 : half + 1]
+
+        x, y, z = map(apart, coordinates)
+        twice = count % 2 * (torch.arange(half, device=x.device) == half - 1)  # those pairs occur twice
+        found = self._impedance(z * z + y * y + x * x, z * z, 1 - twice.to(x.dtype) / 2)
+        rows = pad(pad(found, (1, count - half)).flatten(1), (0, 1)).unflatten(1, (count, count))
         return rows + rows.mT
 
 
@@ -129,10 +136,14 @@ class CoupledArray:
     coupling: Coupling
     positions: Float[Tensor, "B N 3"]
     frequency: Float[Tensor, "B 1 1"] | float
+    fixed: dict[int, Float[Tensor, "1 N"]] = field(default_factory=dict)  # the coordinates that never change
 
     @cached_property
     def _mutual(self) -> Matrix:
-        return self.coupling.mutual_impedances(self.frequency * self.positions)
+        scale = self.frequency if isinstance(self.frequency, float) else self.frequency[:, 0]
+        coordinates = [self.fixed.get(axis, self.positions[..., axis]) for axis in range(3)]
+        found = self.coupling.mutual_impedances([scale * x for x in coordinates])
+        return found.expand(len(self.positions), -1, -1)
 
     @cached_property
     def _eye(self) -> Float[Tensor, "N N"]:

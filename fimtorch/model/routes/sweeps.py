@@ -15,7 +15,7 @@ from fimtorch.errors import InputError
 from fimtorch.model.apertures.aperture import Aperture
 from fimtorch.model.apertures.layout import Layout
 from fimtorch.model.apertures.response import Response
-from fimtorch.model.physics.coupling import CoupledArray
+from fimtorch.model.physics.coupling import CoupledArray, Coupling
 from fimtorch.model.record import Record
 from fimtorch.model.routes.bundles import (
     STATIONS,
@@ -76,11 +76,13 @@ class Routes(Record):
     @cached_property
     def coupled(self) -> dict[str, CoupledArray]:
         """The apertures whose elements are coupled, by name."""
-        return {
-            x.name: CoupledArray(x.coupling, self.layout.positions(x, self.d), self.frequency)
-            for x in self.layout.coupled
-            if x.coupling
-        }
+
+        def array(x: Aperture, coupling: Coupling) -> CoupledArray:
+            moving = x.movement.axes if x.movement else ()
+            fixed = {axis: x.rest(self.d)[None, :, axis] for axis in range(3) if axis not in moving}
+            return CoupledArray(coupling, self.layout.positions(x, self.d), self.frequency, fixed)
+
+        return {x.name: array(x, x.coupling) for x in self.layout.coupled if x.coupling}
 
     def through_antennas(self, node: str, rows: Rows) -> Rows:
         """Carry signals between the ports of the stations or the users and their antennas, either way."""
