@@ -28,6 +28,11 @@ class WholeObjective(fimtorch.Objective):
         return x.wsr - x.d.square().sum(1)
 
 
+class Tuned(fimtorch.Objective):
+    def of(self, x: Any) -> Any:
+        return x.wsr * x.variables["knob"]
+
+
 class OwnChannel(fimtorch.PathChannel):
     def forward(self, theta: Any, d: Any) -> Any:
         return super().forward(theta / 2, d)
@@ -36,6 +41,7 @@ class OwnChannel(fimtorch.PathChannel):
 def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
     """A problem that has each feature, and the options of the call."""
     paper, transmit = fimtorch.Scenario().draw(2), fimtorch.Transmit().draw(2)
+    cell_free = fimtorch.Scenario.named("cell_free").draw(2)
     least_power = paper.replace(objective=fimtorch.MinPower())
     own_channel = OwnChannel(**paper.channel.arrays(), **paper.channel.settings)
     sounding = fimtorch.Pilots(16).sound(paper)
@@ -65,7 +71,13 @@ def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
         "Groups": (paper.replace(groups=2), {}),
         "Groups with `robust`": (paper.replace(groups=2), {"robust": 0.01}),
         "A scene of surfaces side by side": (fimtorch.Scenario.named("two_surfaces").draw(2), {}),
-        "Any other scene": (fimtorch.Scenario.named("cell_free").draw(2), {}),
+        "Any other scene": (cell_free, {}),
+        "A scene with `robust`": (cell_free, {"robust": 0.01}),
+        "A scene with `robust` and constraints": (
+            cell_free.replace(constraints=[fimtorch.MinRate(1)]),
+            {"robust": 0.01},
+        ),
+        "A station without a precoder": (fimtorch.Scenario.named("stacked").draw(2), {}),
         "An estimate from pilots": (estimate, {}),
         "The posterior of pilots": (estimate, {"robust": fimtorch.Sparse().posterior(sounding)}),
         "An element's pattern": (fimtorch.Scenario(element_pattern="cosine").draw(2), {}),
@@ -74,6 +86,7 @@ def features() -> dict[str, tuple[Problem, dict[str, Any]]]:
         "Beam squint": (fimtorch.Scenario(subcarriers=2, squint=True).draw(2), {}),
         "Your objective, with `of`": (paper.replace(objective=WholeObjective()), {}),
         "Your objective, with `value`": (paper.replace(objective=OwnObjective()), {}),
+        "Your variables": (paper.replace(objective=Tuned(), variables={"knob": fimtorch.Variable(0, 1)}), {}),
         "Your channel, or an element's coefficient": (paper.replace(channel=own_channel), {}),
     }
 

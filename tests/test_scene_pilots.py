@@ -273,6 +273,13 @@ def test_other_scenes_are_refused_by_name(fields, message):
         Pilots(8).sound(scene("fim", 1, **fields))
 
 
+@pytest.mark.slow
+def test_an_uplink_to_an_array_that_morphs():
+    truth = fimtorch.Scenario.named("uplink", apertures={"s": None, "station": {"moves": "normal"}}).draw(4)
+    estimate = Sparse()(Pilots(128, shapes=32, power_dbm=40).sound(truth))
+    assert Joint()(estimate, truth=truth).wsr.mean() > 0.9 * Joint()(truth).wsr.mean()
+
+
 def test_what_a_scenes_sounding_cannot_do_is_named():
     truth = scene("star")
     sounding = Pilots(8).sound(truth)

@@ -91,10 +91,10 @@ def probes_of(problem: Problem) -> list[Probe]:
 def check_scene(channel: SceneChannel) -> None:
     """Refuse a scene in which what the slots measure is not linear in its unknown links.
 
-    Also refuse an uplink, in which a scenario names each receiver after its array and then its sender.
+    Also refuse an uplink through a surface, in which a scenario names each receiver after its sender.
     """
     layout = channel.layout
-    if all(x.name.endswith(f"_{station}") for x, station in layout.served):
+    if layout.surfaces and all(x.name.endswith(f"_{station}") for x, station in layout.served):
         raise InputError(
             f"pilots: found an uplink, by receivers with names such as {layout.users[0].name}, and the"
             f" estimators would take its users' links as known; {_INSTEAD}"
