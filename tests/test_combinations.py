@@ -366,7 +366,7 @@ def test_a_random_scene_under_a_csi_error(seed):
     scene = scene.replace(groups=replace(scene.groups, pooled=False), theta0=scene.theta0)
     reflects_or_moves = bool(scene.layout.surfaces or scene.layout.movers)
     error = CsiError(0.01, *(2, 0.02) * (reflects_or_moves and seed % 2))
-    solver = Joint(max_iterations=10, outage=0.3)
+    solver = Joint(max_iterations=10, outage=0.3, engine="auto" if seed % 3 else "torch")
     found = solver(error.estimate(scene), scheme, truth=scene, robust=error if seed % 5 else None)
     assert_true(scene, found, surfaces=scheme != "none")
     FeasibleSet.of(scene, scheme).check_shared("", found.theta, found.d)

@@ -58,6 +58,30 @@ def test_a_rotatable_array_reaches_the_best_angle_of_a_grid():
     assert (found.wsr > 0.998 * rotatable.best_on_a_grid(problem)).all()
 
 
+class Drone(fimtorch.Channel):
+    """A station at a height of 5, in a channel that has no surface."""
+
+    def forward(self, theta, d):
+        squares = (self.users - self.variables["place"][:, None]).square().sum(2) + 25
+        return self.direct * squares.rsqrt()[:, None, None, :, None]
+
+
+def test_a_drone_that_saves_power_hovers_over_the_middle_of_its_users():
+    users = 100 * torch.rand(4, 3, 2, dtype=torch.float64)
+    channel = Drone(direct=torch.ones(4, 1, 1, 3, 1, dtype=torch.complex128), users=users, ny=1)
+    place = {"place": Variable(0, 100, shape=2)}
+    problem = fimtorch.Problem(channel, power=1, noise=1e-3, objective=fimtorch.MinPower(-6), variables=place)
+    share = 1 / (1 + 10**0.6)
+    least = 1e-3 * ((users - users.mean(1, True)).square().sum(2) + 25).sum(1) * share / (1 - 3 * share)
+    torch.testing.assert_close(Joint()(problem).value, least, rtol=2e-3, atol=0)
+
+
+@pytest.mark.slow
+def test_more_starts_never_give_a_worse_answer():
+    problem = swipt.swipt(Scenario(power_dbm=40, ny=3).draw(4))
+    assert (Joint(starts=2)(problem).value >= Joint()(problem).value - 1e-9).all()
+
+
 CASES = {
     "groups": lambda: (small(4).replace(groups=2), {}),
     "scene": lambda: (fimtorch.SceneScenario(ny=3, nz=2, apertures={"s": {"response": "star"}}).draw(2), {}),

@@ -10,7 +10,7 @@ ny: 5
 nz: 5
 carrier_ghz: 29.9792458  # a wavelength of 1 cm
 near_field: true  # so that the layers may morph
-weights: equal
+power_dbm: 15
 apertures:
   b0: {ny: 2, nz: 2, precoder: false}
   surface: {moves: null}

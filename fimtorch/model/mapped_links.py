@@ -90,6 +90,7 @@ class MappedLinks(Record):
             total = (
                 self.path_gradient(replace(self, shape=d).effective(theta)) * by_path.detach()
             ).real.sum()
+            total = total + 0 * d.sum()  # a user's channel may ignore the surface
             by_theta, by_d = torch.autograd.grad(total, (theta, d), materialize_grads=True)
         return by_theta.conj() * theta.detach(), by_d
 

@@ -11,6 +11,7 @@ from fimtorch.solvers.engines import Engine
 from fimtorch.solvers.stages import restatements
 from fimtorch.solvers.stages.free import FreeBeams
 from fimtorch.solvers.stages.stage import Best, Stage
+from fimtorch.solvers.stages.starts import BestStart
 from fimtorch.solvers.stages.variables import AtHeldValues, ChooseVariables, HeldAsFor
 
 # Of the variables, for each of the solver's starts. A channel that turns or moves has many local optima.
@@ -42,7 +43,13 @@ def own_variables(solver: JointMethod, task: Task, stages_of: StagesOf) -> Stage
     )
     if task.start is not None:
         return ChooseVariables(usual, search, values=1)
+    values = VALUES_OF_A_CHANNEL if read_by_channel(task.problem) else VALUES
+    if solver.starts == 1:
+        return ChooseVariables(usual, search, values, usual)
     single = copy.copy(solver)
     single.starts = 1
-    values = solver.starts * (VALUES_OF_A_CHANNEL if read_by_channel(task.problem) else VALUES)
-    return ChooseVariables(AtHeldValues(stages_of(single, task.without_variables())), search, values, usual)
+    quick = AtHeldValues(stages_of(single, task.without_variables()))
+    return BestStart(
+        ChooseVariables(quick, search, values, quick),
+        ChooseVariables(quick, search, solver.starts * values, usual),
+    )

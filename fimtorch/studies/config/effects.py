@@ -133,7 +133,7 @@ def effective(settings: Settings, scheme: str, solver: Solver, source: Source, s
     if settings["robust"] is True and not (source.is_sounded or any(settings[key] for key in ERROR_KEYS)):
         kept = _without(kept, "robust")
     frees = frees_beams(sample, bool(kept.get("robust")))
-    if frees or not kept.get("robust"):
+    if frees or sample.channel.needs_routes or not kept.get("robust"):
         kept = _without(kept, "solver.robust_steps")
     if not (kept.get("robust") and sample.has_constraints):
         kept = _without(kept, "solver.outage")
