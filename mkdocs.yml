@@ -36,6 +36,7 @@ nav:
   - learning.md
   - unfolding.md
   - baselines.md
+  - benchmarks.md
   - reproduction.md
   - joint.md
   - performance.md

@@ -93,7 +93,9 @@ def test_commands(page):
         assert config.get("redraw") or any(written)
 
 
-@pytest.mark.parametrize(("number", "plots"), [(0, {"wsr", "gain"}), (2, {"metric", "trade_off"})])
+@pytest.mark.parametrize(
+    ("number", "plots"), [(0, {"wsr", "gain"}), (2, {"metric", "trade_off"}), (3, {"wsr", "gain"})]
+)
 @pytest.mark.sweep
 def test_the_studies_in_the_manual(number, plots):
     study = yaml.safe_load(blocks("studies.md", "yaml")[number])

@@ -124,6 +124,12 @@ def test_version_4_of_a_table():
     assert {row.plot for row in rows} >= {"nmse", "net_rate"}
 
 
+def test_version_5_of_a_table():
+    rows = read_table(ROOT / "tests" / "stored" / "v5" / "given.csv")
+    given = [(row.curve, row.value, row.mean, row.drops) for row in rows if not row.scheme]
+    assert given == [("Published", 10, 5, 0), ("Published", 20, 9.25, 0)]
+
+
 @pytest.mark.parametrize(
     ("case", "solution", "changes", "wsr"),
     [
