@@ -65,6 +65,10 @@ class PSO(Solver):
         """Yield the swarm's best (W, theta, d) after each iteration, with the shares of any variables."""
         return search(problem, scheme, Tuning(*(getattr(self, x.name) for x in fields(Tuning))))
 
+    def settings(self) -> dict[str, object]:
+        """Return the settings that determine the answers. `precision` and `starts` are none of them."""
+        return {name: x for name, x in super().settings().items() if name not in ("precision", "starts")}
+
     def entries(self, problem: Problem) -> int:
         """Return a drop's memory in complex numbers: an evaluation, the particles and each step's design."""
         sizes = problem.design_sizes
