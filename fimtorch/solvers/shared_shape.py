@@ -46,6 +46,14 @@ def shared_shape(solver: Solver, problem: Problem, blocks: int) -> Float[Tensor,
     return shape_plan(solver, problem, blocks).run().d[::blocks]
 
 
+def check_can_be_held(solver: Solver) -> None:
+    """Refuse a solver that cannot choose W alone."""
+    if solver.by_design or getattr(getattr(solver, "network", None), "by_design", False):
+        raise InputError(
+            f"{type(solver).__name__}: implements design, so it cannot be held to a given surface"
+        )
+
+
 def fit_beams(
     solver: Solver,
     problem: Problem,
@@ -60,10 +68,7 @@ def fit_beams(
         >>> fimtorch.fit_beams(fimtorch.Joint(), fresh, best.theta, best.d).d.equal(best.d)
         True
     """
-    if solver.by_design or getattr(getattr(solver, "network", None), "by_design", False):
-        raise InputError(
-            f"{type(solver).__name__}: implements design, so it cannot be held to a given surface"
-        )
+    check_can_be_held(solver)
     exact = problem.double()
     W, theta, d = as_design(exact, (0 * exact.channel.direct[:, 0], theta, d))
     scheme = Scheme("free" if theta.any() else "off", "free" if d.any() else "flat")

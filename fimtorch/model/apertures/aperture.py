@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -219,9 +219,11 @@ def _find_class(key: str, given: object, base: Any) -> Any:
     return base.named[given]
 
 
-@functools.lru_cache(256)
+_signature: Callable[[type], inspect.Signature] = functools.lru_cache(256)(inspect.signature)
+
+
 def _parameters(kind: type | None) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(kind).parameters if kind else {}
+    return _signature(kind).parameters if kind else {}
 
 
 def _construct(kind: Any, keys: Mapping[str, Any]) -> Any:

@@ -76,12 +76,15 @@ def plot_scene(figure: "FigureBase", scene: Problem, solution: Solution | None =
 
 
 def _draw_links(axes: Any, scene: Scene) -> None:
-    """Draw each aperture to the right of all that feed it. Links that skip a column are pale."""
+    """Draw each aperture to the right of all that feed it. Links that skip a column are pale.
+
+    Users who receive on one array are drawn once.
+    """
     layout, links = scene.layout, scene.channel.ends
     column = dict.fromkeys(layout.antennas, 0)
     for x in scene.channel.order:
         column[x.name] = 1 + max((column[source] for source, sink in links if sink == x.name), default=0)
-    column |= dict.fromkeys(layout.receivers, max(column.values()) + 1)
+    column |= dict.fromkeys((x.owner for x in layout.users), max(column.values()) + 1)
     places = {}
     style = dict[str, Any](ha="center", va="center", fontsize=7, parse_math=False)
     for number in set(column.values()):

@@ -26,7 +26,7 @@ from fimtorch.scenarios.source import Source
 from fimtorch.solvers.engines import Log, logging_engines
 from fimtorch.solvers.joint import OUTAGE
 from fimtorch.solvers.plan import Plan, plan
-from fimtorch.solvers.shared_shape import fit_beams, shape_plan, shared_shape
+from fimtorch.solvers.shared_shape import check_can_be_held, fit_beams, shape_plan, shared_shape
 from fimtorch.studies.config import effects
 from fimtorch.studies.config.composition import GROUPS, OPEN_SECTIONS, TARGET, Settings, flatten
 from fimtorch.studies.config.ignoring import ignored, knowingly, without_ignored
@@ -151,6 +151,7 @@ class Run:
         if settings["fading"]["shared_shape"]:
             shape_plan(self.solver, self.sample[[0, 0]], 2)
         if settings["fading"]["shared_surface"]:
+            check_can_be_held(self.solver)
             plan(self.solver, Task.of(self.sample[[0, 0]].replace(groups=2), scheme))
         self.start = None
         if settings["start"] is not None:
