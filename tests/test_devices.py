@@ -224,7 +224,7 @@ SCENES = {
 }
 
 
-@pytest.mark.sweep("normal", "coupled")
+@pytest.mark.sweep("normal", "coupled", "coupled plane")
 @pytest.mark.parametrize("name", SCENES)
 def test_the_ascent_of_a_scene_copies_nothing_to_the_device(name, monkeypatch):
     def first_climb(*arguments):

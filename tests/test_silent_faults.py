@@ -134,7 +134,11 @@ def test_a_figure_marks_each_point_that_lacks_drops(common, monkeypatch):
     marks = []
 
     def note(figure, *_, **__):
-        marks[:] = [text.get_text() for axes in figure.axes for text in axes.texts]
+        marks[:] = [
+            text
+            for axes in figure.axes
+            for text in (axes.get_title("right"), *(x.get_text() for x in axes.texts))
+        ]
 
     monkeypatch.setattr(Figure, "savefig", note)
     fairest = Joint()(fimtorch.Scenario().draw(4).replace(objective=fimtorch.MaxMin())).value.sort().values
@@ -142,7 +146,7 @@ def test_a_figure_marks_each_point_that_lacks_drops(common, monkeypatch):
     study = {"sweep": sweep, "curves": ["fim"], "set": {"solver": "joint"}, "common_drops": common}
     rows = [row for row in fimtorch.run_study(study, "drops=4", out="out") if row["plot"]]
     assert [row["drops"] for row in rows] == [2 if common else 4, 2]
-    assert marks == ["50%"] * (1 + common)
+    assert marks == (["Drops left: 50%"] if common else ["Drops left: as marked, down to 50%", "50%"])
     assert not common or rows[0]["mean"] >= rows[1]["mean"]
 
 

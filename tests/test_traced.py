@@ -104,6 +104,7 @@ def test_what_no_tape_holds_is_refused(operation):
 
 
 SMALL, DIPOLES = {"ny": 3, "nz": 2}, {"coupling": "dipole"}
+MOVABLE = {"moves": "plane", "region": [2, 2], "min_distance": 0.5}
 LAYERS = {
     "apertures": {"t": {"kind": "surface", "position": [0.2, 0, 6]}},
     "links": {"s__t": {"diffraction": True}, "station__t": None, "s__user": None},
@@ -116,6 +117,9 @@ PARTS = {
     ),
     "coupled and connected": two_cells(
         Links(2, 0), {"s": SMALL | FIM | DIPOLES | {"response": "connected", "group": 4}}
+    ),
+    "coupled and movable": two_cells(
+        Links(2, 0), {"s": SMALL | DIPOLES | MOVABLE}, station=DIPOLES | MOVABLE, user=DIPOLES | MOVABLE
     ),
     "no structural scattering": Scenario(**SMALL, coupling="isotropic", structural=False).draw(2),
     "all three in cells": Scenario(
@@ -153,7 +157,10 @@ def around(climber, bounds, start, lagrangian):
     model, point = model_about(start, lagrangian(start), routes, climber.layout, bounds, lagrangian)
     stepped = model.evaluate(model.moved(point, (point.step_scale * point.gradient).clamp(-1, 1), 0.1))
     jumped = model.evaluate(model.jump(stepped, 0.6))
-    return tuple((x.score, x.gradient, x.step_scale) for x in (point, stepped, jumped))
+    # At a bound, the gradient's sign decides the scale, so that of a gradient of 0 is a matter of rounding.
+    return tuple(
+        (x.score, x.gradient, x.step_scale * (x.gradient.abs() > 1e-12)) for x in (point, stepped, jumped)
+    )
 
 
 @pytest.mark.parametrize("name", PARTS)

@@ -22,6 +22,7 @@ from fimtorch.studies.report.summary import versions
 
 SAME_SCORE = 1e-6  # of one design on both devices
 SAME_MEAN = 0.02  # the devices round differently, so some drops end in other local optima
+SAME_DROP = 0.08  # how far apart those of one drop can lie; the mean of a few drops is given that slack
 MOST_COMPARED = 2048  # drops of a case that the CPU solves too
 LONGEST_CASE = 1 / 3  # of the whole time
 OK = "ok"
@@ -59,7 +60,7 @@ def _compare_solutions(problem: Problem, ours: Solution, theirs: Solution) -> Ro
         "the CPU scores its designs otherwise": torch.allclose(problem.wsr(*design), theirs.wsr, SAME_SCORE),
         "a design is wrongly called feasible": bool(problem.is_feasible(*design)[theirs.feasible].all()),
         "`feasible` differs": abs(their_count - our_count) <= math.ceil(SAME_MEAN * len(ours)),
-        "the mean value differs": abs(ratio - 1) <= SAME_MEAN,
+        "the mean value differs": abs(ratio - 1) <= max(SAME_MEAN, SAME_DROP / math.sqrt(len(ours))),
     }
     verdict = next((f"FAILED: {fault}" for fault, fine in holds.items() if not fine), OK)
     return Row(ratio=f"{ratio:.4f}", feasible=f"{their_count:,} / {our_count:,}", verdict=verdict)

@@ -181,7 +181,8 @@ class ElementTerms:
             return lambda grid: (
                 rows[:, None] @ end.at(self.routes.frequency, self._moves(aperture, anchor, grid)).mT
             )
-        some = slice(1 if self.together else None)
+        # One element can stand for all, unless coupling asks for the others' fields where they are.
+        some = slice(1 if self.together and not aperture.coupling else None)
         responses = (
             end.responses[:, own][:, some] * phasor(anchor[:, some] @ end.wavenumbers)
         ).mT.contiguous()
