@@ -157,10 +157,7 @@ def around(climber, bounds, start, lagrangian):
     model, point = model_about(start, lagrangian(start), routes, climber.layout, bounds, lagrangian)
     stepped = model.evaluate(model.moved(point, (point.step_scale * point.gradient).clamp(-1, 1), 0.1))
     jumped = model.evaluate(model.jump(stepped, 0.6))
-    # At a bound, the gradient's sign decides the scale, so that of a gradient of 0 is a matter of rounding.
-    return tuple(
-        (x.score, x.gradient, x.step_scale * (x.gradient.abs() > 1e-12)) for x in (point, stepped, jumped)
-    )
+    return tuple((x.score, x.gradient, x.step_scale) for x in (point, stepped, jumped))
 
 
 @pytest.mark.parametrize("name", PARTS)

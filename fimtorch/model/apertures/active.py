@@ -35,7 +35,9 @@ class Active(Response):
         return phases * self.max_amplitude
 
     def nearest(self, theta: Setting, elements: int) -> Setting:
-        return theta * (abs2(theta) / self.max_amplitude**2).clamp_min(1).rsqrt()
+        excess = (abs2(theta) / self.max_amplitude**2).clamp_min(1)
+        # At the limit itself the gradient is that from below, whichever way the amplitude was rounded.
+        return theta * torch.where(excess > 1 + AT_LIMIT, excess, excess.detach()).rsqrt()
 
     def room(self, theta: Setting, elements: int) -> tuple[Steps, Steps]:
         """Return the lower and upper bounds on a step in the logarithm of each amplitude."""
