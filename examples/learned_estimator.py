@@ -23,7 +23,7 @@ class Linear(fimtorch.Estimator, nn.Module):
         sensing = ((theta - mean)[:, :, None] * G.mT[:, None]).flatten(1, 2)
         gram = sensing.mH @ sensing
         ridge = self.log_ridge.exp() * G.abs().square().mean() * torch.eye(theta.shape[2])
-        hr = torch.linalg.solve(gram + ridge, sensing.mH @ heard.flatten(2).mT).mT
+        hr = torch.cholesky_solve(sensing.mH @ heard.flatten(2).mT, torch.linalg.cholesky(gram + ridge)).mT
         direct = heard.mean(2) - (hr * mean) @ G
         return sounding.completed(direct=direct[:, None, None], hr=hr[:, None])
 

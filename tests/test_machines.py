@@ -59,6 +59,29 @@ def test_a_forked_pool_works_after_a_solve_on_two_threads():
     assert python(FORK, OMP_NUM_THREADS="2").stdout.strip() == "True"
 
 
+LARGE_MATRICES = """
+import torch, fimtorch
+from fimtorch.estimation.lmmse import Lmmse
+from fimtorch.model.tensors import inverse
+def numbers():
+    coupled = fimtorch.Scenario(ny=16, nz=10, coupling="dipole").draw(4)
+    plain = fimtorch.Joint(engine="torch", max_iterations=1)(fimtorch.Scenario(ny=16, nz=10).draw(4))
+    site = fimtorch.Scenario(ny=2).draw(4)
+    estimate = Lmmse(site)(fimtorch.Pilots(32).sound(site, "ris")).channel.matrices()[1]
+    matrices = torch.eye(160).double() + torch.arange(4 * 160 * 160.0).sin().view(2, 2, 160, 160) / 160
+    return coupled.rates(plain.W, plain.theta, plain.d), estimate, inverse(matrices)
+torch.set_num_threads(1)
+expected = numbers()
+torch.set_num_threads(2)
+torch.testing.assert_close(numbers(), expected, rtol=1e-3, atol=1e-9)
+"""
+
+
+def test_large_matrices_are_solved_after_the_threads_were_set():
+    """Torch's batched LU of 150 rows or more then fails or hangs."""
+    assert "MKL ERROR" not in python(LARGE_MATRICES, OMP_NUM_THREADS="2").stdout
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_an_emptied_cache_file_is_replaced(suffix):

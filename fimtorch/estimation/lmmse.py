@@ -9,6 +9,7 @@ from fimtorch.estimation.base import Estimator
 from fimtorch.estimation.pilots import sounding_of
 from fimtorch.model.channel import Channel, PathSum
 from fimtorch.model.problem import Problem
+from fimtorch.model.tensors import solve
 
 
 class Lmmse(Estimator):
@@ -47,6 +48,6 @@ class Lmmse(Estimator):
         mean = self.mean.to(G)[..., None]
         across = self.covariance.to(G) @ sensing.mH
         noise = sounding.sounding_noise.flatten(1)[..., None, None] * torch.eye(heard.shape[2]).to(G)
-        found = (mean + across @ torch.linalg.solve(sensing @ across + noise, heard - sensing @ mean))[..., 0]
+        found = (mean + across @ solve(sensing @ across + noise, heard - sensing @ mean))[..., 0]
         direct, hr = found.unflatten(1, (cells, users)).split([cells * antennas, G.shape[2]], 3)
         return sounding.completed(1, direct=direct.unflatten(3, (cells, antennas)).movedim(3, 1), hr=hr)

@@ -23,7 +23,7 @@ from fimtorch.model.routes.bundles import STATIONS, in_node
 from fimtorch.model.routes.link import factors
 from fimtorch.model.routes.sweeps import Routes
 from fimtorch.model.sounding import Sounding
-from fimtorch.model.tensors import abs2, floor
+from fimtorch.model.tensors import abs2, floor, inverse
 
 HIGHEST_SNR = 1e11  # of all that a user has sent; double precision resolves no more
 FEWEST_TERMS = 8  # that say anything of a variance, or of a path with its four real unknowns
@@ -62,7 +62,7 @@ class Measurement(Record):
             (user,) = probe.far.values()
             ratio = probe.near.response.noise / problem.per_antenna().noise[:, 0, user.start]
             colour, weights = _whitened(span, weights, filled, ratio, probe.near.elements)
-            data = colour.inverse()[:, None, None] @ data
+            data = inverse(colour)[:, None, None] @ data
         least = _energy(data, antennas) / HIGHEST_SNR
         (turned, changes), (sums, differences) = (_split(x, filled) for x in (weights, data))
 
@@ -175,7 +175,7 @@ def _whitened(
     eye = torch.eye(span.shape[1], device=span.device)
     root = torch.linalg.cholesky_ex(eye + ratio[:, None, None] * (front @ front.mH).mean(1)).L
     colour = torch.eye(span.shape[2], device=span.device) + span.mH @ (root - eye) @ span
-    return colour, root.inverse()[:, None, None] @ weights
+    return colour, inverse(root)[:, None, None] @ weights
 
 
 def _energy(x: Complex[Tensor, "B ... UR"], antennas: int) -> Float[Tensor, "B U"]:

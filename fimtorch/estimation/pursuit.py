@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from fimtorch.estimation.directions import Aperture, Dictionary
 from fimtorch.estimation.measurement import Measurement
 from fimtorch.model.record import Record
-from fimtorch.model.tensors import abs2, floor
+from fimtorch.model.tensors import abs2, floor, inverse, solve
 
 FALSE_ALARM = 0.05  # the chance that noise alone passes for a path, if the grid's points were independent
 MOST_STEPS = 30
@@ -52,7 +52,7 @@ class Fit(Record):
         size = (paths.variance[..., None] * paths.variance[:, :, None]).sqrt()
         gram = (plain @ plain.mH).mT * size
         gram.diagonal(dim1=2, dim2=3).add_(1)
-        covariance = torch.linalg.inv_ex(gram).inverse * size
+        covariance = inverse(gram) * size
         gains = covariance @ (measured.data @ plain.mH).mT
         return cls(gains, covariance, waves, means, paths, measured.data)
 
@@ -107,7 +107,7 @@ def refine(
     reached = misfit.clone()
     for _ in range(MOST_STEPS):
         damped = curvature + damping[..., None, None] * cell_precision(aperture, paths)
-        step = torch.linalg.solve_ex(damped, gradient).result.nan_to_num(0, 0, 0)
+        step = solve(damped, gradient).nan_to_num(0, 0, 0)
         going = going & ((step * gradient).sum((2, 3)) / 2 > SETTLED[0] + SETTLED[1] * misfit)
         if len(left := going.any(1).nonzero()[:, 0]) == 0:
             break

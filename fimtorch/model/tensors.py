@@ -20,6 +20,9 @@ SHORT_AXIS = 16
 FEW_ENTRIES = {"cpu": 4096, "cuda": 16_000_000}
 # CUDA's `eigh` is reported to fail on more than about 32,000 matrices in one call.
 EIGH_AT_ONCE = 16_384
+# Once `torch.set_num_threads` has been called, a CPU's batched LU of more than 149 rows fails, hangs or is
+# wrong (pytorch/pytorch#142815). So matrices with more rows than this are factorised one at a time.
+LU_BATCHED_ROWS = 128
 
 TensorLike = Tensor | np.ndarray
 
@@ -127,6 +130,24 @@ def eigh(x: Inexact[Tensor, "*S M M"]) -> tuple[Float[Tensor, "*S M"], Inexact[T
         return tuple(torch.linalg.eigh(x))
     values, vectors = zip(*map(torch.linalg.eigh, x.flatten(0, -3).split(EIGH_AT_ONCE)), strict=True)
     return torch.cat(values).view(x.shape[:-1]), torch.cat(vectors).unflatten(0, x.shape[:-2])
+
+
+def _fits_batched_lu(matrix: Tensor) -> bool:
+    return not matrix.is_cpu or matrix.shape[-1] <= LU_BATCHED_ROWS or matrix.shape[:-2].numel() <= 1
+
+
+def solve(matrix: Inexact[Tensor, "*S M M"], right: Inexact[Tensor, "*S M R"]) -> Inexact[Tensor, "*S M R"]:
+    """Return matrix⁻¹·right. A singular matrix gives numbers that are not finite, and no error."""
+    if _fits_batched_lu(matrix):
+        return torch.linalg.solve_ex(matrix, right).result  # noqa: TID251
+    return torch.stack([solve(*pair) for pair in zip(matrix, right, strict=True)])
+
+
+def inverse(matrix: Inexact[Tensor, "*S M M"]) -> Inexact[Tensor, "*S M M"]:
+    """Return matrix⁻¹. A singular matrix gives numbers that are not finite, and no error."""
+    if _fits_batched_lu(matrix):
+        return torch.linalg.inv_ex(matrix).inverse  # noqa: TID251
+    return torch.stack([inverse(one) for one in matrix])
 
 
 def drops_innermost(x: Shaped[Tensor, "B *S"], dtype: torch.dtype | None = None) -> Shaped[Tensor, "B *S"]:

@@ -16,7 +16,7 @@ from fimtorch.algorithms.beams.following import Allocation, Directions, Followin
 from fimtorch.algorithms.beams.rule import BeamRule, Effective
 from fimtorch.algorithms.common.batching import State, iterate
 from fimtorch.model.feasible import Beams
-from fimtorch.model.tensors import floor
+from fimtorch.model.tensors import floor, solve
 
 POWER = 128  # the exponent to which `_perron` raises a matrix, twice
 POWER_CAP = 1e7  # in units of the power without interference: targets that need more cannot be met
@@ -51,7 +51,7 @@ class Coupling:
         """Return the powers that give this SINR at unit noise, and whether such powers exist."""
         crossing = self.crossing.mT if uplink else self.crossing
         wanted = sinr * self.inverse
-        powers = torch.linalg.solve_ex(self.eye - wanted[..., None] * crossing, wanted).result
+        powers = solve(self.eye - wanted[..., None] * crossing, wanted[..., None])[..., 0]
         exist = ((powers > 0) | ~self.active).all(1) & (powers.sum(1) < POWER_CAP)
         return torch.where(exist[:, None] & self.active, powers, 0), exist
 

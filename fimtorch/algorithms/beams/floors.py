@@ -14,7 +14,7 @@ from fimtorch.algorithms.beams.following import Directions
 from fimtorch.algorithms.beams.rule import Effective
 from fimtorch.model.feasible import Beams
 from fimtorch.model.rates import amplitudes, user_rates
-from fimtorch.model.tensors import abs2, floor
+from fimtorch.model.tensors import abs2, floor, solve
 
 STEPS = 10  # of directions and powers in turn, in the dual uplink
 EVERY_SET_UP_TO = 5  # users
@@ -79,7 +79,7 @@ def _powers(
     eye = torch.eye(gains.shape[1]).to(gains)
     cost = sinr * held / floor(gains.diagonal(dim1=1, dim2=2))
     matrix = eye - cost[..., None] * gains * (1 - eye)
-    parts = torch.linalg.solve_ex(matrix, torch.stack([cost, shares], 2)).result
+    parts = solve(matrix, torch.stack([cost, shares], 2))
     least, further = (budgets @ parts).unbind(2)
     scale = ((1 - least) / floor(further)).amin(1, keepdim=True)
     powers = parts[..., 0] + scale * parts[..., 1]

@@ -13,7 +13,7 @@ from fimtorch.algorithms.beams.targeted import Targeted, target_of
 from fimtorch.algorithms.beams.textbook import regularised
 from fimtorch.model.feasible import Beams, FeasibleSet, Phases, Shape
 from fimtorch.model.problem import Problem
-from fimtorch.model.tensors import floor
+from fimtorch.model.tensors import floor, solve
 
 SPREAD = 0.3  # of the coordinates in [−1, 1] that stand for factors
 LEVEL_SPREAD = 0.9  # of a station's power. Two thirds of the particles begin at the budget, others to −22 dB
@@ -113,7 +113,7 @@ class Beamformer:
         alone = torch.where(active, target / floor(signal), 0)  # the scales without interference
         eye = torch.eye(heard.shape[1], dtype=heard.dtype, device=heard.device)
         idle = ~active * bool(problem.constraints)  # a target's stream may serve a constraint, so it is kept
-        scales = torch.linalg.solve_ex(eye - alone[..., None] * heard * (1 - eye), alone + idle).result
+        scales = solve(eye - alone[..., None] * heard * (1 - eye), (alone + idle)[..., None])[..., 0]
         exist = (((scales > 0) & (scales < 1e20)) | ~active).all(1, keepdim=True)
         scales = torch.where(exist, scales * (active | idle), 1).repeat_interleave(antennas, 1)
         return W * scales.sqrt().view_as(boost)[..., None]

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from fimtorch.errors import check_integer
 from fimtorch.model.apertures.response import Response, Setting, Steps
-from fimtorch.model.tensors import straight_through
+from fimtorch.model.tensors import inverse, straight_through
 
 Blocks = Complex[Tensor, "B blocks size size"]
 
@@ -73,7 +73,7 @@ class Connected(Response):
         """Return U·Θ·Uᵀ, where U is the Cayley transform of the Hermitian matrix that the steps make."""
         x = self._blocks(steps) / 8
         eye = torch.eye(self.group, device=theta.device)
-        unitary = 2 * torch.linalg.inv_ex(torch.complex(eye + x.mT - x, -x - x.mT)).inverse - eye
+        unitary = 2 * inverse(torch.complex(eye + x.mT - x, -x - x.mT)) - eye
         return (unitary @ self._blocks(theta) @ unitary.mT).flatten(1)
 
     def _places(self, elements: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:

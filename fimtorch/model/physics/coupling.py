@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from fimtorch.errors import InputError, check_choice, check_number, warn
-from fimtorch.model.tensors import floor, phasor
+from fimtorch.model.tensors import floor, phasor, solve
 
 ELEMENTS = ("isotropic", "dipole")
 KEYS = ("coupling", "efficiency", "structural")  # of an aperture, a channel or a scenario
@@ -183,4 +183,4 @@ class CoupledArray:
 
 def _solved(rows: Rows, matrix: Matrix) -> Rows:
     """Return rows·matrix⁻¹."""
-    return torch.linalg.solve_ex(matrix.mT, rows.mT.expand(len(matrix), -1, -1)).result.mT
+    return solve(matrix.mT, rows.mT.expand(len(matrix), -1, -1)).mT

@@ -14,6 +14,7 @@ from fimtorch.model.physics.coupling import CoupledArray
 from fimtorch.model.routes.link import ENDS, SIDES, Link
 from fimtorch.model.scene.channel import SceneChannel
 from fimtorch.model.sounding import Ends, Sounding
+from fimtorch.model.tensors import inverse
 
 ALLOWED_WITHIN = 1e-2  # of a setting that the hardware can take
 
@@ -106,7 +107,7 @@ class SceneSounding(Sounding):
         drops = len(self.direct)
         eye = torch.eye(rigid.elements, dtype=rows.dtype, device=rows.device).expand(drops, -1, -1)
         array = CoupledArray(rigid.coupling, rigid.rest(rows).expand(drops, -1, -1), self.band_frequency)
-        return (rows.reshape(drops, -1, rigid.elements) @ array.matched(eye).inverse()).view(rows.shape)
+        return (rows.reshape(drops, -1, rigid.elements) @ inverse(array.matched(eye))).view(rows.shape)
 
     def direct_link(self, source: str, sink: str, measured: Complex[Tensor, "BS R M"]) -> Tensor:
         """Return the matrix of a link between a station and a user, from the channel between their ports."""
