@@ -108,7 +108,10 @@ def check_keys(prefix: str, keys: Iterable[object], known: Collection[str]) -> N
 
 def overridden(x: object, base: type, *names: str) -> str | None:
     """Return the first of these methods of `base` that `x` overrides, or None."""
-    return next((n for n in names if getattr(type(x), n) is not getattr(base, n) or n in vars(x)), None)
+    for name in names:
+        if getattr(type(x), name) is not getattr(base, name) or name in vars(x):
+            return name
+    return None
 
 
 def warn(message: str) -> None:

@@ -8,7 +8,7 @@ from fimtorch.model.transmit import TransmitChannel
 
 def has_built_in_links(channel: Channel) -> bool:
     """Return whether the channel is built in, or a subclass that adds no array and replaces no method."""
-    if channel.physics_arrays or channel.layout.coupled:
+    if channel.physics_arrays or "coupling" in channel.settings:
         return False
     classes = type(channel).__mro__
     base = next((x for x in classes if x in (PathChannel, MatrixChannel, TransmitChannel)), None)

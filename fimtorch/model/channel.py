@@ -64,12 +64,14 @@ class RayChannel(PathSum):
 
     @property
     def _coupling_keys(self) -> Keys:
+        if "coupling" not in self.settings:
+            return ()
         keys = COUPLING_KEYS[:2] if self.transmits else COUPLING_KEYS
         return tuple((key, self.settings[key]) for key in keys if key in self.settings)
 
     @property
     def is_beyond_paths(self) -> bool:
-        curved = self.d_max > 0 and any(name in self._names for name in self.moving_ranges)
+        curved = self.d_max > 0 and not set(self.moving_ranges).isdisjoint(self._names)
         return not self._is_only_a_start and (curved or "coupling" in self.settings)
 
     @property

@@ -58,14 +58,13 @@ class FeasibleSet(Record):
         problem = problem.without_surfaces() if free.phases == "off" else problem
         channel = problem.channel
         layout = channel.layout
-        low, high = layout.box(problem.power.dtype, problem.device)
-        reach = torch.maximum(-low, high).expand(len(problem), -1)
+        reach = layout.reach(problem.power.dtype, problem.device).repeat(len(problem), 1)
         return cls(
             scheme=free,
             layout=layout,
             hardware=problem.hardware,
             d_max=layout.d_max,
-            reach=reach.contiguous() if channel.movable is None else reach * channel.movable,
+            reach=reach if channel.movable is None else reach * channel.movable,
             slopes={} if free.shape == "flat" else slopes_of(problem),
             budget=problem.power if problem.objective.budgeted else None,
             theta0=problem.theta0,

@@ -32,6 +32,10 @@ BEYOND_THE_PAPER = Feature.OBJECTIVE | Feature.CONSTRAINTS | Feature.CHANNEL | F
 FREE_BEAMS = Feature.RECEPTION | Feature.CONSTRAINTS | Feature.SCENE | Feature.VARIABLES
 
 
+def is_scene(problem: Problem) -> bool:
+    return isinstance(problem.channel, SceneChannel)
+
+
 def features_of(problem: Problem) -> Feature:
     """Return the features that a solver needs for this problem."""
     objective, channel = problem.objective, problem.channel
@@ -46,7 +50,7 @@ def features_of(problem: Problem) -> Feature:
         (Feature.BLOCKS, channel.blocks),
         (Feature.VARIABLES, problem.variables),
         (Feature.SOUNDING, isinstance(channel, Sounding)),
-        (Feature.SCENE, isinstance(channel, SceneChannel)),
+        (Feature.SCENE, is_scene(problem)),
         (Feature.TRANSMITTER, channel.transmits),
     )
     return Feature(sum(feature.value for feature, applies in present if applies))

@@ -151,7 +151,7 @@ class Problem:
         x = as_tensor(name, value).to(self.device, self.channel.direct.dtype.to_real())
         if list(x.shape) not in ([], full[1:], full):
             raise InputError(f"{name}: found shape {list(x.shape)}, expected a scalar, {full[1:]} or {full}")
-        return x.expand(full)
+        return x if list(x.shape) == full else x.expand(full)
 
     @property
     def device(self) -> torch.device:
@@ -394,9 +394,9 @@ class Problem:
             arrays = self.arrays() | {f"data: {name}": x for name, x in self.all_data.items()}
             # Sums and extremes are quick to check, and the search for the culprit is not.
             for name, x in arrays.items():
-                if not (
-                    name.endswith("_range") and name in self.channel.physics_arrays
-                ) and not cmath.isfinite(x.sum().item()):
+                if cmath.isfinite(x.sum().item()):
+                    continue
+                if not (name.endswith("_range") and name in self.channel.physics_arrays):
                     require(name, x, x.isfinite(), "finite numbers")
             if self.noise.min().item() <= 0 or min(self.power.min().item(), self.weights.min().item()) < 0:
                 require("power", self.power, self.power >= 0, f"at least 0{_WATTS}")

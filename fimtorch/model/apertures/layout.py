@@ -246,6 +246,12 @@ class Layout:
         low, high = (torch.cat([x.flatten() for x in ends])[None] for ends in zip(*boxes, strict=True))
         return low, high
 
+    @constant
+    def reach(self, dtype: torch.dtype, device: torch.device) -> Float[Tensor, "1 D"]:
+        """Return the largest magnitude that each entry of d can have."""
+        low, high = self.box(dtype, device)
+        return torch.maximum(-low, high)
+
     def nearest_setting(self, theta: Complex[Tensor, "B N"]) -> Complex[Tensor, "B N"]:
         """Return the nearest theta that the responses allow on continuous hardware."""
         return self.each_surface(theta, lambda x, own: x.response.nearest(own, x.elements))

@@ -11,7 +11,7 @@ from fimtorch.algorithms.joint.method import JointMethod
 from fimtorch.algorithms.plain import Plain
 from fimtorch.errors import InputError, warn
 from fimtorch.model.data import check_variables
-from fimtorch.model.features import Feature, features_of
+from fimtorch.model.features import Feature, is_scene
 from fimtorch.model.problem import Problem
 from fimtorch.solvers.engines import Engine, pick_engine
 from fimtorch.solvers.implicit import Implicit
@@ -62,8 +62,7 @@ def plan(solver: Method, task: Task) -> Plan:
         return Plan(solver, task, own_variables(solver, task, lambda *call: plan(*call).stages))
     if task.groups.subcarriers > 1 and not solver.by_design:
         return Plan(solver, task, _bands(solver, task))
-    is_scene = _is_scene(task.problem)
-    if is_scene:
+    if is_scene(problem):
         refuse_scene(solver, task)
         if _takes_plain(solver, task):
             plain = AsPlain.planned_by(lambda x: plan(solver, x).stages, Plain(task))
@@ -74,7 +73,7 @@ def plan(solver: Method, task: Task) -> Plan:
         return Plan(solver, task, OwnDesign(engine, solver))
     if isinstance(solver, JointMethod):
         stages = Planner(solver, _first_recipe)(task)
-        return Plan(solver, task, Enveloped(stages) if is_scene else stages)
+        return Plan(solver, task, Enveloped(stages) if is_scene(problem) else stages)
     if not task.groups:
         return Plan(solver, task, baseline(solver, task, engine))
     alone = baseline(solver, restatements.ungrouped(task), engine)
@@ -88,10 +87,6 @@ def plan(solver: Method, task: Task) -> Plan:
     return Plan(solver, task, FromReference(alone, baseline(solver, restatements.each_member(task), engine)))
 
 
-def _is_scene(problem: Problem) -> bool:
-    return Feature.SCENE in features_of(problem)
-
-
 def _takes_plain(solver: Method, task: Task) -> bool:
     """Whether the solver gets a scene as a problem of one surface. A user's own gets the scene itself."""
     own = solver.by_design or getattr(getattr(solver, "network", None), "by_design", False)
@@ -100,7 +95,7 @@ def _takes_plain(solver: Method, task: Task) -> bool:
 
 def main_engine(solver: Method, problem: Problem, truth: Problem | None) -> Engine:
     """Return the engine of the plan's main stage."""
-    if _is_scene(problem) and _takes_plain(solver, task := Task.of(problem[: problem.groups.size])):
+    if is_scene(problem) and _takes_plain(solver, task := Task.of(problem[: problem.groups.size])):
         return engine_of(solver, Plain(task).restated().problem, None)
     return engine_of(solver, problem, truth)
 
@@ -194,7 +189,7 @@ RECIPES: tuple[tuple[Callable[[Task], object], Recipe], ...] = (
     (lambda task: task.problem.extra_streams, extra_streams),
     (_adds_blocks, _phases_first),
     (lambda task: task.problem.channel.needs_routes and task.error, robust_search),
-    (lambda task: _is_scene(task.problem), scene_search),
+    (lambda task: is_scene(task.problem), scene_search),
     (lambda task: task.problem.channel.needs_routes, physical_search),
     (lambda task: task.groups and task.groups.pooled, groups.pooled_budget),
     (groups.group_can_ascend, groups.group_ascent),

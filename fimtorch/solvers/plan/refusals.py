@@ -25,6 +25,7 @@ from fimtorch.model.problem import Problem
 from fimtorch.model.roles import Role
 from fimtorch.model.routes.link import check_steering
 from fimtorch.model.scene.scene import Scene
+from fimtorch.model.sounding import Sounding
 from fimtorch.scenarios.estimation import CsiError
 from fimtorch.solvers.engines import Engine, pick_engine, search_engine
 
@@ -186,7 +187,7 @@ def refuse_task(solver: Method, task: Task, engine: Engine) -> None:
         raise InputError("robust: would take a target's direction as known; give it in the problem's data")
     if task.error:
         solver.check_robust(problem, task.error)
-    if Feature.SOUNDING in features_of(problem) and task.truth is None:
+    if isinstance(problem.channel, Sounding) and task.truth is None:
         raise InputError(
             "truth: missing; a design from a sounding is scored on the true channel or an estimate"
         )
