@@ -73,7 +73,7 @@ def study(*overrides, content="generalisation", checkpoint="net.ckpt", out="stud
     return means, "\n".join(str(x.message) for x in caught)
 
 
-def test_every_mean_is_that_of_a_direct_call_around_the_training():
+def test_every_mean_is_that_of_a_direct_call_around_the_training(capsys):
     save(Paper(2), *SMALL, "scenario.power_dbm=20", "data.scheme=ris")
     means, warned = study()
     sizes, powers = means["Elements N, at 20 dBm"], means["Transmit power (dBm), at N = 4"]
@@ -93,6 +93,7 @@ def test_every_mean_is_that_of_a_direct_call_around_the_training():
             assert found == pytest.approx(solver(problem, "ris").wsr.mean().item(), rel=1e-4)
     assert "iterations at" not in warned
     assert "training" not in warned
+    assert "Resuming" not in capsys.readouterr().out  # though the sweeps share a point
 
 
 @pytest.mark.parametrize(("kind", "cause"), [(MLP, "train one for each size"), (FourPhases, "RuntimeError")])

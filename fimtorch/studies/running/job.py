@@ -34,9 +34,8 @@ class Job:
         self.config = config
         if overrides is None:
             overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
-        self.typed = [
-            x.lstrip("+~").partition("=")[0] for x in overrides
-        ]  # keys, even if set to their default
+        # The command's keys, even if they are set to their default
+        self.typed = [x.lstrip("+~").partition("=")[0] for x in overrides]
         self.settings = run_settings(config)
         self.cluster = Cluster(**section(config, "cluster", Cluster))
         (check_device_name if self.cluster.executor == "slurm" else find_device)(config["device"])
@@ -46,6 +45,7 @@ class Job:
         if config["piece_drops"] is not None:
             check_integer("piece_drops", config["piece_drops"], 1)
         self.written: set[Path] = set()  # the solution and case files of earlier calls
+        self._own_pieces: set[Path] = set()  # those that this job has solved, perhaps for another sweep
         self.out = as_path("out", config["out"]).absolute()
         self.schemes = config["schemes"]
         if self.schemes is not None:
@@ -117,7 +117,8 @@ class Job:
         store = pieces.Store(self.out, self.config["piece_drops"])
         planned = {name: store.plan(run) for name, run in runs.items()}
         wanted = {piece.path for parts in planned.values() for piece in parts}
-        if done := len(wanted - store.missing.keys()):
+        self._own_pieces |= store.missing.keys()
+        if done := len(wanted - self._own_pieces):
             print(f"Resuming: {done} of {len(wanted)} pieces are done")
         if store.outdated:
             print("The code has changed since some pieces were solved, so they are solved again")
