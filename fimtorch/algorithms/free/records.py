@@ -19,16 +19,17 @@ from fimtorch.model.tensors import abs2, floor
 class ReceivedDesign(Record):
     """A design in physical units with what is heard of it, or a gradient in these.
 
-    U and K count antennas and streams. A gradient in `amplitudes` is all of it, and `by_station` then only
-    says how much the score cares for each power.
+    The leading axes are the groups and their members [G, S], or one axis of both. U and K count antennas and
+    streams. A gradient in `amplitudes` is all of it, and `by_station` then only says how much the score
+    cares for each power.
     """
 
-    W: Complex[Tensor, "G S L K M"]
-    theta: Complex[Tensor, "G S N"]
-    d: Float[Tensor, "G S D"]  # the moves, and then the shares of any variables of a user's own
-    by_station: Float[Tensor, "G S L U K"]
-    amplitudes: Complex[Tensor, "G S L U _"]  # of which that is the power; empty unless the score needs them
-    amplified: Float[Tensor, "G S amplifiers"]  # the watts that each amplifying surface sends
+    W: Complex[Tensor, "*B L K M"]
+    theta: Complex[Tensor, "*B N"]
+    d: Float[Tensor, "*B D"]  # the moves, and then the shares of any variables of a user's own
+    by_station: Float[Tensor, "*B L U K"]
+    amplitudes: Complex[Tensor, "*B L U _"]  # of which that is the power; empty unless the score needs them
+    amplified: Float[Tensor, "*B amplifiers"]  # the watts that each amplifying surface sends
 
     @classmethod
     def of(
