@@ -64,6 +64,14 @@ def test_an_array_can_be_a_parameter():
     assert parameter.grad.abs().min() > 0
 
 
+def test_a_gradient_asked_of_a_copy_is_not_asked_of_the_original():
+    problem = small()
+    copy = problem.replace()
+    for name in ("power", "noise", "weights"):
+        getattr(copy, name).requires_grad_()
+        assert not getattr(problem, name).requires_grad
+
+
 def test_shapes_are_checked_by_name():
     problem = small()
     with pytest.raises(InputError, match=r"bs_angle: found shape \[4, 2, 1\], expected \[B=4, L=2, Q=2\]"):

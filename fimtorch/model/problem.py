@@ -151,7 +151,7 @@ class Problem:
         x = as_tensor(name, value).to(self.device, self.channel.direct.dtype.to_real())
         if list(x.shape) not in ([], full[1:], full):
             raise InputError(f"{name}: found shape {list(x.shape)}, expected a scalar, {full[1:]} or {full}")
-        return x if list(x.shape) == full else x.expand(full)
+        return x.expand(full)
 
     @property
     def device(self) -> torch.device:
