@@ -20,7 +20,7 @@ from fimtorch.algorithms.plain import Plain
 from fimtorch.learning.graph import unless_faint
 from fimtorch.model.block import Sensitivity
 from fimtorch.model.feasible import Triple, in_watts
-from fimtorch.model.features import Feature, features_of
+from fimtorch.model.features import Feature, features_of, is_scene
 from fimtorch.model.links import Links
 from fimtorch.model.objectives import SumRate
 from fimtorch.model.problem import Problem
@@ -95,7 +95,7 @@ def start(problem: Problem, scheme: str | None = None, precision: torch.dtype = 
     that grow with the surface. A scene must amount to one surface, as for `bcd`.
     """
     problem = problem.replace(objective=SumRate(), constraints=(), groups=None)
-    if Feature.SCENE in features_of(problem) and (plain := Plain(Task.of(problem.double(), scheme))).is_exact:
+    if is_scene(problem) and (plain := Plain(Task.of(problem.double(), scheme))).is_exact:
         task = plain.restated()
         return replace(_start(task.problem, task.scheme, precision), plain=plain)
     return _start(problem, scheme, precision)
